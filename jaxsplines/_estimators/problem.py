@@ -1,0 +1,181 @@
+"""From a request, checked as far as it is known, to a problem that a solver has prepared."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import Leaf, as_real, epsilon, is_known, matmul, real_dtype, squared_modulus
+from .._core.inputs import is_zero
+from .._core.series import by_row
+from .._core.status import Code, detach_if_failed, first_failure, unless
+from .._kernels.continuity import check_continuous, require_continuous
+from .._kernels.gram import features
+from .._measurements.blocks import Block, split_rows
+from .._measurements.modes import encode
+from .._operators.base import Operator, null_harmonics, null_size
+from .._solvers.choice import choose_solver, known_overlap
+from .._solvers.interface import Design, Factor, Hints, Solver
+from .observations import Observations
+from .repeats import merge_repeats
+
+
+class Request(eqx.Module):
+    """Everything that a compiled solve needs.
+
+    Attributes:
+        gamma2: None if it is known to be zero, or if there is no null space.
+        is_valid: Whether the caller's other traced parameters are in range.
+    """
+
+    operator: Operator
+    observations: Observations
+    lam: Float[Leaf, ""]
+    gamma2: Float[Leaf, ""] | None
+    is_valid: Bool[Leaf, ""]
+    plan: Any
+    solver: Solver
+    hints: Hints
+
+    def refined(self) -> "Request | None":
+        solver = self.solver._refined(self.operator, self.observations.blocks)
+        return None if solver is None else dataclasses.replace(self, solver=solver)
+
+
+def make_request(
+    operator: Operator,
+    observations: Observations,
+    lam: Leaf,
+    gamma2: Leaf,
+    *,
+    solver: Any,
+    is_valid: Any = True,
+    also_known: Any = (),
+    may_pad: bool = True,
+    may_centre: bool = True,
+    keeps_weights: bool = True,
+) -> Request:
+    """Chooses the solver, and does what is best done in NumPy.
+
+    `keeps_weights` is False if the solver will be given other weights than the observations'.
+    """
+    blocks, weights = observations.blocks, observations.weights
+    require_continuous(operator, blocks)
+    is_equal = weights.ndim == 0 or (is_known(weights) and bool(np.all(weights == weights[0])))
+    hints = Hints(is_zero(lam), keeps_weights and is_equal, known_overlap(blocks, weights > 0))
+    chosen = choose_solver(solver, operator, blocks, hints)
+    is_flat = is_zero(gamma2) or not operator.null_frequencies
+    if may_centre and is_flat and 0 in operator.null_frequencies:
+        observations = observations.centred()
+    if may_pad and is_known(operator, observations, lam, gamma2, is_valid, also_known):
+        padded = observations.padded()
+        if chosen._pays_to_pad(padded.blocks) and padded is not observations:
+            observations, hints = padded, dataclasses.replace(hints, has_equal_weights=False)
+    operator, plan = chosen._plan(operator, observations.blocks)
+    return Request(
+        operator,
+        observations.in_working_precision(),
+        lam.astype(real_dtype()),
+        None if is_flat else gamma2.astype(real_dtype()),
+        np.asarray(is_valid) if is_known(is_valid) else is_valid,
+        plan,
+        chosen,
+        hints,
+    )
+
+
+class Problem(eqx.Module):
+    """A prepared design with its weights and data, which are in its layout.
+
+    Attributes:
+        y: With its channels, if it has any, on the last axis.
+        code: What is wrong with the input, if anything.
+    """
+
+    design: Design
+    y: Float[Array, "..."]
+    weights: Float[Array, "..."]
+    lam: Float[Array, ""]
+    gamma2: Float[Array, ""] | None
+    level: Float[Leaf, "..."] | None
+    code: Int[Array, ""]
+
+    @property
+    def has_channels(self) -> bool:
+        return self.y.ndim > self.weights.ndim
+
+    def factor(self) -> Factor:
+        return self.design.factor(self.weights, self.lam, self.gamma2)
+
+    def each_channel(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Maps over the last axis if there are channels. What they share is computed once."""
+        return jax.vmap(function, -1, -1)(*arguments) if self.has_channels else function(*arguments)
+
+    def replace(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, **changes)
+
+
+def set_up(request: Request) -> Problem:
+    observations = request.observations
+    weights = jnp.broadcast_to(observations.weights, (observations.count,))
+    parameters = [request.lam, weights] + (
+        [] if request.gamma2 is None else [jnp.minimum(request.gamma2, 1)]
+    )
+    in_range = [jnp.all((x >= 0) & (x < np.inf)) for x in parameters]
+    weights = jnp.where(weights > 0, weights, 0)
+
+    counts = jnp.reshape(weights > 0, (-1,) + (1,) * (observations.y.ndim - 1))
+    is_finite = jnp.isfinite(observations.y)
+    blocks, y, weights = encode(
+        observations.blocks, jnp.where(counts & is_finite, observations.y, 0), weights
+    )
+    actives = split_rows(weights > 0, [block.size for block in blocks])
+    cleaned = tuple(block.cleaned() for block in blocks)
+    # What is wrong with y is kept apart, so that a batch of y still shares the rest.
+    shared = first_failure(
+        unless(jnp.stack([jnp.asarray(request.is_valid), *in_range]), Code.BAD_PARAMETER),
+        *(block.check(active) for block, active in zip(blocks, actives, strict=True)),
+        check_continuous(request.operator, blocks),
+        _check_null_space(request.operator, cleaned, weights > 0, request.gamma2),
+    )
+    parts = request.operator, cleaned, weights, request.lam, request.gamma2
+    operator, blocks, weights, lam, gamma2 = detach_if_failed(parts, shared)
+    y = detach_if_failed(y, shared)
+    if request.hints.interpolates:
+        y, weights = merge_repeats(blocks, y, weights)
+
+    design = request.solver._prepare(operator, blocks, weights > 0, request.plan, request.hints)
+    code = first_failure(shared, unless(is_finite | ~counts, Code.NOT_FINITE), design.code)
+    y = design.arrange(y) if y.ndim == 1 else jax.vmap(design.arrange, -1, -1)(y)
+    return Problem(design, y, design.arrange(weights), lam, gamma2, observations.level, code)
+
+
+def _check_null_space(
+    operator: Operator, blocks: tuple[Block, ...], is_active: Bool[Array, " m"], gamma2: Any
+) -> Any:
+    """Without a prior on the null space, the measurements must tell all its modes apart."""
+    harmonics = null_harmonics(operator)
+    if not harmonics:
+        return Code.OK.value
+    has_prior = False if gamma2 is None else gamma2 > 0
+    if harmonics == (0,) and all(block.keeps_constants for block in blocks):
+        return unless(has_prior | jnp.any(is_active), Code.UNDETERMINED)
+    blocks, k = jax.lax.stop_gradient(blocks), np.array(harmonics, real_dtype())
+    basis = jnp.concatenate([features(block, k) for block in blocks])
+    basis = basis[:, np.flatnonzero(np.concatenate([k >= 0, k > 0]))]
+    # A row's size comes from other modes too, so that rounding noise is not taken for a response.
+    reference = np.array(sorted({0, 1, *harmonics}), real_dtype())
+    size = jnp.concatenate(
+        [jnp.max(squared_modulus(block.response(reference)), axis=1) for block in blocks]
+    )
+    basis = by_row(jnp.where(is_active & (size > 0), 1 / jnp.sqrt(size), 0), basis)
+    strengths = jnp.linalg.eigvalsh(matmul(basis.T, basis))
+    least = epsilon() * (
+        2 * null_size(operator) * strengths[-1] + 1e4 * epsilon() * as_real(jnp.sum(is_active))
+    )
+    return unless(has_prior | (strengths[0] > least), Code.UNDETERMINED)

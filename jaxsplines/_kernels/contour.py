@@ -1,0 +1,81 @@
+"""Infinite sums as contour integrals (the Abel–Plana formula).
+
+If g is analytic in the wedge |arg(z - z₀)| ≤ π/4, with z₀ half way between two integers, then
+the sum of g(k) over k > z₀ is an integral along the wedge's two edges. In log |z - z₀| the
+integrand is smooth and decays at both ends, so the trapezoidal rule is exact to rounding, however
+slowly the sum itself converges.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Inexact
+
+from .._core.arrays import as_complex, as_real, complex_dtype, real_dtype
+
+_DIRECTION = np.exp(0.25j * np.pi)
+
+
+@dataclasses.dataclass(frozen=True)
+class Contour:
+    """The nodes of both edges, at distances 2^(i / per_octave) from the apex."""
+
+    per_octave: int
+    nearest_octave: int
+    farthest_octave: int
+
+    @property
+    def indices(self) -> np.ndarray:
+        return np.arange(
+            self.nearest_octave * self.per_octave, self.farthest_octave * self.per_octave
+        )
+
+    def offsets_at(self, indices: np.ndarray) -> Complex[np.ndarray, "2 n"]:
+        upper = _DIRECTION * 2.0 ** (indices / self.per_octave)
+        return np.stack([upper, upper.conj()])
+
+    @functools.cached_property
+    def offsets(self) -> Complex[np.ndarray, "2 n"]:
+        """z - z₀ on the upper edge and on the lower."""
+        return self.offsets_at(self.indices).astype(complex_dtype())
+
+    @functools.cached_property
+    def weights(self) -> Complex[np.ndarray, "2 n"]:
+        upper = self.offsets_at(self.indices)[0]
+        step, wave = upper * np.log(2) / self.per_octave, np.exp(2j * np.pi * upper)
+        return np.stack([step / (1 + wave), -np.conj(step * wave / (1 + wave))]).astype(
+            complex_dtype()
+        )
+
+    def total(self, terms: Complex[Array, "*batch 2 n"], decay: Any) -> Complex[Array, "*batch"]:
+        """Sums weighted values of a g that falls like z^-decay. It is zero if that diverges."""
+        converges = as_real(decay) > 1
+        exponent = jnp.where(converges, as_real(decay) - 1, 1) * float(np.log(2) / self.per_octave)
+        # Past the last node the terms are a geometric series.
+        beyond = terms[..., 0, -1] / as_complex(jnp.expm1(exponent))
+        return jnp.where(converges, terms.sum(axis=(-2, -1)) + beyond, 0)
+
+
+def contour() -> Contour:
+    return _contour(real_dtype().itemsize)
+
+
+@functools.cache
+def _contour(itemsize: int) -> Contour:
+    return Contour(7, -54, 62) if itemsize == 8 else Contour(4, -26, 36)
+
+
+def is_analytic(reduced: Inexact[Array, " n"]) -> Array:
+    """Whether a function that is real at both ends of an edge has no pole in or near the wedge.
+
+    A pole inside makes its argument wind, and one near the edge makes it jump between nodes.
+    """
+    steps = jnp.angle(reduced[1:] / reduced[:-1])
+    # A high difference tells one pole nearby from many far away, which do no harm.
+    roughness = jnp.max(jnp.abs(jnp.diff(steps, 11)))
+    return (jnp.abs(steps.sum()) < np.pi) & (
+        roughness < (0.004 if real_dtype().itemsize == 8 else 0.5)
+    )

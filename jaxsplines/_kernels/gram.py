@@ -1,0 +1,139 @@
+"""Gram matrices ν(h₀ ∗ ν′), as a band of modes summed one by one plus an exact tail."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
+from .._measurements.blocks import Block, Points, Responses, Windows, spelled_out
+from .._measurements.modes import Modes
+from .._operators.base import Operator, null_harmonics, spectrum
+from .symbol import Symbol, has_formula, probes
+from .tail import tail
+
+
+def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
+    """The band is short if a formula gives the tail, and long if the tail is fitted or cut."""
+    operators = [operator, *(f for block in blocks for f in block.filters)]
+    bands = [block.bandwidth for block in blocks if isinstance(block, Responses)]
+    is_exact = all(map(has_formula, operators)) and None not in bands
+    return max(64 if is_exact else 1024, least_cutoff(operator, blocks))
+
+
+def least_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
+    bands = [block.bandwidth or 0 for block in blocks if isinstance(block, Responses)]
+    return max([1, *bands, *(4 * k for k in null_harmonics(operator))])
+
+
+def features(block: Block, k: Float[Leaf, " k"]) -> Float[Array, "m 2*k"]:
+    """The measurements of √2 cos and then √2 sin at each k; of 1 and of 0 where k is zero."""
+    scaled = block.response(k) * as_complex(jnp.where(k == 0, 1, np.sqrt(2)))[None]
+    return jnp.concatenate([scaled.real, scaled.imag], axis=1)
+
+
+def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float[Array, "m n"]:
+    """The share of modes 0..K that have these variances."""
+    k = as_real(jnp.arange(len(variances)))
+    weighted = features(right, k) * jnp.tile(variances, 2)[None]
+    return left.in_chunks(lambda rows: matmul(features(rows, k), weighted.T), 2 * len(k))
+
+
+def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Float[Array, "m n"]:
+    """The share of the modes past the cut-off."""
+    left, right = spelled_out(left), spelled_out(right)
+    if isinstance(right, Modes):
+        return _against_modes(operator, left, right, cutoff)
+    if isinstance(left, Modes):
+        return _against_modes(operator, right, left, cutoff).T
+    if not (isinstance(left, Points | Windows) and isinstance(right, Points | Windows)):
+        return as_real(jnp.zeros((left.size, right.size)))
+    return left.in_chunks(
+        lambda rows: _between_sites(operator, rows, right, cutoff), 4 * right.size
+    )
+
+
+def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array, ""]:
+    """The share of the modes past the cut-off in the variance of any one point."""
+    origin = block.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
+    return tail_gram(operator, origin, origin, cutoff)[0, 0]
+
+
+def truncation(operator: Operator, block: Block, cutoff: int) -> Float[Array, ""]:
+    """An estimate of the error of a block's Gram matrix, relative to its diagonal."""
+    operator, block = jax.lax.stop_gradient((operator, block))
+    k = as_real(jnp.arange(1, cutoff + 1))
+    if isinstance(block, Responses) and block.bandwidth is None:
+        beyond, spacing = probes(cutoff)
+        lost, kept = (
+            matmul(squared_modulus(block.response(k)), spectrum(operator, k) * count)
+            for k, count in ((beyond, spacing), (k, 1))
+        )
+        return jnp.where(lost.max() == 0, 0, lost.max() / kept.max())
+    if block.order is None:
+        return as_real(0)
+    symbol = Symbol(operator, block.filters, block.filters)
+    size = 2 * jnp.sum(jnp.abs(symbol(k)) * (2 * np.pi * k) ** (2 * block.order))
+    misfit = symbol.misfit(cutoff, 2 * block.order)
+    return jnp.where(misfit == 0, 0, misfit / size)
+
+
+def _against_modes(
+    operator: Operator, other: Block, modes: Modes, cutoff: int
+) -> Float[Array, "m n"]:
+    k = as_real(modes.k)
+    share = as_complex(jnp.where(jnp.abs(k) > cutoff, spectrum(operator, k), 0))
+    product = other.response(k) * (share * modes.gain(k).conj())[None]
+    return jnp.concatenate([product.real, -product.imag], axis=1)
+
+
+def _between_sites(operator: Operator, left: Any, right: Any, cutoff: int) -> Float[Array, "m n"]:
+    symbol = Symbol(operator, left.filters, right.filters)
+    if isinstance(left, Windows) and isinstance(right, Windows):
+        return _between_windows(symbol, left, right, cutoff)
+    if isinstance(right, Windows):
+        return _between_sites(operator, right, left, cutoff).T
+    factor = (-1) ** right.derivative * right.factor
+    if isinstance(left, Points):
+        lag = left.phase[:, None] - right.phase[None]
+        return factor * left.factor * tail(symbol, cutoff, lag, left.derivative + right.derivative)
+    lag = _wrapped(left.centre[:, None] - right.phase[None])
+    shifts, weights, integrals = _mean_rule(left.width[:, None], jnp.abs(lag), cutoff)
+    values = tail(symbol, cutoff, lag[None] + shifts, right.derivative, integrals, 1)
+    return factor * jnp.sum(weights * values, axis=0)
+
+
+def _between_windows(
+    symbol: Symbol, left: Windows, right: Windows, cutoff: int
+) -> Float[Array, "m n"]:
+    lag = _wrapped(left.centre[:, None] - right.centre[None])
+    widths = jnp.broadcast_arrays(left.width[:, None], right.width[None])
+    is_left_wider = widths[0] >= widths[1]
+    wide, narrow = jnp.where(is_left_wider, *widths), jnp.where(is_left_wider, *widths[::-1])
+    outer_shifts, outer_weights, outer_integrals = _mean_rule(wide, jnp.abs(lag), cutoff)
+    # The mean over the wider window is singular only where its own rule looks.
+    clearance = jnp.min(jnp.abs(_wrapped(lag[None] + outer_shifts)), axis=0)
+    shifts, weights, integrals = _mean_rule(narrow, clearance, cutoff)
+    lags = lag[None, None] + (outer_shifts[:, None] + shifts[None])
+    values = tail(symbol, cutoff, lags, 0, outer_integrals[:, None] + integrals[None], 2)
+    return jnp.sum(outer_weights[:, None] * weights[None] * values, axis=(0, 1))
+
+
+def _mean_rule(width: Array, clearance: Array, cutoff: int) -> tuple[Array, Array, Array]:
+    """Two shifts, weights and counts of integration that give the tail's mean over a window.
+
+    A difference of integrals cancels if the window is narrow beside the scale on which the tail
+    varies. There, Gauss's two-point rule is exact to rounding instead.
+    """
+    scale = jnp.minimum(clearance, 1 / (2 * np.pi * cutoff))
+    is_narrow = (width < 3 * epsilon() ** (1 / 6) * scale)[None]
+    signs = as_real(np.array([1, -1]))[:, None, None]
+    shifts = signs * jnp.where(is_narrow, 12**-0.5 * width[None], 0.5 * width[None])
+    weights = jnp.where(is_narrow, 0.5, signs / width[None])
+    return shifts, weights, jnp.broadcast_to(~is_narrow, shifts.shape).astype(np.int32)
+
+
+def _wrapped(lag: Any) -> Array:
+    return lag - jnp.round(lag)

@@ -1,0 +1,146 @@
+"""The part of a kernel past a cut-off K: T(t) = Σ σ(k) (j 2π k)ⁿ exp(j 2π k t) over |k| > K.
+
+The contour turns T into 2 Re[exp(j 2π z₀ t) U(t)], where U is a sum of decaying exponentials with
+one singularity, at t = 0. U is tabulated as a polynomial on each octave of t. The contour's nodes
+are spaced by octaves too, so all those polynomials come from one constant matrix.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Complex, Float, Int
+from numpy.polynomial import chebyshev
+
+from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, real_dtype, turn
+from .contour import Contour, contour
+from .symbol import Symbol
+
+
+def tail(
+    symbol: Symbol,
+    cutoff: int,
+    lag: Float[Leaf, "*lag"],
+    derivative: int = 0,
+    integrals: Int[Array, "*lag"] | None = None,
+    most_integrals: int = 0,
+) -> Float[Array, "*lag"]:
+    """T at each lag, integrated `integrals` times there. A second integral starts from zero."""
+    z = as_complex(cutoff + 0.5 + contour().offsets)
+    growths = [derivative - n for n in range(most_integrals + 1)]
+    values = jnp.stack([symbol.continued(z, cutoff, growth) for growth in growths])
+    # At negative lags the roles of k and -k are exchanged.
+    sides = jnp.stack([values, values[:, ::-1].conj()], axis=1)
+    terms = sides * contour().weights[None, None]
+    decays = symbol.decay - as_real(np.array(growths))
+    which = jnp.zeros(lag.shape, np.int32) if integrals is None else integrals
+    return _sum(cutoff, most_integrals == 2, terms, decays, as_real(lag - jnp.round(lag)), which)
+
+
+def _look_up(
+    cutoff: int,
+    last_from_zero: bool,
+    terms: Complex[Array, "table 2 2 node"],
+    decays: Float[Array, " table"],
+    lag: Float[Array, "*lag"],
+    which: Int[Array, "*lag"],
+) -> Float[Array, "*lag"]:
+    rule = contour()
+    n_octaves = rule.farthest_octave - 6
+    tables = [_tabulate(rule, side, False) for side in terms[: len(terms) - last_from_zero]]
+    tables += [_tabulate(rule, terms[-1], True)] * last_from_zero
+    columns = jnp.stack(tables).reshape(-1, tables[0].shape[-1]).T
+
+    distance = jnp.abs(lag)
+    is_zero = distance < 2.0 ** -(n_octaves + 1)
+    safe = jnp.where(is_zero, 0.5, distance)
+    octave = jnp.clip(-jnp.frexp(jax.lax.stop_gradient(safe))[1] - 1, 0, n_octaves - 1)
+    x = safe * jnp.asarray(2.0 ** np.arange(3, n_octaves + 3), real_dtype())[octave] - 3
+    side = 2 * which + (lag < 0).astype(np.int32)
+    row = side * n_octaves + octave
+    real, imaginary = (_horner(part, row, x) for part in (columns.real, columns.imag))
+
+    at_zero = rule.total(terms, decays[:, None])
+    wave = turn((cutoff + 0.5) * safe)
+    value = wave.real * real - wave.imag * imaginary
+    origin = at_zero.real.mean(axis=1)
+    if last_from_zero:
+        # The table holds U(t) - U(0), and exp(j 2π z₀ t) - 1 is formed without cancelling.
+        start = at_zero.reshape(-1)[side]
+        rise = -2 * turn((cutoff + 0.5) * safe / 2).imag ** 2 * start.real - wave.imag * start.imag
+        value += jnp.where(which == len(terms) - 1, rise, 0)
+        origin = origin.at[-1].set(0)
+    return 2 * jnp.where(is_zero, origin[which], value)
+
+
+_sum = jax.custom_jvp(_look_up, nondiff_argnums=(0, 1))
+
+
+@functools.partial(_sum.defjvp, symbolic_zeros=True)
+def _sum_jvp(cutoff: int, last_from_zero: bool, primals: Any, tangents: Any) -> Any:
+    terms, decays, lag, which = primals
+    value = _sum(cutoff, last_from_zero, *primals)
+    change = jnp.zeros_like(value)
+    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:2]):
+        moved = [
+            jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
+            for primal, tangent in zip(primals[:2], tangents[:2], strict=True)
+        ]
+        at_lag = functools.partial(_look_up, cutoff, last_from_zero, lag=lag, which=which)
+        change += jax.jvp(at_lag, (terms, decays), tuple(moved))[1]
+    if not isinstance(tangents[2], SymbolicZero):
+        # The slope has its own table: that of a polynomial on a tiny octave would be noise.
+        rate = 2j * np.pi * as_complex(cutoff + 0.5 + contour().offsets)
+        sloped = terms * jnp.stack([rate, -rate])[None]
+        change += _sum(cutoff, False, sloped, decays - 1, lag, which) * tangents[2]
+    return value, change
+
+
+def _horner(
+    columns: Float[Array, "power row"], row: Int[Array, "*lag"], x: Float[Array, "*lag"]
+) -> Array:
+    total = jnp.zeros_like(x)
+    for power in reversed(range(len(columns))):
+        total = total * x + columns[power].at[row].get(mode="promise_in_bounds")
+    return total
+
+
+def _tabulate(
+    rule: Contour, terms: Complex[Array, "2 2 node"], from_zero: bool
+) -> Complex[Array, "2 octave power"]:
+    """The polynomial of U on each octave, for each sign of the lag."""
+    n_octaves = rule.farthest_octave - 6
+    reach = n_octaves * rule.per_octave
+    padded = jnp.pad(terms, ((0, 0), (0, 0), (reach, reach)))
+    width = terms.shape[-1] + reach
+
+    def shifted(octave: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(padded, (octave + 1) * rule.per_octave, width, axis=2)
+
+    windows = jax.vmap(shifted, out_axes=1)(jnp.arange(n_octaves))
+    exponentials, used = _exponentials(rule, from_zero)
+    return matmul(windows[..., used].reshape(2, n_octaves, -1), exponentials)
+
+
+@functools.cache
+def _exponentials(
+    rule: Contour, from_zero: bool
+) -> tuple[Complex[np.ndarray, "node power"], slice]:
+    """The polynomials of exp(j 2π (z - z₀) τ) for τ from 1/2 to 1, as powers of 4τ - 3."""
+    count = 24 if real_dtype().itemsize == 8 else 12
+    first = rule.indices[0] - (rule.farthest_octave - 6) * rule.per_octave
+    # Farther nodes have decayed, unless the value at zero is subtracted.
+    indices = np.arange(first, rule.indices[-1] + 1 if from_zero else 5 * rule.per_octave)
+    x = chebyshev.chebpts1(count)
+    exponents = 2j * np.pi * rule.offsets_at(indices).reshape(1, -1) * (x[:, None] + 3) / 4
+    # On the lower edge the exponential grows, but there its weight has fallen twice as fast.
+    exponents[:, exponents.real.max(axis=0) > 45] = 0 if from_zero else -np.inf
+    values = np.expm1(exponents) if from_zero else np.exp(exponents)
+    series = chebyshev.chebfit(x, values, count - 1)
+    to_powers = [
+        np.pad(chebyshev.cheb2poly(row), (0, count - n - 1)) for n, row in enumerate(np.eye(count))
+    ]
+    return (series.T @ np.array(to_powers)).astype(complex_dtype()), slice(len(indices))

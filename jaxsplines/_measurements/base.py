@@ -1,0 +1,72 @@
+"""What all measurements offer."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.arrays import as_real, real_dtype
+from .._core.clock import Clock
+from .._core.function import PeriodicFunction
+from .blocks import Block, Responses
+from .modes import decode, has_modes
+
+
+class Measurements(eqx.Module):
+    """M linear measurements ν of a periodic function. `measurements(f)` is ν(f).
+
+    To define real measurements, write `response`. Solvers then sum its Fourier series, and check
+    what they leave out against their tolerance.
+
+    Example:
+        >>> class Differences(js.Measurements):
+        ...     t: jax.Array
+        ...     def response(self, k, period):
+        ...         return jnp.exp(2j * jnp.pi * jnp.outer(self.t / period, k)) - 1
+        >>> Differences(jnp.array([0.5]))(js.FourierSeries([0, 0.5])).round(3).tolist()
+        [-2.0]
+    """
+
+    @abc.abstractmethod
+    def response(self, k: Any, period: Any) -> Array:
+        """The measurements of exp(j 2π k t / period) for a vector k: shape `(M, len(k))`."""
+
+    def __call__(self, f: PeriodicFunction) -> Array:
+        if not isinstance(f, PeriodicFunction):
+            raise ValueError(f"measurements apply to a FourierSeries or a Spline, not to {f!r}")
+        blocks = self._blocks(f._clock)
+        parts = [f._measure(block) for block in blocks]
+        return decode(blocks, parts[0] if len(parts) == 1 else jnp.concatenate(parts))
+
+    def __len__(self) -> int:
+        k, period = jax.ShapeDtypeStruct((2,), real_dtype()), jax.ShapeDtypeStruct((), real_dtype())
+        shape = jax.eval_shape(lambda k, period: self.response(k, period), k, period).shape
+        if len(shape) != 2 or shape[1] != 2:
+            raise ValueError(f"response must have shape (M, len(k)), but has {shape} for two k")
+        return shape[0]
+
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]:
+        return (Responses(self, clock.period.astype(real_dtype()), len(self), None),)
+
+    def _require_usable(self, is_active: Any) -> None:
+        """Raises if a known measurement that counts is not well defined."""
+
+
+class BuiltIn(Measurements):
+    """Measurements whose blocks have exact formulas."""
+
+    @abc.abstractmethod
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]: ...
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    def response(self, k: Any, period: Any = 1.0) -> Array:
+        blocks, k = self._blocks(Clock.of(period)), jnp.atleast_1d(as_real(k))
+        rows = jnp.concatenate([block.response(k) for block in blocks])
+        if not has_modes(blocks):
+            return rows
+        return decode(blocks, rows.real) + 1j * decode(blocks, rows.imag)

@@ -1,0 +1,283 @@
+"""Measurements as the solvers see them: blocks of real functionals on the unit circle."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._core.arrays import Leaf, as_complex, as_real, matmul, turn
+from .._core.linalg import in_chunks
+from .._core.padding import pad
+from .._core.series import by_row, one_sided, sum_series, values_on_grid
+from .._core.status import Code, first_failure, unless
+from .._operators.base import Operator, response
+
+
+class Block(eqx.Module):
+    """Functionals of one kind, taken after the filters."""
+
+    filters: tuple[Operator, ...] = eqx.field(default=(), kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of real functionals."""
+
+    @property
+    def count(self) -> int:
+        """The number of the user's measurements, which may be complex."""
+        return self.size
+
+    @property
+    def order(self) -> int | None:
+        """The power of k with which the unfiltered response grows, if it is known to."""
+        return None
+
+    @property
+    def keeps_constants(self) -> bool:
+        """Whether each functional of a constant is that constant."""
+        return False
+
+    @abc.abstractmethod
+    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]: ...
+
+    def gain(self, k: Float[Leaf, "*k"]) -> Complex[Array, "*k"]:
+        """The response of the filters."""
+        total = as_complex(jnp.ones(k.shape))
+        for operator in self.filters:
+            total *= response(operator, k)
+        return total
+
+    def response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+        """ν_m(e_k)."""
+        unfiltered = self.unfiltered_response(as_real(k))
+        return unfiltered * self.gain(k)[None] if self.filters else unfiltered
+
+    def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
+        k = as_real(jnp.arange(len(coefficients)))
+        weights = one_sided(coefficients)
+        return self.in_chunks(lambda rows: matmul(rows.response(k), weights).real, len(k))
+
+    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
+        """`function(self)`, a few rows at a time if the block can be cut."""
+        return function(self)
+
+    def check(self, is_active: Bool[Array, " m"]) -> Any:
+        """The status code of the functionals that count."""
+        return Code.OK.value
+
+    def cleaned(self) -> Self:
+        """The block with harmless numbers in place of those that are not usable."""
+        return self
+
+    def is_usable(self) -> Bool[Array, " m"]:
+        return jnp.ones(self.size, bool)
+
+    def padded(self, size: int) -> Self | None:
+        """A known block with its last functional repeated, if it can be."""
+        return None
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def after(self, filters: tuple[Operator, ...]) -> Self:
+        return self.replace(filters=self.filters + filters)
+
+
+class Points(Block):
+    """`unit` times a derivative with respect to the phase, at each phase."""
+
+    phase: Float[Leaf, " m"]
+    derivative: int = eqx.field(default=0, static=True)
+    unit: Float[Leaf, ""] | None = None
+    is_resolved: Bool[Leaf, " m"] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.phase.shape[-1]
+
+    @property
+    def order(self) -> int:
+        return self.derivative
+
+    @property
+    def keeps_constants(self) -> bool:
+        return self.derivative == 0 and not self.filters
+
+    @property
+    def factor(self) -> Any:
+        return 1 if self.unit is None else self.unit
+
+    def slope(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
+        return as_complex(self.factor) * (2j * np.pi * as_complex(k)) ** self.derivative
+
+    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+        waves = turn(self.phase[:, None] * k[None])
+        return waves * self.slope(k)[None] if self.derivative else waves
+
+    def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
+        k = as_real(jnp.arange(len(coefficients)))
+        return sum_series(by_row(self.slope(k) * self.gain(k), coefficients), self.phase)
+
+    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
+        def of_rows(phase: Array) -> Array:
+            return function(self.replace(phase=phase, is_resolved=None))
+
+        return in_chunks(of_rows, jnp.asarray(self.phase), width)
+
+    def is_usable(self) -> Bool[Array, " m"]:
+        return jnp.isfinite(self.phase)
+
+    def check(self, is_active: Bool[Array, " m"]) -> Any:
+        return _check_positions(self, is_active)
+
+    def cleaned(self) -> Self:
+        # Padding joins the last point, where it keeps known positions in order.
+        last = jax.lax.stop_gradient(jnp.max(jnp.where(self.is_usable(), self.phase, 0)))
+        return self.replace(phase=jnp.where(self.is_usable(), self.phase, last), is_resolved=None)
+
+    def padded(self, size: int) -> Self:
+        return self.replace(phase=pad(self.phase, size))
+
+
+class Lattice(Block):
+    """The values at n evenly spaced phases."""
+
+    n: int = eqx.field(static=True)
+    offset: Float[Leaf, ""]
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    @property
+    def order(self) -> int:
+        return 0
+
+    @property
+    def keeps_constants(self) -> bool:
+        return not self.filters
+
+    def as_points(self) -> Points:
+        phase = self.offset + as_real(jnp.arange(self.n)) / self.n
+        return Points(phase - jnp.floor(phase), filters=self.filters)
+
+    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+        return self.as_points().unfiltered_response(k)
+
+    def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
+        k = as_real(jnp.arange(len(coefficients)))
+        return values_on_grid(by_row(self.gain(k) * turn(k * self.offset), coefficients), self.n)
+
+    def check(self, is_active: Bool[Array, " m"]) -> Any:
+        return unless(jnp.isfinite(self.offset), Code.NOT_FINITE)
+
+    def cleaned(self) -> Self:
+        return self.replace(offset=jnp.where(jnp.isfinite(self.offset), self.offset, 0))
+
+
+class Windows(Block):
+    """The mean from each start, which is a phase, over each width."""
+
+    start: Float[Leaf, " m"]
+    width: Float[Leaf, " m"]
+    is_resolved: Bool[Leaf, " m"] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.start.shape[-1]
+
+    @property
+    def order(self) -> int:
+        return -1
+
+    @property
+    def keeps_constants(self) -> bool:
+        return not self.filters
+
+    @property
+    def centre(self) -> Float[Leaf, " m"]:
+        return self.start + self.width / 2
+
+    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+        return as_complex(jnp.sinc(self.width[:, None] * k[None])) * turn(
+            self.centre[:, None] * k[None]
+        )
+
+    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
+        def of_rows(rows: tuple[Array, Array]) -> Array:
+            return function(self.replace(start=rows[0], width=rows[1], is_resolved=None))
+
+        return in_chunks(of_rows, (jnp.asarray(self.start), jnp.asarray(self.width)), width)
+
+    def is_usable(self) -> Bool[Array, " m"]:
+        return jnp.isfinite(self.start) & jnp.isfinite(self.width) & (self.width > 0)
+
+    def check(self, is_active: Bool[Array, " m"]) -> Any:
+        is_empty = is_active & (self.width <= 0)
+        return first_failure(unless(~is_empty, Code.BAD_WINDOW), _check_positions(self, is_active))
+
+    def cleaned(self) -> Self:
+        start, width = (jnp.where(self.is_usable(), x, 0.5) for x in (self.start, self.width))
+        return self.replace(start=start, width=width, is_resolved=None)
+
+    def padded(self, size: int) -> Self:
+        return self.replace(start=pad(self.start, size), width=pad(self.width, size))
+
+
+class Responses(Block):
+    """Functionals known only by their frequency response."""
+
+    measurements: Any
+    period: Float[Leaf, ""]
+    n: int = eqx.field(static=True)
+    bandwidth: int | None = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+        rows = as_complex(self.measurements.response(jnp.abs(k), self.period))
+        rows = jnp.where(jnp.isfinite(rows), rows, 0)
+        return jnp.where(k[None] < 0, rows.conj(), rows)
+
+    def is_usable(self) -> Bool[Array, " m"]:
+        k = as_real(jnp.arange((self.bandwidth or 2) + 1))
+        return jnp.all(jnp.isfinite(self.measurements.response(k, self.period)), axis=1)
+
+    def check(self, is_active: Bool[Array, " m"]) -> Any:
+        return unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
+
+
+def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> Any:
+    is_resolved = True if block.is_resolved is None else block.is_resolved
+    return first_failure(
+        unless(block.is_usable() | ~is_active, Code.NOT_FINITE),
+        unless(is_resolved | ~is_active, Code.COARSE_POSITIONS),
+    )
+
+
+def spelled_out(block: Block) -> Block:
+    """A lattice as its points, for code that makes no use of the even spacing."""
+    return block.as_points() if isinstance(block, Lattice) else block
+
+
+def split_rows(rows: Any, lengths: list[int]) -> list[Any]:
+    bounds = np.cumsum([0, *lengths]).tolist()
+    return [rows[start:stop] for start, stop in itertools.pairwise(bounds)]
+
+
+def total_size(blocks: tuple[Block, ...]) -> int:
+    return sum(block.size for block in blocks)
+
+
+def stacked_response(blocks: tuple[Block, ...], k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+    return jnp.concatenate([block.response(k) for block in blocks])

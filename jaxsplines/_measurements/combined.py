@@ -1,0 +1,79 @@
+"""Measurements made from other measurements."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._core.clock import Clock
+from .._operators.base import Operator
+from .._operators.multiplier import Filter
+from .base import BuiltIn, Measurements
+from .blocks import Block, split_rows
+from .local import Samples
+
+
+class Filtered(BuiltIn):
+    """Measurements taken after a convolution, such as an instrument's blur.
+
+    Args:
+        measurements: What is measured of the filtered signal.
+        response: An operator, or k -> the filter's response as for `Multiplier`.
+
+    Example:
+        >>> blurred = js.Filtered(js.Samples([0.0]), lambda k: 0.5**k)
+        >>> blurred(js.FourierSeries([0, 0.5])).round(3).tolist()
+        [0.5]
+    """
+
+    measurements: Measurements
+    filter: Operator
+
+    def __init__(self, measurements: Any, response: Operator | Callable[[Array], Any]):
+        self.measurements = as_measurements(measurements)
+        self.filter = response if isinstance(response, Operator) else Filter(response)
+
+    def __len__(self) -> int:
+        return len(self.measurements)
+
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]:
+        return tuple(block.after((self.filter,)) for block in self.measurements._blocks(clock))
+
+    def _require_usable(self, is_active: Any) -> None:
+        self.measurements._require_usable(is_active)
+
+
+class Stacked(BuiltIn):
+    """Several sets of measurements as one. Their data are concatenated in the same order.
+
+    Example:
+        >>> len(js.Stacked(js.Samples([0.1, 0.2]), js.Samples([0.3], derivative=1)))
+        3
+    """
+
+    parts: tuple[Measurements, ...]
+
+    def __init__(self, *parts: Any):
+        if not parts:
+            raise ValueError("Stacked needs at least one set of measurements")
+        self.parts = tuple(map(as_measurements, parts))
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]:
+        return tuple(block for part in self.parts if len(part) for block in part._blocks(clock))
+
+    def _require_usable(self, is_active: Any) -> None:
+        lengths = [len(part) for part in self.parts]
+        actives = (
+            split_rows(is_active, lengths) if np.ndim(is_active) else [is_active] * len(lengths)
+        )
+        for part, active in zip(self.parts, actives, strict=True):
+            part._require_usable(active)
+
+
+def as_measurements(value: Any) -> Measurements:
+    """Measurements as they are, and anything else as the positions of samples."""
+    return value if isinstance(value, Measurements) else Samples(value)

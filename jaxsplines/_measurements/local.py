@@ -1,0 +1,131 @@
+"""Measurements at points and over windows."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from .._core.arrays import Leaf, is_known, namespace, real_dtype
+from .._core.clock import Clock, as_times
+from .._core.inputs import as_count, require
+from .base import BuiltIn
+from .blocks import Block, Lattice, Points, Windows
+
+_LEAVE_OUT = "it must be finite, or have a weight of 0"
+
+
+class Samples(BuiltIn):
+    """The values of f, or of a derivative, at positions t.
+
+    Args:
+        t: In any order, with repeats, over any number of cycles.
+        derivative: Its order. The derivative is with respect to t, not to the phase.
+
+    Example:
+        >>> js.Samples([0.0, 0.5])(js.FourierSeries([0, 0.5])).tolist()
+        [1.0, -1.0]
+    """
+
+    t: Float[Leaf, "..."]
+    derivative: int = eqx.field(static=True)
+    _is_dated: bool = eqx.field(static=True)
+
+    def __init__(self, t: Any, derivative: int = 0):
+        self.t, self._is_dated = _as_positions(t, "t")
+        self.derivative = as_count(derivative, "derivative")
+
+    def __len__(self) -> int:
+        return self.t.shape[-1]
+
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]:
+        clock.require_kind(self._is_dated, "t")
+        unit = (clock.period**-self.derivative).astype(real_dtype()) if self.derivative else None
+        return (Points(clock.phase(self.t), self.derivative, unit, _resolved(clock, self.t)),)
+
+    def _require_usable(self, is_active: Any) -> None:
+        _require_finite(self.t, is_active, "t")
+
+
+class Grid(BuiltIn):
+    """The values of f at `offset + m * period / n`, for m from 0 to n - 1.
+
+    Example:
+        >>> js.Grid(2)(js.FourierSeries([0, 0.5])).tolist()
+        [1.0, -1.0]
+    """
+
+    n: int = eqx.field(static=True)
+    offset: Float[Leaf, ""]
+    _is_dated: bool = eqx.field(static=True)
+
+    def __init__(self, n: int, offset: Any = 0.0):
+        self.n = as_count(n, "n", 1)
+        self.offset, self._is_dated = as_times(offset, "offset")
+        if self.offset.ndim != 0:
+            raise ValueError(f"offset must be a scalar, but has shape {self.offset.shape}")
+        _require_finite(self.offset, True, "offset")
+
+    def __len__(self) -> int:
+        return self.n
+
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]:
+        if self._is_dated:
+            clock.require_kind(True, "offset")
+        return (Lattice(self.n, clock.query_phase(self.offset)),)
+
+
+class Averages(BuiltIn):
+    """The mean of f over each window from `start` to `stop`.
+
+    Windows may overlap, cross the end of the period, and be longer than one.
+
+    Example:
+        >>> js.Averages([0.0], [1.0])(js.FourierSeries([3, 0.5])).round(3).tolist()
+        [3.0]
+    """
+
+    start: Float[Leaf, "..."]
+    stop: Float[Leaf, "..."]
+    _is_dated: bool = eqx.field(static=True)
+
+    def __init__(self, start: Any, stop: Any):
+        self.start, self._is_dated = _as_positions(start, "start")
+        self.stop, stop_is_dated = _as_positions(stop, "stop")
+        if self.start.shape != self.stop.shape:
+            raise ValueError(f"start has {len(self.start)} entries, but stop has {len(self.stop)}")
+        if stop_is_dated != self._is_dated:
+            raise ValueError("start and stop must both hold dates, or both hold numbers")
+
+    def __len__(self) -> int:
+        return self.start.shape[-1]
+
+    def _blocks(self, clock: Clock) -> tuple[Block, ...]:
+        clock.require_kind(self._is_dated, "start")
+        with np.errstate(invalid="ignore"):
+            width = clock.cycles(self.stop - self.start).astype(real_dtype())
+        return (Windows(clock.phase(self.start), width, _resolved(clock, self.start)),)
+
+    def _require_usable(self, is_active: Any) -> None:
+        _require_finite(self.start, is_active, "start")
+        _require_finite(self.stop, is_active, "stop")
+        if is_known(self, is_active):
+            holds = (np.asarray(self.stop) > np.asarray(self.start)) | np.logical_not(is_active)
+            remedy = "it must come after start; add a period to a window that wraps"
+            require(holds, self.stop, "stop", remedy)
+
+
+def _as_positions(value: Any, name: str) -> tuple[Leaf, bool]:
+    times, is_dated = as_times(value, name)
+    if times.ndim > 1:
+        raise ValueError(f"{name} must be a vector, but has shape {times.shape}; use jax.vmap")
+    return namespace(times).atleast_1d(times), is_dated
+
+
+def _resolved(clock: Clock, t: Leaf) -> Any:
+    return None if is_known(t, clock) else clock.resolves(t)
+
+
+def _require_finite(values: Leaf, is_active: Any, name: str) -> None:
+    if is_known(values, is_active) and not np.isfinite(values).all():
+        require(np.isfinite(values) | np.logical_not(is_active), values, name, _LEAVE_OUT)

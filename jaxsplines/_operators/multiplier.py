@@ -1,0 +1,91 @@
+"""Operators and filters given by a user's own frequency response."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import Leaf, as_complex, as_real, real_dtype
+from .._core.callables import Wrapped, wrap
+from .._core.inputs import as_scalar, require
+from .base import Operator, both_signs, null_harmonics
+
+# A filter that falls faster than k to this power is treated as falling at this rate.
+_FASTEST_FALL = -2.0
+
+
+class Multiplier(Operator):
+    """The operator with any frequency response.
+
+    Its kernel sums the first modes exactly, and the rest from a series in 1/k fitted to the
+    response. The misfit is checked against the solver's tolerance, 1e-9 in float64.
+
+    Args:
+        response: k -> L̂[k], in `jax.numpy`, entry by entry; it may be an `eqx.Module`. It is
+            called with k ≥ 0, as floats, since a real operator has L̂[-k] = conj(L̂[k]).
+        order: The power s with which |L̂[k]| grows like k^s.
+        null_frequencies: The k at which the response vanishes.
+
+    Example:
+        >>> L = js.Multiplier(lambda k: 1 + k**2, order=2)
+        >>> float(L.response(3).real)
+        10.0
+    """
+
+    function: Wrapped
+    order: Float[Leaf, ""]
+    null_frequencies: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, response: Callable[[Array], Any], order: Any, null_frequencies: Any = ()):
+        self.function = _wrap_response(response)
+        self.order = as_scalar(order, "order")
+        require(abs(self.order) < np.inf, self.order, "order", "it must be finite")
+        self.null_frequencies = both_signs(null_frequencies)
+
+    def response(self, k: Any) -> Array:
+        return _evaluate(self.function, k)
+
+    def _is_valid(self) -> Any:
+        nulls = as_real(np.array(null_harmonics(self), float))
+        beside = jnp.maximum(jnp.abs(self.response(nulls + 1)), jnp.abs(self.response(nulls + 2)))
+        return jnp.all(jnp.abs(self.response(nulls)) <= 1e-5 * beside)
+
+
+class Filter(Operator):
+    """A convolution in front of measurements. Its order is read off its response."""
+
+    function: Wrapped
+
+    def __init__(self, response: Callable[[Array], Any]):
+        self.function = _wrap_response(response)
+
+    def response(self, k: Any) -> Array:
+        return _evaluate(self.function, k)
+
+    @property
+    def order(self) -> Float[Array, ""]:
+        # The largest of many values, because a response such as a box's keeps crossing zero.
+        octave = np.round(2**17 * 2 ** np.linspace(0, 1, 64)) + np.arange(64) % 2
+        near, far = jnp.max(jnp.abs(self.response(np.stack([octave, 16 * octave + 1]))), axis=1)
+        slope = jnp.where(far > 0, jnp.log2(far / near) / 4, _FASTEST_FALL)
+        return jax.lax.stop_gradient(jnp.maximum(jnp.round(20 * slope) / 20, _FASTEST_FALL))
+
+
+def _wrap_response(response: Any) -> Wrapped:
+    if not callable(response):
+        raise ValueError(f"response must be a function of k, but is {response!r}")
+    try:
+        return wrap(response, jax.ShapeDtypeStruct((1,), real_dtype()))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError("response must be written with jax.numpy, to be traced") from error
+
+
+def _evaluate(function: Wrapped, k: Any) -> Array:
+    k = as_real(k)
+    one = jax.vmap(lambda k: jnp.reshape(as_complex(function(k)), ()))
+    values = one(jnp.abs(k).reshape(-1, 1)).reshape(k.shape)
+    return jnp.where(k < 0, values.conj(), values)

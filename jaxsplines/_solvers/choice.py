@@ -1,0 +1,55 @@
+"""Picking the fastest solver that is right for a problem."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import is_known
+from .._measurements.blocks import Block, Windows, split_rows, total_size
+from .._operators.base import Operator
+from .dense import Dense
+from .interface import Hints, Solver
+from .state_space.solver import StateSpace
+from .state_space.track import windows_overlap
+
+# Past this size a dense solve takes seconds.
+_LARGEST_DENSE = 4096
+
+
+def choose_solver(
+    solver: Any, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+) -> Solver:
+    if solver is not None:
+        if not isinstance(solver, Solver):
+            raise ValueError(
+                f"solver must be a solver such as js.solvers.Dense(), but is {solver!r}"
+            )
+        if objection := solver._objection(operator, blocks, hints):
+            raise ValueError(f"solver {solver} cannot take this problem: {objection}")
+        return solver
+    is_small = total_size(blocks) <= _LARGEST_DENSE
+    might_overlap = hints.windows_overlap is None
+    candidates = [Dense()] if is_small and might_overlap else [StateSpace(), Dense()]
+    for candidate in candidates:
+        if candidate._objection(operator, blocks, hints) is None:
+            return candidate
+    return choose_solver(Dense(), operator, blocks, hints)
+
+
+def known_overlap(blocks: tuple[Block, ...], is_active: Any) -> bool | None:
+    """Whether any windows that count overlap, or None if they are traced."""
+    if not any(isinstance(block, Windows) for block in blocks):
+        return False
+    if not is_known([block for block in blocks if isinstance(block, Windows)]):
+        return None
+    counts = [block.count for block in blocks]
+    # Windows that are disjoint stay so whichever of them the traced weights remove.
+    everywhere = np.broadcast_to(is_active if is_known(is_active) else True, sum(counts))
+    parts = [
+        (np.asarray(block.start), np.asarray(block.width), active)
+        for block, active in zip(blocks, split_rows(everywhere, counts), strict=True)
+        if isinstance(block, Windows)
+    ]
+    start, width, active = map(np.concatenate, zip(*parts, strict=True))
+    overlap = bool(windows_overlap(start, width, active & np.isfinite(start + width)))
+    return overlap if is_known(is_active) or not overlap else None

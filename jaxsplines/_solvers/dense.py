@@ -1,0 +1,257 @@
+"""The whole system as one matrix: any operator and any measurements, in O(M³)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._core.arrays import as_complex, as_real, epsilon, matmul, squared_modulus
+from .._core.inputs import as_count
+from .._core.status import Code, unless
+from .._kernels.gram import (
+    band_gram,
+    default_cutoff,
+    features,
+    least_cutoff,
+    tail_gram,
+    tail_variance,
+    truncation,
+)
+from .._kernels.kernel import default_tolerance
+from .._measurements.blocks import Block, Points, spelled_out, stacked_response, total_size
+from .._operators.base import Operator, energy, is_null, null_harmonics, spectrum
+from .interface import Design, Factor, Hints, Solution, Solver, row_lam, shares
+
+# The strongest modes get columns of their own, like the null space. In the Gram matrix they would
+# swamp the rest, and the nearly null ones would leave no digits at all.
+_EXPLICIT = 8
+_MOST_FEATURES = 2**25
+
+
+class Dense(Solver):
+    """Solves with the full Gram matrix. It takes every problem, in O(M³) time and O(M²) memory.
+
+    Args:
+        max_size: Larger problems are refused before anything is allocated.
+        n_modes: The modes summed one by one; the rest come from a formula or a fit. By default
+            it suits the operator, and outside `jit` grows until the tolerance is met.
+        tolerance: The relative error allowed in a Gram matrix that has no exact formula.
+    """
+
+    max_size: int = eqx.field(static=True, default=8192)
+    n_modes: int | None = eqx.field(static=True, default=None)
+    tolerance: float | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_size, "max_size", 1)
+        if self.n_modes is not None:
+            as_count(self.n_modes, "n_modes", 16)
+
+    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+        size = total_size(blocks)
+        if size <= self.max_size:
+            return None
+        return (
+            f"{size} measurements are past its max_size of {self.max_size}, and would need a "
+            f"{8 * size**2 / 1e9:.1f} GB matrix; use another solver, or raise max_size"
+        )
+
+    def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
+        return max(self.n_modes or default_cutoff(operator, blocks), least_cutoff(operator, blocks))
+
+    def _pays_to_pad(self, padded: tuple[Block, ...]) -> bool:
+        return total_size(padded) <= min(self.max_size, 512)
+
+    def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Dense | None":
+        cutoff = 4 * self._cutoff(operator, blocks)
+        fits = cutoff * max(total_size(blocks), 512) <= _MOST_FEATURES
+        return Dense(self.max_size, cutoff, self.tolerance) if fits else None
+
+    def _prepare(
+        self,
+        operator: Operator,
+        blocks: tuple[Block, ...],
+        is_active: Bool[Array, " m"],
+        plan: Any,
+        hints: Hints,
+    ) -> "DenseDesign":
+        blocks, cutoff = tuple(map(spelled_out, blocks)), self._cutoff(operator, blocks)
+        k = as_real(jnp.arange(cutoff + 1))
+        weakness = jax.lax.stop_gradient(energy(operator, k))
+        count = min(cutoff, _EXPLICIT + len(null_harmonics(operator)))
+        strongest = 1 + jax.lax.top_k(-weakness[1:], count)[1]
+        explicit = jnp.concatenate([jnp.zeros(1, strongest.dtype), strongest])
+        variances = spectrum(operator, k).at[explicit].set(0)
+        gram = jnp.concatenate([_cross(operator, variances, block, blocks) for block in blocks])
+        basis = jnp.concatenate([_columns(block, explicit) for block in blocks])
+        errors = jnp.stack([truncation(operator, block, cutoff) for block in blocks])
+        code = unless(errors <= (self.tolerance or default_tolerance()), Code.TRUNCATED)
+        return DenseDesign(operator, blocks, code, gram, basis, explicit, variances)
+
+
+def _cross(operator: Operator, variances: Array, block: Block, blocks: tuple[Block, ...]) -> Array:
+    cutoff = len(variances) - 1
+    grams = [band_gram(block, b, variances) + tail_gram(operator, block, b, cutoff) for b in blocks]
+    return jnp.concatenate(grams, axis=1)
+
+
+def _columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m 2*e-1"]:
+    """The constant, the cosines and the sines; frequency zero has no sine."""
+    both = features(block, as_real(explicit))
+    return jnp.concatenate([both[:, : len(explicit)], both[:, len(explicit) + 1 :]], axis=1)
+
+
+class DenseDesign(Design):
+    """`gram` leaves out the explicit modes, and `basis` holds their measurements."""
+
+    operator: Operator
+    blocks: tuple[Block, ...]
+    code: Any
+    gram: Float[Array, "m m"]
+    basis: Float[Array, "m b"]
+    explicit: Int[Array, " e"]
+    variances: Float[Array, " k"]
+
+    def precisions(
+        self, gamma2: Float[Array, ""] | None
+    ) -> tuple[Float[Array, " b"], Bool[Array, " b"]]:
+        """The prior precision of each column's coefficient, and whether it is a null mode."""
+        k = as_real(jnp.concatenate([self.explicit, self.explicit[1:]]))
+        null = is_null(self.operator, k)
+        return jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k)), null
+
+    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> "DenseFactor":
+        precision, null = self.precisions(gamma2)
+        prior, data = shares(precision)
+        diagonal = row_lam(weights, lam)
+        matrix = jnp.block(
+            [
+                [weights[:, None] * self.gram + jnp.diag(diagonal), weights[:, None] * self.basis],
+                [data[:, None] * self.basis.T, -jnp.diag(prior)],
+            ]
+        )
+        rows, columns = jax.lax.stop_gradient(self._balance(weights, diagonal, precision))
+        # The determinant counts the prior's normalisation only for the null modes.
+        excess = jnp.sum(jnp.log(jnp.where(null, 1, prior))) + jnp.sum(jnp.log(rows * columns))
+        system = System.of(rows[:, None] * matrix * columns[None], rows, columns)
+        return DenseFactor(self, weights, diagonal, data, system, excess)
+
+    def _balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
+        """Row and column scales that make pivoting independent of units."""
+        prior, data = shares(precision)
+        floor = jnp.max(self.variances) * jnp.sum(self.basis**2, axis=1)
+        own = jnp.maximum(jnp.diag(self.gram), floor)
+        own = jnp.where(own > 0, own, 1)
+        pivots = weights * own + diagonal
+        columns = jnp.sqrt(jnp.where(weights > 0, weights / pivots, 1 / own))
+        seen = matmul(weights / pivots, self.basis**2)
+        known = jnp.where((data > 0) & (seen + precision > 0), seen + precision, 1 + 1e6 * seen)
+        mode_pivots = data * seen + prior
+        pivots = jnp.concatenate([pivots, jnp.where(mode_pivots > 0, mode_pivots, 1)])
+        columns = jnp.concatenate([columns, 1 / jnp.sqrt(known)])
+        return 1 / (pivots * columns), columns
+
+    def solution(self, a: Float[Array, " m"], b: Float[Array, " b"], code: Any) -> Solution:
+        k, count = as_real(jnp.arange(len(self.variances))), len(self.explicit)
+        band = as_complex(self.variances) * matmul(
+            as_complex(a), stacked_response(self.blocks, k).conj()
+        )
+        waves = jax.lax.complex(b[1:count], -b[count:]) * 0.5**0.5
+        band = band.at[self.explicit].set(jnp.concatenate([as_complex(b[:1]), waves]))
+        return Solution(a, matmul(self.gram, a) + matmul(self.basis, b), band, code)
+
+    def band(self, block: Block) -> int:
+        return max(len(self.variances) - 1, super().band(block))
+
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+        return self.fourier_from_band(solution, solution.state, k)
+
+    def roughness(self, solution: Solution) -> Float[Array, ""]:
+        a, k = solution.coefficients, as_real(self.explicit)
+        modes = energy(self.operator, k) * squared_modulus(solution.state[self.explicit])
+        return jnp.sum(a * matmul(self.gram, a)) + jnp.sum(jnp.where(k == 0, 1, 2) * modes)
+
+    def covariances(self, queries: Block) -> Float[Array, "q m+b"]:
+        """The prior covariance with each measurement, and the explicit modes, at the queries."""
+        cross = _cross(self.operator, self.variances, queries, self.blocks)
+        return jnp.concatenate([cross, _columns(queries, self.explicit)], axis=1)
+
+
+class System(eqx.Module):
+    """A balanced square system, factored once."""
+
+    matrix: Float[Array, "n n"]
+    rows: Float[Array, " n"]
+    columns: Float[Array, " n"]
+    factors: tuple[Array, Array]
+
+    @staticmethod
+    def of(matrix: Array, rows: Array, columns: Array) -> "System":
+        return System(matrix, rows, columns, lu_factor(jax.lax.stop_gradient(matrix)))
+
+    def _solve_balanced(self, rhs: Array) -> Array:
+        return jax.lax.custom_linear_solve(
+            lambda x: matmul(self.matrix, x),
+            rhs,
+            solve=lambda _, rhs: lu_solve(self.factors, rhs),
+            transpose_solve=lambda _, rhs: lu_solve(self.factors, rhs, trans=1),
+        )
+
+    def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The solution after one step of refinement, and that step, which shows its error."""
+        rhs = self.rows * rhs
+        x = self._solve_balanced(rhs)
+        step = lu_solve(self.factors, jax.lax.stop_gradient(rhs - matmul(self.matrix, x)))
+        return self.columns * (x + step), self.columns * step
+
+
+class DenseFactor(Factor):
+    design: DenseDesign
+    weights: Float[Array, " m"]
+    diagonal: Float[Array, " m"]
+    mode_weights: Float[Array, " b"]
+    system: System
+    excess: Float[Array, ""]
+
+    def _unknowns(self, data: Float[Array, " m"]) -> tuple[Array, Array]:
+        return self.system.solve(jnp.concatenate([data, jnp.zeros_like(self.mode_weights)]))
+
+    def solve(self, y: Array, force: Array | None = None) -> Solution:
+        x, step = self._unknowns(self.weights * y + (0 if force is None else self.diagonal * force))
+        a, b, step_in_b = x[: len(y)], x[len(y) :], step[len(y) :]
+        size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(self.design.gram, a)))
+        size += 1e-3 * jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
+        is_settled = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
+        return self.design.solution(a, b, unless(is_settled & (size < np.inf), Code.SINGULAR))
+
+    def evidence(self, y: Array) -> tuple[Array, Array]:
+        log_det = jnp.linalg.slogdet(self.system.matrix)[1] - self.excess
+        return log_det, jnp.sum(y * self._unknowns(self.weights * y)[0][: len(y)])
+
+    def influence(self) -> tuple[Array, Array]:
+        responses = jax.vmap(lambda data: self._unknowns(data)[0])(jnp.diag(self.weights))
+        measured = jnp.concatenate([self.design.gram, self.design.basis], axis=1)
+        return jnp.sum(measured * responses, axis=1), jnp.diag(responses)
+
+    def _explained(self, queries: Points) -> tuple[Array, Array]:
+        covariances = self.design.covariances(queries)
+        weights = jnp.concatenate([self.weights, self.mode_weights])
+        return covariances, jax.vmap(lambda row: self.system.solve(weights * row)[0])(covariances)
+
+    def variance(self, queries: Points) -> Float[Array, " q"]:
+        def explained(rows: Points) -> Array:
+            return jnp.sum(jnp.multiply(*self._explained(rows)), axis=1)
+
+        design, origin = self.design, queries.replace(phase=as_real(jnp.zeros(1)))
+        prior = band_gram(origin, origin, design.variances)[0, 0]
+        prior += tail_variance(design.operator, queries, len(design.variances) - 1)
+        return prior - queries.in_chunks(explained, len(self.weights) + len(design.variances))
+
+    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+        covariances, solved = self._explained(queries)
+        prior = _cross(self.design.operator, self.design.variances, queries, (queries,))
+        return prior - matmul(covariances, solved.T)

@@ -1,0 +1,163 @@
+"""How the state moves over a gap Δ: x ← F(Δ) x + noise of covariance Q(Δ).
+
+The state is f and its first p - 1 derivatives, followed by any integrators. An integrator at
+frequency 0 is one entry, ∫ f. One at frequency k is two, which after a whole turn hold f's inner
+products with √2 cos and √2 sin.
+"""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import as_real, matmul, real_dtype
+from ..._core.autodiff import through_while_loops
+from ..._operators.base import null_harmonics
+from ..._operators.polynomial import Polynomial, Power, multiply_polynomials, null_factor
+from .reflection import companion, reflected, root_bound
+from .small import Algebra, Matrix, times
+
+
+class Dynamics(eqx.Module):
+    """The process whose whitening operator is a polynomial in D.
+
+    Attributes:
+        monic: The polynomial, with no fast-growing root; None for a power of D.
+        intensity: The variance of the noise that drives it.
+        frequencies: One for each integrator, with None for a plain integral.
+    """
+
+    degree: int = eqx.field(static=True)
+    monic: Float[Array, " n"] | None
+    intensity: Float[Array, ""]
+    frequencies: tuple[Any, ...] = ()
+
+    @staticmethod
+    def of(operator: Polynomial) -> "Dynamics":
+        cofactor = as_real(operator._cofactor())
+        intensity = 1 / cofactor[-1] ** 2
+        if isinstance(operator, Power):
+            return Dynamics(operator.order, None, intensity)
+        nulls = null_factor(null_harmonics(operator)).astype(real_dtype())
+        monic = multiply_polynomials(reflected(cofactor / cofactor[-1]), jnp.asarray(nulls))
+        return Dynamics(operator.order, as_real(monic), intensity)
+
+    def integrating(self, *frequencies: Any) -> "Dynamics":
+        return Dynamics(self.degree, self.monic, self.intensity, self.frequencies + frequencies)
+
+    def integrating_null_space(self, harmonics: tuple[int, ...]) -> "Dynamics":
+        return self.integrating(*(as_real(k) if k else None for k in harmonics))
+
+    @property
+    def size(self) -> int:
+        return self.degree + sum(1 if k is None else 2 for k in self.frequencies)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether F and Q are polynomials in Δ."""
+        return self.monic is None and all(k is None for k in self.frequencies)
+
+    def generator(self) -> Float[Array, "n n"]:
+        """A in x′ = A x + noise."""
+        return _generator(self._shape, self._parameters())
+
+    def tabulate(self, gaps: Float[Array, "*g"]) -> Any:
+        """What `transition` needs, with the gaps' first axis still first."""
+        if self.is_polynomial:
+            return gaps
+        exponentials = through_while_loops(functools.partial(_exponentials, self._shape))
+        table = exponentials(self._parameters(), gaps.reshape(-1))
+        return jnp.moveaxis(table.reshape(*table.shape[:3], *gaps.shape), 3, 0)
+
+    def transition(self, algebra: Algebra, tabulated: Array) -> tuple[Matrix, Matrix]:
+        """F and Q, from one row of `tabulate`."""
+        if not self.is_polynomial:
+            return algebra.from_array(tabulated[0]), algebra.from_array(
+                tabulated[1]
+            ) * self.intensity
+        # How many times each entry has integrated the noise.
+        level = [*range(self.degree, 0, -1)] + [self.degree + 1] * len(self.frequencies)
+        power = functools.cache(lambda n: tabulated**n if n else 1)
+
+        def move(i: int, j: int) -> Any:
+            n = level[i] - level[j]
+            return (
+                int(i == j) if n <= 0 else power(n) * (1 / math.factorial(n)) if n > 1 else power(1)
+            )
+
+        def spread(i: int, j: int) -> Any:
+            n = level[i] + level[j] - 1
+            divisor = n * math.factorial(level[i] - 1) * math.factorial(level[j] - 1)
+            return times(power(n), self.intensity / divisor)
+
+        return algebra.matrix(move), algebra.matrix(spread)
+
+    def over(self, gaps: Float[Array, "*g"], is_packed: bool = False) -> tuple[Matrix, Matrix]:
+        return self.transition(
+            Algebra(self.size, gaps.shape, is_packed), self.tabulate(gaps[None])[0]
+        )
+
+    @property
+    def _shape(self) -> tuple[int, tuple[bool, ...]]:
+        return self.degree, tuple(k is not None for k in self.frequencies)
+
+    def _parameters(self) -> Float[Array, " p"]:
+        lower = as_real(jnp.zeros(self.degree)) if self.monic is None else self.monic[:-1]
+        return jnp.concatenate(
+            [lower, *(2 * np.pi * k[None] for k in self.frequencies if k is not None)]
+        )
+
+
+def _generator(shape: tuple[int, tuple[bool, ...]], parameters: Array) -> Array:
+    degree, oscillates = shape
+    extra = len(oscillates) + sum(oscillates)
+    matrix = jnp.pad(companion(jnp.append(parameters[:degree], as_real(1))), (0, extra))
+    row, rates = degree, iter(parameters[degree:])
+    for is_wave in oscillates:
+        matrix = matrix.at[row, 0].set(2**0.5 if is_wave else 1.0)
+        if is_wave:
+            rate = next(rates)
+            matrix = matrix.at[row, row + 1].set(rate).at[row + 1, row].set(-rate)
+        row += 1 + is_wave
+    return matrix
+
+
+def _exponentials(
+    shape: tuple[int, tuple[bool, ...]], parameters: Array, gaps: Float[Array, " g"]
+) -> Float[Array, "2 n n g"]:
+    """F and Q by Taylor series over a halved gap, doubled back. Tiny entries keep their digits."""
+    degree, generator = shape[0], _generator(shape, parameters)
+    fastest = jnp.max(jnp.abs(jax.lax.stop_gradient(parameters[degree:])), initial=0)
+    rate = 4 * jnp.maximum(root_bound(jnp.append(parameters[:degree], as_real(1))), fastest / 2)
+    needed = jnp.ceil(jnp.log2(jnp.maximum(jax.lax.stop_gradient(gaps) * rate, 1)))
+    halvings = jnp.where(needed < 100, needed, 0)
+    scaled, step = generator / rate, gaps * rate / 2**halvings
+
+    def next_terms(terms: Array, n: Array) -> tuple[Array, Array]:
+        moved = matmul(scaled[None], terms)
+        return jnp.stack([moved[0] / n, (moved[1] + moved[1].T) / (n + 1)]), terms
+
+    identity = as_real(jnp.eye(len(generator)))
+    first = jnp.stack([identity, jnp.diag(identity[degree - 1]) / rate])
+    n_terms = 2 * degree + (20 if real_dtype().itemsize == 8 else 12)
+    series = jax.lax.scan(next_terms, first, as_real(jnp.arange(1, n_terms + 1)))[1]
+    total = functools.reduce(
+        lambda total, term: total * step[None, None, None] + term[..., None],
+        series[-2::-1],
+        series[-1][..., None],
+    )
+    algebra = Algebra(len(generator), gaps.shape, is_packed=True)
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, table = state
+        F, Q = algebra.from_array(table[0]), algebra.from_array(table[1])
+        doubled = jnp.stack([(F @ F).array, (F @ Q @ F.T + Q).symmetric().array])
+        return count + 1, jnp.where((count < halvings)[None, None, None], doubled, table)
+
+    start = as_real(0), jnp.stack([total[0], total[1] * step[None, None]])
+    return jax.lax.while_loop(lambda state: state[0] < jnp.max(halvings), double, start)[1]

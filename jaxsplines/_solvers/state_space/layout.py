@@ -1,0 +1,134 @@
+"""Events sorted around the circle, and cut into lanes that are filtered side by side."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.arrays import Leaf
+
+_SHORTEST_LANE = 32
+_MOST_RANKED = 48
+
+
+def lane_count(size: int) -> int:
+    """A power of two near √size, so that no loop is much longer. Short signals need only one."""
+    return (
+        1
+        if size <= 512
+        else 1 << min(size.bit_length() // 2, (size // _SHORTEST_LANE).bit_length() - 1)
+    )
+
+
+class Layout(eqx.Module):
+    """Where each event goes. Arranged arrays have shape (steps, lanes), or (steps,) for one lane.
+
+    Attributes:
+        order: The events by position, or None if they came that way.
+        rank: Its inverse, if that is at hand.
+    """
+
+    order: Int[Leaf, " n"] | None
+    rank: Int[Leaf, " n"] | None
+    size: int = eqx.field(static=True)
+    n_lanes: int = eqx.field(static=True)
+
+    @property
+    def steps(self) -> int:
+        return -(-self.size // self.n_lanes)
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        return (self.n_lanes,) if self.n_lanes > 1 else ()
+
+    def sort(self, events: Array) -> Array:
+        return events if self.order is None else _take(events, self.order)
+
+    def cut(self, in_order: Array) -> Array:
+        if not self.lanes:
+            return in_order
+        padded = jnp.pad(in_order, (0, self.steps * self.n_lanes - self.size))
+        return padded.reshape(self.n_lanes, self.steps).T
+
+    def join(self, arranged: Array) -> Array:
+        return arranged.T.reshape(-1)[: self.size]
+
+    def arrange(self, rows: Array) -> Array:
+        """Rows are the first events; the others get zeros."""
+        return self.cut(self.sort(jnp.pad(rows, (0, self.size - len(rows)))))
+
+    def restore(self, arranged: Array) -> Array:
+        in_order = self.join(arranged)
+        if self.order is None:
+            return in_order
+        if self.rank is not None:
+            return _take(in_order, self.rank)
+        return (
+            jnp.zeros_like(in_order)
+            .at[self.order]
+            .set(in_order, unique_indices=True, mode="promise_in_bounds")
+        )
+
+    def pick(self, arranged: Array, place: Int[Array, " q"]) -> Array:
+        """The entries at places in the sorted order."""
+        return arranged[place % self.steps, place // self.steps] if self.lanes else arranged[place]
+
+
+def _take(array: Array, permutation: Leaf) -> Array:
+    return jnp.asarray(array).at[permutation].get(unique_indices=True, mode="promise_in_bounds")
+
+
+def known_order(phase: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"] | None:
+    """A stable sort in NumPy, which is several times faster than XLA's on a CPU."""
+    if np.all(phase[1:] >= phase[:-1]):
+        return None
+    bits = len(phase).bit_length()
+    keys = (np.fmin(phase, 1).astype(np.float64, copy=False) * 2.0 ** (62 - bits)).astype(np.int64)
+    keys <<= bits
+    keys |= np.arange(len(phase))
+    keys.sort()
+    order = (keys & ((1 << bits) - 1)).astype(np.int32)
+    # Positions that differ only in the bits given to the index may still be out of order.
+    keys >>= bits
+    ties = np.flatnonzero(keys[1:] == keys[:-1])
+    if np.any(phase[order[ties]] > phase[order[ties + 1]]):
+        return order[np.argsort(phase[order], kind="stable")]
+    return order
+
+
+def traced_order(phase: Float[Array, " n"], is_exact: bool) -> tuple[Any, Any]:
+    """A stable order, and its inverse if that comes free."""
+    phase, index = jax.lax.stop_gradient(phase), jnp.arange(len(phase), dtype=np.int32)
+    if len(phase) <= _MOST_RANKED:
+        mine, other = phase[:, None], phase[None]
+        precedes = jnp.where(index[None] < index[:, None], other <= mine, other < mine)
+        rank = jnp.sum(precedes, axis=1, dtype=np.int32)
+        return jnp.zeros_like(index).at[rank].set(index, unique_indices=True), rank
+    bits = len(phase).bit_length()
+    if is_exact or phase.dtype != np.float64:
+        return jax.lax.sort((phase, index), num_keys=1)[1], None
+    # One sort of integers that hold both key and index. Points closer than 2^(bits - 62) may swap,
+    # and F and Q hold for so small a negative gap.
+    keys = (phase * 2.0 ** (62 - bits)).astype(np.int64) << bits | index.astype(np.int64)
+    return (jax.lax.sort(keys, is_stable=False) & ((1 << bits) - 1)).astype(np.int32), None
+
+
+def from_widest_gap(
+    phase: Float[Array, " n"], order: Int[Leaf, " n"] | None, is_active: Bool[Array, " n"]
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """The order and the positions, ascending, when the ring starts in its widest gap.
+
+    Without noise, a point just after the start would fix the initial state almost exactly, and the
+    rounding of that information would swamp all the rest.
+    """
+    index = jnp.arange(len(phase), dtype=np.int32)
+    order = index if order is None else jnp.asarray(order)
+    knots, active = phase[order], is_active[order]
+    ahead = jax.lax.cummin(jnp.where(active, jax.lax.stop_gradient(knots), np.inf), reverse=True)
+    following = jnp.minimum(jnp.append(ahead[1:], ahead[0] + 1), ahead[0] + 1)
+    start = jnp.argmax(following - jax.lax.stop_gradient(knots)).astype(np.int32) + 1
+    turned = (index + start) % len(phase)
+    return order[turned], jnp.where(index + start >= len(phase), knots[turned], knots[turned] - 1)

@@ -1,0 +1,161 @@
+"""The Kalman filter along every lane, and the two ways back: for means, and for variances."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..interface import row_lam
+from .dynamics import Dynamics
+from .ring import Stretch
+from .small import Algebra, Matrix, dot
+from .track import Sensors
+
+
+class Events(NamedTuple):
+    """One row for each step. `kicks` are added to the state over each gap, for random draws."""
+
+    transitions: Array
+    sensors: Sensors
+    weights: Array
+    y: Array
+    force: Array | None = None
+    kicks: Any = None
+
+
+class Prediction(NamedTuple):
+    """The state before an event's measurement: A x + b with covariance C, given the lane's first x."""
+
+    A: Matrix
+    b: Matrix
+    C: Matrix
+
+
+class Sweeper(NamedTuple):
+    dynamics: Dynamics
+    algebra: Algebra
+    lam: Array
+
+    def _transition(self, event: Events) -> tuple[Matrix, Matrix]:
+        F, Q = self.dynamics.transition(self.algebra, event.transitions)
+        return event.sensors.emptied(self.algebra, F), Q
+
+    def _gain(self, event: Events, C: Matrix) -> tuple[Matrix, Matrix, Array, Array]:
+        """The reading H, the covariance C H, the row's λ, and λ + w Hᵀ C H."""
+        H, lam = event.sensors.reading(self.algebra), row_lam(event.weights, self.lam)
+        c = C @ H
+        return H, c, lam, lam + event.weights * dot(H, c)
+
+    def _shrinkage(self, event: Events, H: Matrix, gain: Matrix, left: Array) -> Matrix:
+        """I - gain Hᵀ. Its entry for the state that is read is `left`, formed without cancelling."""
+        plain = self.algebra.identity() - gain @ H.T
+
+        def entry(i: int, j: int) -> Any:
+            reads = i == j and event.sensors.reads(i)
+            return (
+                left
+                if reads is True
+                else plain[i, j]
+                if reads is False
+                else jnp.where(reads, left, plain[i, j])
+            )
+
+        if self.algebra.size <= 3:
+            return self.algebra.matrix(entry)
+        is_read = self.algebra.matrix(lambda i, j: i == j and event.sensors.reads(i)).array != 0
+        return self.algebra.from_array(jnp.where(is_read, left[None, None], plain.array))
+
+    def forward(self, events: Events, first: Matrix) -> tuple[Stretch, Prediction]:
+        """Filters each lane from the state `first` plus an unknown x."""
+        algebra, lanes = self.algebra, self.algebra.lanes
+
+        def filled(stretch: Stretch) -> Stretch:
+            return Stretch(*(matrix.filled(lanes) for matrix in stretch[:5]), *stretch[5:])
+
+        def step(past: Stretch, event: Events) -> tuple[Stretch, Prediction]:
+            F, Q = self._transition(event)
+            A, b, C = F @ past.A, F @ past.b, (F @ past.C @ F.T + Q).symmetric()
+            b = b if event.kicks is None else b + event.kicks
+            H, c, lam, total = self._gain(event, C)
+            reciprocal = 1 / total
+            s, h, innovation = event.weights * reciprocal, A.T @ H, event.y - dot(H, b)
+            pull = (
+                s * innovation
+                if event.force is None
+                else s * innovation + lam * reciprocal * event.force
+            )
+            gain = c * s
+            present = Stretch(
+                A=A - gain @ h.T,
+                b=b + c * pull,
+                C=(self._shrinkage(event, H, gain, lam * reciprocal) @ C).symmetric(),
+                J=(past.J + (h * s) @ h.T).symmetric(),
+                eta=past.eta + h * pull,
+                misfit=past.misfit + pull * innovation,
+                log_det=past.log_det + jnp.log(total),
+            )
+            return filled(present), Prediction(*(matrix.filled(lanes) for matrix in (A, b, C)))
+
+        nothing, zero = algebra.zeros().symmetric(), jnp.zeros(lanes, self.lam.dtype)
+        start = Stretch(algebra.identity(), first, nothing, nothing, algebra.zeros(1), zero, zero)
+        return jax.lax.scan(step, filled(start), events)
+
+    def backward(
+        self, events: Events, predictions: Prediction, x: Matrix, mu: Matrix
+    ) -> tuple[Array, Array, Matrix, Matrix]:
+        """From each lane's first state and last costate: a, ν(f), and both at every event."""
+        lanes = self.algebra.lanes
+
+        def step(mu: Matrix, row: tuple[Events, Prediction]) -> tuple[Matrix, Any]:
+            event, (A, b, C) = row
+            H, c, lam, total = self._gain(event, C)
+            expected = dot(H, b) + dot(A.T @ H, x) + dot(c, mu)
+            pull = event.weights * (event.y - expected)
+            a = (pull if event.force is None else pull + lam * event.force) / total
+            mu = mu + H * a
+            found = (
+                a,
+                expected + dot(H, c) * a,
+                (b + A @ x + C @ mu).filled(lanes),
+                mu.filled(lanes),
+            )
+            return (self._transition(event)[0].T @ mu).filled(lanes), found
+
+        return jax.lax.scan(step, mu.filled(lanes), (events, predictions), reverse=True)[1]
+
+    def variances(
+        self, events: Events, predictions: Prediction, boundary: Array
+    ) -> tuple[Array, Array, Array]:
+        """At every event: the posterior variance of its reading, its leverage, and ∂a/∂y.
+
+        `boundary` is the response of each lane's first state and last costate to its η and b.
+        """
+        algebra, size, lanes = self.algebra, self.algebra.size, self.algebra.lanes
+        parts = boundary[:size, :size], boundary[:size, size:], boundary[size:, size:]
+        Zxx, Zxm, Zmm = map(algebra.from_array, parts)
+
+        def step(later: tuple[Matrix, ...], row: tuple[Events, Prediction]) -> tuple[Any, Any]:
+            # The later data's information on this state, and the costate's slopes in both ends.
+            (information, by_x, by_mu), (event, (A, _, C)) = later, row
+            H, c, lam, total = self._gain(event, C)
+            s, left = event.weights / total, lam / total
+            u, v = A.T @ H + by_x.T @ c, by_mu.T @ c
+            extra = dot(u, Zxx @ u + (Zxm @ v) * 2.0) + dot(v, Zmm @ v) - dot(c, information @ c)
+            spread = dot(H, c) + left * extra
+            T, F = self._shrinkage(event, H, c * s, left), self._transition(event)[0]
+            earlier = (
+                (F.T @ (T.T @ information @ T + (H * s) @ H.T) @ F).symmetric(),
+                F.T @ (by_x - (H * s) @ u.T),
+                F.T @ (by_mu - (H * s) @ v.T),
+            )
+            return tuple(m.filled(lanes) for m in earlier), (
+                left * spread,
+                s * spread,
+                s * (1 - s * extra),
+            )
+
+        start = algebra.zeros().symmetric(), algebra.zeros(), algebra.identity()
+        return jax.lax.scan(
+            step, tuple(m.filled(lanes) for m in start), (events, predictions), reverse=True
+        )[1]
