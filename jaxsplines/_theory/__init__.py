@@ -1,0 +1,3 @@
+from .distance import squared_distance
+
+__all__ = ["squared_distance"]

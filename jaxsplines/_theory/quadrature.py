@@ -1,0 +1,44 @@
+"""The integral of the square of a function that is smooth between its knots, in linear time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import as_real, matmul
+from .._core.linalg import in_chunks
+
+
+def integrate_between_knots(
+    function: Callable[[Array], Array], knots: Float[Array, " m"], degree: int, band: int
+) -> Float[Array, " c"]:
+    """∫ function² over the circle, by Gauss's rule on each piece.
+
+    It is exact to rounding if, between knots, the function is a sum of polynomials of this degree
+    times exponentials whose rates are at most 2π · band.
+    """
+    # On pieces this short, no exponential turns by more than a radian or so.
+    mesh = as_real(jnp.arange(5 * band + 1)) / (5 * band)
+    edges = jnp.sort(jnp.concatenate([knots - jnp.floor(knots), mesh]))
+    nodes, weights = (as_real(x) for x in np.polynomial.legendre.leggauss(degree + 6))
+
+    def over(pieces: tuple[Array, Array]) -> Array:
+        start, width = (column[:, None] for column in pieces)
+        values = function((start + width * (nodes[None] + 1) / 2).reshape(-1))
+        # The NaN of a failed fit is put back at the end, so that it reaches no gradient.
+        values = values.reshape(len(start), len(nodes), -1)
+        is_lost = jnp.isnan(values)
+        integrals = width * matmul(weights / 2, jnp.where(is_lost, 0, values) ** 2)
+        return jnp.where(is_lost.any(axis=1), np.nan, integrals)
+
+    return jnp.sum(in_chunks(over, (edges[:-1], jnp.diff(edges)), 8 * len(nodes)), axis=0)
+
+
+def fastest_rate(polynomial: Any) -> Float[Array, ""]:
+    """Fujiwara's bound on the size of the roots of a polynomial in D."""
+    c = jax.lax.stop_gradient(as_real(polynomial._coefficients()))
+    powers = as_real(1 / np.arange(polynomial.order, 0, -1))
+    return 2 * jnp.max(jnp.abs(c[:-1] / c[-1]) ** powers)
