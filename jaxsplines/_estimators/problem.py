@@ -31,6 +31,7 @@ class Request(eqx.Module):
     Attributes:
         gamma2: None if it is known to be zero, or if there is no null space.
         is_valid: Whether the caller's other traced parameters are in range.
+        code: The outcome of the search that chose λ, if there was one.
     """
 
     operator: Operator
@@ -41,6 +42,7 @@ class Request(eqx.Module):
     plan: Any
     solver: Solver
     hints: Hints
+    code: Int[Leaf, ""] | None = None
 
     def refined(self) -> "Request | None":
         solver = self.solver._refined(self.operator, self.observations.blocks)
@@ -138,6 +140,7 @@ def set_up(request: Request) -> Problem:
     cleaned = tuple(block.cleaned() for block in blocks)
     # What is wrong with y is kept apart, so that a batch of y still shares the rest.
     shared = first_failure(
+        Code.OK.value if request.code is None else request.code,
         unless(jnp.stack([jnp.asarray(request.is_valid), *in_range]), Code.BAD_PARAMETER),
         *(block.check(active) for block, active in zip(blocks, actives, strict=True)),
         check_continuous(request.operator, blocks),

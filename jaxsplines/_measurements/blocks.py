@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -65,7 +65,7 @@ class Block(eqx.Module):
         weights = one_sided(coefficients)
         return self.in_chunks(lambda rows: matmul(rows.response(k), weights).real, len(k))
 
-    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
+    def in_chunks(self, function: Callable[[Any], Array], width: int) -> Array:
         """`function(self)`, a few rows at a time if the block can be cut."""
         return function(self)
 
@@ -73,21 +73,21 @@ class Block(eqx.Module):
         """The status code of the functionals that count."""
         return Code.OK.value
 
-    def cleaned(self) -> Self:
+    def cleaned(self) -> Any:
         """The block with harmless numbers in place of those that are not usable."""
         return self
 
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.ones(self.size, bool)
 
-    def padded(self, size: int) -> Self | None:
+    def padded(self, size: int) -> Any:
         """A known block with its last functional repeated, if it can be."""
         return None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Any:
         return dataclasses.replace(self, **changes)
 
-    def after(self, filters: tuple[Operator, ...]) -> Self:
+    def after(self, filters: tuple[Operator, ...]) -> Any:
         return self.replace(filters=self.filters + filters)
 
 
@@ -126,7 +126,7 @@ class Points(Block):
         k = as_real(jnp.arange(len(coefficients)))
         return sum_series(by_row(self.slope(k) * self.gain(k), coefficients), self.phase)
 
-    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
+    def in_chunks(self, function: Callable[[Any], Array], width: int) -> Array:
         def of_rows(phase: Array) -> Array:
             return function(self.replace(phase=phase, is_resolved=None))
 
@@ -138,12 +138,12 @@ class Points(Block):
     def check(self, is_active: Bool[Array, " m"]) -> Any:
         return _check_positions(self, is_active)
 
-    def cleaned(self) -> Self:
+    def cleaned(self) -> Any:
         # Padding joins the last point, where it keeps known positions in order.
         last = jax.lax.stop_gradient(jnp.max(jnp.where(self.is_usable(), self.phase, 0)))
         return self.replace(phase=jnp.where(self.is_usable(), self.phase, last), is_resolved=None)
 
-    def padded(self, size: int) -> Self:
+    def padded(self, size: int) -> Any:
         return self.replace(phase=pad(self.phase, size))
 
 
@@ -179,7 +179,7 @@ class Lattice(Block):
     def check(self, is_active: Bool[Array, " m"]) -> Any:
         return unless(jnp.isfinite(self.offset), Code.NOT_FINITE)
 
-    def cleaned(self) -> Self:
+    def cleaned(self) -> Any:
         return self.replace(offset=jnp.where(jnp.isfinite(self.offset), self.offset, 0))
 
 
@@ -211,7 +211,7 @@ class Windows(Block):
             self.centre[:, None] * k[None]
         )
 
-    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
+    def in_chunks(self, function: Callable[[Any], Array], width: int) -> Array:
         def of_rows(rows: tuple[Array, Array]) -> Array:
             return function(self.replace(start=rows[0], width=rows[1], is_resolved=None))
 
@@ -224,11 +224,11 @@ class Windows(Block):
         is_empty = is_active & (self.width <= 0)
         return first_failure(unless(~is_empty, Code.BAD_WINDOW), _check_positions(self, is_active))
 
-    def cleaned(self) -> Self:
+    def cleaned(self) -> Any:
         start, width = (jnp.where(self.is_usable(), x, 0.5) for x in (self.start, self.width))
         return self.replace(start=start, width=width, is_resolved=None)
 
-    def padded(self, size: int) -> Self:
+    def padded(self, size: int) -> Any:
         return self.replace(start=pad(self.start, size), width=pad(self.width, size))
 
 

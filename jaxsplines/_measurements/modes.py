@@ -1,6 +1,6 @@
 """Complex Fourier samples as real functionals, and their data as real rows."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,10 +49,10 @@ class Modes(Block):
     def check(self, is_active: Bool[Array, " m"]) -> Any:
         return unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
 
-    def cleaned(self) -> Self:
+    def cleaned(self) -> Any:
         return self.replace(k=jnp.where(self.is_usable()[: self.count], self.k, 0))
 
-    def paired(self, is_active: Bool[Array, " count"]) -> Self:
+    def paired(self, is_active: Bool[Array, " count"]) -> Any:
         """Matches the i-th sample at k with the i-th sample at -k."""
         key = jnp.where(is_active, self.k, np.inf)
         order = jnp.argsort(key, stable=True).astype(np.int32)
