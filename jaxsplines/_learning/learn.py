@@ -1,0 +1,202 @@
+"""Gradient descent on any loss, in a compiled loop."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import as_real, is_known, real_dtype
+from .._core.inputs import as_count
+from .coding import as_stored, codings, widened
+from .selection import select
+
+_DEFAULT_TRAIN = ("lam", "gamma2", "cost")
+
+
+class Training(NamedTuple):
+    """What `learn` returns.
+
+    Attributes:
+        model: The trained model.
+        losses: The loss before each step. It is shorter than `steps` if learning stopped early.
+    """
+
+    model: Any
+    losses: Float[np.ndarray, " steps"]
+
+
+class _State(NamedTuple):
+    step: Array
+    is_finite: Array
+    free: Any
+    last_good: Any
+    optimizer: Any
+
+
+def learn(
+    loss: Callable[..., Any],
+    model: Any,
+    *,
+    train: str | Sequence[str] = _DEFAULT_TRAIN,
+    steps: Any,
+    key: Any,
+    optimizer: Any = None,
+    progress: bool = True,
+) -> Training:
+    """Minimises `loss(model, key)` over the parameters named in `train`.
+
+    The positive parameters of this library's objects move on a log scale, so one that starts at 0
+    or `inf` stays there. Other leaves move as they are. If the loss stops being finite, learning
+    stops with a `RuntimeWarning`, and the last model that had a finite loss is returned.
+
+    Args:
+        loss: Returns a scalar. It is given a new key at each step, and must work under `jax.jit`.
+        model: A `Reconstructor`, a `GaussianBridge`, a dict, or any other pytree.
+        train: Attribute names or dict keys, with dots to reach inside: `"operator.rate"`. A name
+            stands for all the parameters under it, and `""` for the whole model.
+        steps: How many steps to take.
+        key: A JAX random key. The same key gives the same result.
+        optimizer: Any Optax optimiser, `optax.lbfgs()` included. The default is Adam, with a rate
+            that falls from 0.1 to 0, and does not depend on the scale of the loss.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The trained `model`, and the `losses`, one for each step.
+
+    Example:
+        >>> def loss(model, key):
+        ...     return jnp.log(model.lam / 0.01) ** 2
+        >>> model = js.Reconstructor(js.D, lam=1.0)
+        >>> result = js.learn(loss, model, steps=300, key=jax.random.key(0), progress=False)
+        >>> round(float(result.model.lam), 4)
+        0.01
+    """
+    import optax
+
+    steps = as_count(steps, "steps")
+    if not is_known(model, key):
+        raise ValueError("learn compiles its own loop; call it outside jit, vmap and grad")
+    names = (train,) if isinstance(train, str) else train
+    chosen = select(model, names, may_lack=train is _DEFAULT_TRAIN)
+    leaves, structure = jax.tree.flatten(model)
+    coding = codings(model)
+
+    def rebuild(free: Any, finish: Callable[[Any, Any], Any] = lambda new, old: new) -> Any:
+        values = dict(zip(chosen, jax.tree.leaves(free), strict=True))
+        return structure.unflatten(
+            finish(coding[i].decode(values[i]), leaf) if i in values else leaf
+            for i, leaf in enumerate(leaves)
+        )
+
+    def objective(free: Any, key: Array) -> Array:
+        value = loss(rebuild(free), key)
+        if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
+            raise ValueError(f"loss must return a real scalar, such as a mean, but returns {value}")
+        return as_real(value)
+
+    # The optimiser sees the model's own structure, with None for what is not trained.
+    free = structure.unflatten(
+        as_stored(coding[i].encode(widened(leaf))) if i in chosen else None
+        for i, leaf in enumerate(leaves)
+    )
+    optimizer = optax.with_extra_args_support(_adam(steps) if optimizer is None else optimizer)
+    # Data that the loss closes over become arguments, so they may be large, or span machines.
+    converted = eqx.filter_closure_convert(objective, free, key)
+    free, losses = _descend(converted, optimizer, free, key, steps, progress)
+    return Training(rebuild(jax.tree.map(widened, free), _like), losses)
+
+
+def _adam(steps: int) -> Any:
+    import optax
+
+    # Errors, and so gradients, can be tiny, and fall by decades on the way: hence a negligible
+    # `eps`, and a short memory for their size.
+    return optax.adam(optax.cosine_decay_schedule(0.1, max(steps, 1)), b2=0.95, eps=1e-18)
+
+
+def _like(new: Any, old: Any) -> Any:
+    """A trained leaf of the type that it had, so that a saved model fits a freshly built one."""
+    if isinstance(old, jax.Array):
+        return jax.device_put(np.asarray(new, old.dtype))
+    return np.asarray(new, old.dtype) if isinstance(old, np.ndarray) else type(old)(new)
+
+
+def _descend(
+    objective: Any, optimizer: Any, free: Any, key: Any, steps: int, progress: bool
+) -> tuple[Any, np.ndarray]:
+    from tqdm.auto import tqdm
+
+    stride = min(max(steps // 100, 1), 100)
+    state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), free, free, optimizer.init(free))
+    # Weak types would turn strong in the first call, and make the second compile again.
+    state = jax.tree.map(lambda x: jnp.asarray(x).astype(jnp.result_type(x)), state)
+    advance = eqx.filter_jit(_stepper(optimizer, stride))
+    losses: list[float] = []
+    with tqdm(total=steps, desc="learning", disable=not progress) as bar:
+        # One more evaluation than there are steps vouches for the model that is returned.
+        while len(losses) <= steps and bool(state.is_finite):
+            stop = np.asarray(min(len(losses) + stride, steps + 1), np.int32)
+            state, found = advance(objective, state, key, stop)
+            losses += np.asarray(found)[: int(state.step) - len(losses)].tolist()
+            if losses:
+                bar.set_postfix(loss=f"{losses[-1]:.4g}", refresh=False)
+            bar.update(min(len(losses), steps) - bar.n)
+    if not state.is_finite:
+        warnings.warn(_why_stopped(len(losses), state.free), RuntimeWarning, stacklevel=3)
+    return state.last_good, np.array(losses[:steps], real_dtype())
+
+
+def _stepper(optimizer: Any, stride: int) -> Callable[..., tuple[_State, Array]]:
+    import optax
+
+    def advance(objective: Any, start: _State, key: Array, stop: Array) -> tuple[_State, Array]:
+        def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, losses = carry
+
+            # A line search compares values, so they all share the step's key.
+            def value_fn(free: Any) -> Array:
+                return objective(free, jax.random.fold_in(key, state.step))
+
+            value, grad = jax.value_and_grad(value_fn)(state.free)
+            grad = jax.tree.map(jnp.conj, grad)
+            updates, inner = optimizer.update(
+                grad, state.optimizer, state.free, value=value, grad=grad, value_fn=value_fn
+            )
+            is_finite = _all_finite((value, state.free))
+            last_good = jax.tree.map(
+                lambda new, old: jnp.where(is_finite, new, old), state.free, state.last_good
+            )
+            moved = optax.apply_updates(state.free, updates)
+            free = jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), moved, state.free)
+            following = _State(
+                state.step + is_finite.astype(np.int32), is_finite, free, last_good, inner
+            )
+            return following, losses.at[state.step - start.step].set(value)
+
+        return jax.lax.while_loop(
+            lambda carry: carry[0].is_finite & (carry[0].step < stop),
+            step,
+            (start, jnp.zeros(stride, real_dtype())),
+        )
+
+    return advance
+
+
+def _all_finite(tree: Any) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def _why_stopped(step: int, free: Any) -> str:
+    advice = "check `ok` and `status` of the fits in the loss, and mask those that fail"
+    if step == 0:
+        return f"the loss is not finite at the start, so the model is returned untrained; {advice}"
+    what = "the loss" if _all_finite(free) else "the gradient or the update"
+    return (
+        f"{what} is not finite at step {step}, so learning stopped, and the last model with a "
+        f"finite loss is returned; lower the optimiser's rate, or {advice}"
+    )

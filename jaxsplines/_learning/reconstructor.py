@@ -1,0 +1,129 @@
+"""The reconstruction of Theorem 1 as a module with trainable parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._core.arrays import Leaf, is_known
+from .._core.callables import Wrapped
+from .._core.clock import Clock
+from .._core.inputs import as_nonnegative, is_zero
+from .._estimators.representer import representer
+from .._estimators.spline import Spline
+from .._operators.base import Operator, require_operator
+from .coding import Coded, as_stored, decode, encode, exponential, logarithm, widened
+
+
+class Reconstructor(Coded):
+    """`representer` with its settings held as an Equinox module, ready to be trained and saved.
+
+    Its leaves are free numbers: what must be positive is held as a logarithm, so any optimiser
+    keeps it positive. The attributes give the plain values. A parameter that starts at 0 or `inf`
+    stays there. The period is structure, which nothing trains and a saved file does not hold.
+
+    Args:
+        operator: L.
+        lam: λ.
+        gamma2: γ².
+        cost: F: one of `js.costs`, or any function F(y, z) that is convex in z.
+        period: In the unit of the positions.
+
+    Example:
+        >>> model = js.Reconstructor(js.D**2, lam=1e-8, period=24)
+        >>> f = model([0, 6, 12, 18], [1.0, 0.0, -1.0, 0.0])
+        >>> round(float(f(24)), 3), f"{model.lam:.1e}"
+        (1.0, '1.0e-08')
+    """
+
+    # Saved files hold the leaves in this order, so it must never change.
+    _lam: Float[Leaf, "..."]
+    _gamma2: Float[Leaf, "..."]
+    _operator: Operator
+    _cost: Any
+    _traced_period: Float[Leaf, "..."] | None
+    # As a leaf it would be worn away by weight decay.
+    _known_period: float | None = eqx.field(static=True)
+    _is_dated: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        operator: Operator,
+        *,
+        lam: Any,
+        gamma2: Any = 0.0,
+        cost: Any = None,
+        period: Any = 1.0,
+    ):
+        require_operator(operator)
+        if cost is not None and (isinstance(cost, type) or not callable(cost)):
+            raise ValueError(
+                f"cost must be a cost such as js.costs.Huber(1.0), or a function F(y, z), "
+                f"but is {cost!r}"
+            )
+        self._lam = _store(as_nonnegative(lam, "lam"))
+        self._gamma2 = _store(as_nonnegative(gamma2, "gamma2", allow_inf=True))
+        self._operator = encode(operator)
+        is_all_arrays = all(eqx.is_array(leaf) for leaf in jax.tree.leaves(cost))
+        self._cost = encode(cost) if is_all_arrays else Wrapped(encode(cost))
+        clock = Clock.of(period)
+        self._known_period = float(clock.period) if is_known(clock) else None
+        self._traced_period = None if is_known(clock) else clock.period
+        self._is_dated = clock.is_dated
+
+    def __call__(self, measurements: Any, y: Any, weights: Any = None) -> Spline:
+        """The reconstruction from these data, which are as for `representer`."""
+        return representer(
+            self.operator,
+            measurements,
+            y,
+            lam=self.lam,
+            gamma2=self.gamma2,
+            cost=self.cost,
+            weights=weights,
+            period=Clock(self.period, self._is_dated),
+        )
+
+    @property
+    def operator(self) -> Operator:
+        """L."""
+        return decode(self._operator)
+
+    @property
+    def lam(self) -> Float[Leaf, "..."]:
+        """λ."""
+        return _read(self._lam)
+
+    @property
+    def gamma2(self) -> Float[Leaf, "..."]:
+        """γ²."""
+        return _read(self._gamma2)
+
+    @property
+    def cost(self) -> Any:
+        """F, or None for the quadratic cost."""
+        return decode(self._stored("cost"))
+
+    @property
+    def period(self) -> Float[Leaf, "..."]:
+        """The period, in days if it was given as a timedelta."""
+        if self._traced_period is None:
+            return np.asarray(self._known_period)
+        return self._traced_period
+
+    def _stored(self, name: str) -> Any:
+        """The free numbers behind an attribute."""
+        part = getattr(self, f"_{name}")
+        return part.unwrap() if isinstance(part, Wrapped) else part
+
+
+def _store(value: Leaf) -> Leaf:
+    # A known zero is an empty array. Its shape stays known under `jit`, where solvers have faster
+    # paths for it, and makes Equinox refuse a saved file in which the value is not zero.
+    return as_stored(np.zeros(0) if is_zero(value) else logarithm(value))
+
+
+def _read(stored: Leaf) -> Leaf:
+    return exponential(widened(stored)) if stored.size else np.zeros(stored.shape[:-1])
