@@ -1,3 +1,5 @@
 from .distance import squared_distance
+from .error import expected_error
+from .splines import l_spline
 
-__all__ = ["squared_distance"]
+__all__ = ["expected_error", "l_spline", "squared_distance"]
