@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_real, is_known, real_dtype
+from .._core.arrays import Leaf, as_real, is_known, real_dtype
 from .._core.inputs import as_count
 from .coding import as_stored, codings, widened
 from .selection import select
@@ -31,8 +31,8 @@ class Training(NamedTuple):
 
 
 class _State(NamedTuple):
-    step: Array
-    is_finite: Array
+    step: Leaf
+    is_finite: Leaf
     free: Any
     last_good: Any
     optimizer: Any
@@ -133,16 +133,16 @@ def _descend(
 
     stride = min(max(steps // 100, 1), 100)
     state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), free, free, optimizer.init(free))
-    # Weak types would turn strong in the first call, and make the second compile again.
-    state = jax.tree.map(lambda x: jnp.asarray(x).astype(jnp.result_type(x)), state)
+    # On the host the state has no sharding and no weak type, whose change would compile again.
+    state = jax.device_get(jax.tree.map(jnp.asarray, state))
     advance = eqx.filter_jit(_stepper(optimizer, stride))
     losses: list[float] = []
     with tqdm(total=steps, desc="learning", disable=not progress) as bar:
         # One more evaluation than there are steps vouches for the model that is returned.
         while len(losses) <= steps and bool(state.is_finite):
             stop = np.asarray(min(len(losses) + stride, steps + 1), np.int32)
-            state, found = advance(objective, state, key, stop)
-            losses += np.asarray(found)[: int(state.step) - len(losses)].tolist()
+            state, found = jax.device_get(advance(objective, state, key, stop))
+            losses += found[: int(state.step) - len(losses)].tolist()
             if losses:
                 bar.set_postfix(loss=f"{losses[-1]:.4g}", refresh=False)
             bar.update(min(len(losses), steps) - bar.n)
@@ -164,14 +164,15 @@ def _stepper(optimizer: Any, stride: int) -> Callable[..., tuple[_State, Array]]
 
             value, grad = jax.value_and_grad(value_fn)(state.free)
             grad = jax.tree.map(jnp.conj, grad)
-            updates, inner = optimizer.update(
-                grad, state.optimizer, state.free, value=value, grad=grad, value_fn=value_fn
-            )
+            with _lenient():
+                updates, inner = optimizer.update(
+                    grad, state.optimizer, state.free, value=value, grad=grad, value_fn=value_fn
+                )
+                moved = optax.apply_updates(state.free, updates)
             is_finite = _all_finite((value, state.free))
             last_good = jax.tree.map(
                 lambda new, old: jnp.where(is_finite, new, old), state.free, state.last_good
             )
-            moved = optax.apply_updates(state.free, updates)
             free = jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), moved, state.free)
             following = _State(
                 state.step + is_finite.astype(np.int32), is_finite, free, last_good, inner
@@ -185,6 +186,11 @@ def _stepper(optimizer: Any, stride: int) -> Callable[..., tuple[_State, Array]]
         )
 
     return advance
+
+
+def _lenient() -> Any:
+    """Optax mixes its counters with floats, which a user's strict promotion would refuse."""
+    return jax.numpy_dtype_promotion("standard")
 
 
 def _all_finite(tree: Any) -> Array:
