@@ -13,7 +13,8 @@ def implicit(solve: Callable[[Any], tuple[Any, Any]], step: Callable[..., Any], 
     """`solve(given)`, which is (x, report), differentiated without its iterations.
 
     `step(x, report, given)` is one Newton step from x. At a solution its derivative in x
-    vanishes, so its derivative in `given` is the solution's. The report holds no floats.
+    vanishes, so its derivative in `given` is the solution's. x is any pytree of arrays; the
+    report holds no floats.
     """
 
     @eqx.filter_custom_jvp
@@ -24,7 +25,6 @@ def implicit(solve: Callable[[Any], tuple[Any, Any]], step: Callable[..., Any], 
     def solution_jvp(primals: Any, tangents: Any) -> Any:
         x, report = solution(*primals)
         _, tangent = eqx.filter_jvp(lambda given: step(x, report, given), primals, tangents)
-        tangent = jnp.zeros_like(x) if tangent is None else tangent
         return (x, report), (tangent, jax.tree.map(lambda _: None, report))
 
     return solution(given)

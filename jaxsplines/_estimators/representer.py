@@ -4,8 +4,16 @@ from typing import Any
 
 from .._core.clock import Clock
 from .._core.inputs import as_nonnegative
+from .._costs.base import Separable
 from .._measurements.combined import as_measurements
 from .._operators.base import Operator, require_operator
+from .nonquadratic import (
+    as_cost,
+    dense_for_function,
+    is_quadratic,
+    request_for_cost,
+    spline_with_cost,
+)
 from .observations import as_data, as_weights, observe
 from .problem import make_request
 from .spline import Spline, quadratic_spline
@@ -29,10 +37,12 @@ def representer(
         operator: L, which acts on the phase `t / period`.
         measurements: ν, or the positions of samples.
         y: The data, of shape `(M,)`, or `(M, C)` for channels that share the measurements.
-        lam: λ ≥ 0. Zero is the limit of small λ, which interpolates.
+        lam: λ ≥ 0. Zero is the limit of small λ, which interpolates; only the quadratic cost
+            takes it.
         gamma2: γ², from 0, which leaves L's null space free, to `inf`, which removes it.
         cost: F: one of `js.costs`, or any function F(y, z) that is convex in z. By default it is
-            Σ w |y - z|².
+            Σ w |y - z|². A plain function costs O(M³) and takes no weights; see
+            `js.costs.Separable`.
         weights: w, one for each measurement. Zero removes a measurement, whatever it holds.
         period: In the unit of the positions.
         solver: One of `js.solvers`. By default, the fastest that is right.
@@ -53,7 +63,15 @@ def representer(
     observations = observe(
         measurements, as_data(y, measurements), as_weights(weights, count), clock
     )
-    request = make_request(
-        operator, observations, lam, gamma2, solver=solver, is_valid=clock.is_valid
+    if is_quadratic(cost):
+        request = make_request(
+            operator, observations, lam, gamma2, solver=solver, is_valid=clock.is_valid
+        )
+        return quadratic_spline(request, clock, count)
+    cost = as_cost(cost, observations)
+    if not isinstance(cost, Separable):
+        solver = dense_for_function(solver, observations.y, weights is not None)
+    request = request_for_cost(
+        operator, observations, lam, gamma2, cost, solver=solver, is_valid=clock.is_valid
     )
-    return quadratic_spline(request, clock, count)
+    return spline_with_cost(request, cost, clock, count)

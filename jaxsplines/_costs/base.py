@@ -1,0 +1,120 @@
+"""Costs that are sums of one term for each measurement."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import as_real, is_known
+
+
+class Separable(eqx.Module):
+    """A cost Σ w_m term(y_m, z_m). Subclass it and write `term`; every solver then takes it.
+
+    Fields that hold arrays get gradients. `smooth` reads the term as twice a negative
+    log-likelihood.
+
+    Example:
+        >>> class Exponential(js.costs.Separable):  # Waiting times whose mean is exp(z).
+        ...     def term(self, y, z):
+        ...         return 2 * (z + y * jnp.exp(-z))
+        >>> f = js.representer(js.D, [0.1, 0.4, 0.7], [1.0, 2.0, 6.0], lam=1e4, cost=Exponential())
+        >>> round(math.exp(f(0.0)), 2)
+        3.0
+    """
+
+    # What `_admits` asks of y, to finish an error message.
+    _domain: ClassVar[str] = ""
+
+    @abc.abstractmethod
+    def term(self, y: Any, z: Any) -> Array:
+        """The term of each measurement, convex and differentiable in z.
+
+        y and z are one channel, of shape `(M,)`, so a field may hold a value for each measurement.
+        """
+
+    def __call__(self, y: Any, z: Any) -> Float[Array, ""]:
+        """F(y, z), with weights of 1."""
+        y, z = jnp.broadcast_arrays(as_real(y), as_real(z))
+        return jnp.sum(jax.vmap(self.term, 1)(y, z) if y.ndim == 2 else self.term(y, z))
+
+    @property
+    def _is_uniform(self) -> bool:
+        """Whether all measurements have the same term, so that they may be reordered and padded."""
+        return False
+
+    def _start(self, y: Array) -> Array:
+        """A z near the minimum of each term."""
+        trials = guesses(y)
+        values, slopes = jax.vmap(lambda z: along_ones(lambda z: self.term(y, z), z))(trials)
+        best = jnp.argmin(jnp.where(jnp.isfinite(values + slopes), values, np.inf), axis=0)
+        return jnp.take_along_axis(trials, best[None], axis=0)[0]
+
+    def _admits(self, y: Any) -> Any:
+        """Where y, with its measurements on the last axis, is in the domain."""
+        return True
+
+    def _is_valid(self) -> Any:
+        """Whether the parameters are in range; traced ones could not be checked when given."""
+        is_valid = jnp.asarray(True)
+        for field in dataclasses.fields(self):
+            if field.metadata.get("positive"):
+                for value in jax.tree.leaves(getattr(self, field.name)):
+                    is_valid &= jnp.all((value > 0) & (value < np.inf))
+        return is_valid
+
+    def _require_complete(self, count: int) -> None:
+        """Raises unless the cost can be evaluated on this many measurements."""
+
+    def __str__(self) -> str:
+        def show(value: Any) -> str:
+            if not isinstance(value, float | int) and not eqx.is_array(value):
+                return repr(value)
+            return f"{float(value):.4g}" if is_known(value) and np.ndim(value) == 0 else "..."
+
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        return f"{type(self).__name__}({', '.join(f'{n}={show(getattr(self, n))}' for n in names)})"
+
+
+class Residual(Separable):
+    """A cost Σ w_m rho(y_m - z_m). Subclass it and write `rho`.
+
+    `smooth` takes such a cost as a way to resist outliers, and finds the noise level from the data.
+
+    Example:
+        >>> class Hyperbola(js.costs.Residual):
+        ...     def rho(self, r):
+        ...         return 2 * jnp.sqrt(1 + r**2)
+        >>> float(Hyperbola()([1.0, 2.0], [1.0, 2.0]))
+        4.0
+    """
+
+    @abc.abstractmethod
+    def rho(self, r: Any) -> Array:
+        """The term for one scalar residual: convex, differentiable, and with a minimum."""
+
+    def term(self, y: Any, z: Any) -> Array:
+        """`rho(y - z)`, for arrays of any shape."""
+        return jnp.vectorize(lambda r: self.rho(r))(as_real(y) - as_real(z))
+
+    @property
+    def _is_uniform(self) -> bool:
+        return True
+
+    def _start(self, y: Array) -> Array:
+        return y
+
+
+def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
+    """Starts for a cost of unknown kind: z may be like y, a logit, a logarithm, or positive."""
+    return jnp.stack([y, jnp.zeros_like(y), jnp.log(jnp.abs(y) + 0.5), jnp.abs(y) + 0.5])
+
+
+def along_ones(function: Any, z: Array) -> tuple[Array, Array]:
+    """The values and the derivatives of a function that acts on each entry by itself."""
+    return jax.jvp(function, (z,), (jnp.ones_like(z),))

@@ -1,0 +1,89 @@
+"""Costs for counts and for outcomes, in which f is a log-rate or a log-odds."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import Leaf, as_real, positive_field
+from .._core.inputs import as_numbers, require
+from .base import Separable
+
+
+class Poisson(Separable):
+    """2 (exposure · exp(z) - y z), for counts y. The rate for a unit of exposure is exp(f).
+
+    Args:
+        exposure: How long each count was collected for: a scalar, or one for each measurement.
+
+    Example:
+        >>> cost = js.costs.Poisson(exposure=10.0)
+        >>> f = js.representer(js.D, [0.1, 0.4, 0.7], [0, 20, 70], lam=1e6, cost=cost)
+        >>> round(math.exp(f(0.0)), 2)
+        3.0
+    """
+
+    exposure: Float[Leaf, "..."] = positive_field()
+    _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is"
+
+    def __init__(self, exposure: Any = 1.0):
+        self.exposure = as_numbers(exposure, "exposure")
+        holds = (self.exposure >= 0) & (self.exposure < np.inf)
+        require(holds, self.exposure, "exposure", "it must be finite and not negative")
+
+    def term(self, y: Any, z: Any) -> Array:
+        exposure, z = as_real(self.exposure), as_real(z)
+        return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - as_real(y) * z)
+
+    @property
+    def _is_uniform(self) -> bool:
+        return self.exposure.ndim == 0
+
+    def _start(self, y: Array) -> Array:
+        return jnp.log((y + 0.5) / jnp.where(self.exposure > 0, self.exposure, 1))
+
+    def _admits(self, y: Any) -> Any:
+        return (y == 0) | ((y > 0) & (self.exposure > 0))
+
+    def _is_valid(self) -> Any:
+        return jnp.all((self.exposure >= 0) & (self.exposure < np.inf))
+
+    def _require_complete(self, count: int) -> None:
+        if self.exposure.shape not in ((), (count,)):
+            raise ValueError(
+                f"exposure has shape {self.exposure.shape}, but there are {count} measurements; "
+                "give a scalar, or a vector of that length"
+            )
+
+
+class Logistic(Separable):
+    """2 (log(1 + exp(z)) - y z), for outcomes y of 0 or 1. The probability of 1 is sigmoid(f).
+
+    For k successes in n trials, give y = k / n and a weight of n.
+
+    Example:
+        >>> t, y = [0.1, 0.3, 0.6, 0.8], [1, 1, 0, 1]
+        >>> f = js.representer(js.D, t, y, lam=1e4, cost=js.costs.Logistic())
+        >>> round(float(jax.nn.sigmoid(f(0.0))), 2)
+        0.75
+    """
+
+    _domain: ClassVar[str] = "an outcome must be between 0 and 1"
+
+    def term(self, y: Any, z: Any) -> Array:
+        # In this form a small slope is not lost to rounding, which would look like convergence.
+        y, z = as_real(y), as_real(z)
+        is_high = z > 0
+        tail = jnp.log1p(jnp.exp(jnp.where(is_high, -z, z)))
+        return 2 * (jnp.where(is_high, 1 - y, -y) * z + tail)
+
+    @property
+    def _is_uniform(self) -> bool:
+        return True
+
+    def _start(self, y: Array) -> Array:
+        return jnp.log((y + 0.5) / (1.5 - y))
+
+    def _admits(self, y: Any) -> Any:
+        return (y >= 0) & (y <= 1)
