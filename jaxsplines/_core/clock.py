@@ -1,6 +1,5 @@
 """From the user's times, which may be dates, to phases on the unit circle."""
 
-import datetime
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .arrays import Leaf, as_real, epsilon, is_known, real_dtype
-from .inputs import as_numbers, as_positive, is_missing
+from .dates import DURATIONS, NUMBERS, in_days
+from .inputs import as_positive
 
-_DAY = np.timedelta64(1, "D")
-_EPOCH = np.datetime64("1970-01-01")
+_MICROSECONDS_A_DAY = 86400e6
 
 # Traced positions whose own rounding exceeds this share of a period are refused.
 _COARSEST_PHASE = 1e-3
@@ -23,48 +22,16 @@ def as_times(value: Any, name: str) -> tuple[Leaf, bool]:
 
     Those count days, dates from 1970-01-01 00:00. A date with a time zone is moved to UTC.
     """
-    if not is_known(value):
-        return as_numbers(value, name), False
-    if isinstance(value, np.ma.MaskedArray):
-        times, is_dated = as_times(value.data, name)
-        return np.where(np.ma.getmaskarray(value), np.nan, times), is_dated
-    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
-        value = value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]")
-    if isinstance(value, list | tuple) and value and np.ndim(value[0]) > 0:
-        array = np.asarray(value, dtype=None if len({len(row) for row in value}) == 1 else object)
-    else:
-        array = np.asarray(value)
-    if array.dtype.kind in "mM":
-        return np.asarray(_days(array, name)), True
-    if array.dtype == object and any(isinstance(entry, _TEMPORAL) for entry in array.ravel()):
-        days = [_entry_in_days(entry, name) for entry in array.ravel()]
-        return np.array(days).reshape(array.shape), True
-    return as_numbers(array, name), False
+    times, kind = in_days(value, name)
+    return times, kind != NUMBERS
 
 
-_TEMPORAL = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-
-
-def _days(array: Any, name: str) -> Any:
-    if array.dtype.kind == "M":
-        return (array - _EPOCH) / _DAY
-    if np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
-        raise ValueError(f"{name} has a unit of no fixed length; give days, such as 365.2425")
-    return array / _DAY
-
-
-def _entry_in_days(entry: Any, name: str) -> float:
-    if is_missing(entry):
-        return np.nan
-    if not isinstance(entry, _TEMPORAL):
-        raise ValueError(f"{name} mixes dates with {entry!r}")
-    if isinstance(entry, datetime.datetime) and entry.tzinfo is not None:
-        entry = entry.astimezone(datetime.UTC).replace(tzinfo=None)
-    if hasattr(entry, "to_numpy"):  # pandas keeps nanoseconds that the standard types drop.
-        return float(_days(entry.to_numpy(), name))  # pyright: ignore[reportAttributeAccessIssue]
-    if isinstance(entry, datetime.timedelta):
-        return entry / datetime.timedelta(days=1)
-    return float(_days(np.datetime64(entry) if isinstance(entry, datetime.date) else entry, name))
+def as_durations(value: Any, name: str) -> tuple[Leaf, bool]:
+    """The same for lengths of time, which cannot be dates."""
+    times, kind = in_days(value, name)
+    if kind not in (NUMBERS, DURATIONS):
+        raise ValueError(f"{name} is a date; it must be a length of time, such as a timedelta")
+    return times, kind == DURATIONS
 
 
 class Clock(eqx.Module):
@@ -77,7 +44,7 @@ class Clock(eqx.Module):
     def of(period: Any, name: str = "period") -> "Clock":
         if isinstance(period, Clock):
             return period
-        days, is_dated = as_times(period, name)
+        days, is_dated = as_durations(period, name)
         return Clock(as_positive(days, name), is_dated)
 
     @property
@@ -113,7 +80,12 @@ class Clock(eqx.Module):
         if not is_known(cycles):
             return cycles - jnp.floor(cycles)
         if cycles.size and not (cycles.min() >= 0 and cycles.max() < 1):
+            t, period = np.asarray(t, np.float64), np.asarray(self.period, np.float64)
+            if self.is_dated:
+                t, period = _in_microseconds(t), _in_microseconds(period)
+            # Subtracting before dividing is exact for whole numbers, so that repeats stay repeats.
             with np.errstate(invalid="ignore"):
+                cycles = np.asarray((t - np.floor(cycles) * period) / period)
                 cycles -= np.floor(cycles)
         return cycles.astype(real_dtype(), copy=False)
 
@@ -127,3 +99,11 @@ class Clock(eqx.Module):
         """As `phase`, but NaN where rounding would make it wrong."""
         resolves = self.resolves(t)
         return self.phase(t) if resolves is True else jnp.where(resolves, self.phase(t), np.nan)
+
+
+def _in_microseconds(days: np.ndarray) -> Any:
+    """Whole numbers, if that is what they were before they were rounded to days."""
+    count = days * _MICROSECONDS_A_DAY
+    with np.errstate(invalid="ignore"):
+        is_whole = np.abs(count - np.round(count)) <= 2 * np.finfo(float).eps * np.abs(count)
+    return np.where(is_whole, np.round(count), count)

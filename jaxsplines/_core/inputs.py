@@ -1,12 +1,16 @@
 """Numbers as people hold them, turned into arrays and checked."""
 
+import math
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Leaf, as_complex, as_real, is_known
+
+_PARSE = "convert it to numbers, or to dates if it is a time"
 
 
 def as_numbers(value: Any, name: str, *, allow_complex: bool = False) -> Leaf:
@@ -21,33 +25,67 @@ def as_numbers(value: Any, name: str, *, allow_complex: bool = False) -> Leaf:
     return array
 
 
-def _known_numbers(value: Any, name: str) -> np.ndarray:
+def as_array(value: Any, name: str) -> tuple[np.ndarray, Any]:
+    """A known value as an array of any type, and its mask, or None if it has none."""
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, _known_numbers(value.data, name))
+        return np.asarray(value.data), np.ma.getmaskarray(value)
+    mask = None
     try:
-        array = np.asarray(value)
+        if isinstance(value, list | tuple) and _holds_masks(value):
+            # NumPy would drop the masks of a list's entries.
+            rows = [as_array(row, name) for row in value]
+            mask = np.array([np.zeros(row.shape, bool) if m is None else m for row, m in rows])
+            value = [
+                None if entry is np.ma.masked else row[()]
+                for entry, (row, _) in zip(value, rows, strict=True)
+            ]
+        return np.asarray(value), mask
     except ValueError as error:
         raise ValueError(f"{name} is ragged; pad it, and give the padding a weight of 0") from error
+
+
+def _holds_masks(entries: list[Any] | tuple[Any, ...]) -> bool:
+    kinds = set(map(type, entries))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    is_nested = any(issubclass(kind, list | tuple) for kind in kinds)
+    return is_nested and any(isinstance(e, list | tuple) and _holds_masks(e) for e in entries)
+
+
+def _known_numbers(value: Any, name: str) -> np.ndarray:
+    array, mask = as_array(value, name)
     if array.dtype == object:
+        array = array if mask is None else np.where(mask, np.array(None), array)
         entries = [_known_number(entry, name) for entry in array.ravel()]
         array = np.array(entries).reshape(array.shape)
-    if array.dtype.kind in "mMSU":
+    if array.dtype.kind in "SUT":
+        raise ValueError(f"{name} holds text; {_PARSE}")
+    if array.dtype.kind in "mM" or array.dtype.names:
         raise ValueError(f"{name} must hold numbers, but holds {array.dtype}")
-    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    return array if mask is None else np.where(mask, np.nan, array)
 
 
 def _known_number(entry: Any, name: str) -> float | complex:
     if is_missing(entry):
         return np.nan
-    if isinstance(entry, complex):
-        return entry
-    if isinstance(entry, numbers.Number | np.bool_):
+    if isinstance(entry, str):
+        raise ValueError(f"{name} holds text, such as {entry!r}; {_PARSE}")
+    if isinstance(entry, np.ndarray | jax.Array | list | tuple):
+        if np.ndim(entry):
+            raise ValueError(f"{name} is ragged, or holds arrays; stack them, padded if need be")
+        return _known_numbers(entry, name).item()
+    if isinstance(entry, complex | np.complexfloating):
+        return complex(entry)
+    if isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, np.timedelta64):
         return float(entry)  # pyright: ignore[reportArgumentType]
     raise ValueError(f"{name} must hold numbers, but holds {entry!r}")
 
 
 def is_missing(entry: Any) -> bool:
-    """None, or a marker of NumPy's or pandas's, which is told without importing pandas."""
+    """None, NaN, or a marker of NumPy's or pandas's, which is told without importing pandas."""
+    if isinstance(entry, float):
+        return math.isnan(entry)
     return entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType")
 
 

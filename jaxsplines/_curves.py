@@ -1,0 +1,48 @@
+"""Positions for the points of a closed curve."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ._core.arrays import Leaf, namespace
+from ._core.inputs import as_numbers, require
+from ._estimators.observations import as_weights
+
+
+def chord_length(points: Any, weights: Any = None) -> Float[Leaf, " m"]:
+    """The share of a closed polygon's perimeter that lies before each of its points.
+
+    Use it as `t`, with a period of 1. It does not change if the curve is moved, turned or scaled.
+
+    Args:
+        points: Of shape `(M, C)`, in order around the curve. The last is joined to the first.
+        weights: Only zeros matter: those points are skipped, as are points that hold a NaN.
+
+    Returns:
+        Positions that rise from 0 to at most 1. A skipped point has that of the point before it.
+
+    Example:
+        >>> js.chord_length([[0, 0], [3, 0], [3, 1], [0, 1]]).tolist()
+        [0.0, 0.375, 0.5, 0.875]
+    """
+    points = as_numbers(points, "points")
+    if points.ndim != 2 or 0 in points.shape:
+        raise ValueError(
+            f"points must have shape (M, C), a row for each point, but has {points.shape}; "
+            "use jax.vmap for many curves"
+        )
+    weights = as_weights(weights, len(points))
+    xp = namespace(points, weights)
+    counts = (weights > 0) & ~xp.isnan(points).any(axis=1)
+    require(~xp.isinf(points) | ~counts[:, None], points, "points", "it must be finite, or NaN")
+
+    # A skipped point is moved onto the last one that counts, or the first if there is none.
+    index = xp.where(counts, xp.arange(len(points)), xp.argmax(counts))
+    index = np.maximum.accumulate(index) if xp is np else jax.lax.cummax(index)
+    points = xp.where(counts[:, None], points, 0)[index]
+    squares = xp.sum((xp.roll(points, -1, axis=0) - points) ** 2, axis=1)
+    chords = xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
+    along = xp.cumsum(xp.pad(chords, (1, 0)))
+    return along[:-1] / xp.where(along[-1] == 0, 1, along[-1])

@@ -1,0 +1,241 @@
+import datetime
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_close, wave
+from scipy.optimize import minimize
+from scipy.signal import lombscargle
+
+import jaxsplines as js
+from jaxsplines._periods import series as series_module
+from jaxsplines._periods.search import _in_order
+from jaxsplines._periods.series import as_series
+from jaxsplines._periods.shortlist import FrequencyGrid, fourier_sums, shortlist
+
+# One padded size serves nearly all tests, so that few programs are compiled.
+SIZE, PERIOD = 60, 1.37
+RANGE = {"min_period": 0.3, "max_period": 9.0}
+
+
+def observed(rng, shape=wave, noise=0.1, span=100.0):
+    t, yerr = rng.uniform(0, span, SIZE), noise * rng.uniform(0.5, 1.5, SIZE)
+    return t, shape(t / PERIOD) + 1.3 * yerr * rng.normal(size=SIZE), yerr
+
+
+def best_restricted_likelihood(phase, y, yerr):
+    """For D², from its kernel, a Bernoulli polynomial, by Cholesky factors and a simplex search."""
+    lag, ones = (phase[:, None] - phase) % 1, np.ones(len(y))
+    kernel = (1 / 30 - lag**2 * (1 - lag) ** 2) / 24
+
+    def deviance(x):
+        covariance = np.exp(x[0]) * kernel + np.diag(yerr**2 + np.exp(x[1]))
+        root = np.linalg.cholesky(covariance)
+        u, v = np.linalg.solve(root, np.stack([ones, y], axis=1)).T
+        log_det = 2 * np.log(np.diag(root)).sum() + np.log(u @ u)
+        return log_det + v @ v - (u @ v) ** 2 / (u @ u) + (len(y) - 1) * np.log(2 * np.pi)
+
+    options = {"method": "Nelder-Mead", "bounds": [(-20, 18), (-12, 5)]}
+    return -min(minimize(deviance, [start, -2], **options).fun for start in (0, 10)) / 2
+
+
+@pytest.mark.parametrize("inflation", [None, 1.0, 3.0])
+def test_periodogram_is_the_best_marginal_likelihood(rng, inflation):
+    t, y, yerr = observed(rng)
+    periods = PERIOD * np.array([1, 1.001, 2, 0.77])
+    stated = yerr * (inflation or 0)
+    found = js.periodogram(t, y, periods, yerr=stated if inflation else None)
+    wanted = [best_restricted_likelihood(t / period % 1, y, stated) for period in periods]
+    np.testing.assert_allclose(found, wanted, atol=0.02)
+
+
+def test_periodogram_is_traceable_and_differentiable(rng):
+    t, y, yerr = observed(rng)
+    y[3], t[3] = np.nan, np.nan
+
+    @jax.jit
+    def traced(t, y, periods):
+        return jax.jvp(lambda p: js.periodogram(t, y, p, yerr=yerr), (periods,), (periods,))
+
+    periods = PERIOD * np.array([1.001, 2.001, -1])
+    values, slopes = traced(t, y, periods)
+    low, here, high = js.periodogram(
+        t, y, np.outer([1 - 1e-7, 1, 1 + 1e-7], periods[:2]), yerr=yerr
+    )
+    assert_close(values[:2], here, 1e-7)
+    assert_close(slopes[:2], (high - low) / 2e-7, 1e-2)
+    assert np.isnan(values[2])
+    assert np.isnan(traced(t, np.nan_to_num(y), periods)[0]).all()
+
+
+def test_julian_dates_in_float32(rng, float32):
+    t, y, yerr = observed(rng, span=30_000.0)
+    periods = PERIOD * np.array([1, 1 + 2e-6])
+    wanted = [best_restricted_likelihood(t / period % 1, y, yerr) for period in periods]
+    found = js.periodogram(2.45e6 + t, 1e6 + y, periods, yerr=yerr)
+    np.testing.assert_allclose(found, wanted, atol=0.02)
+    traced = jax.jit(lambda y: js.periodogram(2.45e6 + t, y, periods, yerr=yerr))
+    np.testing.assert_allclose(traced(y), wanted, atol=0.02)
+
+
+@pytest.mark.parametrize("operator", [js.D**2, js.Harmonic([0, 1])], ids=["cubic", "harmonic"])
+def test_a_period_that_folds_all_points_onto_one_phase_is_finite_and_loses(rng, operator):
+    t = np.arange(float(SIZE))
+    y = wave(t / 7.3) + 0.1 * rng.normal(size=SIZE)
+    found = js.periodogram(t, y, [7.3, 1.0, 0.5, 1 + 1e-9, 2.0, 1e12], operator=operator)
+    assert np.isfinite(found).all()
+    assert found[0] > found[1:].max() + 30
+    assert_close(found[1], found[2], 1e-6)
+
+
+def test_periodogram_ignores_order_origin_units_and_padding(rng):
+    t, y, yerr = observed(rng)
+    periods, order = np.array([[PERIOD, 2.0], [0.4, 5.0]]), rng.permutation(SIZE)
+    wanted = js.periodogram(t, y, periods, yerr=yerr)
+    t, y, yerr = (np.append(x[order], np.nan) for x in (60 * t - 1e5, 7 - 1e-9 * y, 1e-9 * yerr))
+    found = js.periodogram(t, y, 60 * periods, yerr=yerr)
+    assert_close(found + (SIZE - 1) * np.log(1e-9), wanted, 1e-5)
+    assert js.periodogram(t, y, 60.0).shape == ()
+    assert js.periodogram(t, y, []).shape == (0,)
+
+
+def test_fourier_sums_match_direct_ones(rng):
+    t, values = rng.uniform(-50, 50, 30), rng.normal(size=(2, 30))
+    frequencies = 3.3 + 0.004 * (np.arange(256) - 128)
+    wanted = values @ np.exp(-2j * np.pi * np.outer(t, frequencies))
+    assert_close(fourier_sums(t, values, 3.3, 0.004, 256), wanted, 1e-4)
+
+
+def test_shortlist_starts_at_the_lomb_scargle_peak_across_blocks(rng):
+    t, y, _ = observed(rng, noise=1.0, span=1000.0)
+    grid = FrequencyGrid.covering(0.2, 9.0, 1000.0)
+    frequencies = np.linspace(*grid)
+    power = lombscargle(t, y, 2 * np.pi * frequencies, floating_mean=True)
+    is_peak = (power[1:-1] > power[:-2]) & (power[1:-1] > power[2:])
+    tallest = frequencies[1:-1][is_peak][np.argsort(-power[1:-1][is_peak])[:10]]
+    found = shortlist(as_series(js.Samples(t), y, None), grid, 32, False)
+    assert abs(found[0] - tallest[0]) < grid.step
+    assert np.abs(found[:, None] - tallest).min(axis=0).max() < grid.step
+
+
+def eclipses(cycles):
+    return -sum(
+        depth * np.exp(12 * (np.cos(2 * np.pi * (cycles - at)) - 1))
+        for depth, at in ((1.0, 0.0), (0.7, 0.5))
+    )
+
+
+SHAPES = {
+    "sine": lambda x: np.sin(2 * np.pi * x),
+    "sawtooth": lambda x: np.interp(x % 1, [0, 0.15, 1], [0, 1, 0]),
+    "two eclipses": eclipses,
+    "strong third harmonic": lambda x: np.sin(6 * np.pi * x) + 0.2 * np.sin(2 * np.pi * x),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def test_finds_the_fundamental_and_polishes_it(rng, shape):
+    t, y, yerr = observed(rng, shape, noise=0.02)
+    found = js.find_period(t, y, yerr=yerr, **RANGE)
+    assert abs(found.period / PERIOD - 1) < 3e-4
+    assert found.is_significant
+    periods, evidence = np.array(found.candidates).T
+    assert periods[0] == found.period == found.fit.period
+    assert len(periods) > 3
+    assert np.all(np.diff(evidence) <= 0)
+    assert_close(js.periodogram(t, y, periods, yerr=yerr), evidence)
+    assert abs(found.fit.log_likelihood - evidence[0]) < 0.1
+    nearby = found.period * (1 + np.linspace(-1e-3, 1e-3, 101))
+    assert js.periodogram(t, y, nearby, yerr=yerr).max() < evidence[0] + 0.01
+
+
+def test_a_multiple_must_clearly_beat_its_fundamental():
+    assert _in_order(np.array([[0.5, 11.0], [1.0, 10.0], [0.7, 10.5]]), 100.0)[0, 0] == 1.0
+    assert _in_order(np.array([[0.5, 15.0], [1.0, 10.0]]), 100.0)[0, 0] == 0.5
+
+
+def test_aliases_of_even_sampling_are_rivals_of_the_longest(rng):
+    t = np.arange(float(SIZE))
+    found = js.find_period(
+        t, wave(t / 7.3) + 0.1 * rng.normal(size=SIZE), yerr=np.full(SIZE, 0.1), **RANGE
+    )
+    assert abs(found.period - 7.3) < 0.03
+    period, evidence = found.candidates[1]
+    assert abs(evidence - found.candidates[0].log_evidence) < 0.05
+    assert abs(abs((1 / period + 0.5) % 1 - 0.5) - 1 / 7.3) < 1e-3
+
+
+def test_the_period_stays_in_its_range(rng):
+    t, y, yerr = observed(rng)
+    found = js.find_period(t, y, yerr=yerr, min_period=1.3, max_period=PERIOD - 0.002)
+    assert found.period == pytest.approx(PERIOD - 0.002, rel=1e-12)
+
+
+def test_noise_is_seldom_given_a_period(rng):
+    chances = []
+    for _ in range(12):
+        t, y, yerr = observed(rng, np.zeros_like)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = js.find_period(t, y, yerr=yerr, **RANGE)
+        assert len(caught) == (not found.is_significant) == ("No period" in repr(found))
+        chances.append(found.false_alarm)
+    assert min(chances) > 0.01
+    assert np.median(chances) > 0.4
+
+
+def test_constant_data_show_no_period(rng):
+    with pytest.warns(UserWarning, match="no period"):
+        found = js.find_period(
+            rng.uniform(0, 9, SIZE), np.full(SIZE, 0.1), yerr=np.ones(SIZE), **RANGE
+        )
+    assert_close(found.fit(0.0), 0.1)
+
+
+def test_dates(rng):
+    t, y, yerr = observed(rng)
+    hour = datetime.timedelta(hours=1)
+    dates = pd.Timestamp("2024-03-29", tz="Europe/Paris") + pd.to_timedelta(t, "h")
+    found = js.find_period(dates, y, yerr=yerr, min_period=0.3 * hour, max_period=9 * hour)
+    plain = js.find_period(t, y, yerr=yerr, **RANGE)
+    assert_close(found.period / hour, plain.period, 1e-7)
+    assert_close(found.fit(dates), plain.fit(t), 1e-4)
+    assert_close(js.periodogram(dates, y, [2 * hour]), js.periodogram(t, y, [2]), 1e-6)
+
+
+def test_long_runs_show_progress_unless_told_not_to(rng, monkeypatch, capsys):
+    monkeypatch.setattr(series_module, "_SECONDS_BEFORE_PROGRESS", 0)
+    t, y, _ = observed(rng)
+    js.periodogram(t, y, np.linspace(1, 2, 200), progress=False)
+    assert not capsys.readouterr().err
+    js.periodogram(t, y, np.linspace(1, 2, 200))
+    assert "ranking" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"min_period": 1e-9}, "min_period .* past the limit"),
+        ({"min_period": 0}, "min_period is 0"),
+        ({"max_period": 0.3}, "must exceed min_period"),
+        ({"max_period": datetime.timedelta(9)}, "t must hold dates"),
+        ({"t": [1, 1, 1, 1]}, "single time"),
+        ({"t": [0, np.nan, 2, 3]}, r"t\[1\] is nan"),
+        ({"y": [1, None, None, 2]}, "y has 2 value"),
+        ({"y": [1, 2, np.inf, 2]}, r"y\[2\] is inf"),
+        ({"yerr": [1, 1, 1, 0]}, r"yerr\[3\] is 0"),
+        ({"operator": js.I}, "order"),
+    ],
+)
+def test_bad_searches_are_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        js.find_period(**{"t": [0, 1, 2, 4], "y": [1, 2, 0, 1]} | RANGE | change)
+
+
+def test_bad_periods_and_tracing_are_named():
+    with pytest.raises(ValueError, match=r"periods\[1\] is 0"):
+        js.periodogram([0, 1, 2], [1, 2, 0], [1, 0])
+    with pytest.raises(ValueError, match="cannot be traced"):
+        jax.jit(lambda y: js.find_period([0, 1, 2], y, **RANGE))(np.ones(3))
