@@ -1,6 +1,8 @@
 """The linear solvers. `solver=None` picks the fastest that is right."""
 
 from ._solvers.dense import Dense
+from ._solvers.diagonal.solver import Diagonal
+from ._solvers.spectral.solver import Spectral
 from ._solvers.state_space.solver import StateSpace
 
-__all__ = ["Dense", "StateSpace"]
+__all__ = ["Dense", "Diagonal", "Spectral", "StateSpace"]

@@ -6,9 +6,12 @@ import numpy as np
 
 from .._core.arrays import is_known
 from .._measurements.blocks import Block, Windows, split_rows, total_size
+from .._measurements.modes import has_modes
 from .._operators.base import Operator
 from .dense import Dense
+from .diagonal.solver import Diagonal
 from .interface import Hints, Solver
+from .spectral.solver import Spectral
 from .state_space.solver import StateSpace
 from .state_space.track import windows_overlap
 
@@ -27,13 +30,26 @@ def choose_solver(
         if objection := solver._objection(operator, blocks, hints):
             raise ValueError(f"solver {solver} cannot take this problem: {objection}")
         return solver
-    is_small = total_size(blocks) <= _LARGEST_DENSE
-    might_overlap = hints.windows_overlap is None
-    candidates = [Dense()] if is_small and might_overlap else [StateSpace(), Dense()]
+    candidates = _candidates(operator, blocks, hints)
     for candidate in candidates:
         if candidate._objection(operator, blocks, hints) is None:
             return candidate
-    return choose_solver(Dense(), operator, blocks, hints)
+    reasons = [f"{one}: {one._objection(operator, blocks, hints)}" for one in candidates[-2:]]
+    raise ValueError(f"no solver takes this problem by default. {'. '.join(reasons)}")
+
+
+def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> list[Solver]:
+    """The solvers to try, the fastest first, less those that traced values might not suit."""
+    is_small = total_size(blocks) <= _LARGEST_DENSE
+    candidates: list[Solver] = []
+    if hints.has_equal_weights or has_modes(blocks):
+        candidates.append(Diagonal())
+    if hints.windows_overlap is not None or not is_small:
+        candidates.append(StateSpace())
+    # A truncated series seldom interpolates, and converges slowly for a rough operator.
+    is_rough = is_known(operator.order) and operator.order <= 1
+    is_dense = is_small or hints.interpolates or is_rough
+    return candidates + ([Dense(), Spectral()] if is_dense else [Spectral(), Dense()])
 
 
 def known_overlap(blocks: tuple[Block, ...], is_active: Any) -> bool | None:

@@ -1,0 +1,190 @@
+"""Fourier samples: the real and the imaginary part of each frequency are problems of one unknown.
+
+The rows that measure one unknown form a group. Its terms are kept at the first of those rows.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..._core.arrays import as_complex, as_real, divide, matmul, squared_modulus, turn
+from ..._core.status import Code, unless
+from ..._kernels.gram import band_gram, tail_gram
+from ..._measurements.blocks import Block, Lattice, Points
+from ..._measurements.modes import Modes
+from ..._operators.base import Operator, energy, is_null, null_size, spectrum
+from ..interface import Design, Factor, Solution, row_lam, shares
+from ..spectral.transforms import frequencies
+
+
+class ModesDesign(Design):
+    """A solution's state is the coefficient at each |k|, and zero where that is a repeat.
+
+    Attributes:
+        order: Sorts the samples by |k|.
+        group: For each row, the first that measures the same unknown.
+    """
+
+    operator: Operator
+    blocks: tuple[Modes]
+    order: Int[Array, " count"]
+    group: Int[Array, " m"]
+    cutoff: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(operator: Operator, modes: Modes, cutoff: int) -> "ModesDesign":
+        k = jnp.abs(jax.lax.stop_gradient(as_real(modes.k)))
+        order = jnp.argsort(k, stable=True).astype(np.int32)
+        is_new = jnp.pad(jnp.diff(k[order]) > 0, (1, 0))
+        first = order[jax.lax.cummax(jnp.where(is_new, jnp.arange(len(k), dtype=np.int32), 0))]
+        group = jnp.zeros_like(order).at[order].set(first)
+        return ModesDesign(
+            operator, (modes,), order, jnp.concatenate([group, group + len(k)]), cutoff
+        )
+
+    @property
+    def code(self) -> int:
+        return Code.OK.value
+
+    @property
+    def k(self) -> Float[Array, " count"]:
+        return jnp.abs(as_real(self.blocks[0].k))
+
+    @property
+    def signs(self) -> Float[Array, " m"]:
+        """What each row measures of its unknown."""
+        return jnp.concatenate([jnp.ones_like(self.k), jnp.sign(as_real(self.blocks[0].k))])
+
+    @property
+    def is_first(self) -> Bool[Array, " m"]:
+        return self.group == jnp.arange(len(self.group), dtype=np.int32)
+
+    def total(self, rows: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For each row, the sum over its group."""
+        return jnp.zeros_like(rows).at[self.group].add(rows)[self.group]
+
+    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> "ModesFactor":
+        k, weights = jnp.tile(self.k, 2), weights * self.signs**2
+        null, total = is_null(self.operator, k), self.total(weights)
+        prior, data = shares(
+            jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k))
+        )
+        data *= as_real(jnp.where(k == 0, 1, 0.5))
+        signal = data * squared_modulus(self.blocks[0].gain(k))
+        pivot = jnp.where(self.signs == 0, 1, prior * row_lam(total, lam) + signal * total)
+        return ModesFactor(self, weights, total, lam, gamma2, prior, data, signal, pivot)
+
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+        place = jnp.searchsorted(self.k[self.order], jnp.abs(k))
+        index = self.order[jnp.minimum(place, len(self.order) - 1)]
+        found = jnp.where(self.k[index] == jnp.abs(k), solution.state[index], 0)
+        return jnp.where(k < 0, found.conj(), found)
+
+    def roughness(self, solution: Solution) -> Float[Array, ""]:
+        is_free = jnp.tile(is_null(self.operator, self.k), 2)
+        return jnp.sum(jnp.where(is_free, 0, solution.coefficients * solution.fitted))
+
+    def measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
+        k = self.k
+        if isinstance(block, Modes):
+            return block.rows_of(self.fourier(solution, as_real(block.k)))
+        series = jnp.where(k == 0, solution.state, 2 * solution.state)
+        if isinstance(block, Lattice):
+            series *= block.gain(k) * turn(k * block.offset)
+            folded = as_complex(jnp.zeros(block.n)).at[(k % block.n).astype(np.int32)].add(series)
+            return block.n * jnp.fft.ifft(folded).real
+        return block.in_chunks(lambda rows: matmul(rows.response(k), series).real, len(k))
+
+
+class ModesFactor(Factor):
+    """Each row holds its group's terms. `total` is the group's weight."""
+
+    design: ModesDesign
+    weights: Float[Array, " m"]
+    total: Float[Array, " m"]
+    lam: Float[Array, ""]
+    gamma2: Float[Array, ""] | None
+    prior: Float[Array, " m"]
+    data: Float[Array, " m"]
+    signal: Float[Array, " m"]
+    pivot: Float[Array, " m"]
+
+    def _scatter_weights(self) -> Array:
+        """w / λ for repeats, which at λ = 0 count by their mean alone."""
+        is_repeated = self.design.total(as_real(self.weights > 0)) > 1
+        return jnp.where(is_repeated, divide(self.weights, self.lam), 0)
+
+    def solve(self, y: Array, force: Array | None = None) -> Solution:
+        design, signs = self.design, self.design.signs
+        force = jnp.zeros_like(y) if force is None else force
+        seen, push = design.total(signs * self.weights * y), design.total(signs * force)
+        quotient = (seen + row_lam(self.total, self.lam) * push) / self.pivot
+        a = force + signs * divide(self.weights, self.total) * (self.prior * quotient - push)
+        a += self._scatter_weights() * (y - signs * divide(seen, self.total))
+        unknowns = jnp.where(design.is_first, self.data * quotient, 0)
+        series = jax.lax.complex(*jnp.split(unknowns, 2)) * design.blocks[0].gain(design.k).conj()
+        code = unless(jnp.isfinite(quotient), Code.SINGULAR)
+        return Solution(a, signs * self.signal * quotient, series, code)
+
+    def evidence(self, y: Array) -> tuple[Array, Array]:
+        design, is_seen = self.design, self.design.is_first & (self.total > 0)
+        null = jnp.tile(is_null(design.operator, design.k), 2)
+        log_det = jnp.sum(jnp.log(jnp.where(is_seen, self.pivot, 1)))
+        log_det -= jnp.sum(jnp.log(jnp.where(is_seen & ~null, self.prior, 1)))
+        n_repeats = as_real(jnp.sum(self.weights > 0) - jnp.sum(is_seen))
+        n_unseen = as_real(null_size(design.operator) - jnp.sum(is_seen & null))
+        log_det += n_repeats * jnp.log(jnp.where(self.lam > 0, self.lam, 1))
+        log_det += n_unseen * jnp.log(jnp.where(n_unseen > 0, shares(self.gamma2)[0], 1))
+        return log_det, jnp.sum(y * self.solve(y).coefficients)
+
+    def influence(self) -> tuple[Array, Array]:
+        share = divide(self.weights, self.total)
+        slope = (
+            self._scatter_weights() * (1 - share) + share * self.weights * self.prior / self.pivot
+        )
+        return self.weights * self.signal / self.pivot, slope
+
+    def _parts(self, queries: Points) -> tuple[Array, Array]:
+        """The variances of the unseen modes of a band, and what each group adds to the prior.
+
+        Within the band that is its posterior variance, so that the prior's need not cancel.
+        """
+        design, operator = self.design, self.design.operator
+        band = frequencies(max(design.cutoff, len(design.k)) + 1)
+        free = 0 if self.gamma2 is None else divide(1, self.gamma2)
+        variances = jnp.where(is_null(operator, band), free, spectrum(operator, band))
+        index = jnp.minimum(design.k, len(band)).astype(np.int32)
+        k = jnp.tile(design.k, 2)
+        left = self.data * row_lam(self.total, self.lam) / self.pivot
+        taken = spectrum(operator, k) / 2 * self.signal * self.total / self.pivot
+        added = jnp.where(
+            design.is_first & (design.signs != 0), jnp.where(k < len(band), left, -taken), 0
+        )
+        return variances.at[index].set(0, mode="drop"), added
+
+    def _columns(self, queries: Points) -> Float[Array, "q m"]:
+        """The measurements of the function that each unknown stands for."""
+        k = self.design.k
+        gain = self.design.blocks[0].gain(k)
+        gain = jnp.where(gain == 0, 1, gain)
+        rotation = gain.conj() * as_complex(jnp.where(k == 0, 1, 2) / jnp.abs(gain))
+        waves = queries.response(k) * rotation[None]
+        return jnp.concatenate([waves.real, waves.imag], axis=1)
+
+    def _unseen(self, queries: Points, variances: Array) -> Array:
+        operator, cutoff = self.design.operator, len(variances) - 1
+        return band_gram(queries, queries, variances) + tail_gram(
+            operator, queries, queries, cutoff
+        )
+
+    def variance(self, queries: Points) -> Float[Array, " q"]:
+        variances, added = self._parts(queries)
+        origin = queries.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
+        seen = queries.in_chunks(lambda rows: matmul(self._columns(rows) ** 2, added), len(added))
+        return self._unseen(origin, variances)[0, 0] + seen
+
+    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+        (variances, added), columns = self._parts(queries), self._columns(queries)
+        return self._unseen(queries, variances) + matmul(columns * added[None], columns.T)

@@ -1,0 +1,159 @@
+"""A truncated Fourier series, fitted through non-uniform FFTs: any problem, at large M."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.arrays import as_complex, as_real, matmul, squared_modulus
+from ..._core.inputs import as_count
+from ..._core.series import look_up
+from ..._core.status import Code, unless
+from ..._kernels.contour import contour
+from ..._kernels.gram import least_cutoff, truncation
+from ..._kernels.symbol import Symbol, probes
+from ..._measurements.blocks import Block, Points, Responses, Windows, spelled_out, split_rows
+from ..._measurements.modes import Modes
+from ..._operators.base import Operator, spectrum
+from ..interface import Design, Hints, Solution, Solver
+from .factor import SpectralFactor
+from .transforms import Transform, transform_of
+
+# The normal matrix is then as large as Dense's largest.
+_MOST_MODES = 4096
+_MOST_FEATURES = 2**26
+
+
+class Spectral(Solver):
+    """Fits the first K modes, in O(M + K³), and estimates what leaving out the rest has cost.
+
+    It takes every operator and measurement. The estimate is the spline's `error_estimate`, and a
+    fit is not `ok` if it is past the tolerance.
+
+    Args:
+        n_modes: K. Outside `jit` it is doubled, up to 4096, until the tolerance is met.
+        tolerance: The largest error allowed in f, relative to the range of f's values.
+
+    Example:
+        >>> t = np.random.default_rng(0).random(10_000)
+        >>> solver = js.solvers.Spectral(n_modes=64)
+        >>> f = js.representer(js.D**1.5, t, np.cos(2 * np.pi * t), lam=1e-2, solver=solver)
+        >>> round(float(f(0.0)), 2), bool(f.error_estimate < 1e-3)
+        (1.0, True)
+    """
+
+    n_modes: int = eqx.field(static=True, default=1024)
+    tolerance: float = eqx.field(static=True, default=1e-3)
+
+    def __check_init__(self) -> None:
+        as_count(self.n_modes, "n_modes", 16)
+        if not self.tolerance > 0:
+            raise ValueError(f"tolerance must be positive, but is {self.tolerance!r}")
+
+    def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
+        return max(self.n_modes, least_cutoff(operator, blocks))
+
+    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+        cutoff = self._cutoff(operator, blocks)
+        if cutoff > max(self.n_modes, _MOST_MODES):
+            return f"it needs {cutoff} modes; set n_modes to that if there is memory for it"
+        size = sum(block.size for block in blocks if isinstance(block, Responses | Modes))
+        if size * cutoff > _MOST_FEATURES:
+            return (
+                f"{size} measurements that are neither samples nor averages would need a "
+                f"{16 * size * cutoff / 1e9:.1f} GB matrix for {cutoff} modes; lower n_modes"
+            )
+        return None
+
+    def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Spectral | None":
+        finer = Spectral(2 * self._cutoff(operator, blocks), self.tolerance)
+        fits = finer.n_modes <= _MOST_MODES and finer._objection(operator, blocks, Hints()) is None
+        return finer if fits else None
+
+    def _prepare(
+        self,
+        operator: Operator,
+        blocks: tuple[Block, ...],
+        is_active: Bool[Array, " m"],
+        plan: Any,
+        hints: Hints,
+    ) -> "SpectralDesign":
+        blocks, cutoff = tuple(map(spelled_out, blocks)), self._cutoff(operator, blocks)
+        actives = split_rows(is_active, [block.size for block in blocks])
+        transforms = tuple(
+            transform_of(block, cutoff + 1, active)
+            for block, active in zip(blocks, actives, strict=True)
+        )
+        nugget = jnp.concatenate([_tail_variances(operator, block, cutoff) for block in blocks])
+        # Variances count on the tail's formula, which a resonance past the band would spoil.
+        is_known_tail = truncation(operator, Points(np.zeros(1)), cutoff) < np.inf
+        code = unless(is_known_tail, Code.TRUNCATED)
+        return SpectralDesign(operator, blocks, code, transforms, nugget, cutoff, self.tolerance)
+
+
+def _tail_variances(operator: Operator, block: Block, cutoff: int) -> Float[Array, " m"]:
+    """The prior variance that the modes past the cut-off give each measurement."""
+    if isinstance(block, Modes):
+        k = as_real(block.k)
+        share = spectrum(operator, k) * squared_modulus(block.gain(k)) / 2
+        return jnp.tile(jnp.where(jnp.abs(k) > cutoff, share, 0), 2)
+    if isinstance(block, Points):
+        symbol, growth = Symbol(operator, block.filters, block.filters), 2 * block.derivative
+        terms = symbol.continued(as_complex(cutoff + 0.5 + contour().offsets), cutoff, growth)
+        total = contour().total(terms * contour().weights, symbol.decay - growth).real
+        return jnp.full(
+            block.size, jnp.maximum(2 * (-1) ** block.derivative * total, 0) * block.factor**2
+        )
+    k, spacing = map(as_real, probes(cutoff))
+    variances = 2 * spacing * spectrum(operator, k)
+
+    def of_rows(rows: Block) -> Array:
+        if isinstance(rows, Windows):  # sinc², with its ripple averaged out.
+            power = 1 / (1 + 2 * (np.pi * rows.width[:, None] * k[None]) ** 2)
+            return matmul(power, variances * squared_modulus(rows.gain(k)))
+        return matmul(squared_modulus(rows.response(k)), variances)
+
+    return block.in_chunks(of_rows, len(k))
+
+
+class SpectralDesign(Design):
+    """The modes past the cut-off count as independent noise, of variance `nugget`.
+
+    A solution's state is its series and its roughness.
+    """
+
+    operator: Operator
+    blocks: tuple[Block, ...]
+    code: Any
+    transforms: tuple[Transform, ...]
+    nugget: Float[Array, " m"]
+    cutoff: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> SpectralFactor:
+        return SpectralFactor.of(self, weights, lam, gamma2)
+
+    def each(self, rows: Array) -> Any:
+        """Each transform with its own rows."""
+        return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
+
+    def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
+        return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
+
+    def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
+        return jnp.stack([transform.sums(part, count) for transform, part in self.each(rows)]).sum(
+            0
+        )
+
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+        return look_up(solution.state[0], k)
+
+    def roughness(self, solution: Solution) -> Float[Array, ""]:
+        return solution.state[1]
+
+    def measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
+        if block.size <= self.cutoff:
+            return block.measure_series(solution.state[0])
+        return transform_of(block, self.cutoff + 1).apply(solution.state[0])
