@@ -51,6 +51,8 @@ def through_while_loops(
     def wrapped_jvp(primals: Any, tangents: Any) -> Any:
         jacobian = through_while_loops(slopes)(*primals)
         by_parameters = jnp.tensordot(tangents[0], jacobian[:-1], 1, precision="highest")
-        return wrapped(*primals), by_parameters + jacobian[-1] * tangents[1]
+        return wrapped(*primals), by_parameters + jacobian[-1] * jnp.broadcast_to(
+            tangents[1], jacobian.shape[1:]
+        )
 
     return wrapped

@@ -55,6 +55,13 @@ class Separable(eqx.Module):
         best = jnp.argmin(jnp.where(jnp.isfinite(values + slopes), values, np.inf), axis=0)
         return jnp.take_along_axis(trials, best[None], axis=0)[0]
 
+    def _excess(self, y: Array, z: Array) -> Array:
+        """Each term less its value at the start, which a subclass may form without cancelling."""
+        return self.term(y, z) - self.term(y, self._start(y))
+
+    def _log_likelihood_at_start(self, y: Array) -> Array:
+        return -self.term(y, self._start(y)) / 2
+
     def _admits(self, y: Any) -> Any:
         """Where y, with its measurements on the last axis, is in the domain."""
         return True

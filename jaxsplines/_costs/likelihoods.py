@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,6 +10,8 @@ from jaxtyping import Array, Float
 from .._core.arrays import Leaf, as_real, positive_field
 from .._core.inputs import as_numbers, require
 from .base import Separable
+
+_MANY = 200
 
 
 class Poisson(Separable):
@@ -42,6 +45,19 @@ class Poisson(Separable):
 
     def _start(self, y: Array) -> Array:
         return jnp.log((y + 0.5) / jnp.where(self.exposure > 0, self.exposure, 1))
+
+    def _excess(self, y: Array, z: Array) -> Array:
+        u = jnp.where(self.exposure > 0, z - self._start(y), 0)
+        return 2 * y * (jnp.expm1(u) - u) + jnp.expm1(u)
+
+    def _log_likelihood_at_start(self, y: Array) -> Array:
+        # Stirling's series, where the terms of the plain formula would cancel.
+        n = jnp.maximum(y, _MANY)
+        series = (
+            n * jnp.log1p(0.5 / n) - jnp.log(2 * np.pi * n) / 2 - (1 - 1 / (30 * n**2)) / (12 * n)
+        )
+        plain = y * jnp.log(y + 0.5) - y - jax.lax.lgamma(y + 1)
+        return jnp.where(self.exposure > 0, jnp.where(y > _MANY, series, plain) - 0.5, 0)
 
     def _admits(self, y: Any) -> Any:
         return (y == 0) | ((y > 0) & (self.exposure > 0))

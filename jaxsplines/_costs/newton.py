@@ -69,7 +69,7 @@ def _find(given: tuple[Objective, Array]) -> tuple[Minimum, Array]:
 
     # The steps were increments. A whole solve gives f, and shows if their sum has drifted.
     slope, curvature = objective.slope(end.z), objective.curvature(end.z)
-    model = guide.model(end, slope, curvature)
+    model = objective.stiffened(guide.model(end, slope, curvature), guide.floor(end.z, slope) / 32)
     solution = objective.solve(model, objective.lam, end.z, -slope / objective.lam)
     drift = largest(objective.read(solution)[1] - end.z)
     is_still = drift <= epsilon() ** (1 / 3) * jnp.maximum(largest(end.z), guide.size)

@@ -23,11 +23,13 @@ class Belief(eqx.Module):
 
     Attributes:
         log_likelihood: Given if the fit only approximates another cost; else computed when asked.
+        excess: What the data exceed the fit's own by, if those are pseudo-data.
     """
 
     fit: Fit
     scale: Float[Leaf, ""]
     log_likelihood: Float[Array, ""] | None = None
+    excess: Float[Array, "..."] | None = None
 
     def safe(self, *arguments: Any) -> tuple[Problem, Array, Any]:
         """The problem, the scale and the arguments, with no gradient if the fit failed."""
@@ -69,6 +71,8 @@ def loo_residuals(belief: Belief) -> Array:
     rows = belief.fit.ask(
         lambda design, solution: design.restore(divide(solution.coefficients, slope))
     )
+    if belief.excess is not None:
+        rows += problem.each_channel(problem.design.restore, belief.excess)
     return decode(problem.design.blocks, rows, "residuals")
 
 

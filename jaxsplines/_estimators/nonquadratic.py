@@ -84,6 +84,7 @@ def request_for_cost(
     *,
     solver: Any,
     is_valid: Any,
+    also_known: Any = (),
 ) -> Request:
     if is_zero(lam):
         raise ValueError("lam is 0, which only the quadratic cost takes; give a small positive lam")
@@ -94,7 +95,7 @@ def request_for_cost(
         gamma2,
         solver=solver,
         is_valid=is_valid & (lam > 0),
-        also_known=cost,
+        also_known=(cost, also_known),
         may_pad=isinstance(cost, Separable) and cost._is_uniform,
         may_centre=isinstance(cost, Residual),
         keeps_weights=False,
@@ -112,10 +113,14 @@ def channel(problem: Problem, cost: Separable, y: Array) -> Termwise:
     return Termwise.of(problem.design, cost, y, problem.weights, problem.lam, problem.gamma2)
 
 
+def check_domain(objective: Termwise) -> Array:
+    admitted = objective.cost._admits(objective.y) | ~objective.is_active
+    return unless(objective.cost._is_valid() & admitted, Code.OUTSIDE_DOMAIN)
+
+
 def minimise_channel(problem: Problem, cost: Separable, y: Array) -> tuple[Minimum, Array]:
     objective = channel(problem, cost, y)
-    is_inside = cost._is_valid() & jnp.all(cost._admits(objective.y) | ~objective.is_active)
-    return minimise(objective, first_failure(problem.code, unless(is_inside, Code.OUTSIDE_DOMAIN)))
+    return minimise(objective, first_failure(problem.code, check_domain(objective)))
 
 
 def solve_with_cost(problem: Problem, cost: Separable | Wrapped) -> Fit:

@@ -3,24 +3,36 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._core.arrays import Leaf, is_known, namespace, real_dtype
 from .._core.clock import Clock
 from .._core.inputs import as_nonnegative, is_zero, require
-from .._core.padding import pad
+from .._core.padding import pad, trim
 from .._core.status import detach_if_failed, first_failure, nan_if_failed
+from .._costs.base import Residual, Separable
 from .._measurements.blocks import split_rows
 from .._measurements.combined import as_measurements
 from .._operators.base import Operator, require_operator
 from .._operators.polynomial import D
 from .bridge import GaussianBridge
 from .criteria import CRITERIA, Choice, Errors, check_spare, choose, with_scatter
-from .observations import as_data, as_weights, observe, per_measurement
+from .laplace import choose_by_laplace, laplace_belief
+from .nonquadratic import (
+    as_cost,
+    in_working_precision,
+    is_quadratic,
+    request_for_cost,
+    spline_with_cost,
+)
+from .observations import Observations, as_data, as_weights, observe, per_measurement
 from .posterior import Posterior
 from .problem import Request, make_request, set_up
+from .pseudo_data import choose_robustly, pseudo_belief, with_scale
 from .spline import quadratic_spline, run
 
 _CUBIC = D**2
@@ -51,7 +63,8 @@ def smooth(
         weights: Relative precisions, which divide the noise variance. Zero removes a point.
         operator: L. The default gives the periodic cubic spline.
         lam: λ, if it is not to be searched for.
-        cost: One of `js.costs`, for outliers, counts or labels.
+        cost: One of `js.costs`, for outliers, counts or labels. `Huber()` finds its δ from the
+            data. With `Poisson` or `Logistic`, the fit is the log-rate or the log-odds.
         criterion: "reml", the marginal likelihood; "gcv"; or "loo", leave-one-out.
 
     Example:
@@ -74,20 +87,18 @@ def smooth(
     keeps_lam, lam = lam is not None, as_nonnegative(1.0 if lam is None else lam, "lam")
     if errors is not None and is_zero(lam):
         raise ValueError("lam is 0, which leaves no room for the noise that yerr states; drop one")
-    request = make_request(
-        operator,
-        observe(measurements, y, weights, clock),
-        lam,
-        np.zeros(()),
-        solver=None,
-        is_valid=is_valid,
-        also_known=errors,
-    )
+    observations, flat = observe(measurements, y, weights, clock), np.zeros(())
+    options: Any = {"solver": None, "is_valid": is_valid, "also_known": errors}
+    if is_quadratic(cost):
+        cost, request = None, make_request(operator, observations, lam, flat, **options)
+    else:
+        _require_suitable(cost, observations, errors, criterion)
+        request = request_for_cost(operator, observations, lam, flat, cost, **options)
     padded = None if errors is None else _padded(errors, request.observations.count)
-    choice, solver = run(
-        request, lambda r: _choose(r, padded, criterion, keeps_lam), lambda c: c.code
+    found, solver = run(
+        request, lambda r: _choose(r, padded, cost, criterion, keeps_lam), lambda c: c[0].code
     )
-    choice = jax.device_get(choice) if is_known(choice) else choice
+    choice, lam, sigma = jax.device_get(found) if is_known(found) else found
 
     observations = request.observations
     if errors is not None and padded is not None:
@@ -95,21 +106,55 @@ def smooth(
         scattered = with_scatter(observations.weights, padded.sharpness, choice.scatter)
         observations = dataclasses.replace(observations, weights=scattered)
     request = dataclasses.replace(
-        request, observations=observations, lam=choice.lam, solver=solver, code=choice.code
+        request, observations=observations, lam=lam, solver=solver, code=choice.code
     )
     xp = namespace(weights, choice)
     noise = xp.where(
         weights > 0, choice.scale * choice.lam / xp.where(weights > 0, weights, 1), np.inf
     )
     prior = GaussianBridge(operator, 0.0, scale=choice.scale, period=clock)
-    return Posterior(
-        quadratic_spline(request, clock, count), prior, choice.lam, noise, None, weights
-    )
+    if cost is None:
+        return Posterior(quadratic_spline(request, clock, count), prior, lam, noise, None, weights)
+    cost = with_scale(cost, sigma)
+    mean = spline_with_cost(request, cost, clock, count)
+    if isinstance(cost, Residual):
+        belief = pseudo_belief(mean._fit, choice.lam, choice.scale)
+    else:
+        belief, noise = laplace_belief(mean._fit, cost)
+        noise = trim(noise, count)
+    return Posterior(mean, prior, lam, noise, cost, weights, belief)
 
 
-@jax.jit(static_argnums=(2, 3))
-def _choose(request: Request, errors: Errors | None, criterion: str, keeps_lam: bool) -> Choice:
-    problem = set_up(request)
+def _require_suitable(
+    cost: Any, observations: Observations, errors: Errors | None, criterion: str
+) -> None:
+    if not isinstance(as_cost(with_scale(cost, 1.0), observations), Separable):
+        raise ValueError(
+            "cost is a plain function, which only representer takes; for smooth, subclass "
+            "js.costs.Separable or js.costs.Residual"
+        )
+    if isinstance(cost, Residual):
+        return
+    name = type(cost).__name__
+    if errors is not None:
+        raise ValueError(f"yerr cannot be given with {name}, which fixes the noise itself")
+    if criterion != "reml":
+        raise ValueError(f'criterion is {criterion!r}, but {name} takes only "reml"')
+    if observations.y.ndim > 1:
+        raise ValueError(
+            f"y has channels, but with {name} each would have its own band; use jax.vmap"
+        )
+
+
+@eqx.filter_jit
+def _choose(
+    request: Request, errors: Errors | None, cost: Separable | None, criterion: str, keeps_lam: bool
+) -> tuple[Choice, Array, Array | None]:
+    """The choice for a quadratic model, the cost's own λ, and the noise's robust scale."""
+    problem, cost = set_up(request), in_working_precision(cost)
+    if cost is not None and not isinstance(cost, Residual):
+        choice = choose_by_laplace(problem, cost, keeps_lam)
+        return _marked(choice, choice.lam, None)
     if errors is not None and errors.sharpness.ndim:
         blocks = request.observations.blocks
         parts = split_rows(errors.sharpness, [block.count for block in blocks])
@@ -119,9 +164,17 @@ def _choose(request: Request, errors: Errors | None, criterion: str, keeps_lam: 
         ]
         errors = errors._replace(sharpness=problem.design.arrange(jnp.concatenate(rows)))
     code = first_failure(problem.code, check_spare(problem, errors))
-    problem, errors = detach_if_failed((problem, errors), code)
-    choice = choose(problem, criterion, errors, keeps_lam)
-    return Choice(*nan_if_failed(choice[:3], code), code)
+    problem, errors, cost = detach_if_failed((problem.replace(code=code), errors, cost), code)
+    if cost is None:
+        choice = choose(problem, criterion, errors, keeps_lam)
+        return _marked(choice, choice.lam, None)
+    choice, (sigma, gain) = choose_robustly(problem, cost, criterion, errors, keeps_lam)
+    return _marked(choice, problem.lam if keeps_lam else choice.lam * gain, sigma)
+
+
+def _marked(choice: Choice, lam: Array, sigma: Array | None) -> tuple[Choice, Array, Array | None]:
+    numbers, lam, sigma = nan_if_failed((choice[:3], lam, sigma), choice.code)
+    return Choice(*numbers, choice.code), lam, sigma
 
 
 def _without_missing(weights: Leaf, y: Leaf) -> Leaf:
