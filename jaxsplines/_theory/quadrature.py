@@ -28,11 +28,7 @@ def integrate_between_knots(
     def over(pieces: tuple[Array, Array]) -> Array:
         start, width = (column[:, None] for column in pieces)
         values = function((start + width * (nodes[None] + 1) / 2).reshape(-1))
-        # The NaN of a failed fit is put back at the end, so that it reaches no gradient.
-        values = values.reshape(len(start), len(nodes), -1)
-        is_lost = jnp.isnan(values)
-        integrals = width * matmul(weights / 2, jnp.where(is_lost, 0, values) ** 2)
-        return jnp.where(is_lost.any(axis=1), np.nan, integrals)
+        return width * matmul(weights / 2, values.reshape(len(start), len(nodes), -1) ** 2)
 
     return jnp.sum(in_chunks(over, (edges[:-1], jnp.diff(edges)), 8 * len(nodes)), axis=0)
 

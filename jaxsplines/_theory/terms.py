@@ -1,0 +1,112 @@
+"""Functions as `squared_distance` sees them: always with a channel axis, and zero if they failed.
+
+The NaN of a failed fit is put back at the very end, so that it reaches no gradient.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._core.arrays import Leaf, as_complex, as_real
+from .._core.series import FourierSeries, by_row, look_up, sum_series
+from .._estimators import fit as ask
+from .._estimators.fit import Fit
+from .._estimators.spline import Spline, Transformed
+from .._kernels.gram import truncation
+from .._measurements.blocks import Block, Points, split_rows
+from .._operators.algebra import Product
+from .._operators.base import Operator
+from .._solvers.spectral.solver import SpectralDesign
+from .._solvers.state_space.solver import StateSpaceDesign
+
+
+class Series(eqx.Module):
+    coefficients: Complex[Leaf, "..."]
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return self.coefficients.shape[1:]
+
+    @property
+    def band(self) -> int:
+        return len(self.coefficients) - 1
+
+    def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
+        return look_up(as_complex(self.coefficients), k).reshape(len(k), -1)
+
+    def values(self, phase: Float[Array, " q"]) -> Float[Array, "q c"]:
+        return sum_series(as_complex(self.coefficients), phase).reshape(len(phase), -1)
+
+
+class Kernels(eqx.Module):
+    """A spline after filters. Past the band it is a sum of kernels, with weights a."""
+
+    fit: Fit
+    filters: tuple[Operator, ...]
+
+    @property
+    def design(self) -> Any:
+        return self.fit.problem.design
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return self.fit.problem.y.shape[-1:] if self.fit.problem.has_channels else ()
+
+    @property
+    def band(self) -> int:
+        return self.design.band(Points(np.zeros(1), filters=self.filters))
+
+    @property
+    def is_piecewise(self) -> bool:
+        """Whether a value costs O(1), and the function is smooth between its knots."""
+        are_local = all(operator._as_polynomial() is not None for operator in self.filters)
+        return isinstance(self.design, StateSpaceDesign) and are_local
+
+    def _columns(self, answer: Array) -> Array:
+        return jnp.where(self.fit.code == 0, answer, 0).reshape(len(answer), -1)
+
+    def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
+        # As an argument of `ask`, k would be batched, and no two fits could share a response.
+        found = self.fit.ask(lambda design, solution: design.fourier(solution, as_real(k)))
+        return by_row(self.gain(k), self._columns(self.fit.plus_level(found, k == 0)))
+
+    def gain(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
+        return Points(k, filters=self.filters).gain(k)
+
+    def values(self, phase: Float[Array, " q"]) -> Float[Array, "q c"]:
+        return self._columns(ask.values((self.fit, self.filters), phase, 0))
+
+    def sources(self) -> list[tuple[Block, Float[Array, "m c"]]]:
+        """Each block of measurements, with its share of a."""
+        blocks = self.design.blocks
+        a = self.fit.ask(lambda design, solution: design.restore(solution.coefficients))
+        parts = split_rows(self._columns(a), [block.size for block in blocks])
+        return list(zip(blocks, parts, strict=True))
+
+    def has_norm(self) -> Array:
+        blocks = [b.after(self.filters) for b in self.design.blocks if b.order is not None]
+        growths = [as_real(b.order) + sum(as_real(f.order) for f in b.filters) for b in blocks]
+        decay = 2 * as_real(self.design.operator.order)
+        return jnp.all(jnp.array([decay - growth > 0.5 for growth in growths], bool))
+
+    def truncation(self, cutoff: int) -> Float[Array, " block"]:
+        squared = Product(self.design.operator, self.design.operator)
+        blocks = [block.after(self.filters) for block in self.design.blocks]
+        return jnp.stack([truncation(squared, block, cutoff) for block in blocks])
+
+
+def as_term(f: Any, name: str) -> Series | Kernels:
+    if isinstance(f, FourierSeries):
+        return Series(f.coefficients)
+    if not isinstance(f, Spline | Transformed):
+        raise ValueError(
+            f"{name} must be a FourierSeries or a Spline, such as a posterior's mean, but is "
+            f"a {type(f).__name__}"
+        )
+    term = Kernels(f._fit, ()) if isinstance(f, Spline) else Kernels(f.spline._fit, f.filters)
+    if isinstance(term.design, SpectralDesign):  # What it returns has no tail.
+        return Series(f.fourier(np.arange(term.design.cutoff + 1)))
+    return term
