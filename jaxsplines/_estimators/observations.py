@@ -34,14 +34,15 @@ class Observations(eqx.Module):
         return sum(block.count for block in self.blocks)
 
     def centred(self) -> "Observations":
-        """Known float64 data less their mean, if float32 would otherwise lose digits to it."""
+        """Known float64 data less their level, if float32 would otherwise lose digits to it."""
         can_shift = all(block.keeps_constants for block in self.blocks)
         if not (can_shift and real_dtype() == np.float32 and is_known(self.y, self.weights)):
             return self
         active = self.y[np.broadcast_to(np.asarray(self.weights) > 0, self.count)]
-        level = np.asarray(
-            active.mean(axis=0) if len(active) else np.zeros(self.y.shape[1:]), np.float32
-        )
+        if len(active) == 0:
+            return self
+        # The median, so that an outlier cannot take the other data's digits.
+        level = np.asarray(np.median(active[:: 1 + len(active) // 1024], axis=0), np.float32)
         return Observations(self.blocks, self.y - level, self.weights, level)
 
     def padded(self) -> "Observations":
@@ -98,7 +99,8 @@ def per_measurement(value: Any, count: int, name: str) -> Leaf:
             f"{name} has shape {array.shape}, but there are {count} measurements; give a scalar, "
             "or a vector of that length"
         )
-    return array
+    # Results keep these, so they must not be the caller's own array.
+    return array.copy() if isinstance(array, np.ndarray) else array
 
 
 def as_weights(weights: Any, count: int) -> Leaf:

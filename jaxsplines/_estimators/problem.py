@@ -31,6 +31,7 @@ class Request(eqx.Module):
     Attributes:
         gamma2: None if it is known to be zero, or if there is no null space.
         is_valid: Whether the caller's other traced parameters are in range.
+        operator_is_known: Then it has no gradient to protect, and a whole batch shares its tables.
         code: The outcome of the search that chose λ, if there was one.
     """
 
@@ -43,6 +44,7 @@ class Request(eqx.Module):
     solver: Solver
     hints: Hints
     code: Int[Leaf, ""] | None = None
+    operator_is_known: bool = eqx.field(static=True, default=False)
 
     def refined(self) -> "Request | None":
         solver = self.solver._refined(self.operator, self.observations.blocks)
@@ -88,6 +90,7 @@ def make_request(
         plan,
         chosen,
         hints,
+        operator_is_known=is_known(operator),
     )
 
 
@@ -129,7 +132,7 @@ def set_up(request: Request) -> Problem:
         [] if request.gamma2 is None else [jnp.minimum(request.gamma2, 1)]
     )
     in_range = [jnp.all((x >= 0) & (x < np.inf)) for x in parameters]
-    weights = jnp.where(weights > 0, weights, 0)
+    weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
 
     counts = jnp.reshape(weights > 0, (-1,) + (1,) * (observations.y.ndim - 1))
     is_finite = jnp.isfinite(observations.y)
@@ -138,16 +141,27 @@ def set_up(request: Request) -> Problem:
     )
     actives = split_rows(weights > 0, [block.size for block in blocks])
     cleaned = tuple(block.cleaned() for block in blocks)
-    # What is wrong with y is kept apart, so that a batch of y still shares the rest.
+    # Each part depends only on the faults that it must, so that a batch of y, λ or γ² still shares
+    # the rest: under `vmap`, whatever is detached by a batched code is batched itself.
+    of_null_space = _check_null_space(request.operator, cleaned, weights > 0, request.gamma2)
+    of_design = first_failure(
+        *(block.check(active) for block, active in zip(blocks, actives, strict=True)),
+        check_continuous(request.operator, blocks),
+        of_null_space if request.gamma2 is None else Code.OK.value,
+    )
     shared = first_failure(
         Code.OK.value if request.code is None else request.code,
         unless(jnp.stack([jnp.asarray(request.is_valid), *in_range]), Code.BAD_PARAMETER),
-        *(block.check(active) for block, active in zip(blocks, actives, strict=True)),
-        check_continuous(request.operator, blocks),
-        _check_null_space(request.operator, cleaned, weights > 0, request.gamma2),
+        of_design,
+        of_null_space,
     )
-    parts = request.operator, cleaned, weights, request.lam, request.gamma2
-    operator, blocks, weights, lam, gamma2 = detach_if_failed(parts, shared)
+    operator = request.operator
+    if not request.operator_is_known:
+        operator = detach_if_failed(operator, of_design)
+    blocks, weights = detach_if_failed((cleaned, weights), of_design)
+    lam, gamma2 = jax.tree.map(
+        lambda x: jnp.where(shared == 0, x, 1), (request.lam, request.gamma2)
+    )
     y = detach_if_failed(y, shared)
     if request.hints.interpolates:
         y, weights = merge_repeats(blocks, y, weights)

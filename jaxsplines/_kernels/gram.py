@@ -28,7 +28,7 @@ def least_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
     return max([1, *bands, *(4 * k for k in null_harmonics(operator))])
 
 
-def features(block: Block, k: Float[Leaf, " k"]) -> Float[Array, "m 2*k"]:
+def features(block: Block, k: Float[Leaf, " k"]) -> Float[Array, "m columns"]:
     """The measurements of √2 cos and then √2 sin at each k; of 1 and of 0 where k is zero."""
     scaled = block.response(k) * as_complex(jnp.where(k == 0, 1, np.sqrt(2)))[None]
     return jnp.concatenate([scaled.real, scaled.imag], axis=1)

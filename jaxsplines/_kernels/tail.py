@@ -61,7 +61,7 @@ def _look_up(
     x = safe * jnp.asarray(2.0 ** np.arange(3, n_octaves + 3), real_dtype())[octave] - 3
     side = 2 * which + (lag < 0).astype(np.int32)
     row = side * n_octaves + octave
-    real, imaginary = (_horner(part, row, x) for part in (columns.real, columns.imag))
+    real, imaginary = _horner(columns, row, x)
 
     at_zero = rule.total(terms, decays[:, None])
     wave = turn((cutoff + 0.5) * safe)
@@ -100,12 +100,18 @@ def _sum_jvp(cutoff: int, last_from_zero: bool, primals: Any, tangents: Any) -> 
 
 
 def _horner(
-    columns: Float[Array, "power row"], row: Int[Array, "*lag"], x: Float[Array, "*lag"]
-) -> Array:
-    total = jnp.zeros_like(x)
-    for power in reversed(range(len(columns))):
-        total = total * x + columns[power].at[row].get(mode="promise_in_bounds")
-    return total
+    columns: Complex[Array, "power row"], row: Int[Array, "*lag"], x: Float[Array, "*lag"]
+) -> tuple[Array, Array]:
+    """The real and imaginary parts. Unrolled, this would be compiled again for each of its uses."""
+
+    def step(total: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
+        real, imaginary = (
+            part.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for part in (column.real, column.imag)
+        )
+        return (total[0] * x + real, total[1] * x + imaginary), None
+
+    return jax.lax.scan(step, (jnp.zeros_like(x),) * 2, columns, reverse=True)[0]
 
 
 def _tabulate(

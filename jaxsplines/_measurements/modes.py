@@ -70,9 +70,10 @@ class Modes(Block):
         In the paper's model the real and the imaginary part each have half the noise variance.
         """
         other = weights[self.mirror]
-        share = as_complex(divide(other, weights + other))
+        has_mirror = self.mirror != jnp.arange(self.count, dtype=np.int32)
+        share = as_complex(jnp.where(has_mirror, divide(other, weights + other), 0))
         y = y + by_row(share, y[self.mirror].conj() - y)
-        is_twin = (self.k < 0) & (self.mirror != jnp.arange(self.count, dtype=np.int32))
+        is_twin = (self.k < 0) & has_mirror
         doubled = jnp.where(is_twin, 0, weights + other)
         row_weights = jnp.where(self.k == 0, weights, doubled), jnp.where(self.k == 0, 0, doubled)
         return jnp.concatenate([y.real, y.imag]), jnp.concatenate(row_weights)

@@ -99,7 +99,7 @@ def _cross(operator: Operator, variances: Array, block: Block, blocks: tuple[Blo
     return jnp.concatenate(grams, axis=1)
 
 
-def _columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m 2*e-1"]:
+def _columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"]:
     """The constant, the cosines and the sines; frequency zero has no sine."""
     both = features(block, as_real(explicit))
     return jnp.concatenate([both[:, : len(explicit)], both[:, len(explicit) + 1 :]], axis=1)
@@ -175,7 +175,7 @@ class DenseDesign(Design):
         modes = energy(self.operator, k) * squared_modulus(solution.state[self.explicit])
         return jnp.sum(a * matmul(self.gram, a)) + jnp.sum(jnp.where(k == 0, 1, 2) * modes)
 
-    def covariances(self, queries: Block) -> Float[Array, "q m+b"]:
+    def covariances(self, queries: Block) -> Float[Array, "q n"]:
         """The prior covariance with each measurement, and the explicit modes, at the queries."""
         cross = _cross(self.operator, self.variances, queries, self.blocks)
         return jnp.concatenate([cross, _columns(queries, self.explicit)], axis=1)

@@ -15,7 +15,7 @@ from ..interface import Factor, Solution, shares
 from .dynamics import Dynamics
 from .ring import Closure, Stretch, close, rest_of_ring
 from .small import Algebra, Matrix, Packed
-from .sweeps import Events, Prediction, Sweeper
+from .sweeps import Events, Sweeper
 
 if TYPE_CHECKING:
     from .solver import StateSpaceDesign
@@ -45,30 +45,26 @@ class StateSpaceFactor(Factor):
 
     def _events(self, y: Array, force: Array | None = None, kicks: Any = None) -> Events:
         track = self.design.track
-        return Events(
-            self._dynamics.tabulate(track.gaps), track.sensors, self.weights, y, force, kicks
-        )
+        return Events(track.gaps, track.sensors, self.weights, y, force, kicks)
 
-    def _filter(self, events: Events, null_mean: Any = None) -> tuple[list[Stretch], Prediction]:
+    def _filter(self, events: Events, null_mean: Any = None) -> tuple[list[Stretch], Any]:
         """Each lane and, if there are several, the rest of the ring after it."""
         sweeper, lanes = self._sweeper, self.design.track.layout.lanes
         level = self._first_levels(events)
-        lane, predictions = sweeper.forward(
-            events, sweeper.algebra.vector(lambda i: 0 if i else level)
-        )
+        lane, memory = sweeper.forward(events, sweeper.algebra.vector(lambda i: 0 if i else level))
         following = jnp.roll(level, -1) if lanes else level
         b = lane.b - sweeper.algebra.vector(lambda i: 0 if i else following)
         lane = lane._replace(b=b).packed(lanes)
         if null_mean is not None:
             lane = lane._replace(b=lane.b - null_mean)
-        return [lane, rest_of_ring(lane)] if lanes else [lane], predictions
+        return [lane, rest_of_ring(lane)] if lanes else [lane], memory
 
     def _first_levels(self, events: Events) -> Array:
         """Starting near the data keeps a large mean from cancelling in the sums of squares."""
-        reads_value = jnp.broadcast_to(events.sensors.reads(0), events.y.shape)
-        level = jnp.zeros_like(events.y[0])
-        for step in reversed(range(min(_LOOKAHEAD, len(events.y)))):
-            level = jnp.where(reads_value[step] & (events.weights[step] > 0), events.y[step], level)
+        is_value = events.sensors.reads(0) & (events.weights > 0)
+        y, is_value = (x[0] if x.ndim > 1 else x for x in (events.y, is_value))
+        first = jnp.argmax(is_value[..., :_LOOKAHEAD], axis=-1, keepdims=True)
+        level = jnp.take_along_axis(jnp.where(is_value, y, 0), first, axis=-1)[..., 0]
         return jax.lax.stop_gradient(level)
 
     def _close(self, ring: list[Stretch]) -> tuple[Closure, Array]:
@@ -77,13 +73,13 @@ class StateSpaceFactor(Factor):
 
     def _sweep(self, events: Events, null_mean: Any = None) -> Solution:
         sweeper = self._sweeper
-        ring, predictions = self._filter(events, null_mean)
+        ring, memory = self._filter(events, null_mean)
         size, ends = (
             sweeper.algebra.size,
             jnp.moveaxis(self._close(ring)[0].solution(), -1, 0)[:, None],
         )
         x, mu = (sweeper.algebra.from_array(part) for part in (ends[:size], ends[size : 2 * size]))
-        a, fitted, states, costates = sweeper.backward(events, predictions, x, mu)
+        a, fitted, states, costates = sweeper.backward(events, memory, x, mu)
         return Solution(a, fitted, (states, costates), unless(jnp.isfinite(ends), Code.SINGULAR))
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
@@ -112,11 +108,9 @@ class StateSpaceFactor(Factor):
 
     def _at_events(self) -> tuple[Array, Array, Array]:
         events = self._events(jnp.zeros_like(self.weights))
-        ring, predictions = self._filter(events)
+        ring, memory = self._filter(events)
         boundary = self._close(ring)[0].inverse(2 * self._dynamics.size)
-        return self._sweeper.variances(
-            events, predictions, jnp.moveaxis(boundary, (-2, -1), (0, 1))
-        )
+        return self._sweeper.variances(events, memory, jnp.moveaxis(boundary, (-2, -1), (0, 1)))
 
     def influence(self) -> tuple[Array, Array]:
         return self._at_events()[1:]
@@ -163,8 +157,7 @@ class StateSpaceFactor(Factor):
         kicks = _correlated(
             self._dynamics.over(gaps, is_packed=True)[1].to_array(gaps.shape), noise
         )
-        rows = jax.vmap(algebra.from_array, in_axes=2)(kicks[:, None])
-        return self._sweep(self._events(y, kicks=rows), self._null_mean(null_key))
+        return self._sweep(self._events(y, kicks=tuple(kicks)), self._null_mean(null_key))
 
     def _null_mean(self, key: PRNGKeyArray) -> Matrix:
         """A draw of the null modes' prior, taken from the integrators at the end of the first lane."""

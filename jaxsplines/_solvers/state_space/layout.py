@@ -10,21 +10,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import Leaf
 
-_SHORTEST_LANE = 32
 _MOST_RANKED = 48
+_LONGEST_SINGLE_LANE = 512
+# The steps of all lanes that are handled at once, few enough to stay in the cache.
+_CHUNK = 32
+_LARGEST_UNCHUNKED = 2**15
 
 
 def lane_count(size: int) -> int:
     """A power of two near √size, so that no loop is much longer. Short signals need only one."""
-    return (
-        1
-        if size <= 512
-        else 1 << min(size.bit_length() // 2, (size // _SHORTEST_LANE).bit_length() - 1)
-    )
+    return 1 if size <= _LONGEST_SINGLE_LANE else 1 << (size.bit_length() // 2)
 
 
 class Layout(eqx.Module):
-    """Where each event goes. Arranged arrays have shape (steps, lanes), or (steps,) for one lane.
+    """Where each event goes. Arranged arrays have shape (chunks, lanes, steps), or (steps,).
 
     Attributes:
         order: The events by position, or None if they came that way.
@@ -37,48 +36,62 @@ class Layout(eqx.Module):
     n_lanes: int = eqx.field(static=True)
 
     @property
-    def steps(self) -> int:
-        return -(-self.size // self.n_lanes)
-
-    @property
     def lanes(self) -> tuple[int, ...]:
         return (self.n_lanes,) if self.n_lanes > 1 else ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        length = -(-self.size // self.n_lanes)
+        n_chunks = 1 if self.size <= _LARGEST_UNCHUNKED else -(-length // _CHUNK)
+        return (n_chunks, self.n_lanes, -(-length // n_chunks)) if self.lanes else (self.size,)
+
+    def places(self) -> Int[Array, "..."]:
+        """The place in the sorted order of each arranged entry. Those past the end are padding."""
+        if not self.lanes:
+            return jnp.arange(self.size, dtype=np.int32)
+        chunk, lane, step = (jax.lax.broadcasted_iota(np.int32, self.shape, i) for i in range(3))
+        return (lane * self.shape[0] + chunk) * self.shape[2] + step
 
     def sort(self, events: Array) -> Array:
         return events if self.order is None else _take(events, self.order)
 
-    def cut(self, in_order: Array) -> Array:
+    def cut(self, in_order: Array, shift: int = 0) -> Array:
+        """Arranges sorted events, or for a shift of 1 the event before each."""
         if not self.lanes:
-            return in_order
-        padded = jnp.pad(in_order, (0, self.steps * self.n_lanes - self.size))
-        return padded.reshape(self.n_lanes, self.steps).T
+            return jnp.roll(in_order, 1) if shift else in_order
+        places = self.places()
+        index = jnp.where(places < shift, self.size, jnp.minimum(places, self.size - 1)) - shift
+        return jnp.where(places < self.size, _take(in_order, index), jnp.zeros((), in_order.dtype))
 
     def join(self, arranged: Array) -> Array:
-        return arranged.T.reshape(-1)[: self.size]
+        return (
+            self.pick(arranged, jnp.arange(self.size, dtype=np.int32)) if self.lanes else arranged
+        )
 
     def arrange(self, rows: Array) -> Array:
         """Rows are the first events; the others get zeros."""
         return self.cut(self.sort(jnp.pad(rows, (0, self.size - len(rows)))))
 
     def restore(self, arranged: Array) -> Array:
-        in_order = self.join(arranged)
         if self.order is None:
-            return in_order
+            return self.join(arranged)
         if self.rank is not None:
-            return _take(in_order, self.rank)
-        return (
-            jnp.zeros_like(in_order)
-            .at[self.order]
-            .set(in_order, unique_indices=True, mode="promise_in_bounds")
-        )
+            return self.pick(arranged, jnp.asarray(self.rank))
+        slots = jnp.zeros(self.size, arranged.dtype).at[self.order]
+        return slots.set(self.join(arranged), unique_indices=True, mode="promise_in_bounds")
 
     def pick(self, arranged: Array, place: Int[Array, " q"]) -> Array:
         """The entries at places in the sorted order."""
-        return arranged[place % self.steps, place // self.steps] if self.lanes else arranged[place]
+        if self.lanes:
+            n_chunks, n_lanes, steps = (np.uint32(n) for n in self.shape)
+            run, step = divmod(place.astype(np.uint32), steps)
+            lane, chunk = divmod(run, n_chunks)
+            place = ((chunk * n_lanes + lane) * steps + step).astype(np.int32)
+        return _take(arranged.reshape(-1), place)
 
 
-def _take(array: Array, permutation: Leaf) -> Array:
-    return jnp.asarray(array).at[permutation].get(unique_indices=True, mode="promise_in_bounds")
+def _take(array: Array, index: Leaf) -> Array:
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def known_order(phase: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"] | None:

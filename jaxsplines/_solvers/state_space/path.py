@@ -10,28 +10,22 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.arrays import matmul, turn
 from .dynamics import Dynamics
-from .small import Algebra, Matrix, Unrolled, dot
+from .small import Algebra, Matrix, dot
 from .track import Track
 
 
 class Path(eqx.Module):
     dynamics: Dynamics
     track: Track
-    states: Any
-    costates: Any
+    states: tuple[Array, ...]
+    costates: tuple[Array, ...]
 
-    def _vectors(
-        self, arranged: Any, place: Int[Array, " q"], count: int, dynamics: Dynamics
-    ) -> Matrix:
-        """The first `count` entries at these knots, as vectors of `dynamics`'s state."""
-
-        def entry(i: int) -> Any:
-            if i >= count:
-                return 0
-            rows = arranged[i, 0] if isinstance(arranged, Unrolled) else arranged.array[:, i, 0]
-            return self.track.layout.pick(rows, place)
-
-        return Algebra(dynamics.size, place.shape).vector(entry)
+    def _vectors(self, entries: tuple[Array, ...], place: Array, dynamics: Dynamics) -> Matrix:
+        """The entries at these knots, lengthened by zeros to vectors of `dynamics`'s state."""
+        picked = [self.track.layout.pick(entry, place) for entry in entries]
+        return Algebra(dynamics.size, place.shape).vector(
+            lambda i: picked[i] if i < len(picked) else 0
+        )
 
     def _locate(
         self, phase: Float[Array, " q"]
@@ -51,8 +45,8 @@ class Path(eqx.Module):
         """
         following = (place + 1) % len(self.track.knots)
         gap = self.track.layout.pick(self.track.gaps, following)
-        x = self._vectors(self.states, place, dynamics.degree, dynamics)
-        mu = self._vectors(self.costates, following, self.dynamics.size, dynamics)
+        x = self._vectors(self.states, place, dynamics)
+        mu = self._vectors(self.costates, following, dynamics)
         if distance is not None:
             mu = dynamics.over(gap - distance)[0].T @ mu
         F, Q = dynamics.over(gap if distance is None else distance)
@@ -89,7 +83,7 @@ class Path(eqx.Module):
     def roughness(self) -> Float[Array, ""]:
         """‖Lf‖², the energy of the noise that drives the path across each gap."""
         place = jnp.arange(len(self.track.knots), dtype=np.int32)
-        mu = self._vectors(self.costates, place, self.dynamics.size, self.dynamics)
+        mu = self._vectors(self.costates, place, self.dynamics)
         Q = self.dynamics.over(self.track.layout.join(self.track.gaps))[1]
         return jnp.sum(dot(mu, Q @ mu))
 

@@ -20,7 +20,7 @@ def root_bound(monic: Float[Array, " n"]) -> Float[Array, ""]:
     return jnp.max(sizes, initial=1)
 
 
-def companion(monic: Float[Array, " n"]) -> Float[Array, "n-1 n-1"]:
+def companion(monic: Float[Array, " n"]) -> Float[Array, "degree degree"]:
     return as_real(jnp.eye(len(monic) - 1, k=1)).at[-1].set(-monic[:-1])
 
 
@@ -54,7 +54,7 @@ def _sign(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jax.lax.scan(newton, matrix, length=_ITERATIONS)[0]
 
 
-def _characteristic(matrix: Float[Array, "n n"]) -> Float[Array, " n+1"]:
+def _characteristic(matrix: Float[Array, "n n"]) -> Float[Array, " terms"]:
     """By Faddeev and LeVerrier's recurrence, from the constant term up."""
     coefficients, product = [as_real(1)], jnp.zeros_like(matrix)
     for n in range(1, len(matrix) + 1):

@@ -26,7 +26,6 @@ from .dynamics import Dynamics
 from .factor import StateSpaceFactor
 from .layout import known_order
 from .path import Path
-from .small import Unrolled
 from .track import Track, lay_track
 
 
@@ -110,10 +109,8 @@ class StateSpaceDesign(Design):
 
     def _path(self, solution: Solution) -> Path:
         states, costates = solution.state
-        size = len(costates.rows) if isinstance(costates, Unrolled) else costates.array.shape[1]
-        return Path(
-            self.dynamics_for(size > self.dynamics_for(False).size), self.track, states, costates
-        )
+        dynamics = self.dynamics_for(len(costates) > self.dynamics_for(False).size)
+        return Path(dynamics, self.track, states, costates)
 
     def with_idle_windows(self, solution: Solution) -> Solution:
         """Windows of no weight are not on the track, so their means are taken afterwards."""

@@ -14,14 +14,19 @@ from .track import Sensors
 
 
 class Events(NamedTuple):
-    """One row for each step. `kicks` are added to the state over each gap, for random draws."""
+    """Arranged arrays, or one step of them.
 
-    transitions: Array
+    Attributes:
+        gaps: Within a chunk, what `Dynamics.tabulate` makes of them.
+        kicks: Added to each entry of the state over each gap, for random draws.
+    """
+
+    gaps: Array
     sensors: Sensors
     weights: Array
     y: Array
     force: Array | None = None
-    kicks: Any = None
+    kicks: tuple[Array, ...] | None = None
 
 
 class Prediction(NamedTuple):
@@ -38,7 +43,7 @@ class Sweeper(NamedTuple):
     lam: Array
 
     def _transition(self, event: Events) -> tuple[Matrix, Matrix]:
-        F, Q = self.dynamics.transition(self.algebra, event.transitions)
+        F, Q = self.dynamics.transition(self.algebra, event.gaps)
         return event.sensors.emptied(self.algebra, F), Q
 
     def _gain(self, event: Events, C: Matrix) -> tuple[Matrix, Matrix, Array, Array]:
@@ -66,17 +71,55 @@ class Sweeper(NamedTuple):
         is_read = self.algebra.matrix(lambda i, j: i == j and event.sensors.reads(i)).array != 0
         return self.algebra.from_array(jnp.where(is_read, left[None, None], plain.array))
 
-    def forward(self, events: Events, first: Matrix) -> tuple[Stretch, Prediction]:
-        """Filters each lane from the state `first` plus an unknown x."""
-        algebra, lanes = self.algebra, self.algebra.lanes
+    def _by_step(self, chunk: Events) -> Events:
+        rows = jax.tree.map(jnp.transpose, chunk)
+        return rows._replace(gaps=self.dynamics.tabulate(rows.gaps))
 
-        def filled(stretch: Stretch) -> Stretch:
-            return Stretch(*(matrix.filled(lanes) for matrix in stretch[:5]), *stretch[5:])
+    def _filled(self, stretch: Stretch) -> Stretch:
+        return Stretch(*(matrix.filled(self.algebra.lanes) for matrix in stretch[:5]), *stretch[5:])
+
+    def forward(self, events: Events, first: Matrix) -> tuple[Stretch, Any]:
+        """Filters each lane from the state `first` plus an unknown x.
+
+        Also returns what the way back needs: every prediction or, if there are several chunks,
+        only the filter's state before each. Filtering them again is faster than storing it all.
+        """
+        algebra = self.algebra
+        nothing, zero = algebra.zeros().symmetric(), jnp.zeros(algebra.lanes, self.lam.dtype)
+        start = Stretch(algebra.identity(), first, nothing, nothing, algebra.zeros(1), zero, zero)
+        if (chunk := _only_chunk(events)) is not None:
+            return self._filter(self._filled(start), self._by_step(chunk))
+
+        def across(past: Stretch, chunk: Events) -> tuple[Stretch, Stretch]:
+            return self._filter(past, self._by_step(chunk))[0], past
+
+        return jax.lax.scan(jax.checkpoint(across, prevent_cse=False), self._filled(start), events)
+
+    def _back(self, step: Any, last: Any, events: Events, memory: Any) -> Any:
+        """What `step(later, (event, prediction))` finds at every event, arranged."""
+
+        def through(later: Any, rows: Events, predictions: Prediction) -> tuple[Any, Any]:
+            earlier, found = jax.lax.scan(step, later, (rows, predictions), reverse=True)
+            return earlier, jax.tree.map(jnp.transpose, found)
+
+        if (chunk := _only_chunk(events)) is not None:
+            found = through(last, self._by_step(chunk), memory)[1]
+            return jax.tree.map(lambda x: x.reshape(events.y.shape), found)
+
+        def across(later: Any, stored: tuple[Events, Stretch]) -> tuple[Any, Any]:
+            rows = self._by_step(stored[0])
+            return through(later, rows, self._filter(stored[1], rows)[1])
+
+        across = jax.checkpoint(across, prevent_cse=False)
+        return jax.lax.scan(across, last, (events, memory), reverse=True)[1]
+
+    def _filter(self, start: Stretch, rows: Events) -> tuple[Stretch, Prediction]:
+        lanes = self.algebra.lanes
 
         def step(past: Stretch, event: Events) -> tuple[Stretch, Prediction]:
             F, Q = self._transition(event)
             A, b, C = F @ past.A, F @ past.b, (F @ past.C @ F.T + Q).symmetric()
-            b = b if event.kicks is None else b + event.kicks
+            b = b if event.kicks is None else b + self.algebra.vector(event.kicks.__getitem__)
             H, c, lam, total = self._gain(event, C)
             reciprocal = 1 / total
             s, h, innovation = event.weights * reciprocal, A.T @ H, event.y - dot(H, b)
@@ -95,17 +138,18 @@ class Sweeper(NamedTuple):
                 misfit=past.misfit + pull * innovation,
                 log_det=past.log_det + jnp.log(total),
             )
-            return filled(present), Prediction(*(matrix.filled(lanes) for matrix in (A, b, C)))
+            return self._filled(present), Prediction(
+                *(matrix.filled(lanes) for matrix in (A, b, C))
+            )
 
-        nothing, zero = algebra.zeros().symmetric(), jnp.zeros(lanes, self.lam.dtype)
-        start = Stretch(algebra.identity(), first, nothing, nothing, algebra.zeros(1), zero, zero)
-        return jax.lax.scan(step, filled(start), events)
+        return jax.lax.scan(step, start, rows)
 
-    def backward(
-        self, events: Events, predictions: Prediction, x: Matrix, mu: Matrix
-    ) -> tuple[Array, Array, Matrix, Matrix]:
+    def backward(self, events: Events, memory: Any, x: Matrix, mu: Matrix) -> tuple[Any, ...]:
         """From each lane's first state and last costate: a, ν(f), and both at every event."""
         lanes = self.algebra.lanes
+
+        def entries(vector: Matrix, count: int) -> tuple[Array, ...]:
+            return tuple(vector.filled(lanes)[i, 0] for i in range(count))
 
         def step(mu: Matrix, row: tuple[Events, Prediction]) -> tuple[Matrix, Any]:
             event, (A, b, C) = row
@@ -114,19 +158,13 @@ class Sweeper(NamedTuple):
             pull = event.weights * (event.y - expected)
             a = (pull if event.force is None else pull + lam * event.force) / total
             mu = mu + H * a
-            found = (
-                a,
-                expected + dot(H, c) * a,
-                (b + A @ x + C @ mu).filled(lanes),
-                mu.filled(lanes),
-            )
+            state = entries(b + A @ x + C @ mu, self.dynamics.degree)
+            found = a, expected + dot(H, c) * a, state, entries(mu, self.algebra.size)
             return (self._transition(event)[0].T @ mu).filled(lanes), found
 
-        return jax.lax.scan(step, mu.filled(lanes), (events, predictions), reverse=True)[1]
+        return self._back(step, mu.filled(lanes), events, memory)
 
-    def variances(
-        self, events: Events, predictions: Prediction, boundary: Array
-    ) -> tuple[Array, Array, Array]:
+    def variances(self, events: Events, memory: Any, boundary: Array) -> tuple[Array, Array, Array]:
         """At every event: the posterior variance of its reading, its leverage, and ∂a/∂y.
 
         `boundary` is the response of each lane's first state and last costate to its η and b.
@@ -156,6 +194,10 @@ class Sweeper(NamedTuple):
             )
 
         start = algebra.zeros().symmetric(), algebra.zeros(), algebra.identity()
-        return jax.lax.scan(
-            step, tuple(m.filled(lanes) for m in start), (events, predictions), reverse=True
-        )[1]
+        return self._back(step, tuple(m.filled(lanes) for m in start), events, memory)
+
+
+def _only_chunk(events: Events) -> Events | None:
+    if events.y.ndim == 1:
+        return events
+    return jax.tree.map(lambda x: x[0], events) if len(events.y) == 1 else None

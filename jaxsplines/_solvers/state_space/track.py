@@ -78,14 +78,14 @@ def lay_track(
     else:
         layout = Layout(order, rank, len(phase), lane_count(len(phase)))
         knots = layout.sort(phase)
-    gaps = knots - jnp.concatenate([knots[-1:] - 1, knots[:-1]])
+    gaps = layout.cut(knots) - (layout.cut(knots, 1) - as_real(layout.places() == 0))
     keep = None
     if starts is not None:
         # With no window at all, the integrator is emptied everywhere.
-        keep = 1 - layout.cut(as_real(jnp.roll(layout.sort(starts | ~starts.any()), 1)))
+        keep = 1 - as_real(layout.cut(layout.sort(starts | ~starts.any()), 1))
     entries = tuple(sorted(gains))
     arranged = tuple(None if gains[i] is None else layout.arrange(gains[i]) for i in entries)
-    return Track(layout, knots, layout.cut(gaps), Sensors(entries, arranged, keep), code)
+    return Track(layout, knots, gaps, Sensors(entries, arranged, keep), code)
 
 
 def _events(
@@ -119,7 +119,7 @@ def _events(
     entries = [block.derivative if isinstance(block, Points) else degree for block in blocks]
     gains = {
         i: jnp.concatenate(
-            [gain * (entry == i) for entry, (_, gain) in zip(entries, readings, strict=True)]
+            [gain * int(entry == i) for entry, (_, gain) in zip(entries, readings, strict=True)]
         )
         for i in set(entries)
     }

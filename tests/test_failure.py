@@ -1,0 +1,114 @@
+"""Known input raises; traced input is flagged, and harms no other member of its batch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, noisy_wave
+
+import jaxsplines as js
+from jaxsplines import D
+
+GOOD = {"operator": D**2, "measurements": [0.1, 0.4, 0.7], "y": [1.0, 2.0, 0.0], "lam": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lam": -1}, "lam is -1"),
+        ({"lam": np.inf}, "lam is inf"),
+        ({"gamma2": np.nan}, "gamma2 is nan"),
+        ({"period": 0}, "period is 0"),
+        ({"weights": [1, -2, 1]}, r"weights\[1\] is -2"),
+        ({"weights": [1, 1]}, "weights has shape"),
+        ({"y": [1.0, 2.0]}, "y has length 2"),
+        ({"y": [1, 2, np.nan]}, r"y\[2\] is nan"),
+        ({"y": [1, 2, 1j]}, "y is complex"),
+        ({"measurements": [np.inf, 0, 1]}, r"t\[0\] is inf"),
+        ({"measurements": [], "y": []}, "empty"),
+        ({"measurements": js.Averages([0, 0.5, 0.2], [0.1, 0.4, 0.3])}, r"stop\[1\]"),
+        ({"measurements": js.Samples([0.1, 0.2, 0.3], derivative=2)}, r"order above 2\.5"),
+        ({"measurements": js.Samples([0.1, 0.2, 0.3], derivative=1)}, "null space"),
+        ({"weights": [0, 0, 0]}, "null space"),
+        ({"operator": js.Harmonic([1]), "measurements": [0.1, 0.6, 1.1]}, "null space"),
+        ({"operator": D**0.5}, r"order above 0\.5"),
+        ({"operator": D**1.5, "solver": js.solvers.StateSpace()}, "polynomial"),
+        ({"solver": js.solvers.Dense}, r"Dense\(\)"),
+        (
+            {"measurements": np.zeros(10**6), "y": np.zeros(10**6), "solver": js.solvers.Dense()},
+            "max_size",
+        ),
+    ],
+)
+def test_known_input_is_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        js.representer(**GOOD | change)
+
+
+def test_shapes_are_checked_under_jit():
+    with pytest.raises(ValueError, match="y has length 2"):
+        jax.jit(lambda y: js.representer(**GOOD | {"y": y}))(np.ones(2))
+
+
+def test_bad_members_leave_the_others_and_the_shared_gradient_alone(rng):
+    t, y = (np.stack(x) for x in zip(*(noisy_wave(rng, 10) for _ in range(7)), strict=True))
+    weights, period = np.ones((7, 10)), np.ones(7)
+    t[1, 3], y[2, 0], weights[3, 1], weights[4], period[5] = np.nan, np.inf, -1, 0, 0
+    t[6, 7:], y[6, 7:], weights[6, 7:] = np.nan, np.nan, 0
+
+    def member(shared, t, y, weights, period):
+        f = js.representer(
+            shared[0] * D**2, t + shared[1], y, lam=shared[2], weights=weights, period=period
+        )
+        return f(shared[3]), f.status
+
+    def loss(shared, *batch):
+        values, status = jax.vmap(member, (None, 0, 0, 0, 0))(shared, *batch)
+        return jnp.sum(jnp.where(status.code == 0, values**2, 0)), (values, status)
+
+    shared, gradient = np.array([1.0, 0.0, 1e-3, 0.3]), jax.jit(jax.grad(loss, has_aux=True))
+    found, (values, status) = gradient(shared, t, y, weights, period)
+    assert status.name == [
+        "ok",
+        "not_finite",
+        "not_finite",
+        "bad_parameter",
+        "undetermined",
+        "bad_parameter",
+        "ok",
+    ]
+    assert np.isnan(values[1:6]).all()
+    assert_close(values[6], js.representer(D**2, t[6, :7], y[6, :7], lam=1e-3)(0.3))
+    alone = [
+        gradient(shared, *(x[[i] * 7] for x in (t, y, weights, period)))[0] / 7 for i in (0, 6)
+    ]
+    assert_close(found, sum(alone))
+
+
+def test_traced_julian_dates_in_float32_are_flagged(float32, rng):
+    t, y = noisy_wave(rng, 10)
+    f = jax.jit(lambda t: js.representer(D**2, t, y, lam=1e-3))(t + 2_450_000)
+    assert f.status.name == "coarse_positions"
+
+
+@pytest.mark.parametrize("solver", [js.solvers.StateSpace(), js.solvers.Dense()], ids=str)
+def test_repeats_without_noise_give_their_mean_or_a_flag(solver):
+    def fit(lam):
+        return js.representer(
+            D**2, [0.1, 0.5, 1.5], [1, 2, 5], lam=lam, weights=[1, 2, 1], solver=solver
+        )
+
+    assert_close(fit(0.0).fitted, np.array([1.0, 3.0, 3.0]))
+    assert jax.jit(fit)(0.0).status.name == "singular"
+
+
+def test_traced_windows_that_overlap_are_flagged():
+    def fit(stop):
+        return js.representer(
+            D, js.Averages([0, 0.4], stop), [1, 2], lam=0.1, solver=js.solvers.StateSpace()
+        )
+
+    assert jax.jit(jax.vmap(fit))(np.array([[0.4, 1.0], [0.5, 0.9]])).status.name == [
+        "ok",
+        "unsuited_solver",
+    ]

@@ -1,0 +1,99 @@
+"""Living inside other people's JAX programs, and being ready for a GPU."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, noisy_wave
+
+import jaxsplines as js
+from jaxsplines import D
+
+T = np.linspace(0, 1, 12, endpoint=False)
+PROGRAMS = {
+    "Dense": lambda y, c: js.representer(D**c, js.Averages(T, T + 0.2), y, lam=0.1)(0.3),
+    "StateSpace": lambda y, c: js.representer(D**2 - c * js.I, c * T, y, lam=0.1)(0.3),
+    "Diagonal": lambda y, c: js.representer(
+        D**c, js.Grid(12), y, lam=0.1, solver=js.solvers.Diagonal()
+    )(0.3),
+    "Spectral": lambda y, c: js.representer(D**c, T, y, lam=0.1, solver=js.solvers.Spectral())(0.3),
+    "smooth": lambda y, c: js.smooth(T, y, c).std(0.3),
+    "Huber": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.Huber(c)).fitted[0],
+    "LogCosh": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.LogCosh(c)).fitted[0],
+    "Quantile": lambda y, c: js.representer(
+        D, T, y, lam=0.1, cost=js.costs.Quantile(0.3, c)
+    ).fitted[0],
+    "Poisson": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.Poisson(c)).fitted[0],
+    "Logistic": lambda y, c: js.representer(D, T, y, lam=c, cost=js.costs.Logistic()).fitted[0],
+    "Learned": lambda y, c: js.representer(
+        D, T, y, lam=c, cost=js.costs.Learned(jax.random.key(0))
+    ).fitted[0],
+    "callable": lambda y, c: js.representer(
+        D, T, y, lam=0.1, cost=lambda y, z: c * jnp.sum((y - z) ** 4)
+    ).fitted[0],
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowers_for_cuda_without_callbacks_and_in_full_precision(name):
+    program = jax.jit(jax.value_and_grad(PROGRAMS[name], (0, 1)))
+    text = jax.export.export(program, platforms=["cuda"])(T, 1.5).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
+        assert "HIGHEST" in product
+
+
+def loop_lengths(jaxpr):
+    own = [
+        equation.params["length"] for equation in jaxpr.eqns if equation.primitive.name == "scan"
+    ]
+    return own + [n for inner in jax.extend.core.subjaxprs(jaxpr) for n in loop_lengths(inner)]
+
+
+def test_no_loop_is_as_long_as_the_signal():
+    x = jax.ShapeDtypeStruct((10**6,), np.float64)
+    jaxpr = jax.make_jaxpr(lambda t, y: js.representer(D**2, t, y, lam=1.0)(t))(x, x).jaxpr
+    assert max(loop_lengths(jaxpr)) <= 1000
+
+
+def test_signals_that_share_positions_share_the_factorisation():
+    def fit(y):
+        return js.representer(D**2, T, y, lam=0.1, solver=js.solvers.Dense()).fitted
+
+    text = str(jax.make_jaxpr(jax.vmap(fit))(np.ones((77, 12))))
+    factorisations = re.findall(r".* = lu\b", text)
+    assert factorisations and not any("77" in line for line in factorisations)
+
+
+def test_objects_pass_through_jit_without_retracing(rng):
+    traces = []
+
+    @jax.jit
+    def solve(prior, measurements, y):
+        traces.append(prior)
+        return js.mmse(prior, measurements, y, noise_variance=0.1)
+
+    for c in (1, 2.5):
+        t, y = noisy_wave(rng, 12)
+        prior = js.GaussianBridge(c * D**2, c, scale=c, period=c)
+        post = solve(prior, js.Samples(t), y)
+        assert_close(post(0.3), js.mmse(prior, t, y, noise_variance=0.1)(0.3))
+    assert len(traces) == 1
+
+
+def test_importing_changes_nothing_and_starts_no_backend():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxsplines
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"matplotlib", "nufftax", "optax", "pandas"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # This fails once a backend has started.
+assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

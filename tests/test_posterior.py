@@ -1,0 +1,80 @@
+"""Draws and bands, by simulation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, noisy_wave
+
+import jaxsplines as js
+from jaxsplines import D, I
+
+QUERIES = np.array([0.0, 0.1, 0.1, 0.35, 0.8])
+
+
+def assert_has_covariance(draws, wanted):
+    """Within four standard errors of a Gaussian sample covariance."""
+    variances = np.diag(wanted)
+    error = np.sqrt((np.outer(variances, variances) + np.square(wanted)) / len(draws))
+    assert np.all(np.abs(np.cov(draws.T) - wanted) < 4 * error)
+
+
+@pytest.mark.parametrize("operator", [D + I, D**2 + 4 * np.pi**2 * I], ids=str)
+def test_bridges_have_the_covariance_of_proposition_6(operator):
+    prior = js.GaussianBridge(operator, 50.0, scale=3.0, period=2.0)
+    keys = jax.random.split(jax.random.key(0), 8000)
+    draws = jax.jit(jax.vmap(lambda key: prior.sample(key, 100)(QUERIES)))(keys)
+    assert_has_covariance(draws, prior.covariance(QUERIES[:, None] - QUERIES[None]))
+
+
+@pytest.mark.parametrize(
+    ("size", "solver"),
+    [(6, js.solvers.StateSpace()), (520, js.solvers.StateSpace()), (6, js.solvers.Dense())],
+    ids=str,
+)
+def test_posterior_draws_have_its_mean_and_covariance(size, solver, rng):
+    t, y = noisy_wave(rng, size)
+    prior = js.GaussianBridge(D**2, 2000.0, scale=200.0)
+    post = js.mmse(prior, t, y, noise_variance=0.05 * size, solver=solver)
+    draws = np.asarray(post.sample(jax.random.key(1), QUERIES, (3000,)))
+    assert_has_covariance(draws, post.covariance(QUERIES))
+    assert np.all(np.abs(draws.mean(axis=0) - post(QUERIES)) < 4 * post.std(QUERIES) / 3000**0.5)
+    assert_close(draws[:, 1], draws[:, 2], 1e-6)
+
+
+def test_bands_cover_simulated_bridges():
+    prior = js.GaussianBridge(D**2, 100.0)
+
+    def covered(key):
+        signal_key, t_key, noise_key = jax.random.split(key, 3)
+        signal, t = prior.sample(signal_key, 64), jax.random.uniform(t_key, (12,))
+        y = signal(t) + 0.01 * jax.random.normal(noise_key, (12,))
+        post = js.mmse(prior, t, y, noise_variance=1e-4)
+        return jnp.abs(signal(QUERIES) - post(QUERIES)) < 1.96 * post.std(QUERIES)
+
+    coverage = jax.jit(jax.vmap(covered))(jax.random.split(jax.random.key(2), 5000)).mean(axis=0)
+    assert np.all(np.abs(coverage - 0.95) < 0.012)
+
+
+def test_variance_of_a_derivative_is_the_covariance_differenced(rng):
+    t, y = noisy_wave(rng, 12)
+    post, h = js.mmse(js.GaussianBridge(D**2, period=5), 5 * t, y, noise_variance=1e-4), 1e-4
+    difference = np.array([-1, 1, 0, 0, 0]) / (2 * h)
+    wanted = difference @ post.covariance(np.array([2 - h, 2 + h, 0, 0, 0])) @ difference
+    assert_close(post.variance(2.0, derivative=1), wanted, 1e-3)
+    with pytest.raises(ValueError, match=r"order above 2\.5"):
+        post.std(2.0, derivative=2)
+
+
+def test_mirrored_fourier_samples_are_one_measurement(rng):
+    prior, y = js.GaussianBridge(D + I), np.array([0.5, 1 - 2j, 0.3j])
+    half = js.mmse(prior, js.FourierSamples([0, 1, -2]), y, noise_variance=0.01)
+    both = js.mmse(
+        prior, js.FourierSamples([0, 1, -2, -1, 2]), np.append(y, y[1:].conj()), noise_variance=0.01
+    )
+    prior_variance = 1 / (1 + (2 * np.pi * np.arange(3)) ** 2)
+    total, power = prior_variance + 0.01, np.array([0.5, 1, 1])
+    wanted = -np.sum(power * (np.abs(y) ** 2 / total + np.log(np.pi * total / power)))
+    for post in (half, both):
+        assert_close(post.mean.fitted[:3], y * prior_variance / total)
+        assert_close(post.log_likelihood, wanted)

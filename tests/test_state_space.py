@@ -1,0 +1,81 @@
+"""Lanes, chunks and every kind of event, against the dense solver and against a theorem."""
+
+import jax
+import jax.extend
+import numpy as np
+import pytest
+from helpers import assert_close, noisy_wave
+
+import jaxsplines as js
+from jaxsplines import D
+
+QUERIES = np.linspace(0, 1, 9)
+
+
+def summary(post):
+    return post.mean.fitted, post(QUERIES), post.variance(QUERIES), post.log_likelihood, post.dof
+
+
+def assert_solvers_agree(prior, nu, y, noise, tolerance=1e-8):
+    fast, dense = (
+        jax.jit(
+            lambda y, solver=solver: summary(
+                js.mmse(prior, nu, y, noise_variance=noise, solver=solver)
+            )
+        )(y)
+        for solver in (js.solvers.StateSpace(), js.solvers.Dense())
+    )
+    for found, wanted in zip(fast, dense, strict=True):
+        assert_close(found, wanted, tolerance)
+
+
+@pytest.mark.parametrize(("operator", "gamma2"), [(D**2, 3.0), (js.Harmonic([0, 1]), 2.0)], ids=str)
+def test_lanes(operator, gamma2, rng):
+    t, y = noisy_wave(rng, 601)
+    noise = np.where(rng.random(601) < 0.1, np.inf, 1e-5 * rng.uniform(0.5, 2, 601))
+    assert_solvers_agree(js.GaussianBridge(operator, gamma2), t, y, noise)
+
+
+def test_a_stack_of_values_slopes_and_windows_that_adjoin_and_wrap(rng):
+    edges = np.cumsum(rng.dirichlet(np.ones(6))) * 24 + 0.3
+    windows = js.Averages(np.append(edges[-1] - 24, edges[:-1]), edges)
+    nu = js.Stacked(edges[:3], windows, js.Samples(24 * rng.random(3), derivative=1))
+    noise = np.where(np.arange(12) == 5, np.inf, 1e-4)
+    assert_solvers_agree(js.GaussianBridge(D**2, 0.0, period=24), nu, rng.normal(size=12), noise)
+
+
+def test_chunks_against_the_aliased_spectrum_of_a_grid(rng):
+    n, lam = 40_001, 1e-3
+    y, order = rng.normal(size=n), rng.permutation(n)
+    eigenvalues = n * sum(
+        (2 * np.pi * (np.arange(1, n) + shift * n)) ** -4.0 for shift in range(-3, 3)
+    )
+    gains = np.append(1, eigenvalues / (eigenvalues + lam))
+    post = js.mmse(js.GaussianBridge(D**2, 0.0), order / n, y[order], noise_variance=lam)
+    assert_close(post.mean.fitted, np.fft.ifft(gains * np.fft.fft(y)).real[order])
+    assert_close(post.dof, gains.sum())
+
+
+def test_float32_keeps_its_digits_on_a_long_signal(rng):
+    t, y = noisy_wave(rng, 70_000)
+    wanted = js.representer(D**2, t, y, lam=1e-2).fitted
+    with jax.enable_x64(False):
+        assert_close(js.representer(D**2, t + 2_450_000, y, lam=1e-2).fitted, wanted, 1e-4)
+
+
+def test_nothing_grows_like_a_product_of_sizes():
+    size = 2**15
+
+    def everything(t, y, queries):
+        post = js.mmse(js.GaussianBridge(D**2), t, y, noise_variance=0.1)
+        draws = post.sample(jax.random.key(0), queries)
+        return (
+            post(queries) + post.variance(queries) + draws + post.loo_residuals
+        ).sum() + post.log_likelihood
+
+    def largest(jaxpr):
+        sizes = [np.prod(v.aval.shape) for equation in jaxpr.eqns for v in equation.outvars]
+        return max([0, *sizes, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
+
+    x = np.zeros(size)
+    assert largest(jax.make_jaxpr(jax.grad(everything, (0, 1, 2)))(x, x, x).jaxpr) < 100 * size
