@@ -1,0 +1,37 @@
+"""Prints the table of docs/speed.md. Arguments pick parts of it by name."""
+
+import os
+import sys
+
+import jax
+import long_signals
+import many_signals
+import other_operators
+import scaling
+
+PARTS = [
+    long_signals.against_peers,
+    long_signals.growth,
+    long_signals.oldest_jax,
+    long_signals.likelihood,
+    long_signals.choosing_lam,
+    long_signals.robust,
+    other_operators.grid,
+    other_operators.scattered,
+    other_operators.windows,
+    many_signals.against_tinygp,
+    many_signals.a_million,
+    many_signals.new_process,
+    scaling.draw,
+]
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in PARTS}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"no part is named {unknown}; there are {', '.join(parts)}")
+    print(
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, float64\n"
+    )
+    print("| job | ratio | target | times |\n| --- | --- | --- | --- |")
+    for name in sys.argv[1:] or parts:
+        parts[name]()

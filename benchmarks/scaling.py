@@ -1,0 +1,32 @@
+"""Draws time against M, for us and for the peers."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import peers
+from harness import race, signal
+from long_signals import fitted
+
+SIZES = (100, 1000, 4000, 30_000, 10**5, 10**6)
+CONTENDERS = {
+    "jaxsplines (periodic cubic spline)": (fitted, 10**6),
+    "celerite2 (Matérn-3/2, not periodic)": (peers.celerite, 10**6),
+    "SciPy splrep(per=1)": (peers.scipy_spline, 10**6),
+    "tinygp (the same kernel, dense)": (peers.tinygp_dense, 4000),
+}
+
+
+def draw():
+    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    for label, (job, largest) in CONTENDERS.items():
+        sizes = [size for size in SIZES if size <= largest]
+        signals = [signal(size, in_order=True) for size in sizes]
+        times = [race(lambda job=job, data=data: job(*data), budget=1)[1][0] for data in signals]
+        ax.loglog(sizes, times, "o-", label=label)
+    ax.set(xlabel="measurements M, in order", ylabel="warm time of one fit (s)")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    path = Path(__file__).parents[1] / "build" / "scaling.png"
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)
+    print(f"\nSaved {path}")
