@@ -63,7 +63,7 @@ def mgcv(t, y):
 suppressMessages(library(mgcv))
 data <- data.frame(t = readBin("t", "double", {len(t)}), y = readBin("y", "double", {len(t)}))
 times <- sapply(1:3, function(i) system.time(
-    fit <<- bam(y ~ s(t, bs = "cc", k = 50), data = data, discrete = TRUE, knots = list(t = c(0, 1)))
+    fit <<- bam(y ~ s(t, bs = "cc", k = 50), data = data, discrete = TRUE, knots = list(t = 0:1))
 )[["elapsed"]])
 writeBin(c(min(times), as.double(fitted(fit))), "out")
 """

@@ -29,9 +29,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no part is named {unknown}; there are {', '.join(parts)}")
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores, float64\n"
-    )
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
     print("| job | ratio | target | times |\n| --- | --- | --- | --- |")
     for name in sys.argv[1:] or parts:
         parts[name]()

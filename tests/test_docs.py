@@ -79,10 +79,8 @@ def test_the_readme_agrees_with_the_project():
         tomllib.loads((ROOT / "pyproject.toml").read_text())["project"],
     )
     assert f"Python {project['requires-python'].removeprefix('>=')}" in readme
-    assert (
-        f"JAX {next(d for d in project['dependencies'] if d.startswith('jax>=')).removeprefix('jax>=')}"
-        in readme
-    )
+    (oldest,) = (d.removeprefix("jax>=") for d in project["dependencies"] if "jax>=" in d)
+    assert f"JAX {oldest}" in readme
     assert set(re.findall(r"\.\[(\w+)\]", readme)) <= set(project["optional-dependencies"])
     assert all(f"docs/{page.name}" in readme for page in PAGES[1:])
 

@@ -1,5 +1,6 @@
 """Telling known values from traced ones, and the working precision."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -44,6 +45,22 @@ def as_real(x: Any) -> Array:
 
 def as_complex(x: Any) -> Array:
     return jnp.asarray(x).astype(complex_dtype())
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that JAX can use on a CPU where it lies, without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def own_copy(array: Leaf, dtype: Any) -> Leaf:
+    """The array in another type, out of reach of later changes to a NumPy original."""
+    if not isinstance(array, np.ndarray) or array.size < 2**12:
+        return array.astype(dtype)
+    copy = aligned_empty(array.shape, dtype)
+    copy[...] = array
+    return copy
 
 
 def matmul(a: Inexact[Leaf, "..."], b: Inexact[Leaf, "..."]) -> Inexact[Array, "..."]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import Leaf, as_real, epsilon, is_known, real_dtype
+from .arrays import Leaf, aligned_empty, as_real, epsilon, is_known, real_dtype
 from .dates import DURATIONS, NUMBERS, in_days
 from .inputs import as_positive
 
@@ -67,7 +67,8 @@ class Clock(eqx.Module):
     def cycles(self, t: Leaf) -> Leaf:
         """t / period, with NaN where t is not finite, and no NaN in the period's gradient."""
         if is_known(t, self.period):
-            return np.asarray(np.asarray(t, np.float64) / np.asarray(self.period, np.float64))
+            out = aligned_empty(t.shape, np.float64)
+            return np.divide(np.asarray(t), np.asarray(self.period), out=out, dtype=np.float64)
         t, period = as_real(t), as_real(self.period)
         is_usable = jnp.isfinite(t) & (period > 0)
         return jnp.where(

@@ -10,12 +10,12 @@ from jaxtyping import Array
 from .arrays import Leaf, is_known
 
 _SMALLEST = 64
-_LARGEST_PADDED = 2**16
+LARGEST_PADDED = 2**16
 
 
 def padded_size(size: int, smallest: int = _SMALLEST) -> int:
     """A power of two. Long inputs keep their size: padding would cost more than compiling."""
-    if size > _LARGEST_PADDED:
+    if size > LARGEST_PADDED:
         return size
     return max(smallest, 1 << (size - 1).bit_length())
 

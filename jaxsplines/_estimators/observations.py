@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._core.arrays import Leaf, complex_dtype, is_known, real_dtype
+from .._core.arrays import Leaf, complex_dtype, is_known, own_copy, real_dtype
 from .._core.clock import Clock
 from .._core.inputs import as_numbers, require
-from .._core.padding import pad, padded_size
+from .._core.padding import LARGEST_PADDED, pad, padded_size
 from .._measurements.base import Measurements
 from .._measurements.blocks import Block
 from .._measurements.modes import Modes, has_modes
@@ -48,7 +48,11 @@ class Observations(eqx.Module):
     def padded(self) -> "Observations":
         """Known observations lengthened by weights of zero, to a size that is likely compiled."""
         size, last = padded_size(self.count), self.blocks[-1]
-        longer = last.padded(last.size + size - self.count) if self.count <= size <= 2**16 else None
+        longer = (
+            last.padded(last.size + size - self.count)
+            if self.count <= size <= LARGEST_PADDED
+            else None
+        )
         if longer is None:
             return self
         weights = pad(np.broadcast_to(self.weights, self.count), size, 0)
@@ -56,10 +60,8 @@ class Observations(eqx.Module):
 
     def in_working_precision(self) -> "Observations":
         """Known data are copied, so that the caller's later changes cannot reach a result."""
-        dtype = complex_dtype() if self.y.dtype.kind == "c" else real_dtype()
-        return Observations(
-            self.blocks, self.y.astype(dtype), self.weights.astype(real_dtype()), self.level
-        )
+        y = own_copy(self.y, complex_dtype() if self.y.dtype.kind == "c" else real_dtype())
+        return Observations(self.blocks, y, own_copy(self.weights, real_dtype()), self.level)
 
 
 def observe(measurements: Measurements, y: Leaf, weights: Leaf, clock: Clock) -> Observations:

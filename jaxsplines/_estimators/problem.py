@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import Leaf, as_real, epsilon, is_known, matmul, real_dtype, squared_modulus
 from .._core.inputs import is_zero
+from .._core.padding import LARGEST_PADDED
 from .._core.series import by_row
 from .._core.status import Code, detach_if_failed, first_failure, unless
 from .._kernels.continuity import check_continuous, require_continuous
 from .._kernels.gram import features
-from .._measurements.blocks import Block, split_rows
+from .._measurements.blocks import Block, Points, split_rows
 from .._measurements.modes import encode
 from .._operators.base import Operator, null_harmonics, null_size
 from .._solvers.choice import choose_solver, known_overlap
@@ -32,6 +33,8 @@ class Request(eqx.Module):
         gamma2: None if it is known to be zero, or if there is no null space.
         is_valid: Whether the caller's other traced parameters are in range.
         operator_is_known: Then it has no gradient to protect, and a whole batch shares its tables.
+        has_clean_points, has_clean_data: They are long and known to be finite, so the compiled
+            program spares its passes over them.
         code: The outcome of the search that chose λ, if there was one.
     """
 
@@ -45,6 +48,8 @@ class Request(eqx.Module):
     hints: Hints
     code: Int[Leaf, ""] | None = None
     operator_is_known: bool = eqx.field(static=True, default=False)
+    has_clean_points: bool = eqx.field(static=True, default=False)
+    has_clean_data: bool = eqx.field(static=True, default=False)
 
     def refined(self) -> "Request | None":
         solver = self.solver._refined(self.operator, self.observations.blocks)
@@ -81,9 +86,10 @@ def make_request(
         if chosen._pays_to_pad(padded.blocks) and padded is not observations:
             observations, hints = padded, dataclasses.replace(hints, has_equal_weights=False)
     operator, plan = chosen._plan(operator, observations.blocks)
+    observations = observations.in_working_precision()
     return Request(
         operator,
-        observations.in_working_precision(),
+        observations,
         lam.astype(real_dtype()),
         None if is_flat else gamma2.astype(real_dtype()),
         np.asarray(is_valid) if is_known(is_valid) else is_valid,
@@ -91,7 +97,15 @@ def make_request(
         chosen,
         hints,
         operator_is_known=is_known(operator),
+        has_clean_points=all(
+            isinstance(b, Points) and _is_long_and_finite(b.phase) for b in observations.blocks
+        ),
+        has_clean_data=weights.ndim == 0 and _is_long_and_finite(observations.y),
     )
+
+
+def _is_long_and_finite(array: Leaf) -> bool:
+    return len(array) > LARGEST_PADDED and is_known(array) and bool(np.isfinite(array).all())
 
 
 class Problem(eqx.Module):
@@ -126,50 +140,62 @@ class Problem(eqx.Module):
 
 
 def set_up(request: Request) -> Problem:
-    observations = request.observations
-    weights = jnp.broadcast_to(observations.weights, (observations.count,))
-    parameters = [request.lam, weights] + (
-        [] if request.gamma2 is None else [jnp.minimum(request.gamma2, 1)]
-    )
-    in_range = [jnp.all((x >= 0) & (x < np.inf)) for x in parameters]
-    weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
+    """Checks what was traced, and has the solver prepare its design.
 
-    counts = jnp.reshape(weights > 0, (-1,) + (1,) * (observations.y.ndim - 1))
-    is_finite = jnp.isfinite(observations.y)
-    blocks, y, weights = encode(
-        observations.blocks, jnp.where(counts & is_finite, observations.y, 0), weights
-    )
-    actives = split_rows(weights > 0, [block.size for block in blocks])
-    cleaned = tuple(block.cleaned() for block in blocks)
-    # Each part depends only on the faults that it must, so that a batch of y, λ or γ² still shares
-    # the rest: under `vmap`, whatever is detached by a batched code is batched itself.
-    of_null_space = _check_null_space(request.operator, cleaned, weights > 0, request.gamma2)
+    Under `vmap`, whatever is detached by a batched code is batched itself. So each part is detached
+    only by the faults that it must be, and a batch of y, λ or γ² still shares the rest.
+    """
+    blocks, y, weights, of_data = _counted_rows(request)
+    of_points = []
+    if not request.has_clean_points:
+        actives = split_rows(weights > 0, [block.size for block in blocks])
+        of_points = [block.check(active) for block, active in zip(blocks, actives, strict=True)]
+        blocks = tuple(block.cleaned() for block in blocks)
+    of_null_space = _check_null_space(request.operator, blocks, weights > 0, request.gamma2)
     of_design = first_failure(
-        *(block.check(active) for block, active in zip(blocks, actives, strict=True)),
+        *of_points,
         check_continuous(request.operator, blocks),
         of_null_space if request.gamma2 is None else Code.OK.value,
     )
-    shared = first_failure(
-        Code.OK.value if request.code is None else request.code,
-        unless(jnp.stack([jnp.asarray(request.is_valid), *in_range]), Code.BAD_PARAMETER),
-        of_design,
-        of_null_space,
-    )
+    shared = first_failure(_check_parameters(request), of_design, of_null_space)
+
     operator = request.operator
     if not request.operator_is_known:
         operator = detach_if_failed(operator, of_design)
-    blocks, weights = detach_if_failed((cleaned, weights), of_design)
+    blocks, weights = detach_if_failed((blocks, weights), of_design)
+    y = detach_if_failed(y, shared)
     lam, gamma2 = jax.tree.map(
         lambda x: jnp.where(shared == 0, x, 1), (request.lam, request.gamma2)
     )
-    y = detach_if_failed(y, shared)
     if request.hints.interpolates:
         y, weights = merge_repeats(blocks, y, weights)
 
     design = request.solver._prepare(operator, blocks, weights > 0, request.plan, request.hints)
-    code = first_failure(shared, unless(is_finite | ~counts, Code.NOT_FINITE), design.code)
     y = design.arrange(y) if y.ndim == 1 else jax.vmap(design.arrange, -1, -1)(y)
-    return Problem(design, y, design.arrange(weights), lam, gamma2, observations.level, code)
+    code = first_failure(shared, of_data, design.code)
+    level = request.observations.level
+    return Problem(design, y, design.arrange(weights), lam, gamma2, level, code)
+
+
+def _counted_rows(request: Request) -> tuple[tuple[Block, ...], Array, Array, Any]:
+    """Real data and weights that are zero where they do not count, and the data's status."""
+    observations, code = request.observations, Code.OK.value
+    weights, y = as_real(observations.weights), jnp.asarray(observations.y)
+    weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
+    weights = jnp.broadcast_to(weights, (observations.count,))
+    if not request.has_clean_data:
+        counts = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
+        code = unless(jnp.isfinite(y) | ~counts, Code.NOT_FINITE)
+        y = jnp.where(counts & jnp.isfinite(y), y, 0)
+    return *encode(observations.blocks, y, weights), code
+
+
+def _check_parameters(request: Request) -> Any:
+    numbers = [request.lam, request.observations.weights]
+    numbers += [] if request.gamma2 is None else [jnp.minimum(request.gamma2, 1)]
+    holds = [jnp.asarray(request.is_valid), *(jnp.all((x >= 0) & (x < np.inf)) for x in numbers)]
+    earlier = Code.OK.value if request.code is None else request.code
+    return first_failure(earlier, unless(jnp.stack(holds), Code.BAD_PARAMETER))
 
 
 def _check_null_space(

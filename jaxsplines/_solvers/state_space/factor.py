@@ -160,7 +160,7 @@ class StateSpaceFactor(Factor):
         return self._sweep(self._events(y, kicks=tuple(kicks)), self._null_mean(null_key))
 
     def _null_mean(self, key: PRNGKeyArray) -> Matrix:
-        """A draw of the null modes' prior, taken from the integrators at the end of the first lane."""
+        """A draw of the null modes' prior, taken from the integrators as the first lane ends."""
         if self.gamma2 is None:
             return None
         size, lanes = self._dynamics.size, self.design.track.layout.lanes

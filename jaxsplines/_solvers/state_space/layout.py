@@ -120,13 +120,20 @@ def traced_order(phase: Float[Array, " n"], is_exact: bool) -> tuple[Any, Any]:
         precedes = jnp.where(index[None] < index[:, None], other <= mine, other < mine)
         rank = jnp.sum(precedes, axis=1, dtype=np.int32)
         return jnp.zeros_like(index).at[rank].set(index, unique_indices=True), rank
-    bits = len(phase).bit_length()
+    if len(phase) <= _LARGEST_UNCHUNKED:
+        return _sorted_order(phase, is_exact), None
+    is_in_order = jnp.all(phase[1:] >= phase[:-1])
+    return jax.lax.cond(is_in_order, lambda: index, lambda: _sorted_order(phase, is_exact)), None
+
+
+def _sorted_order(phase: Float[Array, " n"], is_exact: bool) -> Int[Array, " n"]:
+    index, bits = jnp.arange(len(phase), dtype=np.int32), len(phase).bit_length()
     if is_exact or phase.dtype != np.float64:
-        return jax.lax.sort((phase, index), num_keys=1)[1], None
+        return jax.lax.sort((phase, index), num_keys=1)[1]
     # One sort of integers that hold both key and index. Points closer than 2^(bits - 62) may swap,
     # and F and Q hold for so small a negative gap.
     keys = (phase * 2.0 ** (62 - bits)).astype(np.int64) << bits | index.astype(np.int64)
-    return (jax.lax.sort(keys, is_stable=False) & ((1 << bits) - 1)).astype(np.int32), None
+    return (jax.lax.sort(keys, is_stable=False) & ((1 << bits) - 1)).astype(np.int32)
 
 
 def from_widest_gap(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.arrays import as_complex, as_real, is_known
+from ..._core.padding import LARGEST_PADDED
 from ..._kernels.gram import default_cutoff
 from ..._measurements.blocks import (
     Block,
@@ -41,7 +42,7 @@ class StateSpace(Solver):
     def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
         polynomial = operator._as_polynomial()
         if polynomial is None or polynomial.order == 0:
-            return "the operator must be a polynomial in D of degree 1 or more (an int order under jit)"
+            return "the operator must be a polynomial in D of whole degree 1 or more"
         if not all(isinstance(b, Points | Lattice | Windows) and not b.filters for b in blocks):
             return "the measurements must be unfiltered Samples, Grid or Averages"
         return "the windows must not overlap" if hints.windows_overlap else None
@@ -52,7 +53,7 @@ class StateSpace(Solver):
             return operator._as_polynomial(), None
         phase = np.asarray(phases[0]) if len(phases) == 1 else np.concatenate(phases)
         order = known_order(phase)
-        if order is None and len(phase) <= 2**16:
+        if order is None and len(phase) <= LARGEST_PADDED:
             # One program then serves sorted and unsorted input.
             order = np.arange(len(phase), dtype=np.int32)
         return operator._as_polynomial(), (order,)
@@ -66,7 +67,15 @@ class StateSpace(Solver):
         hints: Hints,
     ) -> "StateSpaceDesign":
         blocks = tuple(map(spelled_out, blocks))
-        track = lay_track(operator.order, blocks, is_active, plan, hints.interpolates)
+        # XLA would otherwise arrange known positions as it compiles, and very slowly.
+        inputs = (blocks, is_active, plan)
+        if total_size(blocks) > LARGEST_PADDED:
+            inputs = (
+                jax.lax.optimization_barrier(blocks),
+                is_active,
+                jax.lax.optimization_barrier(plan),
+            )
+        track = lay_track(operator.order, *inputs, hints.interpolates)
         return StateSpaceDesign(
             operator, blocks, is_active, Dynamics.of(operator), track, hints.interpolates
         )

@@ -30,7 +30,7 @@ class Events(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The state before an event's measurement: A x + b with covariance C, given the lane's first x."""
+    """The state before a measurement: A x + b with covariance C, given the lane's first x."""
 
     A: Matrix
     b: Matrix
@@ -53,7 +53,7 @@ class Sweeper(NamedTuple):
         return H, c, lam, lam + event.weights * dot(H, c)
 
     def _shrinkage(self, event: Events, H: Matrix, gain: Matrix, left: Array) -> Matrix:
-        """I - gain Hᵀ. Its entry for the state that is read is `left`, formed without cancelling."""
+        """I - gain Hᵀ. Its entry for the state that is read is `left`, which does not cancel."""
         plain = self.algebra.identity() - gain @ H.T
 
         def entry(i: int, j: int) -> Any:

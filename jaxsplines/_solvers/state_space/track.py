@@ -91,7 +91,7 @@ def lay_track(
 def _events(
     degree: int, blocks: tuple[Any, ...], is_active: Array
 ) -> tuple[Array, dict[int, Any], Any, Any]:
-    """One event for each measurement, a window's at its end, and then one for each window's start."""
+    """An event for each measurement, a window's at its end, and then for each window's start."""
     sizes = [block.size for block in blocks]
     windows = [
         (b, active)
