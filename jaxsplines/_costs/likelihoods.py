@@ -31,7 +31,7 @@ class Poisson(Separable):
     _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is"
 
     def __init__(self, exposure: Any = 1.0):
-        self.exposure = as_numbers(exposure, "exposure")
+        self.exposure = as_numbers(exposure, "exposure").copy()
         holds = (self.exposure >= 0) & (self.exposure < np.inf)
         require(holds, self.exposure, "exposure", "it must be finite and not negative")
 
