@@ -59,7 +59,7 @@ class Aliases(eqx.Module):
         return self.near(j).real.sum(axis=0) + jnp.maximum(far_total, 0)
 
     def far(self, place: Float[Array, ""], lag: Float[Array, " q"]) -> Complex[Array, " q"]:
-        """Σ terms(n (l + place)) exp(j 2π l lag) over the far positive folds. The lag is in cells."""
+        """Σ terms(n (l + place)) exp(j 2π l lag) over the far positive folds, at lags in cells."""
         # At a knot where a derivative jumps, the value beside it stands in.
         diverges = self.symbol.decay - self.derivative <= 1
         beside = 2.0 ** (8 - contour().farthest_octave)

@@ -64,7 +64,7 @@ class SpectralFactor(Factor):
         scales = root(data / pivots)
         matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
         constant = jnp.sum(jnp.log(noise)) + jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
-        lower = jax.lax.linalg.cholesky(matrix)
+        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return SpectralFactor(
             design,
             weights / noise,

@@ -29,7 +29,7 @@ def interpolate(values: Float[Leaf, " count"], x: Float[Array, "*x"]) -> Float[A
 
 
 def sum_in_chunks(function: Callable[[Any], Array], rows: Any, most: int) -> Array:
-    """`function(rows)` for a function that is a sum over rows, to which rows of zeros add nothing."""
+    """`function(rows)` for a sum over rows, to which rows of zeros add nothing."""
     count = len(jax.tree.leaves(rows)[0])
     n_chunks = -(-count // max(most, 1))
     if n_chunks == 1:
