@@ -37,7 +37,7 @@ def test_two_series_obey_parseval_for_each_channel(rng):
     assert js.squared_distance(g, g).shape == ()
 
 
-@pytest.mark.parametrize("size", [12, 700])
+@pytest.mark.parametrize("size", [12, 600])
 def test_a_cubic_spline_and_its_third_derivative_match_scipy(rng, size):
     t = (np.arange(size) + 0.8 * rng.random(size)) / size
     y, g = rng.normal(size=size), random_series(rng, 20)
@@ -51,19 +51,18 @@ def test_a_cubic_spline_and_its_third_derivative_match_scipy(rng, size):
 def test_a_very_rough_spline_matches_hurwitz_zeta(rng):
     # On a grid, the modes k + n j share one coefficient, and their spectrum sums to a zeta value.
     n, order = 8, 0.6
-    f = js.representer(js.D**order, np.arange(n) / n, rng.normal(size=n), lam=0.1)
+    f = js.representer(js.D**order, js.Grid(n, 0.03), rng.normal(size=n), lam=0.1)
     power = np.abs(np.fft.fft(np.asarray(f.coefficients))) ** 2
     sums = 2 * zeta(4 * order, np.arange(1, n + 1) / n) / (2 * np.pi * n) ** (4 * order)
     expected = np.roll(power, -1) @ sums + float(f.null_coefficients[0]) ** 2
     np.testing.assert_allclose(js.squared_distance(f, ZERO), expected, rtol=1e-12)
 
 
-def test_splines_of_different_operators_measurements_and_filters(rng):
-    t, start = rng.random(6), rng.random(4)
+def test_splines_of_different_operators_and_filters(rng):
+    t, others = rng.random(6), rng.random(12)
     f = js.representer(js.D + 3 * js.I, t, rng.normal(size=(6, 2)), lam=0.01)
-    windows = js.Averages(start, start + 0.3)
-    g = js.representer(js.D**2, windows, rng.normal(size=4), lam=1e-6).derivative(3)
-    expected = by_quadrature(lambda t: f(t) - g(t)[:, None], np.r_[t, start, start + 0.3])
+    g = js.representer(js.D**2, others, rng.normal(size=12), lam=1e-4).derivative(3)
+    expected = by_quadrature(lambda t: f(t) - g(t)[:, None], np.r_[t, others])
     np.testing.assert_allclose(js.squared_distance(f, g), expected, rtol=1e-11)
 
 

@@ -104,7 +104,7 @@ def test_bad_input_is_refused():
     ids=["samples", "averages"],
 )
 def test_it_agrees_with_simulation(rng, operator, measurements):
-    # The trials are channels. The modes past 300 hold far less than a standard error.
+    # The modes past 300 hold far less than a standard error.
     trials, k, scale, true_gamma2, lam, gamma2 = 4000, np.arange(301), 3.0, 500.0, 2e-4, 5e3
     noise = np.r_[np.geomspace(3e-4, 3e-3, 7), np.inf]
     gain = np.abs(np.asarray(operator.response(k)))
@@ -117,12 +117,14 @@ def test_it_agrees_with_simulation(rng, operator, measurements):
     weights = 1 / noise / np.mean(1 / noise[:7])
 
     @jax.jit
-    def simulate(y):
+    def spectra(y):
         options = {"weights": weights, "period": 24, "solver": js.solvers.Dense()}
         fits = js.representer(operator, measurements, y, lam=lam, gamma2=gamma2, **options)
         return fits.fourier(k)
 
-    errors = np.where(k == 0, 1, 2) @ np.abs(np.asarray(simulate(y)) - signals) ** 2
+    # The fit is linear in y, so eight fits give all the trials'.
+    estimates = np.asarray(spectra(np.eye(8)))[:, :7] @ y[:7]
+    errors = np.where(k == 0, 1, 2) @ np.abs(estimates - signals) ** 2
     prior = js.GaussianBridge(operator, true_gamma2, scale=scale, period=24)
     exact = js.expected_error(prior, measurements, noise_variance=noise, lam=lam, gamma2=gamma2)
     assert abs(errors.mean() - exact) < 3 * errors.std() / trials**0.5 < 0.05 * exact
