@@ -80,7 +80,7 @@ def test_julian_dates_in_float32(rng, float32):
     np.testing.assert_allclose(traced(y), wanted, atol=0.02)
 
 
-@pytest.mark.parametrize("operator", [js.D**2, js.Harmonic([0, 1])], ids=["cubic", "harmonic"])
+@pytest.mark.parametrize("operator", [js.D**2, js.Harmonic([1])], ids=["cubic", "harmonic"])
 def test_a_period_that_folds_all_points_onto_one_phase_is_finite_and_loses(rng, operator):
     t = np.arange(float(SIZE))
     y = wave(t / 7.3) + 0.1 * rng.normal(size=SIZE)

@@ -129,10 +129,7 @@ def find_period(
         peaks = np.concatenate([peaks, polish(judge, grid, relatives, progress)])
     peaks = _in_order(peaks, judge.span)
 
-    # At a frequency of zero all points share one phase, and the spline is a constant.
-    gain = peaks[0, 1] - judge.rate(np.zeros(1))[0][0]
-    trials = 1 + judge.span * (grid.high - grid.low)
-    false_alarm = -math.expm1(-trials * math.exp(-max(gain, 0)))
+    false_alarm = _false_alarm(judge, grid, peaks[0, 1], len(series.t))
 
     periods = np.clip(1 / peaks[:, 0], shortest, longest).tolist()
     periods = [_duration(p, judge.span) for p in periods] if samples._is_dated else periods
@@ -162,6 +159,15 @@ def _in_order(peaks: np.ndarray, span: float) -> np.ndarray:
     best = np.argmax(np.where(divides & (value >= value[0] - _MARGIN), divisor, 0))
     distinct.insert(0, distinct.pop(best))
     return np.array(distinct[:_MOST_CANDIDATES])
+
+
+def _false_alarm(judge: Judge, grid: FrequencyGrid, log_evidence: float, size: int) -> float:
+    """Noise gives a Bayes factor of B or more in at most 1 / B of trials."""
+    # At a frequency of zero all points share one phase, and the spline is a constant.
+    gain = log_evidence - judge.rate(np.zeros(1))[0][0]
+    # Maximising over λ and the noise flatters few points; the allowance is from simulations.
+    trials = (1 + judge.span * (grid.high - grid.low)) * (1 + (24 / size) ** 2)
+    return -math.expm1(-trials * math.exp(-max(gain, 0)))
 
 
 def _duration(days: float, span: float) -> Any:
