@@ -20,12 +20,16 @@ class Coupled(Objective):
     design: DenseDesign
     cost: Wrapped
     y: Float[Array, "m ..."]
+    weights: Float[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
 
-    @property
-    def weights(self) -> Array:
-        return jnp.ones(self.y.size, self.y.dtype)
+    @staticmethod
+    def of(
+        design: DenseDesign, cost: Wrapped, y: Array, lam: Array, gamma2: Array | None
+    ) -> "Coupled":
+        ones = jnp.ones(y.size, y.dtype)
+        return Coupled(design=design, cost=cost, y=y, weights=ones, lam=lam, gamma2=gamma2)
 
     def _half(self, z: Array) -> Array:
         return self.cost(self.y, z.reshape(self.y.shape)) / 2

@@ -20,7 +20,7 @@ class _Bracket(NamedTuple):
     high: Array
     high_slope: Array
     trial: Array
-    count: Array
+    tried: Array
     is_done: Array
 
 
@@ -46,11 +46,11 @@ def step_length(
         share = jnp.fmin(jnp.fmax(low_slope / (low_slope - high_slope), 0.1), 0.9)
         trial = jnp.where(high < np.inf, low + share * (high - low), 2 * low)
         trial = jnp.where(is_done, old.trial, jnp.where(any_will_do, old.trial / 2, trial))
-        return _Bracket(low, low_slope, high, high_slope, trial, old.count + 1, is_done)
+        return _Bracket(low, low_slope, high, high_slope, trial, old.tried + 1, is_done)
 
     zero = jnp.zeros_like(first)
     start = _Bracket(
         zero, first, zero + np.inf, zero, zero + 1, jnp.zeros((), np.int32), jnp.asarray(False)
     )
-    end = jax.lax.while_loop(lambda b: ~b.is_done & (b.count < _MOST_TRIALS), narrow, start)
+    end = jax.lax.while_loop(lambda b: ~b.is_done & (b.tried < _MOST_TRIALS), narrow, start)
     return jnp.where(end.is_done, end.trial, end.low)

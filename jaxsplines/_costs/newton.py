@@ -34,7 +34,7 @@ class _Iterate(NamedTuple):
     a: Array
     z: Array
     gap: Array
-    count: Array
+    steps: Array
     is_converged: Array
     is_stuck: Array
 
@@ -64,7 +64,7 @@ def _find(given: tuple[Objective, Array]) -> tuple[Minimum, Array]:
         jnp.zeros_like(start), start, start, jnp.zeros((), np.int32), jnp.asarray(False), code != 0
     )
     end = jax.lax.while_loop(
-        lambda it: ~it.is_converged & ~it.is_stuck & (it.count < _MOST_STEPS), guide.advance, first
+        lambda it: ~it.is_converged & ~it.is_stuck & (it.steps < _MOST_STEPS), guide.advance, first
     )
 
     # The steps were increments. A whole solve gives f, and shows if their sum has drifted.
@@ -107,12 +107,12 @@ class _Guide(NamedTuple):
         extra = flatness * jnp.clip(divide(error, it.z - self.anchor), 0, 2 * secant)
         reach = 1e3 * (jnp.abs(it.z) + jnp.where(self.size > 0, self.size, 1))
         extra += jnp.abs(error) / reach + epsilon() ** 0.5 * self.floor(it.z, slope)
-        is_blind = (it.count == 0) & (objective.diagonal(curvature) + extra <= 0)
+        is_blind = (it.steps == 0) & (objective.diagonal(curvature) + extra <= 0)
         return objective.stiffened(curvature, jnp.where(is_blind, objective.weights, extra))
 
     def tolerance(self, it: _Iterate, slope: Array, curvature: Array) -> Array:
         """The error in slope + λa that a few roundings of z, or of the slope, would explain."""
-        late = jnp.maximum(it.count - _PATIENCE, 0).astype(slope.dtype)
+        late = jnp.maximum(it.steps - _PATIENCE, 0).astype(slope.dtype)
         rounding = 16 * jnp.minimum(epsilon() * 1.2**late, epsilon() ** (2 / 3) / 4)
         error = slope + self.objective.lam * it.a
         shift = -jnp.sign(error) * rounding * (jnp.abs(it.z) + self.size / 4)
@@ -134,7 +134,7 @@ class _Guide(NamedTuple):
         noise = jnp.sum(self.tolerance(it, slope, curvature) * jnp.abs(dz))
         length = step_length(along, jnp.sum(error * dz), noise, has_gap)
         a, z = it.a + length * da, it.z + length * dz
-        it = it._replace(a=a, z=z, gap=(1 - length) * it.gap, count=it.count + 1)
+        it = it._replace(a=a, z=z, gap=(1 - length) * it.gap, steps=it.steps + 1)
         slope = objective.slope(z)
         is_small = jnp.abs(slope + lam * a) <= self.tolerance(it, slope, objective.curvature(z))
         return it._replace(

@@ -89,7 +89,7 @@ class Termwise(Objective):
         if not isinstance(cost, Residual):
             # The zeros that stand for removed data may be outside the domain, as no real datum is.
             y = jnp.where(weights > 0, y, y.reshape(-1)[jnp.argmax(weights > 0)])
-        return Termwise(design, cost, y, weights, lam, gamma2)
+        return Termwise(design=design, cost=cost, y=y, weights=weights, lam=lam, gamma2=gamma2)
 
     def arrange(self, vector: Array) -> Array:
         return vector if self.cost._is_uniform else self.design.arrange(vector)

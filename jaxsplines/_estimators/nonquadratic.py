@@ -129,7 +129,7 @@ def solve_with_cost(problem: Problem, cost: Separable | Wrapped) -> Fit:
         found, code = problem.each_channel(lambda y: minimise_channel(problem, cost, y), problem.y)
     else:
         assert isinstance(problem.design, DenseDesign)
-        objective = Coupled(problem.design, cost, problem.y, problem.lam, problem.gamma2)
+        objective = Coupled.of(problem.design, cost, problem.y, problem.lam, problem.gamma2)
         found, code = minimise(objective, problem.code)
     return Fit.of(problem, found.solution, jnp.max(code))
 

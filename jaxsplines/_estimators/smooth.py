@@ -168,13 +168,14 @@ def _choose(
     if cost is None:
         choice = choose(problem, criterion, errors, keeps_lam)
         return _marked(choice, choice.lam, None)
+    assert isinstance(cost, Residual)
     choice, (sigma, gain) = choose_robustly(problem, cost, criterion, errors, keeps_lam)
     return _marked(choice, problem.lam if keeps_lam else choice.lam * gain, sigma)
 
 
 def _marked(choice: Choice, lam: Array, sigma: Array | None) -> tuple[Choice, Array, Array | None]:
-    numbers, lam, sigma = nan_if_failed((choice[:3], lam, sigma), choice.code)
-    return Choice(*numbers, choice.code), lam, sigma
+    marked, lam, sigma = nan_if_failed((choice._replace(code=None), lam, sigma), choice.code)
+    return marked._replace(code=choice.code), lam, sigma
 
 
 def _without_missing(weights: Leaf, y: Leaf) -> Leaf:
@@ -217,7 +218,6 @@ def _with_errors(weights: Leaf, yerr: Leaf) -> tuple[Leaf, Errors, Any]:
 
 def _padded(errors: Errors, count: int) -> Errors:
     variance, sharpness = (x.astype(real_dtype()) for x in errors)
-    return Errors(
-        variance,
-        pad(sharpness, count, 0) if sharpness.ndim and len(sharpness) < count else sharpness,
-    )
+    is_short = sharpness.ndim and len(sharpness) < count
+    padded: Leaf = pad(sharpness, count, 0) if is_short else sharpness
+    return Errors(variance, padded)
