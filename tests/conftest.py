@@ -1,8 +1,11 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The tests spend their time compiling, not running.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+    " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+)
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax

@@ -18,6 +18,7 @@ FLAT = mp.mpf(10) ** -30
 def polynomial_kernel(roots, null_frequencies=(), gamma2=0.0, leading=1):
     """h(t, n): the n-th derivative of the kernel of leading * prod(D - root)."""
     roots = [mp.mpc(root) + NUDGE * (i + 1) for i, root in enumerate(roots)]
+    leading = mp.mpf(leading)
     poles = roots + [-mp.conj(root) for root in roots]
     residues = [
         (-1) ** len(roots) / leading**2 / mp.fprod(p - q for q in poles if q is not p)

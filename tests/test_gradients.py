@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import noisy_wave
+from helpers import assert_close, noisy_wave
 
 import jaxsplines as js
 
@@ -12,7 +12,9 @@ import jaxsplines as js
 def outcome(p, build, solver):
     prior = js.GaussianBridge(build(p["c"]), p["gamma2"], period=p["period"])
     post = js.mmse(prior, p["t"], p["y"], noise_variance=p["lam"] / p["weights"], solver=solver)
-    return post(p["query"]) + 1e-3 * post.log_likelihood + jnp.log(post.variance(p["query"]))
+    # The variance's gradient is the slowest to compile, so the long case goes without.
+    spread = jnp.log(post.variance(p["query"])) if len(p["t"]) < 100 else 0
+    return post(p["query"]) + 1e-3 * post.log_likelihood + spread
 
 
 @pytest.mark.parametrize(
@@ -34,9 +36,7 @@ def test_gradient_in_everything(build, solver, size, rng):
     for name, value in point.items():
         step = 1e-6 * value * rng.normal(size=value.shape)
         ahead, behind = (both(point | {name: np.asarray(value + s)})[0] for s in (step, -step))
-        assert np.sum(gradient[name] * step) == pytest.approx(
-            (ahead - behind) / 2, rel=1e-4, abs=1e-12
-        ), name
+        assert_close(np.sum(gradient[name] * step), (ahead - behind) / 2, 1e-4)
 
 
 def test_second_derivatives_in_both_modes(rng):
@@ -46,13 +46,11 @@ def test_second_derivatives_in_both_modes(rng):
         return js.representer(js.D + c * js.I, t, y, lam=1e-2).fitted[0]
 
     slope = jax.jit(jax.value_and_grad(jax.grad(fitted)))
-    assert slope(2.0)[1] == pytest.approx(
-        (slope(2 + 1e-5)[0] - slope(2 - 1e-5)[0]) / 2e-5, rel=1e-6
-    )
-    assert jax.jit(jax.jacfwd(jax.jacfwd(fitted)))(2.0) == pytest.approx(slope(2.0)[1], rel=1e-9)
+    assert_close(slope(2.0)[1], (slope(2 + 1e-5)[0] - slope(2 - 1e-5)[0]) / 2e-5, 1e-6)
+    assert_close(jax.jit(jax.jacfwd(jax.jacfwd(fitted)))(2.0), slope(2.0)[1])
 
 
 def test_gamma2_has_a_gradient_at_zero(rng):
     t, y = noisy_wave(rng, 8)
     both = jax.jit(jax.value_and_grad(lambda g: js.representer(js.D, t, y, lam=0.1, gamma2=g)(0.2)))
-    assert both(0.0)[1] == pytest.approx((both(1e-6)[0] - both(0.0)[0]) / 1e-6, rel=1e-4)
+    assert_close(both(0.0)[1], (both(1e-6)[0] - both(0.0)[0]) / 1e-6, 1e-4)

@@ -1,5 +1,7 @@
 """Lanes, chunks and every kind of event, against the dense solver and against a theorem."""
 
+import functools
+
 import jax
 import jax.extend
 import numpy as np
@@ -73,6 +75,7 @@ def test_nothing_grows_like_a_product_of_sizes():
             post(queries) + post.variance(queries) + draws + post.loo_residuals
         ).sum() + post.log_likelihood
 
+    @functools.cache
     def largest(jaxpr):
         sizes = [np.prod(v.aval.shape) for equation in jaxpr.eqns for v in equation.outvars]
         return max([0, *sizes, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
