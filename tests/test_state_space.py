@@ -58,6 +58,16 @@ def test_chunks_against_the_aliased_spectrum_of_a_grid(rng):
     assert_close(post.dof, gains.sum())
 
 
+def test_a_batch_of_short_signals_is_sorted_and_chunked_on_the_device(rng):
+    t, y = noisy_wave(rng, 131)
+
+    def fit(t):
+        f = js.representer(D**2, t, y, lam=1e-3, gamma2=2.0)
+        return jax.numpy.append(f.fitted, f(QUERIES))
+
+    assert_close(jax.jit(jax.vmap(fit))(t[None])[0], fit(t))
+
+
 def test_float32_keeps_its_digits_on_a_long_signal(rng):
     t, y = noisy_wave(rng, 70_000)
     wanted = js.representer(D**2, t, y, lam=1e-2).fitted

@@ -16,6 +16,7 @@ from .._core.function import rescaled
 from .._core.inputs import as_count, require
 from .._core.padding import pointwise, trim
 from .._core.status import Status
+from .._costs.base import Residual
 from .._kernels.continuity import require_order
 from .._measurements.combined import as_measurements
 from . import belief as ask
@@ -167,6 +168,8 @@ class Posterior(eqx.Module):
             "noise (std)": low if low == high else f"{low} to {high}",
             "solver": self.mean.solver,
         }
+        if not (self.cost is None or isinstance(self.cost, Residual)):
+            del rows["noise (std)"]  # Counts and labels have no noise level of their own.
         return summary(title, rows, self.status)
 
 

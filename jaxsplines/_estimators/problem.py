@@ -18,7 +18,7 @@ from .._core.status import Code, detach_if_failed, first_failure, unless
 from .._kernels.continuity import check_continuous, require_continuous
 from .._kernels.gram import features
 from .._measurements.blocks import Block, Points, split_rows
-from .._measurements.modes import encode
+from .._measurements.modes import encode, has_modes
 from .._operators.base import Operator, null_harmonics, null_size
 from .._solvers.choice import choose_solver, known_overlap
 from .._solvers.interface import Design, Factor, Hints, Solver
@@ -33,6 +33,7 @@ class Request(eqx.Module):
         gamma2: None if it is known to be zero, or if there is no null space.
         is_valid: Whether the caller's other traced parameters are in range.
         operator_is_known: Then it has no gradient to protect, and a whole batch shares its tables.
+        has_common_weight: One known weight serves every row.
         has_clean_points, has_clean_data: They are long and known to be finite, so the compiled
             program spares its passes over them.
         code: The outcome of the search that chose λ, if there was one.
@@ -48,6 +49,7 @@ class Request(eqx.Module):
     hints: Hints
     code: Int[Leaf, ""] | None = None
     operator_is_known: bool = eqx.field(static=True, default=False)
+    has_common_weight: bool = eqx.field(static=True, default=False)
     has_clean_points: bool = eqx.field(static=True, default=False)
     has_clean_data: bool = eqx.field(static=True, default=False)
 
@@ -97,6 +99,9 @@ def make_request(
         chosen,
         hints,
         operator_is_known=is_known(operator),
+        has_common_weight=observations.weights.ndim == 0
+        and is_known(weights)
+        and not (has_modes(blocks) or hints.interpolates),
         has_clean_points=all(
             isinstance(b, Points) and _is_long_and_finite(b.phase) for b in observations.blocks
         ),
@@ -114,6 +119,7 @@ class Problem(eqx.Module):
     Attributes:
         y: With its channels, if it has any, on the last axis.
         code: What is wrong with the input, if anything.
+        common_weight: The weight of every measurement, if one known number was given.
     """
 
     design: Design
@@ -123,19 +129,24 @@ class Problem(eqx.Module):
     gamma2: Float[Array, ""] | None
     level: Float[Leaf, "..."] | None
     code: Int[Array, ""]
+    common_weight: Float[Array, ""] | None = None
 
     @property
     def has_channels(self) -> bool:
         return self.y.ndim > self.weights.ndim
 
     def factor(self) -> Factor:
-        return self.design.factor(self.weights, self.lam, self.gamma2)
+        if self.common_weight is None:
+            return self.design.factor(self.weights, self.lam, self.gamma2)
+        return self.design.uniform_factor(self.weights, self.common_weight, self.lam, self.gamma2)
 
     def each_channel(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Maps over the last axis if there are channels. What they share is computed once."""
         return jax.vmap(function, -1, -1)(*arguments) if self.has_channels else function(*arguments)
 
     def replace(self, **changes: Any) -> "Problem":
+        if "weights" in changes:
+            changes["common_weight"] = None
         return dataclasses.replace(self, **changes)
 
 
@@ -174,7 +185,8 @@ def set_up(request: Request) -> Problem:
     y = design.arrange(y) if y.ndim == 1 else jax.vmap(design.arrange, -1, -1)(y)
     code = first_failure(shared, of_data, design.code)
     level = request.observations.level
-    return Problem(design, y, design.arrange(weights), lam, gamma2, level, code)
+    common = as_real(request.observations.weights) if request.has_common_weight else None
+    return Problem(design, y, design.arrange(weights), lam, gamma2, level, code, common)
 
 
 def _counted_rows(request: Request) -> tuple[tuple[Block, ...], Array, Array, Any]:

@@ -93,6 +93,10 @@ class Design(eqx.Module):
     ) -> Factor:
         """`gamma2` is None if it is known to be zero, or if there is no null space."""
 
+    def uniform_factor(self, weights: Array, common: Array, lam: Array, gamma2: Any) -> Factor:
+        """`factor`, where every measurement has the weight `common`. That may save reading them."""
+        return self.factor(weights, lam, gamma2)
+
     def arrange(self, rows: Array) -> Array:
         """From the measurements' order to the design's layout, which may add zeros."""
         return rows

@@ -33,6 +33,7 @@ class StateSpaceFactor(Factor):
     weights: Float[Array, "..."]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
+    common_weight: Float[Array, ""] | None = None
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -41,11 +42,20 @@ class StateSpaceFactor(Factor):
     @property
     def _sweeper(self) -> Sweeper:
         dynamics = self._dynamics
-        return Sweeper(dynamics, Algebra(dynamics.size, self.design.track.layout.lanes), self.lam)
+        algebra = Algebra(dynamics.size, self.design.track.layout.lanes)
+        n_plain = self._n_null if dynamics.is_polynomial else 0
+        return Sweeper(dynamics, algebra, self.lam, n_plain, self.common_weight)
+
+    @property
+    def _n_null(self) -> int:
+        """The number of the state's last entries that integrate against null modes."""
+        return 0 if self.gamma2 is None else null_size(self.design.operator)
 
     def _events(self, y: Array, force: Array | None = None, kicks: Any = None) -> Events:
-        track = self.design.track
-        return Events(track.gaps, track.sensors, self.weights, y, force, kicks)
+        track, weights = self.design.track, self.weights
+        if self.common_weight is not None:
+            weights = track.layout.places() < track.layout.size
+        return Events(track.gaps, track.sensors, weights, y, force, kicks)
 
     def _filter(self, events: Events, null_mean: Any = None) -> tuple[list[Stretch], Any]:
         """Each lane and, if there are several, the rest of the ring after it."""
@@ -57,19 +67,18 @@ class StateSpaceFactor(Factor):
         lane = lane._replace(b=b).packed(lanes)
         if null_mean is not None:
             lane = lane._replace(b=lane.b - null_mean)
-        return [lane, rest_of_ring(lane)] if lanes else [lane], memory
+        return [lane, rest_of_ring(lane, self._n_null)] if lanes else [lane], memory
 
     def _first_levels(self, events: Events) -> Array:
         """Starting near the data keeps a large mean from cancelling in the sums of squares."""
-        is_value = events.sensors.reads(0) & (events.weights > 0)
+        is_value = events.sensors.reads(0) & (events.weights.astype(bool))
         y, is_value = (x[0] if x.ndim > 1 else x for x in (events.y, is_value))
         first = jnp.argmax(is_value[..., :_LOOKAHEAD], axis=-1, keepdims=True)
         level = jnp.take_along_axis(jnp.where(is_value, y, 0), first, axis=-1)[..., 0]
         return jax.lax.stop_gradient(level)
 
     def _close(self, ring: list[Stretch]) -> tuple[Closure, Array]:
-        n_null = 0 if self.gamma2 is None else null_size(self.design.operator)
-        return close(ring, n_null, shares(self.gamma2))
+        return close(ring, self._n_null, shares(self.gamma2))
 
     def _sweep(self, events: Events, null_mean: Any = None) -> Solution:
         sweeper = self._sweeper

@@ -1,5 +1,6 @@
 """Events sorted around the circle, and cut into lanes that are filtered side by side."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -13,17 +14,26 @@ from ..._core.arrays import Leaf
 _MOST_RANKED = 48
 _LONGEST_SINGLE_LANE = 512
 # The steps of all lanes that are handled at once, few enough to stay in the cache.
-_CHUNK = 32
+_CHUNK = 60
 _LARGEST_UNCHUNKED = 2**15
 
 
 def lane_count(size: int) -> int:
-    """A power of two near √size, so that no loop is much longer. Short signals need only one."""
-    return 1 if size <= _LONGEST_SINGLE_LANE else 1 << (size.bit_length() // 2)
+    """A power of two near √size / 4, which weighs the lanes' length against joining them."""
+    if size <= _LONGEST_SINGLE_LANE:
+        return 1
+    return max(16, 1 << (size.bit_length() // 2 - 2))
+
+
+def pays_to_chunk(size: int, may_be_batched: bool) -> bool:
+    """Chunks save memory and cost compilation. A batch of short signals is long in all."""
+    return size > _LARGEST_UNCHUNKED or (may_be_batched and 128 < size <= _LONGEST_SINGLE_LANE)
 
 
 class Layout(eqx.Module):
-    """Where each event goes. Arranged arrays have shape (chunks, lanes, steps), or (steps,).
+    """Where each event goes. Arranged arrays have shape (chunks, lanes, steps).
+
+    One lane has no axis of lanes, and if it is also one chunk, only that of steps.
 
     Attributes:
         order: The events by position, or None if they came that way.
@@ -34,6 +44,7 @@ class Layout(eqx.Module):
     rank: Int[Leaf, " n"] | None
     size: int = eqx.field(static=True)
     n_lanes: int = eqx.field(static=True)
+    is_chunked: bool = eqx.field(static=True, default=False)
 
     @property
     def lanes(self) -> tuple[int, ...]:
@@ -42,13 +53,15 @@ class Layout(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         length = -(-self.size // self.n_lanes)
-        n_chunks = 1 if self.size <= _LARGEST_UNCHUNKED else -(-length // _CHUNK)
-        return (n_chunks, self.n_lanes, -(-length // n_chunks)) if self.lanes else (self.size,)
+        n_chunks = -(-length // _CHUNK) if self.is_chunked else 1
+        if n_chunks == 1 and not self.lanes:
+            return (self.size,)
+        return (n_chunks, *self.lanes, -(-length // n_chunks))
 
     def places(self) -> Int[Array, "..."]:
         """The place in the sorted order of each arranged entry. Those past the end are padding."""
         if not self.lanes:
-            return jnp.arange(self.size, dtype=np.int32)
+            return jnp.arange(math.prod(self.shape), dtype=np.int32).reshape(self.shape)
         chunk, lane, step = (jax.lax.broadcasted_iota(np.int32, self.shape, i) for i in range(3))
         return (lane * self.shape[0] + chunk) * self.shape[2] + step
 
@@ -58,15 +71,16 @@ class Layout(eqx.Module):
     def cut(self, in_order: Array, shift: int = 0) -> Array:
         """Arranges sorted events, or for a shift of 1 the event before each."""
         if not self.lanes:
-            return jnp.roll(in_order, 1) if shift else in_order
+            shifted = jnp.roll(in_order, 1) if shift else in_order
+            return jnp.pad(shifted, (0, math.prod(self.shape) - self.size)).reshape(self.shape)
         places = self.places()
         index = jnp.where(places < shift, self.size, jnp.minimum(places, self.size - 1)) - shift
         return jnp.where(places < self.size, _take(in_order, index), jnp.zeros((), in_order.dtype))
 
     def join(self, arranged: Array) -> Array:
-        return (
-            self.pick(arranged, jnp.arange(self.size, dtype=np.int32)) if self.lanes else arranged
-        )
+        if not self.lanes:
+            return arranged.reshape(-1)[: self.size]
+        return self.pick(arranged, jnp.arange(self.size, dtype=np.int32))
 
     def arrange(self, rows: Array) -> Array:
         """Rows are the first events; the others get zeros."""

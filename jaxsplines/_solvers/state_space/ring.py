@@ -29,11 +29,11 @@ class Stretch(NamedTuple):
         return Stretch(*(Packed(matrix.to_array(lanes)) for matrix in self[:5]), *self[5:])
 
 
-def compose(first: Stretch, second: Stretch) -> Stretch:
+def compose(first: Stretch, second: Stretch, n_null: int) -> Stretch:
     """The second stretch's data are one vector measurement of the first one's last state."""
     A, b, C = first[:3]
     identity = Algebra(len(A.array), A.array.shape[2:], is_packed=True).identity()
-    G, log_det = _inverse(identity + second.J @ C, C)
+    G, log_det = _block_inverse(identity + second.J @ C, C, len(A.array) - n_null)
     surprise = second.eta - second.J @ b
     pull, onward = G @ surprise, second.A @ G.T
     return Stretch(
@@ -48,6 +48,16 @@ def compose(first: Stretch, second: Stretch) -> Stretch:
         - dot(surprise, C @ pull),
         log_det=first.log_det + second.log_det + log_det,
     )
+
+
+def _block_inverse(matrix: Packed, C: Packed, size: int) -> tuple[Packed, Array]:
+    """No event reads the null modes' integrals, so past `size` the rows are the identity's."""
+    m = matrix.array
+    inverse, log_det = _inverse(Packed(m[:size, :size]), Packed(C.array[:size, :size]))
+    if size == len(m):
+        return inverse, log_det
+    top = jnp.concatenate([inverse.array, -(inverse @ Packed(m[:size, size:])).array], axis=1)
+    return Packed(jnp.concatenate([top, m[size:]])), log_det
 
 
 def _inverse(matrix: Packed, C: Packed) -> tuple[Packed, Array]:
@@ -70,7 +80,7 @@ def _lanes_first(array: Array) -> Array:
     return jnp.moveaxis(array, (0, 1), (-2, -1))
 
 
-def rest_of_ring(lanes: Stretch) -> Stretch:
+def rest_of_ring(lanes: Stretch, n_null: int) -> Stretch:
     """For each lane, all the others composed, from the next one round to the previous one."""
     count = lanes.misfit.shape[-1]
 
@@ -82,7 +92,7 @@ def rest_of_ring(lanes: Stretch) -> Stretch:
 
     def double(rest: Stretch, span: Array) -> tuple[Stretch, None]:
         # `rest` holds the span - 1 lanes after each lane. With that lane, it is a run of span.
-        return compose(rest, ahead(compose(lanes, rest), span)), None
+        return compose(rest, ahead(compose(lanes, rest, n_null), span), n_null), None
 
     spans = 2 ** np.arange(1, count.bit_length() - 1, dtype=np.int32)
     return jax.lax.scan(double, ahead(lanes, 1), spans)[0]

@@ -50,20 +50,23 @@ class Unrolled:
         return Unrolled([[array[i, j] for j in range(array.shape[1])] for i in range(len(array))])
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
+        """Known entries are structure, so that they stay known inside a loop."""
         shape = len(self.rows), len(self.rows[0])
-        return [self[index] for index in _stored(shape, self.is_symmetric)], (
-            shape,
-            self.is_symmetric,
-        )
+        stored = [self[index] for index in _stored(shape, self.is_symmetric)]
+        known = tuple(entry if type(entry) is int else None for entry in stored)
+        arrays = [entry for entry in stored if type(entry) is not int]
+        return arrays, (shape, self.is_symmetric, known)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, entries: Sequence[Any]) -> "Unrolled":
-        (n, m), is_symmetric = static
+    def tree_unflatten(cls, static: Any, arrays: Sequence[Any]) -> "Unrolled":
+        (n, m), is_symmetric, known = static
+        rest = iter(arrays)
+        entries = [next(rest) if entry is None else entry for entry in known]
         stored = dict(zip(_stored((n, m), is_symmetric), entries, strict=True))
-        return cls(
-            [[stored[(i, j) if (i, j) in stored else (j, i)] for j in range(m)] for i in range(n)],
-            is_symmetric,
-        )
+        rows = [
+            [stored[(i, j) if (i, j) in stored else (j, i)] for j in range(m)] for i in range(n)
+        ]
+        return cls(rows, is_symmetric)
 
     def __getitem__(self, index: tuple[int, int]) -> Any:
         return self.rows[index[0]][index[1]]
@@ -97,9 +100,15 @@ class Unrolled:
         span = range(len(self.rows))
         return Unrolled([[self[min(i, j), max(i, j)] for j in span] for i in span], True)
 
-    def filled(self, lanes: tuple[int, ...]) -> "Unrolled":
-        """Every entry as a full array, as the carry of a loop needs."""
-        return jax.tree.map(lambda entry: jnp.broadcast_to(as_real(entry), lanes), self)
+    def filled(self, lanes: tuple[int, ...], columns: int | None = None) -> "Unrolled":
+        """The first columns' entries as full arrays, as the carry of a loop needs."""
+
+        def fill(j: int, entry: Any) -> Any:
+            stays = columns is not None and j >= columns and type(entry) is int
+            return entry if stays else jnp.broadcast_to(as_real(entry), lanes)
+
+        rows = [[fill(j, entry) for j, entry in enumerate(row)] for row in self.rows]
+        return Unrolled(rows, self.is_symmetric)
 
     def to_array(self, lanes: tuple[int, ...]) -> jax.Array:
         return jnp.stack([jnp.stack(row) for row in self.filled(lanes).rows])
@@ -161,7 +170,7 @@ class Packed:
         row, column = (jax.lax.broadcasted_iota("int32", self.array.shape, axis) for axis in (0, 1))
         return Packed(jnp.where(row <= column, self.array, self.T.array))
 
-    def filled(self, lanes: tuple[int, ...]) -> "Packed":
+    def filled(self, lanes: tuple[int, ...], columns: int | None = None) -> "Packed":
         return Packed(self.to_array(lanes))
 
     def to_array(self, lanes: tuple[int, ...]) -> jax.Array:

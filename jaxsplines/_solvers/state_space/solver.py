@@ -102,6 +102,14 @@ class StateSpaceDesign(Design):
     def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> StateSpaceFactor:
         return StateSpaceFactor(self, weights, lam, gamma2)
 
+    def uniform_factor(
+        self, weights: Array, common: Array, lam: Array, gamma2: Any
+    ) -> StateSpaceFactor:
+        # Windows add events that are not measurements.
+        return StateSpaceFactor(
+            self, weights, lam, gamma2, None if self.track.has_windows else common
+        )
+
     def dynamics_for(self, penalises_null_space: bool) -> Dynamics:
         """The state also integrates f over windows, and against the null modes if γ² asks."""
         dynamics = self.dynamics.integrating(None) if self.track.has_windows else self.dynamics

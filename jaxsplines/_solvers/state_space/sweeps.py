@@ -41,6 +41,10 @@ class Sweeper(NamedTuple):
     dynamics: Dynamics
     algebra: Algebra
     lam: Array
+    # The last entries of the state that are plain integrals, and that no event reads or empties.
+    n_plain: int
+    # The weight of all measurements if they have one; the events then hold only which are real.
+    common_weight: Array | None
 
     def _transition(self, event: Events) -> tuple[Matrix, Matrix]:
         F, Q = self.dynamics.transition(self.algebra, event.gaps)
@@ -73,10 +77,16 @@ class Sweeper(NamedTuple):
 
     def _by_step(self, chunk: Events) -> Events:
         rows = jax.tree.map(jnp.transpose, chunk)
+        if self.common_weight is not None:
+            rows = rows._replace(weights=jnp.where(rows.weights, self.common_weight, 0))
         return rows._replace(gaps=self.dynamics.tabulate(rows.gaps))
 
     def _filled(self, stretch: Stretch) -> Stretch:
-        return Stretch(*(matrix.filled(self.algebra.lanes) for matrix in stretch[:5]), *stretch[5:])
+        """A plain integral acts on nothing, so its columns of A and J never change."""
+        A, b, C, J, eta = stretch[:5]
+        lanes, live = self.algebra.lanes, self.algebra.size - self.n_plain
+        matrices = A.filled(lanes, live), b.filled(lanes), C.filled(lanes), J.filled(lanes, live)
+        return Stretch(*matrices, eta.T.filled(lanes, live).T, *stretch[5:])
 
     def forward(self, events: Events, first: Matrix) -> tuple[Stretch, Any]:
         """Filters each lane from the state `first` plus an unknown x.
@@ -114,8 +124,6 @@ class Sweeper(NamedTuple):
         return jax.lax.scan(across, last, (events, memory), reverse=True)[1]
 
     def _filter(self, start: Stretch, rows: Events) -> tuple[Stretch, Prediction]:
-        lanes = self.algebra.lanes
-
         def step(past: Stretch, event: Events) -> tuple[Stretch, Prediction]:
             F, Q = self._transition(event)
             A, b, C = F @ past.A, F @ past.b, (F @ past.C @ F.T + Q).symmetric()
@@ -138,9 +146,8 @@ class Sweeper(NamedTuple):
                 misfit=past.misfit + pull * innovation,
                 log_det=past.log_det + jnp.log(total),
             )
-            return self._filled(present), Prediction(
-                *(matrix.filled(lanes) for matrix in (A, b, C))
-            )
+            stored = self._filled(present._replace(A=A, b=b, C=C))
+            return self._filled(present), Prediction(*stored[:3])
 
         return jax.lax.scan(step, start, rows)
 

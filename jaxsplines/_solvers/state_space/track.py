@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.arrays import Leaf, as_real, epsilon, namespace
 from ..._core.status import Code, unless
 from ..._measurements.blocks import Block, Points, Windows, split_rows
-from .layout import Layout, from_widest_gap, lane_count, traced_order
+from .layout import Layout, from_widest_gap, lane_count, pays_to_chunk, traced_order
 from .small import Algebra, Matrix
 
 
@@ -71,12 +71,13 @@ def lay_track(
     order, rank = (
         (plan[0], None) if plan else traced_order(phase, starts is not None or interpolates)
     )
+    size = len(phase)
     if interpolates:
         counts = jnp.pad(is_active, (0, len(phase) - len(is_active)))
         (order, knots), rank = from_widest_gap(phase, order, counts), None
-        layout = Layout(order, None, len(phase), 1)
+        layout = Layout(order, None, size, 1)
     else:
-        layout = Layout(order, rank, len(phase), lane_count(len(phase)))
+        layout = Layout(order, rank, size, lane_count(size), pays_to_chunk(size, not plan))
         knots = layout.sort(phase)
     gaps = layout.cut(knots) - (layout.cut(knots, 1) - as_real(layout.places() == 0))
     keep = None
