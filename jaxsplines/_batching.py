@@ -120,7 +120,9 @@ class _Keys:
         self.bits[index] = bits
 
     def wrapped(self, bits: Any = None) -> Any:
-        return jax.random.wrap_key_data(self.bits if bits is None else bits, impl=self.impl)
+        return jax.random.wrap_key_data(
+            jax.numpy.asarray(self.bits if bits is None else bits), impl=self.impl
+        )
 
 
 def _with_keys(tree: Any) -> Any:
@@ -128,7 +130,7 @@ def _with_keys(tree: Any) -> Any:
 
 
 def _holds_keys(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _sliceable(array: Any) -> Any:

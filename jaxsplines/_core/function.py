@@ -1,7 +1,7 @@
 """What every periodic function offers."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,7 +16,10 @@ from .inputs import as_count, as_frequencies
 class PeriodicFunction(eqx.Module):
     """A real periodic function. If it has channels, they are the last axis of every result."""
 
-    _clock: eqx.AbstractVar[Clock]
+    if TYPE_CHECKING:
+        _clock: ClassVar[Any]
+    else:
+        _clock: eqx.AbstractVar[Clock]
 
     @property
     def period(self) -> Float[Leaf, ""]:

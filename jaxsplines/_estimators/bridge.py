@@ -34,7 +34,7 @@ class GaussianBridge(eqx.Module):
     operator: Operator
     gamma2: Float[Leaf, "..."] = positive_field()
     scale: Float[Leaf, "..."] = positive_field()
-    _clock: Clock
+    _clock: Clock  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self, operator: Operator, gamma2: Any = 1.0, *, scale: Any = 1.0, period: Any = 1.0

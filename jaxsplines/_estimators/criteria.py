@@ -59,7 +59,7 @@ def with_scatter(weights: Any, sharpness: Any, scatter: Any) -> Any:
 
 
 def choose(problem: Problem, criterion: str, errors: Errors | None, keeps_lam: bool) -> Choice:
-    """Searches for λ, unless the problem's own is kept, and for the scatter beyond stated errors."""
+    """Searches for λ, unless the problem's is kept, and for the scatter beyond stated errors."""
     given, unit = normalised(problem, errors)
     side_by_side = problem.weights.size <= _LARGEST_SIDE_BY_SIDE
     low, high = (end[None] for end in log_lam_range(problem))
@@ -133,7 +133,7 @@ def _at(problem: Problem, log_lam: Float[Array, " n"]) -> tuple[Problem, Array]:
 
 
 def reml(given: Given, x: Float[Array, " d"], is_scouting: Any) -> tuple[Array, Array]:
-    """-2 log of the marginal likelihood at its best scale, up to a constant; and x with the scale."""
+    """-2 log of the marginal likelihood at its best scale; and x with that scale."""
     problem, preference = _at(given.problem, x)
     log_det, misfit, n_data, n_flat = evidence(problem)
     scale = (jnp.maximum(misfit, 0) + divide(given.floor, problem.lam)) / (n_data - n_flat)

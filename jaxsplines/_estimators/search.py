@@ -64,7 +64,7 @@ def minimise(
 def _newton_step(
     function: Callable[[Array], Array], x: Array, is_inside: Bool[Array, " d"]
 ) -> Array:
-    """Differences of gradients give the curvature, which spares a third derivative's compilation."""
+    """Differences of gradients give the curvature, which spares compiling a third derivative."""
     size, h = len(x), _finest() / 4
     shifts = h * jnp.diag(as_real(is_inside))
     points = x[None] + jnp.concatenate([jnp.zeros_like(shifts[:1]), shifts, -shifts])
@@ -140,7 +140,7 @@ def _best_basin(scouted: Array, counts: tuple[int, ...]) -> Float[Array, " d"]:
 def _refine(
     values: Array, middle: Array, width: Array, low: Array, high: Array, widest: Array
 ) -> tuple[Array, Array]:
-    """The bottom of the parabola through a stencil, and the next width, which is zero at the end."""
+    """The bottom of the parabola through a stencil, and the next width: zero at the end."""
     size = len(middle)
     table = (values - values[len(values) // 2]).reshape((3,) * size)
     lines = table[None] if size == 1 else jnp.stack([table[:, 1], table[1]])

@@ -85,7 +85,7 @@ class Spline(PeriodicFunction):
     def _fit(self) -> Fit:
         if self.status.code.ndim:
             raise ValueError(
-                "this is a batch of fits; call it inside jax.vmap, as in jax.vmap(lambda f: f(t))(fits)"
+                "this is a batch of fits; map over it, as in jax.vmap(lambda f: f(t))(fits)"
             )
         if isinstance(self._source, Fit):
             return self._source

@@ -111,7 +111,7 @@ def _horner(
         )
         return (total[0] * x + real, total[1] * x + imaginary), None
 
-    return jax.lax.scan(step, (jnp.zeros_like(x),) * 2, columns, reverse=True)[0]
+    return jax.lax.scan(step, (jnp.zeros_like(x), jnp.zeros_like(x)), columns, reverse=True)[0]
 
 
 def _tabulate(

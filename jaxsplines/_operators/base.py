@@ -1,7 +1,7 @@
 """What every operator offers, and its algebra."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,8 +35,8 @@ class Operator(eqx.Module):
     """
 
     if TYPE_CHECKING:
-        order: Any = eqx.field(init=False)
-        null_frequencies: Any = eqx.field(init=False)
+        order: ClassVar[Any]
+        null_frequencies: ClassVar[Any]
     else:
         order: eqx.AbstractVar[Any]
         null_frequencies = ()

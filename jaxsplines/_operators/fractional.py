@@ -62,7 +62,7 @@ class Matern(Operator):
 
     rate: Float[Leaf, ""] = positive_field()
     real_order: Float[Leaf, ""] | None = positive_field()
-    whole_order: int | None = eqx.field(static=True)
+    whole_order: int | None = eqx.field(static=True, default=None)
 
     def __init__(self, order: Any, rate: Any):
         checked = as_positive(order, "order")

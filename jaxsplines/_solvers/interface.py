@@ -11,7 +11,7 @@ the design's own layout, to and from which `arrange` and `restore` lead.
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -83,9 +83,14 @@ class Factor(eqx.Module):
 class Design(eqx.Module):
     """An operator and measurements, ready for any weights, λ, γ² and data."""
 
-    operator: eqx.AbstractVar[Operator]
-    blocks: eqx.AbstractVar[tuple[Block, ...]]
-    code: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:
+        operator: ClassVar[Any]
+        blocks: ClassVar[Any]
+        code: ClassVar[Any]
+    else:
+        operator: eqx.AbstractVar[Operator]
+        blocks: eqx.AbstractVar[tuple[Block, ...]]
+        code: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
     def factor(

@@ -102,7 +102,11 @@ class Scattered(Transform):
 
     def _gain(self, count: int) -> Array:
         k, block = frequencies(count), self.block
-        own = block.slope(k) if isinstance(block, Points) else as_complex(jnp.sinc(k * self.width))
+        own = (
+            block.slope(k)
+            if isinstance(block, Points)
+            else as_complex(jnp.sinc(k * as_real(self.width)))
+        )
         return own * block.gain(k)
 
     def apply(self, coefficients: Array) -> Array:

@@ -26,7 +26,8 @@ class Stretch(NamedTuple):
     log_det: Any
 
     def packed(self, lanes: tuple[int, ...]) -> "Stretch":
-        return Stretch(*(Packed(matrix.to_array(lanes)) for matrix in self[:5]), *self[5:])
+        A, b, C, J, eta = (Packed(matrix.to_array(lanes)) for matrix in self[:5])
+        return Stretch(A, b, C, J, eta, self.misfit, self.log_det)
 
 
 def compose(first: Stretch, second: Stretch, n_null: int) -> Stretch:
@@ -95,7 +96,7 @@ def rest_of_ring(lanes: Stretch, n_null: int) -> Stretch:
         return compose(rest, ahead(compose(lanes, rest, n_null), span), n_null), None
 
     spans = 2 ** np.arange(1, count.bit_length() - 1, dtype=np.int32)
-    return jax.lax.scan(double, ahead(lanes, 1), spans)[0]
+    return jax.lax.scan(double, ahead(lanes, 1), jnp.asarray(spans))[0]
 
 
 class Closure(NamedTuple):
@@ -173,7 +174,7 @@ def close(ring: list[Stretch], n_null: int, shares: tuple[Array, Array]) -> tupl
 
 def _natural_scales(balance: list[tuple[Array, Array]]) -> Array:
     """The sizes of states and costates at which information and covariance weigh the same."""
-    information, spread = (sum(part) for part in zip(*balance, strict=True))
+    information, spread = (jnp.stack(part).sum(axis=0) for part in zip(*balance, strict=True))
     tiny = np.finfo(spread.dtype).tiny
     spread = jnp.where(spread > tiny, spread, 1)
     state = jnp.sqrt(
