@@ -33,15 +33,23 @@ def once(function):
 def race(*functions, rounds=7, budget=6.0):
     """The first call's time, the best warm time and the result of each function.
 
-    They take turns, so that a busy moment of the machine falls on all alike.
+    They take turns, so that a busy moment of the machine falls on all alike. A quick one is called
+    several times in its turn, since the first call finds the caches full of its rival's data.
     """
     first, results = zip(*map(once, functions), strict=True)
     best, started = np.full(len(functions), np.inf), time.perf_counter()
     for turn in range(rounds):
-        best = np.minimum(best, [once(function)[0] for function in functions])
+        best = np.minimum(best, [_best_of_turn(function) for function in functions])
         if turn >= 1 and time.perf_counter() - started > budget:
             break
     return first, best, results
+
+
+def _best_of_turn(function):
+    times = []
+    while sum(times) < 0.25:
+        times.append(once(function)[0])
+    return min(times)
 
 
 def check(found, wanted, tolerance):

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .arrays import Leaf, aligned_empty, as_real, epsilon, is_known, real_dtype
 from .dates import DURATIONS, NUMBERS, in_days
 from .inputs import as_positive
+from .module import LightModule
 
 _MICROSECONDS_A_DAY = 86400e6
 
@@ -34,7 +35,7 @@ def as_durations(value: Any, name: str) -> tuple[Leaf, bool]:
     return times, kind == DURATIONS
 
 
-class Clock(eqx.Module):
+class Clock(LightModule):
     """A period, and whether it was given as a duration."""
 
     period: Float[Leaf, ""]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_solve
 from jaxtyping import Array, Float
 
 from .arrays import divide, epsilon, matmul, root
@@ -29,6 +30,27 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     start = jnp.zeros_like(covariance), jnp.diag(covariance)
     return jax.lax.scan(eliminate, start, jnp.arange(size))[0][0].T
+
+
+def solve_small(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A solve whose substitutions are spelled out: in a batch, LAPACK's calls would cost more."""
+    lu, pivots, permutation = jax.lax.linalg.lu(jax.lax.stop_gradient(matrix))
+    size = len(rhs)
+
+    def substitute(_: Any, rhs: Array) -> Array:
+        x = list(rhs[permutation])
+        for i in range(size):
+            x[i] -= sum(lu[i, j] * x[j] for j in range(i))
+        for i in reversed(range(size)):
+            x[i] = (x[i] - sum(lu[i, j] * x[j] for j in range(i + 1, size))) / lu[i, i]
+        return jnp.stack(x)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: matmul(matrix, x),
+        rhs,
+        substitute,
+        lambda _, b: lu_solve((lu, pivots), b, trans=1),
+    )
 
 
 def in_chunks(function: Callable[[Any], Array], rows: Any, width: int) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .arrays import Leaf, is_known
+from .module import LightModule
 
 
 class Code(enum.IntEnum):
@@ -77,7 +78,7 @@ _MESSAGES = {
 }
 
 
-class Status(eqx.Module):
+class Status(LightModule):
     """The outcome of a solve, or of each solve of a batch.
 
     Attributes:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._core.arrays import Leaf, complex_dtype, is_known, own_copy, real_dtype
 from .._core.clock import Clock
 from .._core.inputs import as_numbers, require
+from .._core.module import LightModule
 from .._core.padding import LARGEST_PADDED, pad, padded_size
 from .._measurements.base import Measurements
 from .._measurements.blocks import Block
@@ -17,7 +17,7 @@ from .._measurements.modes import Modes, has_modes
 _LEAVE_OUT = "it must be finite, or have a weight of 0"
 
 
-class Observations(eqx.Module):
+class Observations(LightModule):
     """One datum for each measurement, and one weight for each or for all.
 
     Attributes:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import Leaf, as_real, epsilon, is_known, matmul, real_dtype, squared_modulus
 from .._core.inputs import is_zero
+from .._core.module import LightModule
 from .._core.padding import LARGEST_PADDED
 from .._core.series import by_row
 from .._core.status import Code, detach_if_failed, first_failure, unless
@@ -26,7 +27,7 @@ from .observations import Observations
 from .repeats import merge_repeats
 
 
-class Request(eqx.Module):
+class Request(LightModule):
     """Everything that a compiled solve needs.
 
     Attributes:
@@ -85,8 +86,8 @@ def make_request(
         observations = observations.centred()
     if may_pad and is_known(operator, observations, lam, gamma2, is_valid, also_known):
         padded = observations.padded()
-        if chosen._pays_to_pad(padded.blocks) and padded is not observations:
-            observations, hints = padded, dataclasses.replace(hints, has_equal_weights=False)
+        if padded is not observations and chosen._pays_to_pad(padded.blocks):
+            observations, hints = padded, Hints(hints.interpolates, False, hints.windows_overlap)
     operator, plan = chosen._plan(operator, observations.blocks)
     observations = observations.in_working_precision()
     return Request(

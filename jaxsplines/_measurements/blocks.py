@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, matmul, turn
 from .._core.linalg import in_chunks
+from .._core.module import LightModule
 from .._core.padding import pad
 from .._core.series import by_row, one_sided, sum_series, values_on_grid
 from .._core.status import Code, first_failure, unless
 from .._operators.base import Operator, response
 
 
-class Block(eqx.Module):
+class Block(LightModule):
     """Functionals of one kind, taken after the filters."""
 
     filters: tuple[Operator, ...] = eqx.field(default=(), kw_only=True)

@@ -81,8 +81,8 @@ class Averages(BuiltIn):
     Windows may overlap, cross the end of the period, and be longer than one.
 
     Example:
-        >>> js.Averages([0.0], [1.0])(js.FourierSeries([3, 0.5])).round(3).tolist()
-        [3.0]
+        >>> round(js.Averages([0.0], [1.0])(js.FourierSeries([3, 0.5])).item(), 3)
+        3.0
     """
 
     start: Float[Leaf, "..."]

@@ -17,6 +17,7 @@ from .state_space.track import windows_overlap
 
 # Past this size a dense solve takes seconds.
 _LARGEST_DENSE = 4096
+_DIAGONAL, _STATE_SPACE, _DENSE, _SPECTRAL = Diagonal(), StateSpace(), Dense(), Spectral()
 
 
 def choose_solver(
@@ -43,13 +44,13 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
     is_small = total_size(blocks) <= _LARGEST_DENSE
     candidates: list[Solver] = []
     if hints.has_equal_weights or has_modes(blocks):
-        candidates.append(Diagonal())
+        candidates.append(_DIAGONAL)
     if hints.windows_overlap is not None or not is_small:
-        candidates.append(StateSpace())
+        candidates.append(_STATE_SPACE)
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
     is_dense = is_small or hints.interpolates or is_rough
-    return candidates + ([Dense(), Spectral()] if is_dense else [Spectral(), Dense()])
+    return candidates + ([_DENSE, _SPECTRAL] if is_dense else [_SPECTRAL, _DENSE])
 
 
 def known_overlap(blocks: tuple[Block, ...], is_active: Any) -> bool | None:

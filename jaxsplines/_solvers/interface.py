@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from .._core.arrays import Leaf, as_complex, as_real, matmul, real_dtype
 from .._core.linalg import in_chunks, semidefinite_root
+from .._core.module import LightModule
 from .._core.series import look_up
 from .._kernels.gram import default_cutoff, tail_gram
 from .._measurements.blocks import Block, Points, spelled_out, split_rows, stacked_response
@@ -158,7 +159,7 @@ class Design(eqx.Module):
         )
 
 
-class Hints(eqx.Module):
+class Hints(LightModule):
     """What is known about a problem before it is traced.
 
     Attributes:
@@ -172,7 +173,7 @@ class Hints(eqx.Module):
     windows_overlap: bool | None = eqx.field(static=True, default=None)
 
 
-class Solver(eqx.Module):
+class Solver(LightModule):
     """A way to solve the linear system. It holds options, and no data."""
 
     # Whether a second solve costs little more than keeping the first one's whole state.

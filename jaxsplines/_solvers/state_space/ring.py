@@ -13,7 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import as_real
+from ..._core.linalg import solve_small
 from .small import Algebra, Matrix, Packed, dot
+
+_LARGEST_SPELLED_OUT = 6
 
 
 class Stretch(NamedTuple):
@@ -115,6 +118,8 @@ class Closure(NamedTuple):
         return self.column_scale[..., None] * solved
 
     def solution(self) -> Float[Array, "*lanes n"]:
+        if self.rhs.ndim == 1 and len(self.rhs) <= _LARGEST_SPELLED_OUT:
+            return self.column_scale * solve_small(self.matrix, self.row_scale * self.rhs)
         return self._solve(self.rhs[..., None])[..., 0]
 
     def inverse(self, size: int) -> Float[Array, "*lanes size size"]:

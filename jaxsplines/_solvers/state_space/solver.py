@@ -76,9 +76,7 @@ class StateSpace(Solver):
                 jax.lax.optimization_barrier(plan),
             )
         track = lay_track(operator.order, *inputs, hints.interpolates)
-        return StateSpaceDesign(
-            operator, blocks, is_active, Dynamics.of(operator), track, hints.interpolates
-        )
+        return StateSpaceDesign(operator, blocks, is_active, Dynamics.of(operator), track, hints)
 
 
 class StateSpaceDesign(Design):
@@ -87,7 +85,7 @@ class StateSpaceDesign(Design):
     is_active: Bool[Array, " m"]
     dynamics: Dynamics
     track: Track
-    interpolates: bool = eqx.field(static=True)
+    hints: Hints
 
     @property
     def code(self) -> Any:
@@ -119,10 +117,8 @@ class StateSpaceDesign(Design):
 
     def extended(self, queries: Points) -> "StateSpaceDesign":
         blocks, is_active = (*self.blocks, queries), jnp.pad(self.is_active, (0, queries.size))
-        track = lay_track(self.dynamics.degree, blocks, is_active, None, self.interpolates)
-        return StateSpaceDesign(
-            self.operator, blocks, is_active, self.dynamics, track, self.interpolates
-        )
+        track = lay_track(self.dynamics.degree, blocks, is_active, None, self.hints.interpolates)
+        return StateSpaceDesign(self.operator, blocks, is_active, self.dynamics, track, self.hints)
 
     def _path(self, solution: Solution) -> Path:
         states, costates = solution.state
@@ -131,7 +127,7 @@ class StateSpaceDesign(Design):
 
     def with_idle_windows(self, solution: Solution) -> Solution:
         """Windows of no weight are not on the track, so their means are taken afterwards."""
-        if not self.track.has_windows:
+        if not self.track.has_windows or self.hints.has_equal_weights:
             return solution
         means, is_idle = [], []
         for block, active in zip(
