@@ -19,7 +19,8 @@ from jaxsplines._batching import program
 
 COLLECTIVES = re.compile(r"all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
 ROWS = PartitionSpec("members")
-T, Y = np.random.default_rng(0).uniform(size=(2, 12, 6))
+# An odd length: with as many outliers above as below, the level of a Huber fit is not unique.
+T, Y = np.random.default_rng(0).uniform(size=(2, 12, 7))
 
 
 def quadratic(t, y):
