@@ -3,6 +3,7 @@
 import os
 import sys
 
+import first_calls
 import jax
 import long_signals
 import many_signals
@@ -22,6 +23,7 @@ PARTS = [
     many_signals.against_tinygp,
     many_signals.a_million,
     many_signals.new_process,
+    first_calls.first_calls,
     scaling.draw,
 ]
 

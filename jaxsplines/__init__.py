@@ -2,24 +2,24 @@
 
 from . import costs, plot, solvers
 from ._batching import map_batches
-from ._core.series import FourierSeries
 from ._curves import chord_length
-from ._estimators.bridge import GaussianBridge
-from ._estimators.posterior import Posterior, mmse
-from ._estimators.representer import representer
-from ._estimators.smooth import smooth
-from ._estimators.spline import Spline
-from ._kernels.kernel import Kernel
+from ._frontend.bridge import GaussianBridge
+from ._frontend.kernel import Kernel
+from ._frontend.posterior import Posterior, mmse
+from ._frontend.representer import representer
+from ._frontend.series import FourierSeries
+from ._frontend.smooth import smooth
+from ._frontend.spline import Spline
 from ._learning.learn import learn
 from ._learning.reconstructor import Reconstructor
 from ._measurements.base import Measurements
 from ._measurements.combined import Filtered, Stacked
 from ._measurements.local import Averages, Grid, Samples
 from ._measurements.spectral import FourierSamples, Functionals
-from ._operators.base import Operator
-from ._operators.fractional import Matern
+from ._operators.algebra import D, Differential, I, Operator
+from ._operators.harmonic import Harmonic
+from ._operators.matern import Matern
 from ._operators.multiplier import Multiplier
-from ._operators.polynomial import D, Differential, Harmonic, I
 from ._periods.periodogram import periodogram
 from ._periods.search import find_period
 from ._theory.distance import squared_distance

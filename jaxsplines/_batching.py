@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._core.arrays import is_known
-from ._core.inputs import as_count
+from ._inputs.known import is_known
+from ._inputs.numbers import as_count
 
 # By default a device takes about this many input numbers at a time, which its caches can hold,
 # and fewer if some array on the way to the result would otherwise exceed the second size.

@@ -1,17 +1,17 @@
 """Positions for the points of a closed curve."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._core.arrays import Leaf, namespace
-from ._core.inputs import as_numbers, require
-from ._estimators.observations import as_weights
+from ._core.arrays import Leaf
+from ._core.types import Numbers
+from ._frontend.data import as_weights
+from ._inputs.known import namespace
+from ._inputs.numbers import as_numbers, require
 
 
-def chord_length(points: Any, weights: Any = None) -> Float[Leaf, " m"]:
+def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf, " m"]:
     """The share of a closed polygon's perimeter that lies before each of its points.
 
     Use it as `t`, with a period of 1. It does not change if the curve is moved, turned or scaled.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ._core.clock import as_times
-from ._core.function import PeriodicFunction
-from ._core.inputs import as_numbers, as_scalar, require
-from ._estimators.posterior import Posterior
+from ._frontend.posterior import Posterior
+from ._inputs.clock import as_times
+from ._inputs.function import PeriodicFunction, clock_of
+from ._inputs.numbers import as_numbers, as_scalar, require
 
 __all__ = ["curve", "fit", "learning_curve", "periodogram"]
 
@@ -47,7 +47,7 @@ def fit(
         'time modulo 1'
     """
     function = _as_function(fit)
-    clock, period = function._clock, float(function.period)
+    clock, period = clock_of(function), float(function.period)
     if (t is None) != (y is None):
         raise ValueError("t and y must be given together")
     grid = np.linspace(0, period, _RESOLUTION)

@@ -20,7 +20,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
-with install_import_hook("jaxsplines", "beartype.beartype"):
+with install_import_hook("jaxsplines", "typechecker.check"):
     import jaxsplines  # noqa: F401
 
 

@@ -1,14 +1,15 @@
-"""Telling known values from traced ones, and the working precision."""
+"""The working precision, and arithmetic that is safe to differentiate."""
 
-import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .types import Numbers
 
 # Known numbers stay in NumPy until they enter a compiled program. That keeps float64 for
 # reducing positions, lets them be checked inside `jit`, and starts no backend on import.
@@ -16,16 +17,6 @@ if TYPE_CHECKING:
     Leaf = Any
 else:
     Leaf = Array | np.ndarray | np.generic
-
-
-def is_known(*trees: Any) -> bool:
-    """Whether every number in the trees can be read now, rather than being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for known values, which compiles nothing, and `jax.numpy` for traced ones."""
-    return np if is_known(*trees) else jnp
 
 
 def real_dtype() -> np.dtype:
@@ -40,28 +31,12 @@ def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 
 
-def as_real(x: Any) -> Array:
+def as_real(x: Numbers) -> Array:
     return jnp.asarray(x).astype(real_dtype())
 
 
-def as_complex(x: Any) -> Array:
+def as_complex(x: Numbers) -> Array:
     return jnp.asarray(x).astype(complex_dtype())
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that JAX can use on a CPU where it lies, without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def own_copy(array: Leaf, dtype: Any) -> Leaf:
-    """The array in another type, out of reach of later changes to a NumPy original."""
-    if not isinstance(array, np.ndarray) or array.size < 2**12:
-        return array.astype(dtype)
-    copy = aligned_empty(array.shape, dtype)
-    copy[...] = array
-    return copy
 
 
 def matmul(a: Inexact[Leaf, "..."], b: Inexact[Leaf, "..."]) -> Inexact[Array, "..."]:
@@ -69,28 +44,49 @@ def matmul(a: Inexact[Leaf, "..."], b: Inexact[Leaf, "..."]) -> Inexact[Array, "
     return jnp.matmul(a, b, precision="highest")
 
 
-def turn(cycles: Any) -> Array:
+def turn(cycles: ArrayLike) -> Array:
     """exp(j 2π cycles), with whole cycles dropped first so that they cost no accuracy."""
     angle = 2 * np.pi * (cycles - jnp.round(cycles))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
-def squared_modulus(z: Any) -> Array:
+def squared_modulus(z: ArrayLike) -> Array:
     """|z|², with a derivative at zero."""
     return jnp.real(z) ** 2 + jnp.imag(z) ** 2
 
 
-def divide(numerator: Any, denominator: Any) -> Array:
+def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A quotient that is zero, and has zero derivatives, where the denominator is."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
-def root(x: Any) -> Array:
+def root(x: Leaf | float) -> Array:
     """A square root that is zero, and has zero derivatives, where x is not positive."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def positive_field(**options: Any) -> Any:
+def positive_field() -> Any:
     """Marks a field of a module as positive, so that learning moves it on a log scale."""
-    return eqx.field(metadata={"positive": True}, **options)
+    return eqx.field(metadata={"positive": True})
+
+
+def side_by_side(entries: Sequence[Array]) -> Array:
+    """`jnp.stack` on a new last axis, by selections, which XLA fuses with their neighbours."""
+    shape = (*entries[0].shape, len(entries))
+    found, *others = (jax.lax.broadcast_in_dim(x, shape, range(x.ndim)) for x in entries)
+    for is_here, entry in zip(np.eye(len(entries), dtype=bool)[1:], others, strict=True):
+        found = jax.lax.select(
+            jax.lax.broadcast_in_dim(is_here, shape, [len(shape) - 1]), entry, found
+        )
+    return found
+
+
+def joined(first: Array, second: Array, axis: int = 0) -> Array:
+    """`jnp.concatenate` for small arrays, by padding, which XLA fuses with its neighbours."""
+
+    def padded(x: Array, before: int, after: int) -> Array:
+        widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+        return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+    return padded(first, 0, second.shape[axis]) + padded(second, first.shape[axis], 0)

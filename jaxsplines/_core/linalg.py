@@ -1,16 +1,11 @@
 """Small pieces of linear algebra that several solvers share."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_solve
+import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import divide, epsilon, matmul, root
-
-_ENTRIES_AT_ONCE = 2**21
+from .arrays import divide, epsilon, joined, matmul, root
 
 
 def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -32,39 +27,44 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jax.lax.scan(eliminate, start, jnp.arange(size))[0][0].T
 
 
-def solve_small(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A solve whose substitutions are spelled out: in a batch, LAPACK's calls would cost more."""
-    lu, pivots, permutation = jax.lax.linalg.lu(jax.lax.stop_gradient(matrix))
-    size = len(rhs)
+@jax.custom_jvp
+def invert_small(
+    matrix: Float[Array, "n n *lanes"],
+) -> tuple[Float[Array, "n n *lanes"], Float[Array, "*lanes"]]:
+    """The inverse and log |det|, by Gauss-Jordan elimination with partial pivoting.
 
-    def substitute(_: Any, rhs: Array) -> Array:
-        x = list(rhs[permutation])
-        for i in range(size):
-            x[i] -= sum(lu[i, j] * x[j] for j in range(i))
-        for i in reversed(range(size)):
-            x[i] = (x[i] - sum(lu[i, j] * x[j] for j in range(i + 1, size))) / lu[i, i]
-        return jnp.stack(x)
+    It is one short loop for all lanes. LAPACK would be called once for each, and its pivots take
+    longer to compile.
+    """
+    size, lanes = len(matrix), matrix.shape[2:]
+    spread = (1,) * len(lanes)
+    rows = np.arange(size, dtype=np.int32).reshape(size, 1, *spread)
+    identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *spread)
 
-    return jax.lax.custom_linear_solve(
-        lambda x: matmul(matrix, x),
-        rhs,
-        substitute,
-        lambda _, b: lu_solve((lu, pivots), b, trans=1),
-    )
+    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, log_det = state
+
+        def line(array: Array, axis: int) -> Array:
+            return jax.lax.dynamic_index_in_dim(array, j, axis, allow_negative_indices=False)
+
+        sizes = jnp.where(rows >= j, jnp.abs(line(table, 1)), -1)
+        is_best = rows == jax.lax.argmax(sizes, 0, np.int32)[None]
+        best = jnp.sum(jnp.where(is_best, table, 0), axis=0, keepdims=True)
+        others, pivot = jnp.where(is_best, line(table, 0), table), line(best, 1)
+        table = jnp.where(rows == j, best / pivot, others - line(others, 1) * (best / pivot))
+        return table, log_det + jnp.log(jnp.abs(pivot[0, 0]))
+
+    table = joined(matrix, jnp.broadcast_to(identity, matrix.shape), 1)
+    start = table, jnp.zeros(lanes, matrix.dtype)
+    table, log_det = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
+    return table[:, size:], log_det
 
 
-def in_chunks(function: Callable[[Any], Array], rows: Any, width: int) -> Array:
-    """`function(rows)` a few rows at a time, where each row needs `width` numbers of memory."""
-    count = len(jax.tree.leaves(rows)[0])
-    chunk = max(1, _ENTRIES_AT_ONCE // max(width, 1))
-    if count <= chunk:
-        return function(rows)
-    n_chunks = -(-count // chunk)
-    chunk = -(-count // n_chunks)
-
-    def split(leaf: Array) -> Array:
-        widths = [(0, n_chunks * chunk - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, widths, mode="edge").reshape(n_chunks, chunk, *leaf.shape[1:])
-
-    result = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows))
-    return result.reshape(n_chunks * chunk, *result.shape[2:])[:count]
+@invert_small.defjvp
+def _invert_small_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    inverse, log_det = invert_small(*primals)
+    change = jnp.sum(inverse[:, :, None] * tangents[0][None], axis=1)
+    of_inverse = -jnp.sum(change[:, :, None] * inverse[None], axis=1)
+    return (inverse, log_det), (of_inverse, jnp.sum(inverse.swapaxes(0, 1) * tangents[0], (0, 1)))

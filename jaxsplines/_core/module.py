@@ -1,5 +1,8 @@
 """A base for the pytrees that every call makes."""
 
+import dataclasses
+from typing import Self
+
 import equinox as eqx
 
 
@@ -10,3 +13,6 @@ class LightModule(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)

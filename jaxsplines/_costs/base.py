@@ -2,15 +2,20 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import as_real, is_known
+from .._core.arrays import Leaf, as_real
+from .._core.reductions import everywhere
+from .._core.types import Numbers
+from .._inputs.known import is_known
+from .._inputs.numbers import require
 
 
 class Separable(eqx.Module):
@@ -32,13 +37,13 @@ class Separable(eqx.Module):
     _domain: ClassVar[str] = ""
 
     @abc.abstractmethod
-    def term(self, y: Any, z: Any) -> Array:
+    def term(self, y: Array, z: Array) -> Array:
         """The term of each measurement, convex and differentiable in z.
 
         y and z are one channel, of shape `(M,)`, so a field may hold a value for each measurement.
         """
 
-    def __call__(self, y: Any, z: Any) -> Float[Array, ""]:
+    def __call__(self, y: Numbers, z: Numbers) -> Float[Array, ""]:
         """F(y, z), with weights of 1."""
         y, z = jnp.broadcast_arrays(as_real(y), as_real(z))
         return jnp.sum(jax.vmap(self.term, 1)(y, z) if y.ndim == 2 else self.term(y, z))
@@ -48,7 +53,7 @@ class Separable(eqx.Module):
         """Whether all measurements have the same term, so that they may be reordered and padded."""
         return False
 
-    def _start(self, y: Array) -> Array:
+    def _anchor(self, y: Array) -> Array:
         """A z near the minimum of each term."""
         trials = guesses(y)
         values, slopes = jax.vmap(lambda z: along_ones(lambda z: self.term(y, z), z))(trials)
@@ -56,17 +61,17 @@ class Separable(eqx.Module):
         return jnp.take_along_axis(trials, best[None], axis=0)[0]
 
     def _excess(self, y: Array, z: Array) -> Array:
-        """Each term less its value at the start, which a subclass may form without cancelling."""
-        return self.term(y, z) - self.term(y, self._start(y))
+        """Each term less its value at the anchor, which a subclass may form without cancelling."""
+        return self.term(y, z) - self.term(y, self._anchor(y))
 
-    def _log_likelihood_at_start(self, y: Array) -> Array:
-        return -self.term(y, self._start(y)) / 2
+    def _log_likelihood_at_anchor(self, y: Array) -> Array:
+        return -self.term(y, self._anchor(y)) / 2
 
-    def _admits(self, y: Any) -> Any:
+    def _admits(self, y: Leaf) -> Leaf | bool:
         """Where y, with its measurements on the last axis, is in the domain."""
         return True
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Array:
         """Whether the parameters are in range; traced ones could not be checked when given."""
         is_valid = jnp.asarray(True)
         for field in dataclasses.fields(self):
@@ -79,7 +84,7 @@ class Separable(eqx.Module):
         """Raises unless the cost can be evaluated on this many measurements."""
 
     def __str__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: object) -> str:
             if not isinstance(value, float | int) and not eqx.is_array(value):
                 return repr(value)
             return f"{float(value):.4g}" if is_known(value) and np.ndim(value) == 0 else "..."
@@ -102,10 +107,10 @@ class Residual(Separable):
     """
 
     @abc.abstractmethod
-    def rho(self, r: Any) -> Array:
+    def rho(self, r: Array) -> Array:
         """The term for one scalar residual: convex, differentiable, and with a minimum."""
 
-    def term(self, y: Any, z: Any) -> Array:
+    def term(self, y: Numbers, z: Numbers) -> Array:
         """`rho(y - z)`, for arrays of any shape."""
         return jnp.vectorize(lambda r: self.rho(r))(as_real(y) - as_real(z))
 
@@ -113,8 +118,41 @@ class Residual(Separable):
     def _is_uniform(self) -> bool:
         return True
 
-    def _start(self, y: Array) -> Array:
+    def _anchor(self, y: Array) -> Array:
         return y
+
+
+# A cost as a user gives it: one of these classes, or any function F(y, z).
+Cost: TypeAlias = Separable | Callable[[Array, Array], ArrayLike]
+
+
+def is_uniform(cost: Separable) -> bool:
+    return cost._is_uniform
+
+
+def anchor_of(cost: Separable, y: Array) -> Array:
+    return cost._anchor(y)
+
+
+def excess_over_anchor(cost: Separable, y: Array, z: Array) -> Array:
+    return cost._excess(y, z)
+
+
+def log_likelihood_at_anchor(cost: Separable, y: Array) -> Array:
+    return cost._log_likelihood_at_anchor(y)
+
+
+def is_in_domain(cost: Separable, y: Array, is_active: Array) -> Array:
+    """Whether the cost's parameters, and the data that count, are in range."""
+    return cost._is_valid() & everywhere(cost._admits(y) | ~is_active)
+
+
+def require_domain(cost: Separable, y: Leaf, weights: Leaf) -> None:
+    """Raises unless the cost can be evaluated on these data, as far as they are known."""
+    cost._require_complete(len(y))
+    if cost._domain and is_known(cost, y, weights):
+        holds = cost._admits(y.T) | (np.asarray(weights) == 0)
+        require(np.transpose(holds), y, "y", f"for {type(cost).__name__}, {cost._domain}")
 
 
 def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
@@ -122,6 +160,6 @@ def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
     return jnp.stack([y, jnp.zeros_like(y), jnp.log(jnp.abs(y) + 0.5), jnp.abs(y) + 0.5])
 
 
-def along_ones(function: Any, z: Array) -> tuple[Array, Array]:
+def along_ones(function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
     """The values and the derivatives of a function that acts on each entry by itself."""
     return jax.jvp(function, (z,), (jnp.ones_like(z),))

@@ -1,14 +1,14 @@
 """A convex cost of the residual whose shape is learned."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import Leaf, as_real, is_known, namespace, real_dtype
-from .._core.inputs import as_positive
+from .._core.arrays import Leaf, as_real, real_dtype
+from .._core.types import Numbers, Scalar
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import as_positive
 from .base import Residual
 
 # Saved models hold only the fields, so these constants and the fields' order must never change.
@@ -38,7 +38,7 @@ class Learned(Residual):
     # residual they stay nil, so the cost goes on as it was.
     _log_changes: Float[Leaf, "..."]
 
-    def __init__(self, key: Any, scale: Any = 1.0):
+    def __init__(self, key: PRNGKeyArray, scale: Scalar = 1.0):
         scale = as_positive(scale, "scale")
         self._log_scale = as_real(namespace(scale).log(scale))
         self._log_changes = 0.005 * jax.random.normal(key, (2, len(_KNOTS) - 1), real_dtype())
@@ -48,7 +48,7 @@ class Learned(Residual):
         """The unit of the knots."""
         return jnp.exp(as_real(self._log_scale))
 
-    def rho(self, r: Any) -> Array:
+    def rho(self, r: Numbers) -> Array:
         u = as_real(r) / self.scale
         is_negative = u < 0
         # Unlike `abs`, this has the right second derivative at zero.
@@ -72,7 +72,7 @@ class Learned(Residual):
         value = _running_sum(widths * (slope[:, :-1] + widths * (2 * inner + outer) / 6))
         return knots, value, slope, curvature, jnp.pad((outer - inner) / widths, ((0, 0), (0, 1)))
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Array:
         is_finite = jnp.all(jnp.isfinite(self._log_changes))
         return is_finite & (self.scale > 0) & (self.scale < np.inf)
 

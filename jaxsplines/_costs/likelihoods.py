@@ -1,6 +1,6 @@
 """Costs for counts and for outcomes, in which f is a log-rate or a log-odds."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, as_real, positive_field
-from .._core.inputs import as_numbers, require
+from .._core.types import Numbers
+from .._inputs.numbers import as_numbers, require
 from .base import Separable
 
 _MANY = 200
@@ -30,12 +31,12 @@ class Poisson(Separable):
     exposure: Float[Leaf, "..."] = positive_field()
     _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is"
 
-    def __init__(self, exposure: Any = 1.0):
+    def __init__(self, exposure: Numbers = 1.0):
         self.exposure = as_numbers(exposure, "exposure").copy()
         holds = (self.exposure >= 0) & (self.exposure < np.inf)
         require(holds, self.exposure, "exposure", "it must be finite and not negative")
 
-    def term(self, y: Any, z: Any) -> Array:
+    def term(self, y: Numbers, z: Numbers) -> Array:
         exposure, z = as_real(self.exposure), as_real(z)
         return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - as_real(y) * z)
 
@@ -43,14 +44,14 @@ class Poisson(Separable):
     def _is_uniform(self) -> bool:
         return self.exposure.ndim == 0
 
-    def _start(self, y: Array) -> Array:
+    def _anchor(self, y: Array) -> Array:
         return jnp.log((y + 0.5) / jnp.where(self.exposure > 0, self.exposure, 1))
 
     def _excess(self, y: Array, z: Array) -> Array:
-        u = jnp.where(self.exposure > 0, z - self._start(y), 0)
+        u = jnp.where(self.exposure > 0, z - self._anchor(y), 0)
         return 2 * y * (jnp.expm1(u) - u) + jnp.expm1(u)
 
-    def _log_likelihood_at_start(self, y: Array) -> Array:
+    def _log_likelihood_at_anchor(self, y: Array) -> Array:
         # Stirling's series, where the terms of the plain formula would cancel.
         n = jnp.maximum(y, _MANY)
         series = (
@@ -59,10 +60,10 @@ class Poisson(Separable):
         plain = y * jnp.log(y + 0.5) - y - jax.lax.lgamma(y + 1)
         return jnp.where(self.exposure > 0, jnp.where(y > _MANY, series, plain) - 0.5, 0)
 
-    def _admits(self, y: Any) -> Any:
+    def _admits(self, y: Leaf) -> Leaf | bool:
         return (y == 0) | ((y > 0) & (self.exposure > 0))
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Array:
         return jnp.all((self.exposure >= 0) & (self.exposure < np.inf))
 
     def _require_complete(self, count: int) -> None:
@@ -87,7 +88,7 @@ class Logistic(Separable):
 
     _domain: ClassVar[str] = "an outcome must be between 0 and 1"
 
-    def term(self, y: Any, z: Any) -> Array:
+    def term(self, y: Numbers, z: Numbers) -> Array:
         # In this form a small slope is not lost to rounding, which would look like convergence.
         y, z = as_real(y), as_real(z)
         is_high = z > 0
@@ -98,8 +99,8 @@ class Logistic(Separable):
     def _is_uniform(self) -> bool:
         return True
 
-    def _start(self, y: Array) -> Array:
+    def _anchor(self, y: Array) -> Array:
         return jnp.log((y + 0.5) / (1.5 - y))
 
-    def _admits(self, y: Any) -> Any:
+    def _admits(self, y: Leaf) -> Leaf | bool:
         return (y >= 0) & (y <= 1)

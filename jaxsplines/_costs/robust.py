@@ -1,14 +1,13 @@
 """Costs of the residual r = y - z."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, as_real, positive_field
-from .._core.inputs import as_positive, as_scalar, require
+from .._core.types import Numbers, Scalar
+from .._inputs.numbers import as_positive, as_scalar, require
 from .base import Residual
 
 
@@ -20,7 +19,7 @@ class Quadratic(Residual):
         10.0
     """
 
-    def rho(self, r: Any) -> Array:
+    def rho(self, r: Numbers) -> Array:
         return as_real(r) ** 2
 
 
@@ -37,10 +36,10 @@ class Huber(Residual):
 
     delta: Float[Leaf, "..."] | None = positive_field()
 
-    def __init__(self, delta: Any = None):
+    def __init__(self, delta: Scalar | None = None):
         self.delta = None if delta is None else as_positive(delta, "delta")
 
-    def rho(self, r: Any) -> Array:
+    def rho(self, r: Numbers) -> Array:
         self._require_complete(1)
         r, delta = as_real(r), as_real(self.delta)
         is_inside = jnp.abs(r) <= delta
@@ -64,10 +63,10 @@ class LogCosh(Residual):
 
     scale: Float[Leaf, "..."] = positive_field()
 
-    def __init__(self, scale: Any):
+    def __init__(self, scale: Scalar):
         self.scale = as_positive(scale, "scale")
 
-    def rho(self, r: Any) -> Array:
+    def rho(self, r: Numbers) -> Array:
         scale = as_real(self.scale)
         return 2 * scale**2 * _log_cosh(as_real(r) / scale)
 
@@ -91,16 +90,16 @@ class Quantile(Residual):
     q: Float[Leaf, "..."]
     smoothing: Float[Leaf, "..."] = positive_field()
 
-    def __init__(self, q: Any, smoothing: Any):
+    def __init__(self, q: Scalar, smoothing: Scalar):
         self.q = as_scalar(q, "q")
         require((self.q > 0) & (self.q < 1), self.q, "q", "it must be strictly between 0 and 1")
         self.smoothing = as_positive(smoothing, "smoothing")
 
-    def rho(self, r: Any) -> Array:
+    def rho(self, r: Numbers) -> Array:
         r, width = as_real(r), 2 * as_real(self.smoothing)
         return (2 * as_real(self.q) - 1) * r + width * (_log_cosh(r / width) + float(np.log(2)))
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Array:
         return super()._is_valid() & (self.q > 0) & (self.q < 1)
 
 

@@ -8,7 +8,6 @@ slowly the sum itself converges.
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +49,9 @@ class Contour:
             complex_dtype()
         )
 
-    def total(self, terms: Complex[Array, "*batch 2 n"], decay: Any) -> Complex[Array, "*batch"]:
+    def total(
+        self, terms: Complex[Array, "*batch 2 n"], decay: Array | float
+    ) -> Complex[Array, "*batch"]:
         """Sums weighted values of a g that falls like z^-decay. It is zero if that diverges."""
         converges = as_real(decay) > 1
         exponent = jnp.where(converges, as_real(decay) - 1, 1) * float(np.log(2) / self.per_octave)

@@ -1,18 +1,21 @@
-"""Gram matrices ν(h₀ ∗ ν′), as a band of modes summed one by one plus an exact tail."""
+"""Gram matrices, as a band of modes summed one by one plus an exact tail:
 
-from typing import Any
+G[m, n] = ν_m(h₀ ∗ ν_n) = Σ_k ν_m(e_k) conj(ν_n(e_k)) / |L̂[k]|², over k off the null space.
+"""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
+from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul
 from .._measurements.blocks import Block, Points, Responses, Windows, spelled_out
 from .._measurements.modes import Modes
-from .._operators.base import Operator, null_harmonics, spectrum
-from .symbol import Symbol, has_formula, probes
+from .._operators.algebra import Operator, has_formula, null_harmonics
+from .._operators.spectrum import spectrum
+from .symbol import Symbol
 from .tail import tail
+
+_LARGEST_CUTOFF = 2**16
 
 
 def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
@@ -21,6 +24,11 @@ def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
     bands = [block.bandwidth for block in blocks if isinstance(block, Responses)]
     is_exact = all(map(has_formula, operators)) and None not in bands
     return max(64 if is_exact else 1024, least_cutoff(operator, blocks))
+
+
+def wider(cutoff: int) -> int | None:
+    """The band to try after one that was too short, or None if an answer is to be refused."""
+    return 4 * cutoff if 4 * cutoff <= _LARGEST_CUTOFF else None
 
 
 def least_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
@@ -61,25 +69,6 @@ def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array
     return tail_gram(operator, origin, origin, cutoff)[0, 0]
 
 
-def truncation(operator: Operator, block: Block, cutoff: int) -> Float[Array, ""]:
-    """An estimate of the error of a block's Gram matrix, relative to its diagonal."""
-    operator, block = jax.lax.stop_gradient((operator, block))
-    k = as_real(jnp.arange(1, cutoff + 1))
-    if isinstance(block, Responses) and block.bandwidth is None:
-        beyond, spacing = probes(cutoff)
-        lost, kept = (
-            matmul(squared_modulus(block.response(k)), spectrum(operator, k) * count)
-            for k, count in ((beyond, spacing), (k, 1))
-        )
-        return jnp.where(lost.max() == 0, 0, lost.max() / kept.max())
-    if block.order is None:
-        return as_real(0)
-    symbol = Symbol(operator, block.filters, block.filters)
-    size = 2 * jnp.sum(jnp.abs(symbol(k)) * (2 * np.pi * k) ** (2 * block.order))
-    misfit = symbol.misfit(cutoff, 2 * block.order)
-    return jnp.where(misfit == 0, 0, misfit / size)
-
-
 def _against_modes(
     operator: Operator, other: Block, modes: Modes, cutoff: int
 ) -> Float[Array, "m n"]:
@@ -89,7 +78,9 @@ def _against_modes(
     return jnp.concatenate([product.real, -product.imag], axis=1)
 
 
-def _between_sites(operator: Operator, left: Any, right: Any, cutoff: int) -> Float[Array, "m n"]:
+def _between_sites(
+    operator: Operator, left: Points | Windows, right: Points | Windows, cutoff: int
+) -> Float[Array, "m n"]:
     symbol = Symbol(operator, left.filters, right.filters)
     if isinstance(left, Windows) and isinstance(right, Windows):
         return _between_windows(symbol, left, right, cutoff)
@@ -135,5 +126,5 @@ def _mean_rule(width: Array, clearance: Array, cutoff: int) -> tuple[Array, Arra
     return shifts, weights, jnp.broadcast_to(~is_narrow, shifts.shape).astype(np.int32)
 
 
-def _wrapped(lag: Any) -> Array:
+def _wrapped(lag: Array) -> Array:
     return lag - jnp.round(lag)

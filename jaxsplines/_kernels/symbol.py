@@ -1,6 +1,6 @@
 """The spectrum of a kernel between two sets of filters, and its behaviour past a cut-off."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, divide, matmul, real_dtype
-from .._operators.base import Operator, energy, response, spectrum
+from .._operators.algebra import Operator, continued, has_formula, response
+from .._operators.spectrum import energy, spectrum
 from .contour import contour, is_analytic
 
 
@@ -71,11 +72,11 @@ class Symbol(eqx.Module):
         z = as_complex(z)
         total = jnp.ones_like(z)
         if has_formula(self.operator):
-            total /= _continued(self.operator, z) * _continued(self.operator, z.conj()).conj()
+            total /= continued(self.operator, z) * continued(self.operator, z.conj()).conj()
         for operator in filter(has_formula, self.left):
-            total *= _continued(operator, z)
+            total *= continued(operator, z)
         for operator in filter(has_formula, self.right):
-            total *= _continued(operator, z.conj()).conj()
+            total *= continued(operator, z.conj()).conj()
         return total
 
     def _without_formula(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
@@ -93,7 +94,7 @@ class Symbol(eqx.Module):
             total *= 1 if has_formula(operator) else reduced(operator).conj()
         return total
 
-    def _fit(self, cutoff: int) -> Any:
+    def _fit(self, cutoff: int) -> Callable[[Leaf], Array]:
         """Interpolates the factors that have no formula by a polynomial in cutoff / k."""
         count = 10 if real_dtype().itemsize == 8 else 5
         k = np.round(2 * cutoff / (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)))
@@ -101,15 +102,6 @@ class Symbol(eqx.Module):
         inverse = np.linalg.inv(np.vander(2 * cutoff / k - 1)).astype(complex_dtype())
         coefficients = matmul(inverse, self._without_formula(as_real(k)))
         return lambda z: jnp.polyval(coefficients, 2 * cutoff / as_complex(z) - 1)
-
-
-def has_formula(operator: Operator) -> bool:
-    z = jax.ShapeDtypeStruct((), complex_dtype())
-    return jax.eval_shape(lambda z: operator._continued(z), z) is not None
-
-
-def _continued(operator: Operator, z: Array) -> Any:
-    return operator._continued(z)
 
 
 def probes(cutoff: int) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:

@@ -6,13 +6,12 @@ are spaced by octaves too, so all those polynomials come from one constant matri
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
 from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, real_dtype, turn
@@ -80,7 +79,7 @@ _sum = jax.custom_jvp(_look_up, nondiff_argnums=(0, 1))
 
 
 @functools.partial(_sum.defjvp, symbolic_zeros=True)
-def _sum_jvp(cutoff: int, last_from_zero: bool, primals: Any, tangents: Any) -> Any:
+def _sum_jvp(cutoff: int, last_from_zero: bool, primals: PyTree, tangents: PyTree) -> PyTree:
     terms, decays, lag, which = primals
     value = _sum(cutoff, last_from_zero, *primals)
     change = jnp.zeros_like(value)

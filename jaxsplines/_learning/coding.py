@@ -8,15 +8,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.arrays import Leaf, is_known, namespace, real_dtype
-from .._core.clock import Clock
-from .._operators.base import null_harmonics
-from .._operators.polynomial import (
-    Differential,
-    divide_polynomials,
-    multiply_polynomials,
-    null_factor,
-)
+from .._core.arrays import Leaf, real_dtype
+from .._inputs.clock import Clock
+from .._inputs.known import is_known, namespace
+from .._operators.algebra import Differential, null_harmonics
+from .._operators.polynomial import divide_polynomials, multiply_polynomials, null_factor
 
 # The logarithms of 0 and inf are stored as ∓_FAR, since weight decay turns an infinity into NaN.
 # Whatever is past _EDGE, where exp has left float64's range, is read back as 0 or inf.

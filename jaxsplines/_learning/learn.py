@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, is_known, real_dtype
-from .._core.inputs import as_count
+from .._core.arrays import Leaf, as_real, real_dtype
+from .._inputs.known import is_known
+from .._inputs.numbers import as_count
 from .coding import as_stored, codings, widened
 from .selection import select
 

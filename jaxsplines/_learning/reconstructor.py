@@ -1,19 +1,21 @@
 """The reconstruction of Theorem 1 as a module with trainable parameters."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from .._core.arrays import Leaf, is_known
-from .._core.callables import Wrapped
-from .._core.clock import Clock
-from .._core.inputs import as_nonnegative, is_zero
-from .._estimators.representer import representer
-from .._estimators.spline import Spline
-from .._operators.base import Operator, require_operator
+from .._core.arrays import Leaf
+from .._core.types import Numbers, Scalar, Times
+from .._costs.base import Cost
+from .._frontend.representer import representer
+from .._frontend.spline import Spline
+from .._inputs.callables import Wrapped
+from .._inputs.clock import Clock, Period
+from .._inputs.known import is_known
+from .._inputs.numbers import as_nonnegative, is_zero
+from .._measurements.base import Measurements
+from .._operators.algebra import Operator, require_operator
 from .coding import Coded, as_stored, decode, encode, exponential, logarithm, widened
 
 
@@ -42,7 +44,7 @@ class Reconstructor(Coded):
     _lam: Float[Leaf, "..."]
     _gamma2: Float[Leaf, "..."]
     _operator: Operator
-    _cost: Any
+    _cost: PyTree
     _traced_period: Float[Leaf, "..."] | None
     # As a leaf it would be worn away by weight decay.
     _known_period: float | None = eqx.field(static=True)
@@ -52,10 +54,10 @@ class Reconstructor(Coded):
         self,
         operator: Operator,
         *,
-        lam: Any,
-        gamma2: Any = 0.0,
-        cost: Any = None,
-        period: Any = 1.0,
+        lam: Scalar,
+        gamma2: Scalar = 0.0,
+        cost: Cost | None = None,
+        period: Period = 1.0,
     ):
         require_operator(operator)
         if cost is not None and (isinstance(cost, type) or not callable(cost)):
@@ -73,7 +75,9 @@ class Reconstructor(Coded):
         self._traced_period = None if is_known(clock) else clock.period
         self._is_dated = clock.is_dated
 
-    def __call__(self, measurements: Any, y: Any, weights: Any = None) -> Spline:
+    def __call__(
+        self, measurements: Measurements | Times, y: Numbers, weights: Numbers | None = None
+    ) -> Spline:
         """The reconstruction from these data, which are as for `representer`."""
         return representer(
             self.operator,
@@ -102,9 +106,9 @@ class Reconstructor(Coded):
         return _read(self._gamma2)
 
     @property
-    def cost(self) -> Any:
+    def cost(self) -> Cost | None:
         """F, or None for the quadratic cost."""
-        return decode(self._stored("cost"))
+        return decode(stored_part(self, "cost"))
 
     @property
     def period(self) -> Float[Leaf, "..."]:
@@ -113,10 +117,11 @@ class Reconstructor(Coded):
             return np.asarray(self._known_period)
         return self._traced_period
 
-    def _stored(self, name: str) -> Any:
-        """The free numbers behind an attribute."""
-        part = getattr(self, f"_{name}")
-        return part.unwrap() if isinstance(part, Wrapped) else part
+
+def stored_part(model: Reconstructor, name: str) -> PyTree:
+    """The free numbers behind an attribute."""
+    part = getattr(model, f"_{name}")
+    return part.unwrap() if isinstance(part, Wrapped) else part
 
 
 def _store(value: Leaf) -> Leaf:

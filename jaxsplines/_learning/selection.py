@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.clock import Clock
-from .._operators.base import Operator
+from .._inputs.clock import Clock
+from .._operators.algebra import Operator
 from .coding import is_parameter
-from .reconstructor import Reconstructor
+from .reconstructor import Reconstructor, stored_part
 
 _STORED = ("operator", "lam", "gamma2", "cost")
 
@@ -55,7 +55,7 @@ def _child(node: Any, word: str, name: str) -> Any:
                 f"train names {name!r}, but a Reconstructor's period is fixed; see js.find_period"
             )
         if word in _STORED:
-            return node._stored(word)
+            return stored_part(node, word)
     elif isinstance(node, Mapping):
         for key in node:
             if str(key) == word:

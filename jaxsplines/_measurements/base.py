@@ -1,16 +1,16 @@
 """What all measurements offer."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.arrays import as_real, real_dtype
-from .._core.clock import Clock
-from .._core.function import PeriodicFunction
+from .._core.arrays import Leaf, as_real, real_dtype
+from .._core.types import Numbers
+from .._inputs.clock import Clock, Period
+from .._inputs.function import PeriodicFunction, clock_of, measured
 from .blocks import Block, Responses
 from .modes import decode, has_modes
 
@@ -31,14 +31,14 @@ class Measurements(eqx.Module):
     """
 
     @abc.abstractmethod
-    def response(self, k: Any, period: Any) -> Array:
+    def response(self, k: Array, period: Leaf) -> Array:
         """The measurements of exp(j 2π k t / period) for a vector k: shape `(M, len(k))`."""
 
     def __call__(self, f: PeriodicFunction) -> Array:
         if not isinstance(f, PeriodicFunction):
             raise ValueError(f"measurements apply to a FourierSeries or a Spline, not to {f!r}")
-        blocks = self._blocks(f._clock)
-        parts = [f._measure(block) for block in blocks]
+        blocks = self._blocks(clock_of(f))
+        parts = [measured(f, block) for block in blocks]
         return decode(blocks, parts[0] if len(parts) == 1 else jnp.concatenate(parts))
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class Measurements(eqx.Module):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return (Responses(self, clock.period.astype(real_dtype()), len(self), None),)
 
-    def _require_usable(self, is_active: Any) -> None:
+    def _require_usable(self, is_active: Leaf | bool) -> None:
         """Raises if a known measurement that counts is not well defined."""
 
 
@@ -64,9 +64,17 @@ class BuiltIn(Measurements):
     @abc.abstractmethod
     def __len__(self) -> int: ...
 
-    def response(self, k: Any, period: Any = 1.0) -> Array:
+    def response(self, k: Numbers, period: Period = 1.0) -> Array:
         blocks, k = self._blocks(Clock.of(period)), jnp.atleast_1d(as_real(k))
         rows = jnp.concatenate([block.response(k) for block in blocks])
         if not has_modes(blocks):
             return rows
         return decode(blocks, rows.real) + 1j * decode(blocks, rows.imag)
+
+
+def blocks_of(measurements: Measurements, clock: Clock) -> tuple[Block, ...]:
+    return measurements._blocks(clock)
+
+
+def require_usable(measurements: Measurements, is_active: Leaf | bool) -> None:
+    measurements._require_usable(is_active)

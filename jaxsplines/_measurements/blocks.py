@@ -1,24 +1,21 @@
 """Measurements as the solvers see them: blocks of real functionals on the unit circle."""
 
 import abc
-import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, Self, runtime_checkable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, matmul, turn
-from .._core.linalg import in_chunks
+from .._core.loops import in_chunks
 from .._core.module import LightModule
-from .._core.padding import pad
-from .._core.series import by_row, one_sided, sum_series, values_on_grid
-from .._core.status import Code, first_failure, unless
-from .._operators.base import Operator, response
+from .._core.series import by_row, frequencies, one_sided, sum_series, values_on_grid
+from .._core.status import OK, Code, StatusCode, first_failure, unless
+from .._operators.algebra import Operator, response
 
 
 class Block(LightModule):
@@ -61,34 +58,31 @@ class Block(LightModule):
         unfiltered = self.unfiltered_response(as_real(k))
         return unfiltered * self.gain(k)[None] if self.filters else unfiltered
 
+    def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
+        """A bound on |ν_m(e_k)| over the block."""
+        return jnp.max(jnp.abs(self.response(k)), axis=0)
+
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
-        k = as_real(jnp.arange(len(coefficients)))
+        k = frequencies(len(coefficients))
         weights = one_sided(coefficients)
         return self.in_chunks(lambda rows: matmul(rows.response(k), weights).real, len(k))
 
-    def in_chunks(self, function: Callable[[Any], Array], width: int) -> Array:
+    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
         """`function(self)`, a few rows at a time if the block can be cut."""
         return function(self)
 
-    def check(self, is_active: Bool[Array, " m"]) -> Any:
+    def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         """The status code of the functionals that count."""
-        return Code.OK.value
+        return OK
 
-    def cleaned(self) -> Any:
+    def cleaned(self) -> Self:
         """The block with harmless numbers in place of those that are not usable."""
         return self
 
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.ones(self.size, bool)
 
-    def padded(self, size: int) -> Any:
-        """A known block with its last functional repeated, if it can be."""
-        return None
-
-    def replace(self, **changes: Any) -> Any:
-        return dataclasses.replace(self, **changes)
-
-    def after(self, filters: tuple[Operator, ...]) -> Any:
+    def after(self, filters: tuple[Operator, ...]) -> Self:
         return self.replace(filters=self.filters + filters)
 
 
@@ -113,7 +107,7 @@ class Points(Block):
         return self.derivative == 0 and not self.filters
 
     @property
-    def factor(self) -> Any:
+    def factor(self) -> Leaf | int:
         return 1 if self.unit is None else self.unit
 
     def slope(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
@@ -123,11 +117,15 @@ class Points(Block):
         waves = turn(self.phase[:, None] * k[None])
         return waves * self.slope(k)[None] if self.derivative else waves
 
+    def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
+        own = jnp.abs(self.factor * (2 * np.pi * as_real(k)) ** self.derivative)
+        return own * jnp.abs(self.gain(k)) if self.filters else own
+
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
-        k = as_real(jnp.arange(len(coefficients)))
+        k = frequencies(len(coefficients))
         return sum_series(by_row(self.slope(k) * self.gain(k), coefficients), self.phase)
 
-    def in_chunks(self, function: Callable[[Any], Array], width: int) -> Array:
+    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
         def of_rows(phase: Array) -> Array:
             return function(self.replace(phase=phase, is_resolved=None))
 
@@ -136,16 +134,11 @@ class Points(Block):
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.isfinite(self.phase)
 
-    def check(self, is_active: Bool[Array, " m"]) -> Any:
+    def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         return _check_positions(self, is_active)
 
-    def cleaned(self) -> Any:
-        # Padding joins the last point, where it keeps known positions in order.
-        last = jax.lax.stop_gradient(jnp.max(jnp.where(self.is_usable(), self.phase, 0)))
-        return self.replace(phase=jnp.where(self.is_usable(), self.phase, last), is_resolved=None)
-
-    def padded(self, size: int) -> Any:
-        return self.replace(phase=pad(self.phase, size))
+    def cleaned(self) -> Self:
+        return self.replace(phase=jnp.where(self.is_usable(), self.phase, 0), is_resolved=None)
 
 
 class Lattice(Block):
@@ -174,13 +167,13 @@ class Lattice(Block):
         return self.as_points().unfiltered_response(k)
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
-        k = as_real(jnp.arange(len(coefficients)))
+        k = frequencies(len(coefficients))
         return values_on_grid(by_row(self.gain(k) * turn(k * self.offset), coefficients), self.n)
 
-    def check(self, is_active: Bool[Array, " m"]) -> Any:
+    def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         return unless(jnp.isfinite(self.offset), Code.NOT_FINITE)
 
-    def cleaned(self) -> Any:
+    def cleaned(self) -> Self:
         return self.replace(offset=jnp.where(jnp.isfinite(self.offset), self.offset, 0))
 
 
@@ -212,7 +205,10 @@ class Windows(Block):
             self.centre[:, None] * k[None]
         )
 
-    def in_chunks(self, function: Callable[[Any], Array], width: int) -> Array:
+    def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
+        return jnp.abs(self.gain(k)) / jnp.maximum(1, np.pi * k * jnp.min(self.width))
+
+    def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
         def of_rows(rows: tuple[Array, Array]) -> Array:
             return function(self.replace(start=rows[0], width=rows[1], is_resolved=None))
 
@@ -221,22 +217,24 @@ class Windows(Block):
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.isfinite(self.start) & jnp.isfinite(self.width) & (self.width > 0)
 
-    def check(self, is_active: Bool[Array, " m"]) -> Any:
+    def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         is_empty = is_active & (self.width <= 0)
         return first_failure(unless(~is_empty, Code.BAD_WINDOW), _check_positions(self, is_active))
 
-    def cleaned(self) -> Any:
+    def cleaned(self) -> Self:
         start, width = (jnp.where(self.is_usable(), x, 0.5) for x in (self.start, self.width))
         return self.replace(start=start, width=width, is_resolved=None)
 
-    def padded(self, size: int) -> Any:
-        return self.replace(start=pad(self.start, size), width=pad(self.width, size))
+
+@runtime_checkable
+class Responding(Protocol):
+    def response(self, k: Array, period: Leaf) -> Array: ...
 
 
 class Responses(Block):
     """Functionals known only by their frequency response."""
 
-    measurements: Any
+    measurements: Responding
     period: Float[Leaf, ""]
     n: int = eqx.field(static=True)
     bandwidth: int | None = eqx.field(static=True)
@@ -254,11 +252,11 @@ class Responses(Block):
         k = as_real(jnp.arange((self.bandwidth or 2) + 1))
         return jnp.all(jnp.isfinite(self.measurements.response(k, self.period)), axis=1)
 
-    def check(self, is_active: Bool[Array, " m"]) -> Any:
+    def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         return unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
 
 
-def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> Any:
+def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> StatusCode:
     is_resolved = True if block.is_resolved is None else block.is_resolved
     return first_failure(
         unless(block.is_usable() | ~is_active, Code.NOT_FINITE),
@@ -271,7 +269,7 @@ def spelled_out(block: Block) -> Block:
     return block.as_points() if isinstance(block, Lattice) else block
 
 
-def split_rows(rows: Any, lengths: list[int]) -> list[Any]:
+def split_rows(rows: Leaf, lengths: list[int]) -> list[Leaf]:
     bounds = np.cumsum([0, *lengths]).tolist()
     return [rows[start:stop] for start, stop in itertools.pairwise(bounds)]
 

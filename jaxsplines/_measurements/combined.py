@@ -1,15 +1,16 @@
 """Measurements made from other measurements."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._core.clock import Clock
-from .._operators.base import Operator
+from .._core.arrays import Leaf
+from .._core.types import Times
+from .._inputs.clock import Clock
+from .._operators.algebra import Operator
 from .._operators.multiplier import Filter
-from .base import BuiltIn, Measurements
+from .base import BuiltIn, Measurements, blocks_of, require_usable
 from .blocks import Block, split_rows
 from .local import Samples
 
@@ -30,7 +31,9 @@ class Filtered(BuiltIn):
     measurements: Measurements
     filter: Operator
 
-    def __init__(self, measurements: Any, response: Operator | Callable[[Array], Any]):
+    def __init__(
+        self, measurements: Measurements | Times, response: Operator | Callable[[Array], ArrayLike]
+    ):
         self.measurements = as_measurements(measurements)
         self.filter = response if isinstance(response, Operator) else Filter(response)
 
@@ -38,10 +41,10 @@ class Filtered(BuiltIn):
         return len(self.measurements)
 
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
-        return tuple(block.after((self.filter,)) for block in self.measurements._blocks(clock))
+        return tuple(block.after((self.filter,)) for block in blocks_of(self.measurements, clock))
 
-    def _require_usable(self, is_active: Any) -> None:
-        self.measurements._require_usable(is_active)
+    def _require_usable(self, is_active: Leaf | bool) -> None:
+        require_usable(self.measurements, is_active)
 
 
 class Stacked(BuiltIn):
@@ -54,7 +57,7 @@ class Stacked(BuiltIn):
 
     parts: tuple[Measurements, ...]
 
-    def __init__(self, *parts: Any):
+    def __init__(self, *parts: Measurements | Times):
         if not parts:
             raise ValueError("Stacked needs at least one set of measurements")
         self.parts = tuple(map(as_measurements, parts))
@@ -63,17 +66,17 @@ class Stacked(BuiltIn):
         return sum(map(len, self.parts))
 
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
-        return tuple(block for part in self.parts if len(part) for block in part._blocks(clock))
+        return tuple(block for part in self.parts if len(part) for block in blocks_of(part, clock))
 
-    def _require_usable(self, is_active: Any) -> None:
+    def _require_usable(self, is_active: Leaf | bool) -> None:
         lengths = [len(part) for part in self.parts]
         actives = (
             split_rows(is_active, lengths) if np.ndim(is_active) else [is_active] * len(lengths)
         )
         for part, active in zip(self.parts, actives, strict=True):
-            part._require_usable(active)
+            require_usable(part, active)
 
 
-def as_measurements(value: Any) -> Measurements:
+def as_measurements(value: Measurements | Times) -> Measurements:
     """Measurements as they are, and anything else as the positions of samples."""
     return value if isinstance(value, Measurements) else Samples(value)

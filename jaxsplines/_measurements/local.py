@@ -1,14 +1,14 @@
 """Measurements at points and over windows."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._core.arrays import Leaf, is_known, namespace, real_dtype
-from .._core.clock import Clock, as_times
-from .._core.inputs import as_count, require
+from .._core.arrays import Leaf, real_dtype
+from .._core.types import Times
+from .._inputs.clock import Clock, as_times
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import as_count, require
 from .base import BuiltIn
 from .blocks import Block, Lattice, Points, Windows
 
@@ -31,7 +31,7 @@ class Samples(BuiltIn):
     derivative: int = eqx.field(static=True)
     _is_dated: bool = eqx.field(static=True)
 
-    def __init__(self, t: Any, derivative: int = 0):
+    def __init__(self, t: Times, derivative: int = 0):
         self.t, self._is_dated = _as_positions(t, "t")
         self.derivative = as_count(derivative, "derivative")
 
@@ -43,7 +43,7 @@ class Samples(BuiltIn):
         unit = (clock.period**-self.derivative).astype(real_dtype()) if self.derivative else None
         return (Points(clock.phase(self.t), self.derivative, unit, _resolved(clock, self.t)),)
 
-    def _require_usable(self, is_active: Any) -> None:
+    def _require_usable(self, is_active: Leaf | bool) -> None:
         _require_finite(self.t, is_active, "t")
 
 
@@ -59,7 +59,7 @@ class Grid(BuiltIn):
     offset: Float[Leaf, ""]
     _is_dated: bool = eqx.field(static=True)
 
-    def __init__(self, n: int, offset: Any = 0.0):
+    def __init__(self, n: int, offset: Times = 0.0):
         self.n = as_count(n, "n", 1)
         self.offset, self._is_dated = as_times(offset, "offset")
         if self.offset.ndim != 0:
@@ -89,7 +89,7 @@ class Averages(BuiltIn):
     stop: Float[Leaf, "..."]
     _is_dated: bool = eqx.field(static=True)
 
-    def __init__(self, start: Any, stop: Any):
+    def __init__(self, start: Times, stop: Times):
         self.start, self._is_dated = _as_positions(start, "start")
         self.stop, stop_is_dated = _as_positions(stop, "stop")
         if self.start.shape != self.stop.shape:
@@ -106,7 +106,7 @@ class Averages(BuiltIn):
             width = clock.cycles(self.stop - self.start).astype(real_dtype())
         return (Windows(clock.phase(self.start), width, _resolved(clock, self.start)),)
 
-    def _require_usable(self, is_active: Any) -> None:
+    def _require_usable(self, is_active: Leaf | bool) -> None:
         _require_finite(self.start, is_active, "start")
         _require_finite(self.stop, is_active, "stop")
         if is_known(self, is_active):
@@ -115,17 +115,21 @@ class Averages(BuiltIn):
             require(holds, self.stop, "stop", remedy)
 
 
-def _as_positions(value: Any, name: str) -> tuple[Leaf, bool]:
+def holds_dates(samples: Samples) -> bool:
+    return samples._is_dated
+
+
+def _as_positions(value: Times, name: str) -> tuple[Leaf, bool]:
     times, is_dated = as_times(value, name)
     if times.ndim > 1:
         raise ValueError(f"{name} must be a vector, but has shape {times.shape}; use jax.vmap")
     return namespace(times).atleast_1d(times), is_dated
 
 
-def _resolved(clock: Clock, t: Leaf) -> Any:
+def _resolved(clock: Clock, t: Leaf) -> Leaf | None:
     return None if is_known(t, clock) else clock.resolves(t)
 
 
-def _require_finite(values: Leaf, is_active: Any, name: str) -> None:
+def _require_finite(values: Leaf, is_active: Leaf | bool, name: str) -> None:
     if is_known(values, is_active) and not np.isfinite(values).all():
         require(np.isfinite(values) | np.logical_not(is_active), values, name, _LEAVE_OUT)

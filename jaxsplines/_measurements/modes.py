@@ -1,6 +1,6 @@
 """Complex Fourier samples as real functionals, and their data as real rows."""
 
-from typing import Any
+from typing import Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._core.arrays import Leaf, as_complex, divide
 from .._core.series import by_row, look_up
-from .._core.status import Code, unless
+from .._core.status import Code, StatusCode, unless
 from .blocks import Block, split_rows
 
 
@@ -35,6 +35,9 @@ class Modes(Block):
         same, opposite = (as_complex(self.k[:, None] == sign * k[None]) for sign in (1, -1))
         return jnp.concatenate([(same + opposite) / 2, (same - opposite) / 2j])
 
+    def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
+        return jnp.abs(self.gain(k))  # They may lie between the given frequencies.
+
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         return self.rows_of(look_up(coefficients, self.k))
 
@@ -46,13 +49,13 @@ class Modes(Block):
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.tile(jnp.isfinite(self.k) & (self.k == jnp.round(self.k)), 2)
 
-    def check(self, is_active: Bool[Array, " m"]) -> Any:
+    def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         return unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
 
-    def cleaned(self) -> Any:
+    def cleaned(self) -> Self:
         return self.replace(k=jnp.where(self.is_usable()[: self.count], self.k, 0))
 
-    def paired(self, is_active: Bool[Array, " count"]) -> Any:
+    def paired(self, is_active: Bool[Array, " count"]) -> Self:
         """Matches the i-th sample at k with the i-th sample at -k."""
         key = jnp.where(is_active, self.k, np.inf)
         order = jnp.argsort(key, stable=True).astype(np.int32)
@@ -113,7 +116,9 @@ def encode(
 
 
 def decode(
-    blocks: tuple[Block, ...], rows: Float[Array, "m ..."], kind: str = "values"
+    blocks: tuple[Block, ...],
+    rows: Float[Array, "m ..."],
+    kind: Literal["values", "residuals", "coefficients"] = "values",
 ) -> Inexact[Array, "count ..."]:
     """One number for each of the user's measurements: "values", "residuals" or "coefficients"."""
     if not has_modes(blocks):

@@ -1,15 +1,15 @@
 """Measurements defined in the Fourier domain."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, is_known, namespace, real_dtype
-from .._core.clock import Clock
-from .._core.inputs import as_frequencies, as_numbers, require
+from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
 from .._core.series import look_up
+from .._core.types import Numbers
+from .._inputs.clock import Clock, Period
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import as_frequencies, as_numbers, require
 from .base import BuiltIn, Measurements
 from .blocks import Block, Responses
 from .modes import Modes
@@ -28,7 +28,7 @@ class FourierSamples(BuiltIn):
 
     k: Float[Leaf, "..."]
 
-    def __init__(self, k: Any):
+    def __init__(self, k: Numbers):
         k = as_frequencies(k)
         if k.ndim > 1:
             raise ValueError(f"k must be a vector, but has shape {k.shape}")
@@ -54,7 +54,7 @@ class Functionals(Measurements):
 
     coefficients: Complex[Leaf, "..."]
 
-    def __init__(self, coefficients: Any):
+    def __init__(self, coefficients: Numbers):
         c = as_numbers(coefficients, "coefficients", allow_complex=True)
         if c.ndim != 2 or c.shape[1] == 0:
             raise ValueError(f"coefficients must have shape (M, K + 1), not {c.shape}")
@@ -63,7 +63,7 @@ class Functionals(Measurements):
             require(~is_complex, c[:, :1], "coefficients", "the mean of a real functional is real")
         self.coefficients = c.astype(complex_dtype())
 
-    def response(self, k: Any, period: Any = 1.0) -> Array:
+    def response(self, k: Numbers, period: Period = 1.0) -> Array:
         return look_up(as_complex(self.coefficients).T, -jnp.atleast_1d(as_real(k))).T
 
     def __len__(self) -> int:
@@ -73,7 +73,7 @@ class Functionals(Measurements):
         period = clock.period.astype(real_dtype())
         return (Responses(self, period, len(self), self.coefficients.shape[-1] - 1),)
 
-    def _require_usable(self, is_active: Any) -> None:
+    def _require_usable(self, is_active: Leaf | bool) -> None:
         if is_known(self, is_active):
             holds = np.isfinite(self.coefficients) | np.logical_not(is_active).reshape(-1, 1)
             require(holds, self.coefficients, "coefficients", "they must be finite")

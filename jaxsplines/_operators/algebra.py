@@ -1,21 +1,303 @@
-"""Sums, products and adjoints of operators. Polynomials stay polynomials."""
+"""Operators, and the classes that their sums, products, powers and adjoints lead to.
 
+Each of these builds the others, so they share a module. Polynomials in D stay polynomials.
+"""
+
+import abc
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, is_known, namespace
-from .._core.inputs import require
-from .base import Operator, both_signs, response
-from .polynomial import Differential, I, Polynomial, Power, multiply_polynomials
+from .._core.arrays import Leaf, as_complex, as_real, epsilon, positive_field, squared_modulus, turn
+from .._core.types import Numbers, Scalar
+from .._inputs.function import PeriodicFunction, filtered
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import as_count, as_numbers, as_positive, as_scalar, require
+from .polynomial import (
+    both_signs,
+    divide_polynomials,
+    find_null_frequencies,
+    multiply_polynomials,
+    null_factor,
+    vanishes,
+)
 
 # The zeros of a sum that is not a polynomial are sought up to this frequency.
 _HIGHEST_SOUGHT = 1024
+
+
+class Operator(eqx.Module):
+    """A real, linear, shift-invariant operator L, acting on the phase `t / period`.
+
+    Operators combine with `+`, `-`, `@`, a scalar `*` and `**`. To define one, write
+    `response`, and set `order` and, if there are any, `null_frequencies`.
+
+    Attributes:
+        order: The power s with which |L̂[k]| grows like |k|^s.
+        null_frequencies: The k, of both signs, at which L̂[k] = 0 (Proposition 1).
+
+    Example:
+        >>> class Tension(js.Operator):
+        ...     stiffness: jax.Array
+        ...     order = 2
+        ...     null_frequencies = (0,)
+        ...     def response(self, k):
+        ...         return k * jnp.sqrt(k**2 + self.stiffness) * 1j
+        >>> f = js.representer(Tension(jnp.array(4.0)), [0.1, 0.4, 0.8], [1, 2, 0], lam=0.0)
+        >>> round(float(f(0.4)), 3)
+        2.0
+    """
+
+    if TYPE_CHECKING:
+        order: ClassVar[Leaf]
+        null_frequencies: ClassVar[tuple[int, ...]]
+    else:
+        order: eqx.AbstractVar[Leaf | float]
+        null_frequencies = ()
+
+    # Makes `array * operator` reach `__rmul__`.
+    __array_ufunc__ = None
+
+    @abc.abstractmethod
+    def response(self, k: Numbers) -> Array:
+        """L̂[k], the factor by which L multiplies exp(j 2π k t / period)."""
+
+    def adjoint(self) -> "Operator":
+        """L*, whose response is the conjugate of L's."""
+        return Adjoint(self)
+
+    def __call__(self, f: PeriodicFunction) -> PeriodicFunction:
+        """The function L f."""
+        return filtered(f, self)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return _add(self, other)
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return _add(self, -other)
+
+    def __neg__(self) -> "Operator":
+        return -1.0 * self
+
+    def __mul__(self, factor: Scalar) -> "Operator":
+        if isinstance(factor, Operator):
+            raise ValueError("operators compose with @; * takes a scalar")
+        return _scale(self, as_scalar(factor, "an operator's factor"))
+
+    def __rmul__(self, factor: Scalar) -> "Operator":
+        return self * factor
+
+    def __truediv__(self, divisor: Scalar) -> "Operator":
+        return self * (1 / as_scalar(divisor, "an operator's divisor"))
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return _compose(self, other)
+
+    def __pow__(self, exponent: Scalar) -> "Operator":
+        count = as_count(exponent, "the power of an operator other than D")
+        return _repeat(self, count)
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def _energy(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
+        return squared_modulus(response(self, k))
+
+    def _has_formula(self) -> bool:
+        return False
+
+    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        raise NotImplementedError(f"{self} has no formula at complex frequencies")
+
+    def _as_polynomial(self) -> "Polynomial | None":
+        return None
+
+    def _is_valid(self) -> Leaf | bool:
+        """Whether traced parameters are in range."""
+        return True
+
+
+class Polynomial(Operator):
+    """Σ c[n] Dⁿ, seen as a factor that holds each null frequency once, times a cofactor."""
+
+    @abc.abstractmethod
+    def _coefficients(self) -> Float[Leaf, " n"]:
+        """c, from the constant term up."""
+
+    def _cofactor(self) -> Float[Leaf, " n"]:
+        return divide_polynomials(self._coefficients(), null_factor(null_harmonics(self)))
+
+    def response(self, k: Numbers) -> Array:
+        k = as_real(k)
+        result = jnp.polyval(as_complex(self._cofactor())[::-1], 2j * np.pi * as_complex(k))
+        for null in null_harmonics(self):
+            # In this form the zeros are exact.
+            result *= (
+                as_complex(4 * np.pi**2 * (null - k) * (null + k))
+                if null
+                else 2j * np.pi * as_complex(k)
+            )
+        return result
+
+    def _has_formula(self) -> bool:
+        return True
+
+    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        return 1j**self.order * jnp.polyval(as_complex(self._coefficients()), 1 / (2j * np.pi * z))
+
+    def _as_polynomial(self) -> "Polynomial":
+        return self
+
+    def adjoint(self) -> "Polynomial":
+        signs = (-1.0) ** np.arange(self.order + 1)
+        return Differential(self._coefficients() * signs, self.null_frequencies)
+
+    def __str__(self) -> str:
+        if not is_known(self):
+            return f"a polynomial of degree {self.order} in D"
+        names = ["I", "D", *(f"D**{n}" for n in range(2, self.order + 1))]
+        terms = [
+            name if c == 1 else f"{c:.6g} * {name}"
+            for c, name in zip(np.asarray(self._coefficients()), names, strict=False)
+            if c != 0
+        ]
+        return " + ".join(reversed(terms)).replace("+ -", "- ")
+
+
+class Power(Polynomial):
+    """factor · Dⁿ. Knowing that there are no other terms is what makes D² fastest."""
+
+    factor: Float[Leaf, ""]
+    order: int = eqx.field(static=True)
+
+    @property
+    def null_frequencies(self) -> tuple[int, ...]:
+        return (0,) if self.order else ()
+
+    def _coefficients(self) -> Float[Leaf, " n"]:
+        return self.factor * np.eye(self.order + 1)[-1]
+
+    def _energy(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
+        return (as_real(self.factor) * (2 * np.pi * k) ** self.order) ** 2
+
+    def _is_valid(self) -> Leaf | bool:
+        return jnp.isfinite(self.factor) & (self.factor != 0)
+
+    def adjoint(self) -> "Power":
+        return Power(self.factor * (-1.0) ** self.order, self.order)
+
+    def __pow__(self, exponent: Scalar) -> Operator:
+        if isinstance(exponent, int | np.integer):
+            count = as_count(exponent, "the power of D")
+            return Power(self.factor**count, self.order * count)
+        exponent = as_scalar(exponent, "the power of D")
+        require(
+            self.factor > 0, self.factor, "the factor of D", "only a positive one has real powers"
+        )
+        if self.order == 0:
+            return Power(self.factor**exponent, 0)
+        power = Fractional(self.order * exponent)
+        is_plain = is_known(self.factor) and self.factor == 1
+        return power if is_plain else self.factor**exponent * power
+
+
+class Differential(Polynomial):
+    """The operator Σ c[n] Dⁿ.
+
+    Args:
+        coefficients: c, from the constant term up.
+        null_frequencies: Where the response vanishes. They are found, up to rounding, from known
+            coefficients. Traced coefficients declare them, and have none if they do not.
+
+    Example:
+        >>> js.Differential([4 * math.pi**2, 0, 1]).null_frequencies
+        (-1, 1)
+    """
+
+    coefficients: Float[Leaf, " n"]
+    null_frequencies: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, coefficients: Numbers, null_frequencies: Numbers | None = None):
+        c = as_numbers(coefficients, "coefficients")
+        if c.ndim != 1 or len(c) == 0:
+            raise ValueError(f"coefficients must be a vector, but have shape {c.shape}")
+        declared = both_signs(() if null_frequencies is None else null_frequencies)
+        if is_known(c):
+            require(np.isfinite(c), c, "coefficients", "they must be finite")
+            if not c.any():
+                raise ValueError("coefficients are all zero, which leaves no operator")
+            c = np.trim_zeros(c, "b").copy()
+            is_single = np.asarray(coefficients).dtype == np.float32
+            found = find_null_frequencies(c, float(np.finfo("f" if is_single else "d").eps))
+            if not np.all(vanishes(c, declared, epsilon())):
+                raise ValueError(
+                    f"null_frequencies are {declared}, but the response vanishes at {found}"
+                )
+            declared = both_signs(declared + found)
+        if len(declared) >= len(c):
+            raise ValueError(
+                f"a polynomial of degree {len(c) - 1} cannot vanish at all of {declared}"
+            )
+        self.coefficients = c
+        self.null_frequencies = declared
+
+    @property
+    def order(self) -> int:
+        return self.coefficients.shape[-1] - 1
+
+    def _coefficients(self) -> Float[Leaf, " n"]:
+        return self.coefficients
+
+    def _as_polynomial(self) -> Polynomial:
+        if is_known(self) and not np.any(np.asarray(self.coefficients)[:-1]):
+            return Power(np.asarray(self.coefficients)[-1], self.order)
+        return self
+
+    def _is_valid(self) -> Leaf | bool:
+        c = as_real(self.coefficients)
+        # Coefficients may have been found null in float32, and be used in float64.
+        are_null = vanishes(c, self.null_frequencies, float(np.finfo("f").eps))
+        return jnp.all(jnp.isfinite(c)) & (c[-1] != 0) & jnp.all(are_null)
+
+
+class Fractional(Operator):
+    """D^s, whose response is (j 2π k)^s."""
+
+    order: Float[Leaf, ""] = positive_field()
+    null_frequencies = (0,)
+
+    def __init__(self, order: Scalar):
+        self.order = as_positive(order, "the power of D")
+
+    def response(self, k: Numbers) -> Array:
+        k, order = as_real(k), as_real(self.order)
+        size = jnp.exp(order * jnp.log(2 * np.pi * jnp.abs(jnp.where(k == 0, 1, k))))
+        quarter = turn(order / 4)
+        return as_complex(size * jnp.abs(jnp.sign(k))) * jnp.where(k > 0, quarter, quarter.conj())
+
+    def _has_formula(self) -> bool:
+        return True
+
+    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        return jnp.broadcast_to(turn(as_real(self.order) / 4), z.shape)
+
+    def _as_polynomial(self) -> Polynomial | None:
+        degree = whole_order(self.order)
+        return None if degree is None else Power(np.ones(()), degree)
+
+    def _is_valid(self) -> Leaf | bool:
+        return (self.order > 0) & (self.order < np.inf)
+
+    def __pow__(self, exponent: Scalar) -> Operator:
+        return Fractional(self.order * as_positive(exponent, "the power of D"))
+
+    def __str__(self) -> str:
+        return f"D**{float(self.order):.8g}" if is_known(self) else "D**s"
 
 
 class Sum(Operator):
@@ -24,23 +306,24 @@ class Sum(Operator):
     null_frequencies: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def order(self) -> Any:
+    def order(self) -> Leaf | float:
         orders = self.left.order, self.right.order
         return max(orders) if is_known(orders) else jnp.maximum(*map(as_real, orders))
 
-    def response(self, k: Any) -> Array:
+    def response(self, k: Numbers) -> Array:
         return response(self.left, as_real(k)) + response(self.right, as_real(k))
 
-    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"] | None:
+    def _has_formula(self) -> bool:
+        return has_formula(self.left) and has_formula(self.right)
+
+    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         total = jnp.zeros_like(z)
         for term in (self.left, self.right):
-            if (reduced := term._continued(z)) is None:
-                return None
             lag = as_complex(term.order) - as_complex(self.order)
-            total += reduced * jnp.exp(lag * jnp.log(2 * np.pi * z))
+            total += continued(term, z) * jnp.exp(lag * jnp.log(2 * np.pi * z))
         return total
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Leaf | bool:
         return self.left._is_valid() & self.right._is_valid()
 
     def __str__(self) -> str:
@@ -52,19 +335,21 @@ class Product(Operator):
     right: Operator
 
     @property
-    def order(self) -> Any:
+    def order(self) -> Leaf | float:
         return self.left.order + self.right.order
 
     @property
     def null_frequencies(self) -> tuple[int, ...]:
         return both_signs(self.left.null_frequencies + self.right.null_frequencies)
 
-    def response(self, k: Any) -> Array:
+    def response(self, k: Numbers) -> Array:
         return response(self.left, as_real(k)) * response(self.right, as_real(k))
 
-    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"] | None:
-        left, right = self.left._continued(z), self.right._continued(z)
-        return None if left is None or right is None else left * right
+    def _has_formula(self) -> bool:
+        return has_formula(self.left) and has_formula(self.right)
+
+    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        return continued(self.left, z) * continued(self.right, z)
 
     def _as_polynomial(self) -> Polynomial | None:
         left, right = self.left._as_polynomial(), self.right._as_polynomial()
@@ -75,7 +360,7 @@ class Product(Operator):
         coefficients = multiply_polynomials(left._coefficients(), right._coefficients())
         return Differential(coefficients, self.null_frequencies)
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Leaf | bool:
         return self.left._is_valid() & self.right._is_valid()
 
     def __str__(self) -> str:
@@ -86,35 +371,91 @@ class Adjoint(Operator):
     operator: Operator
 
     @property
-    def order(self) -> Any:
+    def order(self) -> Leaf | float:
         return self.operator.order
 
     @property
     def null_frequencies(self) -> tuple[int, ...]:
         return self.operator.null_frequencies
 
-    def response(self, k: Any) -> Array:
+    def response(self, k: Numbers) -> Array:
         return response(self.operator, as_real(k)).conj()
 
     def adjoint(self) -> Operator:
         return self.operator
 
-    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"] | None:
-        mirrored = self.operator._continued(z.conj())
-        return None if mirrored is None else mirrored.conj()
+    def _has_formula(self) -> bool:
+        return has_formula(self.operator)
 
-    def _as_polynomial(self) -> Any:
+    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        return continued(self.operator, z.conj()).conj()
+
+    def _as_polynomial(self) -> Polynomial | None:
         polynomial = self.operator._as_polynomial()
         return None if polynomial is None else polynomial.adjoint()
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Leaf | bool:
         return self.operator._is_valid()
 
     def __str__(self) -> str:
         return f"({self.operator}).adjoint()"
 
 
-def add(left: Operator, right: Any) -> Operator:
+D: Operator = Power(np.ones(()), 1)
+I: Operator = Power(np.ones(()), 0)
+
+
+def require_operator(operator: object, name: str = "operator") -> None:
+    if not isinstance(operator, Operator):
+        raise ValueError(f"{name} must be an operator such as js.D**2, but is {operator!r}")
+
+
+def response(operator: Operator, k: Float[Leaf, "*k"]) -> Complex[Array, "*k"]:
+    """L̂[k] as a complex array of k's shape, whatever a user's method returns."""
+    return jnp.broadcast_to(as_complex(operator.response(as_real(k))), k.shape)
+
+
+def null_harmonics(operator: Operator) -> tuple[int, ...]:
+    """The null frequencies that are not negative."""
+    return tuple(sorted({abs(k) for k in operator.null_frequencies}))
+
+
+def as_polynomial(operator: Operator) -> Polynomial | None:
+    """The same operator as a polynomial in D, if it is one. A traced order hides that it is."""
+    return operator._as_polynomial()
+
+
+def squared_response(operator: Operator, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
+    return operator._energy(as_real(k))
+
+
+def has_valid_parameters(operator: Operator) -> Leaf | bool:
+    return operator._is_valid()
+
+
+def has_formula(operator: Operator) -> bool:
+    """Whether the response is known at complex frequencies."""
+    return operator._has_formula()
+
+
+def continued(operator: Operator, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+    """L̂(z) / (2πz)^order at complex z right of the origin, for an operator with a formula."""
+    return operator._continued(z)
+
+
+def polynomial_coefficients(polynomial: Polynomial) -> Float[Leaf, " n"]:
+    return polynomial._coefficients()
+
+
+def cofactor(polynomial: Polynomial) -> Float[Leaf, " n"]:
+    return polynomial._cofactor()
+
+
+def whole_order(order: Leaf | int) -> int | None:
+    return int(order) if is_known(order) and float(order).is_integer() else None
+
+
+def _add(left: Operator, right: object) -> Operator:
     if not isinstance(right, Operator):
         raise ValueError(f"an operator adds only to operators; write {right!r} * js.I")
     shared = both_signs([k for k in left.null_frequencies if k in right.null_frequencies])
@@ -126,12 +467,12 @@ def add(left: Operator, right: Any) -> Operator:
     return Differential(first + second, shared)
 
 
-def scale(operator: Operator, factor: Leaf) -> Operator:
+def _scale(operator: Operator, factor: Leaf) -> Operator:
     require(abs(factor) < np.inf, factor, "an operator's factor", "it must be finite")
-    return compose(Power(factor, 0), operator)
+    return _compose(Power(factor, 0), operator)
 
 
-def compose(left: Operator, right: Any) -> Operator:
+def _compose(left: Operator, right: object) -> Operator:
     if not isinstance(right, Operator):
         raise ValueError("@ composes two operators; to apply one to a function, write L(f)")
     product = Product(left, right)
@@ -143,8 +484,8 @@ def compose(left: Operator, right: Any) -> Operator:
     return product
 
 
-def repeat(operator: Operator, count: int) -> Operator:
-    return functools.reduce(compose, [operator] * count) if count else I
+def _repeat(operator: Operator, count: int) -> Operator:
+    return functools.reduce(_compose, [operator] * count) if count else I
 
 
 def _cancellations(left: Operator, right: Operator) -> tuple[int, ...]:

@@ -1,18 +1,19 @@
 """Operators and filters given by a user's own frequency response."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, real_dtype
-from .._core.callables import Wrapped, wrap
-from .._core.inputs import as_scalar, require
-from .base import Operator, both_signs, null_harmonics
+from .._core.types import Numbers, Scalar
+from .._inputs.callables import Wrapped, wrap
+from .._inputs.numbers import as_scalar, require
+from .algebra import Operator, null_harmonics
+from .polynomial import both_signs
 
 # A filter that falls faster than k to this power is treated as falling at this rate.
 _FASTEST_FALL = -2.0
@@ -40,16 +41,18 @@ class Multiplier(Operator):
     order: Float[Leaf, ""]
     null_frequencies: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, response: Callable[[Array], Any], order: Any, null_frequencies: Any = ()):
+    def __init__(
+        self, response: Callable[[Array], ArrayLike], order: Scalar, null_frequencies: Numbers = ()
+    ):
         self.function = _wrap_response(response)
         self.order = as_scalar(order, "order")
         require(abs(self.order) < np.inf, self.order, "order", "it must be finite")
         self.null_frequencies = both_signs(null_frequencies)
 
-    def response(self, k: Any) -> Array:
+    def response(self, k: Numbers) -> Array:
         return _evaluate(self.function, k)
 
-    def _is_valid(self) -> Any:
+    def _is_valid(self) -> Leaf | bool:
         nulls = as_real(np.array(null_harmonics(self), float))
         beside = jnp.maximum(jnp.abs(self.response(nulls + 1)), jnp.abs(self.response(nulls + 2)))
         return jnp.all(jnp.abs(self.response(nulls)) <= 1e-5 * beside)
@@ -60,10 +63,10 @@ class Filter(Operator):
 
     function: Wrapped
 
-    def __init__(self, response: Callable[[Array], Any]):
+    def __init__(self, response: Callable[[Array], ArrayLike]):
         self.function = _wrap_response(response)
 
-    def response(self, k: Any) -> Array:
+    def response(self, k: Numbers) -> Array:
         return _evaluate(self.function, k)
 
     @property
@@ -75,7 +78,7 @@ class Filter(Operator):
         return jax.lax.stop_gradient(jnp.maximum(jnp.round(20 * slope) / 20, _FASTEST_FALL))
 
 
-def _wrap_response(response: Any) -> Wrapped:
+def _wrap_response(response: object) -> Wrapped:
     if not callable(response):
         raise ValueError(f"response must be a function of k, but is {response!r}")
     try:
@@ -84,7 +87,7 @@ def _wrap_response(response: Any) -> Wrapped:
         raise ValueError("response must be written with jax.numpy, to be traced") from error
 
 
-def _evaluate(function: Wrapped, k: Any) -> Array:
+def _evaluate(function: Wrapped, k: Numbers) -> Array:
     k = as_real(k)
     one = jax.vmap(lambda k: jnp.reshape(as_complex(function(k)), ()))
     values = one(jnp.abs(k).reshape(-1, 1)).reshape(k.shape)

@@ -1,36 +1,39 @@
 """The evidence for each of many periods."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, is_known, namespace, real_dtype
-from .._core.clock import Clock, as_durations
-from .._core.inputs import require
-from .._core.padding import pad, padded_size
-from .._core.status import raise_if_failed
-from .._kernels.continuity import require_order
-from .._measurements.local import Samples
-from .._operators.base import Operator, require_operator
-from .._operators.polynomial import D
-from .evidence import Data, log_evidence
+from .._core.arrays import Leaf, as_real, epsilon, real_dtype
+from .._core.types import Durations, Numbers, Times
+from .._frontend.data import with_errors
+from .._frontend.orders import require_order
+from .._frontend.padding import pad, padded_size
+from .._frontend.smooth import CUBIC
+from .._frontend.status import Status
+from .._inputs.clock import Clock, as_durations
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import require
+from .._measurements.local import Samples, holds_dates
+from .._operators.algebra import Operator, as_polynomial, require_operator
+from .evidence import Data, best_evidence, log_evidence
 from .series import Series, as_series, progress_bar
 from .shortlist import MOST_FREQUENCIES
 
-CUBIC = D**2
 _POINTS_AT_ONCE = 4096
 _MATRIX_ENTRIES_AT_ONCE = 2**22
 
 
 def periodogram(
-    t: Any,
-    y: Any,
-    periods: Any,
+    t: Times,
+    y: Numbers,
+    periods: Durations,
     *,
-    yerr: Any = None,
+    yerr: Numbers | None = None,
     operator: Operator = CUBIC,
     progress: bool = True,
 ) -> Array:
@@ -54,7 +57,7 @@ def periodogram(
     """
     operator, samples = checked(operator), Samples(t)
     periods, is_dated = as_durations(periods, "periods")
-    Clock(np.ones(()), is_dated).require_kind(samples._is_dated, "t")
+    Clock(np.ones(()), is_dated).require_kind(holds_dates(samples), "t")
     if periods.size > MOST_FREQUENCIES:
         raise ValueError(
             f"periods has {periods.size} entries, past the limit of {MOST_FREQUENCIES:.0e}; use "
@@ -76,8 +79,13 @@ def checked(operator: Operator) -> Operator:
     """The operator as a polynomial if it is one, which cannot be told once it is traced."""
     require_operator(operator)
     require_order(operator, 0)
-    polynomial = operator._as_polynomial()
+    polynomial = as_polynomial(operator)
     return operator if polynomial is None else polynomial
+
+
+class Rating(NamedTuple):
+    log_evidence: Float[np.ndarray, " k"]
+    parameters: Float[np.ndarray, "k 2"]
 
 
 class Judge:
@@ -88,44 +96,65 @@ class Judge:
         self.operator, self.batch_size = operator, _batch_size(operator, size)
         self.span = float(np.ptp(series.t)) or 1.0
         self.t = pad(series.t, size, 0)
-        parts = {name: pad(getattr(series, name), size, 0) for name in ("y", "noise", "counts")}
-        self.data = jax.device_put(_data(series._replace(**parts)))
-
-    def rate(self, frequencies: Float[np.ndarray, " k"], progress: bool = False) -> tuple[Any, Any]:
-        """The log evidence, and its slope in the frequency. Phases are reduced in float64."""
-        found, drift = [], (self.t / self.span).astype(real_dtype())
-        for first in progress_bar(range(0, len(frequencies), self.batch_size), "ranking", progress):
-            cycles = np.outer(pad(frequencies[first:][: self.batch_size], self.batch_size), self.t)
-            phases = (cycles - np.floor(cycles)).astype(real_dtype())
-            found.append(jax.device_get(_with_slopes(self.operator, self.data, phases, drift)))
-        values, slopes, codes = (
-            np.concatenate(x)[: len(frequencies)] for x in zip(*found, strict=True)
+        self.data = jax.device_put(
+            jax.tree.map(lambda x: pad(x, size, 0) if x.ndim else x, _data(series))
         )
+
+    def rate(self, frequencies: Float[np.ndarray, " k"], progress: bool = False) -> Rating:
+        found = [
+            self._rate_batch(frequencies[first:][: self.batch_size], np.full((1, 2), np.nan))
+            for first in progress_bar(
+                range(0, len(frequencies), self.batch_size), "ranking", progress
+            )
+        ]
+        values, parameters, codes = map(np.concatenate, zip(*found, strict=True))
         if codes.all():
-            raise_if_failed(codes[0])
-        return values.astype(np.float64), slopes.astype(np.float64) * self.span
+            raise ValueError(Status(codes[0]).message)
+        return Rating(values, parameters)
+
+    def slopes(
+        self, frequencies: Float[np.ndarray, " k"], parameters: Float[np.ndarray, "k 2"]
+    ) -> Float[np.ndarray, " k"]:
+        """Of the log evidence in the frequency. At their best, the parameters need not follow."""
+        step, size = epsilon() ** (1 / 3) / 5 / self.span, self.batch_size
+        both, settled = (
+            np.append(frequencies + step, frequencies - step),
+            np.tile(parameters, (2, 1)),
+        )
+        found = [
+            self._rate_batch(both[first:][:size], settled[first:][:size])[0]
+            for first in range(0, len(both), size)
+        ]
+        ahead, behind = np.split(np.concatenate(found), 2)
+        return (ahead - behind) / (2 * step)
+
+    def _rate_batch(self, frequencies: np.ndarray, settled: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Phases are reduced in float64."""
+        cycles = np.outer(pad(frequencies, self.batch_size), self.t)
+        phases = (cycles - np.floor(cycles)).astype(real_dtype())
+        orders = np.argsort(phases, stable=True).astype(np.int32)
+        settled = pad(settled, self.batch_size, dtype=real_dtype())
+        (values, parameters), codes = jax.device_get(
+            _rate(self.operator, self.data, phases, orders, settled)
+        )
+        return tuple(x[: len(frequencies)] for x in (values.astype(np.float64), parameters, codes))
 
 
-@jax.jit
-def _with_slopes(operator: Operator, data: Data, phases: Array, drift: Array) -> tuple[Array, ...]:
-    def one(phase: Array) -> tuple[Array, ...]:
-        return jax.jvp(lambda p: log_evidence(operator, data, p), (phase,), (drift,), has_aux=True)
-
-    return jax.vmap(one)(phases)
+_rate = jax.jit(jax.vmap(best_evidence, (None, None, 0, 0, 0)))
 
 
 def _traced(operator: Operator, series: Series, periods: Leaf, has_traced_times: bool) -> Array:
     data = _data(series)
 
     def from_phase(phase: Array) -> Array:
-        return log_evidence(operator, data, phase)[0]
+        return log_evidence(operator, data, phase)
 
     def from_period(period: Array) -> Array:
         clock, t = Clock(period, False), as_real(series.t)
         # Traced times were rounded before their middle was taken from them.
         reach = jnp.max(jnp.abs(t)) + (jnp.abs(series.middle) if has_traced_times else 0)
         is_valid = data.is_valid & clock.is_valid & clock.resolves(reach)
-        return log_evidence(operator, data._replace(is_valid=is_valid), clock.phase(t))[0]
+        return log_evidence(operator, data._replace(is_valid=is_valid), clock.phase(t))
 
     batch_size = _batch_size(operator, len(series.t))
     if is_known(series.t, periods):
@@ -133,7 +162,7 @@ def _traced(operator: Operator, series: Series, periods: Leaf, has_traced_times:
     return _in_batches(from_period, as_real(periods), batch_size)
 
 
-def _in_batches(function: Any, rows: Array, batch_size: int) -> Array:
+def _in_batches(function: Callable[[Array], Array], rows: Array, batch_size: int) -> Array:
     """Padding the last batch spares it a program of its own."""
     batch_size = min(batch_size, len(rows))
     index = np.minimum(np.arange(len(rows) + -len(rows) % batch_size), len(rows) - 1)
@@ -142,12 +171,18 @@ def _in_batches(function: Any, rows: Array, batch_size: int) -> Array:
 
 
 def _data(series: Series) -> Data:
-    y, noise, unit = (x.astype(real_dtype()) for x in (series.y, series.noise, series.unit))
-    return Data(y, noise, series.counts, unit, namespace(series).asarray(series.is_valid))
+    xp = namespace(series)
+    weights, errors = series.counts.astype(series.y.dtype), None
+    if series.yerr is not None:
+        # Error bars below the data's own rounding would leave the range of the precision.
+        yerr = xp.where(series.counts, xp.maximum(series.yerr, 8 * epsilon() ** 0.75), 1)
+        weights, errors, _ = with_errors(weights, yerr)
+    data = jax.tree.map(lambda x: x.astype(real_dtype()), (series.y, weights, errors, series.unit))
+    return Data(*data, xp.asarray(series.is_valid))
 
 
 def _batch_size(operator: Operator, size: int) -> int:
     batch_size = max(1, min(64, _POINTS_AT_ONCE // size))
-    if operator._as_polynomial() is None:
+    if as_polynomial(operator) is None:
         return max(1, min(batch_size, _MATRIX_ENTRIES_AT_ONCE // size**2))
     return batch_size

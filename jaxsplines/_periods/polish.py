@@ -17,9 +17,11 @@ def polish(
     judge: Judge, grid: FrequencyGrid, starts: Float[np.ndarray, " n"], progress: bool
 ) -> Float[np.ndarray, "k 2"]:
     """Ranks the starts, and returns rows (frequency, log evidence) for the best, highest first."""
-    value, slope = _rated(judge, starts, progress)
+    value, parameters = judge.rate(starts, progress)
+    value = np.where(np.isfinite(value), value, -np.inf)
     best = np.argsort(-value, stable=True)[: max(_FEWEST_CLIMBERS, judge.batch_size)]
-    frequency, value, slope = starts[best], value[best], slope[best]
+    frequency, value = starts[best], value[best]
+    slope = np.nan_to_num(judge.slopes(frequency, parameters[best]))
     step = np.sign(slope) * grid.step / 2
     for _ in progress_bar(range(_MOST_STEPS), "polishing", progress):
         step = np.clip(frequency + step, grid.low, grid.high) - frequency
@@ -28,7 +30,8 @@ def polish(
         if len(moving) == 0:
             break
         tried, old_slope = step[moving], slope[moving]
-        new_value, new_slope = _rated(judge, frequency[moving] + tried, False)
+        new_value, parameters = judge.rate(frequency[moving] + tried)
+        new_slope = np.nan_to_num(judge.slopes(frequency[moving] + tried, parameters))
         is_better = new_value > value[moving]
         # Where the slope would vanish, by the secant, as a share of the step that was tried.
         fall = 1 - new_slope / old_slope
@@ -39,8 +42,3 @@ def polish(
         frequency[moved] += tried[is_better]
         value[moved], slope[moved] = new_value[is_better], new_slope[is_better]
     return np.stack([frequency, value], axis=1)[np.argsort(-value, stable=True)]
-
-
-def _rated(judge: Judge, frequencies: np.ndarray, progress: bool) -> tuple[np.ndarray, np.ndarray]:
-    value, slope = judge.rate(frequencies, progress)
-    return np.where(np.isfinite(value), value, -np.inf), np.where(np.isfinite(slope), slope, 0)

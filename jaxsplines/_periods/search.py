@@ -4,17 +4,18 @@ import dataclasses
 import datetime
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._core.arrays import is_known
-from .._core.clock import Clock
-from .._estimators.posterior import Posterior
-from .._estimators.smooth import smooth
-from .._measurements.local import Samples
-from .._operators.base import Operator
-from .periodogram import CUBIC, Judge, checked
+from .._core.types import Duration, Numbers, Times
+from .._frontend.posterior import Posterior
+from .._frontend.smooth import CUBIC, smooth
+from .._inputs.clock import Clock
+from .._inputs.known import is_known
+from .._measurements.local import Samples, holds_dates
+from .._operators.algebra import Operator
+from .periodogram import Judge, checked
 from .polish import polish
 from .series import as_series
 from .shortlist import FrequencyGrid, shortlist
@@ -30,10 +31,13 @@ _MARGIN, _TIE = 2.0, 0.05
 _SIGNIFICANCE = 0.01
 
 
+_Period: TypeAlias = float | datetime.timedelta | np.timedelta64
+
+
 class Candidate(NamedTuple):
     """A local maximum of `periodogram`."""
 
-    period: Any
+    period: _Period
     log_evidence: float
 
 
@@ -48,7 +52,7 @@ class PeriodSearch:
         false_alarm: A cautious estimate of the chance that white noise does as well in this range.
     """
 
-    period: Any
+    period: _Period
     fit: Posterior
     candidates: tuple[Candidate, ...]
     false_alarm: float
@@ -59,7 +63,7 @@ class PeriodSearch:
         return self.false_alarm < _SIGNIFICANCE
 
     def __repr__(self) -> str:
-        def shown(period: Any) -> str:
+        def shown(period: _Period) -> str:
             return f"{period:.8g}" if isinstance(period, float) else str(period)
 
         title = "Period" if self.is_significant else "No period found; the best guess is"
@@ -73,12 +77,12 @@ class PeriodSearch:
 
 
 def find_period(
-    t: Any,
-    y: Any,
+    t: Times,
+    y: Numbers,
     *,
-    min_period: Any,
-    max_period: Any,
-    yerr: Any = None,
+    min_period: Duration,
+    max_period: Duration,
+    yerr: Numbers | None = None,
     operator: Operator = CUBIC,
     progress: bool = True,
 ) -> PeriodSearch:
@@ -111,7 +115,7 @@ def find_period(
     samples = Samples(t)
     clocks = Clock.of(min_period, "min_period"), Clock.of(max_period, "max_period")
     for clock in clocks:
-        clock.require_kind(samples._is_dated, "t")
+        clock.require_kind(holds_dates(samples), "t")
     shortest, longest = (float(clock.period) for clock in clocks)
     if not shortest < longest:
         raise ValueError(f"max_period is {longest:g}; it must exceed min_period, {shortest:g}")
@@ -132,7 +136,7 @@ def find_period(
     false_alarm = _false_alarm(judge, grid, peaks[0, 1], len(series.t))
 
     periods = np.clip(1 / peaks[:, 0], shortest, longest).tolist()
-    periods = [_duration(p, judge.span) for p in periods] if samples._is_dated else periods
+    periods = [_duration(p, judge.span) for p in periods] if holds_dates(samples) else periods
     fit = smooth(samples, y, periods[0], yerr=yerr, operator=operator)
     candidates = tuple(map(Candidate, periods, peaks[:, 1].tolist()))
     found = PeriodSearch(periods[0], fit, candidates, false_alarm)
@@ -147,7 +151,7 @@ def find_period(
 
 def _in_order(peaks: np.ndarray, span: float) -> np.ndarray:
     """The distinct rows (frequency, log evidence): the one to prefer, and then the highest."""
-    distinct: list[Any] = []
+    distinct: list[np.ndarray] = []
     for peak in peaks[np.argsort(-peaks[:, 1], stable=True)]:
         if all(abs(peak[0] - other[0]) * span > 0.25 for other in distinct):
             distinct.append(peak)
@@ -170,7 +174,7 @@ def _false_alarm(judge: Judge, grid: FrequencyGrid, log_evidence: float, size: i
     return -math.expm1(-trials * math.exp(-max(gain, 0)))
 
 
-def _duration(days: float, span: float) -> Any:
+def _duration(days: float, span: float) -> _Period:
     """A standard timedelta, unless its microseconds would shift the phase over the span."""
     if 1e-6 / 86400 * span / days**2 < 1e-4:
         return datetime.timedelta(days=days)

@@ -1,15 +1,17 @@
 """A time series whose period is not known: checked, centred, and without its units."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.arrays import Leaf, is_known, namespace
-from .._core.inputs import require
-from .._estimators.observations import as_data, per_measurement
+from .._core.arrays import Leaf
+from .._core.types import Numbers
+from .._frontend.data import as_data, per_measurement
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import require
 from .._measurements.local import Samples
 
 _FEWEST_POINTS = 3
@@ -22,20 +24,20 @@ class Series(NamedTuple):
     Attributes:
         t: The times less `middle`, which keeps their digits.
         y: The data less their mean, in multiples of `unit`.
-        noise: The stated variances in that unit, or zeros.
+        yerr: The stated errors in that unit, if there are any.
         is_valid: Whether traced input is in range.
     """
 
     t: Float[Leaf, " m"]
     y: Float[Leaf, "m ..."]
-    noise: Float[Leaf, " m"]
+    yerr: Float[Leaf, " m"] | None
     counts: Bool[Leaf, " m"]
     middle: Float[Leaf, ""]
     unit: Float[Leaf, ""]
-    is_valid: Any
+    is_valid: Bool[Leaf, ""]
 
 
-def as_series(samples: Samples, y: Any, yerr: Any) -> Series:
+def as_series(samples: Samples, y: Numbers, yerr: Numbers | None) -> Series:
     t, y = samples.t, as_data(y, samples)
     if y.dtype.kind == "c":
         raise ValueError("y is complex; give its parts as two channels")
@@ -56,7 +58,7 @@ def as_series(samples: Samples, y: Any, yerr: Any) -> Series:
             f"y has {counts.sum()} value(s), but comparing periods needs {_FEWEST_POINTS} or more"
         )
     is_valid = xp.all(xp.stack([xp.all(c[0]) for c in checks])) & (counts.sum() >= _FEWEST_POINTS)
-    stated = xp.broadcast_to(stated * (yerr is not None), counts.shape)
+    stated = xp.broadcast_to(stated, counts.shape)
     if xp is np:
         t, y, stated, rows, counts = (x[counts] for x in (t, y, stated, rows, counts))
 
@@ -65,8 +67,8 @@ def as_series(samples: Samples, y: Any, yerr: Any) -> Series:
     y = _centred(y, rows if is_known(rows) or not is_known(y) else np.isfinite(y))[0]
     unit = xp.max(xp.abs(xp.where(rows, y, 0)))
     unit = xp.where(unit > 0, unit, 1)
-    y, noise = xp.where(rows, y, 0) / unit, (xp.where(counts, stated, 0) / unit) ** 2
-    return Series(t, y, noise, counts, middle, unit, is_valid)
+    stated = None if yerr is None else xp.where(counts, stated, 0) / unit
+    return Series(t, xp.where(rows, y, 0) / unit, stated, counts, middle, unit, is_valid)
 
 
 def _centred(values: Leaf, counts: Leaf) -> tuple[Leaf, Leaf]:
@@ -82,7 +84,7 @@ def _centred(values: Leaf, counts: Leaf) -> tuple[Leaf, Leaf]:
     return xp.where(counts, values - mean, 0), (first + mean)[0]
 
 
-def progress_bar(steps: Sequence[Any], label: str, progress: bool) -> Iterator[Any]:
+def progress_bar(steps: Sequence[int], label: str, progress: bool) -> Iterator[int]:
     """The steps, with a bar if they prove slow. The first may compile, and so is not timed."""
     yield from steps[:1]
     if progress and len(steps) > 2:

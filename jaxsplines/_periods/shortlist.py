@@ -1,7 +1,7 @@
 """The frequencies worth a spline's time: peaks of the power of one sinusoid, and of four."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -70,18 +70,21 @@ def shortlist(
 
 def _weights(series: Series) -> Float[np.ndarray, " m"]:
     """What a sinusoid cannot follow acts as noise, so that no small error bar may dominate."""
-    weights = 1 / (series.noise + np.median(series.noise) + 1e-6)
+    noise = np.zeros(len(series.t)) if series.yerr is None else series.yerr**2
+    weights = 1 / (noise + np.median(noise) + 1e-6)
     y = series.y.reshape(len(weights), -1)
     variance = np.average((y - np.average(y, 0, weights)) ** 2, 0, weights).mean()
-    weights = 1 / (series.noise + 0.1 * variance + 1e-12)
+    weights = 1 / (noise + 0.1 * variance + 1e-12)
     return weights / weights.sum()
 
 
-def _powers(t: Any, y: Any, weights: Any, middle: float, step: float, size: int) -> tuple[Any, Any]:
+def _powers(
+    t: np.ndarray, y: np.ndarray, weights: np.ndarray, middle: float, step: float, size: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The variance that a sinusoid explains (Lomb-Scargle's), and that plus its harmonics'."""
     weighted = weights * y.T
 
-    def sums(values: Any, harmonic: int) -> Any:
+    def sums(values: np.ndarray, harmonic: int) -> np.ndarray:
         return fourier_sums(t, values, harmonic * middle, harmonic * step, size)
 
     first = sums(np.vstack([weights, weighted]), 1)
@@ -95,7 +98,11 @@ def _powers(t: Any, y: Any, weights: Any, middle: float, step: float, size: int)
 
 
 def fourier_sums(
-    t: Float[np.ndarray, " m"], values: Float[np.ndarray, "c m"], middle: Any, step: Any, size: int
+    t: Float[np.ndarray, " m"],
+    values: Float[np.ndarray, "c m"],
+    middle: float,
+    step: float,
+    size: int,
 ) -> Complex[np.ndarray, "c size"]:
     """Σ values · exp(-j 2π f t) at f = middle + step · (n - size / 2), by a non-uniform FFT."""
     cells, sharpness = 2 * size, 0.75 * np.pi / _REACH
@@ -111,7 +118,7 @@ def fourier_sums(
     return np.concatenate([spectrum[:, -size // 2 :], spectrum[:, : size // 2]], axis=1) * gain
 
 
-def _peaks(power: Any) -> tuple[Any, Any]:
+def _peaks(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The place of each local maximum, from a parabola through its neighbours, and its height."""
     index = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     rise, fall = power[index] - power[index - 1], power[index] - power[index + 1]

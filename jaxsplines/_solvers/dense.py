@@ -1,17 +1,32 @@
-"""The whole system as one matrix: any operator and any measurements, in O(M³)."""
+"""The whole system as one matrix: any operator and any measurements, in O(M³).
 
-from typing import Any
+It is the system of `interface.py` (Badoual, Fageot and Unser, Proposition 4 and Theorem 2), with
+the strongest modes taken out of G₀ and put beside the null modes in P. Mode n then has the prior
+precision ρ_n, which is |L̂[k]|², or γ² on the null space. Scaling the rows keeps every entry finite
+for w = 0 and for ρ = ∞:
+
+    [ W G + λ I          W P      ] [a]   [W y + λ force]
+    [ Pᵀ / (1 + ρ)   -ρ / (1 + ρ) ] [b] = [      0      ].
+
+For queries whose prior covariance with the measurements is g, and whose modes are p, the mean is
+gᵀa + pᵀb. The covariance is the prior's, of G's modes, less [g; p]ᵀ S⁻¹ [W g; p / (1 + ρ)], where S
+is the matrix above. It is balanced, factored by LU, and each solution is refined once.
+"""
+
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from .._core.arrays import as_complex, as_real, epsilon, matmul, squared_modulus
-from .._core.inputs import as_count
-from .._core.status import Code, unless
+from .._core.module import LightModule
+from .._core.series import frequencies, look_up
+from .._core.status import Answer, Code, StatusCode, unless
+from .._inputs.numbers import as_count
 from .._kernels.gram import (
     band_gram,
     default_cutoff,
@@ -19,12 +34,25 @@ from .._kernels.gram import (
     least_cutoff,
     tail_gram,
     tail_variance,
-    truncation,
 )
-from .._kernels.kernel import default_tolerance
+from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.blocks import Block, Points, spelled_out, stacked_response, total_size
-from .._operators.base import Operator, energy, is_null, null_harmonics, spectrum
-from .interface import Design, Factor, Hints, Solution, Solver, row_lam, shares
+from .._operators.algebra import Operator, null_harmonics
+from .._operators.spectrum import energy, is_null, spectrum
+from .interface import (
+    Design,
+    Factor,
+    Hints,
+    Leverages,
+    LikelihoodTerms,
+    Solution,
+    Solver,
+    Term,
+    finite_leverages,
+    finite_likelihood,
+    row_lam,
+    shares,
+)
 
 # The strongest modes get columns of their own, like the null space. In the Gram matrix they would
 # swamp the rest, and the nearly null ones would leave no digits at all.
@@ -63,24 +91,15 @@ class Dense(Solver):
     def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
         return max(self.n_modes or default_cutoff(operator, blocks), least_cutoff(operator, blocks))
 
-    def _pays_to_pad(self, padded: tuple[Block, ...]) -> bool:
-        return total_size(padded) <= min(self.max_size, 512)
-
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Dense | None":
         cutoff = 4 * self._cutoff(operator, blocks)
         fits = cutoff * max(total_size(blocks), 512) <= _MOST_FEATURES
         return Dense(self.max_size, cutoff, self.tolerance) if fits else None
 
-    def _prepare(
-        self,
-        operator: Operator,
-        blocks: tuple[Block, ...],
-        is_active: Bool[Array, " m"],
-        plan: Any,
-        hints: Hints,
-    ) -> "DenseDesign":
-        blocks, cutoff = tuple(map(spelled_out, blocks)), self._cutoff(operator, blocks)
-        k = as_real(jnp.arange(cutoff + 1))
+    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> "DenseDesign":
+        operator, blocks = term.operator, tuple(map(spelled_out, term.blocks))
+        cutoff = self._cutoff(operator, blocks)
+        k = frequencies(cutoff + 1)
         weakness = jax.lax.stop_gradient(energy(operator, k))
         count = min(cutoff, _EXPLICIT + len(null_harmonics(operator)))
         strongest = 1 + jax.lax.top_k(-weakness[1:], count)[1]
@@ -108,13 +127,12 @@ def _columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"]:
 class DenseDesign(Design):
     """`gram` leaves out the explicit modes, and `basis` holds their measurements."""
 
-    operator: Operator
-    blocks: tuple[Block, ...]
-    code: Any
     gram: Float[Array, "m m"]
     basis: Float[Array, "m b"]
     explicit: Int[Array, " e"]
     variances: Float[Array, " k"]
+
+    has_checked_formula: ClassVar[bool] = True
 
     def precisions(
         self, gamma2: Float[Array, ""] | None
@@ -124,7 +142,9 @@ class DenseDesign(Design):
         null = is_null(self.operator, k)
         return jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k)), null
 
-    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> "DenseFactor":
+    def factor(
+        self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
+    ) -> "DenseFactor":
         precision, null = self.precisions(gamma2)
         prior, data = shares(precision)
         diagonal = row_lam(weights, lam)
@@ -134,13 +154,13 @@ class DenseDesign(Design):
                 [data[:, None] * self.basis.T, -jnp.diag(prior)],
             ]
         )
-        rows, columns = jax.lax.stop_gradient(self._balance(weights, diagonal, precision))
+        rows, columns = jax.lax.stop_gradient(self.balance(weights, diagonal, precision))
         # The determinant counts the prior's normalisation only for the null modes.
         excess = jnp.sum(jnp.log(jnp.where(null, 1, prior))) + jnp.sum(jnp.log(rows * columns))
-        system = System.of(rows[:, None] * matrix * columns[None], rows, columns)
+        system = System.of(rows[:, None] * matrix * columns[None], rows, columns, kept)
         return DenseFactor(self, weights, diagonal, data, system, excess)
 
-    def _balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
+    def balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
         """Row and column scales that make pivoting independent of units."""
         prior, data = shares(precision)
         floor = jnp.max(self.variances) * jnp.sum(self.basis**2, axis=1)
@@ -155,7 +175,7 @@ class DenseDesign(Design):
         columns = jnp.concatenate([columns, 1 / jnp.sqrt(known)])
         return 1 / (pivots * columns), columns
 
-    def solution(self, a: Float[Array, " m"], b: Float[Array, " b"], code: Any) -> Solution:
+    def solution(self, a: Float[Array, " m"], b: Float[Array, " b"], code: StatusCode) -> Solution:
         k, count = as_real(jnp.arange(len(self.variances))), len(self.explicit)
         band = as_complex(self.variances) * matmul(
             as_complex(a), stacked_response(self.blocks, k).conj()
@@ -167,13 +187,14 @@ class DenseDesign(Design):
     def band(self, block: Block) -> int:
         return max(len(self.variances) - 1, super().band(block))
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
-        return self.fourier_from_band(solution, solution.state, k)
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+        band, beyond = solution.state, self.spectrum_of_kernels(solution, k)
+        return Answer(jnp.where(jnp.abs(k) < len(band), look_up(band, k), beyond))
 
-    def roughness(self, solution: Solution) -> Float[Array, ""]:
+    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
         a, k = solution.coefficients, as_real(self.explicit)
         modes = energy(self.operator, k) * squared_modulus(solution.state[self.explicit])
-        return jnp.sum(a * matmul(self.gram, a)) + jnp.sum(jnp.where(k == 0, 1, 2) * modes)
+        return Answer(jnp.sum(a * matmul(self.gram, a)) + jnp.sum(jnp.where(k == 0, 1, 2) * modes))
 
     def covariances(self, queries: Block) -> Float[Array, "q n"]:
         """The prior covariance with each measurement, and the explicit modes, at the queries."""
@@ -181,7 +202,7 @@ class DenseDesign(Design):
         return jnp.concatenate([cross, _columns(queries, self.explicit)], axis=1)
 
 
-class System(eqx.Module):
+class System(LightModule):
     """A balanced square system, factored once."""
 
     matrix: Float[Array, "n n"]
@@ -190,10 +211,15 @@ class System(eqx.Module):
     factors: tuple[Array, Array]
 
     @staticmethod
-    def of(matrix: Array, rows: Array, columns: Array) -> "System":
-        return System(matrix, rows, columns, lu_factor(jax.lax.stop_gradient(matrix)))
+    def of(
+        matrix: Array, rows: Array, columns: Array, factors: tuple[Array, Array] | None = None
+    ) -> "System":
+        return System(matrix, rows, columns, factors or lu_factor(jax.lax.stop_gradient(matrix)))
 
-    def _solve_balanced(self, rhs: Array) -> Array:
+    def log_det(self) -> Float[Array, ""]:
+        return _log_det(self.matrix, self.factors)
+
+    def solve_balanced(self, rhs: Array) -> Array:
         return jax.lax.custom_linear_solve(
             lambda x: matmul(self.matrix, x),
             rhs,
@@ -204,9 +230,24 @@ class System(eqx.Module):
     def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The solution after one step of refinement, and that step, which shows its error."""
         rhs = self.rows * rhs
-        x = self._solve_balanced(rhs)
+        x = self.solve_balanced(rhs)
         step = lu_solve(self.factors, jax.lax.stop_gradient(rhs - matmul(self.matrix, x)))
         return self.columns * (x + step), self.columns * step
+
+
+@jax.custom_jvp
+def _log_det(matrix: Float[Array, "n n"], factors: tuple[Array, Array]) -> Float[Array, ""]:
+    """log |det|, from the factors that are at hand."""
+    return jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0]))))
+
+
+@_log_det.defjvp
+def _log_det_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (matrix, factors), ones = primals, jnp.ones(len(primals[0]), primals[0].dtype)
+    transposed_inverse = jax.vmap(System(matrix, ones, ones, factors).solve_balanced)(
+        jnp.diag(ones)
+    )
+    return _log_det(*primals), jnp.sum(transposed_inverse * tangents[0])
 
 
 class DenseFactor(Factor):
@@ -228,30 +269,38 @@ class DenseFactor(Factor):
         is_settled = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
         return self.design.solution(a, b, unless(is_settled & (size < np.inf), Code.SINGULAR))
 
-    def evidence(self, y: Array) -> tuple[Array, Array]:
-        log_det = jnp.linalg.slogdet(self.system.matrix)[1] - self.excess
-        return log_det, jnp.sum(y * self._unknowns(self.weights * y)[0][: len(y)])
+    def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
+        return self.solve(y, force), self.system.factors
 
-    def influence(self) -> tuple[Array, Array]:
+    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+        misfit = jnp.sum(y * self._unknowns(self.weights * y)[0][: len(y)])
+        return finite_likelihood(self.system.log_det() - self.excess, misfit)
+
+    def leverages(self) -> Answer[Leverages]:
         responses = jax.vmap(lambda data: self._unknowns(data)[0])(jnp.diag(self.weights))
         measured = jnp.concatenate([self.design.gram, self.design.basis], axis=1)
-        return jnp.sum(measured * responses, axis=1), jnp.diag(responses)
+        return finite_leverages(jnp.sum(measured * responses, axis=1), jnp.diag(responses))
 
     def _explained(self, queries: Points) -> tuple[Array, Array]:
         covariances = self.design.covariances(queries)
         weights = jnp.concatenate([self.weights, self.mode_weights])
         return covariances, jax.vmap(lambda row: self.system.solve(weights * row)[0])(covariances)
 
-    def variance(self, queries: Points) -> Float[Array, " q"]:
+    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         def explained(rows: Points) -> Array:
             return jnp.sum(jnp.multiply(*self._explained(rows)), axis=1)
 
         design, origin = self.design, queries.replace(phase=as_real(jnp.zeros(1)))
         prior = band_gram(origin, origin, design.variances)[0, 0]
         prior += tail_variance(design.operator, queries, len(design.variances) - 1)
-        return prior - queries.in_chunks(explained, len(self.weights) + len(design.variances))
+        width = len(self.weights) + len(design.variances)
+        return Answer(prior - queries.in_chunks(explained, width), self._check_tails(queries))
 
-    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
         covariances, solved = self._explained(queries)
         prior = _cross(self.design.operator, self.design.variances, queries, (queries,))
-        return prior - matmul(covariances, solved.T)
+        return Answer(prior - matmul(covariances, solved.T), self._check_tails(queries))
+
+    def _check_tails(self, queries: Points) -> StatusCode:
+        design = self.design
+        return design.check_tail(queries, (queries, *design.blocks), len(design.variances) - 1)

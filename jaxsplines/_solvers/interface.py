@@ -1,139 +1,234 @@
 """The one interface that all solvers meet.
 
-A `Solver` prepares a `Design`: all that depends on the operator and the measurements alone, such
-as a sort or a Gram matrix. The design and the weights, λ and γ² give a `Factor`, which solves
+With G₀ the Gram matrix without null modes, P the measurements of the null modes and W the weights,
+every estimator of the paper (Proposition 4 and Theorem 2) solves
 
     [ G₀ + λ W⁻¹    P   ] [a]   [y]
-    [     Pᵀ      -γ² I ] [b] = [0]
+    [     Pᵀ      -γ² I ] [b] = [0],        f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n.
 
-for one channel; `vmap` shares it among several. Vectors with an entry for each measurement are in
-the design's own layout, to and from which `arrange` and `restore` lead.
+1. `design_for` turns a `Term` into a `Design`: what depends on L and ν alone, such as a Gram matrix.
+2. `Design.factor` adds W, λ and γ², and gives a `Factor`.
+3. The factor solves for one channel of y; `vmap` shares it among several.
+
+Every answer carries a status code. Vectors with an entry for each measurement are in the design's
+own order, to and from which `arrange` and `restore` lead.
 """
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import Leaf, as_complex, as_real, matmul, real_dtype
-from .._core.linalg import in_chunks, semidefinite_root
+from .._core.linalg import semidefinite_root
+from .._core.loops import in_chunks
 from .._core.module import LightModule
-from .._core.series import look_up
-from .._kernels.gram import default_cutoff, tail_gram
+from .._core.series import frequencies
+from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
+from .._kernels.gram import default_cutoff, tail_gram, wider
+from .._kernels.truncation import check_tail
 from .._measurements.blocks import Block, Points, spelled_out, split_rows, stacked_response
 from .._measurements.modes import Modes
-from .._operators.base import Operator, spectrum
+from .._operators.algebra import Operator, has_formula
+from .._operators.spectrum import spectrum
 
 
-class Solution(eqx.Module):
+class Hints(NamedTuple):
+    """What the front end knew of a problem, which spares the compiled program some work.
+
+    Attributes:
+        interpolates: λ is zero.
+        has_equal_weights: The solver will be given the same weight for every row.
+        windows_overlap: Whether they do, or None if that is not known.
+        is_sorted: The positions ascend.
+        prefers_one_chunk: One long loop will take less time than compiling for several chunks.
+        has_constant_sites: The positions are finite, and have no derivative to protect.
+        has_constant_operator: Nor has the operator, so a whole batch may share its tables.
+        has_constant_data: y and the weights are finite, and have no derivative to protect.
+    """
+
+    interpolates: bool = False
+    has_equal_weights: bool = False
+    windows_overlap: bool | None = None
+    is_sorted: bool = False
+    prefers_one_chunk: bool = False
+    has_constant_sites: bool = False
+    has_constant_operator: bool = False
+    has_constant_data: bool = False
+
+
+class Term(LightModule):
+    """ν(f), for an f whose prior is the Gaussian bridge of an operator, and how to solve for f.
+
+    Attributes:
+        order: The rows by position, if the front end has sorted them.
+        n_rows: If given, the rows from this one on are padding, and lie after all the others.
+    """
+
+    operator: Operator
+    blocks: tuple[Block, ...]
+    solver: "Solver"
+    hints: Hints = eqx.field(static=True)
+    order: Int[Leaf, " m"] | None = None
+    n_rows: Int[Leaf, ""] | None = None
+
+
+class LikelihoodTerms(NamedTuple):
+    """What the marginal likelihood needs of a solver.
+
+    Attributes:
+        log_det: Of the system with each measurement's row multiplied by its weight and each null
+            mode's divided by 1 + γ², which is finite for all of them. A row of no weight counts 1.
+        misfit: yᵀa.
+    """
+
+    log_det: Float[Array, "..."]
+    misfit: Float[Array, "..."]
+
+
+class Leverages(NamedTuple):
+    """How the fit responds to each datum: ∂ν_m(f) / ∂y_m, and ∂a_m / ∂y_m."""
+
+    of_fitted: Float[Array, " m"]
+    of_coefficients: Float[Array, " m"]
+
+
+class Solution(LightModule):
     """One channel's solution.
 
     Attributes:
         coefficients: a.
-        fitted: ν(f).
+        fitted: ν(f), plus the model's other columns if it has any.
         state: Whatever else the design needs to evaluate f.
         code: Whether the arithmetic held up.
         error: A bound on what truncation has cost f, for a solver that truncates.
+        effects: β, the coefficients of the model's other columns.
     """
 
     coefficients: Float[Array, "..."]
     fitted: Float[Array, "..."]
-    state: Any
-    code: Int[Array, "..."]
+    state: PyTree
+    code: StatusCode
     error: Float[Array, "..."] | None = None
+    effects: Float[Array, "..."] | None = None
 
 
-class Factor(eqx.Module):
+class Factor(LightModule):
     """The system for given weights, λ and γ². Variances are those of the prior h_γ."""
 
     @abc.abstractmethod
-    def solve(self, y: Float[Array, "*m"], force: Float[Array, "*m"] | None = None) -> Solution:
+    def solve(self, y: Float[Array, " m"], force: Float[Array, " m"] | None = None) -> Solution:
         """The f for which a = w (y - ν(f)) / λ + force. A force acts even where w is zero."""
 
-    @abc.abstractmethod
-    def evidence(self, y: Float[Array, "*m"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The log-determinant, and yᵀa.
-
-        The determinant is that of the system with each measurement's row multiplied by its weight
-        and each null mode's divided by 1 + γ², so that it is finite for all of them. Rows of zero
-        weight are left out.
-        """
+    def solve_and_keep(
+        self, y: Float[Array, " m"], force: Float[Array, " m"] | None = None
+    ) -> tuple[Solution, PyTree]:
+        """Also what spares variances a second factorisation, as `kept` for `Design.factor`."""
+        return self.solve(y, force), None
 
     @abc.abstractmethod
-    def influence(self) -> tuple[Float[Array, "*m"], Float[Array, "*m"]]:
-        """∂ν_m(f)/∂y_m, the leverages, and ∂a_m/∂y_m."""
+    def likelihood_terms(self, y: Float[Array, " m"]) -> Answer[LikelihoodTerms]: ...
+
+    def likelihood_of(self, solution: Solution, y: Float[Array, " m"]) -> Answer[LikelihoodTerms]:
+        """The same, where `solve_and_keep` has solved for y, and may have found them on the way."""
+        return self.likelihood_terms(y)
 
     @abc.abstractmethod
-    def variance(self, queries: Points) -> Float[Array, " q"]:
+    def leverages(self) -> Answer[Leverages]: ...
+
+    @abc.abstractmethod
+    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         """The posterior variance."""
 
     @abc.abstractmethod
-    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
         """The posterior covariance."""
 
-    def draw(self, key: PRNGKeyArray, queries: Points, count: int) -> Float[Array, "count q"]:
+    def draw(
+        self, key: PRNGKeyArray, queries: Points, count: int
+    ) -> Answer[Float[Array, "count q"]]:
         """Draws of the posterior, less its mean."""
+        covariance, code = self.covariance(queries)
         noise = jax.random.normal(key, (count, queries.size), real_dtype())
-        return matmul(noise, semidefinite_root(self.covariance(queries)).T)
+        return Answer(matmul(noise, semidefinite_root(covariance).T), code)
 
 
-class Design(eqx.Module):
-    """An operator and measurements, ready for any weights, λ, γ² and data."""
+class Design(LightModule):
+    """A term that a solver has prepared for any weights, λ, γ² and data.
 
-    if TYPE_CHECKING:
-        operator: ClassVar[Any]
-        blocks: ClassVar[Any]
-        code: ClassVar[Any]
-    else:
-        operator: eqx.AbstractVar[Operator]
-        blocks: eqx.AbstractVar[tuple[Block, ...]]
-        code: eqx.AbstractVar[Any]
+    Attributes:
+        code: Whether the solver suits the term.
+        least_band: Questions sum at least this many modes one by one.
+    """
+
+    operator: Operator
+    blocks: tuple[Block, ...]
+    code: StatusCode
+    least_band: int = eqx.field(static=True, default=0, kw_only=True)
+
+    # Whether preparing the design has shown that the operator's own formula gives the tail.
+    has_checked_formula: ClassVar[bool] = False
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a value or a variance takes a few operations, so that padding queries is free."""
+        return False
 
     @abc.abstractmethod
     def factor(
-        self, weights: Float[Array, "*m"], lam: Float[Array, ""], gamma2: Float[Array, ""] | None
+        self,
+        weights: Float[Array, " m"],
+        lam: Float[Array, ""],
+        gamma2: Float[Array, ""] | None,
+        kept: PyTree = None,
     ) -> Factor:
         """`gamma2` is None if it is known to be zero, or if there is no null space."""
 
-    def uniform_factor(self, weights: Array, common: Array, lam: Array, gamma2: Any) -> Factor:
-        """`factor`, where every measurement has the weight `common`. That may save reading them."""
-        return self.factor(weights, lam, gamma2)
-
     def arrange(self, rows: Array) -> Array:
-        """From the measurements' order to the design's layout, which may add zeros."""
+        """From the measurements' order to the design's, which may add rows of zeros."""
         return rows
 
     def restore(self, arranged: Array) -> Array:
         return arranged
 
     @abc.abstractmethod
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         """The Fourier coefficients of a solution."""
 
     @abc.abstractmethod
-    def roughness(self, solution: Solution) -> Float[Array, ""]:
+    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
         """‖Lf‖²."""
 
-    def band(self, block: Block) -> int:
-        """The last mode that `measure` sums by itself."""
-        return default_cutoff(self.operator, (*self.blocks, block))
-
-    def measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
+    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
         """Any measurements of a solution: a band of its series, plus its kernels' tails."""
         cutoff = self.band(block)
-        band = block.measure_series(self.fourier(solution, as_real(jnp.arange(cutoff + 1))))
-        return band + self.measure_tail(solution, block, cutoff)
+        series, code = self.fourier(solution, frequencies(cutoff + 1))
+        values = block.measure_series(series) + self._measure_tail(solution, block, cutoff)
+        return Answer(values, first_failure(code, self.check_tail(block, self.blocks, cutoff)))
 
-    def measure_tail(self, solution: Solution, block: Block, cutoff: int) -> Float[Array, " q"]:
+    def band(self, block: Block) -> int:
+        """The last mode that `predict` sums by itself."""
+        return max(self.least_band, default_cutoff(self.operator, (*self.blocks, block)))
+
+    def widened(self) -> Self | None:
+        """The design to ask again if a question has summed too few modes."""
+        band = wider(max(self.least_band, default_cutoff(self.operator, self.blocks)))
+        return None if band is None else self.replace(least_band=band)
+
+    def check_tail(self, queries: Block, sources: tuple[Block, ...], cutoff: int) -> StatusCode:
+        filters = [f for block in (queries, *sources) for f in block.filters]
+        if self.has_checked_formula and all(map(has_formula, (self.operator, *filters))):
+            return OK
+        return check_tail(self.operator, queries, sources, cutoff)
+
+    def _measure_tail(self, solution: Solution, block: Block, cutoff: int) -> Float[Array, " q"]:
         if isinstance(block, Modes):
-            beyond = jnp.where(
-                jnp.abs(block.k) > cutoff, self.fourier(solution, as_real(block.k)), 0
-            )
-            return block.rows_of(beyond)
+            found = self.fourier(solution, as_real(block.k)).value
+            return block.rows_of(jnp.where(jnp.abs(block.k) > cutoff, found, 0))
         parts = split_rows(self.restore(solution.coefficients), [b.size for b in self.blocks])
 
         def total(rows: Block) -> Array:
@@ -150,56 +245,16 @@ class Design(eqx.Module):
         sums = in_chunks(lambda k: matmul(a, stacked_response(self.blocks, k).conj()), k, len(a))
         return as_complex(spectrum(self.operator, k)) * sums
 
-    def fourier_from_band(
-        self, solution: Solution, band: Array, k: Float[Array, " k"]
-    ) -> Complex[Array, " k"]:
-        """`fourier`, for a solution whose first coefficients are known."""
-        return jnp.where(
-            jnp.abs(k) < len(band), look_up(band, k), self.spectrum_of_kernels(solution, k)
-        )
 
-
-class Hints(LightModule):
-    """What is known about a problem before it is traced.
-
-    Attributes:
-        interpolates: λ is zero.
-        has_equal_weights: All weights are the same.
-        windows_overlap: Whether they do, or None if that is not known.
-    """
-
-    interpolates: bool = eqx.field(static=True, default=False)
-    has_equal_weights: bool = eqx.field(static=True, default=False)
-    windows_overlap: bool | None = eqx.field(static=True, default=None)
-
-
-class Solver(LightModule):
+class Solver(eqx.Module):
     """A way to solve the linear system. It holds options, and no data."""
-
-    # Whether a second solve costs little more than keeping the first one's whole state.
-    _is_cheap_to_repeat: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
         """Why this solver cannot take the problem, or None if it can."""
 
-    def _plan(self, operator: Operator, blocks: tuple[Block, ...]) -> tuple[Operator, Any]:
-        """The operator in the solver's own form, and any work best done outside of JAX."""
-        return operator, None
-
     @abc.abstractmethod
-    def _prepare(
-        self,
-        operator: Operator,
-        blocks: tuple[Block, ...],
-        is_active: Bool[Array, " m"],
-        plan: Any,
-        hints: Hints,
-    ) -> Design: ...
-
-    def _pays_to_pad(self, padded: tuple[Block, ...]) -> bool:
-        """Whether solving the padded problem costs less than compiling for one more size."""
-        return True
+    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> Design: ...
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Solver | None":
         """The solver to try next if this one has left out too many modes."""
@@ -207,6 +262,21 @@ class Solver(LightModule):
 
     def __str__(self) -> str:
         return type(self).__name__
+
+
+def objection(
+    solver: Solver, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+) -> str | None:
+    return solver._objection(operator, blocks, hints)
+
+
+def design_for(term: Term, is_active: Bool[Array, " m"]) -> Design:
+    return term.solver._prepare(term, is_active)
+
+
+def with_more_modes(term: Term) -> Term | None:
+    solver = term.solver._refined(term.operator, term.blocks)
+    return None if solver is None else term.replace(solver=solver)
 
 
 def shares(precision: Float[Leaf, "*k"] | None) -> tuple[Array, Array]:
@@ -222,3 +292,13 @@ def shares(precision: Float[Leaf, "*k"] | None) -> tuple[Array, Array]:
 def row_lam(weights: Float[Array, "*m"], lam: Float[Array, ""]) -> Float[Array, "*m"]:
     """λ, but 1 where the weight is zero, so that those rows read a = force even at λ = 0."""
     return jnp.where(weights > 0, lam, 1)
+
+
+def finite_likelihood(log_det: Array, misfit: Array) -> Answer[LikelihoodTerms]:
+    code = unless(jnp.isfinite(log_det + misfit), Code.SINGULAR)
+    return Answer(LikelihoodTerms(log_det, misfit), code)
+
+
+def finite_leverages(of_fitted: Array, of_coefficients: Array) -> Answer[Leverages]:
+    code = unless(jnp.isfinite(of_fitted), Code.SINGULAR)
+    return Answer(Leverages(of_fitted, of_coefficients), code)

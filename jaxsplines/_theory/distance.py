@@ -1,28 +1,30 @@
 """The L² distance between two functions: a band of modes, plus the kernels' exact tails."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._core.arrays import as_complex, as_real, epsilon, is_known, matmul, squared_modulus
+from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
 from .._core.series import by_row
-from .._core.status import Code, first_failure, nan_if_failed, unless
-from .._kernels.gram import tail_gram
-from .._kernels.kernel import default_tolerance
+from .._core.status import OK, Answer, Code, first_failure, nan_if_failed, unless
+from .._frontend.status import settle
+from .._inputs.function import PeriodicFunction
+from .._inputs.known import is_known
+from .._kernels.gram import tail_gram, wider
+from .._kernels.truncation import default_tolerance
 from .._measurements.blocks import Block, Lattice, Points, spelled_out, total_size
 from .._measurements.modes import Modes
-from .._operators.algebra import Product
-from .._operators.base import Operator, spectrum
+from .._operators.algebra import Operator, Product
+from .._operators.spectrum import spectrum
+from .._solvers.state_space.factor import StateSpaceDesign
 from .quadrature import fastest_rate, integrate_between_knots
-from .terms import Kernels, as_term
+from .terms import Kernels, Summand, as_summand
 
 # Past this many knots, integrating piece by piece is cheaper than summing over pairs of them.
 _MOST_PAIRED = 512
-_LARGEST_CUTOFF = 2**16
 _MOST_PAIRS = 2**30
 
 _CAUSES = {
@@ -35,7 +37,7 @@ _CAUSES = {
 }
 
 
-def squared_distance(f: Any, g: Any) -> Array:
+def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Array:
     """‖f − g‖² on the unit circle, which is the mean of (f − g)² over a period, for each channel.
 
     No series is cut short: a spline's modes are summed to infinity by its kernel's formula.
@@ -53,7 +55,7 @@ def squared_distance(f: Any, g: Any) -> Array:
         >>> float(js.squared_distance(cosine, js.FourierSeries([1.0])))
         1.5
     """
-    terms = as_term(f, "f"), as_term(g, "g")
+    terms = as_summand(f, "f"), as_summand(g, "g")
     if terms[0].channels and terms[1].channels and terms[0].channels != terms[1].channels:
         raise ValueError(
             f"f has {terms[0].channels[0]} channels, but g has {terms[1].channels[0]}; "
@@ -66,45 +68,41 @@ def squared_distance(f: Any, g: Any) -> Array:
     by_pieces = n_knots > _MOST_PAIRED and all(spline.is_piecewise for spline in splines)
     # A band as long as the list of knots leaves the tails too small for their rounding to count.
     cutoff = max(*(term.band for term in terms), 0 if by_pieces else min(n_knots, 2**12))
-    while True:
-        distance, code = _distance(terms, (f.period, g.period), cutoff, by_pieces)
-        if not is_known(code) or int(code) == Code.OK:
-            return distance
-        if int(code) != Code.TRUNCATED or 4 * cutoff > _LARGEST_CUTOFF:
-            raise ValueError(_CAUSES[Code(int(code))])
-        cutoff *= 4
+    periods = f.period, g.period
+    return settle(cutoff, lambda k: _distance(terms, periods, k, by_pieces), wider, _CAUSES)[0]
 
 
-def _agree(first: Any, second: Any) -> Any:
+def _agree(first: Leaf, second: Leaf) -> Leaf:
     return abs(first - second) <= 4 * epsilon() * first
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _distance(
-    terms: tuple[Any, Any], periods: tuple[Any, Any], cutoff: int, by_pieces: bool
-) -> tuple[Array, Int[Array, ""]]:
+    terms: tuple[Summand, Summand], periods: tuple[Leaf, Leaf], cutoff: int, by_pieces: bool
+) -> Answer[Array]:
     splines = [term for term in terms if isinstance(term, Kernels)]
     if by_pieces:
         distance, is_resolved = _by_pieces(*terms, splines, cutoff)
     else:
         distance, is_resolved = _by_modes(*terms, splines, cutoff)
-    of_fits = first_failure(*(spline.fit.code for spline in splines))
+    of_fits = first_failure(*(spline.solved.code for spline in splines))
     code = first_failure(
         unless(_agree(*map(as_real, periods)), Code.BAD_PARAMETER),
         *(unless(spline.has_norm(), Code.TOO_ROUGH) for spline in splines),
         unless(is_resolved, Code.TRUNCATED),
     )
     distance = distance.reshape(terms[0].channels or terms[1].channels)
-    return nan_if_failed(distance, first_failure(of_fits, code)), jnp.where(of_fits == 0, code, 0)
+    distance = nan_if_failed(distance, first_failure(of_fits, code))
+    return Answer(distance, jnp.where(of_fits == OK, code, OK))
 
 
-def _by_modes(f: Any, g: Any, splines: list[Kernels], cutoff: int) -> tuple[Array, Array]:
+def _by_modes(f: Summand, g: Summand, splines: list[Kernels], cutoff: int) -> tuple[Array, Array]:
     k = as_real(jnp.arange(cutoff + 1))
     energies = squared_modulus(f.fourier(k) - g.fourier(k))
     band = matmul(as_real(jnp.where(k == 0, 1, 2)), energies)
     tail = sum((_tail_product(spline, spline, cutoff) for spline in splines), as_real(0))
     if len(splines) == 2:
-        tail -= 2 * _tail_product(f, g, cutoff)
+        tail -= 2 * _tail_product(splines[0], splines[1], cutoff)
     errors = jnp.concatenate([as_real(jnp.zeros(1)), *(s.truncation(cutoff) for s in splines)])
     return band + jnp.where(tail < 0, 0, tail), jnp.all(errors <= default_tolerance())
 
@@ -144,9 +142,10 @@ def _tail_times(operator: Operator, left: Block, right: Block, b: Array, cutoff:
     )
 
 
-def _by_pieces(f: Any, g: Any, splines: list[Kernels], cutoff: int) -> tuple[Array, Array]:
-    knots = jnp.concatenate([spline.design.track.knots for spline in splines])
-    operators = [spline.design.operator for spline in splines]
+def _by_pieces(f: Summand, g: Summand, splines: list[Kernels], cutoff: int) -> tuple[Array, Array]:
+    designs = [spline.design for spline in splines if isinstance(spline.design, StateSpaceDesign)]
+    knots = jnp.concatenate([design.track.knots for design in designs])
+    operators = [design.operator for design in designs]
     degree = 2 * max(operator.order for operator in operators)
     distance = integrate_between_knots(lambda t: f.values(t) - g.values(t), knots, degree, cutoff)
     rates = jnp.stack([fastest_rate(operator) for operator in operators])

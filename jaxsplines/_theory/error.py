@@ -5,37 +5,39 @@ with Gram matrix G. The estimator is linear, a = A y and b = B y, and its error 
 E|β - b|², plus traces with the Gram matrix H of the remainder's kernel convolved with itself.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, divide, epsilon, matmul, namespace, real_dtype
-from .._core.inputs import as_nonnegative
-from .._core.status import Code, detach_if_failed, first_failure, nan_if_failed, unless
-from .._estimators.bridge import GaussianBridge
-from .._estimators.observations import observe, per_measurement
-from .._estimators.posterior import noise_as_weights
-from .._estimators.problem import Problem, Request, make_request, set_up
-from .._estimators.spline import run
-from .._kernels.gram import band_gram, tail_gram, tail_variance, truncation
-from .._kernels.kernel import default_tolerance
+from .._core.arrays import Leaf, as_real, divide, epsilon, matmul, real_dtype
+from .._core.status import Answer, Code, detach_if_failed, first_failure, nan_if_failed, unless
+from .._core.types import Numbers, Scalar, Times
+from .._frontend.bridge import GaussianBridge, clock_of_prior, require_prior
+from .._frontend.compiled import run
+from .._frontend.data import noise_under, observe, per_measurement
+from .._frontend.modelling import make_model
+from .._inputs.known import is_known
+from .._inputs.numbers import as_nonnegative
+from .._kernels.gram import band_gram, tail_gram, tail_variance
+from .._kernels.truncation import default_tolerance, truncation
+from .._measurements.base import Measurements
 from .._measurements.blocks import Points, total_size
 from .._measurements.combined import as_measurements
+from .._model.model import Model
+from .._model.prepare import prepare
 from .._operators.algebra import Product
 from .._solvers.dense import Dense, DenseDesign
-from .._solvers.interface import shares
+from .._solvers.interface import Design, Term, shares
 
 
 def expected_error(
     prior: GaussianBridge,
-    measurements: Any,
+    measurements: Measurements | Times,
     *,
-    noise_variance: Any,
-    lam: Any = None,
-    gamma2: Any = None,
+    noise_variance: Numbers,
+    lam: Scalar | None = None,
+    gamma2: Scalar | None = None,
 ) -> Array:
     """E‖s − s̃(γ, λ)‖² on the unit circle, where s̃ is `representer`'s fit to noisy data of s.
 
@@ -57,56 +59,54 @@ def expected_error(
         >>> round(6 * 10 * float(js.expected_error(prior, js.Grid(10), noise_variance=0.0)), 2)
         1.0
     """
-    if not isinstance(prior, GaussianBridge):
-        raise ValueError(f"prior must be a js.GaussianBridge, but is {prior!r}")
-    measurements, clock = as_measurements(measurements), prior._clock
+    require_prior(prior)
+    measurements, clock = as_measurements(measurements), clock_of_prior(prior)
     count, most = len(measurements), Dense().max_size
     if count == 0:
         raise ValueError("measurements is empty; at least one is needed")
-    typical, weights, is_valid = noise_as_weights(
-        per_measurement(noise_variance, count, "noise_variance")
-    )
-    xp = namespace(typical, prior.scale)
-    best_lam = xp.asarray(typical / xp.where(prior.scale > 0, prior.scale, 1))
+    noise = per_measurement(noise_variance, count, "noise_variance")
+    best_lam, weights, is_valid = noise_under(prior, noise)
     lam = best_lam if lam is None else as_nonnegative(lam, "lam")
     gamma2 = prior.gamma2 if gamma2 is None else as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    observations = observe(measurements, np.zeros(count), weights, clock)
-    if (size := total_size(observations.blocks)) > most:
+    blocks = observe(measurements, y := np.zeros(count), weights, clock)
+    if (size := total_size(blocks)) > most:
         raise ValueError(
             f"expected_error takes at most {most} real measurements, not {size}; for more, "
             "average squared_distance over simulated trials"
         )
-    is_valid &= clock.is_valid & (prior.scale > 0) & (prior.scale < np.inf) & (prior.gamma2 >= 0)
     truth = tuple(x.astype(real_dtype()) for x in (best_lam, prior.gamma2, prior.scale))
-    request = make_request(
+    model = make_model(
         prior.operator,
-        observations,
+        blocks,
+        y,
+        weights,
         lam,
         gamma2,
         solver=Dense(),
-        is_valid=is_valid,
-        also_known=truth,
+        is_valid=is_valid & (prior.gamma2 >= 0),
+        may_pad=is_known(truth),
         may_centre=False,
     )
-    return run(request, lambda request: _error(request, truth), lambda result: result[1])[0][0]
+    return run(model, lambda model: _error(model, truth))[0]
 
 
 @jax.jit
-def _error(request: Request, truth: tuple[Leaf, Leaf, Leaf]) -> tuple[Array, Int[Array, ""]]:
-    problem: Any = set_up(request)
-    design = problem.design
-    noise, true_gamma2, scale = detach_if_failed(truth, problem.code)
+def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> Answer[Array]:
+    model = prepare(given)
+    design = model.term
+    assert isinstance(design, DenseDesign)
+    noise, true_gamma2, scale = detach_if_failed(truth, model.code)
     true_precision, is_null = design.precisions(true_gamma2)
     variances = divide(1, true_precision)
-    A, B, AP, bias, is_settled = _linear_maps(problem)
-    spread = divide(1, problem.weights)[None]
+    A, B, AP, bias, is_settled = _linear_maps(model, design)
+    spread = divide(1, model.weights)[None]
 
     strong = jnp.sum(bias**2 * variances[None])
     strong += jnp.sum(B * (matmul(B, design.gram) + noise * spread * B))
 
     # The covariance of a, less A. Written through the system's own equations it holds only what
     # the estimator gets wrong about the prior, and so none of the terms that would cancel.
-    excess = (noise - problem.lam) * matmul(A * spread, A.T)
+    excess = (noise - model.lam) * matmul(A * spread, A.T)
     excess += matmul(AP, jnp.where(is_null[:, None], variances[:, None] * AP.T - B, 0))
     energy, H, is_complete = _remainder(design)
     terms = H * (excess - A)
@@ -114,14 +114,14 @@ def _error(request: Request, truth: tuple[Leaf, Leaf, Leaf]) -> tuple[Array, Int
 
     rounding = epsilon() * (energy + jnp.linalg.norm(jax.lax.stop_gradient(terms)))
     is_too_rough = as_real(design.operator.order) <= 0.5
-    is_unbounded = jnp.any((true_precision == 0) & (design.precisions(problem.gamma2)[0] > 0))
+    is_unbounded = jnp.any((true_precision == 0) & (design.precisions(model.gamma2)[0] > 0))
     is_infinite = is_too_rough | is_unbounded
     code = first_failure(
-        problem.code,
+        model.code,
         unless(is_infinite | is_complete, Code.TRUNCATED),
         unless(is_infinite | (is_settled & (rounding <= _accuracy() * error)), Code.SINGULAR),
     )
-    return nan_if_failed(jnp.where(is_infinite, np.inf, scale * error), code), code
+    return Answer(nan_if_failed(jnp.where(is_infinite, np.inf, scale * error), code), code)
 
 
 def _accuracy() -> float:
@@ -129,16 +129,18 @@ def _accuracy() -> float:
     return epsilon() ** (1 / 3)
 
 
-def _linear_maps(problem: Problem) -> tuple[Array, Array, Array, Array, Array]:
+def _linear_maps(
+    model: Model[Design], design: DenseDesign
+) -> tuple[Array, Array, Array, Array, Array]:
     """A, B, A P and B P - I, and whether the arithmetic held up.
 
     The last two solve the system for a right-hand side of their own. As products they would cancel,
     and a weak prior on the null space would magnify what is left.
     """
-    factor: Any = problem.factor()
-    size = len(problem.weights)
-    penalties = shares(factor.design.precisions(problem.gamma2)[0])[0]
-    sides = jnp.diag(jnp.concatenate([problem.weights, penalties]))
+    factor = design.factor(model.weights, model.lam, model.gamma2)
+    size = len(model.weights)
+    penalties = shares(design.precisions(model.gamma2)[0])[0]
+    sides = jnp.diag(jnp.concatenate([model.weights, penalties]))
     maps, steps = jax.vmap(factor.system.solve, out_axes=1)(sides)
     B = maps[size:, :size]
     is_settled = jnp.max(jnp.abs(steps[size:, :size])) <= _accuracy() * jnp.max(jnp.abs(B))

@@ -1,7 +1,6 @@
 """The integral of the square of a function that is smooth between its knots, in linear time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import as_real, matmul
-from .._core.linalg import in_chunks
+from .._core.loops import in_chunks
+from .._operators.algebra import Polynomial, polynomial_coefficients
 
 
 def integrate_between_knots(
@@ -33,8 +33,8 @@ def integrate_between_knots(
     return jnp.sum(in_chunks(over, (edges[:-1], jnp.diff(edges)), 8 * len(nodes)), axis=0)
 
 
-def fastest_rate(polynomial: Any) -> Float[Array, ""]:
+def fastest_rate(polynomial: Polynomial) -> Float[Array, ""]:
     """Fujiwara's bound on the size of the roots of a polynomial in D."""
-    c = jax.lax.stop_gradient(as_real(polynomial._coefficients()))
+    c = jax.lax.stop_gradient(as_real(polynomial_coefficients(polynomial)))
     powers = as_real(1 / np.arange(polynomial.order, 0, -1))
     return 2 * jnp.max(jnp.abs(c[:-1] / c[-1]) ** powers)

@@ -1,28 +1,33 @@
 """The periodic L-splines of Definition 1."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import Leaf, as_real, epsilon, is_known, matmul, real_dtype
-from .._core.clock import Clock
-from .._core.function import PeriodicFunction
-from .._core.inputs import as_numbers, require
-from .._core.status import Code, unless
-from .._estimators.fit import Fit
-from .._estimators.observations import observe
-from .._estimators.problem import Request, make_request, set_up
-from .._estimators.spline import as_spline, run
+from .._core.arrays import Leaf, as_real, epsilon, matmul, real_dtype
+from .._core.status import Answer, Code, unless
+from .._core.types import Numbers, Times
+from .._frontend.compiled import jit_without_copies, run
+from .._frontend.data import observe
+from .._frontend.modelling import make_model
+from .._frontend.padding import trim
+from .._frontend.spline import as_spline, with_fitted
+from .._inputs.clock import Clock, Period
+from .._inputs.function import PeriodicFunction
+from .._inputs.known import is_known
+from .._inputs.numbers import as_numbers, require
 from .._kernels.gram import features
+from .._measurements.blocks import Block
 from .._measurements.local import Samples
-from .._operators.base import Operator, null_harmonics, require_operator
+from .._model.model import Model, factorise
+from .._model.prepare import prepare
+from .._model.solved import SolvedModel
+from .._operators.algebra import Operator, null_harmonics, require_operator
+from .._solvers.interface import Term
 
 
 def l_spline(
-    operator: Operator, knots: Any, weights: Any, *, period: Any = 1.0
+    operator: Operator, knots: Times, weights: Numbers, *, period: Period = 1.0
 ) -> PeriodicFunction:
     """The periodic L-spline f, for which L f = Σ a_m δ(t / period − t_m / period), wrapped.
 
@@ -57,42 +62,32 @@ def l_spline(
         raise ValueError(
             f"operator has order {float(operator.order):g}, but an L-spline needs one above 0.5"
         )
-    request = make_request(
-        operator,
-        observe(samples, a, np.ones(()), clock),
-        np.ones(()),
-        np.full((), np.inf),
-        solver=None,
-        is_valid=clock.is_valid,
-        keeps_weights=False,
+    one, flat = np.ones(()), np.full((), np.inf)
+    blocks = observe(samples, a, one, clock)
+    model = make_model(
+        operator, blocks, a, one, one, flat, is_valid=clock.is_valid, keeps_weights=False
     )
-
-    def read_code(result: tuple[Fit, Array, Array]) -> Any:
-        if is_known(result[2]) and not result[2]:
-            raise ValueError(
-                f"weights must cancel at the null frequencies {operator.null_frequencies}: "
-                "Σ weights · exp(j 2π k knots / period) must be zero at each"
-            )
-        return result[0].code
-
-    (fit, fitted, _), solver = run(request, _sum_of_kernels, read_code)
+    unbalanced = (
+        f"weights must cancel at the null frequencies {operator.null_frequencies}: "
+        "Σ weights · exp(j 2π k knots / period) must be zero at each"
+    )
+    (solved, fitted), solver = run(model, _sum_of_kernels, {Code.BAD_PARAMETER: unbalanced})
     # L L* h₀ is a Dirac comb less its null modes, and the weights cancel those.
-    return operator.adjoint()(as_spline(fit, fitted, solver, clock, len(samples)))
+    return operator.adjoint()(as_spline(solved, trim(fitted, len(a)), solver, clock))
 
 
-@jax.jit
-def _sum_of_kernels(request: Request) -> tuple[Fit, Array, Array]:
+@jit_without_copies
+def _sum_of_kernels(given: Model[Term]) -> Answer[tuple[SolvedModel, Array]]:
     """Σ a_m h₀(t - t_m), which is the solution for no data and a force of a."""
-    problem = set_up(request)
-    unloaded = problem.replace(weights=jnp.zeros_like(problem.weights))
-    factor = unloaded.factor()
-    solution = problem.each_channel(lambda a: factor.solve(jnp.zeros_like(a), a), problem.y)
-    cancels = _cancels(request.operator, request.observations.blocks[0], request.observations.y)
-    fit = Fit.of(unloaded, solution, unless(cancels, Code.BAD_PARAMETER))
-    return fit, fit.fitted(), cancels
+    model = prepare(given)
+    model = model.replace(weights=jnp.zeros_like(model.weights))
+    factor = factorise(model)
+    solution = model.each_channel(lambda a: factor.solve(jnp.zeros_like(a), a), model.y)
+    cancels = _cancels(given.term.operator, given.term.blocks[0], given.y)
+    return with_fitted(SolvedModel.of(model, solution, unless(cancels, Code.BAD_PARAMETER)))
 
 
-def _cancels(operator: Operator, knots: Any, a: Leaf) -> Array:
+def _cancels(operator: Operator, knots: Block, a: Leaf) -> Array:
     k = np.array(null_harmonics(operator), real_dtype())
     sums = matmul(features(knots, k).T, as_real(a))
     allowed = 64 * epsilon() * (1 + k.max(initial=0)) * jnp.sum(jnp.abs(a), axis=0, keepdims=True)

@@ -3,7 +3,7 @@
 The NaN of a failed fit is put back at the very end, so that it reaches no gradient.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,19 +11,20 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real
-from .._core.series import FourierSeries, by_row, look_up, sum_series
-from .._estimators import fit as ask
-from .._estimators.fit import Fit
-from .._estimators.spline import Spline, Transformed
-from .._kernels.gram import truncation
+from .._core.series import by_row, look_up, sum_series
+from .._frontend.series import FourierSeries
+from .._frontend.spline import Spline, Transformed, solved_model
+from .._kernels.truncation import truncation
 from .._measurements.blocks import Block, Points, split_rows
-from .._operators.algebra import Product
-from .._operators.base import Operator
-from .._solvers.spectral.solver import SpectralDesign
-from .._solvers.state_space.solver import StateSpaceDesign
+from .._model.mean import values_of
+from .._model.solved import SolvedModel
+from .._operators.algebra import Operator, Product, as_polynomial
+from .._solvers.interface import Design
+from .._solvers.spectral.factor import SpectralDesign
+from .._solvers.state_space.factor import StateSpaceDesign
 
 
-class Series(eqx.Module):
+class FiniteSeries(eqx.Module):
     coefficients: Complex[Leaf, "..."]
 
     @property
@@ -44,16 +45,16 @@ class Series(eqx.Module):
 class Kernels(eqx.Module):
     """A spline after filters. Past the band it is a sum of kernels, with weights a."""
 
-    fit: Fit
+    solved: SolvedModel
     filters: tuple[Operator, ...]
 
     @property
-    def design(self) -> Any:
-        return self.fit.problem.design
+    def design(self) -> Design:
+        return self.solved.design
 
     @property
     def channels(self) -> tuple[int, ...]:
-        return self.fit.problem.y.shape[-1:] if self.fit.problem.has_channels else ()
+        return self.solved.model.y.shape[1:]
 
     @property
     def band(self) -> int:
@@ -62,27 +63,27 @@ class Kernels(eqx.Module):
     @property
     def is_piecewise(self) -> bool:
         """Whether a value costs O(1), and the function is smooth between its knots."""
-        are_local = all(operator._as_polynomial() is not None for operator in self.filters)
+        are_local = all(as_polynomial(operator) is not None for operator in self.filters)
         return isinstance(self.design, StateSpaceDesign) and are_local
 
     def _columns(self, answer: Array) -> Array:
-        return jnp.where(self.fit.code == 0, answer, 0).reshape(len(answer), -1)
+        return jnp.where(self.solved.code == 0, answer, 0).reshape(len(answer), -1)
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
         # As an argument of `ask`, k would be batched, and no two fits could share a response.
-        found = self.fit.ask(lambda design, solution: design.fourier(solution, as_real(k)))
-        return by_row(self.gain(k), self._columns(self.fit.plus_level(found, k == 0)))
+        found = self.solved.ask(lambda one: self.design.fourier(one, as_real(k))).value
+        return by_row(self.gain(k), self._columns(self.solved.plus_level(found, k == 0)))
 
     def gain(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
         return Points(k, filters=self.filters).gain(k)
 
     def values(self, phase: Float[Array, " q"]) -> Float[Array, "q c"]:
-        return self._columns(ask.values((self.fit, self.filters), phase, 0))
+        return self._columns(values_of(self.solved, self.filters, phase, derivative=0).value)
 
     def sources(self) -> list[tuple[Block, Float[Array, "m c"]]]:
         """Each block of measurements, with its share of a."""
         blocks = self.design.blocks
-        a = self.fit.ask(lambda design, solution: design.restore(solution.coefficients))
+        a = self.solved.rows(lambda one: one.coefficients)
         parts = split_rows(self._columns(a), [block.size for block in blocks])
         return list(zip(blocks, parts, strict=True))
 
@@ -98,15 +99,22 @@ class Kernels(eqx.Module):
         return jnp.stack([truncation(squared, block, cutoff) for block in blocks])
 
 
-def as_term(f: Any, name: str) -> Series | Kernels:
+Summand: TypeAlias = FiniteSeries | Kernels
+
+
+def as_summand(f: object, name: str) -> Summand:
     if isinstance(f, FourierSeries):
-        return Series(f.coefficients)
+        return FiniteSeries(f.coefficients)
     if not isinstance(f, Spline | Transformed):
         raise ValueError(
             f"{name} must be a FourierSeries or a Spline, such as a posterior's mean, but is "
             f"a {type(f).__name__}"
         )
-    term = Kernels(f._fit, ()) if isinstance(f, Spline) else Kernels(f.spline._fit, f.filters)
+    term = (
+        Kernels(solved_model(f), ())
+        if isinstance(f, Spline)
+        else Kernels(solved_model(f.spline), f.filters)
+    )
     if isinstance(term.design, SpectralDesign):  # What it returns has no tail.
-        return Series(f.fourier(np.arange(term.design.cutoff + 1)))
+        return FiniteSeries(f.fourier(np.arange(term.design.cutoff + 1)))
     return term

@@ -4,8 +4,6 @@ The first folds l are summed one by one. The sum over the others is smooth in j 
 gives it at a few Chebyshev nodes, and interpolation gives it for all n bins.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.arrays import Leaf, as_complex, as_real, real_dtype, turn
+from ..._core.chebyshev import interpolate, nodes
+from ..._core.loops import sum_over
 from ..._kernels.contour import contour
 from ..._kernels.symbol import Symbol
 from ..._kernels.tail import tail
-from ..spectral.pieces import interpolate, nodes, sum_over
 
 
 class Aliases(eqx.Module):
@@ -106,7 +105,7 @@ class Aliases(eqx.Module):
         shares = as_complex(jax.vmap(interpolate, (0, None))(identity, 2 * j / self.n))
         return jnp.concatenate([self.near(j), shares, shares])
 
-    def _stretched(self, place: Array, gain: Any = 1) -> "_Stretched":
+    def _stretched(self, place: Array, gain: Array | int = 1) -> "_Stretched":
         return _Stretched(self.symbol.operator, aliases=self, place=place, gain=as_complex(gain))
 
 

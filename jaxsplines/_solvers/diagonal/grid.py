@@ -1,34 +1,52 @@
-"""A grid with equal weights: the FFT leaves one equation for each bin.
+"""A grid with equal weights, on which the FFT leaves one equation for each bin.
 
-Each bin has one mode of its own, the j with |j| < n / 2, which is an unknown like the null modes.
-Its aliases add to the noise. Nothing then cancels, even if the mode is nearly null.
+Bin j holds the modes j + l n, which n even points cannot tell apart. Its own mode, the one with
+|j| < n / 2, is an unknown like the null modes, and its aliases add to the noise. Nothing then
+cancels, even if the own mode is nearly null. With g the grid's gain at the own mode, ρ that mode's
+prior precision and v the variance of the aliases, the DFTs ŷ and â satisfy
+
+    (n w (v + |g|² / ρ) + λ) â = w ŷ + λ DFT(force),        f̂[j] = conj(g) â / ρ.
+
+This is the system of `interface.py`, whose Gram matrix is circulant on a grid. `Bins` holds it
+multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞.
 """
 
-from typing import Any
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._core.arrays import as_complex, as_real, epsilon, squared_modulus, turn
-from ..._core.series import look_up
-from ..._core.status import Code, first_failure, unless
+from ..._core.series import frequencies, look_up
+from ..._core.status import Answer, Code, StatusCode, first_failure, unless
+from ..._fourier.transforms import transform_of
+from ..._kernels.gram import default_cutoff
 from ..._kernels.symbol import Symbol
-from ..._measurements.blocks import Block, Lattice, Points, spelled_out
-from ..._operators.base import Operator, energy, is_null, spectrum
-from ..dense import Dense
-from ..interface import Design, Factor, Hints, Solution, row_lam, shares
-from ..spectral.transforms import frequencies, transform_of
-from ..state_space.solver import StateSpace
+from ..._kernels.truncation import check_tail
+from ..._measurements.blocks import Block, Lattice, Points
+from ..._operators.algebra import Operator
+from ..._operators.spectrum import energy, is_null, spectrum
+from ..interface import (
+    Design,
+    Factor,
+    Hints,
+    Leverages,
+    LikelihoodTerms,
+    Solution,
+    finite_leverages,
+    finite_likelihood,
+    row_lam,
+    shares,
+)
 from .aliases import Aliases
-from .spread import Spread
+from .spread import Bins, Spread
 
 # Up to these sizes the plain sums cost less than setting up the fast ones.
 _MOST_PAIRS = 2**21
 _MOST_TERMS = 2**28
-_LARGEST_DENSE = 256
 
 
 class GridDesign(Design):
@@ -39,12 +57,12 @@ class GridDesign(Design):
         cutoff: The kernel's formula holds past it.
     """
 
-    operator: Operator
     blocks: tuple[Lattice]
-    code: Any
     aliased: Float[Array, " j"]
     cutoff: int = eqx.field(static=True)
-    hints: Hints
+    hints: Hints = eqx.field(static=True)
+
+    has_checked_formula: ClassVar[bool] = True
 
     @staticmethod
     def of(
@@ -79,30 +97,36 @@ class GridDesign(Design):
         symbol = Symbol(self.operator, queries.filters, self.blocks[0].filters)
         return Aliases(symbol, self.n, self.band(queries) // self.n, queries.order or 0)
 
-    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> "GridFactor":
+    def factor(
+        self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
+    ) -> "GridFactor":
         return GridFactor(self, weights, lam, gamma2)
 
     def band(self, block: Block) -> int:
         return self.n * -(-max(self.cutoff, super().band(block)) // self.n)
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         sums, own = solution.state
         folded = look_up(sums, (k + self.n // 2) % self.n - self.n // 2)
         alias = as_complex(spectrum(self.operator, k)) * self.gain(k).conj() * folded
-        return jnp.where(2 * jnp.abs(k) < self.n, look_up(own, k), alias)
+        return Answer(jnp.where(2 * jnp.abs(k) < self.n, look_up(own, k), alias))
 
-    def roughness(self, solution: Solution) -> Float[Array, ""]:
+    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
         sums, own = solution.state
         # This is |L̂|² |own|², without the first factor, which may overflow.
         penalty = (self.gain(self.bins) * own * sums.conj()).real
         penalty = jnp.where(is_null(self.operator, self.bins), 0, penalty)
-        return jnp.sum(self.counts * (penalty + self.aliased * squared_modulus(sums)))
+        return Answer(jnp.sum(self.counts * (penalty + self.aliased * squared_modulus(sums))))
 
-    def measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
+    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
         if not isinstance(block, Points | Lattice) or self.n * block.size <= _MOST_PAIRS:
-            return super().measure(solution, block)
+            return super().predict(solution, block)
+        code = self.check_tail(block, self.blocks, self.band(block))
+        return Answer(self._predict_by_fft(solution, block), code)
+
+    def _predict_by_fft(self, solution: Solution, block: Points | Lattice) -> Float[Array, " q"]:
         n, origin = self.n, self.blocks[0].offset
-        series = self.fourier(solution, frequencies(self.band(block) + (n + 1) // 2))
+        series = self.fourier(solution, frequencies(self.band(block) + (n + 1) // 2)).value
         is_long = block.size * len(series) > _MOST_TERMS
         band = (
             transform_of(block, len(series)).apply(series)
@@ -116,19 +140,6 @@ class GridDesign(Design):
             )
         cells = frequencies(block.n) * (n / block.n) + n * (block.offset - origin)
         return band + self.aliases(block).far_field(sums, cells, int(np.gcd(n, block.n)))
-
-
-class Bins(eqx.Module):
-    """The terms of each bin's equation. `prior` over `data` is its own mode's precision."""
-
-    weight: Float[Array, ""]
-    lam: Float[Array, ""]
-    prior: Float[Array, " j"]
-    data: Float[Array, " j"]
-    is_proper: Bool[Array, " j"]
-    noise: Float[Array, " j"]
-    signal: Float[Array, " j"]
-    pivot: Float[Array, " j"]
 
 
 class GridFactor(Factor):
@@ -152,7 +163,7 @@ class GridFactor(Factor):
             weight * design.aliased + lam / design.n,
             weight * signal + prior * lam / design.n,
         )
-        return Bins(weight, lam, prior, data, ~null, noise, signal, pivot)
+        return Bins(j, design.counts, weight, lam, prior, data, ~null, noise, signal, pivot)
 
     def _quotient(self, bins: Bins, y: Array, force: Array | None) -> tuple[Array, Array]:
         """The right-hand side over the pivot, and the fitted values."""
@@ -187,38 +198,38 @@ class GridFactor(Factor):
         )
         return Solution(jnp.fft.irfft(sums, len(y)), fitted, (sums, own), code)
 
-    def evidence(self, y: Array) -> tuple[Array, Array]:
+    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         design, bins = self.design, self._bins()
         sums = _scaled(bins.prior, self._quotient(bins, y, None)[0])
         log_dets = jnp.log(design.n * bins.pivot / jnp.where(bins.is_proper, bins.prior, 1))
         misfits = (sums * jnp.fft.rfft(y).conj()).real / design.n
-        return jnp.sum(design.counts * log_dets), jnp.sum(design.counts * misfits)
+        return finite_likelihood(
+            jnp.sum(design.counts * log_dets), jnp.sum(design.counts * misfits)
+        )
 
-    def influence(self) -> tuple[Array, Array]:
+    def leverages(self) -> Answer[Leverages]:
         design, bins = self.design, self._bins()
         share = design.counts * bins.weight / (design.n * bins.pivot)
         leverage, slope = jnp.sum(share * bins.signal), jnp.sum(share * bins.prior) / design.n
-        return jnp.full(design.n, leverage), jnp.full(design.n, slope)
+        return finite_leverages(jnp.full(design.n, leverage), jnp.full(design.n, slope))
 
-    def _posterior(self) -> Any:
-        """What answers questions about the posterior fastest."""
-        design, blocks = self.design, (spelled_out(self.design.blocks[0]),)
-        for solver in (StateSpace(), Dense(_LARGEST_DENSE, design.cutoff)):
-            if solver._objection(design.operator, blocks, design.hints) is None:
-                operator, plan = solver._plan(design.operator, blocks)
-                other = solver._prepare(operator, blocks, self.weights > 0, plan, design.hints)
-                return other.factor(other.arrange(self.weights), self.lam, self.gamma2)
-        return Spread(design, self._bins())
+    def _spread(self, queries: Points) -> tuple[Spread, StatusCode]:
+        design = self.design
+        cutoff = max(design.cutoff, design.least_band, default_cutoff(design.operator, (queries,)))
+        cutoff = max(cutoff, (design.n - 1) // 2)
+        code = first_failure(
+            check_tail(design.operator, queries, (queries,), cutoff),
+            design.check_tail(queries, design.blocks, design.band(queries)),
+        )
+        return Spread(design.blocks[0], self._bins(), design.aliases(queries), cutoff), code
 
-    def variance(self, queries: Points) -> Float[Array, " q"]:
-        return self._posterior().variance(queries)
+    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+        spread, code = self._spread(queries)
+        return Answer(spread.variance(queries), code)
 
-    def covariance(self, queries: Points) -> Float[Array, "q q"]:
-        return self._posterior().covariance(queries)
-
-    def draw(self, key: PRNGKeyArray, queries: Points, count: int) -> Float[Array, "count q"]:
-        posterior = self._posterior()
-        return (posterior if isinstance(posterior, Factor) else super()).draw(key, queries, count)
+    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+        spread, code = self._spread(queries)
+        return Answer(spread.covariance(queries), code)
 
 
 def _scaled(factor: Float[Array, " j"], z: Complex[Array, " j"]) -> Complex[Array, " j"]:

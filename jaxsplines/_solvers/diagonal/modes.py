@@ -1,22 +1,40 @@
 """Fourier samples: the real and the imaginary part of each frequency are problems of one unknown.
 
-The rows that measure one unknown form a group. Its terms are kept at the first of those rows.
+The rows that measure one unknown u form a group, and each row holds its group's terms. With g the
+filters' gain, v the prior variance of u (ĥ_γ[k], halved for k ≠ 0), W the group's total weight and
+s = ±1 the sign with which a row sees u, the system of `interface.py` becomes
+
+    (W |g|² v + λ) Σ s a = Σ s (w y + λ force),        u = v |g| Σ s a.
+
+`ModesFactor` holds it multiplied by ρ / (1 + ρ), where ρ = 1 / ĥ_γ[k], to stay finite for any ρ.
 """
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..._core.arrays import as_complex, as_real, divide, matmul, squared_modulus, turn
-from ..._core.status import Code, unless
+from ..._core.series import frequencies
+from ..._core.status import OK, Answer, Code, unless
 from ..._kernels.gram import band_gram, tail_gram
+from ..._kernels.truncation import check_tail
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._measurements.modes import Modes
-from ..._operators.base import Operator, energy, is_null, null_size, spectrum
-from ..interface import Design, Factor, Solution, row_lam, shares
-from ..spectral.transforms import frequencies
+from ..._operators.algebra import Operator
+from ..._operators.spectrum import energy, is_null, null_size, spectrum
+from ..interface import (
+    Design,
+    Factor,
+    Leverages,
+    LikelihoodTerms,
+    Solution,
+    finite_leverages,
+    finite_likelihood,
+    row_lam,
+    shares,
+)
 
 
 class ModesDesign(Design):
@@ -27,7 +45,6 @@ class ModesDesign(Design):
         group: For each row, the first that measures the same unknown.
     """
 
-    operator: Operator
     blocks: tuple[Modes]
     order: Int[Array, " count"]
     group: Int[Array, " m"]
@@ -41,12 +58,8 @@ class ModesDesign(Design):
         first = order[jax.lax.cummax(jnp.where(is_new, jnp.arange(len(k), dtype=np.int32), 0))]
         group = jnp.zeros_like(order).at[order].set(first)
         return ModesDesign(
-            operator, (modes,), order, jnp.concatenate([group, group + len(k)]), cutoff
+            operator, (modes,), OK, order, jnp.concatenate([group, group + len(k)]), cutoff
         )
-
-    @property
-    def code(self) -> int:
-        return Code.OK.value
 
     @property
     def k(self) -> Float[Array, " count"]:
@@ -65,7 +78,9 @@ class ModesDesign(Design):
         """For each row, the sum over its group."""
         return jnp.zeros_like(rows).at[self.group].add(rows)[self.group]
 
-    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> "ModesFactor":
+    def factor(
+        self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
+    ) -> "ModesFactor":
         k, weights = jnp.tile(self.k, 2), weights * self.signs**2
         null, total = is_null(self.operator, k), self.total(weights)
         prior, data = shares(
@@ -76,20 +91,23 @@ class ModesDesign(Design):
         pivot = jnp.where(self.signs == 0, 1, prior * row_lam(total, lam) + signal * total)
         return ModesFactor(self, weights, total, lam, gamma2, prior, data, signal, pivot)
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         place = jnp.searchsorted(self.k[self.order], jnp.abs(k))
         index = self.order[jnp.minimum(place, len(self.order) - 1)]
         found = jnp.where(self.k[index] == jnp.abs(k), solution.state[index], 0)
-        return jnp.where(k < 0, found.conj(), found)
+        return Answer(jnp.where(k < 0, found.conj(), found))
 
-    def roughness(self, solution: Solution) -> Float[Array, ""]:
+    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
         is_free = jnp.tile(is_null(self.operator, self.k), 2)
-        return jnp.sum(jnp.where(is_free, 0, solution.coefficients * solution.fitted))
+        return Answer(jnp.sum(jnp.where(is_free, 0, solution.coefficients * solution.fitted)))
 
-    def measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
+    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+        return Answer(self._measure(solution, block))  # The solution has finitely many modes.
+
+    def _measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
         k = self.k
         if isinstance(block, Modes):
-            return block.rows_of(self.fourier(solution, as_real(block.k)))
+            return block.rows_of(self.fourier(solution, as_real(block.k)).value)
         series = jnp.where(k == 0, solution.state, 2 * solution.state)
         if isinstance(block, Lattice):
             series *= block.gain(k) * turn(k * block.offset)
@@ -128,7 +146,7 @@ class ModesFactor(Factor):
         code = unless(jnp.isfinite(quotient), Code.SINGULAR)
         return Solution(a, signs * self.signal * quotient, series, code)
 
-    def evidence(self, y: Array) -> tuple[Array, Array]:
+    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         design, is_seen = self.design, self.design.is_first & (self.total > 0)
         null = jnp.tile(is_null(design.operator, design.k), 2)
         log_det = jnp.sum(jnp.log(jnp.where(is_seen, self.pivot, 1)))
@@ -137,14 +155,14 @@ class ModesFactor(Factor):
         n_unseen = as_real(null_size(design.operator) - jnp.sum(is_seen & null))
         log_det += n_repeats * jnp.log(jnp.where(self.lam > 0, self.lam, 1))
         log_det += n_unseen * jnp.log(jnp.where(n_unseen > 0, shares(self.gamma2)[0], 1))
-        return log_det, jnp.sum(y * self.solve(y).coefficients)
+        return finite_likelihood(log_det, jnp.sum(y * self.solve(y).coefficients))
 
-    def influence(self) -> tuple[Array, Array]:
+    def leverages(self) -> Answer[Leverages]:
         share = divide(self.weights, self.total)
         slope = (
             self._scatter_weights() * (1 - share) + share * self.weights * self.prior / self.pivot
         )
-        return self.weights * self.signal / self.pivot, slope
+        return finite_leverages(self.weights * self.signal / self.pivot, slope)
 
     def _parts(self, queries: Points) -> tuple[Array, Array]:
         """The variances of the unseen modes of a band, and what each group adds to the prior.
@@ -152,7 +170,7 @@ class ModesFactor(Factor):
         Within the band that is its posterior variance, so that the prior's need not cancel.
         """
         design, operator = self.design, self.design.operator
-        band = frequencies(max(design.cutoff, len(design.k)) + 1)
+        band = frequencies(max(design.cutoff, design.least_band, len(design.k)) + 1)
         free = 0 if self.gamma2 is None else divide(1, self.gamma2)
         variances = jnp.where(is_null(operator, band), free, spectrum(operator, band))
         index = jnp.minimum(design.k, len(band)).astype(np.int32)
@@ -173,18 +191,21 @@ class ModesFactor(Factor):
         waves = queries.response(k) * rotation[None]
         return jnp.concatenate([waves.real, waves.imag], axis=1)
 
-    def _unseen(self, queries: Points, variances: Array) -> Array:
+    def _unseen(self, queries: Points, variances: Array) -> Answer[Array]:
         operator, cutoff = self.design.operator, len(variances) - 1
-        return band_gram(queries, queries, variances) + tail_gram(
+        gram = band_gram(queries, queries, variances) + tail_gram(
             operator, queries, queries, cutoff
         )
+        return Answer(gram, check_tail(operator, queries, (queries,), cutoff))
 
-    def variance(self, queries: Points) -> Float[Array, " q"]:
+    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         variances, added = self._parts(queries)
         origin = queries.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
         seen = queries.in_chunks(lambda rows: matmul(self._columns(rows) ** 2, added), len(added))
-        return self._unseen(origin, variances)[0, 0] + seen
+        unseen, code = self._unseen(origin, variances)
+        return Answer(unseen[0, 0] + seen, code)
 
-    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
         (variances, added), columns = self._parts(queries), self._columns(queries)
-        return self._unseen(queries, variances) + matmul(columns * added[None], columns.T)
+        unseen, code = self._unseen(queries, variances)
+        return Answer(unseen + matmul(columns * added[None], columns.T), code)

@@ -1,17 +1,15 @@
 """Problems that the Fourier transform makes diagonal."""
 
-from typing import Any, ClassVar
-
 import equinox as eqx
 from jaxtyping import Array, Bool
 
-from ..._core.inputs import as_count
+from ..._inputs.numbers import as_count
 from ..._kernels.gram import default_cutoff, least_cutoff
-from ..._kernels.kernel import default_tolerance
+from ..._kernels.truncation import default_tolerance
 from ..._measurements.blocks import Block, Lattice
 from ..._measurements.modes import Modes
-from ..._operators.base import Operator, null_harmonics
-from ..interface import Design, Hints, Solver
+from ..._operators.algebra import Operator, null_harmonics
+from ..interface import Design, Hints, Solver, Term
 from .grid import GridDesign
 from .modes import ModesDesign
 
@@ -38,8 +36,6 @@ class Diagonal(Solver):
     n_modes: int | None = eqx.field(static=True, default=None)
     tolerance: float | None = eqx.field(static=True, default=None)
 
-    _is_cheap_to_repeat: ClassVar[bool] = True
-
     def __check_init__(self) -> None:
         if self.n_modes is not None:
             as_count(self.n_modes, "n_modes", 16)
@@ -59,17 +55,11 @@ class Diagonal(Solver):
         cutoff = 4 * max(self._cutoff(operator, blocks), blocks[0].count)
         return Diagonal(cutoff, self.tolerance) if cutoff <= _LARGEST_CUTOFF else None
 
-    def _prepare(
-        self,
-        operator: Operator,
-        blocks: tuple[Block, ...],
-        is_active: Bool[Array, " m"],
-        plan: Any,
-        hints: Hints,
-    ) -> Design:
-        (block,), cutoff = blocks, self._cutoff(operator, blocks)
+    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> Design:
+        operator, (block,) = term.operator, term.blocks
+        cutoff = self._cutoff(operator, term.blocks)
         tolerance = self.tolerance or default_tolerance()
         if isinstance(block, Lattice):
-            return GridDesign.of(operator, block, cutoff, tolerance, hints)
+            return GridDesign.of(operator, block, cutoff, tolerance, term.hints)
         assert isinstance(block, Modes)
         return ModesDesign.of(operator, block, cutoff)

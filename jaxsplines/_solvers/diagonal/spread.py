@@ -6,45 +6,71 @@ the bin's aliases, the bin adds to the aliases' prior variance
     (data · noise · |H|² - w · (2 · data · Re(H conj(g X)) + prior · |X|²)) / pivot.
 """
 
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.arrays import as_complex, as_real, matmul, squared_modulus, turn
-from ..._kernels.gram import band_gram, default_cutoff, tail_gram
-from ..._measurements.blocks import Points
-from ..._operators.base import spectrum
-from ..spectral.pieces import sum_in_chunks
-from ..spectral.transforms import frequencies
+from ..._core.loops import sum_in_chunks
+from ..._core.series import frequencies
+from ..._kernels.gram import band_gram, tail_gram
+from ..._measurements.blocks import Lattice, Points
+from ..._operators.spectrum import spectrum
+from .aliases import Aliases
 
 _ENTRIES_AT_ONCE = 2**20
 
 
-class Spread(eqx.Module):
-    design: Any
-    bins: Any
+class Bins(NamedTuple):
+    """The terms of each bin's equation in `grid.py`, which reads pivot · â = prior · rhs / n.
+
+    Attributes:
+        counts: How many of the n bins each one stands for.
+        prior, data: ρ / (1 + ρ) and 1 / (1 + ρ).
+        is_proper: Whether the own mode is off the null space.
+        noise: w v + λ / n.
+        signal: prior · v + data · |g|².
+        pivot: w · signal + prior · λ / n.
+    """
+
+    j: Float[Array, " j"]
+    counts: Float[Array, " j"]
+    weight: Float[Array, ""]
+    lam: Float[Array, ""]
+    prior: Float[Array, " j"]
+    data: Float[Array, " j"]
+    is_proper: Bool[Array, " j"]
+    noise: Float[Array, " j"]
+    signal: Float[Array, " j"]
+    pivot: Float[Array, " j"]
+
+
+class Spread(NamedTuple):
+    """`aliases` are of the covariance with the queries. Past `cutoff` their own prior has a tail."""
+
+    grid: Lattice
+    bins: Bins
+    aliases: Aliases
+    cutoff: int
 
     def _prior(self, queries: Points) -> Float[Array, "q q"]:
         """The covariance of all the aliases."""
-        design, last_own = self.design, (self.design.n - 1) // 2
-        cutoff = max(design.cutoff, default_cutoff(design.operator, (queries,)))
+        operator, cutoff = self.aliases.symbol.operator, self.cutoff
+        last_own = (self.grid.n - 1) // 2
         if cutoff <= last_own:
-            return tail_gram(design.operator, queries, queries, last_own)
+            return tail_gram(operator, queries, queries, last_own)
         k = frequencies(cutoff + 1)
-        variances = jnp.where(k > last_own, spectrum(design.operator, k), 0)
+        variances = jnp.where(k > last_own, spectrum(operator, k), 0)
         return band_gram(queries, queries, variances) + tail_gram(
-            design.operator, queries, queries, cutoff
+            operator, queries, queries, cutoff
         )
 
     def _terms(self, queries: Points) -> tuple[Array, Array, Array, Array]:
         """The bins, and the factors of |X|², of 2 Re(conj X) and of 1 in their sum."""
-        bins, j = self.bins, self.design.bins
-        share, own = self.design.counts / bins.pivot, queries.slope(j) * queries.gain(j)
-        cross = (
-            as_complex(share * bins.weight * bins.data) * own * self.design.blocks[0].gain(j).conj()
-        )
+        bins, j = self.bins, self.bins.j
+        share, own = bins.counts / bins.pivot, queries.slope(j) * queries.gain(j)
+        cross = as_complex(share * bins.weight * bins.data) * own * self.grid.gain(j).conj()
         return (
             j,
             share * bins.weight * bins.prior * queries.factor**2,
@@ -54,12 +80,12 @@ class Spread(eqx.Module):
 
     def _cells(self, queries: Points) -> tuple[Array, Array]:
         """The phases from the first knot, and the lags in cells from the nearest."""
-        phase = as_real(queries.phase - self.design.blocks[0].offset)
-        return phase, self.design.n * phase - jnp.round(self.design.n * phase)
+        phase = as_real(queries.phase - self.grid.offset)
+        return phase, self.grid.n * phase - jnp.round(self.grid.n * phase)
 
     def variance(self, queries: Points) -> Float[Array, " q"]:
         """X is a combination of a few waves, so the bins are summed once for all queries."""
-        aliases = self.design.aliases(queries)
+        aliases = self.aliases
         j, square, cross, constant = self._terms(queries)
         n_waves = len(aliases.near_folds) + 2 * len(aliases.places)
 
@@ -80,7 +106,7 @@ class Spread(eqx.Module):
         return prior + jnp.sum(constant) - queries.in_chunks(explained, n_waves)
 
     def covariance(self, queries: Points) -> Float[Array, "q q"]:
-        aliases, (phase, lag) = self.design.aliases(queries), self._cells(queries)
+        aliases, (phase, lag) = self.aliases, self._cells(queries)
         waves = aliases.waves(lag)
 
         def of_bins(rows: tuple[Array, ...]) -> Array:

@@ -1,41 +1,106 @@
-"""The spectral solver's normal equations, and the estimate of its error."""
+"""The spectral solver's normal equations, and the estimates of their error.
 
-from typing import TYPE_CHECKING, Any
+f is cut to the modes |k| ≤ K, with coefficients c of cosines and sines, prior precisions ρ and
+measurements Φ. The other modes count as independent noise, of variance v, the nugget. Each datum then
+has the precision Π = w / (λ + w v), and the system of `interface.py`, with a eliminated, reads
 
+    (diag(ρ) + Φᵀ Π Φ) c = Φᵀ Π y,        a = Π (y - Φ c),        Cov(c) = (diag(ρ) + Φᵀ Π Φ)⁻¹.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._core.arrays import as_complex, as_real, divide, epsilon, matmul, root
-from ..._core.series import values_on_grid
-from ..._core.status import Code, first_failure, unless
+from ..._core.series import frequencies, look_up, values_on_grid
+from ..._core.status import Answer, Code, StatusCode, first_failure, unless
+from ..._fourier.transforms import Transform, transform_of
 from ..._kernels.gram import features, tail_gram, tail_variance
 from ..._kernels.symbol import probes
-from ..._measurements.blocks import Block, Points, Windows
-from ..._measurements.modes import Modes
-from ..._operators.base import energy, is_null, spectrum
-from ..interface import Factor, Solution, row_lam, shares
-from .transforms import frequencies, transform_of
-
-if TYPE_CHECKING:
-    from .solver import SpectralDesign
-else:
-    SpectralDesign = Any
+from ..._kernels.truncation import OmittedModes, omitted_modes
+from ..._measurements.blocks import Block, Points, split_rows
+from ..._operators.spectrum import energy, is_null, spectrum
+from ..interface import (
+    Design,
+    Factor,
+    Leverages,
+    LikelihoodTerms,
+    Solution,
+    finite_leverages,
+    finite_likelihood,
+    row_lam,
+    shares,
+)
 
 # The error estimate computes the omitted modes up to this multiple of the cut-off.
 _REACH = 4
 _SAFETY = 2
+# The error allowed in the log-likelihood, and in a variance as a multiple of the fit's tolerance.
+_LIKELIHOOD_TOLERANCE, _VARIANCE_SLACK = 0.25, 10
+
+
+class SpectralDesign(Design):
+    """The modes past the cut-off count as independent noise, of variance `nugget`.
+
+    A solution's state is its series and its roughness.
+    """
+
+    transforms: tuple[Transform, ...]
+    nugget: Float[Array, " m"]
+    cutoff: int = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    has_checked_formula: ClassVar[bool] = True
+
+    def factor(
+        self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
+    ) -> "SpectralFactor":
+        return SpectralFactor.of(self, weights, lam, gamma2, kept)
+
+    def widened(self) -> None:
+        """Only a new fit can have more modes."""
+
+    def each(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
+        """Each transform with its own rows."""
+        return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
+
+    def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
+        return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
+
+    def normal(self, weights: Float[Array, " m"]) -> Float[Array, "b b"]:
+        parts = [one.normal(part, self.cutoff + 1) for one, part in self.each(weights)]
+        return sum(parts[1:], parts[0])
+
+    def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
+        return jnp.stack([transform.sums(part, count) for transform, part in self.each(rows)]).sum(
+            0
+        )
+
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+        return Answer(look_up(solution.state[0], k))
+
+    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
+        return Answer(solution.state[1])
+
+    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+        if block.size <= self.cutoff:
+            return Answer(block.measure_series(solution.state[0]))
+        return Answer(transform_of(block, self.cutoff + 1).apply(solution.state[0]))
 
 
 class SpectralFactor(Factor):
-    """(diag(prior) + S Φᵀ Π Φ S) x = S Φᵀ Π y, for the coefficients S x of cosines and sines.
+    """The normal equations in x, where c = S x: (diag(prior) + S Φᵀ Π Φ S) x = S Φᵀ Π y.
 
     Attributes:
-        precisions: Π, which is w / (λ + w · nugget).
-        compliance: The share of a force that the nugget does not take.
+        precisions: Π.
+        compliance: λ / (λ + w v), the factor on a force.
         scales: S, which gives the matrix a diagonal of ones.
+        normal: Φᵀ Π Φ.
         constant: What the log-determinant holds besides the matrix's own.
     """
 
@@ -45,15 +110,18 @@ class SpectralFactor(Factor):
     scales: Float[Array, " b"]
     prior: Float[Array, " b"]
     null: Bool[Array, " b"]
+    normal: Float[Array, "b b"]
     matrix: Float[Array, "b b"]
     lower: Float[Array, "b b"]
     constant: Float[Array, ""]
 
     @staticmethod
-    def of(design: Any, weights: Array, lam: Array, gamma2: Array | None) -> "SpectralFactor":
+    def of(
+        design: SpectralDesign, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree
+    ) -> "SpectralFactor":
         count, diagonal = design.cutoff + 1, row_lam(weights, lam)
         noise = diagonal + weights * design.nugget
-        normal = sum(one.normal(part, count) for one, part in design.each(weights / noise))
+        normal, lower = kept or (design.normal(weights / noise), None)
         # The sine of frequency zero is a column of zeros; it borrows the prior of another.
         k = jnp.tile(frequencies(count), 2).at[count].set(design.cutoff)
         null = is_null(design.operator, k)
@@ -64,7 +132,8 @@ class SpectralFactor(Factor):
         scales = root(data / pivots)
         matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
         constant = jnp.sum(jnp.log(noise)) + jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
-        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        if lower is None:
+            lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return SpectralFactor(
             design,
             weights / noise,
@@ -72,6 +141,7 @@ class SpectralFactor(Factor):
             scales,
             prior / pivots,
             null,
+            normal,
             matrix,
             lower,
             constant,
@@ -118,6 +188,9 @@ class SpectralFactor(Factor):
         )
         return Solution(a, measured + nugget * a, (series, roughness), code, omitted + rounding)
 
+    def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
+        return self.solve(y, force), (self.normal, self.lower)
+
     def _errors(self, x: Array, a: Array) -> tuple[Array, Array, Array]:
         """The largest errors in f from truncation and from rounding, and what is allowed.
 
@@ -143,7 +216,7 @@ class SpectralFactor(Factor):
         far, spacing = map(as_real, probes(design.cutoff))
         is_farther, growth, tone = far >= len(k), as_real(1), 0
         for block, (_, part) in zip(design.blocks, design.each(a), strict=True):
-            strength = spectrum(design.operator, far) * _envelope(block, far)
+            strength = spectrum(design.operator, far) * block.envelope(far)
             near = jnp.sum(jnp.where(is_farther, 0, spacing * strength))
             growth = jnp.maximum(growth, divide(jnp.sum(spacing * strength), near))
             tone += 2 * jnp.max(jnp.where(is_farther, strength, 0)) * jnp.sum(jnp.abs(part))
@@ -156,10 +229,32 @@ class SpectralFactor(Factor):
             design.tolerance * jnp.ptp(f) + 100 * noise,
         )
 
-    def evidence(self, y: Array) -> tuple[Array, Array]:
+    def _omitted(self) -> OmittedModes:
+        design = self.design
+        return omitted_modes(design.operator, design.blocks, self.precisions, design.cutoff)
+
+    def _check_nugget(self) -> StatusCode:
+        """A mode of signal-to-noise ratio s, taken for noise, costs log p about s² / 4."""
+        omitted = self._omitted()
+        error = jnp.sum(omitted.count * omitted.signal_to_noise**2) / 4
+        return unless(error <= _LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
+
+    def _check_variances(self, queries: Points, variances: Float[Array, " q"]) -> StatusCode:
+        """The data would have taken the share s / (1 + s) of each omitted mode's variance."""
+        design, (k, count, ratio) = self.design, self._omitted()
+        prior = count * spectrum(design.operator, k) * queries.envelope(k) ** 2
+        error = jnp.sum(prior * ratio / (1 + ratio))
+        return first_failure(
+            unless(error <= _VARIANCE_SLACK * design.tolerance * variances, Code.TRUNCATED),
+            design.check_tail(queries, (queries,), design.cutoff),
+        )
+
+    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         x, a, measured = self._fit(y, None)
         log_det = self.constant + 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
-        return log_det, jnp.sum(a * (y - measured)) + jnp.sum(self.prior * x**2)
+        misfit = jnp.sum(a * (y - measured)) + jnp.sum(self.prior * x**2)
+        terms, code = finite_likelihood(log_det, misfit)
+        return Answer(terms, first_failure(code, self._check_nugget()))
 
     def _whitened(self, columns: Float[Array, "q b"]) -> Float[Array, "b q"]:
         return solve_triangular(self.lower, self.scales[:, None] * columns.T, lower=True)
@@ -168,14 +263,15 @@ class SpectralFactor(Factor):
         half = self._whitened(as_real(jnp.eye(len(self.scales))))
         return matmul(half.T, half)
 
-    def influence(self) -> tuple[Array, Array]:
+    def leverages(self) -> Answer[Leverages]:
         covariance = self._band_covariance()
         spread = jnp.concatenate([one.diagonal(covariance) for one in self.design.transforms])
         leverage = self.precisions * spread
         slope = self.precisions * (1 - leverage)
-        return leverage + self.design.nugget * slope, slope
+        found, code = finite_leverages(leverage + self.design.nugget * slope, slope)
+        return Answer(found, first_failure(code, self._check_nugget()))
 
-    def variance(self, queries: Points) -> Float[Array, " q"]:
+    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff
 
         def in_band(rows: Points) -> Array:
@@ -186,20 +282,11 @@ class SpectralFactor(Factor):
             band = transform_of(queries, cutoff + 1).diagonal(self._band_covariance())
         else:
             band = queries.in_chunks(in_band, len(self.scales))
-        return band + tail_variance(operator, queries, cutoff)
+        variances = band + tail_variance(operator, queries, cutoff)
+        return Answer(variances, self._check_variances(queries, variances))
 
-    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff
         half = self._whitened(features(queries, frequencies(cutoff + 1)))
-        return matmul(half.T, half) + tail_gram(operator, queries, queries, cutoff)
-
-
-def _envelope(block: Block, k: Float[Array, " k"]) -> Float[Array, " k"]:
-    """A bound on |ν_m(e_k)| over the block."""
-    if isinstance(block, Points):
-        return jnp.abs(block.slope(k) * block.gain(k))
-    if isinstance(block, Windows):
-        return jnp.abs(block.gain(k)) / jnp.maximum(1, np.pi * k * jnp.min(block.width))
-    if isinstance(block, Modes):  # They may lie between the probes.
-        return jnp.abs(block.gain(k))
-    return jnp.max(jnp.abs(block.response(k)), axis=0)
+        covariance = matmul(half.T, half) + tail_gram(operator, queries, queries, cutoff)
+        return Answer(covariance, self._check_variances(queries, jnp.diag(covariance)))

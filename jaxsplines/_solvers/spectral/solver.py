@@ -1,25 +1,24 @@
 """A truncated Fourier series, fitted through non-uniform FFTs: any problem, at large M."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_complex, as_real, matmul, squared_modulus
-from ..._core.inputs import as_count
-from ..._core.series import look_up
+from ..._core.arrays import as_complex, as_real, matmul, real_dtype, squared_modulus
 from ..._core.status import Code, unless
+from ..._fourier.transforms import transform_of
+from ..._inputs.numbers import as_count
 from ..._kernels.contour import contour
-from ..._kernels.gram import least_cutoff, truncation
+from ..._kernels.gram import least_cutoff
 from ..._kernels.symbol import Symbol, probes
+from ..._kernels.truncation import truncation
 from ..._measurements.blocks import Block, Points, Responses, Windows, spelled_out, split_rows
 from ..._measurements.modes import Modes
-from ..._operators.base import Operator, spectrum
-from ..interface import Design, Hints, Solution, Solver
-from .factor import SpectralFactor
-from .transforms import Transform, transform_of
+from ..._operators.algebra import Operator
+from ..._operators.spectrum import spectrum
+from ..interface import Hints, Solver, Term
+from .factor import SpectralDesign
 
 # The normal matrix is then as large as Dense's largest.
 _MOST_MODES = 4096
@@ -72,15 +71,9 @@ class Spectral(Solver):
         fits = finer.n_modes <= _MOST_MODES and finer._objection(operator, blocks, Hints()) is None
         return finer if fits else None
 
-    def _prepare(
-        self,
-        operator: Operator,
-        blocks: tuple[Block, ...],
-        is_active: Bool[Array, " m"],
-        plan: Any,
-        hints: Hints,
-    ) -> "SpectralDesign":
-        blocks, cutoff = tuple(map(spelled_out, blocks)), self._cutoff(operator, blocks)
+    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> SpectralDesign:
+        operator, blocks = term.operator, tuple(map(spelled_out, term.blocks))
+        cutoff = self._cutoff(operator, blocks)
         actives = split_rows(is_active, [block.size for block in blocks])
         transforms = tuple(
             transform_of(block, cutoff + 1, active)
@@ -88,7 +81,7 @@ class Spectral(Solver):
         )
         nugget = jnp.concatenate([_tail_variances(operator, block, cutoff) for block in blocks])
         # Variances count on the tail's formula, which a resonance past the band would spoil.
-        is_known_tail = truncation(operator, Points(np.zeros(1)), cutoff) < np.inf
+        is_known_tail = truncation(operator, Points(np.zeros(1, real_dtype())), cutoff) < np.inf
         code = unless(is_known_tail, Code.TRUNCATED)
         return SpectralDesign(operator, blocks, code, transforms, nugget, cutoff, self.tolerance)
 
@@ -116,44 +109,3 @@ def _tail_variances(operator: Operator, block: Block, cutoff: int) -> Float[Arra
         return matmul(squared_modulus(rows.response(k)), variances)
 
     return block.in_chunks(of_rows, len(k))
-
-
-class SpectralDesign(Design):
-    """The modes past the cut-off count as independent noise, of variance `nugget`.
-
-    A solution's state is its series and its roughness.
-    """
-
-    operator: Operator
-    blocks: tuple[Block, ...]
-    code: Any
-    transforms: tuple[Transform, ...]
-    nugget: Float[Array, " m"]
-    cutoff: int = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True)
-
-    def factor(self, weights: Array, lam: Array, gamma2: Array | None) -> SpectralFactor:
-        return SpectralFactor.of(self, weights, lam, gamma2)
-
-    def each(self, rows: Array) -> Any:
-        """Each transform with its own rows."""
-        return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
-
-    def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
-        return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
-
-    def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
-        return jnp.stack([transform.sums(part, count) for transform, part in self.each(rows)]).sum(
-            0
-        )
-
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Complex[Array, " k"]:
-        return look_up(solution.state[0], k)
-
-    def roughness(self, solution: Solution) -> Float[Array, ""]:
-        return solution.state[1]
-
-    def measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
-        if block.size <= self.cutoff:
-            return block.measure_series(solution.state[0])
-        return transform_of(block, self.cutoff + 1).apply(solution.state[0])

@@ -1,5 +1,8 @@
 """How the state moves over a gap Δ: x ← F(Δ) x + noise of covariance Q(Δ).
 
+L f = white noise reads x′ = A x + e · noise, where A is the companion matrix of L and e picks the
+highest derivative. So F = exp(A Δ), and Q = intensity · ∫ exp(A s) e eᵀ exp(Aᵀ s) ds from 0 to Δ.
+
 The state is f and its first p - 1 derivatives, followed by any integrators. An integrator at
 frequency 0 is one entry, ∫ f. One at frequency k is two, which after a whole turn hold f's inner
 products with √2 cos and √2 sin.
@@ -7,7 +10,6 @@ products with √2 cos and √2 sin.
 
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,13 +19,14 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import as_real, matmul, real_dtype
 from ..._core.autodiff import through_while_loops
-from ..._operators.base import null_harmonics
-from ..._operators.polynomial import Polynomial, Power, multiply_polynomials, null_factor
+from ..._core.module import LightModule
+from ..._operators.algebra import Polynomial, Power, cofactor, null_harmonics
+from ..._operators.polynomial import multiply_polynomials, null_factor
 from .reflection import companion, reflected, root_bound
-from .small import Algebra, Matrix, times
+from .small import Algebra, Entry, Matrix, times
 
 
-class Dynamics(eqx.Module):
+class Dynamics(LightModule):
     """The process whose whitening operator is a polynomial in D.
 
     Attributes:
@@ -35,19 +38,19 @@ class Dynamics(eqx.Module):
     degree: int = eqx.field(static=True)
     monic: Float[Array, " n"] | None
     intensity: Float[Array, ""]
-    frequencies: tuple[Any, ...] = ()
+    frequencies: tuple[Array | None, ...] = ()
 
     @staticmethod
     def of(operator: Polynomial) -> "Dynamics":
-        cofactor = as_real(operator._cofactor())
-        intensity = 1 / cofactor[-1] ** 2
+        factor = as_real(cofactor(operator))
+        intensity = 1 / factor[-1] ** 2
         if isinstance(operator, Power):
             return Dynamics(operator.order, None, intensity)
         nulls = null_factor(null_harmonics(operator)).astype(real_dtype())
-        monic = multiply_polynomials(reflected(cofactor / cofactor[-1]), jnp.asarray(nulls))
+        monic = multiply_polynomials(reflected(factor / factor[-1]), jnp.asarray(nulls))
         return Dynamics(operator.order, as_real(monic), intensity)
 
-    def integrating(self, *frequencies: Any) -> "Dynamics":
+    def integrating(self, *frequencies: Array | None) -> "Dynamics":
         return Dynamics(self.degree, self.monic, self.intensity, self.frequencies + frequencies)
 
     def integrating_null_space(self, harmonics: tuple[int, ...]) -> "Dynamics":
@@ -66,7 +69,7 @@ class Dynamics(eqx.Module):
         """A in x′ = A x + noise."""
         return _generator(self._shape, self._parameters())
 
-    def tabulate(self, gaps: Float[Array, "*g"]) -> Any:
+    def tabulate(self, gaps: Float[Array, "*g"]) -> Array:
         """What `transition` needs, with the gaps' first axis still first."""
         if self.is_polynomial:
             return gaps
@@ -84,23 +87,26 @@ class Dynamics(eqx.Module):
         level = [*range(self.degree, 0, -1)] + [self.degree + 1] * len(self.frequencies)
         power = functools.cache(lambda n: tabulated**n if n else 1)
 
-        def move(i: int, j: int) -> Any:
+        def move(i: int, j: int) -> Entry:
             n = level[i] - level[j]
             return (
                 int(i == j) if n <= 0 else power(n) * (1 / math.factorial(n)) if n > 1 else power(1)
             )
 
-        def spread(i: int, j: int) -> Any:
+        @functools.cache
+        def spread(i: int, j: int) -> Entry:
+            if i > j:
+                return spread(j, i)
             n = level[i] + level[j] - 1
             divisor = n * math.factorial(level[i] - 1) * math.factorial(level[j] - 1)
             return times(power(n), self.intensity / divisor)
 
         return algebra.matrix(move), algebra.matrix(spread)
 
-    def over(self, gaps: Float[Array, "*g"], is_packed: bool = False) -> tuple[Matrix, Matrix]:
-        return self.transition(
-            Algebra(self.size, gaps.shape, is_packed), self.tabulate(gaps[None])[0]
-        )
+    def over(self, algebra: Algebra, *gaps: Float[Array, "*g"]) -> list[tuple[Matrix, Matrix]]:
+        """F and Q for each of a few arrays of gaps, from one table."""
+        tables = gaps if self.is_polynomial else self.tabulate(jnp.stack(gaps))
+        return [self.transition(algebra, table) for table in tables]
 
     @property
     def _shape(self) -> tuple[int, tuple[bool, ...]]:

@@ -1,128 +1,222 @@
-"""The state-space solver's system: filter the lanes, close the ring, and go back."""
+"""The state-space solver's design and factor, which meet the interface of all solvers."""
 
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable
+from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from ..._core.arrays import as_real, divide, epsilon, real_dtype, root
-from ..._core.status import Code, unless
-from ..._measurements.blocks import Points
-from ..._operators.base import null_harmonics, null_size
-from ..interface import Factor, Solution, shares
+from ..._core.arrays import as_complex, as_real, real_dtype
+from ..._core.autodiff import forward_in_scalar
+from ..._core.loops import in_chunks
+from ..._core.series import frequencies
+from ..._core.status import Answer, Code, unless
+from ..._kernels.gram import default_cutoff
+from ..._measurements.blocks import Block, Points, Windows, spelled_out, split_rows, total_size
+from ..._operators.algebra import (
+    Polynomial,
+    Power,
+    as_polynomial,
+    null_harmonics,
+    polynomial_coefficients,
+)
+from ..._operators.polynomial import multiply_polynomials
+from ..._operators.spectrum import energy, null_size
+from ..interface import (
+    Design,
+    Factor,
+    Hints,
+    Leverages,
+    LikelihoodTerms,
+    Solution,
+    Term,
+    finite_leverages,
+    finite_likelihood,
+)
+from .draws import randomised_fit
 from .dynamics import Dynamics
-from .ring import Closure, Stretch, close, rest_of_ring
-from .small import Algebra, Matrix, Packed
-from .sweeps import Events, Sweeper
+from .layout import take
+from .path import Path, variance_in_gaps
+from .ring import close
+from .small import Algebra, times
+from .smoother import Smoother
+from .stretch import Response, Stretch
+from .track import Track, lay_track
 
-if TYPE_CHECKING:
-    from .solver import StateSpaceDesign
-else:
-    StateSpaceDesign = Any
+_Found = TypeVar("_Found")
 
-# A lane starts from its first datum, if there is one among this many events.
-_LOOKAHEAD = 8
+# Up to this many knots, one more query costs next to nothing beside replaying the chunks.
+_LARGEST_LOCAL = 2**16
+
+
+class StateSpaceDesign(Design):
+    """A solution's state is its `Ends`, and the terms of its likelihood if they were kept."""
+
+    operator: Polynomial
+    is_active: Bool[Array, " m"] | None
+    dynamics: Dynamics
+    track: Track
+    hints: Hints = eqx.field(static=True)
+
+    @staticmethod
+    def of(term: Term, is_active: Bool[Array, " m"]) -> "StateSpaceDesign":
+        assert isinstance(term.operator, Polynomial)
+        term = term.replace(blocks=tuple(map(spelled_out, term.blocks)))
+        track, code = lay_track(
+            term.operator.order, term.blocks, is_active, term.hints, term.order, term.n_rows
+        )
+        # Only windows, and the start of an interpolating ring, depend on which rows count.
+        active = is_active if track.has_windows or term.hints.interpolates else None
+        dynamics = Dynamics.of(term.operator)
+        return StateSpaceDesign(
+            term.operator, term.blocks, code, active, dynamics, track, term.hints
+        )
+
+    @property
+    def is_local(self) -> bool:
+        return len(self.track.knots) <= _LARGEST_LOCAL
+
+    def arrange(self, rows: Array) -> Array:
+        return self.track.layout.arrange(rows)
+
+    def restore(self, arranged: Array) -> Array:
+        return self.track.layout.restore(arranged)[: total_size(self.blocks)]
+
+    def factor(
+        self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
+    ) -> "StateSpaceFactor":
+        return StateSpaceFactor(self, weights, lam, gamma2, kept)
+
+    def dynamics_for(self, penalises_null_space: bool) -> Dynamics:
+        """The state also integrates f over windows, and against the null modes if γ² asks."""
+        dynamics = self.dynamics.integrating(None) if self.track.has_windows else self.dynamics
+        return dynamics.integrating_null_space(
+            null_harmonics(self.operator) if penalises_null_space else ()
+        )
+
+    def extended(self, queries: Points) -> "StateSpaceDesign":
+        """The design with the queries as further measurements, which do not count."""
+        blocks, hints = (*self.blocks, queries), Hints(interpolates=self.hints.interpolates)
+        is_active = self.is_active
+        is_active = jnp.ones(total_size(self.blocks), bool) if is_active is None else is_active
+        is_active = jnp.pad(is_active, (0, queries.size))
+        track = lay_track(self.dynamics.degree, blocks, is_active, hints).value
+        return self.replace(blocks=blocks, is_active=is_active, track=track, hints=hints)
+
+    def _path(self, solution: Solution) -> Path:
+        ends = solution.state[0]
+        dynamics = self.dynamics_for(ends.mu.shape[1] > self.dynamics_for(False).size)
+        return Path(dynamics, self.track, solution.coefficients, ends)
+
+    def with_idle_windows(self, solution: Solution) -> Solution:
+        """Windows of no weight are not on the track, so their means are taken afterwards."""
+        if not self.track.has_windows or self.hints.has_equal_weights:
+            return solution
+        means, is_idle = [], []
+        actives = split_rows(self.is_active, [block.size for block in self.blocks])
+        for block, active in zip(self.blocks, actives, strict=True):
+            is_window = isinstance(block, Windows)
+            zeros = jnp.zeros(block.size, real_dtype())
+            means.append(self.predict(solution, block).value if is_window else zeros)
+            is_idle.append(~active & is_window)
+        idle, means = (self.arrange(jnp.concatenate(parts)) for parts in (is_idle, means))
+        return solution.replace(fitted=jnp.where(idle, means, solution.fitted))
+
+    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+        block, path = spelled_out(block), self._path(solution)
+        polynomials = [p for p in map(as_polynomial, block.filters) if p is not None]
+        if isinstance(block, Points) and len(polynomials) == len(block.filters):
+            factors = (as_real(polynomial_coefficients(p)) for p in polynomials)
+            c = functools.reduce(multiply_polynomials, factors) if polynomials else [1]
+            orders = range(block.derivative, block.derivative + len(c))
+            terms = map(times, c, path.values(as_real(block.phase), orders))
+            return Answer(block.factor * sum(terms))
+        if isinstance(block, Windows) and not block.filters:
+            return Answer(path.integrals(as_real(block.start), as_real(block.width)) / block.width)
+        return super().predict(solution, block)
+
+    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
+        return Answer(self._path(solution).roughness())
+
+    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+        path, found = self._path(solution), self.spectrum_of_kernels(solution, k)
+        if isinstance(self.operator, Power):
+            return Answer(jnp.where(k == 0, as_complex(path.mean()), found))
+        # Sums over the kernels miss the null modes, and lose the nearly null ones to rounding.
+        band = frequencies(max(self.least_band, default_cutoff(self.operator, ())) + 1)
+        weakness = jax.lax.stop_gradient(energy(self.operator, band))
+        strongest = band[jax.lax.top_k(-weakness, self.dynamics.degree // 2 + 1)[1]]
+        for frequency, value in zip(strongest, path.fourier(strongest), strict=True):
+            found = jnp.where(
+                k == frequency, value, jnp.where(k == -frequency, value.conj(), found)
+            )
+        return Answer(found)
 
 
 class StateSpaceFactor(Factor):
-    """Nothing is stored: redoing the covariances beside the means is faster than reading them."""
+    """Redoing the covariances beside the means is faster than reading them, so a solve does.
+
+    Attributes:
+        kept: The response of every gap of a single chunk and its leverages, or that of every chunk.
+    """
 
     design: StateSpaceDesign
-    weights: Float[Array, "..."]
+    weights: Float[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
-    common_weight: Float[Array, ""] | None = None
+    kept: tuple[Response, Leverages | None] | None = None
 
     @property
-    def _dynamics(self) -> Dynamics:
-        return self.design.dynamics_for(self.gamma2 is not None)
-
-    @property
-    def _sweeper(self) -> Sweeper:
-        dynamics = self._dynamics
-        algebra = Algebra(dynamics.size, self.design.track.layout.lanes)
-        n_plain = self._n_null if dynamics.is_polynomial else 0
-        return Sweeper(dynamics, algebra, self.lam, n_plain, self.common_weight)
-
-    @property
-    def _n_null(self) -> int:
-        """The number of the state's last entries that integrate against null modes."""
-        return 0 if self.gamma2 is None else null_size(self.design.operator)
-
-    def _events(self, y: Array, force: Array | None = None, kicks: Any = None) -> Events:
-        track, weights = self.design.track, self.weights
-        if self.common_weight is not None:
-            weights = track.layout.places() < track.layout.size
-        return Events(track.gaps, track.sensors, weights, y, force, kicks)
-
-    def _filter(self, events: Events, null_mean: Any = None) -> tuple[list[Stretch], Any]:
-        """Each lane and, if there are several, the rest of the ring after it."""
-        sweeper, lanes = self._sweeper, self.design.track.layout.lanes
-        level = self._first_levels(events)
-        lane, memory = sweeper.forward(events, sweeper.algebra.vector(lambda i: 0 if i else level))
-        following = jnp.roll(level, -1) if lanes else level
-        b = lane.b - sweeper.algebra.vector(lambda i: 0 if i else following)
-        lane = lane._replace(b=b).packed(lanes)
-        if null_mean is not None:
-            lane = lane._replace(b=lane.b - null_mean)
-        return [lane, rest_of_ring(lane, self._n_null)] if lanes else [lane], memory
-
-    def _first_levels(self, events: Events) -> Array:
-        """Starting near the data keeps a large mean from cancelling in the sums of squares."""
-        is_value = events.sensors.reads(0) & (events.weights.astype(bool))
-        y, is_value = (x[0] if x.ndim > 1 else x for x in (events.y, is_value))
-        first = jnp.argmax(is_value[..., :_LOOKAHEAD], axis=-1, keepdims=True)
-        level = jnp.take_along_axis(jnp.where(is_value, y, 0), first, axis=-1)[..., 0]
-        return jax.lax.stop_gradient(level)
-
-    def _close(self, ring: list[Stretch]) -> tuple[Closure, Array]:
-        return close(ring, self._n_null, shares(self.gamma2))
-
-    def _sweep(self, events: Events, null_mean: Any = None) -> Solution:
-        sweeper = self._sweeper
-        ring, memory = self._filter(events, null_mean)
-        size, ends = (
-            sweeper.algebra.size,
-            jnp.moveaxis(self._close(ring)[0].solution(), -1, 0)[:, None],
-        )
-        x, mu = (sweeper.algebra.from_array(part) for part in (ends[:size], ends[size : 2 * size]))
-        a, fitted, states, costates = sweeper.backward(events, memory, x, mu)
-        return Solution(a, fitted, (states, costates), unless(jnp.isfinite(ends), Code.SINGULAR))
+    def _smoother(self) -> Smoother:
+        n_null = 0 if self.gamma2 is None else null_size(self.design.operator)
+        dynamics = self.design.dynamics_for(self.gamma2 is not None)
+        return Smoother(dynamics, self.design.track, self.weights, self.lam, self.gamma2, n_null)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
-        return self.design.with_idle_windows(self._sweep(self._events(y, force)))
+        return self._solve(y, force, keeps=False)[0]
 
-    def evidence(self, y: Array) -> tuple[Array, Array]:
-        ring = self._filter(self._events(y))[0]
-        if len(ring) > 1:
-            ring = jax.tree.map(lambda x: x[..., 0], ring)
-        closure, log_det = self._close(ring)
-        misfit = sum(stretch.misfit for stretch in ring) - jnp.sum(closure.rhs * closure.solution())
-        return log_det + sum(
-            stretch.log_det for stretch in ring
-        ) - self._log_det_without_data(), misfit
+    def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
+        return self._solve(y, force, keeps=True)
 
-    def _log_det_without_data(self) -> Array:
-        """The closure's determinant for the prior alone, which normalises the likelihood."""
+    def _solve(self, y: Array, force: Array | None, keeps: bool) -> tuple[Solution, PyTree]:
+        solution, kept = _in_lam(functools.partial(_solve, keeps=keeps), self._smoother, y, force)
+        return self.design.with_idle_windows(solution), kept
+
+    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+        return self._normalised(_in_lam(_likelihood, self._smoother, y))
+
+    def likelihood_of(self, solution: Solution, y: Array) -> Answer[LikelihoodTerms]:
+        return self._normalised(solution.state[1])
+
+    def _normalised(self, ring: LikelihoodTerms) -> Answer[LikelihoodTerms]:
+        """Divides the closure's determinant by that of the prior alone."""
         operator, base = self.design.operator, self.design.dynamics
         if base.is_polynomial:
-            return jnp.log(base.intensity)
-        dynamics = base.integrating_null_space(null_harmonics(operator))
-        F, Q = dynamics.over(as_real(1), is_packed=True)
+            return finite_likelihood(ring.log_det - jnp.log(base.intensity), ring.misfit)
+        dynamics, zero = base.integrating_null_space(null_harmonics(operator)), as_real(0)
         algebra = Algebra(dynamics.size, (), is_packed=True)
-        whole = Stretch(F, algebra.zeros(1), Q, algebra.zeros(), algebra.zeros(1), 0, 0)
-        return close([whole], null_size(operator), shares(as_real(np.inf)))[1]
+        ((F, Q),) = dynamics.over(algebra, as_real(1))
+        whole = Stretch(F, algebra.zeros(1), Q, algebra.zeros(), algebra.zeros(1), zero, zero, zero)
+        prior = close(algebra.store(whole), null_size(operator), as_real(np.inf)).likelihood
+        return finite_likelihood(ring.log_det - prior.log_det, ring.misfit)
 
-    def _at_events(self) -> tuple[Array, Array, Array]:
-        events = self._events(jnp.zeros_like(self.weights))
-        ring, memory = self._filter(events)
-        boundary = self._close(ring)[0].inverse(2 * self._dynamics.size)
-        return self._sweeper.variances(events, memory, jnp.moveaxis(boundary, (-2, -1), (0, 1)))
+    def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[Response, Leverages]:
+        response, leverages = self.kept or self.solve_and_keep(jnp.zeros_like(self.weights))[1]
+        if leverages is None:
+            return self._smoother.replay_variances(response, gaps)
+        return (response, leverages) if gaps is None else take((response, leverages), gaps)
 
-    def influence(self) -> tuple[Array, Array]:
-        return self._at_events()[1:]
+    def leverages(self) -> Answer[Leverages]:
+        return finite_leverages(*self._variances_at(None)[1])
+
+    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+        at, dynamics = self.design.track.locate(as_real(queries.phase)), self._smoother.dynamics
+        found = variance_in_gaps(dynamics, self._variances_at(at.gap)[0], at, queries.derivative)
+        return Answer(queries.factor**2 * found)
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
         """The same system with the queries as measurements of no weight, and their rows."""
@@ -131,67 +225,57 @@ class StateSpaceFactor(Factor):
         factor = StateSpaceFactor(design, design.arrange(weights), self.lam, self.gamma2)
         return factor, slice(len(weights) - queries.size, None)
 
-    def variance(self, queries: Points) -> Float[Array, " q"]:
-        factor, rows = self._with_queries(queries)
-        return factor.design.restore(factor._at_events()[0])[rows]
-
-    def covariance(self, queries: Points) -> Float[Array, "q q"]:
+    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+        """A column is the response of f to a unit force at one query."""
         factor, rows = self._with_queries(queries)
         design, zeros = factor.design, jnp.zeros_like(factor.weights)
 
         def column(index: Array) -> Array:
-            force = design.arrange(
-                as_real(jnp.arange(rows.start + queries.size) == rows.start + index)
-            )
-            return design.restore(factor._sweep(factor._events(zeros, force)).fitted)[rows]
+            force = as_real(jnp.arange(rows.start + queries.size) == rows.start + index)
+            fitted = factor._smoother.smooth(zeros, design.arrange(force))[0].fitted
+            return design.restore(fitted)[rows]
 
-        at_once = max(1, min(queries.size, 2**18 // zeros.size))
-        return jax.lax.map(column, jnp.arange(queries.size), batch_size=at_once)
+        return Answer(_in_batches(column, jnp.arange(queries.size), 8 * zeros.size))
 
-    def draw(self, key: PRNGKeyArray, queries: Points, count: int) -> Float[Array, "count q"]:
+    def draw(
+        self, key: PRNGKeyArray, queries: Points, count: int
+    ) -> Answer[Float[Array, "count q"]]:
         factor, rows = self._with_queries(queries)
 
         def one(key: PRNGKeyArray) -> Array:
-            return factor.design.restore(factor._randomised(key).fitted)[rows]
+            return factor.design.restore(randomised_fit(factor._smoother, key))[rows]
 
-        at_once = max(1, min(count, 2**20 // factor.weights.size))
-        return jax.lax.map(one, jax.random.split(key, count), batch_size=at_once)
-
-    def _randomised(self, key: PRNGKeyArray) -> Solution:
-        """The fit to noise in the data and in every term of the penalty is an exact draw."""
-        data_key, state_key, null_key = jax.random.split(key, 3)
-        algebra, gaps, dtype = self._sweeper.algebra, self.design.track.gaps, real_dtype()
-        y = root(divide(self.lam, self.weights)) * jax.random.normal(data_key, gaps.shape, dtype)
-        noise = jax.random.normal(state_key, (algebra.size, *gaps.shape), dtype)
-        kicks = _correlated(
-            self._dynamics.over(gaps, is_packed=True)[1].to_array(gaps.shape), noise
-        )
-        return self._sweep(self._events(y, kicks=tuple(kicks)), self._null_mean(null_key))
-
-    def _null_mean(self, key: PRNGKeyArray) -> Matrix:
-        """A draw of the null modes' prior, taken from the integrators as the first lane ends."""
-        if self.gamma2 is None:
-            return None
-        size, lanes = self._dynamics.size, self.design.track.layout.lanes
-        is_null = np.arange(size) >= size - null_size(self.design.operator)
-        draw = jnp.where(is_null, jax.random.normal(key, (size,), real_dtype()), 0) * divide(
-            1, root(self.gamma2)
-        )
-        return Packed(
-            jnp.pad(draw[:, None, None], ((0, 0), (0, 0), (0, lanes[0] - 1)))
-            if lanes
-            else draw[:, None]
-        )
+        return Answer(_in_batches(one, jax.random.split(key, count), 2 * factor.weights.size))
 
 
-def _correlated(Q: Float[Array, "n n *g"], noise: Float[Array, "n *g"]) -> Float[Array, "n *g"]:
-    """Noise of covariance Q, by a Cholesky factor that skips what rounding has left of a pivot."""
-    total, remainder = jnp.zeros_like(noise), Q
-    for j in range(len(Q)):
-        pivot = jnp.where(remainder[j, j] > 16 * epsilon() * Q[j, j], remainder[j, j], 0)
-        column = divide(remainder[j], root(pivot)[None])
-        total, remainder = (
-            total + column * noise[j][None],
-            remainder - column[:, None] * column[None],
-        )
-    return total
+def _in_lam(function: Callable[..., _Found], smoother: Smoother, *data: Array | None) -> _Found:
+    """`function(smoother, *data)`. λ is often all that is learned, and has the cheaper derivative."""
+
+    def of_lam(lam: Array, given: PyTree) -> _Found:
+        return function(given[0].replace(lam=lam), *given[1])
+
+    return forward_in_scalar(of_lam)(
+        smoother.lam, (smoother.replace(lam=jax.lax.stop_gradient(smoother.lam)), data)
+    )
+
+
+# These are jitted so that all the solves of one program are traced once.
+_likelihood = jax.jit(Smoother.likelihood)
+
+
+@jax.jit(static_argnames="keeps")
+def _solve(
+    smoother: Smoother, y: Array, force: Array | None, *, keeps: bool
+) -> tuple[Solution, PyTree]:
+    found, ring = smoother.smooth(y, force, with_response=keeps)
+    code = unless(jnp.isfinite(ring.ends.x + ring.ends.mu), Code.SINGULAR)
+    state = found.ends, ring.likelihood if keeps else None
+    return Solution(found.coefficients, found.fitted, state, code), (
+        found.response,
+        found.leverages,
+    )
+
+
+def _in_batches(function: Callable[[Array], Array], items: Array, width: int) -> Array:
+    index = jnp.arange(len(items))
+    return in_chunks(jax.vmap(lambda i: function(items[i])), index, width)

@@ -1,8 +1,13 @@
-"""A solution between its knots, from the state before each gap and the costate after it."""
+"""A solution between its knots.
 
-from typing import Any
+A gap of length Δ has ends (x, μ) and a response Z; see `stretch.py`. At a distance d into it, the
+costate is F(Δ - d)ᵀ μ, and the state and its posterior covariance are
 
-import equinox as eqx
+    U (x, μ)    and    Q(d) + U Z Uᵀ,        with U = [F(d), Q(d) F(Δ - d)ᵀ].
+"""
+
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,88 +15,118 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.arrays import matmul, turn
 from .dynamics import Dynamics
+from .layout import take
 from .small import Algebra, Matrix, dot
-from .track import Track
+from .stretch import Ends, Response
+from .sweeps import Sweeper, swap_steps
+from .track import Location, Track
 
 
-class Path(eqx.Module):
+class Path(NamedTuple):
+    """`ends` are those of every gap of a single chunk, and else those of every chunk."""
+
     dynamics: Dynamics
     track: Track
-    states: tuple[Array, ...]
-    costates: tuple[Array, ...]
+    coefficients: Float[Array, " n"]
+    ends: Ends
 
-    def _vectors(self, entries: tuple[Array, ...], place: Array, dynamics: Dynamics) -> Matrix:
-        """The entries at these knots, lengthened by zeros to vectors of `dynamics`'s state."""
-        picked = [self.track.layout.pick(entry, place) for entry in entries]
-        return Algebra(dynamics.size, place.shape).vector(
-            lambda i: picked[i] if i < len(picked) else 0
-        )
-
-    def _locate(
-        self, phase: Float[Array, " q"]
-    ) -> tuple[Int[Array, " q"], Float[Array, " q"], Array]:
-        """The knot before each phase, the distance from it, and the turns from the first knot."""
-        knots = self.track.knots
-        turns = jnp.floor(jax.lax.stop_gradient(phase - knots[0]))
-        place = jnp.maximum(jnp.searchsorted(knots, phase - turns, side="right") - 1, 0)
-        return place, phase - turns - knots[place], turns
-
-    def _advance(
-        self, dynamics: Dynamics, place: Array, distance: Array | None
-    ) -> tuple[Matrix, Matrix]:
-        """The state and the costate at a distance past each knot, or at the next knot.
-
-        Integrators start from zero at the knot.
-        """
-        following = (place + 1) % len(self.track.knots)
-        gap = self.track.layout.pick(self.track.gaps, following)
-        x = self._vectors(self.states, place, dynamics)
-        mu = self._vectors(self.costates, following, dynamics)
-        if distance is not None:
-            mu = dynamics.over(gap - distance)[0].T @ mu
-        F, Q = dynamics.over(gap if distance is None else distance)
-        return F @ x + Q @ mu, mu
-
-    def values(self, phase: Float[Array, " q"], derivative: int) -> Float[Array, " q"]:
-        dynamics = self.dynamics
-        x, mu = self._advance(dynamics, *self._locate(phase)[:2])
-        if derivative < dynamics.degree:
-            return x[derivative, 0]
-        # Between knots, x′ = A x + intensity · e eᵀ μ and μ′ = -Aᵀ μ.
-        A, last = dynamics.generator(), dynamics.degree - 1
-        x, mu = (vector.to_array(phase.shape)[:, 0] for vector in (x, mu))
-        for _ in range(derivative - last):
-            x, mu = matmul(A, x).at[last].add(dynamics.intensity * mu[last]), -matmul(A.T, mu)
-        return x[last]
-
-    def _over_gaps(self, frequency: Any) -> tuple[Array, Array]:
-        """The last two entries of the state when one more integrator has crossed each gap."""
-        probing = self.dynamics.integrating(frequency)
-        x = self._advance(probing, jnp.arange(len(self.track.knots), dtype=np.int32), None)[0]
-        return x[probing.size - 2, 0], x[probing.size - 1, 0]
+    def values(self, phase: Float[Array, " q"], derivatives: range) -> list[Float[Array, " q"]]:
+        dynamics, at = self.dynamics, self.track.locate(phase)
+        x, mu = _advance(dynamics, self._ends_of(at.gap), at.since, at.until)
+        found = [x[n, 0] for n in range(dynamics.degree)]
+        if derivatives.stop > dynamics.degree:
+            # Between knots, x′ = A x + intensity · e eᵀ μ and μ′ = -Aᵀ μ.
+            A, last = dynamics.generator(), dynamics.degree - 1
+            x, mu = (vector.to_array(phase.shape)[:, 0] for vector in (x, mu))
+            while len(found) < derivatives.stop:
+                x, mu = matmul(A, x).at[last].add(dynamics.intensity * mu[last]), -matmul(A.T, mu)
+                found.append(x[last])
+        return [found[n] for n in derivatives]
 
     def integrals(self, start: Float[Array, " q"], width: Float[Array, " q"]) -> Float[Array, " q"]:
-        running = jnp.pad(jnp.cumsum(self._over_gaps(None)[1]), (1, 0))
+        at, every = self.track.locate(jnp.concatenate([start, start + width])), self._ends_of(None)
+        # One integrator crosses every gap, and then goes part of the way into the queries' gaps.
+        gaps, count = self.track.gaps(self._every_gap), len(self.track.knots)
+        ends = jax.tree.map(lambda x: jnp.concatenate([x, take(x, at.gap)]), every)
         probing = self.dynamics.integrating(None)
-        place, distance, turns = self._locate(jnp.concatenate([start, start + width]))
-        partial = self._advance(probing, place, distance)[0][probing.size - 1, 0]
+        since, until = jnp.concatenate([gaps, at.since]), jnp.pad(at.until, (count, 0))
+        areas = _advance(probing, ends, since, until)[0][probing.size - 1, 0]
+        running = jnp.pad(jnp.cumsum(areas[:count]), (1, 0))
         whole, past, part = (
-            x[len(start) :] - x[: len(start)] for x in (turns, running[place], partial)
+            x[len(start) :] - x[: len(start)] for x in (at.turns, running[at.gap], areas[count:])
         )
         return whole * running[-1] + past + part
 
     def roughness(self) -> Float[Array, ""]:
-        """‖Lf‖², the energy of the noise that drives the path across each gap."""
-        place = jnp.arange(len(self.track.knots), dtype=np.int32)
-        mu = self._vectors(self.costates, place, self.dynamics)
-        Q = self.dynamics.over(self.track.layout.join(self.track.gaps))[1]
+        """‖Lf‖², the energy Σ μᵀ Q μ of the noise that drives the path across each gap."""
+        algebra = Algebra(self.dynamics.size, self.track.knots.shape)
+        mu = algebra.load(self._ends_of(None).mu)
+        ((_, Q),) = self.dynamics.over(algebra, self.track.gaps(self._every_gap))
         return jnp.sum(dot(mu, Q @ mu))
 
     def mean(self) -> Float[Array, ""]:
-        return jnp.sum(self._over_gaps(None)[1])
+        return jnp.sum(self._across_gaps(self._ends_of(None), None)[1])
 
-    def fourier(self, k: Float[Array, ""]) -> Complex[Array, ""]:
-        """One coefficient by integration, which is exact however near k is to the null space."""
-        cosine, sine = self._over_gaps(k)
-        ends = jnp.roll(self.track.knots, -1)
-        return jnp.sum(jax.lax.complex(cosine, -sine) * turn(-k * ends)) * 0.5**0.5
+    def fourier(self, k: Float[Array, " k"]) -> Complex[Array, " k"]:
+        """Coefficients by integration, which is exact however near k is to the null space."""
+        every = self._ends_of(None)
+
+        def one(k: Array) -> Array:
+            cosine, sine = self._across_gaps(every, k)
+            return jnp.sum(jax.lax.complex(cosine, -sine) * turn(-k * self.track.knots)) * 0.5**0.5
+
+        return jax.lax.map(one, k)
+
+    @property
+    def _every_gap(self) -> Int[Array, " n"]:
+        return jnp.arange(len(self.track.knots), dtype=np.int32)
+
+    def _ends_of(self, gaps: Int[Array, " q"] | None) -> Ends:
+        """The stored ends of some gaps, or of all."""
+        track = self.track
+        if track.layout.n_chunks == 1:
+            return self.ends if gaps is None else take(self.ends, gaps)
+
+        def replay(chunks: Int[Array, " c"]) -> Ends:
+            algebra = Algebra(self.dynamics.size, chunks.shape)
+            gaps, (sensors, a) = track.of_chunks(chunks, (track.sensors, self.coefficients))
+            ends = algebra.load(take(self.ends, chunks))
+            sweeper = Sweeper(self.dynamics, algebra)
+            return swap_steps(sweeper.retrace(self.dynamics.tabulate(gaps), sensors, a, ends))
+
+        return track.layout.replayed(replay, gaps)
+
+    def _across_gaps(self, every: Ends, frequency: Array | None) -> tuple[Array, Array]:
+        """The last two entries of the state when one more integrator has crossed each gap."""
+        probing = self.dynamics.integrating(frequency)
+        x = _advance(probing, every, self.track.gaps(self._every_gap), None)[0]
+        return x[probing.size - 2, 0], x[probing.size - 1, 0]
+
+
+def _advance(
+    dynamics: Dynamics, ends: Ends, since: Array, until: Array | None
+) -> tuple[Matrix, Matrix]:
+    """The state and the costate inside gaps, or at their far ends. New integrators start at 0."""
+    algebra = Algebra(dynamics.size, since.shape)
+
+    def vector(stored: Array, count: int) -> Matrix:
+        return algebra.vector(lambda i: stored[:, i, 0] if i < count else 0)
+
+    x, mu = vector(ends.x, dynamics.degree), vector(ends.mu, ends.mu.shape[1])
+    if until is None:
+        ((F, Q),) = dynamics.over(algebra, since)
+    else:
+        (F, Q), (onward, _) = dynamics.over(algebra, since, until)
+        mu = onward.T @ mu
+    return F @ x + Q @ mu, mu
+
+
+def variance_in_gaps(
+    dynamics: Dynamics, response: Response, at: Location, derivative: int
+) -> Float[Array, " q"]:
+    """From the stored response of each query's gap."""
+    algebra = Algebra(dynamics.size, at.since.shape)
+    Z = algebra.load(response)
+    (F, Q), (onward, _) = dynamics.over(algebra, at.since, at.until)
+    u, v = F.row(derivative).T, onward @ Q.row(derivative).T
+    return Q[derivative, derivative] + dot(u, Z.xx @ u + (Z.xm @ v) * 2.0) + dot(v, Z.mm @ v)

@@ -1,188 +1,170 @@
-"""Joining the lanes, and closing the ring.
+"""Joining the chunks into a ring, and closing it.
 
-A stretch of the circle is summed up by how it carries an unknown first state x to its last,
-A x + b with covariance C, and by what its data say about x: -2 log p = misfit - 2 ηᵀx + xᵀJ x.
-Stretches compose associatively, as in Särkkä and García-Fernández's parallel Kalman smoother.
+The chunks are the leaves of a binary tree, held as a heap: node i joins nodes 2i and 2i + 1. Going
+up composes their stretches, and going down splits the solution, both as in `stretch.py`. Unless the
+chunks number a power of two, the root starts in the middle of them, which on a ring is as good.
+
+At the root, periodicity asks that the last state and costate be the first ones:
+
+    [   J     (I - A)ᵀ ] [x̃]   [       η       ]
+    [ I - A     -C     ] [μ] = [b - level · e₀].
+
+The inverse of this matrix is the root's response Z. The data's least cost is misfit less the
+right-hand side times the solution, and the determinant joins log_det.
+
+With γ² > 0, the last entries of the state integrate f against the null modes. They are not
+periodic: they start at zero and end as the null coefficients, on which the prior pulls with
+μ = -γ² · state. So their x is dropped, and their row of the second equation gains -μ / γ².
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import as_real
-from ..._core.linalg import solve_small
-from .small import Algebra, Matrix, Packed, dot
+from ..._core.arrays import joined, side_by_side
+from ..._core.linalg import invert_small
+from ..interface import LikelihoodTerms, shares
+from .layout import MOST_LANES
+from .small import Algebra
+from .stretch import Ends, Response, Stretch, compose, split
 
-_LARGEST_SPELLED_OUT = 6
-
-
-class Stretch(NamedTuple):
-    A: Matrix
-    b: Matrix
-    C: Matrix
-    J: Matrix
-    eta: Matrix
-    misfit: Any
-    log_det: Any
-
-    def packed(self, lanes: tuple[int, ...]) -> "Stretch":
-        A, b, C, J, eta = (Packed(matrix.to_array(lanes)) for matrix in self[:5])
-        return Stretch(A, b, C, J, eta, self.misfit, self.log_det)
+_Tree = TypeVar("_Tree")
 
 
-def compose(first: Stretch, second: Stretch, n_null: int) -> Stretch:
-    """The second stretch's data are one vector measurement of the first one's last state."""
-    A, b, C = first[:3]
-    identity = Algebra(len(A.array), A.array.shape[2:], is_packed=True).identity()
-    G, log_det = _block_inverse(identity + second.J @ C, C, len(A.array) - n_null)
-    surprise = second.eta - second.J @ b
-    pull, onward = G @ surprise, second.A @ G.T
-    return Stretch(
-        A=onward @ A,
-        b=second.A @ (b + C @ pull) + second.b,
-        C=(onward @ C @ second.A.T + second.C).symmetric(),
-        J=(first.J + A.T @ (G @ second.J) @ A).symmetric(),
-        eta=first.eta + A.T @ pull,
-        misfit=first.misfit
-        + second.misfit
-        - dot(second.eta + surprise, b)
-        - dot(surprise, C @ pull),
-        log_det=first.log_det + second.log_det + log_det,
+class Ring(NamedTuple):
+    """A closed ring, in stored form.
+
+    Attributes:
+        nodes: The heap of stretches, or the only one.
+        likelihood: Its determinant still holds that of the prior alone.
+    """
+
+    nodes: Stretch
+    ends: Ends
+    response: Response
+    likelihood: LikelihoodTerms
+
+
+def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
+    if chunks.level.ndim == 0:
+        return close(chunks, n_null, gamma2)
+    count, size = chunks.A.shape[:2]
+    width, starts = _schedule(count)
+    algebra = Algebra(size, (width,), is_packed=True)
+
+    def join(heap: Stretch, start: Array) -> tuple[Stretch, None]:
+        parents = compose(algebra, *algebra.load(_children(heap, start, width)), n_null)
+        return _written(heap, algebra.store(parents), start), None
+
+    heap = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x]), chunks)
+    heap = jax.lax.scan(join, heap, starts)[0]
+    return close(jax.tree.map(lambda x: x[1], heap), n_null, gamma2)._replace(nodes=heap)
+
+
+def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Response | None]:
+    """The ends of every chunk."""
+    root = ring.ends, ring.response if with_response else None
+    if ring.nodes.level.ndim == 0:
+        return root
+    count, size = len(ring.nodes.A) // 2, ring.nodes.A.shape[1]
+    width, starts = _schedule(count)
+    algebra = Algebra(size, (width,), is_packed=True)
+
+    def descend(heap: _Tree, start: Array) -> tuple[_Tree, None]:
+        children = algebra.load(_children(ring.nodes, start, width))
+        halves = algebra.store(
+            split(algebra, *children, n_null, algebra.load(_read(heap, start, width)))
+        )
+        pairs = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), *halves)
+        return _written(heap, pairs, 2 * start), None
+
+    heap = jax.tree.map(lambda x: jnp.broadcast_to(x, (2 * count, *x.shape)), root)
+    return jax.tree.map(lambda x: x[count:], jax.lax.scan(descend, heap, starts, reverse=True)[0])
+
+
+def _schedule(count: int) -> tuple[int, Int[Array, " trip"]]:
+    """How many nodes a trip up the tree makes, and the first of them in each trip.
+
+    All trips have one shape, so that they compile once. The top levels are made again and again,
+    and each time one more of them is right.
+    """
+    levels = min(count // 2, MOST_LANES).bit_length() - 1
+    width = 1 << levels
+    starts = [*range(count - width, width, -width), width, *[1] * levels]
+    return width, jnp.asarray(np.array(starts, np.int32))
+
+
+def _read(heap: _Tree, start: Array, count: int) -> _Tree:
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_slice_in_dim(x, start, count, allow_negative_indices=False), heap
     )
 
 
-def _block_inverse(matrix: Packed, C: Packed, size: int) -> tuple[Packed, Array]:
-    """No event reads the null modes' integrals, so past `size` the rows are the identity's."""
-    m = matrix.array
-    inverse, log_det = _inverse(Packed(m[:size, :size]), Packed(C.array[:size, :size]))
-    if size == len(m):
-        return inverse, log_det
-    top = jnp.concatenate([inverse.array, -(inverse @ Packed(m[:size, size:])).array], axis=1)
-    return Packed(jnp.concatenate([top, m[size:]])), log_det
-
-
-def _inverse(matrix: Packed, C: Packed) -> tuple[Packed, Array]:
-    m = matrix.array
-    if len(m) == 1:
-        return Packed(1 / m), jnp.log(m[0, 0])
-    if len(m) == 2:
-        determinant = m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-        adjugate = Packed.of([[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]], m.ndim - 2)
-        return adjugate * (1 / determinant), jnp.log(jnp.abs(determinant))
-    spread = jax.lax.stop_gradient(jnp.diagonal(C.array, axis1=0, axis2=1))
-    scale = jnp.sqrt(jnp.where(spread > np.finfo(m.dtype).tiny, spread, 1))
-    ratio = scale[..., :, None] / scale[..., None, :]
-    balanced = _lanes_first(m) * ratio
-    inverse = jnp.moveaxis(jnp.linalg.inv(balanced) / ratio, (-2, -1), (0, 1))
-    return Packed(inverse), jnp.linalg.slogdet(balanced)[1]
-
-
-def _lanes_first(array: Array) -> Array:
-    return jnp.moveaxis(array, (0, 1), (-2, -1))
-
-
-def rest_of_ring(lanes: Stretch, n_null: int) -> Stretch:
-    """For each lane, all the others composed, from the next one round to the previous one."""
-    count = lanes.misfit.shape[-1]
-
-    def ahead(stretch: Stretch, distance: Any) -> Stretch:
-        index = (jnp.arange(count, dtype=np.int32) + distance) % count
-        return jax.tree.map(
-            lambda x: x.at[..., index].get(mode="promise_in_bounds", unique_indices=True), stretch
-        )
-
-    def double(rest: Stretch, span: Array) -> tuple[Stretch, None]:
-        # `rest` holds the span - 1 lanes after each lane. With that lane, it is a run of span.
-        return compose(rest, ahead(compose(lanes, rest, n_null), span), n_null), None
-
-    spans = 2 ** np.arange(1, count.bit_length() - 1, dtype=np.int32)
-    return jax.lax.scan(double, ahead(lanes, 1), jnp.asarray(spans))[0]
-
-
-class Closure(NamedTuple):
-    """The symmetric system for the states and costates where the stretches of a ring meet.
-
-    Its first unknowns are the first stretch's first state and last costate.
-    """
-
-    matrix: Float[Array, "*lanes n n"]
-    rhs: Float[Array, "*lanes n"]
-    row_scale: Float[Array, "*lanes n"]
-    column_scale: Float[Array, "*lanes n"]
-
-    def _solve(self, rhs: Array) -> Array:
-        solved = jnp.linalg.solve(self.matrix, self.row_scale[..., None] * rhs)
-        return self.column_scale[..., None] * solved
-
-    def solution(self) -> Float[Array, "*lanes n"]:
-        if self.rhs.ndim == 1 and len(self.rhs) <= _LARGEST_SPELLED_OUT:
-            return self.column_scale * solve_small(self.matrix, self.row_scale * self.rhs)
-        return self._solve(self.rhs[..., None])[..., 0]
-
-    def inverse(self, size: int) -> Float[Array, "*lanes size size"]:
-        """The leading block of the inverse."""
-        units = jnp.broadcast_to(
-            as_real(jnp.eye(self.rhs.shape[-1], size)), (*self.rhs.shape, size)
-        )
-        return self._solve(units)[..., :size, :]
-
-
-def close(ring: list[Stretch], n_null: int, shares: tuple[Array, Array]) -> tuple[Closure, Array]:
-    """Asks that the state end as it began. Returns the system and its log-determinant.
-
-    The last `n_null` entries instead start at zero, and end as the null modes' coefficients, whose
-    prior precision γ² is shares[0] / shares[1].
-    """
-    size, count = len(ring[0].A.array), len(ring)
-    lanes = ring[0].A.array.shape[2:]
-    is_null = np.arange(size) >= size - n_null
-
-    def constant(diagonal: Any) -> Array:
-        return jnp.broadcast_to(jnp.diag(as_real(diagonal)), (*lanes, size, size))
-
-    def lifted(vector: Any) -> Array:
-        return jnp.broadcast_to(vector, (*lanes, len(vector)))
-
-    blocks = [[constant(np.zeros(size))] * 2 * count for _ in range(2 * count)]
-    balance = []
-    for i, stretch in enumerate(ring):
-        A, C, J = (_lanes_first(matrix.array) for matrix in (stretch.A, stretch.C, stretch.J))
-        x, mu, following = 2 * i, 2 * i + 1, 2 * (i + 1) % (2 * count)
-        blocks[x][x], blocks[mu][mu], blocks[mu][x], blocks[x][mu] = J, -C, -A, -A.mT
-        link = constant(~is_null if following == 0 else np.ones(size))
-        blocks[mu][following] += link
-        blocks[following][mu] += link
-        balance.append((jnp.diagonal(J, axis1=-2, axis2=-1), jnp.diagonal(C, axis1=-2, axis2=-1)))
-    matrix = jnp.block(blocks)
-    rhs = jnp.concatenate(
-        [jnp.moveaxis(v.array[:, 0], 0, -1) for s in ring for v in (s.eta, s.b)], axis=-1
+def _written(heap: _Tree, nodes: _Tree, start: Array) -> _Tree:
+    return jax.tree.map(
+        lambda x, new: jax.lax.dynamic_update_slice_in_dim(
+            x, new, start, 0, allow_negative_indices=False
+        ),
+        heap,
+        nodes,
     )
 
-    others = np.zeros((2 * count - 1) * size, bool)
-    is_pinned, is_prior = np.concatenate([is_null, others]), np.concatenate([others, is_null])
-    row_weight = lifted(jnp.where(is_pinned, 0, jnp.where(is_prior, shares[0], 1)))
-    diagonal = jnp.where(is_pinned, 1, jnp.where(is_prior, -shares[1], 0))
-    matrix = row_weight[..., :, None] * matrix * lifted(as_real(~is_pinned))[..., None, :]
-    matrix += jnp.broadcast_to(jnp.diag(diagonal), matrix.shape)
 
-    column_scale = jax.lax.stop_gradient(_natural_scales(balance))
-    matrix *= column_scale[..., None, :]
-    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=-1))
-    row_scale = 1 / jnp.where(largest > 0, largest, 1)
-    matrix *= row_scale[..., :, None]
-    log_det = jnp.linalg.slogdet(matrix)[1] - jnp.sum(jnp.log(row_scale * column_scale), axis=-1)
-    return Closure(matrix, rhs, row_scale * row_weight, column_scale), log_det
+def _children(heap: Stretch, start: Array, count: int) -> tuple[Stretch, Stretch]:
+    both = jax.tree.map(
+        lambda x: x.reshape(count, 2, *x.shape[1:]), _read(heap, 2 * start, 2 * count)
+    )
+    return jax.tree.map(lambda x: x[:, 0], both), jax.tree.map(lambda x: x[:, 1], both)
 
 
-def _natural_scales(balance: list[tuple[Array, Array]]) -> Array:
-    """The sizes of states and costates at which information and covariance weigh the same."""
-    information, spread = (jnp.stack(part).sum(axis=0) for part in zip(*balance, strict=True))
+@jax.jit(static_argnums=1, inline=True)
+def close(whole: Stretch, n_null: int, gamma2: Array | None) -> Ring:
+    """Solves the root's system."""
+    size, dtype = len(whole.A), whole.A.dtype
+    live = size - n_null
+    link = np.eye(size, live, dtype=dtype) - whole.A[:, :live]
+    matrix = joined(joined(whole.J[:live, :live], link.T, 1), joined(link, -whole.C, 1))
+    origin = whole.level * np.eye(size, 1, dtype=dtype)
+    rhs = joined(whole.eta[:live], whole.b - origin)
+
+    row_weight = np.ones(live + size, dtype)
+    if n_null:
+        # Those rows are multiplied by γ² / (1 + γ²), which keeps them finite from 0 to infinity.
+        is_null, (prior, data) = np.arange(live + size) >= 2 * live, shares(gamma2)
+        row_weight = jnp.where(is_null, prior, 1)
+        matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
+
+    natural = jax.lax.stop_gradient(_natural_scales(whole))
+    columns = joined(natural[:live], 1 / natural)
+    sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix * columns[None]), axis=1))
+    rows = 1 / jnp.where(sizes > 0, sizes, 1)
+    inverse, log_det = invert_small(rows[:, None] * matrix * columns[None])
+    Z = columns[:, None] * inverse * (rows * row_weight)[None]
+    solution = jnp.sum(Z * rhs.T, axis=1, keepdims=True)
+
+    def padded(block: Array, columns: int = 0) -> Array:
+        return jnp.pad(block, ((0, n_null), (0, columns))) if n_null else block
+
+    likelihood = LikelihoodTerms(
+        whole.log_det + log_det - jnp.sum(jnp.log(rows * columns)),
+        whole.misfit - jnp.sum(rhs * solution),
+    )
+    response = Response(padded(Z[:live, :live], n_null), padded(Z[:live, live:]), Z[live:, live:])
+    return Ring(
+        whole, Ends(padded(solution[:live]) + origin, solution[live:]), response, likelihood
+    )
+
+
+def _natural_scales(whole: Stretch) -> Float[Array, " n"]:
+    """The sizes of the states, and so of the costates, at which J and C weigh the same."""
+    information, spread = (
+        side_by_side([m[i, i] for i in range(len(m))]) for m in (whole.J, whole.C)
+    )
     tiny = np.finfo(spread.dtype).tiny
     spread = jnp.where(spread > tiny, spread, 1)
-    state = jnp.sqrt(
+    return jnp.sqrt(
         jnp.sqrt(spread) / jnp.sqrt(jnp.where(information > tiny, information, 1 / spread))
     )
-    return jnp.concatenate([state, 1 / state] * len(balance), axis=-1)

@@ -1,55 +1,62 @@
 """Small matrices whose entries are arrays: one matrix for each lane, all handled at once.
 
 `Unrolled` spells every product out and skips the entries known to be 0 or 1, which is fastest for
-the smallest states. `Packed` keeps one array, so that compile time does not grow with the state.
+the smallest states. `Packed` keeps one array, which compiles sooner, whatever the state's size.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from ..._core.arrays import as_real
+from ..._core.arrays import as_real, real_dtype
 
 _LARGEST_UNROLLED = 3
 
+# An array with a number for each lane, or a plain 0 or 1 that is known to be the same in all.
+Entry = Any
+_Tree = TypeVar("_Tree")
 
-def _is_constant(entry: Any, value: int) -> bool:
+
+def _is_constant(entry: Entry, value: int) -> bool:
     return isinstance(entry, int) and entry == value
 
 
-def times(a: Any, b: Any) -> Any:
+def times(a: Entry, b: Entry) -> Entry:
     if _is_constant(a, 0) or _is_constant(b, 0):
         return 0
     return b if _is_constant(a, 1) else a if _is_constant(b, 1) else a * b
 
 
-def _plus(a: Any, b: Any) -> Any:
+def _plus(a: Entry, b: Entry) -> Entry:
     return b if _is_constant(a, 0) else a if _is_constant(b, 0) else a + b
 
 
-def _minus(a: Any, b: Any) -> Any:
+def _minus(a: Entry, b: Entry) -> Entry:
     return a if _is_constant(b, 0) else -b if _is_constant(a, 0) else a - b
 
 
 @jax.tree_util.register_pytree_node_class
 class Unrolled:
-    def __init__(self, rows: Sequence[Sequence[Any]], is_symmetric: bool = False):
+    def __init__(self, rows: Sequence[Sequence[Entry]], is_symmetric: bool = False):
         self.rows = [list(row) for row in rows]
         self.is_symmetric = is_symmetric
 
     @staticmethod
-    def of(rows: Sequence[Sequence[Any]], rank: int) -> "Unrolled":
+    def of(rows: Sequence[Sequence[Entry]], rank: int) -> "Unrolled":
         return Unrolled(rows)
 
     @staticmethod
-    def from_array(array: Any) -> "Unrolled":
+    def from_array(array: Array) -> "Unrolled":
         return Unrolled([[array[i, j] for j in range(array.shape[1])] for i in range(len(array))])
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
+    def tree_flatten(self) -> tuple[list[Entry], PyTree]:
         """Known entries are structure, so that they stay known inside a loop."""
         shape = len(self.rows), len(self.rows[0])
         stored = [self[index] for index in _stored(shape, self.is_symmetric)]
@@ -58,7 +65,7 @@ class Unrolled:
         return arrays, (shape, self.is_symmetric, known)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, arrays: Sequence[Any]) -> "Unrolled":
+    def tree_unflatten(cls, static: PyTree, arrays: Sequence[Entry]) -> "Unrolled":
         (n, m), is_symmetric, known = static
         rest = iter(arrays)
         entries = [next(rest) if entry is None else entry for entry in known]
@@ -68,10 +75,10 @@ class Unrolled:
         ]
         return cls(rows, is_symmetric)
 
-    def __getitem__(self, index: tuple[int, int]) -> Any:
+    def __getitem__(self, index: tuple[int, int]) -> Entry:
         return self.rows[index[0]][index[1]]
 
-    def _combine(self, other: "Unrolled", function: Callable[[Any, Any], Any]) -> "Unrolled":
+    def _combine(self, other: "Unrolled", function: Callable[[Entry, Entry], Entry]) -> "Unrolled":
         return Unrolled(
             [list(map(function, a, b)) for a, b in zip(self.rows, other.rows, strict=True)]
         )
@@ -82,7 +89,7 @@ class Unrolled:
     def __sub__(self, other: "Unrolled") -> "Unrolled":
         return self._combine(other, _minus)
 
-    def __mul__(self, scalar: Any) -> "Unrolled":
+    def __mul__(self, scalar: Entry | float) -> "Unrolled":
         return Unrolled([[times(entry, scalar) for entry in row] for row in self.rows])
 
     def __matmul__(self, other: "Unrolled") -> "Unrolled":
@@ -95,6 +102,19 @@ class Unrolled:
     def T(self) -> "Unrolled":
         return Unrolled(list(zip(*self.rows, strict=True)))
 
+    def where(self, mask: "Unrolled", value: Entry) -> "Unrolled":
+        """The matrix with a value in place of the entries at which the mask is not zero."""
+
+        def choose(entry: Entry, holds: Entry) -> Entry:
+            if isinstance(holds, int):
+                return value if holds else entry
+            return jnp.where(holds, value, entry)
+
+        return self._combine(mask, choose)
+
+    def row(self, index: int) -> "Unrolled":
+        return Unrolled([self.rows[index]])
+
     def symmetric(self) -> "Unrolled":
         """The matrix with its upper triangle mirrored, and stored once."""
         span = range(len(self.rows))
@@ -103,7 +123,7 @@ class Unrolled:
     def filled(self, lanes: tuple[int, ...], columns: int | None = None) -> "Unrolled":
         """The first columns' entries as full arrays, as the carry of a loop needs."""
 
-        def fill(j: int, entry: Any) -> Any:
+        def fill(j: int, entry: Entry) -> Entry:
             stays = columns is not None and j >= columns and type(entry) is int
             return entry if stays else jnp.broadcast_to(as_real(entry), lanes)
 
@@ -120,28 +140,34 @@ def _stored(shape: tuple[int, int], is_symmetric: bool) -> list[tuple[int, int]]
 
 @jax.tree_util.register_pytree_node_class
 class Packed:
-    def __init__(self, array: Any):
+    def __init__(self, array: PyTree):
         self.array = array
 
     @staticmethod
-    def of(rows: Sequence[Sequence[Any]], rank: int) -> "Packed":
-        lanes = jnp.broadcast_shapes(
-            (1,) * rank, *(jnp.shape(entry) for row in rows for entry in row)
-        )
-        return Packed(Unrolled(rows).to_array(lanes))
+    def of(rows: Sequence[Sequence[Entry]], rank: int) -> "Packed":
+        """Each entry is selected into its place; stacking them would compile a kernel for each."""
+        shape = (len(rows), len(rows[0]), *(1,) * rank)
+        entries = list(itertools.chain(*rows))
+        arrays = {id(entry): entry for entry in entries if not isinstance(entry, int)}
+        known = [entry if isinstance(entry, int) else 0 for entry in entries]
+        total = jnp.asarray(np.array(known, real_dtype()).reshape(shape))
+        for array in arrays.values():
+            is_here = np.array([entry is array for entry in entries]).reshape(shape)
+            total = jnp.where(is_here, _lifted(as_real(array), len(shape)), total)
+        return Packed(total)
 
     @staticmethod
-    def from_array(array: Any) -> "Packed":
+    def from_array(array: Array) -> "Packed":
         return Packed(array)
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
+    def tree_flatten(self) -> tuple[list[PyTree], None]:
         return [self.array], None
 
     @classmethod
-    def tree_unflatten(cls, static: None, entries: Sequence[Any]) -> "Packed":
+    def tree_unflatten(cls, static: None, entries: Sequence[PyTree]) -> "Packed":
         return cls(entries[0])
 
-    def __getitem__(self, index: tuple[int, int]) -> Any:
+    def __getitem__(self, index: tuple[int, int]) -> Entry:
         return self.array[index]
 
     def __add__(self, other: "Packed") -> "Packed":
@@ -150,31 +176,42 @@ class Packed:
     def __sub__(self, other: "Packed") -> "Packed":
         return Packed(self.array - other.array)
 
-    def __mul__(self, scalar: Any) -> "Packed":
-        return Packed(
-            self.array
-            * jnp.broadcast_to(
-                scalar, (1,) * (self.array.ndim - jnp.ndim(scalar)) + jnp.shape(scalar)
-            )
-        )
+    def __mul__(self, scalar: Entry | float) -> "Packed":
+        return Packed(self.array * _lifted(scalar, self.array.ndim))
 
     def __matmul__(self, other: "Packed") -> "Packed":
-        terms = (self.array[:, k, None] * other.array[None, k] for k in range(len(other.array)))
-        return Packed(functools.reduce(operator.add, terms))
+        return Packed(_product(self.array, other.array))
 
     @property
     def T(self) -> "Packed":
         return Packed(jnp.swapaxes(self.array, 0, 1))
 
+    def where(self, mask: "Packed", value: Entry) -> "Packed":
+        return Packed(jnp.where(mask.array != 0, _lifted(value, self.array.ndim), self.array))
+
+    def row(self, index: int) -> "Packed":
+        return Packed(self.array[index : index + 1])
+
     def symmetric(self) -> "Packed":
-        row, column = (jax.lax.broadcasted_iota("int32", self.array.shape, axis) for axis in (0, 1))
-        return Packed(jnp.where(row <= column, self.array, self.T.array))
+        return Packed((self.array + self.T.array) * 0.5)
 
     def filled(self, lanes: tuple[int, ...], columns: int | None = None) -> "Packed":
         return Packed(self.to_array(lanes))
 
     def to_array(self, lanes: tuple[int, ...]) -> jax.Array:
         return jnp.broadcast_to(self.array, (*self.array.shape[:2], *lanes))
+
+
+def _lifted(entry: Entry | float, rank: int) -> Entry | float:
+    if isinstance(entry, int | float) or entry.ndim == 0:
+        return entry
+    return jax.lax.expand_dims(entry, range(rank - entry.ndim))
+
+
+@jax.jit(inline=True)
+def _product(a: Array, b: Array) -> Array:
+    """Jitted, so that it is traced once for each pair of shapes."""
+    return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 
 # Either kind; the two are never mixed.
@@ -188,11 +225,11 @@ class Algebra:
         self.size, self.lanes = size, lanes
         self.kind = Packed if is_packed or size > _LARGEST_UNROLLED else Unrolled
 
-    def matrix(self, entry: Callable[[int, int], Any], columns: int | None = None) -> Matrix:
+    def matrix(self, entry: Callable[[int, int], Entry], columns: int | None = None) -> Matrix:
         rows = [[entry(i, j) for j in range(columns or self.size)] for i in range(self.size)]
         return self.kind.of(rows, len(self.lanes))
 
-    def vector(self, entry: Callable[[int], Any]) -> Matrix:
+    def vector(self, entry: Callable[[int], Entry]) -> Matrix:
         return self.matrix(lambda i, _: entry(i), 1)
 
     def identity(self) -> Matrix:
@@ -201,9 +238,30 @@ class Algebra:
     def zeros(self, columns: int | None = None) -> Matrix:
         return self.matrix(lambda i, j: 0, columns)
 
-    def from_array(self, array: Any) -> Matrix:
+    def from_array(self, array: Array) -> Matrix:
         return self.kind.from_array(array)
 
+    def store(self, tree: _Tree) -> _Tree:
+        """Each matrix as a plain array with the lanes first, which is how they are kept."""
 
-def dot(a: Matrix, b: Matrix) -> Any:
+        def stored(leaf: Matrix | Array) -> Array:
+            if not isinstance(leaf, Unrolled | Packed):
+                return leaf
+            if isinstance(leaf, Unrolled) and not self.lanes:
+                return Packed.of(leaf.rows, 0).array
+            return jnp.moveaxis(leaf.to_array(self.lanes), (0, 1), (-2, -1))
+
+        return jax.tree.map(stored, tree, is_leaf=lambda x: isinstance(x, Unrolled | Packed))
+
+    def load(self, tree: _Tree) -> _Tree:
+        """The inverse of `store`."""
+
+        def loaded(leaf: Array) -> Matrix | Array:
+            is_matrix = leaf.ndim > len(self.lanes)
+            return self.from_array(jnp.moveaxis(leaf, (-2, -1), (0, 1))) if is_matrix else leaf
+
+        return jax.tree.map(loaded, tree)
+
+
+def dot(a: Matrix, b: Matrix) -> Entry:
     return (a.T @ b)[0, 0]

@@ -1,23 +1,47 @@
-"""The Kalman filter along every lane, and the two ways back: for means, and for variances."""
+"""The Kalman filter along a chunk, and the way back. `stretch.py` defines the symbols.
 
-from typing import Any, NamedTuple
+Forward, from A = I, b = level · e₀ and C = J = η = 0. Each gap moves the state, A ← F A, b ← F b,
+C ← F C Fᵀ + Q, and each event reads H·x with the weight w. With c = C H, h = Aᵀ H, the innovation
+v = y - H·b, its precision s = w / (λ + w H·c) and T = I - s c Hᵀ:
+
+    A ← T A,   b ← b + s v c,   C ← T C,   J ← J + s h hᵀ,   η ← η + s v h,   misfit += s v².
+
+Back, from the chunk's ends (x, μ), each event gives its coefficient and moves the costate:
+
+    a = s (v - h·x̃ - c·μ),        μ ← Fᵀ (μ + H a).
+
+The variance recursion is that linear step applied to the response Z of (x, μ). With u = (h, c),
+e = (0, H) and U = I - s e uᵀ, the event sets Z ← U Z Uᵀ - s e eᵀ, and before it
+
+    ∂a/∂y = s (1 - s uᵀ Z u),        leverage = s (H·c + (1 - s H·c) uᵀ Z u).
+
+The state before a gap is b + A x̃ + C μ, in the filter's values there. That gives each gap ends and
+a response of its own, from which `path.py` answers any question inside it. Q is never inverted, so
+repeated positions and weights of zero need no special case.
+"""
+
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from ..interface import row_lam
+from ..._core.loops import scan_first
+from ..interface import Leverages, row_lam
 from .dynamics import Dynamics
-from .ring import Stretch
 from .small import Algebra, Matrix, dot
+from .stretch import Ends, Response, Stretch, along_level
 from .track import Sensors
+
+_Tree = TypeVar("_Tree")
 
 
 class Events(NamedTuple):
-    """Arranged arrays, or one step of them.
+    """The events of some chunks, with the steps first, or one step of them.
 
     Attributes:
-        gaps: Within a chunk, what `Dynamics.tabulate` makes of them.
+        gaps: What `Dynamics.tabulate` makes of them.
         kicks: Added to each entry of the state over each gap, for random draws.
     """
 
@@ -29,57 +53,150 @@ class Events(NamedTuple):
     kicks: tuple[Array, ...] | None = None
 
 
-class Prediction(NamedTuple):
-    """The state before a measurement: A x + b with covariance C, given the lane's first x."""
+class Filtering(NamedTuple):
+    """What the way back needs of one step: the filter before the gap, and h, c and H·b after it."""
 
     A: Matrix
     b: Matrix
     C: Matrix
+    h: Matrix
+    c: Matrix
+    predicted: Array
+
+
+class Sweep(NamedTuple):
+    """What the way back finds at each event, and for the gap before it in stored form."""
+
+    coefficients: Array
+    fitted: Array
+    ends: Ends
+    response: Response | None
+    leverages: Leverages | None
 
 
 class Sweeper(NamedTuple):
+    """The passes over one chunk for each of the algebra's lanes.
+
+    Attributes:
+        n_plain: The last entries of the state that are plain integrals, which no event reads.
+        n_used: If given, the steps from this one on are left out.
+    """
+
     dynamics: Dynamics
     algebra: Algebra
-    lam: Array
-    # The last entries of the state that are plain integrals, and that no event reads or empties.
-    n_plain: int
-    # The weight of all measurements if they have one; the events then hold only which are real.
-    common_weight: Array | None
+    n_plain: int = 0
+    n_used: Array | None = None
 
-    def _transition(self, event: Events) -> tuple[Matrix, Matrix]:
-        F, Q = self.dynamics.transition(self.algebra, event.gaps)
-        return event.sensors.emptied(self.algebra, F), Q
+    def forward(self, events: Events, lam: Array, level: Array) -> tuple[Stretch, Filtering]:
+        algebra = self.algebra
 
-    def _gain(self, event: Events, C: Matrix) -> tuple[Matrix, Matrix, Array, Array]:
-        """The reading H, the covariance C H, the row's λ, and λ + w Hᵀ C H."""
-        H, lam = event.sensors.reading(self.algebra), row_lam(event.weights, self.lam)
-        c = C @ H
-        return H, c, lam, lam + event.weights * dot(H, c)
+        def step(past: Stretch, event: Events) -> tuple[Stretch, Filtering]:
+            F, Q = self._transition(event.gaps, event.sensors)
+            A, b, C = F @ past.A, F @ past.b, (F @ past.C @ F.T + Q).symmetric()
+            b = b if event.kicks is None else b + algebra.vector(event.kicks.__getitem__)
+            H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
+            h, c, predicted = (event.sensors.read(m) for m in (A, C, b))
+            total = own_lam + event.weights * dot(H, c)
+            reciprocal = 1 / total
+            s, left, v = event.weights * reciprocal, own_lam * reciprocal, event.y - predicted[0, 0]
+            pull = s * v if event.force is None else s * v + left * event.force
+            present = past._replace(
+                A=A - (c * s) @ h.T,
+                b=b + c * pull,
+                C=(self._shrinkage(event, H, c * s, left) @ C).symmetric(),
+                J=(past.J + (h * s) @ h.T).symmetric(),
+                eta=past.eta + h * pull,
+                misfit=past.misfit + pull * v,
+                log_det=past.log_det + jnp.log(total),
+            )
+            h, c, predicted = (m.filled(algebra.lanes) for m in (h, c, predicted))
+            return self._filled(present), Filtering(*past[:3], h, c, predicted[0, 0])
+
+        nothing, zero = algebra.zeros().symmetric(), jnp.zeros(algebra.lanes, lam.dtype)
+        first = along_level(algebra, level)
+        start = Stretch(
+            algebra.identity(), first, nothing, nothing, algebra.zeros(1), zero, zero, level
+        )
+        return scan_first(self.n_used, step, self._filled(start), events)
+
+    def backward(
+        self,
+        events: Events,
+        lam: Array,
+        level: Array,
+        filtering: Filtering,
+        ends: Ends,
+        Z: Response | None,
+    ) -> Sweep:
+        """Without a response Z, it finds only the means."""
+        algebra, lanes = self.algebra, self.algebra.lanes
+
+        def step(later: PyTree, row: tuple[Events, Filtering]) -> tuple[PyTree, Sweep]:
+            ((x, mu), Z), (event, before) = later, row
+            H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
+            F, spread = self._transition(event.gaps, event.sensors)[0], dot(H, before.c)
+            total = own_lam + event.weights * spread
+            expected = before.predicted + dot(before.h, x) + dot(before.c, mu)
+            pull = event.weights * (event.y - expected)
+            a = (pull if event.force is None else pull + own_lam * event.force) / total
+            mu = mu + H * a
+            earlier = (F.T @ mu).filled(lanes)
+            gap = Ends(before.b + before.A @ x + before.C @ earlier, mu)
+            response = leverages = None
+            if Z is not None:
+                s, left = event.weights / total, own_lam / total
+                Z, response, leverages = self._respond(Z, event, before, F, s, left)
+            found = Sweep(a, expected + spread * a, gap, response, leverages)
+            return (Ends(x, earlier), Z), algebra.store(found)
+
+        if Z is not None:
+            Z = Response(Z.xx.symmetric(), Z.xm.filled(lanes), Z.mm.symmetric().filled(lanes))
+        last = Ends(ends.x - along_level(algebra, level), ends.mu.filled(lanes)), Z
+        return scan_first(self.n_used, step, last, (events, filtering), reverse=True)[1]
+
+    def _respond(
+        self, Z: Response, event: Events, before: Filtering, F: Matrix, s: Array, left: Array
+    ) -> tuple[Response, Response, Leverages]:
+        """One step of the variance recursion: Z before the gap, the gap's own, and the leverages."""
+        A, _, C, h, c, _ = before
+        H, lanes = event.sensors.reading(self.algebra), self.algebra.lanes
+        by_x = Z.xx @ h
+        extra = dot(h, by_x + (Z.xm @ c) * 2.0) + dot(c, Z.mm @ c)
+        leverages = Leverages(s * (dot(H, c) + left * extra), s * (1 - s * extra))
+
+        T, weighted = self._shrinkage(event, H, c * s, left), H * s
+        shrunk = Z.xm @ T
+        xm = shrunk - by_x @ weighted.T
+        mm = T.T @ Z.mm @ T - weighted @ (h.T @ xm) - (shrunk.T @ h + H) @ weighted.T
+        earlier_xm, pulled = xm @ F, F.T @ mm
+        cross = A @ xm + C @ pulled
+        own = C + (A @ Z.xx + C @ earlier_xm.T) @ A.T + cross @ F @ C
+        earlier = Response(Z.xx, earlier_xm.filled(lanes), (pulled @ F).symmetric().filled(lanes))
+        return earlier, Response(own.symmetric(), cross, mm.symmetric()), leverages
+
+    def retrace(self, gaps: Array, sensors: Sensors, coefficients: Array, ends: Ends) -> Ends:
+        """The ends of every gap of a solved chunk: μ back from its a, and then x ← F x + Q μ."""
+        algebra = self.algebra
+
+        def back(mu: Matrix, row: tuple[Array, Sensors, Array]) -> tuple[Matrix, Matrix]:
+            mu = (mu + row[1].reading(algebra) * row[2]).filled(algebra.lanes)
+            return (self._transition(*row[:2])[0].T @ mu).filled(algebra.lanes), mu
+
+        def forth(x: Matrix, row: tuple[Array, Sensors, Matrix]) -> tuple[Matrix, Ends]:
+            F, Q = self._transition(*row[:2])
+            return (F @ x + Q @ row[2]).filled(algebra.lanes), algebra.store(Ends(x, row[2]))
+
+        costates = jax.lax.scan(back, ends.mu, (gaps, sensors, coefficients), reverse=True)[1]
+        return jax.lax.scan(forth, ends.x, (gaps, sensors, costates))[1]
+
+    def _transition(self, gaps: Array, sensors: Sensors) -> tuple[Matrix, Matrix]:
+        F, Q = self.dynamics.transition(self.algebra, gaps)
+        return sensors.emptied(self.algebra, F), Q
 
     def _shrinkage(self, event: Events, H: Matrix, gain: Matrix, left: Array) -> Matrix:
-        """I - gain Hᵀ. Its entry for the state that is read is `left`, which does not cancel."""
-        plain = self.algebra.identity() - gain @ H.T
-
-        def entry(i: int, j: int) -> Any:
-            reads = i == j and event.sensors.reads(i)
-            return (
-                left
-                if reads is True
-                else plain[i, j]
-                if reads is False
-                else jnp.where(reads, left, plain[i, j])
-            )
-
-        if self.algebra.size <= 3:
-            return self.algebra.matrix(entry)
-        is_read = self.algebra.matrix(lambda i, j: i == j and event.sensors.reads(i)).array != 0
-        return self.algebra.from_array(jnp.where(is_read, left[None, None], plain.array))
-
-    def _by_step(self, chunk: Events) -> Events:
-        rows = jax.tree.map(jnp.transpose, chunk)
-        if self.common_weight is not None:
-            rows = rows._replace(weights=jnp.where(rows.weights, self.common_weight, 0))
-        return rows._replace(gaps=self.dynamics.tabulate(rows.gaps))
+        """T. Its entry for the state that is read is λ / (λ + w H·c), which does not cancel."""
+        is_read = self.algebra.matrix(lambda i, j: i == j and event.sensors.reads(i))
+        return (self.algebra.identity() - gain @ H.T).where(is_read, left)
 
     def _filled(self, stretch: Stretch) -> Stretch:
         """A plain integral acts on nothing, so its columns of A and J never change."""
@@ -88,123 +205,15 @@ class Sweeper(NamedTuple):
         matrices = A.filled(lanes, live), b.filled(lanes), C.filled(lanes), J.filled(lanes, live)
         return Stretch(*matrices, eta.T.filled(lanes, live).T, *stretch[5:])
 
-    def forward(self, events: Events, first: Matrix) -> tuple[Stretch, Any]:
-        """Filters each lane from the state `first` plus an unknown x.
 
-        Also returns what the way back needs: every prediction or, if there are several chunks,
-        only the filter's state before each. Filtering them again is faster than storing it all.
-        """
-        algebra = self.algebra
-        nothing, zero = algebra.zeros().symmetric(), jnp.zeros(algebra.lanes, self.lam.dtype)
-        start = Stretch(algebra.identity(), first, nothing, nothing, algebra.zeros(1), zero, zero)
-        if (chunk := _only_chunk(events)) is not None:
-            return self._filter(self._filled(start), self._by_step(chunk))
-
-        def across(past: Stretch, chunk: Events) -> tuple[Stretch, Stretch]:
-            return self._filter(past, self._by_step(chunk))[0], past
-
-        return jax.lax.scan(jax.checkpoint(across, prevent_cse=False), self._filled(start), events)
-
-    def _back(self, step: Any, last: Any, events: Events, memory: Any) -> Any:
-        """What `step(later, (event, prediction))` finds at every event, arranged."""
-
-        def through(later: Any, rows: Events, predictions: Prediction) -> tuple[Any, Any]:
-            earlier, found = jax.lax.scan(step, later, (rows, predictions), reverse=True)
-            return earlier, jax.tree.map(jnp.transpose, found)
-
-        if (chunk := _only_chunk(events)) is not None:
-            found = through(last, self._by_step(chunk), memory)[1]
-            return jax.tree.map(lambda x: x.reshape(events.y.shape), found)
-
-        def across(later: Any, stored: tuple[Events, Stretch]) -> tuple[Any, Any]:
-            rows = self._by_step(stored[0])
-            return through(later, rows, self._filter(stored[1], rows)[1])
-
-        across = jax.checkpoint(across, prevent_cse=False)
-        return jax.lax.scan(across, last, (events, memory), reverse=True)[1]
-
-    def _filter(self, start: Stretch, rows: Events) -> tuple[Stretch, Prediction]:
-        def step(past: Stretch, event: Events) -> tuple[Stretch, Prediction]:
-            F, Q = self._transition(event)
-            A, b, C = F @ past.A, F @ past.b, (F @ past.C @ F.T + Q).symmetric()
-            b = b if event.kicks is None else b + self.algebra.vector(event.kicks.__getitem__)
-            H, c, lam, total = self._gain(event, C)
-            reciprocal = 1 / total
-            s, h, innovation = event.weights * reciprocal, A.T @ H, event.y - dot(H, b)
-            pull = (
-                s * innovation
-                if event.force is None
-                else s * innovation + lam * reciprocal * event.force
-            )
-            gain = c * s
-            present = Stretch(
-                A=A - gain @ h.T,
-                b=b + c * pull,
-                C=(self._shrinkage(event, H, gain, lam * reciprocal) @ C).symmetric(),
-                J=(past.J + (h * s) @ h.T).symmetric(),
-                eta=past.eta + h * pull,
-                misfit=past.misfit + pull * innovation,
-                log_det=past.log_det + jnp.log(total),
-            )
-            stored = self._filled(present._replace(A=A, b=b, C=C))
-            return self._filled(present), Prediction(*stored[:3])
-
-        return jax.lax.scan(step, start, rows)
-
-    def backward(self, events: Events, memory: Any, x: Matrix, mu: Matrix) -> tuple[Any, ...]:
-        """From each lane's first state and last costate: a, ν(f), and both at every event."""
-        lanes = self.algebra.lanes
-
-        def entries(vector: Matrix, count: int) -> tuple[Array, ...]:
-            return tuple(vector.filled(lanes)[i, 0] for i in range(count))
-
-        def step(mu: Matrix, row: tuple[Events, Prediction]) -> tuple[Matrix, Any]:
-            event, (A, b, C) = row
-            H, c, lam, total = self._gain(event, C)
-            expected = dot(H, b) + dot(A.T @ H, x) + dot(c, mu)
-            pull = event.weights * (event.y - expected)
-            a = (pull if event.force is None else pull + lam * event.force) / total
-            mu = mu + H * a
-            state = entries(b + A @ x + C @ mu, self.dynamics.degree)
-            found = a, expected + dot(H, c) * a, state, entries(mu, self.algebra.size)
-            return (self._transition(event)[0].T @ mu).filled(lanes), found
-
-        return self._back(step, mu.filled(lanes), events, memory)
-
-    def variances(self, events: Events, memory: Any, boundary: Array) -> tuple[Array, Array, Array]:
-        """At every event: the posterior variance of its reading, its leverage, and ∂a/∂y.
-
-        `boundary` is the response of each lane's first state and last costate to its η and b.
-        """
-        algebra, size, lanes = self.algebra, self.algebra.size, self.algebra.lanes
-        parts = boundary[:size, :size], boundary[:size, size:], boundary[size:, size:]
-        Zxx, Zxm, Zmm = map(algebra.from_array, parts)
-
-        def step(later: tuple[Matrix, ...], row: tuple[Events, Prediction]) -> tuple[Any, Any]:
-            # The later data's information on this state, and the costate's slopes in both ends.
-            (information, by_x, by_mu), (event, (A, _, C)) = later, row
-            H, c, lam, total = self._gain(event, C)
-            s, left = event.weights / total, lam / total
-            u, v = A.T @ H + by_x.T @ c, by_mu.T @ c
-            extra = dot(u, Zxx @ u + (Zxm @ v) * 2.0) + dot(v, Zmm @ v) - dot(c, information @ c)
-            spread = dot(H, c) + left * extra
-            T, F = self._shrinkage(event, H, c * s, left), self._transition(event)[0]
-            earlier = (
-                (F.T @ (T.T @ information @ T + (H * s) @ H.T) @ F).symmetric(),
-                F.T @ (by_x - (H * s) @ u.T),
-                F.T @ (by_mu - (H * s) @ v.T),
-            )
-            return tuple(m.filled(lanes) for m in earlier), (
-                left * spread,
-                s * spread,
-                s * (1 - s * extra),
-            )
-
-        start = algebra.zeros().symmetric(), algebra.zeros(), algebra.identity()
-        return self._back(step, tuple(m.filled(lanes) for m in start), events, memory)
+def swap_steps(tree: _Tree) -> _Tree:
+    """From chunks of steps to steps of chunks, as a loop takes them, or back."""
+    return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)
 
 
-def _only_chunk(events: Events) -> Events | None:
-    if events.y.ndim == 1:
-        return events
-    return jax.tree.map(lambda x: x[0], events) if len(events.y) == 1 else None
+def first_levels(events: Events) -> Array:
+    """Each chunk's first datum that is a value of f, or zero if it has none."""
+    is_value = events.sensors.reads(0) & (events.weights > 0)
+    first = jax.lax.argmax(is_value, 0, np.int32)[None]
+    values = jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
+    return jnp.take_along_axis(values, first, 0, "promise_in_bounds")[0]

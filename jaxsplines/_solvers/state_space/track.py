@@ -1,21 +1,27 @@
 """Measurements as events on the circle: where each lies, and which entry of the state it reads."""
 
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import Leaf, as_real, epsilon, namespace
-from ..._core.status import Code, unless
+from ..._core.arrays import Leaf, as_real
+from ..._core.module import LightModule
+from ..._core.status import OK, Answer, StatusCode
 from ..._measurements.blocks import Block, Points, Windows, split_rows
-from .layout import Layout, from_widest_gap, lane_count, pays_to_chunk, traced_order
+from ..interface import Hints
+from .layout import LONGEST_SINGLE_CHUNK, Layout, take
+from .ordering import from_widest_gap, traced_order
 from .small import Algebra, Matrix
+from .windows import window_ends
+
+_Tree = TypeVar("_Tree")
 
 
-class Sensors(eqx.Module):
+class Sensors(LightModule):
     """What the events read: for each of `entries`, a gain that is zero for the other events.
 
     A gain of None is 1. `keep` is 0 over the gap that follows a window's start, which empties the
@@ -23,8 +29,8 @@ class Sensors(eqx.Module):
     """
 
     entries: tuple[int, ...] = eqx.field(static=True)
-    gains: tuple[Any, ...]
-    keep: Any = None
+    gains: tuple[Array | None, ...]
+    keep: Array | None = None
 
     def reading(self, algebra: Algebra) -> Matrix:
         gains = {
@@ -32,84 +38,143 @@ class Sensors(eqx.Module):
         }
         return algebra.vector(lambda i: gains.get(i, 0))
 
-    def reads(self, entry: int) -> Any:
+    def read(self, matrix: Matrix) -> Matrix:
+        """matrixᵀ H."""
+        pairs = zip(self.entries, self.gains, strict=True)
+        rows = [matrix.row(i) if gain is None else matrix.row(i) * gain for i, gain in pairs]
+        return sum(rows[1:], rows[0]).T
+
+    def reads(self, entry: int) -> Array | bool:
         """True, False, or an array of which events read this entry."""
         if entry not in self.entries:
             return False
-        return len(self.entries) == 1 or self.gains[self.entries.index(entry)] != 0
+        return len(self.entries) == 1 or as_real(self.gains[self.entries.index(entry)]) != 0
 
     def emptied(self, algebra: Algebra, F: Matrix) -> Matrix:
         if self.keep is None:
             return F
-        window = self.entries[-1]
-        return F @ algebra.matrix(lambda i, j: self.keep if i == j == window else int(i == j))
+        window, keep = self.entries[-1], self.keep
+        return F @ algebra.matrix(lambda i, j: keep if i == j == window else int(i == j))
 
 
-class Track(eqx.Module):
-    """Sorted events. `knots` ascend over one period, and each gap comes before its event."""
+class Track(LightModule):
+    """Arranged events. `knots` ascend over one period, and gap k runs from knot k - 1 to knot k."""
 
     layout: Layout
     knots: Float[Array, " n"]
-    gaps: Float[Array, "..."]
     sensors: Sensors
-    code: Any
 
     @property
     def has_windows(self) -> bool:
         return self.sensors.keep is not None
+
+    def knots_before(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
+        """Where these gaps begin. The first does so a period before the last knot."""
+        is_first = places == 0
+        return take(self.knots, jnp.where(is_first, len(self.knots), places) - 1) - as_real(
+            is_first
+        )
+
+    def gaps(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
+        return take(self.knots, places) - self.knots_before(places)
+
+    def of_chunks(self, chunks: Int[Array, " c"], vectors: _Tree) -> tuple[Array, _Tree]:
+        """The gaps of some chunks, and their part of arranged vectors, with the steps first."""
+        steps = self.layout.steps
+        knots, vectors = jax.tree.map(
+            lambda x: take(x.reshape(-1, steps), chunks).T, (self.knots, vectors)
+        )
+        return gaps_between(self.knots_before(chunks * steps), knots), vectors
+
+    def locate(self, phase: Float[Array, " q"]) -> "Location":
+        turns = jnp.floor(jax.lax.stop_gradient(phase - self.knots[0]))
+        phase -= turns
+        last = _last_before(self.knots, jax.lax.stop_gradient(phase))
+        gap = jnp.where(last == len(self.knots) - 1, 0, last + 1)
+        since = phase - take(self.knots, last)
+        return Location(gap, since, self.gaps(gap) - since, turns + as_real(gap == 0))
+
+
+class Location(NamedTuple):
+    """The gap that holds each phase, the distances to its two ends, and whole turns of the track."""
+
+    gap: Int[Array, " q"]
+    since: Float[Array, " q"]
+    until: Float[Array, " q"]
+    turns: Float[Array, " q"]
+
+
+def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Array, " q"]:
+    """The last knot that is not past each phase, by a bisection that carries one array."""
+    knots, bits = jax.lax.stop_gradient(knots), len(knots).bit_length()
+
+    def narrow(done: Array, low: Array) -> Array:
+        trial = jnp.minimum(low + (np.int32(1 << (bits - 1)) >> done), len(knots) - 1)
+        return jnp.where(take(knots, trial) <= phase, trial, low)
+
+    return jax.lax.fori_loop(np.int32(0), np.int32(bits), narrow, jnp.zeros(phase.shape, np.int32))
+
+
+def gaps_between(
+    start: Float[Array, "*c"], knots: Float[Array, "step *c"]
+) -> Float[Array, "step *c"]:
+    return knots - jnp.concatenate([start[None], knots[:-1]])
 
 
 def lay_track(
     degree: int,
     blocks: tuple[Block, ...],
     is_active: Bool[Array, " m"],
-    plan: Any,
-    interpolates: bool,
-) -> Track:
-    """`plan` is (order,) if the order is known, where None means that it is the given one."""
+    hints: Hints,
+    order: Int[Leaf, " m"] | None = None,
+    n_used: Int[Leaf, ""] | None = None,
+) -> Answer[Track]:
+    """`order` and `n_used` are a `Term`'s `order` and `n_rows`."""
     phase, gains, starts, code = _events(degree, blocks, is_active)
-    order, rank = (
-        (plan[0], None) if plan else traced_order(phase, starts is not None or interpolates)
-    )
-    size = len(phase)
+    size, interpolates, rank = len(phase), hints.interpolates, None
+    if order is None and not hints.is_sorted:
+        (order, rank), n_used = traced_order(phase, starts is not None or interpolates), None
     if interpolates:
-        counts = jnp.pad(is_active, (0, len(phase) - len(is_active)))
-        (order, knots), rank = from_widest_gap(phase, order, counts), None
-        layout = Layout(order, None, size, 1)
+        # Every end of a chunk would need a wide gap, so there is one chunk.
+        order, knots = from_widest_gap(phase, order, jnp.pad(is_active, (0, size - len(is_active))))
+        layout = Layout(order, None, size, (size,))
     else:
-        layout = Layout(order, rank, size, lane_count(size), pays_to_chunk(size, not plan))
-        knots = layout.sort(phase)
-    gaps = layout.cut(knots) - (layout.cut(knots, 1) - as_real(layout.places() == 0))
+        is_short = size <= LONGEST_SINGLE_CHUNK or hints.prefers_one_chunk
+        layout = (
+            Layout(order, rank, size, (size,), n_used)
+            if is_short
+            else Layout.in_chunks(order, rank, size)
+        )
+        knots = layout.lengthen(layout.sort(phase), "edge")
     keep = None
     if starts is not None:
         # With no window at all, the integrator is emptied everywhere.
-        keep = 1 - as_real(layout.cut(layout.sort(starts | ~starts.any()), 1))
+        keep = 1 - as_real(layout.lengthen(jnp.roll(layout.sort(starts | ~starts.any()), 1)))
     entries = tuple(sorted(gains))
-    arranged = tuple(None if gains[i] is None else layout.arrange(gains[i]) for i in entries)
-    return Track(layout, knots, gaps, Sensors(entries, arranged, keep), code)
+    arranged = tuple(jax.tree.map(layout.arrange, gains[i]) for i in entries)
+    return Answer(Track(layout, knots, Sensors(entries, arranged, keep)), code)
 
 
 def _events(
-    degree: int, blocks: tuple[Any, ...], is_active: Array
-) -> tuple[Array, dict[int, Any], Any, Any]:
-    """An event for each measurement, a window's at its end, and then for each window's start."""
-    sizes = [block.size for block in blocks]
-    windows = [
-        (b, active)
-        for b, active in zip(blocks, split_rows(is_active, sizes), strict=True)
-        if isinstance(b, Windows)
-    ]
-    if not windows and all(block.derivative == 0 for block in blocks):
-        return jnp.concatenate([block.phase for block in blocks]), {0: None}, None, Code.OK.value
-    ends, starts, code, last = iter(()), None, Code.OK.value, []
+    degree: int, blocks: tuple[Block, ...], is_active: Array
+) -> tuple[Array, dict[int, Array | None], Array | None, StatusCode]:
+    """An event for each measurement, a window's at its end, and then for each window's start.
+
+    Returns their phases, the gains on each entry of the state, and which of them start a window.
+    """
+    points = [block for block in blocks if isinstance(block, Points)]
+    if len(points) == len(blocks) and all(block.derivative == 0 for block in points):
+        phases = [jnp.asarray(block.phase) for block in points]
+        return jnp.concatenate(phases) if phases[1:] else phases[0], {0: None}, None, OK
+    windows = [block for block in blocks if isinstance(block, Windows)]
+    ends, starts, code, last = iter(()), None, OK, []
     if windows:
-        start, width = (
-            jnp.concatenate([getattr(b, name) for b, _ in windows]) for name in ("start", "width")
-        )
-        active = jnp.concatenate([active for _, active in windows])
-        stop, length, code = _ends(start, width, active)
-        lengths = [block.size for block, _ in windows]
-        ends = zip(split_rows(stop, lengths), split_rows(1 / length, lengths), strict=True)
+        parts = zip(blocks, split_rows(is_active, [block.size for block in blocks]), strict=True)
+        active = jnp.concatenate([part for block, part in parts if isinstance(block, Windows)])
+        start = jnp.concatenate([block.start for block in windows])
+        stop, length, code = window_ends(start, jnp.concatenate([b.width for b in windows]), active)
+        sizes = [block.size for block in windows]
+        ends = zip(split_rows(stop, sizes), split_rows(1 / length, sizes), strict=True)
         starts, last = jnp.pad(active, (len(is_active), 0)), [start]
     readings = [
         (block.phase, jnp.full(block.size, as_real(block.factor)))
@@ -118,49 +183,10 @@ def _events(
         for block in blocks
     ]
     entries = [block.derivative if isinstance(block, Points) else degree for block in blocks]
-    gains = {
+    gains: dict[int, Array | None] = {
         i: jnp.concatenate(
             [gain * int(entry == i) for entry, (_, gain) in zip(entries, readings, strict=True)]
         )
         for i in set(entries)
     }
     return jnp.concatenate([phase for phase, _ in readings] + last), gains, starts, code
-
-
-def _next_starts(start: Leaf, is_active: Leaf) -> tuple[Any, Any]:
-    """For each window, where the next one that counts starts, and how far ahead that is."""
-    xp = namespace(start, is_active)
-    order = xp.argsort(xp.where(is_active, start, np.inf))
-    place = xp.argsort(order) + 1
-    wraps = place >= xp.sum(is_active)
-    following = start[order[xp.where(wraps, 0, place)]]
-    return following, xp.where(wraps, following - start + 1, following - start)
-
-
-def _slack(width: Leaf) -> Any:
-    """The overlap that rounding alone can cause, even some cycles away from zero."""
-    return 8 * epsilon() + 1e-11 * width
-
-
-def windows_overlap(start: Leaf, width: Leaf, is_active: Leaf) -> Any:
-    room = _next_starts(start, is_active)[1]
-    return namespace(start, width, is_active).any(is_active & (width > room + _slack(width)))
-
-
-def _ends(start: Array, width: Array, is_active: Array) -> tuple[Array, Array, Any]:
-    """Each window's end and its length between the rounded ends."""
-    following, room = _next_starts(jax.lax.stop_gradient(start), is_active)
-    end = start + width
-    wraps = end > 1
-    stop = jnp.where(wraps, end - 1, end)
-    # An end that meets the next start must not fall after it, not even by rounding.
-    meets = is_active & (jax.lax.stop_gradient(width) >= room - _slack(width))
-    stop = jnp.where(meets, following + (stop - jax.lax.stop_gradient(stop)), stop)
-    wraps = jnp.where(meets, following <= start, wraps)
-    length = jnp.where(wraps, stop - start + 1, stop - start)
-    fails = windows_overlap(start, width, is_active) | jnp.any(is_active & (length <= 0))
-    return (
-        stop,
-        jnp.where(is_active & (length > 0), length, 1),
-        unless(~fails, Code.UNSUITED_SOLVER),
-    )

@@ -1,0 +1,25 @@
+"""What the public functions accept. The front end checks the values, and says what is wrong."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+
+
+@runtime_checkable
+class SupportsArray(Protocol):
+    """Anything that NumPy reads as an array, such as a pandas Series."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# One number, known or traced.
+Scalar: TypeAlias = float | np.number | SupportsArray
+# Numbers in any shape. None marks one that is missing.
+Numbers: TypeAlias = Scalar | complex | Sequence["Numbers | None"]
+# A length of time, or any number of them.
+Duration: TypeAlias = Scalar | datetime.timedelta | np.timedelta64
+Durations: TypeAlias = Duration | Sequence["Durations"]
+# Positions in any shape: numbers, dates or durations.
+Times: TypeAlias = Duration | datetime.date | np.datetime64 | Sequence["Times | None"]

@@ -1,0 +1,95 @@
+"""nufftax's non-uniform FFTs, for real signals on the unit circle.
+
+Its primitives have no second derivatives, so the plain functions beneath them are used. The
+derivative in a position is another transform, which is more accurate than that of the spreading
+kernel. The rules hold to second order in the positions, and to any order in the rest.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Complex, Float, PyTree
+
+from .._core.arrays import as_complex, real_dtype
+from .._core.loops import in_chunks, sum_in_chunks
+
+_POINTS_AT_ONCE = 2**16
+
+
+def _call(
+    function: Callable[..., Array], phase: Array, *arguments: Array | int, isign: int
+) -> Array:
+    angle = 2 * np.pi * jax.lax.stop_gradient(phase - jnp.round(phase))
+    accuracy = 1e-13 if real_dtype().itemsize == 8 else 1e-7
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return function(angle, *arguments, eps=accuracy, isign=isign)
+
+
+def _spread(count: int, phase: Array, strengths: Array) -> Array:
+    from nufftax.transforms.nufft1 import nufft1d1
+
+    def of_rows(rows: tuple[Array, Array]) -> Array:
+        return _call(nufft1d1, *rows, 2 * count - 1, isign=-1)[count - 1 :]
+
+    return sum_in_chunks(of_rows, (phase, strengths), max(_POINTS_AT_ONCE, 8 * count))
+
+
+def _gather(phase: Array, coefficients: Array) -> Array:
+    from nufftax.transforms.nufft2 import nufft1d2
+
+    both = jnp.concatenate([coefficients[:0:-1].conj(), coefficients])
+    width = min(16, 2**18 // len(coefficients))
+    return in_chunks(lambda phase: _call(nufft1d2, phase, both, isign=1).real, phase, width)
+
+
+def _rates(count: int) -> Array:
+    return 2j * np.pi * as_complex(jnp.arange(count))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def sums(
+    count: int, phase: Float[Array, " m"], strengths: Float[Array, " m"]
+) -> Complex[Array, " k"]:
+    """Σ strengths · exp(-j 2π k phase), for the first `count` frequencies."""
+    return _spread(count, phase, strengths)
+
+
+@functools.partial(sums.defjvp, symbolic_zeros=True)
+def _sums_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    (phase, strengths), (moved, changed) = primals, tangents
+    # This is zero, but its derivative is what a second differentiation needs.
+    shift = phase - jax.lax.stop_gradient(phase)
+
+    def nearby(c: Array) -> Array:
+        return _spread(count, phase, c) - _rates(count) * _spread(count, phase, c * shift)
+
+    value = sums(count, phase, strengths)
+    change = jnp.zeros_like(value) if isinstance(changed, SymbolicZero) else nearby(changed)
+    if not isinstance(moved, SymbolicZero):
+        change -= _rates(count) * nearby(strengths * moved)
+    return value, change
+
+
+@jax.custom_jvp
+def values(phase: Float[Array, " m"], coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
+    """The values of the real series with these coefficients for k = 0..K."""
+    return _gather(phase, coefficients)
+
+
+@functools.partial(values.defjvp, symbolic_zeros=True)
+def _values_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    (phase, coefficients), (moved, changed) = primals, tangents
+    shift, rates = phase - jax.lax.stop_gradient(phase), _rates(len(coefficients))
+
+    def nearby(c: Array) -> Array:
+        return _gather(phase, c) + shift * _gather(phase, rates * c)
+
+    value = values(phase, coefficients)
+    change = jnp.zeros_like(value) if isinstance(changed, SymbolicZero) else nearby(changed)
+    if not isinstance(moved, SymbolicZero):
+        change += moved * nearby(rates * coefficients)
+    return value, change

@@ -1,0 +1,197 @@
+"""The matrix Φ of a block's measurements of the first modes, applied without being formed.
+
+Its columns are those of `features`: the cosines of frequencies 0..K, and then the sines.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._core.arrays import as_complex, as_real, matmul
+from .._core.chebyshev import interpolate, nodes
+from .._core.loops import in_chunks, sum_in_chunks, sum_over
+from .._core.series import frequencies
+from .._kernels.gram import features
+from .._measurements.blocks import Block, Points, Windows
+from . import nufft
+
+# Up to this many entries of Φ, its own products cost less than compiling a transform.
+_LARGEST_DIRECT = 2**18
+_WIDTHS = 12
+
+
+class Transform(eqx.Module):
+    @abc.abstractmethod
+    def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
+        """The measurements of a series."""
+
+    @abc.abstractmethod
+    def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
+        """Σ rows · conj(ν(e_k)), for the first `count` frequencies."""
+
+    @abc.abstractmethod
+    def normal(self, weights: Float[Array, " m"], count: int) -> Float[Array, "b b"]:
+        """Φᵀ W Φ."""
+
+    @abc.abstractmethod
+    def diagonal(self, matrix: Float[Array, "b b"]) -> Float[Array, " m"]:
+        """The diagonal of Φ A Φᵀ."""
+
+
+def transform_of(block: Block, count: int, is_active: Bool[Array, " m"] | bool = True) -> Transform:
+    """The fastest way to apply a block to `count` frequencies."""
+    if block.size * count > _LARGEST_DIRECT:
+        if isinstance(block, Points):
+            return Scattered(as_real(block.phase), block, None)
+        if isinstance(block, Windows):
+            return Windowed.of(block, count, is_active)
+    return Direct(block)
+
+
+class Direct(Transform):
+    """Any block, from its response, in O(M K) for a vector and O(M K²) for a matrix."""
+
+    block: Block
+
+    def apply(self, coefficients: Array) -> Array:
+        return self.block.measure_series(coefficients)
+
+    def sums(self, rows: Array, count: int) -> Array:
+        def at(k: Array) -> Array:
+            return matmul(as_complex(rows), self.block.response(k).conj())
+
+        return in_chunks(at, frequencies(count), len(rows))
+
+    def normal(self, weights: Array, count: int) -> Array:
+        def of_rows(block: Block, weights: Array) -> Array:
+            columns = features(block, frequencies(count))
+            return matmul(columns.T * weights[None], columns)
+
+        block = self.block
+        if not isinstance(block, Windows):
+            return of_rows(block, weights)
+        return sum_in_chunks(
+            lambda rows: of_rows(block.replace(start=rows[0], width=rows[1]), rows[2]),
+            (block.start, block.width, weights),
+            2**21 // count,
+        )
+
+    def diagonal(self, matrix: Array) -> Array:
+        def of_rows(block: Block) -> Array:
+            columns = features(block, frequencies(len(matrix) // 2))
+            return jnp.sum(matmul(columns, matrix) * columns, axis=1)
+
+        return self.block.in_chunks(of_rows, len(matrix))
+
+
+class Scattered(Transform):
+    """Points, or windows of one width: ν(e_k) is a gain times exp(j 2π k phase)."""
+
+    phase: Float[Array, " m"]
+    block: Points | Windows
+    width: Float[Array, ""] | None
+
+    def _gain(self, count: int) -> Array:
+        k, block = frequencies(count), self.block
+        own = (
+            block.slope(k)
+            if isinstance(block, Points)
+            else as_complex(jnp.sinc(k * as_real(self.width)))
+        )
+        return own * block.gain(k)
+
+    def apply(self, coefficients: Array) -> Array:
+        return nufft.values(self.phase, self._gain(len(coefficients)) * coefficients)
+
+    def sums(self, rows: Array, count: int) -> Array:
+        return self._gain(count).conj() * nufft.sums(count, self.phase, rows)
+
+    def normal(self, weights: Array, count: int) -> Array:
+        return _toeplitz(self._gain(count), nufft.sums(2 * count - 1, self.phase, weights).conj())
+
+    def diagonal(self, matrix: Array) -> Array:
+        # It is a series of twice the bandwidth: sum the matrix along its diagonals.
+        gain = self._gain(len(matrix) // 2)
+        moments = as_complex(jnp.zeros(2 * len(gain) - 1))
+        (series,) = jax.vjp(lambda moments: _toeplitz(gain, moments), moments)[1](matrix)
+        return nufft.values(self.phase, series.at[1:].multiply(0.5))
+
+
+def _toeplitz(gain: Complex[Array, " k"], moments: Complex[Array, " q"]) -> Float[Array, "b b"]:
+    """Φᵀ W Φ from the moments Σ w exp(j 2π q phase), for q from 0 to 2K."""
+    count = len(gain)
+    gain = gain.at[0].set(as_complex(gain[0].real * 0.5**0.5))
+
+    def hankel(entries: Array) -> Array:
+        return jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(entries, k, count))(
+            jnp.arange(count)
+        )
+
+    both = jnp.concatenate([moments[count - 1 : 0 : -1].conj(), moments[:count]])
+    difference = gain[:, None] * gain.conj()[None] * hankel(both)[:, ::-1]
+    total = gain[:, None] * gain[None] * hankel(moments)
+    plus, minus = difference + total, difference - total
+    return jnp.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
+
+
+class Windowed(Transform):
+    """Windows, by interpolating between a few widths if theirs differ little, or else directly."""
+
+    block: Windows
+    middle: Float[Array, ""]
+    radius: Float[Array, ""]
+    is_close: Bool[Array, ""]
+
+    @staticmethod
+    def of(block: Windows, count: int, is_active: Bool[Array, " m"] | bool) -> "Windowed":
+        width = jax.lax.stop_gradient(as_real(block.width))
+        # Windows that were not usable have been given a width that must not set the range.
+        width = jnp.where(is_active | (width != 0.5), width, jnp.min(width))
+        low, high = jnp.min(width), jnp.max(width)
+        # Equal widths still need a range, for the derivative in them.
+        radius = jnp.maximum((high - low) / 2, 0.1 / count)
+        return Windowed(block, (low + high) / 2, radius, np.pi * count * radius <= 1)
+
+    def _either(
+        self, term: Callable[[Transform, Array], Array], direct: Callable[..., Array]
+    ) -> Array:
+        place = (as_real(self.block.width) - self.middle) / self.radius
+        place = jnp.where(jnp.abs(place) < 2, place, 0)
+
+        def at_node(node: tuple[Array, Array]) -> Array:
+            one = Scattered(
+                as_real(self.block.centre), self.block, self.middle + self.radius * node[0]
+            )
+            return term(one, interpolate(node[1], place))
+
+        items = as_real(nodes(_WIDTHS)), as_real(np.eye(_WIDTHS))
+        return jax.lax.cond(
+            self.is_close, lambda: sum_over(at_node, items), lambda: direct(Direct(self.block))
+        )
+
+    def apply(self, coefficients: Array) -> Array:
+        return self._either(
+            lambda one, share: share * one.apply(coefficients),
+            lambda whole: whole.apply(coefficients),
+        )
+
+    def sums(self, rows: Array, count: int) -> Array:
+        return self._either(
+            lambda one, share: one.sums(share * rows, count), lambda whole: whole.sums(rows, count)
+        )
+
+    def normal(self, weights: Array, count: int) -> Array:
+        return self._either(
+            lambda one, share: one.normal(share * weights, count),
+            lambda whole: whole.normal(weights, count),
+        )
+
+    def diagonal(self, matrix: Array) -> Array:
+        return self._either(
+            lambda one, share: share * one.diagonal(matrix), lambda whole: whole.diagonal(matrix)
+        )

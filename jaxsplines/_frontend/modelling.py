@@ -1,0 +1,193 @@
+"""From checked arguments to a `Model`, with all the work that NumPy does best on known values."""
+
+import jax
+import numpy as np
+
+from .._core.arrays import Leaf, complex_dtype, real_dtype
+from .._core.status import OK, Code
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import is_zero, require
+from .._measurements.blocks import Block, Points, Windows, total_size
+from .._model.model import Model
+from .._operators.algebra import Operator, as_polynomial
+from .._solvers.dense import Dense
+from .._solvers.interface import Hints, Solver, Term
+from .._solvers.state_space.layout import LONGEST_SINGLE_CHUNK
+from .._solvers.state_space.solver import StateSpace
+from .compiled import LARGEST_COPIED
+from .orders import require_continuous
+from .padding import LONG, pad, padded_size
+from .solver_choice import choose_solver, known_overlap
+from .sorting import known_order
+
+_SECOND_SIZE = 4096
+
+
+def make_model(
+    operator: Operator,
+    blocks: tuple[Block, ...],
+    y: Leaf,
+    weights: Leaf,
+    lam: Leaf,
+    gamma2: Leaf,
+    *,
+    solver: Solver | None = None,
+    is_valid: Leaf | bool = True,
+    may_pad: bool = True,
+    may_centre: bool = True,
+    keeps_weights: bool = True,
+) -> Model[Term]:
+    """Chooses the solver, and copies, pads and sorts what is known.
+
+    Args:
+        is_valid: Whether the caller's other traced parameters are in range.
+        may_pad: False if the program takes other traced inputs, or others with an entry a row.
+        may_centre: False if the answer would not simply move with the level of y.
+        keeps_weights: False if the solver will be given other weights than these.
+    """
+    require_continuous(operator, blocks)
+    has_known_weights, count = is_known(weights), len(y)
+    is_equal = weights.ndim == 0 or (has_known_weights and bool(np.all(weights == weights[0])))
+    hints = Hints(is_zero(lam), keeps_weights and is_equal, known_overlap(blocks, weights > 0))
+    solver = choose_solver(solver, operator, blocks, hints)
+    if isinstance(solver, StateSpace):
+        operator = as_polynomial(operator) or operator
+    if has_known_weights:
+        blocks = tuple(map(_without_missing_positions, blocks))
+
+    is_flat, level = is_zero(gamma2) or not operator.null_frequencies, None
+    has_known_data = has_known_weights and is_known(y)
+    if may_centre and has_known_data and is_flat and 0 in operator.null_frequencies:
+        level = _level(blocks, y, weights)
+    hints = hints._replace(
+        has_constant_sites=all(map(_is_constant, blocks)),
+        has_constant_operator=is_known(operator),
+    )
+    term = Term(operator, blocks, solver, hints)
+    is_padded = may_pad and has_known_data and is_known(term, lam, gamma2, is_valid)
+    size = _padded_count(term, count) if is_padded else None
+    term = _sorted_and_padded(term, count, size)
+
+    y, weights, is_finite = _own_rows(y, weights, level, size or count, size is not None)
+    term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
+    code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
+    lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
+    return Model(term, y, weights, lam, None if is_flat else gamma2, code, level)
+
+
+def _level(blocks: tuple[Block, ...], y: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """What to take from float64 data, if float32 would otherwise lose their digits to it."""
+    if real_dtype() != np.float32 or not all(block.keeps_constants for block in blocks):
+        return None
+    active = y[weights > 0] if weights.ndim else y[: len(y) * bool(weights > 0)]
+    if len(active) == 0:
+        return None
+    # The median, so that an outlier cannot take the other data's digits.
+    with np.errstate(all="ignore"):
+        level = np.asarray(np.median(active[:: 1 + len(active) // 1024], axis=0), np.float32)
+    return np.where(np.isfinite(level), level, np.float32(0))
+
+
+def _without_missing_positions(block: Block) -> Block:
+    """Known positions that are not finite have a weight of 0, or have been refused."""
+    if not (isinstance(block, Points) and is_known(block)) or np.isfinite(block.phase).all():
+        return block
+    return block.replace(phase=np.nan_to_num(block.phase, nan=0, posinf=0, neginf=0))
+
+
+def _is_constant(block: Block) -> bool:
+    return isinstance(block, Points) and is_known(block) and bool(np.isfinite(block.phase).all())
+
+
+def _padded_count(term: Term, count: int) -> int | None:
+    """A number of rows that other calls are likely to have compiled for, if padding pays."""
+    solver = term.solver
+    if not isinstance(term.blocks[-1], Points | Windows):
+        return None
+    if _takes_an_order(term) and not term.hints.interpolates:
+        # The filter stops at the padding of a single chunk, and is quick on that of a few more.
+        return padded_size(count, first_sizes=(LONGEST_SINGLE_CHUNK, _SECOND_SIZE))
+    size = padded_size(count)
+    if isinstance(solver, Dense) and total_size(term.blocks) + size - count > min(
+        solver.max_size, 512
+    ):
+        return None
+    return size
+
+
+def _takes_an_order(term: Term) -> bool:
+    phases = [block.phase for block in term.blocks if isinstance(block, Points)]
+    return (
+        isinstance(term.solver, StateSpace) and len(phases) == len(term.blocks) and is_known(phases)
+    )
+
+
+def _sorted_and_padded(term: Term, count: int, size: int | None) -> Term:
+    """Padding repeats a measurement: the last around the circle, if the order is known."""
+    (*others, last), hints, order, fill = term.blocks, term.hints, None, None
+    if _takes_an_order(term):
+        phases = [block.phase for block in term.blocks if isinstance(block, Points)]
+        phase = np.concatenate(phases) if others else np.asarray(phases[0])
+        order = known_order(phase if hints.has_constant_sites else np.nan_to_num(phase))
+        fill = phase[-1 if order is None else order[-1]]
+        if order is None and count <= LONG:
+            order = np.arange(count, dtype=np.int32)  # One program then serves any order.
+        if order is not None:
+            order = pad(order, size or count)
+            order[count:] = np.arange(count, len(order))
+        hints = hints._replace(is_sorted=order is None)
+    if size is not None:
+        length = last.size + size - count
+        if isinstance(last, Windows):
+            last = last.replace(start=pad(last.start, length), width=pad(last.width, length))
+        elif isinstance(last, Points):
+            last = last.replace(phase=pad(last.phase, length, fill))
+        if not any(isinstance(block, Windows) for block in term.blocks):
+            hints = hints._replace(has_equal_weights=False)  # One program then serves any weights.
+    if isinstance(last, Points) and is_known(last.phase):
+        last = last.replace(phase=_placed(last.phase))
+        is_middling = size is not None and LONGEST_SINGLE_CHUNK < size <= _SECOND_SIZE
+        if is_middling and _takes_an_order(term) and _runs_long_loops_well():
+            hints = hints._replace(prefers_one_chunk=True)
+    n_rows = None if size is None else np.asarray(count, np.int32)
+    return term.replace(blocks=(*others, last), hints=hints, order=_placed(order), n_rows=n_rows)
+
+
+def _runs_long_loops_well() -> bool:
+    """On a CPU, JAX 0.12 compiles a whole loop into one kernel. Else each trip takes microseconds."""
+    return jax.version.__version_info__ >= (0, 12) and jax.default_backend() == "cpu"
+
+
+def _own_rows(
+    y: Leaf, weights: Leaf, level: np.ndarray | None, size: int, is_padded: bool
+) -> tuple[Leaf, Leaf, bool]:
+    """y and the weights in the working precision, and whether both are known to be finite.
+
+    Known rows are copied, so that the caller's later changes cannot reach a result.
+    """
+    dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()
+    if not is_known(y, weights):
+        return y.astype(dtype), weights.astype(real_dtype()), False
+    with np.errstate(over="ignore"):
+        rows = pad(y if level is None else y - level, size, 0, dtype)
+        if weights.ndim or (is_padded and size <= LONG):
+            own_weights = pad(np.broadcast_to(weights, len(y)), size, 0, real_dtype())
+        else:
+            own_weights = weights.astype(real_dtype())
+    is_finite = bool(np.isfinite(rows).all())
+    if not is_finite:
+        is_idle = np.reshape(weights <= 0, (-1,) + (1,) * (y.ndim - 1))
+        require(np.isfinite(y) | is_idle, y, "y", "it must be finite, or have a weight of 0")
+    if weights.ndim or not is_finite:
+        rows[np.broadcast_to(own_weights <= 0, size)] = 0
+        is_finite = is_finite or bool(np.isfinite(rows).all())
+    return _placed(rows), _placed(own_weights), is_finite and bool(np.isfinite(own_weights).all())
+
+
+def _placed(array: Leaf | None) -> Leaf | None:
+    """A long array of our own on the device, where the result can keep it without a copy."""
+    if array is None or array.size <= LARGEST_COPIED:
+        return array
+    placed = jax.device_put(array)
+    # Inside `jit` it is a constant, which XLA would arrange as it compiles, and very slowly.
+    return placed if is_known(placed) else jax.lax.optimization_barrier(placed)

@@ -1,0 +1,117 @@
+"""From the user's times, which may be dates, to phases on the unit circle."""
+
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._core.arrays import Leaf, as_real, epsilon, real_dtype
+from .._core.module import LightModule
+from .._core.types import Duration
+from .dates import DURATIONS, NUMBERS, in_days
+from .known import aligned_empty, is_known
+from .numbers import as_positive
+
+_MICROSECONDS_A_DAY = 86400e6
+
+# Traced positions whose own rounding exceeds this share of a period are refused.
+_COARSEST_PHASE = 1e-3
+
+
+def as_times(value: object, name: str) -> tuple[Leaf, bool]:
+    """Positions as numbers, and whether they were dates or durations.
+
+    Those count days, dates from 1970-01-01 00:00. A date with a time zone is moved to UTC.
+    """
+    times, kind = in_days(value, name)
+    return times, kind != NUMBERS
+
+
+def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
+    """The same for lengths of time, which cannot be dates."""
+    times, kind = in_days(value, name)
+    if kind not in (NUMBERS, DURATIONS):
+        raise ValueError(f"{name} is a date; it must be a length of time, such as a timedelta")
+    return times, kind == DURATIONS
+
+
+class Clock(LightModule):
+    """A period, and whether it was given as a duration."""
+
+    period: Float[Leaf, ""]
+    is_dated: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(period: object, name: str = "period") -> "Clock":
+        if isinstance(period, Clock):
+            return period
+        days, is_dated = as_durations(period, name)
+        return Clock(as_positive(days, name), is_dated)
+
+    @property
+    def is_valid(self) -> Bool[Leaf, "..."]:
+        return (self.period > 0) & (self.period < np.inf)
+
+    def read(self, t: object, name: str = "t") -> Leaf:
+        """The times of a query as numbers. A dated clock takes its own days as well as dates."""
+        times, is_dated = as_times(t, name)
+        if is_dated:
+            self.require_kind(is_dated, name)
+        return times
+
+    def require_kind(self, is_dated: bool, name: str) -> None:
+        if is_dated and not self.is_dated:
+            raise ValueError(f"{name} holds dates, so the period must be a timedelta, not a number")
+        if self.is_dated and not is_dated:
+            raise ValueError(f"the period is a timedelta, so {name} must hold dates, not numbers")
+
+    def cycles(self, t: Leaf) -> Leaf:
+        """t / period, with NaN where t is not finite, and no NaN in the period's gradient."""
+        if is_known(t, self.period):
+            out = aligned_empty(t.shape, np.dtype(np.float64))
+            return np.divide(np.asarray(t), np.asarray(self.period), out=out, dtype=np.float64)
+        t, period = as_real(t), as_real(self.period)
+        is_usable = jnp.isfinite(t) & (period > 0)
+        return jnp.where(
+            is_usable, jnp.where(is_usable, t, 0) / jnp.where(period > 0, period, 1), np.nan
+        )
+
+    def phase(self, t: Leaf) -> Leaf:
+        """The place in the cycle, from 0 to 1. Known times are reduced in float64."""
+        cycles = self.cycles(t)
+        if not is_known(cycles):
+            return cycles - jnp.floor(cycles)
+        if cycles.size and not (cycles.min() >= 0 and cycles.max() < 1):
+            t, period = np.asarray(t, np.float64), np.asarray(self.period, np.float64)
+            if self.is_dated:
+                t, period = _in_microseconds(t), _in_microseconds(period)
+            # Subtracting before dividing is exact for whole numbers, so that repeats stay repeats.
+            with np.errstate(invalid="ignore"):
+                cycles = np.asarray((t - np.floor(cycles) * period) / period)
+                cycles -= np.floor(cycles)
+        return cycles.astype(real_dtype(), copy=False)
+
+    def resolves(self, t: Leaf) -> Leaf | bool:
+        """Whether the working precision is enough for each phase."""
+        if is_known(t, self.period):
+            return True
+        return ~(jnp.abs(self.cycles(t)) * epsilon() > _COARSEST_PHASE)
+
+    def query_phase(self, t: Leaf) -> Leaf:
+        """As `phase`, but NaN where rounding would make it wrong."""
+        resolves = self.resolves(t)
+        return self.phase(t) if resolves is True else jnp.where(resolves, self.phase(t), np.nan)
+
+
+# A period as a user gives it, or as the library passes it on.
+Period: TypeAlias = Duration | Clock
+
+
+def _in_microseconds(days: np.ndarray) -> np.ndarray:
+    """Whole numbers, if that is what they were before they were rounded to days."""
+    count = days * _MICROSECONDS_A_DAY
+    with np.errstate(invalid="ignore"):
+        is_whole = np.abs(count - np.round(count)) <= 2 * np.finfo(float).eps * np.abs(count)
+    return np.where(is_whole, np.round(count), count)

@@ -1,0 +1,143 @@
+"""Numbers as people hold them, turned into arrays and checked."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import Leaf, as_complex, as_real
+from .known import is_known
+
+_PARSE = "convert it to numbers, or to dates if it is a time"
+
+
+def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf:
+    """A floating array with NaN for what is missing: NumPy float64 if known, JAX if traced."""
+    if is_known(value):
+        array = _known_numbers(value, name)
+    else:
+        array = jnp.asarray(value)
+        array = as_complex(array) if jnp.iscomplexobj(array) else as_real(array)
+    if array.dtype.kind == "c" and not allow_complex:
+        raise ValueError(f"{name} must be real, but is complex")
+    return array
+
+
+def as_array(value: object, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """A known value as an array of any type, and its mask, or None if it has none."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.asarray(value.data), np.ma.getmaskarray(value)
+    mask = None
+    try:
+        if isinstance(value, list | tuple) and _holds_masks(value):
+            # NumPy would drop the masks of a list's entries.
+            rows = [as_array(row, name) for row in value]
+            mask = np.array([np.zeros(row.shape, bool) if m is None else m for row, m in rows])
+            value = [
+                None if entry is np.ma.masked else row[()]
+                for entry, (row, _) in zip(value, rows, strict=True)
+            ]
+        return np.asarray(value), mask
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; pad it, and give the padding a weight of 0") from error
+
+
+def _holds_masks(entries: Sequence[object]) -> bool:
+    kinds = set(map(type, entries))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    is_nested = any(issubclass(kind, list | tuple) for kind in kinds)
+    return is_nested and any(isinstance(e, list | tuple) and _holds_masks(e) for e in entries)
+
+
+def _known_numbers(value: object, name: str) -> np.ndarray:
+    array, mask = as_array(value, name)
+    if array.dtype == object:
+        array = array if mask is None else np.where(mask, np.array(None), array)
+        entries = [_known_number(entry, name) for entry in array.ravel()]
+        array = np.array(entries).reshape(array.shape)
+    if array.dtype.kind in "SUT":
+        raise ValueError(f"{name} holds text; {_PARSE}")
+    if array.dtype.kind in "mM" or array.dtype.names:
+        raise ValueError(f"{name} must hold numbers, but holds {array.dtype}")
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    return array if mask is None else np.where(mask, np.nan, array)
+
+
+def _known_number(entry: object, name: str) -> float | complex:
+    if is_missing(entry):
+        return np.nan
+    if isinstance(entry, str):
+        raise ValueError(f"{name} holds text, such as {entry!r}; {_PARSE}")
+    if isinstance(entry, np.ndarray | jax.Array | list | tuple):
+        if np.ndim(entry):
+            raise ValueError(f"{name} is ragged, or holds arrays; stack them, padded if need be")
+        return _known_numbers(entry, name).item()
+    if isinstance(entry, complex | np.complexfloating):
+        return complex(entry)
+    if isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, np.timedelta64):
+        return float(entry)  # pyright: ignore[reportArgumentType]
+    raise ValueError(f"{name} must hold numbers, but holds {entry!r}")
+
+
+def is_missing(entry: object) -> bool:
+    """None, NaN, or a marker of NumPy's or pandas's, which is told without importing pandas."""
+    if isinstance(entry, float):
+        return math.isnan(entry)
+    return entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType")
+
+
+def require(holds: Leaf | bool, values: Leaf | float, name: str, remedy: str) -> None:
+    """Raises at the first known value for which the condition fails."""
+    if not is_known(holds) or np.all(holds):
+        return
+    index = np.unravel_index(np.argmin(holds), np.shape(holds))
+    place = f"[{', '.join(map(str, index))}]" if index else ""
+    raise ValueError(
+        f"{name}{place} is {np.broadcast_to(values, np.shape(holds))[index]}; {remedy}"
+    )
+
+
+def as_scalar(value: object, name: str) -> Leaf:
+    array = as_numbers(value, name)
+    if array.ndim != 0:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}; use jax.vmap")
+    return array
+
+
+def as_positive(value: object, name: str) -> Leaf:
+    scalar = as_scalar(value, name)
+    require((scalar > 0) & (scalar < np.inf), scalar, name, "it must be positive and finite")
+    return scalar
+
+
+def as_nonnegative(value: object, name: str, *, allow_inf: bool = False) -> Leaf:
+    scalar = as_scalar(value, name)
+    require(scalar >= 0, scalar, name, "it must be zero or positive")
+    require(allow_inf or scalar < np.inf, scalar, name, "it must be finite")
+    return scalar
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """A whole number that fixes a shape or a structure, and so cannot be traced."""
+    is_whole = is_known(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not is_whole or value < minimum:
+        raise ValueError(f"{name} must be a static integer of at least {minimum}, but is {value!r}")
+    return int(value)
+
+
+def as_frequencies(k: object, name: str = "k") -> Leaf:
+    """Whole frequencies, held as floats so that their powers cannot overflow."""
+    k = as_numbers(k, name)
+    if is_known(k):
+        require(np.isfinite(k) & (k == np.round(k)), k, name, "frequencies are whole numbers")
+    return k
+
+
+def is_zero(value: Leaf) -> bool:
+    """Whether a scalar is known, and zero."""
+    return is_known(value) and bool(value == 0)

@@ -1,0 +1,87 @@
+"""Any convex F(y, z), whose Hessian is a full matrix over measurements and channels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.arrays import epsilon, matmul
+from .._core.reductions import largest
+from .._core.status import Code, unless
+from .._costs.base import guesses
+from .._inputs.callables import Wrapped
+from .._solvers.dense import DenseDesign, System
+from .._solvers.interface import Design, Solution, shares
+from .model import Model
+from .objective import Objective
+
+
+class Coupled(Objective):
+    """Vectors are flat, with the channel varying fastest."""
+
+    cost: Wrapped
+
+    @staticmethod
+    def of(model: Model[Design], cost: Wrapped) -> "Coupled":
+        return Coupled(model=model, weights=jnp.ones(model.y.size, model.y.dtype), cost=cost)
+
+    @property
+    def y(self) -> Float[Array, "m ..."]:
+        return self.model.y
+
+    def _half(self, z: Array) -> Array:
+        return self.cost(self.y, z.reshape(self.y.shape)) / 2
+
+    def start(self) -> tuple[Array, Array]:
+        trials = guesses(self.y.reshape(-1))
+        values, slopes = jax.vmap(jax.value_and_grad(self._half))(trials)
+        is_inside = jnp.isfinite(values) & jnp.all(jnp.isfinite(slopes), axis=1)
+        best = trials[jnp.argmin(jnp.where(is_inside, values, np.inf))]
+        return best, best
+
+    def slope(self, z: Array) -> Array:
+        value, slope = jax.value_and_grad(self._half)(z)
+        return jnp.where(jnp.isfinite(value), slope, np.nan)
+
+    def curvature(self, z: Array) -> Array:
+        return jax.hessian(self._half)(z)
+
+    def diagonal(self, curvature: Array) -> Array:
+        return jnp.diag(curvature)
+
+    def stiffened(self, curvature: Array, extra: Array) -> Array:
+        return curvature + jnp.diag(extra)
+
+    def is_convex(self, curvature: Array) -> Bool[Array, ""]:
+        margin = epsilon() ** 0.5 * largest(curvature)
+        factor = jnp.linalg.cholesky(self.stiffened(curvature, margin * self.weights))
+        return (margin == 0) | jnp.all(jnp.isfinite(factor))
+
+    def leeway(self, z: Array, curvature: Array, shift: Array) -> Array:
+        return matmul(jnp.abs(curvature), jnp.abs(shift))
+
+    def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
+        design, size, channels = self.model.term, self.y.size, self.y[0].size
+        assert isinstance(design, DenseDesign)
+        precision = design.precisions(self.model.gamma2)[0]
+        prior, data = (jnp.repeat(share, channels) for share in shares(precision))
+        identity = jnp.eye(channels, dtype=y.dtype)
+        gram, basis = jnp.kron(design.gram, identity), jnp.kron(design.basis, identity)
+        top = [matmul(curvature, gram) + jnp.diag(lam * self.weights), matmul(curvature, basis)]
+        matrix = jnp.block([top, [data[:, None] * basis.T, -jnp.diag(prior)]])
+
+        # The scales that would balance the system if the Hessian were its diagonal.
+        own = jnp.abs(jnp.diag(curvature)).reshape(-1, channels)
+        scales = jax.vmap(lambda w: design.balance(w, jnp.full_like(w, lam), precision), 1, 1)(own)
+        rows, columns = (jax.lax.stop_gradient(scale.reshape(-1)) for scale in scales)
+        system = System.of(rows[:, None] * matrix * columns[None], rows, columns)
+        x, _ = system.solve(jnp.pad(matmul(curvature, y) + lam * force, (0, len(prior))))
+
+        def solution(a: Array, b: Array) -> Solution:
+            return design.solution(a, b, unless(jnp.isfinite(b), Code.SINGULAR))
+
+        a, b = (part.reshape(-1, *self.y.shape[1:]) for part in (x[:size], x[size:]))
+        return solution(a, b) if self.y.ndim == 1 else jax.vmap(solution, -1, -1)(a, b)
+
+    def read(self, solution: Solution) -> tuple[Array, Array]:
+        return solution.coefficients.reshape(-1), solution.fitted.reshape(-1)

@@ -1,0 +1,71 @@
+"""The marginal likelihood of a model whose covariances are all multiplied by a scale s:
+
+    -2 log p(y) = log det + yᵀa / s + (n - n₀) log 2πs,
+
+for n data and n₀ coefficients whose flat priors have density 1. With n₀ > 0 this is REML.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import as_real, divide
+from .._core.reductions import total
+from .._core.status import Answer, worst
+from .._operators.spectrum import null_size
+from .._solvers.interface import Design, LikelihoodTerms
+from .model import Model, factorise, flat_dimensions
+from .solved import SolvedModel
+
+
+class MarginalLikelihood(NamedTuple):
+    """Summed over channels. `n_spare` is n - n₀."""
+
+    log_det: Float[Array, ""]
+    misfit: Float[Array, ""]
+    n_spare: Float[Array, ""]
+
+    def deviance(self, scale: Float[Array, ""]) -> Float[Array, ""]:
+        """-2 log p(y)."""
+        return self.log_det + self.misfit / scale + self.n_spare * jnp.log(2 * np.pi * scale)
+
+
+class RowTotals(NamedTuple):
+    """What the likelihood needs of the weights, which a search for λ sums only once."""
+
+    count: Float[Array, ""]
+    log_weight: Float[Array, ""]
+
+    @staticmethod
+    def of(weights: Float[Array, " m"]) -> "RowTotals":
+        is_active = weights > 0
+        return RowTotals(
+            total(as_real(is_active)), total(jnp.log(jnp.where(is_active, weights, 1)))
+        )
+
+
+def marginal_likelihood(model: Model[Design], totals: RowTotals) -> Answer[MarginalLikelihood]:
+    return _summed(model, totals, model.each_channel(factorise(model).likelihood_terms, model.y))
+
+
+def marginal_likelihood_of(solved: SolvedModel) -> Answer[MarginalLikelihood]:
+    """For what `condition` has returned."""
+    model = solved.model
+    terms = model.each_channel(
+        factorise(model, solved.kept).likelihood_of, solved.solution, model.y
+    )
+    return _summed(model, RowTotals.of(model.weights), terms)
+
+
+def _summed(
+    model: Model[Design], totals: RowTotals, terms: Answer[LikelihoodTerms]
+) -> Answer[MarginalLikelihood]:
+    """Undoes the factors that keep a solver's determinant finite."""
+    (log_det, misfit), codes = terms
+    log_det -= totals.log_weight
+    if model.gamma2 is not None:
+        log_det += null_size(model.term.operator) * jnp.log1p(divide(1, model.gamma2))
+    n_spare = misfit.size * (totals.count - flat_dimensions(model))
+    return Answer(MarginalLikelihood(jnp.sum(log_det), jnp.sum(misfit), n_spare), worst(codes))

@@ -1,0 +1,82 @@
+"""The model that every estimator solves:
+
+    y = Σ_j ν_j(f_j) + X β + ε.
+
+Each f_j is a Gaussian bridge, β has a flat prior, and ε is independent noise of variance λ / w, all
+up to one common scale. A solver takes the first term exactly. The others and X are columns, which
+`border.py` adds to that solver's system. A cost other than the quadratic replaces the law of ε.
+
+A `Model[Term]` is what the front end builds, with its rows in the user's order. `prepare` turns it
+into a `Model[Design]`, whose rows are real, and in the solver's order.
+"""
+
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, PyTree
+
+from .._core.arrays import Leaf, as_real
+from .._core.module import LightModule
+from .._core.status import OK, StatusCode, detach_if_failed, first_failure
+from .._operators.spectrum import null_size
+from .._solvers.interface import Design, Factor, Term
+from .border import BorderedFactor, SeriesTerm
+
+_Term = TypeVar("_Term", Term, Design)
+_Found = TypeVar("_Found")
+
+
+class Model(LightModule, Generic[_Term]):
+    """The data, and all that is assumed of them.
+
+    Attributes:
+        y: With its channels, if it has any, on the last axis.
+        weights: w. Until the model is prepared, one number may stand for all rows.
+        gamma2: γ² of the first term; None if it is known to be zero, or there is no null space.
+        code: What is wrong with the input, if anything.
+        level: A constant taken from y before it was rounded to float32, to be added to the fit.
+        covariates: X.
+    """
+
+    term: _Term
+    y: Inexact[Leaf, "..."]
+    weights: Float[Leaf, "..."]
+    lam: Float[Leaf, "..."]
+    gamma2: Float[Leaf, "..."] | None
+    code: StatusCode
+    level: Float[Leaf, "..."] | None = None
+    other_terms: tuple[SeriesTerm, ...] = ()
+    covariates: Float[Leaf, "..."] | None = None
+
+    @property
+    def has_channels(self) -> bool:
+        return self.y.ndim > 1
+
+    def each_channel(self, function: Callable[..., _Found], *arguments: PyTree) -> _Found:
+        """Maps over the last axis if there are channels. What they share is computed once."""
+        return jax.vmap(function, -1, -1)(*arguments) if self.has_channels else function(*arguments)
+
+    def failing_with(self, *codes: StatusCode) -> Self:
+        """The model with more causes of failure. A failed one's λ is harmless, and y inert."""
+        code = first_failure(self.code, *codes)
+        lam = jnp.where(code == OK, self.lam, 1)
+        return self.replace(code=code, lam=lam, y=detach_if_failed(self.y, code))
+
+
+def factorise(model: Model[Design], kept: PyTree = None) -> Factor:
+    factor = model.term.factor(model.weights, model.lam, model.gamma2, kept)
+    if not model.other_terms and model.covariates is None:
+        return factor
+    return BorderedFactor.of(
+        factor, model.term, model.weights, model.lam, model.other_terms, model.covariates
+    )
+
+
+def flat_dimensions(model: Model[Design]) -> Float[Array, ""]:
+    """How many coefficients have a flat prior, in one channel."""
+    n_null = null_size(model.term.operator)
+    n_covariates = 0 if model.covariates is None else model.covariates.shape[1]
+    is_flat = True if model.gamma2 is None else ~(model.gamma2 > 0)
+    return as_real(jnp.where(is_flat, n_null + n_covariates, n_covariates))

@@ -1,0 +1,133 @@
+"""From the model as it was given to one that a solver has prepared, checking what was traced."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._core.arrays import as_real, epsilon, matmul, real_dtype, squared_modulus
+from .._core.reductions import anywhere
+from .._core.series import by_row
+from .._core.status import (
+    OK,
+    Code,
+    StatusCode,
+    as_array_code,
+    detach_if_failed,
+    first_failure,
+    unless,
+)
+from .._kernels.continuity import check_continuous
+from .._kernels.gram import features
+from .._measurements.blocks import Block, split_rows
+from .._measurements.modes import encode
+from .._operators.algebra import Operator, null_harmonics
+from .._operators.spectrum import null_size
+from .._solvers.interface import Design, Term, design_for
+from .model import Model
+from .repeats import merge_repeats
+
+
+def prepare(model: Model[Term]) -> Model[Design]:
+    """Finds the status of the input, and puts its rows in the solver's form and order.
+
+    Under `vmap`, whatever is detached by a batched code is batched itself. So each part is detached
+    only by the faults that it must be, and a batch of y, λ or γ² still shares the rest.
+    """
+    term, hints = model.term, model.term.hints
+    y, weights, of_data = _counted_rows(model)
+    blocks, y, weights = encode(term.blocks, y, weights)
+    of_sites = []
+    if not hints.has_constant_sites:
+        actives = split_rows(weights > 0, [block.size for block in blocks])
+        of_sites = [block.check(active) for block, active in zip(blocks, actives, strict=True)]
+        blocks = tuple(block.cleaned() for block in blocks)
+    of_null_space = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
+    of_design = first_failure(
+        *of_sites,
+        check_continuous(term.operator, blocks),
+        of_null_space if model.gamma2 is None else OK,
+    )
+    shared = first_failure(model.code, _check_parameters(model), of_design, of_null_space)
+
+    operator, covariates = term.operator, model.covariates
+    if not hints.has_constant_operator:
+        operator = detach_if_failed(operator, of_design)
+    if not hints.has_constant_sites:
+        blocks = detach_if_failed(blocks, of_design)
+    if not hints.has_constant_data:
+        weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, shared)
+    lam, gamma2 = jax.tree.map(lambda x: jnp.where(shared == OK, x, 1), (model.lam, model.gamma2))
+    if hints.interpolates:
+        y, weights = merge_repeats(blocks, y, weights)
+
+    design = design_for(term.replace(operator=operator, blocks=blocks), weights > 0)
+    code = as_array_code(first_failure(shared, of_data, design.code))
+
+    def arrange(rows: Array) -> Array:
+        return design.arrange(rows) if rows.ndim == 1 else jax.vmap(design.arrange, -1, -1)(rows)
+
+    if covariates is not None:
+        covariates = arrange(jnp.where(weights[:, None] > 0, covariates, 0))
+    other_terms, covariates = detach_if_failed((model.other_terms, covariates), shared)
+    return Model(
+        design.replace(code=code),
+        arrange(y),
+        arrange(weights),
+        lam,
+        gamma2,
+        code,
+        model.level,
+        other_terms,
+        covariates,
+    )
+
+
+def _counted_rows(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
+    """Data and weights that are zero where they do not count, and the data's status."""
+    y, weights, term = jnp.asarray(model.y), as_real(model.weights), model.term
+    if not term.hints.has_constant_data:
+        weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
+    if weights.ndim == 0 and term.n_rows is not None:
+        weights = jnp.where(jnp.arange(len(y), dtype=np.int32) < term.n_rows, weights, 0)
+    weights = jnp.broadcast_to(weights, (len(y),))
+    if term.hints.has_constant_data:
+        return y, weights, OK
+    counts = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
+    code = unless(jnp.isfinite(y) | ~counts, Code.NOT_FINITE)
+    return jnp.where(counts & jnp.isfinite(y), y, 0), weights, code
+
+
+def _check_parameters(model: Model[Term]) -> StatusCode:
+    numbers = [model.lam] + ([] if model.gamma2 is None else [jnp.minimum(model.gamma2, 1)])
+    numbers += [] if model.term.hints.has_constant_data else [model.weights]
+    return first_failure(*(unless((x >= 0) & (x < np.inf), Code.BAD_PARAMETER) for x in numbers))
+
+
+def _check_null_space(
+    operator: Operator,
+    blocks: tuple[Block, ...],
+    is_active: Bool[Array, " m"],
+    gamma2: Array | None,
+) -> StatusCode:
+    """Without a prior on the null space, the measurements must tell all its modes apart."""
+    harmonics = null_harmonics(operator)
+    if not harmonics:
+        return OK
+    has_prior = False if gamma2 is None else gamma2 > 0
+    if harmonics == (0,) and all(block.keeps_constants for block in blocks):
+        return unless(has_prior | anywhere(is_active), Code.UNDETERMINED)
+    blocks, k = jax.lax.stop_gradient(blocks), np.array(harmonics, real_dtype())
+    basis = jnp.concatenate([features(block, k) for block in blocks])
+    basis = basis[:, np.flatnonzero(np.concatenate([k >= 0, k > 0]))]
+    # A row's size comes from other modes too, so that rounding noise is not taken for a response.
+    reference = np.array(sorted({0, 1, *harmonics}), real_dtype())
+    size = jnp.concatenate(
+        [jnp.max(squared_modulus(block.response(reference)), axis=1) for block in blocks]
+    )
+    basis = by_row(jnp.where(is_active & (size > 0), 1 / jnp.sqrt(size), 0), basis)
+    strengths = jnp.linalg.eigvalsh(matmul(basis.T, basis))
+    least = epsilon() * (
+        2 * null_size(operator) * strengths[-1] + 1e4 * epsilon() * as_real(jnp.sum(is_active))
+    )
+    return unless(has_prior | (strengths[0] > least), Code.UNDETERMINED)

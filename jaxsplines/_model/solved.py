@@ -1,0 +1,95 @@
+"""The solved form of a model."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from .._core.arrays import Leaf
+from .._core.module import LightModule
+from .._core.series import by_row
+from .._core.status import (
+    OK,
+    Answer,
+    StatusCode,
+    as_array_code,
+    detach_if_failed,
+    first_failure,
+    nan_if_failed,
+    worst,
+)
+from .._measurements.modes import decode
+from .._solvers.interface import Design, Solution
+from .model import Model, factorise
+
+_Value = TypeVar("_Value")
+
+
+class SolvedModel(LightModule):
+    """A prepared model with its solution, whose channels, if it has any, are on the last axis.
+
+    Attributes:
+        code: The first failure of the input, of a search and of the solve.
+        kept: What the solver keeps of its factor, for variances.
+    """
+
+    model: Model[Design]
+    solution: Solution
+    code: Int[Leaf, "..."]
+    kept: PyTree = None
+
+    @staticmethod
+    def of(
+        model: Model[Design], solution: Solution, *codes: StatusCode, kept: PyTree = None
+    ) -> "SolvedModel":
+        code = first_failure(model.code, *codes, worst(solution.code))
+        return SolvedModel(model, solution, as_array_code(code), kept)
+
+    @property
+    def design(self) -> Design:
+        return self.model.term
+
+    def ask(self, question: Callable[..., Answer[_Value]], *arguments: PyTree) -> Answer[_Value]:
+        """`question(solution, *arguments)` for each channel."""
+        arguments = detach_if_failed(arguments, self.code)
+        value, codes = self.model.each_channel(lambda one: question(one, *arguments), self.solution)
+        return self.answer(value, worst(codes))
+
+    def answer(self, value: _Value, code: StatusCode = OK) -> Answer[_Value]:
+        """NaN if the fit or the question failed. The code is the question's, if the fit is sound."""
+        own = code if isinstance(code, int) else jnp.where(self.code == OK, code, 0)
+        return Answer(nan_if_failed(value, first_failure(self.code, code)), own)
+
+    def rows(self, of_solution: Callable[[Solution], Array]) -> Array:
+        """A vector of each channel's solution, in the measurements' order."""
+        return self.ask(lambda one: Answer(self.design.restore(of_solution(one)))).value
+
+    def plus_level(self, values: Array, of_one: ArrayLike) -> Array:
+        """Adds the constant that was taken from the data, given the answer for the constant 1."""
+        if self.model.level is None:
+            return values
+        level = jnp.broadcast_to(self.model.level, values.shape).astype(values.dtype)
+        return values + by_row(jnp.broadcast_to(of_one, len(values)).astype(values.dtype), level)
+
+    def fitted(self) -> Array:
+        return decode(self.design.blocks, self.plus_level(self.rows(lambda one: one.fitted), 1))
+
+    def widened(self) -> "SolvedModel | None":
+        design = self.design.widened()
+        return None if design is None else self.replace(model=self.model.replace(term=design))
+
+
+def solve(model: Model[Design]) -> SolvedModel:
+    """The posterior mean, which is the minimiser for the quadratic cost."""
+    return SolvedModel.of(model, model.each_channel(factorise(model).solve, model.y))
+
+
+def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:
+    """The posterior: its mean, and what variances need."""
+    solve_and_keep = factorise(model).solve_and_keep
+    if model.has_channels:
+        solve_and_keep = jax.vmap(solve_and_keep, -1, (-1, None))
+    solution, kept = solve_and_keep(model.y, force)
+    return SolvedModel.of(model, solution, kept=kept)

@@ -1,0 +1,63 @@
+"""The values of λ between which a fit goes from interpolating to lying in the null space."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import as_real, epsilon, joined, matmul, real_dtype, squared_modulus
+from .._core.reductions import largest, total
+from .._kernels.gram import default_cutoff
+from .._measurements.blocks import Block, Points, Responses, split_rows
+from .._measurements.modes import Modes
+from .._model.model import Model
+from .._operators.algebra import Operator
+from .._operators.spectrum import spectrum
+from .._solvers.interface import Design
+
+_MARGIN = 1e4
+# Clustered measurements resolve frequencies this far past their number.
+_CLUSTERING = 20
+
+
+def log_lam_range(model: Model[Design]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """A mode is half kept where λ equals its strength, Σ w |ν(e_k)|² / |L̂[k]|²."""
+    design = jax.lax.stop_gradient(model.term)
+    weights = jax.lax.stop_gradient(model.weights)
+    blocks = design.blocks
+    is_one_run = len(blocks) == 1 and blocks[0].order is not None
+    parts = (
+        [weights] if is_one_run else split_rows(design.restore(weights), [b.size for b in blocks])
+    )
+    highest = _CLUSTERING * total(as_real(weights > 0))
+    strengths = [
+        _strengths(design.operator, b, w, highest) for b, w in zip(blocks, parts, strict=True)
+    ]
+    weakest, strongest = (jnp.stack(ends) for ends in zip(*strengths, strict=True))
+    high = jnp.log(_MARGIN * jnp.where(strongest.max() > 0, strongest.max(), 1))
+    low = jnp.log(jnp.min(jnp.where(strongest > 0, weakest, np.inf)))
+    least = jnp.maximum(
+        high + 3 * float(np.log(epsilon())), 0.8 * float(np.log(np.finfo(real_dtype()).tiny))
+    )
+    return jnp.clip(low, least, high - 2 * float(np.log(_MARGIN))), high
+
+
+def _strengths(
+    operator: Operator, block: Block, weights: Array, highest: Array
+) -> tuple[Array, Array]:
+    if isinstance(block, Modes):
+        k = as_real(block.k)
+        each = weights[: block.count] * squared_modulus(block.gain(k)) * spectrum(operator, k)
+        return jnp.min(jnp.where(each > 0, each, np.inf)) / _MARGIN, jnp.max(each)
+    band = as_real(jnp.arange(default_cutoff(operator, ()) + 1))
+    if isinstance(block, Responses):
+        band = band if block.bandwidth is None else as_real(jnp.arange(block.bandwidth + 1))
+        seen = matmul(weights, squared_modulus(block.response(band)))
+        last = highest if block.bandwidth is None else band[-1]
+        return seen.max() * spectrum(operator, last) / _MARGIN, jnp.max(
+            seen * spectrum(operator, band)
+        )
+    k = joined(band, highest[None])
+    seen = block.envelope(k) ** 2 if isinstance(block, Points) else squared_modulus(block.gain(k))
+    each = total(weights) * seen * spectrum(operator, k)
+    return each[-1], largest(each)

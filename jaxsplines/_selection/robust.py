@@ -1,0 +1,173 @@
+"""λ, the noise level and error bands for a cost of the residual.
+
+With ψ = rho' / 2 and c the mean of ψ', a fit at λ is also the quadratic fit at λ / c to the
+pseudo-data z + ψ(y - z) / c. These have no outliers, and their variance is what the fit's error
+depends on, so the Gaussian criteria and bands hold for them. They depend on the fit, and so the
+choice and the fit take turns.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import Leaf, as_real, divide, epsilon, real_dtype, root
+from .._core.quantiles import quantiles
+from .._core.reductions import largest, total
+from .._core.series import by_row
+from .._core.status import OK, Code, StatusCode, as_array_code, first_failure, unless, worst
+from .._costs.base import Residual, along_ones
+from .._costs.robust import Huber
+from .._inputs.callables import Wrapped
+from .._model.model import Model
+from .._model.newton import is_still, minimise
+from .._model.objective import Termwise
+from .._model.solved import condition
+from .._model.uncertainty import leverages_of
+from .._solvers.interface import Design
+from .criteria import StatedErrors
+from .gaussian import Goal, Hyperparameters, choose
+from .smoothed import GaussianApproximation, Smoothed
+
+_Cost = TypeVar("_Cost")
+
+_MOST_ROUNDS = 12
+_SETTLED = 0.02
+_MEDIAN_OF_NORMAL = 0.6745
+# Huber's δ, in standard deviations, at which Gaussian noise costs 5 % more than least squares.
+_EFFICIENT = 1.345
+
+
+class Calibration(NamedTuple):
+    """The noise's robust standard deviation at the mean weight, and the mean of ψ'."""
+
+    sigma: Float[Array, ""]
+    gain: Float[Array, ""]
+
+
+def with_scale(cost: _Cost, sigma: Leaf | float) -> _Cost | Huber:
+    """The cost, with a δ for this noise if it is a Huber cost that lacks one."""
+    return Huber(_EFFICIENT * sigma) if isinstance(cost, Huber) and cost.delta is None else cost
+
+
+class _Round(NamedTuple):
+    """The last choice, and the robust fit (a, z) at it, with the cost's own λ."""
+
+    pseudo_data: Array
+    chosen: Hyperparameters
+    calibration: Calibration
+    lam: Array
+    a: Array
+    z: Array
+    code: Array
+    is_settled: Array
+
+
+def smooth_robustly(
+    model: Model[Design], errors: StatedErrors | None, wrapped: Wrapped, goal: Goal
+) -> Smoothed:
+    """The Gaussian model of the pseudo-data, once the choice and the fit agree."""
+    cost = wrapped.unwrap()
+
+    def weights_at(chosen: Hyperparameters) -> Array:
+        return model.weights if errors is None else errors.weights(model.weights, chosen.scatter)
+
+    def take_turns(last: _Round) -> _Round:
+        old = last.calibration
+        gaussian = model.replace(y=last.pseudo_data, lam=model.lam / old.gain)
+        chosen, code = choose(gaussian, errors, goal)
+        weights = weights_at(chosen)
+        gaussian = gaussian.replace(weights=weights, lam=chosen.lam)
+        residuals, shrinkage = _studentised(gaussian, model.y)
+        new = _calibrate(gaussian, cost, residuals)
+        plausible = 3 * divide(root(divide(chosen.scale * chosen.lam, weights)), shrinkage)
+        lam = model.lam if goal.keeps_lam else chosen.lam * new.gain
+        robust = model.replace(weights=weights, lam=lam)
+
+        def fit(y: Array, pseudo_data: Array) -> tuple[Array, Array, Array, StatusCode]:
+            objective = Termwise.of(robust, with_scale(cost, new.sigma), y)
+            (a, z, *_), code = minimise(objective, objective.check(), False)
+            pull = divide(lam * a, weights * new.gain)
+            # An outlier far from other points drags the fit along, and must not lower λ by that.
+            surprise, most = divide(pull, shrinkage**2), jnp.maximum(plausible, 2 * jnp.abs(pull))
+            dragged = surprise - jnp.clip(surprise, -most, most)
+            return jnp.where(code == OK, z + pull - dragged, pseudo_data), a, z, code
+
+        pseudo_data, a, z, codes = model.each_channel(fit, model.y, last.pseudo_data)
+        ratios = chosen.lam / last.chosen.lam, new.sigma / old.sigma, new.gain / old.gain
+        is_settled = jnp.all(jnp.abs(jnp.stack(ratios) - 1) < _SETTLED) | (model.code != OK)
+        code = as_array_code(first_failure(code, worst(codes)))
+        return _Round(pseudo_data, chosen, new, lam, a, z, code, is_settled)
+
+    def maybe(last: _Round, _: None) -> tuple[_Round, None]:
+        return jax.lax.cond(last.is_settled, lambda last: last, take_turns, last), None
+
+    # A scan, unlike a while loop, has reverse-mode derivatives.
+    end = jax.lax.scan(maybe, _first_round(model, cost, goal), length=_MOST_ROUNDS)[0]
+
+    # At the cost's own λ, these weights give the noise that was chosen for the pseudo-data.
+    gaussian = model.replace(lam=end.lam).failing_with(end.code)
+    weights = weights_at(end.chosen) * (end.lam / end.chosen.lam)
+    weights = jnp.where(gaussian.code == OK, weights, model.weights)
+    pseudo_data = end.z + by_row(divide(gaussian.lam, weights), end.a)
+    solved = condition(gaussian.replace(y=pseudo_data, weights=weights))
+    fitted = by_row(as_real(weights > 0), solved.solution.fitted)
+    holds = is_still(fitted, end.z, largest(pseudo_data))
+    solved = solved.replace(code=first_failure(solved.code, unless(holds, Code.NOT_CONVERGED)))
+    approximation = GaussianApproximation(excess=model.y - pseudo_data, sigma=end.calibration.sigma)
+    return Smoothed(solved, end.chosen, approximation)
+
+
+def _first_round(model: Model[Design], cost: Residual, goal: Goal) -> _Round:
+    def tamed(y: Array) -> tuple[Array, Array]:
+        # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
+        is_active = model.weights > 0
+        low, middle, high = jnp.nan_to_num(quantiles(y, is_active, (0.1, 0.5, 0.9)))
+        return jnp.where(is_active, jnp.clip(y, low, high), 0), y - middle
+
+    start, deviations = model.each_channel(tamed, model.y)
+    one, zeros = as_real(1), jnp.zeros_like(start)
+    # The first gain matters only to a λ that is kept.
+    calibration = Calibration(one, one)
+    if goal.keeps_lam:
+        calibration = _calibrate(model.replace(y=start), cost, deviations)
+    unset = Hyperparameters(as_real(np.inf), one, as_real(0))
+    return _Round(
+        start, unset, calibration, one, zeros, zeros, as_array_code(OK), jnp.asarray(False)
+    )
+
+
+def _studentised(gaussian: Model[Design], y: Array) -> tuple[Array, Array]:
+    """Residuals as large as the noise, and √(1 - leverage). Plain ones would drag δ down with λ."""
+    solved = condition(gaussian)
+    slope = leverages_of(solved).value.of_coefficients
+    shrinkage = root(divide(gaussian.lam * slope, gaussian.weights))
+    left_out = y - gaussian.y + by_row(divide(1, slope), solved.solution.coefficients)
+    return by_row(shrinkage, left_out), shrinkage
+
+
+def _calibrate(model: Model[Design], cost: Residual, residuals: Array) -> Calibration:
+    r = residuals.reshape(model.weights.size, -1)
+    weights = jnp.broadcast_to(model.weights.reshape(-1, 1), r.shape).reshape(-1)
+    is_active = weights > 0
+    r, count = jnp.where(is_active, r.reshape(-1), 0), total(as_real(is_active))
+    weights = weights * divide(count, total(weights))
+
+    # ψ' may be a spike, so it is averaged over a window, which narrows for a quantile in a tail.
+    tail = jnp.minimum(total(as_real(r > 0)), total(as_real(r < 0)))
+    within = jnp.minimum(jnp.maximum(jnp.minimum(0.7 * count**0.8, 2 * tail), 4), count / 2)
+    sizes = jax.lax.sort(jnp.where(is_active, jnp.abs(r) * root(weights), np.inf), is_stable=False)
+    last = jnp.maximum(count - 1, 0)
+    ranks = jnp.stack([jnp.floor(last / 2), jnp.ceil(last / 2), within]).astype(np.int32)
+    rounding = epsilon() * jax.lax.stop_gradient(total(jnp.abs(model.y)) / model.y.size)
+    least = jnp.maximum(rounding, float(np.finfo(real_dtype()).tiny) ** 0.5)
+    below, above, width = jnp.maximum(sizes[ranks], least)
+    sigma = (below + above) / (2 * _MEDIAN_OF_NORMAL)
+
+    def psi(r: Array) -> Array:
+        return along_ones(lambda r: with_scale(cost, sigma).term(r, jnp.zeros_like(r)), r)[1] / 2
+
+    gain = divide(total(weights * (psi(r + width) - psi(r - width))), 2 * width * count)
+    return Calibration(sigma, jnp.where(gain > 0, gain, 1))

@@ -1,0 +1,259 @@
+"""The one search: a criterion's global minimum over any number of hyperparameters, in a box.
+
+A grid of starts finds the best basin. A quadratic through a stencil of d² + d + 1 points then finds
+its bottom, and the stencil shrinks around it. Every trial goes through one call of the criterion,
+which is therefore compiled once.
+"""
+
+import abc
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._core.arrays import as_real, epsilon, matmul
+from .._core.autodiff import implicit
+from .._core.linalg import invert_small
+from .._core.loops import row_of, with_row, zeros_like_result
+from .._core.module import LightModule
+from .._core.status import (
+    OK,
+    Code,
+    StatusCode,
+    as_array_code,
+    detach_if_failed,
+    first_failure,
+    unless,
+)
+
+_MOST_ROUNDS = 40
+_SWEEPS = 24
+
+
+class Trial(NamedTuple):
+    """A criterion at one point.
+
+    Attributes:
+        x: The point. While scouting, a criterion may rate a better one nearby, and return that.
+        derived: Any arrays that the caller wants at the optimum.
+    """
+
+    value: Float[Array, ""]
+    x: Float[Array, " d"]
+    derived: PyTree
+    code: StatusCode
+
+
+class Criterion(LightModule):
+    """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[Array, " d"], is_scouting: Bool[Array, ""] | bool) -> Trial: ...
+
+
+class Box(NamedTuple):
+    """Where to search.
+
+    Attributes:
+        starts: A grid, whose first axis is a line of even steps in the first hyperparameter.
+        widest: The stencil's first and largest half-width.
+    """
+
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
+    starts: Float[Array, "step line d"]
+    widest: Float[Array, " d"]
+
+    @staticmethod
+    def gridded(
+        low: Array, high: Array, counts: tuple[int, ...], widest: ArrayLike = np.inf
+    ) -> "Box":
+        """With this many even starts along each axis."""
+        unit = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in counts))))
+        unit = as_real(unit.reshape(counts[0], -1, len(counts)))
+        steps = (high - low) / as_real(np.array(counts) - 1)
+        starts = low[None, None] + unit * (high - low)[None, None]
+        return Box(low, high, starts, jnp.minimum(steps, as_real(widest)))
+
+
+def finest_width() -> float:
+    """The stencil's last half-width, at which rounding does not yet hide the curvature."""
+    return 2e-3 if epsilon() < 1e-10 else 0.15
+
+
+def best_trial(criterion: Criterion, box: Box) -> Trial:
+    """`search` to full precision, and with derivatives."""
+
+    def solve(inputs: tuple[Criterion, Box]) -> tuple[PyTree, PyTree]:
+        found = search(*inputs, finest_width(), _MOST_ROUNDS)
+        return found[:3], ((found.x > inputs[1].low) & (found.x < inputs[1].high), found.code)
+
+    def step(found: PyTree, report: PyTree, inputs: tuple[Criterion, Box]) -> PyTree:
+        (criterion, box), is_inside = detach_if_failed(inputs, report[1]), report[0]
+        x = _newton_step(lambda x: criterion(x, False).value, found[1], is_inside)
+        x = jnp.where(is_inside, x, jnp.where(x <= box.low, box.low, box.high))
+        return criterion(x, False)[:3]
+
+    found, (_, code) = implicit(solve, step, (criterion, box))
+    return Trial(*found, code)
+
+
+def _newton_step(
+    function: Callable[[Array], Array], x: Array, is_inside: Bool[Array, " d"]
+) -> Array:
+    """Differences of gradients give the curvature, which spares compiling a third derivative."""
+    size, h = len(x), finest_width() / 4
+    shifts = h * jnp.diag(as_real(is_inside))
+    points = x[None] + jnp.concatenate([jnp.zeros_like(shifts[:1]), shifts, -shifts])
+    slopes = jnp.where(is_inside[None], jax.vmap(jax.grad(function))(points), 0)
+    curvature = (slopes[1 : size + 1] - slopes[size + 1 :]) / (2 * h)
+    curvature += jnp.diag(as_real(~is_inside))
+    is_convex = jnp.all(jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(curvature))))
+    inverse = invert_small(jnp.where(is_convex, curvature, as_real(jnp.eye(size))))[0]
+    return x - jnp.where(is_convex, matmul(inverse, slopes[0]), 0)
+
+
+class _Round(NamedTuple):
+    """Round 0 scouts the starts. A width of zero marks the last, which tries the centre alone."""
+
+    index: Array
+    centre: Array
+    width: Array
+    last: Trial
+    is_truncated: Array
+    is_done: Array
+
+
+def search(
+    criterion: Criterion,
+    box: Box,
+    finest: float,
+    most_rounds: int,
+    settled: Float[Array, " d"] | None = None,
+) -> Trial:
+    """The trial at the optimum, which has no derivatives.
+
+    It fails if no value is finite, or if a solver was truncated at the optimum or beside it.
+
+    Args:
+        finest: It stops when a stencil of this half-width holds the minimum, or after `most_rounds`.
+        settled: An earlier optimum. Unless it is NaN, only that point is tried.
+    """
+    size = len(box.low)
+    stencil, starts = as_real(_stencil(size)), box.starts.reshape(-1, size)
+    n_slots = max(len(starts), len(stencil))
+
+    def slots(points: Array) -> Array:
+        return jnp.pad(points, ((0, n_slots - len(points)), (0, 0)))
+
+    def advance(now: _Round) -> _Round:
+        is_scouting, is_last = now.index == 0, jnp.all(now.width == 0)
+        middle = jnp.clip(now.centre, box.low + now.width, box.high - now.width)
+        around = middle[None] + stencil * now.width[None]
+        points = jnp.where(is_scouting, slots(starts), slots(around))
+        count = jnp.where(is_scouting, len(starts), jnp.where(is_last, 1, len(stencil)))
+
+        def try_one(index: Array, state: PyTree) -> PyTree:
+            values, rated, _, is_truncated = state
+            trial = _try(criterion, row_of(points, index), is_scouting)
+            is_truncated |= trial.code == Code.TRUNCATED.value
+            # A truncated value is kept, so that the search cannot settle on the near side of it.
+            is_sound = (trial.code == OK) | (trial.code == Code.TRUNCATED.value)
+            value = jnp.where(is_sound & jnp.isfinite(trial.value), trial.value, np.inf)
+            return *with_row((values, rated), (value, trial.x), index), trial, is_truncated
+
+        start = jnp.zeros(n_slots, points.dtype), points, now.last, now.is_truncated & is_last
+        values, rated, last, is_truncated = jax.lax.fori_loop(
+            np.int32(0), count.astype(np.int32), try_one, start
+        )
+        centre, width = _refine(values[: len(stencil)], middle, now.width, box, finest)
+        width = jnp.where(now.index > most_rounds, 0, width)
+        basin = rated[_best_basin(values[: len(starts)].reshape(box.starts.shape[:2]))]
+        centre, width = (
+            jnp.where(is_scouting, basin, centre),
+            jnp.where(is_scouting, box.widest, width),
+        )
+        return _Round(now.index + 1, centre, width, last, is_truncated, is_last & ~is_scouting)
+
+    no = jnp.zeros((), bool)
+    blank = zeros_like_result(_try, criterion, box.low, no)
+    first = _Round(jnp.zeros((), np.int32), box.low, box.widest, blank, no, no)
+    if settled is not None:
+        skips = ~jnp.isnan(settled[0])
+        centre, width = jnp.where(skips, settled, box.low), jnp.where(skips, 0, box.widest)
+        first = first._replace(index=skips.astype(np.int32), centre=centre, width=width)
+    end = jax.lax.while_loop(lambda now: ~now.is_done, advance, first)
+    code = first_failure(
+        end.last.code,
+        unless(~end.is_truncated, Code.TRUNCATED),
+        unless(jnp.isfinite(end.last.value), Code.NO_OPTIMUM),
+    )
+    return end.last._replace(code=code)
+
+
+@jax.jit
+def _try(criterion: Criterion, x: Array, is_scouting: Array) -> Trial:
+    trial = criterion(x, is_scouting)
+    return trial._replace(code=as_array_code(trial.code))
+
+
+def _stencil(size: int) -> Float[np.ndarray, "point d"]:
+    """The centre, then each axis and each sum of two axes, and then their opposites."""
+    axes = np.eye(size)
+    half = np.array([*axes, *(a + b for a, b in itertools.combinations(axes, 2))])
+    return np.concatenate([np.zeros((1, size)), half, -half])
+
+
+def _best_basin(values: Float[Array, "step line"]) -> Int[Array, ""]:
+    """The start whose parabola along its line dips lowest."""
+    before, here, after = values[:-2], values[1:-1], values[2:]
+    bend = before + after - 2 * here
+    is_dip = (here <= before) & (here <= after) & (bend > 0) & (bend < np.inf)
+    # A wall on one side would promise a dip that is not there.
+    depth = jnp.minimum(
+        (after - before) ** 2 / (8 * bend), jnp.minimum(before, after) - here + bend / 64
+    )
+    return jnp.argmin(values - jnp.pad(jnp.where(is_dip, depth, 0), ((1, 1), (0, 0))))
+
+
+def _refine(
+    values: Float[Array, " point"], middle: Array, width: Array, box: Box, finest: float
+) -> tuple[Array, Array]:
+    """The bottom of the quadratic through a stencil, and the next width: zero at the end."""
+    lowest = as_real(_stencil(len(middle)))[jnp.argmin(values)]
+    step = jnp.where(jnp.all(jnp.isfinite(values)), _bottom(values, len(middle)), lowest)
+    at_low = (step == -1) & (middle <= box.low + width)
+    at_high = (step == 1) & (middle >= box.high - width)
+    centre = jnp.where(at_low, box.low, jnp.where(at_high, box.high, middle + step * width))
+    is_enclosed = jnp.all((jnp.abs(step) < 1) | at_low | at_high)
+    is_settled = is_enclosed & jnp.all(width <= finest)
+    next_width = jnp.where(is_enclosed, jnp.maximum(width / 5, finest), 2 * width)
+    return centre, jnp.where(is_settled, 0, jnp.minimum(next_width, box.widest))
+
+
+def _bottom(values: Float[Array, " point"], size: int) -> Float[Array, " d"]:
+    """Where the quadratic is least within the stencil's cube, by descent along each axis in turn."""
+    ahead, behind = jnp.split(values[1:] - values[0], 2)
+    slope, bends = (ahead - behind)[:size] / 2, ahead + behind
+
+    def least(pull: Array, bend: Array) -> Array:
+        return jnp.where(bend > jnp.abs(pull), -pull / bend, -jnp.sign(pull))
+
+    if size == 1:
+        return least(slope, bends)
+    # Along the sum of two axes, the bend is theirs plus twice the mixed derivative.
+    pairs = np.zeros((size, size), int)
+    pairs[np.triu_indices(size, 1)] = np.arange(size, len(bends))
+    own = bends[:size]
+    mixed = (bends[pairs + pairs.T] - own[:, None] - own[None]) / 2
+    mixed = jnp.where(np.eye(size, dtype=bool), 0, mixed)
+
+    def descend(count: Array, step: Array) -> Array:
+        moves = least(slope + jnp.sum(mixed * step[None], axis=1), own)
+        return jnp.where(np.arange(size, dtype=np.int32) == count % size, moves, step)
+
+    return jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS * size), descend, jnp.zeros_like(slope))

@@ -1,0 +1,56 @@
+"""Sorting traced positions around the circle."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.arrays import Leaf
+
+_MOST_RANKED = 48
+# Past this size, it pays to ask first whether they are in order.
+_ALWAYS_SORTED = 2**15
+
+
+def traced_order(
+    phase: Float[Array, " n"], is_exact: bool
+) -> tuple[Int[Array, " n"], Int[Array, " n"] | None]:
+    """A stable order, and its inverse if that comes free."""
+    phase, index = jax.lax.stop_gradient(phase), jnp.arange(len(phase), dtype=np.int32)
+    if len(phase) <= _MOST_RANKED:
+        mine, other = phase[:, None], phase[None]
+        precedes = jnp.where(index[None] < index[:, None], other <= mine, other < mine)
+        rank = jnp.sum(precedes, axis=1, dtype=np.int32)
+        return jnp.zeros_like(index).at[rank].set(index, unique_indices=True), rank
+    if len(phase) <= _ALWAYS_SORTED:
+        return _sorted_order(phase, is_exact), None
+    is_in_order = jnp.all(phase[1:] >= phase[:-1])
+    return jax.lax.cond(is_in_order, lambda: index, lambda: _sorted_order(phase, is_exact)), None
+
+
+def _sorted_order(phase: Float[Array, " n"], is_exact: bool) -> Int[Array, " n"]:
+    index, bits = jnp.arange(len(phase), dtype=np.int32), len(phase).bit_length()
+    if is_exact or phase.dtype != np.float64:
+        return jax.lax.sort((phase, index), num_keys=1)[1]
+    # One sort of integers that hold both key and index. Points closer than 2^(bits - 62) may swap,
+    # and F and Q hold for so small a negative gap.
+    keys = (phase * 2.0 ** (62 - bits)).astype(np.int64) << bits | index.astype(np.int64)
+    return (jax.lax.sort(keys, is_stable=False) & ((1 << bits) - 1)).astype(np.int32)
+
+
+def from_widest_gap(
+    phase: Float[Array, " n"], order: Int[Leaf, " n"] | None, is_active: Bool[Array, " n"]
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """The order and the positions, ascending, when the ring starts in its widest gap.
+
+    Without noise, a point just after the start would fix the initial state almost exactly, and the
+    rounding of that information would swamp all the rest.
+    """
+    index = jnp.arange(len(phase), dtype=np.int32)
+    order = index if order is None else jnp.asarray(order)
+    knots, active = phase[order], is_active[order]
+    ahead = jax.lax.cummin(jnp.where(active, jax.lax.stop_gradient(knots), np.inf), reverse=True)
+    following = jnp.minimum(jnp.append(ahead[1:], ahead[0] + 1), ahead[0] + 1)
+    start = jnp.argmax(following - jax.lax.stop_gradient(knots)).astype(np.int32) + 1
+    turned = (index + start) % len(phase)
+    return order[turned], jnp.where(index + start >= len(phase), knots[turned], knots[turned] - 1)

@@ -1,0 +1,135 @@
+"""One solve: filter every chunk, close the ring, and go back through every chunk."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..._core.module import LightModule
+from ..interface import Leverages, LikelihoodTerms
+from .dynamics import Dynamics
+from .layout import take
+from .ring import Ring, close_ring, open_ring
+from .small import Algebra
+from .stretch import Ends, Response, Stretch
+from .sweeps import Events, Filtering, Sweep, Sweeper, first_levels, swap_steps
+from .track import Track, gaps_between
+
+_Found = TypeVar("_Found")
+
+
+class Smoother(LightModule):
+    """The system for given weights, λ and γ².
+
+    Attributes:
+        n_null: How many of the state's last entries integrate f against null modes.
+    """
+
+    dynamics: Dynamics
+    track: Track
+    weights: Float[Array, " n"]
+    lam: Float[Array, ""]
+    gamma2: Float[Array, ""] | None
+    n_null: int = eqx.field(static=True)
+
+    def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
+        chunks = self._each_block(lambda events: self._filter(events)[0], (y,))
+        return close_ring(chunks, self.n_null, self.gamma2).likelihood
+
+    def smooth(
+        self,
+        y: Float[Array, " n"],
+        force: Float[Array, " n"] | None = None,
+        kicks: tuple[Array, ...] | None = None,
+        with_response: bool = False,
+    ) -> tuple[Sweep, Ring]:
+        """The ends and the response are of every gap of a single chunk, and else of every chunk."""
+        layout, data = self.track.layout, (y, force, kicks)
+        sweeper = self._sweeper(layout.shape[-2:-1])
+        if len(layout.shape) == 3:
+            # Filtering each block again is faster than storing all that the way back needs.
+            chunks, remembered = (
+                self._each_block(lambda events: self._filter(events)[0], data),
+                None,
+            )
+        else:
+            events = self._events(*self._in_blocks(data))
+            chunks, filtering = self._filter(events)
+            remembered = events, filtering
+        ring = close_ring(chunks, self.n_null, self.gamma2)
+        ends, Z = open_ring(ring, self.n_null, with_response)
+        if layout.n_chunks == 1:
+            assert remembered is not None
+            boundary = sweeper.algebra.load((ends, Z))
+            found = sweeper.backward(
+                remembered[0], self.lam, chunks.level, remembered[1], *boundary
+            )
+            return found, ring
+
+        def back(events: Events, level: Array, ends: Ends) -> tuple[Array, Array]:
+            filtering = remembered[1] if remembered else sweeper.forward(events, self.lam, level)[1]
+            ends = sweeper.algebra.load(ends)
+            return swap_steps(sweeper.backward(events, self.lam, level, filtering, ends, None)[:2])
+
+        if remembered:
+            a, fitted = back(remembered[0], chunks.level, ends)
+        else:
+            a, fitted = self._each_block(back, data, chunks.level, ends)
+        return Sweep(a.reshape(-1), fitted.reshape(-1), ends, Z, None), ring
+
+    def replay_variances(
+        self, response: Response, gaps: Int[Array, " q"] | None
+    ) -> tuple[Response, Leverages]:
+        """From the response of every chunk, that of some gaps or of all, and their leverages."""
+
+        def replay(chunks: Int[Array, " c"]) -> PyTree:
+            sweeper, zeros = self._sweeper(chunks.shape), jnp.zeros(chunks.shape, self.lam.dtype)
+            gaps, (sensors, w) = self.track.of_chunks(chunks, (self.track.sensors, self.weights))
+            events = Events(self.dynamics.tabulate(gaps), sensors, w, jnp.zeros_like(w))
+            filtering = sweeper.forward(events, self.lam, zeros)[1]
+            ends = Ends(sweeper.algebra.zeros(1), sweeper.algebra.zeros(1))
+            Z = sweeper.algebra.load(take(response, chunks))
+            return swap_steps(sweeper.backward(events, self.lam, zeros, filtering, ends, Z)[3:])
+
+        return self.track.layout.replayed(replay, gaps)
+
+    def _sweeper(self, lanes: tuple[int, ...]) -> Sweeper:
+        layout, n_plain = self.track.layout, self.n_null if self.dynamics.is_polynomial else 0
+        algebra = Algebra(self.dynamics.size, lanes)
+        return Sweeper(self.dynamics, algebra, n_plain, layout.n_used)
+
+    def _filter(self, events: Events) -> tuple[Stretch, Filtering]:
+        sweeper = self._sweeper(events.y.shape[1:])
+        chunks, filtering = sweeper.forward(events, self.lam, first_levels(events))
+        return sweeper.algebra.store(chunks), filtering
+
+    def _in_blocks(self, data: tuple[PyTree, ...]) -> tuple[Array, PyTree]:
+        """Where each chunk begins, and the arranged vectors in the layout's shape."""
+        track, shape = self.track, self.track.layout.shape
+        firsts = jnp.arange(0, len(track.knots), shape[-1], dtype=np.int32).reshape(shape[:-1])
+        vectors = (track.knots, track.sensors, self.weights, *data)
+        return track.knots_before(firsts), jax.tree.map(lambda x: x.reshape(shape), vectors)
+
+    def _events(self, starts: Array, block: PyTree) -> Events:
+        knots, *others = jax.tree.map(jnp.transpose, block)
+        return Events(self.dynamics.tabulate(gaps_between(starts, knots)), *others)
+
+    def _each_block(
+        self, function: Callable[..., _Found], data: tuple[PyTree, ...], *of_chunks: PyTree
+    ) -> _Found:
+        """`function(events, *of_chunks)` for a block of chunks at a time; chunks come first."""
+        shape = self.track.layout.shape
+        if len(shape) < 3:
+            return function(self._events(*self._in_blocks(data)), *of_chunks)
+
+        def of_block(block: PyTree) -> _Found:
+            return function(self._events(*block[0]), *block[1])
+
+        of_chunks = jax.tree.map(lambda x: x.reshape(*shape[:2], *x.shape[1:]), of_chunks)
+        blocks = self._in_blocks(data), of_chunks
+        found = jax.lax.map(jax.checkpoint(of_block, prevent_cse=False), blocks)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)

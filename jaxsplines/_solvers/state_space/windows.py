@@ -1,0 +1,50 @@
+"""Where windows end, and whether they overlap: one integrator must serve them all in turn."""
+
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._core.arrays import Leaf, epsilon
+from ..._core.status import Code, StatusCode, unless
+
+
+def _next_starts(xp: ModuleType, start: Leaf, is_active: Leaf) -> tuple[Leaf, Leaf]:
+    """For each window, where the next one that counts starts, and how far ahead that is."""
+    order = xp.argsort(xp.where(is_active, start, np.inf))
+    place = xp.argsort(order) + 1
+    wraps = place >= xp.sum(is_active)
+    following = start[order[xp.where(wraps, 0, place)]]
+    return following, xp.where(wraps, following - start + 1, following - start)
+
+
+def _slack(width: Leaf) -> Leaf:
+    """The overlap that rounding alone can cause, even some cycles away from zero."""
+    return 8 * epsilon() + 1e-11 * width
+
+
+def windows_overlap(xp: ModuleType, start: Leaf, width: Leaf, is_active: Leaf) -> Leaf:
+    """`xp` is NumPy or `jax.numpy`."""
+    room = _next_starts(xp, start, is_active)[1]
+    return xp.any(is_active & (width > room + _slack(width)))
+
+
+def window_ends(start: Array, width: Array, is_active: Array) -> tuple[Array, Array, StatusCode]:
+    """Each window's end and its length between the rounded ends."""
+    following, room = _next_starts(jnp, jax.lax.stop_gradient(start), is_active)
+    end = start + width
+    wraps = end > 1
+    stop = jnp.where(wraps, end - 1, end)
+    # An end that meets the next start must not fall after it, not even by rounding.
+    meets = is_active & (jax.lax.stop_gradient(width) >= room - _slack(width))
+    stop = jnp.where(meets, following + (stop - jax.lax.stop_gradient(stop)), stop)
+    wraps = jnp.where(meets, following <= start, wraps)
+    length = jnp.where(wraps, stop - start + 1, stop - start)
+    fails = windows_overlap(jnp, start, width, is_active) | jnp.any(is_active & (length <= 0))
+    return (
+        stop,
+        jnp.where(is_active & (length > 0), length, 1),
+        unless(~fails, Code.UNSUITED_SOLVER),
+    )
