@@ -37,11 +37,11 @@ from ..interface import (
     finite_leverages,
     finite_likelihood,
 )
+from .closure import close
 from .draws import randomised_fit
 from .dynamics import Dynamics
 from .layout import take
 from .path import Path, variance_in_gaps
-from .ring import close
 from .small import Algebra, times
 from .smoother import Smoother
 from .stretch import Response, Stretch
@@ -201,7 +201,7 @@ class StateSpaceFactor(Factor):
         algebra = Algebra(dynamics.size, (), is_packed=True)
         ((F, Q),) = dynamics.over(algebra, as_real(1))
         whole = Stretch(F, algebra.zeros(1), Q, algebra.zeros(), algebra.zeros(1), zero, zero, zero)
-        prior = close(algebra.store(whole), null_size(operator), as_real(np.inf)).likelihood
+        prior = close(algebra, whole, null_size(operator), as_real(np.inf)).likelihood
         return finite_likelihood(ring.log_det - prior.log_det, ring.misfit)
 
     def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[Response, Leverages]:
@@ -267,13 +267,11 @@ _likelihood = jax.jit(Smoother.likelihood)
 def _solve(
     smoother: Smoother, y: Array, force: Array | None, *, keeps: bool
 ) -> tuple[Solution, PyTree]:
-    found, ring = smoother.smooth(y, force, with_response=keeps)
-    code = unless(jnp.isfinite(ring.ends.x + ring.ends.mu), Code.SINGULAR)
-    state = found.ends, ring.likelihood if keeps else None
-    return Solution(found.coefficients, found.fitted, state, code), (
-        found.response,
-        found.leverages,
-    )
+    found, closure = smoother.smooth(y, force, with_response=keeps)
+    code = unless(jnp.isfinite(sum(jax.tree.leaves(closure.ends))), Code.SINGULAR)
+    state = found.ends, closure.likelihood if keeps else None
+    kept = found.response, found.leverages
+    return Solution(found.coefficients, found.fitted, state, code), kept
 
 
 def _in_batches(function: Callable[[Array], Array], items: Array, width: int) -> Array:

@@ -3,18 +3,7 @@
 The chunks are the leaves of a binary tree, held as a heap: node i joins nodes 2i and 2i + 1. Going
 up composes their stretches, and going down splits the solution, both as in `stretch.py`. Unless the
 chunks number a power of two, the root starts in the middle of them, which on a ring is as good.
-
-At the root, periodicity asks that the last state and costate be the first ones:
-
-    [   J     (I - A)ᵀ ] [x̃]   [       η       ]
-    [ I - A     -C     ] [μ] = [b - level · e₀].
-
-The inverse of this matrix is the root's response Z. The data's least cost is misfit less the
-right-hand side times the solution, and the determinant joins log_det.
-
-With γ² > 0, the last entries of the state integrate f against the null modes. They are not
-periodic: they start at zero and end as the null coefficients, on which the prior pulls with
-μ = -γ² · state. So their x is dropped, and their row of the second equation gains -μ / γ².
+`closure.py` solves the root.
 """
 
 from typing import NamedTuple, TypeVar
@@ -22,11 +11,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from ..._core.arrays import joined, side_by_side
-from ..._core.linalg import invert_small
-from ..interface import LikelihoodTerms, shares
+from .closure import Closure, close
 from .layout import MOST_LANES
 from .small import Algebra
 from .stretch import Ends, Response, Stretch, compose, split
@@ -35,22 +22,13 @@ _Tree = TypeVar("_Tree")
 
 
 class Ring(NamedTuple):
-    """A closed ring, in stored form.
-
-    Attributes:
-        nodes: The heap of stretches, or the only one.
-        likelihood: Its determinant still holds that of the prior alone.
-    """
+    """The heap of stretches, in stored form, and the solution at its root."""
 
     nodes: Stretch
-    ends: Ends
-    response: Response
-    likelihood: LikelihoodTerms
+    closure: Closure
 
 
 def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
-    if chunks.level.ndim == 0:
-        return close(chunks, n_null, gamma2)
     count, size = chunks.A.shape[:2]
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
@@ -61,14 +39,14 @@ def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
 
     heap = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x]), chunks)
     heap = jax.lax.scan(join, heap, starts)[0]
-    return close(jax.tree.map(lambda x: x[1], heap), n_null, gamma2)._replace(nodes=heap)
+    single = Algebra(size, ())
+    root = single.load(jax.tree.map(lambda x: x[1], heap))
+    return Ring(heap, single.store(close(single, root, n_null, gamma2)))
 
 
 def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Response | None]:
     """The ends of every chunk."""
-    root = ring.ends, ring.response if with_response else None
-    if ring.nodes.level.ndim == 0:
-        return root
+    root = ring.closure.ends, ring.closure.response if with_response else None
     count, size = len(ring.nodes.A) // 2, ring.nodes.A.shape[1]
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
@@ -118,53 +96,3 @@ def _children(heap: Stretch, start: Array, count: int) -> tuple[Stretch, Stretch
         lambda x: x.reshape(count, 2, *x.shape[1:]), _read(heap, 2 * start, 2 * count)
     )
     return jax.tree.map(lambda x: x[:, 0], both), jax.tree.map(lambda x: x[:, 1], both)
-
-
-@jax.jit(static_argnums=1, inline=True)
-def close(whole: Stretch, n_null: int, gamma2: Array | None) -> Ring:
-    """Solves the root's system."""
-    size, dtype = len(whole.A), whole.A.dtype
-    live = size - n_null
-    link = np.eye(size, live, dtype=dtype) - whole.A[:, :live]
-    matrix = joined(joined(whole.J[:live, :live], link.T, 1), joined(link, -whole.C, 1))
-    origin = whole.level * np.eye(size, 1, dtype=dtype)
-    rhs = joined(whole.eta[:live], whole.b - origin)
-
-    row_weight = np.ones(live + size, dtype)
-    if n_null:
-        # Those rows are multiplied by γ² / (1 + γ²), which keeps them finite from 0 to infinity.
-        is_null, (prior, data) = np.arange(live + size) >= 2 * live, shares(gamma2)
-        row_weight = jnp.where(is_null, prior, 1)
-        matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
-
-    natural = jax.lax.stop_gradient(_natural_scales(whole))
-    columns = joined(natural[:live], 1 / natural)
-    sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix * columns[None]), axis=1))
-    rows = 1 / jnp.where(sizes > 0, sizes, 1)
-    inverse, log_det = invert_small(rows[:, None] * matrix * columns[None])
-    Z = columns[:, None] * inverse * (rows * row_weight)[None]
-    solution = jnp.sum(Z * rhs.T, axis=1, keepdims=True)
-
-    def padded(block: Array, columns: int = 0) -> Array:
-        return jnp.pad(block, ((0, n_null), (0, columns))) if n_null else block
-
-    likelihood = LikelihoodTerms(
-        whole.log_det + log_det - jnp.sum(jnp.log(rows * columns)),
-        whole.misfit - jnp.sum(rhs * solution),
-    )
-    response = Response(padded(Z[:live, :live], n_null), padded(Z[:live, live:]), Z[live:, live:])
-    return Ring(
-        whole, Ends(padded(solution[:live]) + origin, solution[live:]), response, likelihood
-    )
-
-
-def _natural_scales(whole: Stretch) -> Float[Array, " n"]:
-    """The sizes of the states, and so of the costates, at which J and C weigh the same."""
-    information, spread = (
-        side_by_side([m[i, i] for i in range(len(m))]) for m in (whole.J, whole.C)
-    )
-    tiny = np.finfo(spread.dtype).tiny
-    spread = jnp.where(spread > tiny, spread, 1)
-    return jnp.sqrt(
-        jnp.sqrt(spread) / jnp.sqrt(jnp.where(information > tiny, information, 1 / spread))
-    )

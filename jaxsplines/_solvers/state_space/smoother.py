@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core.module import LightModule
 from ..interface import Leverages, LikelihoodTerms
+from .closure import Closure, close
 from .dynamics import Dynamics
 from .layout import take
-from .ring import Ring, close_ring, open_ring
+from .ring import close_ring, open_ring
 from .small import Algebra
 from .stretch import Ends, Response, Stretch
 from .sweeps import Events, Filtering, Sweep, Sweeper, first_levels, swap_steps
@@ -37,8 +38,10 @@ class Smoother(LightModule):
     n_null: int = eqx.field(static=True)
 
     def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
+        if self.track.layout.n_chunks == 1:
+            return self._filter_whole((y,))[2].likelihood
         chunks = self._each_block(lambda events: self._filter(events)[0], (y,))
-        return close_ring(chunks, self.n_null, self.gamma2).likelihood
+        return close_ring(chunks, self.n_null, self.gamma2).closure.likelihood
 
     def smooth(
         self,
@@ -46,29 +49,23 @@ class Smoother(LightModule):
         force: Float[Array, " n"] | None = None,
         kicks: tuple[Array, ...] | None = None,
         with_response: bool = False,
-    ) -> tuple[Sweep, Ring]:
+    ) -> tuple[Sweep, Closure]:
         """The ends and the response are of every gap of a single chunk, and else of every chunk."""
         layout, data = self.track.layout, (y, force, kicks)
         sweeper = self._sweeper(layout.shape[-2:-1])
+        if layout.n_chunks == 1:
+            (events, level), filtering, closure = self._filter_whole(data)
+            Z = closure.response if with_response else None
+            return sweeper.backward(events, self.lam, level, filtering, closure.ends, Z), closure
         if len(layout.shape) == 3:
             # Filtering each block again is faster than storing all that the way back needs.
-            chunks, remembered = (
-                self._each_block(lambda events: self._filter(events)[0], data),
-                None,
-            )
+            chunks, remembered = self._each_block(lambda e: self._filter(e)[0], data), None
         else:
             events = self._events(*self._in_blocks(data))
             chunks, filtering = self._filter(events)
             remembered = events, filtering
         ring = close_ring(chunks, self.n_null, self.gamma2)
         ends, Z = open_ring(ring, self.n_null, with_response)
-        if layout.n_chunks == 1:
-            assert remembered is not None
-            boundary = sweeper.algebra.load((ends, Z))
-            found = sweeper.backward(
-                remembered[0], self.lam, chunks.level, remembered[1], *boundary
-            )
-            return found, ring
 
         def back(events: Events, level: Array, ends: Ends) -> tuple[Array, Array]:
             filtering = remembered[1] if remembered else sweeper.forward(events, self.lam, level)[1]
@@ -79,7 +76,7 @@ class Smoother(LightModule):
             a, fitted = back(remembered[0], chunks.level, ends)
         else:
             a, fitted = self._each_block(back, data, chunks.level, ends)
-        return Sweep(a.reshape(-1), fitted.reshape(-1), ends, Z, None), ring
+        return Sweep(a.reshape(-1), fitted.reshape(-1), ends, Z, None), ring.closure
 
     def replay_variances(
         self, response: Response, gaps: Int[Array, " q"] | None
@@ -101,6 +98,15 @@ class Smoother(LightModule):
         layout, n_plain = self.track.layout, self.n_null if self.dynamics.is_polynomial else 0
         algebra = Algebra(self.dynamics.size, lanes)
         return Sweeper(self.dynamics, algebra, n_plain, layout.n_used)
+
+    def _filter_whole(
+        self, data: tuple[PyTree, ...]
+    ) -> tuple[tuple[Events, Array], Filtering, Closure]:
+        """A single chunk is a ring by itself. Returns its events and level first."""
+        sweeper, events = self._sweeper(()), self._events(*self._in_blocks(data))
+        whole, filtering = sweeper.forward(events, self.lam, first_levels(events))
+        closure = close(sweeper.algebra, whole, self.n_null, self.gamma2)
+        return (events, whole.level), filtering, closure
 
     def _filter(self, events: Events) -> tuple[Stretch, Filtering]:
         sweeper = self._sweeper(events.y.shape[1:])

@@ -1,0 +1,126 @@
+"""The ring's closure: the one small system that makes the solution periodic.
+
+For the stretch that is the whole circle (`stretch.py` defines the symbols), periodicity asks that
+the last state and costate be the first ones. With B = I - A:
+
+    [ J    Bᵀ ] [x̃]   [       η       ]
+    [ B   -C  ] [μ] = [b - level · e₀].
+
+The inverse of this matrix is the whole's response Z. The data's least cost is misfit less the
+right-hand side times the solution, and the determinant joins log_det.
+
+With γ² > 0, the last entries of the state integrate f against the null modes. They are not
+periodic: they start at zero and end as the null coefficients, on which the prior pulls with
+μ = -γ² · state. So their x is dropped, and their row of the second equation gains -μ / γ².
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import joined, side_by_side
+from ..._core.linalg import invert_small
+from ..interface import LikelihoodTerms, shares
+from .small import Algebra, Matrix, dot
+from .stretch import Ends, Response, Stretch, along_level
+
+
+class Closure(NamedTuple):
+    """The whole circle's solution.
+
+    Attributes:
+        likelihood: Its determinant still holds that of the prior alone.
+    """
+
+    ends: Ends
+    response: Response
+    likelihood: LikelihoodTerms
+
+
+def close(algebra: Algebra, whole: Stretch, n_null: int, gamma2: Array | None) -> Closure:
+    if n_null == 0 and algebra.size <= 2:
+        return _in_closed_form(algebra, whole)
+    return algebra.load(_by_elimination(algebra.store(whole), n_null, gamma2))
+
+
+def _in_closed_form(algebra: Algebra, whole: Stretch) -> Closure:
+    """For a state of one or two entries. It compiles much sooner than an elimination."""
+    span = range(algebra.size)
+    # In this unit of variance J and C weigh the same, and no product below leaves the range.
+    traces = (sum(m[i, i] for i in span) for m in (whole.J, whole.C))
+    unit = jax.lax.stop_gradient(_balance(*traces))
+    per_unit = 1 / unit
+    J, B, C = whole.J * unit, algebra.identity() - whole.A, whole.C * per_unit
+    if algebra.size == 1:
+        determinant, xx, xm, mm = (J @ C + B @ B)[0, 0], C, B, J
+    else:
+        (adj_J, det_J), (adj_B, det_B), (adj_C, det_C) = (_adjugate(algebra, m) for m in (J, B, C))
+        cross = adj_J @ B.T @ adj_C
+        determinant = det_J * det_C + det_B**2 + sum((cross @ B)[i, i] for i in span)
+        xx = adj_J * det_C + adj_B @ C @ adj_B.T
+        xm = cross + adj_B * det_B
+        mm = adj_C * det_J + adj_B.T @ J @ adj_B
+    xx, mm = xx.symmetric() * unit, mm.symmetric() * -per_unit
+    origin, reciprocal = along_level(algebra, whole.level), 1 / determinant
+    eta, b = whole.eta, whole.b - origin
+    x, mu = xx @ eta + xm @ b, xm.T @ eta + mm @ b
+    # XLA repeats all the work since the last division for each use of a result.
+    explained = (dot(eta, x) + dot(b, mu)) / determinant
+    return Closure(
+        Ends(x * reciprocal + origin, mu * reciprocal),
+        Response(xx * reciprocal, xm * reciprocal, mm * reciprocal),
+        LikelihoodTerms(whole.log_det - jnp.log(jnp.abs(reciprocal)), whole.misfit - explained),
+    )
+
+
+def _adjugate(algebra: Algebra, m: Matrix) -> tuple[Matrix, Array]:
+    """Of a 2 × 2 matrix, and its determinant."""
+    adjugate = algebra.matrix(lambda i, j: m[1 - i, 1 - i] if i == j else -m[i, j])
+    return adjugate, m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+
+
+@jax.jit(static_argnums=1, inline=True)
+def _by_elimination(whole: Stretch, n_null: int, gamma2: Array | None) -> Closure:
+    """In stored form."""
+    size, dtype = len(whole.A), whole.A.dtype
+    live = size - n_null
+    link = np.eye(size, live, dtype=dtype) - whole.A[:, :live]
+    matrix = joined(joined(whole.J[:live, :live], link.T, 1), joined(link, -whole.C, 1))
+    origin = whole.level * np.eye(size, 1, dtype=dtype)
+    rhs = joined(whole.eta[:live], whole.b - origin)
+
+    row_weight = np.ones(live + size, dtype)
+    if n_null:
+        # Those rows are multiplied by γ² / (1 + γ²), which keeps them finite from 0 to infinity.
+        is_null, (prior, data) = np.arange(live + size) >= 2 * live, shares(gamma2)
+        row_weight = jnp.where(is_null, prior, 1)
+        matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
+
+    diagonals = (side_by_side([m[i, i] for i in range(size)]) for m in (whole.J, whole.C))
+    natural = jax.lax.stop_gradient(jnp.sqrt(_balance(*diagonals)))
+    columns = joined(natural[:live], 1 / natural)
+    sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix * columns[None]), axis=1))
+    rows = 1 / jnp.where(sizes > 0, sizes, 1)
+    inverse, log_det = invert_small(rows[:, None] * matrix * columns[None])
+    Z = columns[:, None] * inverse * (rows * row_weight)[None]
+    solution = jnp.sum(Z * rhs.T, axis=1, keepdims=True)
+
+    def padded(block: Array, columns: int = 0) -> Array:
+        return jnp.pad(block, ((0, n_null), (0, columns))) if n_null else block
+
+    likelihood = LikelihoodTerms(
+        whole.log_det + log_det - jnp.sum(jnp.log(rows * columns)),
+        whole.misfit - jnp.sum(rhs * solution),
+    )
+    response = Response(padded(Z[:live, :live], n_null), padded(Z[:live, live:]), Z[live:, live:])
+    return Closure(Ends(padded(solution[:live]) + origin, solution[live:]), response, likelihood)
+
+
+def _balance(information: Float[Array, "*n"], spread: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """√(C / J), the variance of a state at which the two weigh the same."""
+    tiny = np.finfo(spread.dtype).tiny
+    spread = jnp.where(spread > tiny, spread, 1)
+    return jnp.sqrt(spread) / jnp.sqrt(jnp.where(information > tiny, information, 1 / spread))
