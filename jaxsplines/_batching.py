@@ -2,13 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
+from ._core.types import Count
 from ._inputs.known import is_known
 from ._inputs.numbers import as_count
 
@@ -18,14 +21,17 @@ _USUAL_INPUT, _LARGEST_ARRAY = 2**16, 2**22
 
 _MEMBERS = PartitionSpec("members")
 
+# Whatever has a shape and a dtype and can be sliced: an array, a memory map, a dataset on disk.
+_Members: TypeAlias = Any
+
 
 def map_batches(
-    fn: Callable[..., Any],
-    *arrays: Any,
-    batch_size: Any = None,
-    devices: Any = None,
+    fn: Callable[..., PyTree],
+    *arrays: PyTree,
+    batch_size: Count | None = None,
+    devices: Sequence[jax.Device] | None = None,  # pyright: ignore[reportInvalidTypeForm]
     progress: bool = False,
-) -> Any:
+) -> PyTree:
     """`jax.vmap(fn)(*arrays)`, in memory that is bounded by `batch_size`.
 
     `fn` is compiled once, as by `jax.jit`. After `jax.distributed.initialize`, every process makes
@@ -62,10 +68,10 @@ def map_batches(
     share = max(batch_size // mesh.size, 1) if batch_size else _usual_share(arrays)
     share = min(share, math.ceil(count / mesh.size))
     if batch_size is None:
-        share = _affordable(run.trace(*_shapes(arrays, share * mesh.size, mesh)).jaxpr, share)
+        share = _affordable(run.trace(*_shapes(arrays, share * mesh.size, mesh)).jaxpr.jaxpr, share)
     size = share * mesh.size
 
-    def launch(start: int) -> Any:
+    def launch(start: int) -> PyTree:
         return run(*jax.tree.map(lambda array: _chunk(array, start, size, mesh), arrays))
 
     pending = launch(0)
@@ -82,7 +88,7 @@ def map_batches(
     return _with_keys(whole)
 
 
-def program(fn: Callable[..., Any], mesh: Mesh) -> Any:
+def program(fn: Callable[..., PyTree], mesh: Mesh) -> jax.stages.Wrapped:
     """The compiled function of one chunk."""
     batched = jax.vmap(fn)
     if mesh.size > 1:
@@ -96,7 +102,7 @@ def program(fn: Callable[..., Any], mesh: Mesh) -> Any:
 _remembered = functools.lru_cache(maxsize=8)(program)
 
 
-def _can_hash(fn: Any) -> bool:
+def _can_hash(fn: object) -> bool:
     try:
         hash(fn)
     except TypeError:  # A module that holds arrays.
@@ -104,14 +110,14 @@ def _can_hash(fn: Any) -> bool:
     return True
 
 
-def _map_traced(fn: Callable[..., Any], arrays: Any, size: int) -> Any:
+def _map_traced(fn: Callable[..., PyTree], arrays: PyTree, size: int) -> PyTree:
     return jax.lax.map(lambda members: fn(*members), _with_keys(arrays), batch_size=size)
 
 
 class _Keys:
     """Random keys on the host, where they can only be held as their bits."""
 
-    def __init__(self, bits: np.ndarray, like: Any):
+    def __init__(self, bits: np.ndarray, like: jax.Array):
         self.bits, self.dtype = bits, like.dtype
         self.shape = (len(bits), *like.shape[1:])
         self.impl = jax.random.key_impl(like)
@@ -119,21 +125,21 @@ class _Keys:
     def __setitem__(self, index: slice, bits: np.ndarray) -> None:
         self.bits[index] = bits
 
-    def wrapped(self, bits: Any = None) -> Any:
+    def wrapped(self, bits: jax.Array | None = None) -> jax.Array:
         return jax.random.wrap_key_data(
             jax.numpy.asarray(self.bits if bits is None else bits), impl=self.impl
         )
 
 
-def _with_keys(tree: Any) -> Any:
+def _with_keys(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.wrapped() if isinstance(leaf, _Keys) else leaf, tree)
 
 
-def _holds_keys(array: Any) -> bool:
+def _holds_keys(array: _Members) -> bool:
     return jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _sliceable(array: Any) -> Any:
+def _sliceable(array: object) -> _Members:
     """Memory maps and their like are left unread."""
     if not is_known(array):
         return array
@@ -142,7 +148,7 @@ def _sliceable(array: Any) -> Any:
     return array if hasattr(array, "shape") and hasattr(array, "dtype") else np.asarray(array)
 
 
-def _count_members(arrays: Any) -> int:
+def _count_members(arrays: PyTree) -> int:
     shapes = {
         f"arrays{jax.tree_util.keystr(path)}": leaf.shape
         for path, leaf in jax.tree.leaves_with_path(arrays)
@@ -164,7 +170,7 @@ def _count_members(arrays: Any) -> int:
     return count
 
 
-def _mesh(devices: Any) -> Mesh:
+def _mesh(devices: object) -> Mesh:
     found = np.array(jax.devices() if devices is None else devices, object).ravel()
     is_valid = all(isinstance(device, jax.Device) for device in found)
     if not (is_valid and 0 < len(found) == len(set(found))):
@@ -172,41 +178,42 @@ def _mesh(devices: Any) -> Mesh:
     return Mesh(found, ("members",))
 
 
-def _shapes(arrays: Any, size: int, mesh: Mesh | None = None) -> Any:
+def _shapes(arrays: PyTree, size: int, mesh: Mesh | None = None) -> PyTree:
     sharding = None if mesh is None else NamedSharding(mesh, _MEMBERS)
 
-    def shape(array: Any) -> jax.ShapeDtypeStruct:
+    def shape(array: _Members) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct((size, *array.shape[1:]), dtype, sharding=sharding)
 
     return jax.tree.map(shape, arrays)
 
 
-def _usual_share(arrays: Any) -> int:
+def _usual_share(arrays: PyTree) -> int:
     numbers = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(arrays))
     return max(_USUAL_INPUT // max(numbers, 16), 1)
 
 
-def _affordable(jaxpr: Any, share: int) -> int:
+def _affordable(jaxpr: Jaxpr, share: int) -> int:
     """Fewer members, if these make large arrays, as a dense solve or a fine grid does."""
-    sizes = [math.prod(shape) for shape in _shapes_within(jaxpr.jaxpr) if share in shape]
+    sizes = [math.prod(shape) for shape in _shapes_within(jaxpr) if share in shape]
     return max(min(share, share * _LARGEST_ARRAY // max([1, *sizes])), 1)
 
 
-def _shapes_within(jaxpr: Any) -> Iterator[tuple[int, ...]]:
+def _shapes_within(jaxpr: Jaxpr) -> Iterator[tuple[int, ...]]:
     for equation in jaxpr.eqns:
         yield from (getattr(result.aval, "shape", ()) for result in equation.outvars)
         for parameter in jax.tree.leaves(equation.params):
             if hasattr(parameter, "eqns"):
-                yield from _shapes_within(parameter)
+                yield from _shapes_within(getattr(parameter, "jaxpr", parameter))
 
 
-def _chunk(array: Any, start: int, size: int, mesh: Mesh) -> Any:
+def _chunk(array: _Members, start: int, size: int, mesh: Mesh) -> jax.Array:
     if isinstance(array, _Keys):
         return array.wrapped(_chunk(array.bits, start, size, mesh))
     count = array.shape[0]
 
-    def read(index: Any) -> np.ndarray:
+    def read(index: tuple[slice, ...] | None) -> np.ndarray:
+        assert index is not None
         first, stop, _ = index[0].indices(size)
         part = array[min(start + first, count - 1) : start + stop]
         if isinstance(part, np.ma.MaskedArray):
@@ -220,14 +227,14 @@ def _chunk(array: Any, start: int, size: int, mesh: Mesh) -> Any:
     return jax.make_array_from_callback((size, *array.shape[1:]), sharding, read)
 
 
-def _allocate(like: Any, count: int) -> Any:
+def _allocate(like: _Members, count: int) -> _Members:
     if _holds_keys(like):
         bits = jax.eval_shape(jax.random.key_data, like)
         return _Keys(_allocate(bits, count), like)
     return np.empty((count, *like.shape[1:]), like.dtype)
 
 
-def _on_host(array: Any) -> np.ndarray:
+def _on_host(array: _Members) -> np.ndarray:
     array = jax.random.key_data(array) if _holds_keys(array) else array
     if array.is_fully_addressable:
         return np.asarray(array)

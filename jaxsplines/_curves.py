@@ -27,22 +27,22 @@ def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf,
         >>> js.chord_length([[0, 0], [3, 0], [3, 1], [0, 1]]).tolist()
         [0.0, 0.375, 0.5, 0.875]
     """
-    points = as_numbers(points, "points")
-    if points.ndim != 2 or 0 in points.shape:
+    rows = as_numbers(points, "points")
+    if rows.ndim != 2 or 0 in rows.shape:
         raise ValueError(
-            f"points must have shape (M, C), a row for each point, but has {points.shape}; "
+            f"points must have shape (M, C), a row for each point, but has {rows.shape}; "
             "use jax.vmap for many curves"
         )
-    weights = as_weights(weights, len(points))
-    xp = namespace(points, weights)
-    counts = (weights > 0) & ~xp.isnan(points).any(axis=1)
-    require(~xp.isinf(points) | ~counts[:, None], points, "points", "it must be finite, or NaN")
+    is_weighted = as_weights(weights, len(rows)) > 0
+    xp = namespace(rows, is_weighted)
+    counts = is_weighted & ~xp.isnan(rows).any(axis=1)
+    require(~xp.isinf(rows) | ~counts[:, None], rows, "points", "it must be finite, or NaN")
 
     # A skipped point is moved onto the last one that counts, or the first if there is none.
-    index = xp.where(counts, xp.arange(len(points)), xp.argmax(counts))
+    index = xp.where(counts, xp.arange(len(rows)), xp.argmax(counts))
     index = np.maximum.accumulate(index) if xp is np else jax.lax.cummax(index)
-    points = xp.where(counts[:, None], points, 0)[index]
-    squares = xp.sum((xp.roll(points, -1, axis=0) - points) ** 2, axis=1)
+    rows = xp.where(counts[:, None], rows, 0)[index]
+    squares = xp.sum((xp.roll(rows, -1, axis=0) - rows) ** 2, axis=1)
     chords = xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
     along = xp.cumsum(xp.pad(chords, (1, 0)))
     return along[:-1] / xp.where(along[-1] == 0, 1, along[-1])

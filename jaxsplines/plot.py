@@ -4,14 +4,19 @@ They need Matplotlib: `pip install "jaxsplines[plot]"`.
 """
 
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._core.types import Durations, Numbers, Scalar, Times
 from ._frontend.posterior import Posterior
 from ._inputs.clock import as_times
 from ._inputs.function import PeriodicFunction, clock_of
 from ._inputs.numbers import as_numbers, as_scalar, require
+from ._learning.learn import Training
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["curve", "fit", "learning_curve", "periodogram"]
 
@@ -20,15 +25,15 @@ _DATA = {"color": "0.35", "marker": ".", "markersize": 4, "linestyle": "none", "
 
 
 def fit(
-    fit: Any,
-    t: Any = None,
-    y: Any = None,
+    fit: Posterior | PeriodicFunction,
+    t: Times | None = None,
+    y: Numbers | None = None,
     *,
-    yerr: Any = None,
-    level: Any = 0.95,
-    ax: Any = None,
+    yerr: Numbers | None = None,
+    level: Scalar | None = 0.95,
+    ax: "Axes | None" = None,
     **style: Any,
-) -> Any:
+) -> "Axes":
     """One period of a fit, with its band and the data folded onto it.
 
     Args:
@@ -54,17 +59,18 @@ def fit(
     values = np.asarray(function(grid)).reshape(_RESOLUTION, -1)
     reach = None
     if isinstance(fit, Posterior) and level is not None:
-        level = as_scalar(level, "level")
-        require((level > 0) & (level < 1), level, "level", "it must lie between 0 and 1")
-        reach = NormalDist().inv_cdf((1 + float(level)) / 2) * np.asarray(fit.std(grid))
+        share = as_scalar(level, "level")
+        require((share > 0) & (share < 1), share, "level", "it must lie between 0 and 1")
+        reach = NormalDist().inv_cdf((1 + float(share)) / 2) * np.asarray(fit.std(grid))
+    phase = data = bars = None
     if t is not None:
-        t, y = np.atleast_1d(clock.phase(clock.read(t))), np.atleast_1d(as_numbers(y, "y"))
-        if t.ndim != 1 or len(y) != len(t) or y.size != len(t) * values.shape[1]:
+        phase, data = np.atleast_1d(clock.phase(clock.read(t))), np.atleast_1d(as_numbers(y, "y"))
+        if phase.ndim != 1 or len(data) != len(phase) or data.size != len(phase) * values.shape[1]:
             raise ValueError(
-                f"y has shape {y.shape}, but t has {t.shape} and the fit has {values.shape[1]} "
-                "channel(s); they must agree"
+                f"y has shape {data.shape}, but t has {phase.shape} and the fit has "
+                f"{values.shape[1]} channel(s); they must agree"
             )
-        yerr = None if yerr is None else as_numbers(yerr, "yerr")
+        bars = None if yerr is None else as_numbers(yerr, "yerr")
 
     ax = _axes(ax)
     unit, unit_name = _time_unit(period) if clock.is_dated else (1.0, "")
@@ -72,15 +78,21 @@ def fit(
         color = ax.plot(grid / unit, mean, **style)[0].get_color()
         if reach is not None:
             ax.fill_between(grid / unit, mean - reach, mean + reach, color=color, alpha=0.25, lw=0)
-        if t is not None:
-            dots = _DATA if values.shape[1] == 1 else _DATA | {"color": color}
-            data = y.reshape(len(t), values.shape[1])[:, channel]
-            ax.errorbar(t * period / unit, data, yerr, elinewidth=0.6, **dots)
+        if phase is not None and data is not None:
+            dots: dict[str, Any] = _DATA if values.shape[1] == 1 else _DATA | {"color": color}
+            column = data.reshape(len(phase), values.shape[1])[:, channel]
+            ax.errorbar(phase * period / unit, column, bars, elinewidth=0.6, **dots)
     ax.set(xlim=(0, period / unit), xlabel=f"time modulo {period / unit:.7g}{unit_name}")
     return ax
 
 
-def curve(fit: Any, points: Any = None, *, ax: Any = None, **style: Any) -> Any:
+def curve(
+    fit: Posterior | PeriodicFunction,
+    points: Numbers | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
     """A fit with two channels as a closed curve in the plane, with equal scales on both axes.
 
     Args:
@@ -98,19 +110,20 @@ def curve(fit: Any, points: Any = None, *, ax: Any = None, **style: Any) -> Any:
     values = np.asarray(function(np.linspace(0, float(function.period), _RESOLUTION)))
     if values.shape[1:] != (2,):
         raise ValueError(f"fit must have two channels, but has {values[0].size}; use js.plot.fit")
-    if points is not None:
-        points = as_numbers(points, "points")
-        if points.shape[1:] != (2,):
-            raise ValueError(f"points must have shape (M, 2), but has {points.shape}")
+    dots = None if points is None else as_numbers(points, "points")
+    if dots is not None and dots.shape[1:] != (2,):
+        raise ValueError(f"points must have shape (M, 2), but has {dots.shape}")
     ax = _axes(ax)
     ax.plot(*values.T, **style)
-    if points is not None:
-        ax.plot(*points.T, **_DATA)
+    if dots is not None:
+        ax.plot(*dots.T, **_DATA)
     ax.set_aspect("equal")
     return ax
 
 
-def periodogram(periods: Any, log_evidence: Any, *, ax: Any = None, **style: Any) -> Any:
+def periodogram(
+    periods: Durations, log_evidence: Numbers, *, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
     """The log evidence against the period, with a mark on the best.
 
     Args:
@@ -123,30 +136,30 @@ def periodogram(periods: Any, log_evidence: Any, *, ax: Any = None, **style: Any
         >>> js.plot.periodogram([1.0, 2.0, 3.0], [-9.0, -2.0, -8.0]).get_ylabel()
         'log evidence'
     """
-    periods, is_dated = as_times(periods, "periods")
-    log_evidence = as_numbers(log_evidence, "log_evidence")
-    if periods.ndim != 1 or periods.size == 0 or periods.shape != log_evidence.shape:
+    trials, is_dated = as_times(periods, "periods")
+    values = as_numbers(log_evidence, "log_evidence")
+    if trials.ndim != 1 or trials.size == 0 or trials.shape != values.shape:
         raise ValueError(
             "periods and log_evidence must be vectors of one length, but have shapes "
-            f"{periods.shape} and {log_evidence.shape}"
+            f"{trials.shape} and {values.shape}"
         )
-    unit, unit_name = _time_unit(periods.max()) if is_dated else (1.0, "")
-    order = np.argsort(periods)
-    periods, log_evidence = periods[order] / unit, log_evidence[order]
+    unit, unit_name = _time_unit(trials.max()) if is_dated else (1.0, "")
+    order = np.argsort(trials)
+    trials, values = trials[order] / unit, values[order]
     ax = _axes(ax)
-    color = ax.plot(periods, log_evidence, **style)[0].get_color()
-    if np.isfinite(log_evidence).any():
-        best = np.nanargmax(log_evidence)
-        peak = periods[best], log_evidence[best]
+    color = ax.plot(trials, values, **style)[0].get_color()
+    if np.isfinite(values).any():
+        best = np.nanargmax(values)
+        peak = trials[best], values[best]
         ax.plot(*peak, "o", color=color)
         ax.annotate(f"{peak[0]:.6g}", peak, (6, 0), textcoords="offset points", va="center")
-    if periods[-1] > 20 * periods[0]:
+    if trials[-1] > 20 * trials[0]:
         ax.set_xscale("log")
     ax.set(xlabel="period" + " in" * is_dated + unit_name, ylabel="log evidence")
     return ax
 
 
-def learning_curve(result: Any, *, ax: Any = None, **style: Any) -> Any:
+def learning_curve(result: Training | Numbers, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The loss at each step, faintly, under its running mean.
 
     Args:
@@ -176,7 +189,7 @@ def learning_curve(result: Any, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -186,7 +199,7 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _as_function(fit: Any) -> PeriodicFunction:
+def _as_function(fit: object) -> PeriodicFunction:
     function = fit.mean if isinstance(fit, Posterior) else fit
     if not isinstance(function, PeriodicFunction):
         raise ValueError(f"fit must be a Posterior, a Spline or a FourierSeries, but is {fit!r}")

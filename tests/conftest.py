@@ -1,10 +1,13 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
 # The tests spend their time compiling, not running.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
-    " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0"
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else "")
+    + os.environ.get("XF", "")
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -18,10 +21,14 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 with install_import_hook("jaxsplines", "typechecker.check"):
     import jaxsplines  # noqa: F401
+
+# Tracing makes millions of objects that JAX's caches keep, and the collector would keep visiting.
+gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.fixture
@@ -33,3 +40,7 @@ def rng():
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Spares the collections with which pytest ends.

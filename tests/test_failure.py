@@ -112,3 +112,12 @@ def test_traced_windows_that_overlap_are_flagged():
         "ok",
         "unsuited_solver",
     ]
+
+
+def test_a_variance_whose_tail_holds_a_resonance_is_summed_further_or_is_nan():
+    w, k = 2 * np.pi * 100, np.arange(100_000.0)
+    prior = js.GaussianBridge(js.D**2 + 5 * js.D + w**2 * js.I)
+    post = js.mmse(prior, js.FourierSamples([0, 1]), [0.0, 1e-6], noise_variance=1e-12)
+    variances = 1 / ((w**2 - (2 * np.pi * k) ** 2) ** 2 + (10 * np.pi * k) ** 2 + 1e12 * (k < 2))
+    np.testing.assert_allclose(post.variance(0.3), 2 * variances.sum() - variances[0], rtol=1e-8)
+    assert np.isnan(jax.jit(lambda post: post.variance(0.3))(post))

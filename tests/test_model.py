@@ -96,7 +96,9 @@ def test_reml_finds_the_scales_of_two_terms():
     def optimum(given):
         model = prepare(given)
         criterion = Reml(model, RowTotals.of(model.weights), jnp.zeros(()))
-        return best_trial(criterion, Box.gridded(jnp.array([-9.0, 0]), jnp.array([3.0, 14]), (9, 5)))
+        return best_trial(
+            criterion, Box.gridded(jnp.array([-9.0, 0]), jnp.array([3.0, 14]), (9, 5))
+        )
 
     def deviance(x):
         system = bordered_system(*np.exp(x))

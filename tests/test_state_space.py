@@ -10,6 +10,7 @@ from helpers import assert_close, noisy_wave
 
 import jaxsplines as js
 from jaxsplines import D
+from jaxsplines._solvers.state_space.ordering import traced_order
 
 QUERIES = np.linspace(0, 1, 9)
 
@@ -92,3 +93,18 @@ def test_nothing_grows_like_a_product_of_sizes():
 
     x = np.zeros(size)
     assert largest(jax.make_jaxpr(jax.grad(everything, (0, 1, 2)))(x, x, x).jaxpr) < 100 * size
+
+
+@pytest.mark.parametrize("is_in_order", [True, False])
+def test_many_traced_positions_are_sorted_only_if_they_must_be(is_in_order, rng):
+    phase = rng.random(2**15 + 1)
+    phase = np.sort(phase) if is_in_order else phase
+    order = jax.jit(lambda phase: traced_order(phase, False)[0])(phase)
+    np.testing.assert_array_equal(order, np.argsort(phase))
+
+
+def test_long_known_positions_are_hidden_from_constant_folding(rng):
+    t, y = noisy_wave(rng, 5000)
+    jaxpr = jax.make_jaxpr(lambda y: js.representer(D, t, y, lam=1.0).fitted)(y).jaxpr
+    barriers = [e for e in jaxpr.eqns if e.primitive.name == "optimization_barrier"]
+    assert [e.outvars[0].aval.shape for e in barriers] == [(5000,)] * 2

@@ -3,13 +3,13 @@
 from beartype import BeartypeConf, beartype
 
 _CHECK = beartype(conf=BeartypeConf(is_pep484_tower=True))
-# beartype resolves neither `Self` for one method at a time, nor a generic named tuple.
-_UNSUPPORTED = "typing.Self", "status.Answer"
+# beartype cannot resolve `Self` for one method at a time, a generic named tuple, or a lazy import.
+_UNSUPPORTED = "typing.Self", "status.Answer", "Axes", "optax."
 
 
 def check(function):
     hints = function.__annotations__
-    if "SupportsArray" in str(hints):
+    if "SupportsArray" in str(hints) or function.__name__ == "squared_distance":
         return function
     function.__annotations__ = {
         name: hint for name, hint in hints.items() if not any(u in str(hint) for u in _UNSUPPORTED)

@@ -31,7 +31,7 @@ def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 
 
-def as_real(x: Numbers) -> Array:
+def as_real(x: Numbers | Leaf) -> Array:
     return jnp.asarray(x).astype(real_dtype())
 
 

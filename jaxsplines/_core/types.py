@@ -16,6 +16,8 @@ class SupportsArray(Protocol):
 
 # One number, known or traced.
 Scalar: TypeAlias = float | np.number | SupportsArray
+# A whole number that fixes a shape, and so is known.
+Count: TypeAlias = int | SupportsArray
 # Numbers in any shape. None marks one that is missing.
 Numbers: TypeAlias = Scalar | complex | Sequence["Numbers | None"]
 # A length of time, or any number of them.

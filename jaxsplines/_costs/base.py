@@ -85,7 +85,7 @@ class Separable(eqx.Module):
 
     def __str__(self) -> str:
         def show(value: object) -> str:
-            if not isinstance(value, float | int) and not eqx.is_array(value):
+            if not isinstance(value, float | int | np.generic | np.ndarray | Array):
                 return repr(value)
             return f"{float(value):.4g}" if is_known(value) and np.ndim(value) == 0 else "..."
 

@@ -27,7 +27,7 @@ class _Outputs(LightModule):
     """A pytree whose leaves are given by their places among the inputs and the new arrays."""
 
     new: list[PyTree]
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: PyTree = eqx.field(static=True)
     places: tuple[int, ...] = eqx.field(static=True)
 
 

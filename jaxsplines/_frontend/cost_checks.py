@@ -15,17 +15,17 @@ from .._measurements.modes import has_modes
 from .._model.model import Model
 from .._operators.algebra import Operator
 from .._solvers.dense import Dense
-from .._solvers.interface import Solver, Term
+from .._solvers.interface import Term
 from .modelling import make_model
 
 _WRITE_A_TERM = "if F is a sum of terms, subclass js.costs.Separable, which has no such limit"
 
 
-def is_quadratic(cost: Cost | None) -> bool:
+def is_quadratic(cost: object) -> bool:
     return cost is None or type(cost) is Quadratic
 
 
-def as_cost(cost: Cost, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
+def as_cost(cost: object, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
     """The cost as a pytree of arrays, if it is one that suits data of this kind and shape."""
     if isinstance(cost, type):
         raise ValueError(f"cost is the class {cost.__name__}; call it, as in {cost.__name__}(...)")
@@ -51,7 +51,7 @@ def model_for_cost(
     lam: Leaf,
     gamma2: Leaf,
     *,
-    solver: Solver | None,
+    solver: object,
     is_valid: Leaf | bool,
     may_pad: bool = True,
 ) -> Model[Term]:
@@ -81,7 +81,7 @@ def model_for_cost(
     return model
 
 
-def dense_for_function(solver: Solver | None, y: Leaf, has_weights: bool) -> Dense:
+def dense_for_function(solver: object, y: Leaf, has_weights: bool) -> Dense:
     """A plain function may couple all of y, which only a full matrix can hold."""
     if has_weights:
         raise ValueError(f"weights cannot be given with a plain function as cost; {_WRITE_A_TERM}")

@@ -15,7 +15,7 @@ from .bridge import GaussianBridge, clock_of_prior
 
 
 def observe(measurements: Measurements, y: Leaf, weights: Leaf, clock: Clock) -> tuple[Block, ...]:
-    """The measurements on the unit circle. `y` and `weights` come from `as_data` and `as_weights`."""
+    """The measurements on the unit circle, for what `as_data` and `as_weights` have returned."""
     require_usable(measurements, weights > 0)
     blocks = blocks_of(measurements, clock)
     if y.dtype.kind == "c":
@@ -24,20 +24,20 @@ def observe(measurements: Measurements, y: Leaf, weights: Leaf, clock: Clock) ->
 
 
 def as_data(y: Numbers, measurements: Measurements) -> Leaf:
-    y, count = as_numbers(y, "y", allow_complex=True), len(measurements)
-    if y.ndim == 0 and count == 1:
-        y = y.reshape(1)
-    if y.ndim not in (1, 2):
+    data, count = as_numbers(y, "y", allow_complex=True), len(measurements)
+    if data.ndim == 0 and count == 1:
+        data = data.reshape(1)
+    if data.ndim not in (1, 2):
         raise ValueError(
-            f"y must have shape (M,) or (M, C), but has {y.shape}; use jax.vmap for more"
+            f"y must have shape (M,) or (M, C), but has {data.shape}; use jax.vmap for more"
         )
-    if len(y) != count:
+    if len(data) != count:
         raise ValueError(
-            f"y has length {len(y)}, but there are {count} measurements; they must agree"
+            f"y has length {len(data)}, but there are {count} measurements; they must agree"
         )
-    if y.size == 0:
+    if data.size == 0:
         raise ValueError("y is empty; at least one measurement is needed")
-    return y
+    return data
 
 
 def per_measurement(value: Numbers, count: int, name: str) -> Leaf:
@@ -54,14 +54,9 @@ def per_measurement(value: Numbers, count: int, name: str) -> Leaf:
 def as_weights(weights: Numbers | None, count: int) -> Leaf:
     if weights is None:
         return np.ones(())
-    weights = per_measurement(weights, count, "weights")
-    require(
-        (weights >= 0) & (weights < np.inf),
-        weights,
-        "weights",
-        "they must be finite and not negative",
-    )
-    return weights
+    own = per_measurement(weights, count, "weights")
+    require((own >= 0) & (own < np.inf), own, "weights", "they must be finite and not negative")
+    return own
 
 
 def _require_real_where_measurements_are(blocks: tuple[Block, ...], y: Leaf) -> None:
@@ -95,7 +90,7 @@ def _noise_as_weights(noise: Leaf) -> tuple[Leaf, Leaf, Leaf]:
 
 
 def noise_under(prior: GaussianBridge, noise: Leaf) -> tuple[Leaf, Leaf, Leaf]:
-    """The λ and the weights of the posterior mean, and whether the prior and the noise are valid."""
+    """The posterior mean's λ and weights, and whether the prior and the noise are valid."""
     typical, weights, is_valid = _noise_as_weights(noise)
     xp = namespace(typical, prior.scale)
     is_valid = (

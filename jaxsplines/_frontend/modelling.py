@@ -11,7 +11,7 @@ from .._measurements.blocks import Block, Points, Windows, total_size
 from .._model.model import Model
 from .._operators.algebra import Operator, as_polynomial
 from .._solvers.dense import Dense
-from .._solvers.interface import Hints, Solver, Term
+from .._solvers.interface import Hints, Term
 from .._solvers.state_space.layout import LONGEST_SINGLE_CHUNK
 from .._solvers.state_space.solver import StateSpace
 from .compiled import LARGEST_COPIED
@@ -31,7 +31,7 @@ def make_model(
     lam: Leaf,
     gamma2: Leaf,
     *,
-    solver: Solver | None = None,
+    solver: object = None,
     is_valid: Leaf | bool = True,
     may_pad: bool = True,
     may_centre: bool = True,
@@ -75,7 +75,7 @@ def make_model(
     return Model(term, y, weights, lam, None if is_flat else gamma2, code, level)
 
 
-def _level(blocks: tuple[Block, ...], y: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+def _level(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | None:
     """What to take from float64 data, if float32 would otherwise lose their digits to it."""
     if real_dtype() != np.float32 or not all(block.keeps_constants for block in blocks):
         return None
@@ -154,8 +154,8 @@ def _sorted_and_padded(term: Term, count: int, size: int | None) -> Term:
 
 
 def _runs_long_loops_well() -> bool:
-    """On a CPU, JAX 0.12 compiles a whole loop into one kernel. Else each trip takes microseconds."""
-    return jax.version.__version_info__ >= (0, 12) and jax.default_backend() == "cpu"
+    """On a CPU, JAX 0.12 makes a whole loop one kernel. Else each trip takes microseconds."""
+    return jax.__version_info__ >= (0, 12) and jax.default_backend() == "cpu"
 
 
 def _own_rows(

@@ -227,7 +227,12 @@ def mmse(
     )
     (solved, fitted), solver = run(model, _condition)
     return Posterior(
-        as_spline(solved, trim(fitted, len(y)), solver, clock), prior, lam, noise, None, weights
+        as_spline(solved, trim(fitted, len(measurements)), solver, clock),
+        prior,
+        lam,
+        noise,
+        None,
+        weights,
     )
 
 

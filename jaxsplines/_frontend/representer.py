@@ -74,7 +74,7 @@ def representer(
             solver = dense_for_function(solver, y, weights is not None)
         model = model_for_cost(cost, *given, solver=solver, is_valid=clock.is_valid)
     (solved, fitted), solver = run(model, lambda model: _reconstruct(model, wrapped))
-    return as_spline(solved, trim(fitted, len(y)), solver, clock)
+    return as_spline(solved, trim(fitted, len(measurements)), solver, clock)
 
 
 @jit_without_copies

@@ -106,10 +106,9 @@ def smooth(
 def _smooth(
     model: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, *, goal: Goal
 ) -> Answer[tuple[Smoothed, Array]]:
-    solved, *chosen = smooth_model(model, errors, cost, goal)
-    return Answer(
-        (Smoothed(solved, *nan_if_failed(chosen, solved.code)), solved.fitted()), solved.code
-    )
+    solved, chosen, approximation = smooth_model(model, errors, cost, goal)
+    found = Smoothed(solved, *nan_if_failed((chosen, approximation), solved.code))
+    return Answer((found, solved.fitted()), solved.code)
 
 
 def _as_posterior(
@@ -133,14 +132,14 @@ def _as_posterior(
     else:
         noise = trim(approximation.noise_variance, len(mean.fitted))
     prior = GaussianBridge(operator, 0.0, scale=chosen.scale, period=clock_of(mean))
-    cost = None if cost is None else with_scale(cost, sigma)
+    cost = cost if sigma is None else with_scale(cost, sigma)
     return Posterior(
         mean, prior, lam, noise, cost, weights, approximation._replace(noise_variance=None)
     )
 
 
 def _suitable(
-    cost: Cost, blocks: tuple[Block, ...], y: Leaf, errors: StatedErrors | None, criterion: str
+    cost: object, blocks: tuple[Block, ...], y: Leaf, errors: StatedErrors | None, criterion: str
 ) -> Separable:
     as_cost(cost, blocks, y)
     if not isinstance(cost, Separable):

@@ -1,7 +1,6 @@
 """A user's function as a pytree that plain `jax.jit` accepts."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,21 +15,21 @@ class Wrapped(eqx.Module):
 
     arrays: PyTree
     rest: tuple[object, ...] = eqx.field(static=True)
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: PyTree = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any]):
+    def __init__(self, function: Callable[..., PyTree]):
         self.arrays, rest = eqx.partition(function, eqx.is_array)
         leaves, self.structure = jax.tree.flatten(rest)
         self.rest = tuple(leaves)
 
-    def unwrap(self) -> Callable[..., Any]:
+    def unwrap(self) -> PyTree:
         return eqx.combine(self.arrays, jax.tree.unflatten(self.structure, self.rest))
 
     def __call__(self, *arguments: Leaf) -> Leaf:
         return self.unwrap()(*arguments)
 
 
-def wrap(function: Callable[..., Any], *examples: Leaf | jax.ShapeDtypeStruct) -> Wrapped:
+def wrap(function: Callable[..., PyTree], *examples: Leaf | jax.ShapeDtypeStruct) -> Wrapped:
     """Wraps a function that will be called on arguments shaped like `examples`.
 
     Traced values that it closes over become leaves, where derivative rules can see them.

@@ -1,15 +1,15 @@
 """What every periodic function offers."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import Leaf, real_dtype
-from .._core.types import Numbers, Times
+from .._core.types import Count, Numbers, Times
 from .clock import Clock
 from .known import namespace
 from .numbers import as_count, as_frequencies
@@ -32,22 +32,23 @@ class PeriodicFunction(eqx.Module):
         """The values at positions of any shape."""
         return self._values(self._clock.query_phase(self._clock.read(t)), 0)
 
-    def derivative(self, n: int = 1) -> "PeriodicFunction":
+    def derivative(self, n: Count = 1) -> "PeriodicFunction":
         """The n-th derivative with respect to t, as a function."""
         return self._derivative(as_count(n, "n"))
 
     def integral(self, a: Times, b: Times) -> Array:
         """The integral from a to b, which may be any number of periods apart."""
-        a, b = self._clock.read(a, "a"), self._clock.read(b, "b")
-        xp = namespace(a, b, self.period)
-        start, width = xp.broadcast_arrays(self._clock.query_phase(a), self._clock.cycles(b - a))
+        clock = self._clock
+        low, high = clock.read(a, "a"), clock.read(b, "b")
+        xp = namespace(low, high, self.period)
+        start, width = xp.broadcast_arrays(clock.query_phase(low), clock.cycles(high - low))
         return rescaled(self._integrals(start, width.astype(real_dtype())), self.period, 1)
 
     def fourier(self, k: Numbers) -> Array:
         """The coefficients of exp(j 2π k t / period), for whole k of any shape and sign."""
         return self._fourier(as_frequencies(k).astype(real_dtype()))
 
-    def grid(self, n: int) -> Array:
+    def grid(self, n: Count) -> Array:
         """The values at m · period / n, for m from 0 to n - 1."""
         return self._grid(as_count(n, "n", 1))
 
@@ -69,10 +70,10 @@ class PeriodicFunction(eqx.Module):
     def _derivative(self, n: int) -> "PeriodicFunction": ...
 
     @abc.abstractmethod
-    def _filtered(self, operator: Any) -> "PeriodicFunction": ...
+    def _filtered(self, operator: PyTree) -> "PeriodicFunction": ...
 
     @abc.abstractmethod
-    def _measure(self, block: Numbers) -> Array: ...
+    def _measure(self, block: PyTree) -> Array: ...
 
 
 def clock_of(f: PeriodicFunction) -> Clock:

@@ -132,10 +132,11 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 def as_frequencies(k: object, name: str = "k") -> Leaf:
     """Whole frequencies, held as floats so that their powers cannot overflow."""
-    k = as_numbers(k, name)
-    if is_known(k):
-        require(np.isfinite(k) & (k == np.round(k)), k, name, "frequencies are whole numbers")
-    return k
+    whole = as_numbers(k, name)
+    if is_known(whole):
+        holds = np.isfinite(whole) & (whole == np.round(whole))
+        require(holds, whole, name, "frequencies are whole numbers")
+    return whole
 
 
 def is_zero(value: Leaf) -> bool:

@@ -65,12 +65,12 @@ class OmittedModes(NamedTuple):
     """Probes of the modes past a cut-off.
 
     Attributes:
-        count: How many modes, of both signs, each probe stands for.
+        multiplicity: How many modes, of both signs, each probe stands for.
         signal_to_noise: ĥ₀[k] Σ_m precision_m |ν_m(e_k)|², what the data could tell about a mode.
     """
 
     k: Float[Array, " k"]
-    count: Float[Array, " k"]
+    multiplicity: Float[Array, " k"]
     signal_to_noise: Float[Array, " k"]
 
 

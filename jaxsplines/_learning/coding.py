@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import Leaf, real_dtype
 from .._inputs.clock import Clock
@@ -24,8 +25,8 @@ class Coded(eqx.Module):
 
 
 class Coding(NamedTuple):
-    encode: Callable[[Any], Any]
-    decode: Callable[[Any], Any]
+    encode: Callable[[Leaf], Leaf]
+    decode: Callable[[Leaf], Leaf]
 
 
 def logarithm(value: Leaf) -> Leaf:
@@ -55,7 +56,7 @@ def _cofactor(operator: Differential) -> Coding:
     )
 
 
-def codings(tree: Any) -> list[Coding]:
+def codings(tree: PyTree) -> list[Coding]:
     """One for each leaf. They depend on the tree's structure alone."""
     if isinstance(tree, Coded):
         return [_PLAIN] * len(jax.tree.leaves(tree))
@@ -74,11 +75,11 @@ def codings(tree: Any) -> list[Coding]:
     return found
 
 
-def is_parameter(leaf: Any) -> bool:
+def is_parameter(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-def widened(leaf: Any) -> Leaf:
+def widened(leaf: Leaf | float) -> Leaf:
     """Known numbers in NumPy's double precision, where coding them compiles and loses nothing."""
     if not is_known(leaf):
         return leaf
@@ -91,15 +92,15 @@ def as_stored(free: Leaf) -> jax.Array:
     return jax.device_put(np.asarray(free, dtype)) if is_known(free) else free.astype(dtype)
 
 
-def encode(tree: Any) -> Any:
+def encode(tree: PyTree) -> PyTree:
     return _map(lambda coding, leaf: as_stored(coding.encode(widened(leaf))), tree)
 
 
-def decode(tree: Any) -> Any:
+def decode(tree: PyTree) -> PyTree:
     return _map(lambda coding, leaf: coding.decode(widened(leaf)), tree)
 
 
-def _map(function: Callable[[Coding, Any], Any], tree: Any) -> Any:
+def _map(function: Callable[[Coding, Leaf], Leaf], tree: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(codings(tree), leaves, strict=True)
     return structure.unflatten([function(c, x) if is_parameter(x) else x for c, x in pairs])

@@ -1,20 +1,25 @@
 """Gradient descent on any loss, in a compiled loop."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import Leaf, as_real, real_dtype
+from .._core.types import Count
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
 from .coding import as_stored, codings, widened
 from .selection import select
+
+if TYPE_CHECKING:
+    import optax
 
 _DEFAULT_TRAIN = ("lam", "gamma2", "cost")
 
@@ -27,26 +32,26 @@ class Training(NamedTuple):
         losses: The loss before each step. It is shorter than `steps` if learning stopped early.
     """
 
-    model: Any
+    model: PyTree
     losses: Float[np.ndarray, " steps"]
 
 
 class _State(NamedTuple):
     step: Leaf
     is_finite: Leaf
-    free: Any
-    last_good: Any
-    optimizer: Any
+    free: PyTree
+    last_good: PyTree
+    optimizer: PyTree
 
 
 def learn(
-    loss: Callable[..., Any],
-    model: Any,
+    loss: Callable[[PyTree, PRNGKeyArray], ArrayLike],
+    model: PyTree,
     *,
     train: str | Sequence[str] = _DEFAULT_TRAIN,
-    steps: Any,
-    key: Any,
-    optimizer: Any = None,
+    steps: Count,
+    key: PRNGKeyArray,
+    optimizer: "optax.GradientTransformation | None" = None,
     progress: bool = True,
 ) -> Training:
     """Minimises `loss(model, key)` over the parameters named in `train`.
@@ -87,14 +92,16 @@ def learn(
     leaves, structure = jax.tree.flatten(model)
     coding = codings(model)
 
-    def rebuild(free: Any, finish: Callable[[Any, Any], Any] = lambda new, old: new) -> Any:
+    def rebuild(
+        free: PyTree, finish: Callable[[Leaf, Leaf], Leaf] = lambda new, old: new
+    ) -> PyTree:
         values = dict(zip(chosen, jax.tree.leaves(free), strict=True))
         return structure.unflatten(
             finish(coding[i].decode(values[i]), leaf) if i in values else leaf
             for i, leaf in enumerate(leaves)
         )
 
-    def objective(free: Any, key: Array) -> Array:
+    def objective(free: PyTree, key: Array) -> Array:
         value = loss(rebuild(free), key)
         if not eqx.is_array_like(value) or jnp.shape(value) != () or jnp.iscomplexobj(value):
             raise ValueError(f"loss must return a real scalar, such as a mean, but returns {value}")
@@ -112,7 +119,7 @@ def learn(
     return Training(rebuild(jax.tree.map(widened, free), _like), losses)
 
 
-def _adam(steps: int) -> Any:
+def _adam(steps: int) -> "optax.GradientTransformation":
     import optax
 
     # Errors, and so gradients, can be tiny, and fall by decades on the way: hence a negligible
@@ -120,7 +127,7 @@ def _adam(steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.1, max(steps, 1)), b2=0.95, eps=1e-18)
 
 
-def _like(new: Any, old: Any) -> Any:
+def _like(new: Leaf, old: Leaf | float) -> Leaf | float:
     """A trained leaf of the type that it had, so that a saved model fits a freshly built one."""
     if isinstance(old, jax.Array):
         return jax.device_put(np.asarray(new, old.dtype))
@@ -128,8 +135,13 @@ def _like(new: Any, old: Any) -> Any:
 
 
 def _descend(
-    objective: Any, optimizer: Any, free: Any, key: Any, steps: int, progress: bool
-) -> tuple[Any, np.ndarray]:
+    objective: Callable[..., Array],
+    optimizer: "optax.GradientTransformationExtraArgs",
+    free: PyTree,
+    key: PRNGKeyArray,
+    steps: int,
+    progress: bool,
+) -> tuple[PyTree, np.ndarray]:
     from tqdm.auto import tqdm
 
     stride = min(max(steps // 100, 1), 100)
@@ -152,15 +164,19 @@ def _descend(
     return state.last_good, np.array(losses[:steps], real_dtype())
 
 
-def _stepper(optimizer: Any, stride: int) -> Callable[..., tuple[_State, Array]]:
+def _stepper(
+    optimizer: "optax.GradientTransformationExtraArgs", stride: int
+) -> Callable[..., tuple[_State, Array]]:
     import optax
 
-    def advance(objective: Any, start: _State, key: Array, stop: Array) -> tuple[_State, Array]:
+    def advance(
+        objective: Callable[..., Array], start: _State, key: Array, stop: Array
+    ) -> tuple[_State, Array]:
         def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             state, losses = carry
 
             # A line search compares values, so they all share the step's key.
-            def value_fn(free: Any) -> Array:
+            def value_fn(free: PyTree) -> Array:
                 return objective(free, jax.random.fold_in(key, state.step))
 
             value, grad = jax.value_and_grad(value_fn)(state.free)
@@ -189,16 +205,16 @@ def _stepper(optimizer: Any, stride: int) -> Callable[..., tuple[_State, Array]]
     return advance
 
 
-def _lenient() -> Any:
+def _lenient() -> contextlib.AbstractContextManager:
     """Optax mixes its counters with floats, which a user's strict promotion would refuse."""
     return jax.numpy_dtype_promotion("standard")
 
 
-def _all_finite(tree: Any) -> Array:
+def _all_finite(tree: PyTree) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def _why_stopped(step: int, free: Any) -> str:
+def _why_stopped(step: int, free: PyTree) -> str:
     advice = "check `ok` and `status` of the fits in the loss, and mask those that fail"
     if step == 0:
         return f"the loss is not finite at the start, so the model is returned untrained; {advice}"

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from .._inputs.clock import Clock
 from .._operators.algebra import Operator
@@ -15,7 +15,7 @@ from .reconstructor import Reconstructor, stored_part
 _STORED = ("operator", "lam", "gamma2", "cost")
 
 
-def select(model: Any, names: Sequence[str], *, may_lack: bool) -> list[int]:
+def select(model: PyTree, names: Sequence[str], *, may_lack: bool) -> list[int]:
     """The places, among the model's leaves, of the parameters that are named."""
     leaves, structure = jax.tree.flatten(model)
     # Leaves are told by identity, which sees through properties, so each needs one of its own.
@@ -44,11 +44,11 @@ def select(model: Any, names: Sequence[str], *, may_lack: bool) -> list[int]:
     return sorted(chosen)
 
 
-def _stand_in(leaf: Any) -> np.ndarray:
+def _stand_in(leaf: ArrayLike) -> np.ndarray:
     return np.broadcast_to(1.0, np.shape(leaf))
 
 
-def _child(node: Any, word: str, name: str) -> Any:
+def _child(node: PyTree, word: str, name: str) -> PyTree:
     if isinstance(node, Reconstructor):
         if word == "period":
             raise ValueError(
@@ -68,7 +68,7 @@ def _child(node: Any, word: str, name: str) -> Any:
     raise ValueError(f"train names {name!r}, but {type(node).__name__} has no {word!r}{choices}")
 
 
-def _names(node: Any) -> tuple[str, ...]:
+def _names(node: PyTree) -> tuple[str, ...]:
     if isinstance(node, Reconstructor):
         return _STORED
     if isinstance(node, Mapping):
@@ -81,7 +81,7 @@ def _names(node: Any) -> tuple[str, ...]:
     return ()
 
 
-def _why_fixed(owner: Any, name: str) -> str:
+def _why_fixed(owner: PyTree, name: str) -> str:
     if isinstance(owner, Operator) and name.endswith("order"):
         return (
             "is fixed by the operator's structure, as an int order is; to learn an order, give it "

@@ -29,10 +29,10 @@ class FourierSamples(BuiltIn):
     k: Float[Leaf, "..."]
 
     def __init__(self, k: Numbers):
-        k = as_frequencies(k)
-        if k.ndim > 1:
-            raise ValueError(f"k must be a vector, but has shape {k.shape}")
-        self.k = namespace(k).atleast_1d(k)
+        whole = as_frequencies(k)
+        if whole.ndim > 1:
+            raise ValueError(f"k must be a vector, but has shape {whole.shape}")
+        self.k = namespace(whole).atleast_1d(whole)
 
     def __len__(self) -> int:
         return self.k.shape[-1]

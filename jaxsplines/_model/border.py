@@ -51,7 +51,9 @@ class SeriesTerm(LightModule):
     def check(self, precisions: Float[Array, " m"]) -> StatusCode:
         """Leaving out a mode of signal-to-noise ratio s costs log p about s² / 4."""
         omitted = omitted_modes(self.operator, (self.block,), precisions, self.n_modes)
-        error = jnp.sum(omitted.count * (self.relative_scale * omitted.signal_to_noise) ** 2) / 4
+        error = (
+            jnp.sum(omitted.multiplicity * (self.relative_scale * omitted.signal_to_noise) ** 2) / 4
+        )
         return unless(error <= _TOLERANCE, Code.TRUNCATED)
 
 

@@ -35,7 +35,7 @@ class MarginalLikelihood(NamedTuple):
 class RowTotals(NamedTuple):
     """What the likelihood needs of the weights, which a search for λ sums only once."""
 
-    count: Float[Array, ""]
+    n_active: Float[Array, ""]
     log_weight: Float[Array, ""]
 
     @staticmethod
@@ -67,5 +67,5 @@ def _summed(
     log_det -= totals.log_weight
     if model.gamma2 is not None:
         log_det += null_size(model.term.operator) * jnp.log1p(divide(1, model.gamma2))
-    n_spare = misfit.size * (totals.count - flat_dimensions(model))
+    n_spare = misfit.size * (totals.n_active - flat_dimensions(model))
     return Answer(MarginalLikelihood(jnp.sum(log_det), jnp.sum(misfit), n_spare), worst(codes))

@@ -1,6 +1,6 @@
 """A safeguarded Newton iteration for any convex cost (Theorem 1 of the paper).
 
-The minimiser of F(y, z) + λ ‖Lf‖², with z = ν(f), has g(z) + λ a = 0, where g is the slope of F / 2.
+The minimiser of F(y, z) + λ ‖Lf‖², with z = ν(f), has g(z) + λ a = 0, for the slope g of F / 2.
 For a curvature H, a step solves H Δz + λ Δa = -(g + λ a). That is the quadratic problem of any
 solver, with the weights H and the force -(g + λ a) / λ. The safeguards are:
 
@@ -75,7 +75,7 @@ class _Iterate(NamedTuple):
 
 
 def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> Answer[Minimum]:
-    """`code` is what is already known to be wrong. Without the solution, nothing checks the drift."""
+    """`code` is what is already known to be wrong. Only the solution checks the drift."""
     find = functools.partial(_find, with_solution=with_solution)
     return Answer(*implicit(find, _exact_step, (objective, as_array_code(code))))
 
@@ -123,7 +123,12 @@ def _find(given: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum,
     code = first_failure(code, unless(jnp.isfinite(objective.slope(start)), Code.OUTSIDE_DOMAIN))
     guide = _Guide(objective, anchor, objective.slope(anchor), largest(start))
     first = _Iterate(
-        jnp.zeros_like(start), start, start, jnp.zeros((), np.int32), jnp.asarray(False), code != 0
+        jnp.zeros_like(start),
+        start,
+        start,
+        jnp.zeros((), np.int32),
+        jnp.asarray(False),
+        jnp.asarray(code != 0),
     )
     end = jax.lax.while_loop(
         lambda it: ~it.is_converged & ~it.is_stuck & (it.steps < _MOST_STEPS), guide.advance, first

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._core.arrays import as_real, epsilon, matmul, real_dtype, squared_modulus
+from .._core.arrays import Leaf, as_real, epsilon, matmul, real_dtype, squared_modulus
 from .._core.reductions import anywhere
 from .._core.series import by_row
 from .._core.status import (
@@ -108,7 +108,7 @@ def _check_null_space(
     operator: Operator,
     blocks: tuple[Block, ...],
     is_active: Bool[Array, " m"],
-    gamma2: Array | None,
+    gamma2: Leaf | None,
 ) -> StatusCode:
     """Without a prior on the null space, the measurements must tell all its modes apart."""
     harmonics = null_harmonics(operator)

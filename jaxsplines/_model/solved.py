@@ -58,7 +58,7 @@ class SolvedModel(LightModule):
         return self.answer(value, worst(codes))
 
     def answer(self, value: _Value, code: StatusCode = OK) -> Answer[_Value]:
-        """NaN if the fit or the question failed. The code is the question's, if the fit is sound."""
+        """NaN if the fit or the question failed. The code is the question's own."""
         own = code if isinstance(code, int) else jnp.where(self.code == OK, code, 0)
         return Answer(nan_if_failed(value, first_failure(self.code, code)), own)
 

@@ -195,15 +195,15 @@ class Power(Polynomial):
         if isinstance(exponent, int | np.integer):
             count = as_count(exponent, "the power of D")
             return Power(self.factor**count, self.order * count)
-        exponent = as_scalar(exponent, "the power of D")
+        real = as_scalar(exponent, "the power of D")
         require(
             self.factor > 0, self.factor, "the factor of D", "only a positive one has real powers"
         )
         if self.order == 0:
-            return Power(self.factor**exponent, 0)
-        power = Fractional(self.order * exponent)
+            return Power(self.factor**real, 0)
+        power = Fractional(self.order * real)
         is_plain = is_known(self.factor) and self.factor == 1
-        return power if is_plain else self.factor**exponent * power
+        return power if is_plain else self.factor**real * power
 
 
 class Differential(Polynomial):

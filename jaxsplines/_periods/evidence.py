@@ -28,7 +28,8 @@ from .._selection.smoothing import arranged_errors
 from .._solvers.interface import Design
 
 _STARTS = 20
-_FINEST, _MOST_ROUNDS = 0.3, 5
+# The last stencil is this share of the first.
+_FINEST, _MOST_ROUNDS = 0.2, 5
 # The noise variance that sets the weights of the starts, where the data have a size of 1.
 _FIRST_NOISE = 0.1
 
@@ -44,7 +45,7 @@ class Data(NamedTuple):
 
 
 class ProperNullSpace(RemlWithScatter):
-    """A flat prior on a sinusoid would reward, without bound, the periods that hide it from the data.
+    """A flat prior on a sinusoid would reward, without bound, the periods that hide it.
 
     So such null modes get a variance of 1, the square of the data's size.
     """
@@ -57,7 +58,7 @@ def log_evidence(operator: Operator, data: Data, phase: Float[Leaf, " m"]) -> Ar
     """log p(y) in the data's own unit, with its first derivatives. NaN if it cannot be found."""
     criterion, box, constant, code = _posed(operator, data, phase, None)
     # At a maximum, the parameters' own movement adds nothing to the first derivative.
-    best = search(*jax.lax.stop_gradient((criterion, box)), _FINEST, _MOST_ROUNDS)
+    best = search(*jax.lax.stop_gradient((criterion, box, _FINEST * box.widest)), _MOST_ROUNDS)
     return nan_if_failed(
         constant - _deviance(criterion(best.x, False)) / 2, first_failure(code, best.code)
     )
@@ -73,7 +74,7 @@ def best_evidence(
         settled: Parameters to use, or NaN to search for them.
     """
     criterion, box, constant, code = _posed(operator, data, phase, order)
-    best = search(criterion, box, _FINEST, _MOST_ROUNDS, settled[: len(box.low)])
+    best = search(criterion, box, _FINEST * box.widest, _MOST_ROUNDS, settled[: len(box.low)])
     code = first_failure(code, best.code)
     value = nan_if_failed(constant - _deviance(best) / 2, code)
     return Answer((value, jnp.pad(best.x, (0, 2 - len(best.x)))), code)

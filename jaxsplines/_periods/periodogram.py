@@ -56,23 +56,21 @@ def periodogram(
         1
     """
     operator, samples = checked(operator), Samples(t)
-    periods, is_dated = as_durations(periods, "periods")
+    trials, is_dated = as_durations(periods, "periods")
     Clock(np.ones(()), is_dated).require_kind(holds_dates(samples), "t")
-    if periods.size > MOST_FREQUENCIES:
+    if trials.size > MOST_FREQUENCIES:
         raise ValueError(
-            f"periods has {periods.size} entries, past the limit of {MOST_FREQUENCIES:.0e}; use "
+            f"periods has {trials.size} entries, past the limit of {MOST_FREQUENCIES:.0e}; use "
             "js.find_period, or give them in parts"
         )
-    require(
-        (periods > 0) & (periods < np.inf), periods, "periods", "it must be positive and finite"
-    )
+    require((trials > 0) & (trials < np.inf), trials, "periods", "it must be positive and finite")
     series = as_series(samples, y, yerr)
-    if periods.size == 0:
-        return jnp.zeros(periods.shape, real_dtype())
-    if is_known(series, periods, operator):
-        values = Judge(operator, series).rate(1 / periods.ravel(), progress)[0]
-        return jax.device_put(values.reshape(periods.shape).astype(real_dtype()))
-    return _traced(operator, series, periods.ravel(), not is_known(samples)).reshape(periods.shape)
+    if trials.size == 0:
+        return jnp.zeros(trials.shape, real_dtype())
+    if is_known(series, trials, operator):
+        values = Judge(operator, series).rate(1 / trials.ravel(), progress)[0]
+        return jax.device_put(values.reshape(trials.shape).astype(real_dtype()))
+    return _traced(operator, series, trials.ravel(), not is_known(samples)).reshape(trials.shape)
 
 
 def checked(operator: Operator) -> Operator:
@@ -177,8 +175,8 @@ def _data(series: Series) -> Data:
         # Error bars below the data's own rounding would leave the range of the precision.
         yerr = xp.where(series.counts, xp.maximum(series.yerr, 8 * epsilon() ** 0.75), 1)
         weights, errors, _ = with_errors(weights, yerr)
-    data = jax.tree.map(lambda x: x.astype(real_dtype()), (series.y, weights, errors, series.unit))
-    return Data(*data, xp.asarray(series.is_valid))
+    data = Data(series.y, weights, errors, series.unit, xp.asarray(series.is_valid))
+    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(real_dtype()), data)
 
 
 def _batch_size(operator: Operator, size: int) -> int:

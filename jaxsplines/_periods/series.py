@@ -38,7 +38,10 @@ class Series(NamedTuple):
 
 
 def as_series(samples: Samples, y: Numbers, yerr: Numbers | None) -> Series:
-    t, y = samples.t, as_data(y, samples)
+    return _standardised(samples.t, as_data(y, samples), yerr)
+
+
+def _standardised(t: Leaf, y: Leaf, yerr: Numbers | None) -> Series:
     if y.dtype.kind == "c":
         raise ValueError("y is complex; give its parts as two channels")
     stated = np.ones(()) if yerr is None else per_measurement(yerr, len(t), "yerr")

@@ -1,7 +1,7 @@
 """The criteria for a Gaussian model: REML, GCV and leave-one-out.
 
 The prior has covariance scale · h, and the noise has variance scale · λ / w. A search moves
-x = (log λ, the log of each further term's relative scale, ...); with no x, the model's own are kept.
+x = (log λ, the log of each further term's relative scale); with no x, the model's own are kept.
 """
 
 from typing import NamedTuple
@@ -112,7 +112,7 @@ class CrossValidation(Criterion):
 
     def __call__(self, x: Array, is_scouting: Array | bool) -> Trial:
         model, preference = model_at(self.model, x)
-        solved, weights, count = condition(model), model.weights, self.totals.count
+        solved, weights, count = condition(model), model.weights, self.totals.n_active
         (_, slope), code = leverages_of(solved)
         freedom = total(divide(slope, weights))
         a = (solved.solution.coefficients / freedom).reshape(len(weights), -1)

@@ -98,8 +98,8 @@ def best_trial(criterion: Criterion, box: Box) -> Trial:
         x = jnp.where(is_inside, x, jnp.where(x <= box.low, box.low, box.high))
         return criterion(x, False)[:3]
 
-    found, (_, code) = implicit(solve, step, (criterion, box))
-    return Trial(*found, code)
+    (value, x, derived), (_, code) = implicit(solve, step, (criterion, box))
+    return Trial(value, x, derived, code)
 
 
 def _newton_step(
@@ -120,7 +120,7 @@ def _newton_step(
 class _Round(NamedTuple):
     """Round 0 scouts the starts. A width of zero marks the last, which tries the centre alone."""
 
-    index: Array
+    number: Array
     centre: Array
     width: Array
     last: Trial
@@ -131,7 +131,7 @@ class _Round(NamedTuple):
 def search(
     criterion: Criterion,
     box: Box,
-    finest: float,
+    finest: ArrayLike,
     most_rounds: int,
     settled: Float[Array, " d"] | None = None,
 ) -> Trial:
@@ -140,7 +140,7 @@ def search(
     It fails if no value is finite, or if a solver was truncated at the optimum or beside it.
 
     Args:
-        finest: It stops when a stencil of this half-width holds the minimum, or after `most_rounds`.
+        finest: It stops once a stencil of this half-width holds the minimum.
         settled: An earlier optimum. Unless it is NaN, only that point is tried.
     """
     size = len(box.low)
@@ -151,7 +151,7 @@ def search(
         return jnp.pad(points, ((0, n_slots - len(points)), (0, 0)))
 
     def advance(now: _Round) -> _Round:
-        is_scouting, is_last = now.index == 0, jnp.all(now.width == 0)
+        is_scouting, is_last = now.number == 0, jnp.all(now.width == 0)
         middle = jnp.clip(now.centre, box.low + now.width, box.high - now.width)
         around = middle[None] + stencil * now.width[None]
         points = jnp.where(is_scouting, slots(starts), slots(around))
@@ -171,13 +171,13 @@ def search(
             np.int32(0), count.astype(np.int32), try_one, start
         )
         centre, width = _refine(values[: len(stencil)], middle, now.width, box, finest)
-        width = jnp.where(now.index > most_rounds, 0, width)
+        width = jnp.where(now.number > most_rounds, 0, width)
         basin = rated[_best_basin(values[: len(starts)].reshape(box.starts.shape[:2]))]
         centre, width = (
             jnp.where(is_scouting, basin, centre),
             jnp.where(is_scouting, box.widest, width),
         )
-        return _Round(now.index + 1, centre, width, last, is_truncated, is_last & ~is_scouting)
+        return _Round(now.number + 1, centre, width, last, is_truncated, is_last & ~is_scouting)
 
     no = jnp.zeros((), bool)
     blank = zeros_like_result(_try, criterion, box.low, no)
@@ -185,7 +185,7 @@ def search(
     if settled is not None:
         skips = ~jnp.isnan(settled[0])
         centre, width = jnp.where(skips, settled, box.low), jnp.where(skips, 0, box.widest)
-        first = first._replace(index=skips.astype(np.int32), centre=centre, width=width)
+        first = first._replace(number=skips.astype(np.int32), centre=centre, width=width)
     end = jax.lax.while_loop(lambda now: ~now.is_done, advance, first)
     code = first_failure(
         end.last.code,
@@ -221,7 +221,7 @@ def _best_basin(values: Float[Array, "step line"]) -> Int[Array, ""]:
 
 
 def _refine(
-    values: Float[Array, " point"], middle: Array, width: Array, box: Box, finest: float
+    values: Float[Array, " point"], middle: Array, width: Array, box: Box, finest: ArrayLike
 ) -> tuple[Array, Array]:
     """The bottom of the quadratic through a stencil, and the next width: zero at the end."""
     lowest = as_real(_stencil(len(middle)))[jnp.argmin(values)]
@@ -231,12 +231,12 @@ def _refine(
     centre = jnp.where(at_low, box.low, jnp.where(at_high, box.high, middle + step * width))
     is_enclosed = jnp.all((jnp.abs(step) < 1) | at_low | at_high)
     is_settled = is_enclosed & jnp.all(width <= finest)
-    next_width = jnp.where(is_enclosed, jnp.maximum(width / 5, finest), 2 * width)
+    next_width = jnp.where(is_enclosed, jnp.maximum(0.2 * width, finest), 2 * width)
     return centre, jnp.where(is_settled, 0, jnp.minimum(next_width, box.widest))
 
 
 def _bottom(values: Float[Array, " point"], size: int) -> Float[Array, " d"]:
-    """Where the quadratic is least within the stencil's cube, by descent along each axis in turn."""
+    """Where the quadratic is least within the stencil's cube, by coordinate descent."""
     ahead, behind = jnp.split(values[1:] - values[0], 2)
     slope, bends = (ahead - behind)[:size] / 2, ahead + behind
 

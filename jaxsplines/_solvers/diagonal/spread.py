@@ -47,7 +47,7 @@ class Bins(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """`aliases` are of the covariance with the queries. Past `cutoff` their own prior has a tail."""
+    """`aliases` are of the covariance with the queries. Past `cutoff` their prior has a tail."""
 
     grid: Lattice
     bins: Bins

@@ -1,8 +1,8 @@
 """The spectral solver's normal equations, and the estimates of their error.
 
 f is cut to the modes |k| ≤ K, with coefficients c of cosines and sines, prior precisions ρ and
-measurements Φ. The other modes count as independent noise, of variance v, the nugget. Each datum then
-has the precision Π = w / (λ + w v), and the system of `interface.py`, with a eliminated, reads
+measurements Φ. The other modes count as independent noise, of variance v, the nugget. Each datum
+then has the precision Π = w / (λ + w v), and the system of `interface.py`, with a eliminated, reads
 
     (diag(ρ) + Φᵀ Π Φ) c = Φᵀ Π y,        a = Π (y - Φ c),        Cov(c) = (diag(ρ) + Φᵀ Π Φ)⁻¹.
 """
@@ -236,7 +236,7 @@ class SpectralFactor(Factor):
     def _check_nugget(self) -> StatusCode:
         """A mode of signal-to-noise ratio s, taken for noise, costs log p about s² / 4."""
         omitted = self._omitted()
-        error = jnp.sum(omitted.count * omitted.signal_to_noise**2) / 4
+        error = jnp.sum(omitted.multiplicity * omitted.signal_to_noise**2) / 4
         return unless(error <= _LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
 
     def _check_variances(self, queries: Points, variances: Float[Array, " q"]) -> StatusCode:

@@ -32,6 +32,7 @@ class Closure(NamedTuple):
     """The whole circle's solution.
 
     Attributes:
+        ends: (x̃, μ).
         likelihood: Its determinant still holds that of the prior alone.
     """
 
@@ -50,7 +51,7 @@ def _in_closed_form(algebra: Algebra, whole: Stretch) -> Closure:
     """For a state of one or two entries. It compiles much sooner than an elimination."""
     span = range(algebra.size)
     # In this unit of variance J and C weigh the same, and no product below leaves the range.
-    traces = (sum(m[i, i] for i in span) for m in (whole.J, whole.C))
+    traces = (jnp.asarray(sum(m[i, i] for i in span)) for m in (whole.J, whole.C))
     unit = jax.lax.stop_gradient(_balance(*traces))
     per_unit = 1 / unit
     J, B, C = whole.J * unit, algebra.identity() - whole.A, whole.C * per_unit
@@ -64,13 +65,12 @@ def _in_closed_form(algebra: Algebra, whole: Stretch) -> Closure:
         xm = cross + adj_B * det_B
         mm = adj_C * det_J + adj_B.T @ J @ adj_B
     xx, mm = xx.symmetric() * unit, mm.symmetric() * -per_unit
-    origin, reciprocal = along_level(algebra, whole.level), 1 / determinant
-    eta, b = whole.eta, whole.b - origin
+    eta, b, reciprocal = whole.eta, whole.b - along_level(algebra, whole.level), 1 / determinant
     x, mu = xx @ eta + xm @ b, xm.T @ eta + mm @ b
     # XLA repeats all the work since the last division for each use of a result.
     explained = (dot(eta, x) + dot(b, mu)) / determinant
     return Closure(
-        Ends(x * reciprocal + origin, mu * reciprocal),
+        Ends(x * reciprocal, mu * reciprocal),
         Response(xx * reciprocal, xm * reciprocal, mm * reciprocal),
         LikelihoodTerms(whole.log_det - jnp.log(jnp.abs(reciprocal)), whole.misfit - explained),
     )
@@ -116,7 +116,7 @@ def _by_elimination(whole: Stretch, n_null: int, gamma2: Array | None) -> Closur
         whole.misfit - jnp.sum(rhs * solution),
     )
     response = Response(padded(Z[:live, :live], n_null), padded(Z[:live, live:]), Z[live:, live:])
-    return Closure(Ends(padded(solution[:live]) + origin, solution[live:]), response, likelihood)
+    return Closure(Ends(padded(solution[:live]), solution[live:]), response, likelihood)
 
 
 def _balance(information: Float[Array, "*n"], spread: Float[Array, "*n"]) -> Float[Array, "*n"]:

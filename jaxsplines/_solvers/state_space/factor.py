@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from ..._core.arrays import as_complex, as_real, real_dtype
+from ..._core.arrays import as_complex, as_real, real_dtype, turn
 from ..._core.autodiff import forward_in_scalar
 from ..._core.loops import in_chunks
 from ..._core.series import frequencies
@@ -25,7 +25,7 @@ from ..._operators.algebra import (
     polynomial_coefficients,
 )
 from ..._operators.polynomial import multiply_polynomials
-from ..._operators.spectrum import energy, null_size
+from ..._operators.spectrum import energy, null_size, spectrum
 from ..interface import (
     Design,
     Factor,
@@ -64,8 +64,8 @@ class StateSpaceDesign(Design):
 
     @staticmethod
     def of(term: Term, is_active: Bool[Array, " m"]) -> "StateSpaceDesign":
-        assert isinstance(term.operator, Polynomial)
         term = term.replace(blocks=tuple(map(spelled_out, term.blocks)))
+        assert isinstance(term.operator, Polynomial)
         track, code = lay_track(
             term.operator.order, term.blocks, is_active, term.hints, term.order, term.n_rows
         )
@@ -134,7 +134,7 @@ class StateSpaceDesign(Design):
             c = functools.reduce(multiply_polynomials, factors) if polynomials else [1]
             orders = range(block.derivative, block.derivative + len(c))
             terms = map(times, c, path.values(as_real(block.phase), orders))
-            return Answer(block.factor * sum(terms))
+            return Answer(as_real(block.factor * sum(terms)))
         if isinstance(block, Windows) and not block.filters:
             return Answer(path.integrals(as_real(block.start), as_real(block.width)) / block.width)
         return super().predict(solution, block)
@@ -145,6 +145,11 @@ class StateSpaceDesign(Design):
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         path, found = self._path(solution), self.spectrum_of_kernels(solution, k)
         if isinstance(self.operator, Power):
+            if path.dynamics.size == self.dynamics.size:
+                # Σ a should be zero. Rounding leaves it as a force where the ring was closed.
+                stray = jnp.sum(solution.coefficients * self.track.sensors.gain_on_value)
+                seam = turn(-k * self.track.knots[-1])
+                found -= as_complex(stray * spectrum(self.operator, k)) * seam
             return Answer(jnp.where(k == 0, as_complex(path.mean()), found))
         # Sums over the kernels miss the null modes, and lose the nearly null ones to rounding.
         band = frequencies(max(self.least_band, default_cutoff(self.operator, ())) + 1)
@@ -249,7 +254,7 @@ class StateSpaceFactor(Factor):
 
 
 def _in_lam(function: Callable[..., _Found], smoother: Smoother, *data: Array | None) -> _Found:
-    """`function(smoother, *data)`. λ is often all that is learned, and has the cheaper derivative."""
+    """`function(smoother, *data)`. Often only λ is learned, whose derivative is cheaper."""
 
     def of_lam(lam: Array, given: PyTree) -> _Found:
         return function(given[0].replace(lam=lam), *given[1])

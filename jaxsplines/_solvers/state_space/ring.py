@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from .closure import Closure, close
 from .layout import MOST_LANES
@@ -46,12 +46,11 @@ def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
 
 def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Response | None]:
     """The ends of every chunk."""
-    root = ring.closure.ends, ring.closure.response if with_response else None
     count, size = len(ring.nodes.A) // 2, ring.nodes.A.shape[1]
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
 
-    def descend(heap: _Tree, start: Array) -> tuple[_Tree, None]:
+    def descend(heap: PyTree, start: Array) -> tuple[PyTree, None]:
         children = algebra.load(_children(ring.nodes, start, width))
         halves = algebra.store(
             split(algebra, *children, n_null, algebra.load(_read(heap, start, width)))
@@ -59,6 +58,9 @@ def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Respo
         pairs = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), *halves)
         return _written(heap, pairs, 2 * start), None
 
+    (x, mu), Z, _ = ring.closure
+    x += ring.nodes.level[1] * np.eye(size, 1, dtype=x.dtype)
+    root = Ends(x, mu), Z if with_response else None
     heap = jax.tree.map(lambda x: jnp.broadcast_to(x, (2 * count, *x.shape)), root)
     return jax.tree.map(lambda x: x[count:], jax.lax.scan(descend, heap, starts, reverse=True)[0])
 

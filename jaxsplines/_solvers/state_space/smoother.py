@@ -16,7 +16,7 @@ from .dynamics import Dynamics
 from .layout import take
 from .ring import close_ring, open_ring
 from .small import Algebra
-from .stretch import Ends, Response, Stretch
+from .stretch import Ends, Response, Stretch, along_level
 from .sweeps import Events, Filtering, Sweep, Sweeper, first_levels, swap_steps
 from .track import Track, gaps_between
 
@@ -54,9 +54,9 @@ class Smoother(LightModule):
         layout, data = self.track.layout, (y, force, kicks)
         sweeper = self._sweeper(layout.shape[-2:-1])
         if layout.n_chunks == 1:
-            (events, level), filtering, closure = self._filter_whole(data)
+            events, filtering, closure = self._filter_whole(data)
             Z = closure.response if with_response else None
-            return sweeper.backward(events, self.lam, level, filtering, closure.ends, Z), closure
+            return sweeper.backward(events, self.lam, filtering, closure.ends, Z), closure
         if len(layout.shape) == 3:
             # Filtering each block again is faster than storing all that the way back needs.
             chunks, remembered = self._each_block(lambda e: self._filter(e)[0], data), None
@@ -69,8 +69,9 @@ class Smoother(LightModule):
 
         def back(events: Events, level: Array, ends: Ends) -> tuple[Array, Array]:
             filtering = remembered[1] if remembered else sweeper.forward(events, self.lam, level)[1]
-            ends = sweeper.algebra.load(ends)
-            return swap_steps(sweeper.backward(events, self.lam, level, filtering, ends, None)[:2])
+            x, mu = sweeper.algebra.load(ends)
+            ends = Ends(x - along_level(sweeper.algebra, level), mu)
+            return swap_steps(sweeper.backward(events, self.lam, filtering, ends, None)[:2])
 
         if remembered:
             a, fitted = back(remembered[0], chunks.level, ends)
@@ -90,7 +91,7 @@ class Smoother(LightModule):
             filtering = sweeper.forward(events, self.lam, zeros)[1]
             ends = Ends(sweeper.algebra.zeros(1), sweeper.algebra.zeros(1))
             Z = sweeper.algebra.load(take(response, chunks))
-            return swap_steps(sweeper.backward(events, self.lam, zeros, filtering, ends, Z)[3:])
+            return swap_steps(sweeper.backward(events, self.lam, filtering, ends, Z)[3:])
 
         return self.track.layout.replayed(replay, gaps)
 
@@ -99,14 +100,12 @@ class Smoother(LightModule):
         algebra = Algebra(self.dynamics.size, lanes)
         return Sweeper(self.dynamics, algebra, n_plain, layout.n_used)
 
-    def _filter_whole(
-        self, data: tuple[PyTree, ...]
-    ) -> tuple[tuple[Events, Array], Filtering, Closure]:
-        """A single chunk is a ring by itself. Returns its events and level first."""
+    def _filter_whole(self, data: tuple[PyTree, ...]) -> tuple[Events, Filtering, Closure]:
+        """A single chunk is a ring by itself."""
         sweeper, events = self._sweeper(()), self._events(*self._in_blocks(data))
         whole, filtering = sweeper.forward(events, self.lam, first_levels(events))
         closure = close(sweeper.algebra, whole, self.n_null, self.gamma2)
-        return (events, whole.level), filtering, closure
+        return events, filtering, closure
 
     def _filter(self, events: Events) -> tuple[Stretch, Filtering]:
         sweeper = self._sweeper(events.y.shape[1:])

@@ -6,7 +6,7 @@ x = (f, f′, …, f⁽ᵖ⁻¹⁾), held to end where it began. So the system o
 1. `track.py`, `layout.py`: sorting the measurements into events, and cutting them into chunks;
 2. `sweeps.py`: a Kalman filter along each chunk, from an unknown first state, with the F and Q of
    `dynamics.py`, which sums the chunk up as a `Stretch`;
-3. `ring.py`, `closure.py`: composing the stretches, closing the ring, and handing each chunk its ends;
+3. `ring.py`, `closure.py`: composing the stretches, closing the ring, and splitting it again;
 4. `sweeps.py`: going back through each chunk, for a and the fitted values.
 
 `smoother.py` runs steps 2 to 4, and `path.py` evaluates the result. `stretch.py` defines the

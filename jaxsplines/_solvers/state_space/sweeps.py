@@ -120,15 +120,9 @@ class Sweeper(NamedTuple):
         return scan_first(self.n_used, step, self._filled(start), events)
 
     def backward(
-        self,
-        events: Events,
-        lam: Array,
-        level: Array,
-        filtering: Filtering,
-        ends: Ends,
-        Z: Response | None,
+        self, events: Events, lam: Array, filtering: Filtering, ends: Ends, Z: Response | None
     ) -> Sweep:
-        """Without a response Z, it finds only the means."""
+        """From the chunk's (x̃, μ). Without a response Z, it finds only the means."""
         algebra, lanes = self.algebra, self.algebra.lanes
 
         def step(later: PyTree, row: tuple[Events, Filtering]) -> tuple[PyTree, Sweep]:
@@ -136,8 +130,8 @@ class Sweeper(NamedTuple):
             H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
             F, spread = self._transition(event.gaps, event.sensors)[0], dot(H, before.c)
             total = own_lam + event.weights * spread
-            expected = before.predicted + dot(before.h, x) + dot(before.c, mu)
-            pull = event.weights * (event.y - expected)
+            shift = dot(before.h, x) + dot(before.c, mu)
+            pull = event.weights * (event.y - before.predicted - shift)
             a = (pull if event.force is None else pull + own_lam * event.force) / total
             mu = mu + H * a
             earlier = (F.T @ mu).filled(lanes)
@@ -146,18 +140,18 @@ class Sweeper(NamedTuple):
             if Z is not None:
                 s, left = event.weights / total, own_lam / total
                 Z, response, leverages = self._respond(Z, event, before, F, s, left)
-            found = Sweep(a, expected + spread * a, gap, response, leverages)
+            found = Sweep(a, before.predicted + (shift + spread * a), gap, response, leverages)
             return (Ends(x, earlier), Z), algebra.store(found)
 
         if Z is not None:
             Z = Response(Z.xx.symmetric(), Z.xm.filled(lanes), Z.mm.symmetric().filled(lanes))
-        last = Ends(ends.x - along_level(algebra, level), ends.mu.filled(lanes)), Z
+        last = Ends(ends.x, ends.mu.filled(lanes)), Z
         return scan_first(self.n_used, step, last, (events, filtering), reverse=True)[1]
 
     def _respond(
         self, Z: Response, event: Events, before: Filtering, F: Matrix, s: Array, left: Array
     ) -> tuple[Response, Response, Leverages]:
-        """One step of the variance recursion: Z before the gap, the gap's own, and the leverages."""
+        """One step of the variance recursion: Z before the gap, the gap's own, and leverages."""
         A, _, C, h, c, _ = before
         H, lanes = event.sensors.reading(self.algebra), self.algebra.lanes
         by_x = Z.xx @ h

@@ -1,5 +1,7 @@
 """Measurements as events on the circle: where each lies, and which entry of the state it reads."""
 
+import functools
+import operator
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -42,7 +44,12 @@ class Sensors(LightModule):
         """matrixᵀ H."""
         pairs = zip(self.entries, self.gains, strict=True)
         rows = [matrix.row(i) if gain is None else matrix.row(i) * gain for i, gain in pairs]
-        return sum(rows[1:], rows[0]).T
+        return functools.reduce(operator.add, rows).T
+
+    @property
+    def gain_on_value(self) -> Array | int:
+        gain = dict(zip(self.entries, self.gains, strict=True)).get(0, 0)
+        return 1 if gain is None else gain
 
     def reads(self, entry: int) -> Array | bool:
         """True, False, or an array of which events read this entry."""
@@ -96,7 +103,7 @@ class Track(LightModule):
 
 
 class Location(NamedTuple):
-    """The gap that holds each phase, the distances to its two ends, and whole turns of the track."""
+    """The gap that holds each phase, the distances to its ends, and whole turns of the track."""
 
     gap: Int[Array, " q"]
     since: Float[Array, " q"]
