@@ -37,7 +37,16 @@ from .data import as_data, noise_under, observe, per_measurement
 from .modelling import make_model
 from .orders import require_order
 from .padding import pointwise, trim
-from .spline import Spline, as_spline, count_of, each_member, solved_model, summary, with_fitted
+from .spline import (
+    Spline,
+    as_spline,
+    count_of,
+    each_member,
+    lean_model,
+    solved_model,
+    summary,
+    with_fitted,
+)
 from .status import Status
 
 _LARGEST_COVARIANCE = 2**14
@@ -137,7 +146,7 @@ class Posterior(eqx.Module):
             )
         if phase.size == 0:
             return jnp.zeros(2 * phase.shape, real_dtype())
-        found = ask(covariance_of, solved_model(self.mean), self.prior.scale, phase.reshape(-1))
+        found = ask(covariance_of, lean_model(self.mean), self.prior.scale, phase.reshape(-1))
         return found.reshape(2 * phase.shape)
 
     def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
@@ -147,7 +156,7 @@ class Posterior(eqx.Module):
         mean = jnp.broadcast_to(mean, shape + mean.shape)
         if mean.size == 0:
             return mean
-        arguments = solved_model(self.mean), self.prior.scale, key, phase.reshape(-1)
+        arguments = lean_model(self.mean), self.prior.scale, key, phase.reshape(-1)
         draws = ask(deviations_of, *arguments, count=mean.size // phase.size)
         return mean + draws.reshape(math.prod(shape), -1, phase.size).mT.reshape(mean.shape)
 

@@ -13,7 +13,7 @@ from .._core.status import Answer, Code
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
-from .._measurements.blocks import Block, Lattice
+from .._measurements.blocks import Block, Lattice, total_size
 from .._model.mean import (
     Filters,
     coefficients_of,
@@ -25,8 +25,8 @@ from .._model.mean import (
     roughness_of,
     values_of,
 )
-from .._model.solved import SolvedModel
-from .._operators.algebra import Operator, Power
+from .._model.solved import SolvedModel, shortened
+from .._operators.algebra import Operator, Power, as_polynomial
 from .._solvers.interface import Solver
 from .compiled import ask, query_size
 from .padding import padded_size, pointwise, trim
@@ -92,12 +92,17 @@ class Spline(PeriodicFunction):
         *queries: Leaf,
         **static: int,
     ) -> Array:
-        solved = solved_model(self)
+        # A filter that is no polynomial sums over all the knots for each query.
+        if any(as_polynomial(operator) is None for operator in filters):
+            solved, size_for = lean_model(self), padded_size
+        else:
+            solved = solved_model(self)
+            size_for = functools.partial(query_size, solved)
         return pointwise(
             functools.partial(ask, question, solved, filters, **static),
             (solved.code, filters),
             *queries,
-            size_for=functools.partial(query_size, solved),
+            size_for=size_for,
         )
 
     def _values(self, phase: Float[Leaf, "*q"], derivative: int, filters: Filters = ()) -> Array:
@@ -109,7 +114,7 @@ class Spline(PeriodicFunction):
         return self._pointwise(integrals_of, filters, start, width)
 
     def _fourier(self, k: Float[Leaf, "*q"], filters: Filters = ()) -> Array:
-        question = functools.partial(ask, fourier_of, solved_model(self), filters)
+        question = functools.partial(ask, fourier_of, lean_model(self), filters)
         size_for = functools.partial(padded_size, smallest=8)
         return pointwise(question, (self.status, filters), k, size_for=size_for)
 
@@ -117,7 +122,7 @@ class Spline(PeriodicFunction):
         return self._measure(Lattice(n, np.zeros((), real_dtype())))
 
     def _measure(self, block: Block) -> Array:
-        return ask(measurements_of, solved_model(self), block)
+        return ask(measurements_of, lean_model(self), block)
 
     def _derivative(self, n: int) -> PeriodicFunction:
         return Transformed(self, ())._derivative(n)
@@ -188,6 +193,13 @@ def solved_model(spline: Spline) -> SolvedModel:
             "this is a batch of fits; map over it, as in jax.vmap(lambda f: f(t))(fits)"
         )
     return spline._solved
+
+
+def lean_model(spline: Spline) -> SolvedModel:
+    """For a question that does much work for each row, and so cannot afford generous padding."""
+    solved, size = solved_model(spline), padded_size(count_of(spline))
+    is_generous = solved.design.is_local and size < total_size(solved.design.blocks)
+    return shortened(solved, size) if is_generous else solved
 
 
 def count_of(spline: Spline) -> int:

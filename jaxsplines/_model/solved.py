@@ -93,3 +93,13 @@ def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:
         solve_and_keep = jax.vmap(solve_and_keep, -1, (-1, None))
     solution, kept = solve_and_keep(model.y, force)
     return SolvedModel.of(model, solution, kept=kept)
+
+
+@jax.jit(static_argnums=1)
+def shortened(solved: SolvedModel, size: int) -> SolvedModel:
+    """Without the padding past this many rows, and without what was kept for variances."""
+    design, solution = solved.design.shortened(solved.solution, size)
+    y, weights = (x[: len(solution.fitted)] for x in (solved.model.y, solved.model.weights))
+    return SolvedModel(
+        solved.model.replace(term=design, y=y, weights=weights), solution, solved.code
+    )

@@ -195,6 +195,10 @@ class Design(LightModule):
     def restore(self, arranged: Array) -> Array:
         return arranged
 
+    def shortened(self, solution: Solution, size: int) -> tuple[Self, Solution]:
+        """Both with only their first rows, if that is worth doing. The others are padding."""
+        return self, solution
+
     @abc.abstractmethod
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         """The Fourier coefficients of a solution."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from .._core.arrays import Leaf, as_complex, as_real
 from .._core.series import by_row, look_up, sum_series
 from .._frontend.series import FourierSeries
-from .._frontend.spline import Spline, Transformed, solved_model
+from .._frontend.spline import Spline, Transformed, lean_model
 from .._kernels.truncation import truncation
 from .._measurements.blocks import Block, Points, split_rows
 from .._model.mean import values_of
@@ -111,9 +111,9 @@ def as_summand(f: object, name: str) -> Summand:
             f"a {type(f).__name__}"
         )
     term = (
-        Kernels(solved_model(f), ())
+        Kernels(lean_model(f), ())
         if isinstance(f, Spline)
-        else Kernels(solved_model(f.spline), f.filters)
+        else Kernels(lean_model(f.spline), f.filters)
     )
     if isinstance(term.design, SpectralDesign):  # What it returns has no tail.
         return FiniteSeries(f.fourier(np.arange(term.design.cutoff + 1)))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -106,6 +106,17 @@ class StateSpaceDesign(Design):
         is_active = jnp.pad(is_active, (0, queries.size))
         track = lay_track(self.dynamics.degree, blocks, is_active, hints).value
         return self.replace(blocks=blocks, is_active=is_active, track=track, hints=hints)
+
+    def shortened(self, solution: Solution, size: int) -> tuple[Self, Solution]:
+        (*others, last), track = self.blocks, self.track.shortened(size)
+        assert isinstance(last, Points)
+        blocks = (*others, last.replace(phase=last.phase[: size - total_size(tuple(others))]))
+        n_ends = size if track.layout.n_chunks == 1 else track.layout.n_chunks
+        state = jax.tree.map(lambda x: x[:n_ends], solution.state[0]), None
+        solution = Solution(
+            solution.coefficients[:size], solution.fitted[:size], state, solution.code
+        )
+        return self.replace(blocks=blocks, track=track), solution
 
     def _path(self, solution: Solution) -> Path:
         ends = solution.state[0]

@@ -75,6 +75,15 @@ class Track(LightModule):
     def has_windows(self) -> bool:
         return self.sensors.keep is not None
 
+    def shortened(self, size: int) -> "Track":
+        """The first events, where the others are padding both in the user's order and in this."""
+        old = self.layout
+        order, knots, sensors = jax.tree.map(
+            lambda x: x[:size], (old.order, self.knots, self.sensors)
+        )
+        shape = (size,) if old.n_chunks == 1 else (size // old.steps, old.steps)
+        return Track(Layout(order, None, size, shape, old.n_used), knots, sensors)
+
     def knots_before(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
         """Where these gaps begin. The first does so a period before the last knot."""
         is_first = places == 0
