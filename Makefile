@@ -11,7 +11,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/python notebooks/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto $(TESTS)
+	$(BIN)/python -m pytest -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -19,11 +19,16 @@ from jaxtyping import install_import_hook
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-with install_import_hook("jaxsplines", "typechecker.check"):
+# `small.py` states no shapes, and its arithmetic would take two in three of all checks.
+ROOT = Path(__file__).parents[1]
+CHECKED = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in (ROOT / "jaxsplines").rglob("*.py")
+    if path.name != "small.py"
+]
+with install_import_hook(CHECKED, "typechecker.check"):
     import jaxsplines  # noqa: F401
 
 # Tracing makes millions of objects that JAX's caches keep, and the collector would keep visiting.

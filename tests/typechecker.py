@@ -1,5 +1,7 @@
 """Checks types and shapes at run time, except where the library must itself refuse bad input."""
 
+import functools
+
 from beartype import BeartypeConf, beartype
 
 _CHECK = beartype(conf=BeartypeConf(is_pep484_tower=True))
@@ -8,10 +10,18 @@ _UNSUPPORTED = "typing.Self", "status.Answer", "Axes", "optax."
 
 
 def check(function):
-    hints = function.__annotations__
-    if "SupportsArray" in str(hints) or function.__name__ == "squared_distance":
-        return function
-    function.__annotations__ = {
-        name: hint for name, hint in hints.items() if not any(u in str(hint) for u in _UNSUPPORTED)
-    }
-    return _CHECK(function)
+    """Builds the checks at the first call, since building them all takes seconds."""
+
+    @functools.cache
+    def checked():
+        hints = function.__annotations__
+        if "SupportsArray" in str(hints) or function.__name__ == "squared_distance":
+            return function
+        function.__annotations__ = {
+            name: hint
+            for name, hint in hints.items()
+            if not any(kind in str(hint) for kind in _UNSUPPORTED)
+        }
+        return _CHECK(function)
+
+    return lambda *arguments, **keywords: checked()(*arguments, **keywords)

@@ -19,6 +19,8 @@ from .contour import Contour, contour
 from .symbol import Symbol
 
 
+# Jitted, since one program often asks for the same table several times.
+@jax.jit(static_argnums=(1, 3, 5))
 def tail(
     symbol: Symbol,
     cutoff: int,

@@ -133,6 +133,7 @@ def _generator(shape: tuple[int, tuple[bool, ...]], parameters: Array) -> Array:
     return matrix
 
 
+@jax.jit(static_argnums=0)
 def _exponentials(
     shape: tuple[int, tuple[bool, ...]], parameters: Array, gaps: Float[Array, " g"]
 ) -> Float[Array, "2 n n g"]:

@@ -24,6 +24,7 @@ def companion(monic: Float[Array, " n"]) -> Float[Array, "degree degree"]:
     return as_real(jnp.eye(len(monic) - 1, k=1)).at[-1].set(-monic[:-1])
 
 
+@jax.jit
 def reflected(monic: Float[Array, " n"]) -> Float[Array, " n"]:
     """The monic polynomial with each root r that grows fast replaced by -r.
 
