@@ -142,7 +142,7 @@ def _sorted_and_padded(term: Term, count: int, size: int | None) -> Term:
             last = last.replace(start=pad(last.start, length), width=pad(last.width, length))
         elif isinstance(last, Points):
             last = last.replace(phase=pad(last.phase, length, fill))
-        if not any(isinstance(block, Windows) for block in term.blocks):
+        if size <= LONG and not any(isinstance(block, Windows) for block in term.blocks):
             hints = hints._replace(has_equal_weights=False)  # One program then serves any weights.
     if isinstance(last, Points) and is_known(last.phase):
         last = last.replace(phase=_placed(last.phase))

@@ -21,7 +21,7 @@ from .cost_checks import as_cost, dense_for_function, is_quadratic, model_for_co
 from .data import as_data, as_weights, observe
 from .modelling import make_model
 from .padding import trim
-from .spline import Spline, as_spline, with_fitted
+from .spline import Spline, as_spline
 
 
 def representer(
@@ -79,6 +79,5 @@ def representer(
 
 @jit_without_copies
 def _reconstruct(model: Model[Term], cost: Wrapped | None) -> Answer[tuple[SolvedModel, Array]]:
-    return with_fitted(
-        solve(prepare(model)) if cost is None else solve_with_cost(prepare(model), cost)
-    )
+    solved = solve(prepare(model)) if cost is None else solve_with_cost(prepare(model), cost)
+    return Answer((solved.for_mean_only(), solved.fitted()), solved.code)

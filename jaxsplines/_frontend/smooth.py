@@ -90,7 +90,14 @@ def smooth(
         raise ValueError("lam is 0, which leaves no room for the noise that yerr states; drop one")
     given = operator, observe(measurements, y, weights, clock), y, weights, lam, np.zeros(())
     if cost is None or is_quadratic(cost):
-        cost, model = None, make_model(*given, is_valid=is_valid, may_pad=is_known(errors))
+        # Added scatter changes the ratios of unequal errors.
+        keeps_weights = errors is None or errors.relative_precision.ndim == 0
+        cost, model = (
+            None,
+            make_model(
+                *given, is_valid=is_valid, may_pad=is_known(errors), keeps_weights=keeps_weights
+            ),
+        )
     else:
         cost = _suitable(cost, given[1], y, errors, criterion)
         model = model_for_cost(

@@ -73,7 +73,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
     return Model(
         design.replace(code=code),
         arrange(y),
-        arrange(weights),
+        design.arrange_weights(weights),
         lam,
         gamma2,
         code,

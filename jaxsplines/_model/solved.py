@@ -76,6 +76,14 @@ class SolvedModel(LightModule):
     def fitted(self) -> Array:
         return decode(self.design.blocks, self.plus_level(self.rows(lambda one: one.fitted), 1))
 
+    def for_mean_only(self) -> "SolvedModel":
+        """Without the long vectors that no question in `mean.py` reads."""
+        model, solution = self.model, self.solution
+        return self.replace(
+            model=model.replace(weights=model.weights[:0]),
+            solution=solution.replace(fitted=solution.fitted[:0]),
+        )
+
     def widened(self) -> "SolvedModel | None":
         design = self.design.widened()
         return None if design is None else self.replace(model=self.model.replace(term=design))
@@ -99,7 +107,7 @@ def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:
 def shortened(solved: SolvedModel, size: int) -> SolvedModel:
     """Without the padding past this many rows, and without what was kept for variances."""
     design, solution = solved.design.shortened(solved.solution, size)
-    y, weights = (x[: len(solution.fitted)] for x in (solved.model.y, solved.model.weights))
+    y, weights = (x[: len(solution.coefficients)] for x in (solved.model.y, solved.model.weights))
     return SolvedModel(
         solved.model.replace(term=design, y=y, weights=weights), solution, solved.code
     )

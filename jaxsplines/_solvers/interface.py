@@ -42,7 +42,7 @@ class Hints(NamedTuple):
 
     Attributes:
         interpolates: λ is zero.
-        has_equal_weights: The solver will be given the same weight for every row.
+        has_equal_weights: The solver will be given the same weight for every row but padding.
         windows_overlap: Whether they do, or None if that is not known.
         is_sorted: The positions ascend.
         prefers_one_chunk: One long loop will take less time than compiling for several chunks.
@@ -191,6 +191,9 @@ class Design(LightModule):
     def arrange(self, rows: Array) -> Array:
         """From the measurements' order to the design's, which may add rows of zeros."""
         return rows
+
+    def arrange_weights(self, weights: Array) -> Array:
+        return self.arrange(weights)
 
     def restore(self, arranged: Array) -> Array:
         return arranged

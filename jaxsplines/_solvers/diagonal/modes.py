@@ -38,7 +38,7 @@ from ..interface import (
 
 
 class ModesDesign(Design):
-    """A solution's state is the coefficient at each |k|, and zero where that is a repeat.
+    """A solution's state is the coefficient at each |k|, zero for a repeat, and the roughness.
 
     Attributes:
         order: Sorts the samples by |k|.
@@ -94,12 +94,11 @@ class ModesDesign(Design):
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         place = jnp.searchsorted(self.k[self.order], jnp.abs(k))
         index = self.order[jnp.minimum(place, len(self.order) - 1)]
-        found = jnp.where(self.k[index] == jnp.abs(k), solution.state[index], 0)
+        found = jnp.where(self.k[index] == jnp.abs(k), solution.state[0][index], 0)
         return Answer(jnp.where(k < 0, found.conj(), found))
 
     def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
-        is_free = jnp.tile(is_null(self.operator, self.k), 2)
-        return Answer(jnp.sum(jnp.where(is_free, 0, solution.coefficients * solution.fitted)))
+        return Answer(solution.state[1])
 
     def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
         return Answer(self._measure(solution, block))  # The solution has finitely many modes.
@@ -108,7 +107,7 @@ class ModesDesign(Design):
         k = self.k
         if isinstance(block, Modes):
             return block.rows_of(self.fourier(solution, as_real(block.k)).value)
-        series = jnp.where(k == 0, solution.state, 2 * solution.state)
+        series = jnp.where(k == 0, solution.state[0], 2 * solution.state[0])
         if isinstance(block, Lattice):
             series *= block.gain(k) * turn(k * block.offset)
             folded = as_complex(jnp.zeros(block.n)).at[(k % block.n).astype(np.int32)].add(series)
@@ -144,7 +143,9 @@ class ModesFactor(Factor):
         unknowns = jnp.where(design.is_first, self.data * quotient, 0)
         series = jax.lax.complex(*jnp.split(unknowns, 2)) * design.blocks[0].gain(design.k).conj()
         code = unless(jnp.isfinite(quotient), Code.SINGULAR)
-        return Solution(a, signs * self.signal * quotient, series, code)
+        fitted = signs * self.signal * quotient
+        is_free = jnp.tile(is_null(design.operator, design.k), 2)
+        return Solution(a, fitted, (series, jnp.sum(jnp.where(is_free, 0, a * fitted))), code)
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         design, is_seen = self.design, self.design.is_first & (self.total > 0)

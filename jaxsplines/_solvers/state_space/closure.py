@@ -44,6 +44,8 @@ class Closure(NamedTuple):
 def close(algebra: Algebra, whole: Stretch, n_null: int, gamma2: Array | None) -> Closure:
     if n_null == 0 and algebra.size <= 2:
         return _in_closed_form(algebra, whole)
+    if n_null == 1 and algebra.size <= 3:
+        return _with_one_integrator(algebra, whole, gamma2)
     return algebra.load(_by_elimination(algebra.store(whole), n_null, gamma2))
 
 
@@ -74,6 +76,52 @@ def _in_closed_form(algebra: Algebra, whole: Stretch) -> Closure:
         Response(xx * reciprocal, xm * reciprocal, mm * reciprocal),
         LikelihoodTerms(whole.log_det - jnp.log(jnp.abs(reciprocal)), whole.misfit - explained),
     )
+
+
+def _with_one_integrator(algebra: Algebra, whole: Stretch, gamma2: Array | None) -> Closure:
+    """Eliminates the last row, which gives the integrator's costate as -κ (b + h·x̃ + c·μ).
+
+    Here h and c are that row of A and of C, and κ = γ² / (1 + γ² C). It is the filter's own step,
+    for a measurement of 0 with precision γ².
+    """
+    n, live = algebra.size - 1, Algebra(algebra.size - 1, ())
+    A, C, J = (live.matrix(lambda i, j, m=m: m[i, j]) for m in (whole.A, whole.C, whole.J))
+    b, eta = (live.vector(lambda i, v=v: v[i, 0]) for v in (whole.b, whole.eta))
+    h, c = (live.vector(lambda i, m=m: m[n, i]) for m in (whole.A, whole.C))
+    (prior, data), integral = shares(gamma2), whole.b[n, 0]
+    pivot = prior * whole.C[n, n] + data
+    kappa = prior / pivot
+    reduced = Stretch(
+        A=A - (c * kappa) @ h.T,
+        b=b - c * (kappa * integral),
+        C=(C - (c * kappa) @ c.T).symmetric(),
+        J=(J + (h * kappa) @ h.T).symmetric(),
+        eta=eta - h * (kappa * integral),
+        misfit=whole.misfit + kappa * integral**2,
+        log_det=whole.log_det + jnp.log(pivot),
+        level=whole.level,
+    )
+    (x, mu), Z, likelihood = _in_closed_form(live, reduced)
+    pull = -kappa * (integral + dot(h, x) + dot(c, mu))
+    with_x, with_mu = (Z.xx @ h + Z.xm @ c) * -kappa, (Z.xm.T @ h + Z.mm @ c) * -kappa
+    own = -kappa * (1 + dot(h, with_x) + dot(c, with_mu))
+
+    def bordered(inner: Matrix, column: Matrix, row: Matrix, corner: Array | int) -> Matrix:
+        rows = [[*(inner[i, j] for j in range(n)), column[i, 0]] for i in range(n)]
+        rows.append([*(row[j, 0] for j in range(n)), corner])
+        return algebra.matrix(lambda i, j: rows[i][j])
+
+    nothing = live.zeros(1)
+    ends = Ends(
+        algebra.vector(lambda i: x[i, 0] if i < n else 0),
+        algebra.vector(lambda i: mu[i, 0] if i < n else pull),
+    )
+    response = Response(
+        bordered(Z.xx, nothing, nothing, 0),
+        bordered(Z.xm, with_x, nothing, 0),
+        bordered(Z.mm, with_mu, with_mu, own),
+    )
+    return Closure(ends, response, likelihood)
 
 
 def _adjugate(algebra: Algebra, m: Matrix) -> tuple[Matrix, Array]:

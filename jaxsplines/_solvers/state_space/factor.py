@@ -83,6 +83,15 @@ class StateSpaceDesign(Design):
     def arrange(self, rows: Array) -> Array:
         return self.track.layout.arrange(rows)
 
+    @property
+    def has_common_weight(self) -> bool:
+        hints = self.hints
+        return hints.has_equal_weights and not (hints.interpolates or self.track.has_windows)
+
+    def arrange_weights(self, weights: Array) -> Array:
+        layout = self.track.layout
+        return layout.lengthen(weights) if self.has_common_weight else layout.arrange(weights)
+
     def restore(self, arranged: Array) -> Array:
         return self.track.layout.restore(arranged)[: total_size(self.blocks)]
 
@@ -188,9 +197,12 @@ class StateSpaceFactor(Factor):
 
     @property
     def _smoother(self) -> Smoother:
-        n_null = 0 if self.gamma2 is None else null_size(self.design.operator)
-        dynamics = self.design.dynamics_for(self.gamma2 is not None)
-        return Smoother(dynamics, self.design.track, self.weights, self.lam, self.gamma2, n_null)
+        design, weights, common = self.design, self.weights, None
+        n_null = 0 if self.gamma2 is None else null_size(design.operator)
+        dynamics = design.dynamics_for(self.gamma2 is not None)
+        if design.has_common_weight:
+            weights, common = weights > 0, weights[0]
+        return Smoother(dynamics, design.track, weights, self.lam, self.gamma2, n_null, common)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         return self._solve(y, force, keeps=False)[0]

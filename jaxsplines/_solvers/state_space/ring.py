@@ -33,12 +33,15 @@ def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
 
-    def join(heap: Stretch, start: Array) -> tuple[Stretch, None]:
-        parents = compose(algebra, *algebra.load(_children(heap, start, width)), n_null)
-        return _written(heap, algebra.store(parents), start), None
+    def join(state: PyTree, starts: tuple[Array, Array]) -> tuple[PyTree, None]:
+        parents = compose(algebra, *algebra.load(_pairs(state[1])), n_null)
+        heap = _written(state[0], algebra.store(parents), starts[0])
+        # Were the next children read before the parents are written, XLA would copy the heap.
+        return (heap, _read(heap, 2 * starts[1], 2 * width)), None
 
     heap = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x]), chunks)
-    heap = jax.lax.scan(join, heap, starts)[0]
+    first = heap, _read(heap, 2 * int(starts[0]), 2 * width)
+    heap = jax.lax.scan(join, first, (starts, np.roll(starts, -1)))[0][0]
     single = Algebra(size, ())
     root = single.load(jax.tree.map(lambda x: x[1], heap))
     return Ring(heap, single.store(close(single, root, n_null, gamma2)))
@@ -50,22 +53,25 @@ def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Respo
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
 
-    def descend(heap: PyTree, start: Array) -> tuple[PyTree, None]:
-        children = algebra.load(_children(ring.nodes, start, width))
-        halves = algebra.store(
-            split(algebra, *children, n_null, algebra.load(_read(heap, start, width)))
-        )
-        pairs = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), *halves)
-        return _written(heap, pairs, 2 * start), None
+    def descend(state: PyTree, starts: tuple[Array, Array]) -> tuple[PyTree, None]:
+        children = algebra.load(_pairs(_read(ring.nodes, 2 * starts[0], 2 * width)))
+        halves = algebra.store(split(algebra, *children, n_null, algebra.load(state[1])))
+        both = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), *halves)
+        heap = _written(state[0], both, 2 * starts[0])
+        return (heap, _read(heap, starts[1], width)), None
 
     (x, mu), Z, _ = ring.closure
     x += ring.nodes.level[1] * np.eye(size, 1, dtype=x.dtype)
     root = Ends(x, mu), Z if with_response else None
-    heap = jax.tree.map(lambda x: jnp.broadcast_to(x, (2 * count, *x.shape)), root)
-    return jax.tree.map(lambda x: x[count:], jax.lax.scan(descend, heap, starts, reverse=True)[0])
+    first = (
+        jax.tree.map(lambda x, n=n: jnp.broadcast_to(x, (n, *x.shape)), root)
+        for n in (2 * count, width)
+    )
+    heap = jax.lax.scan(descend, tuple(first), (starts, np.roll(starts, 1)), reverse=True)[0][0]
+    return jax.tree.map(lambda x: x[count:], heap)
 
 
-def _schedule(count: int) -> tuple[int, Int[Array, " trip"]]:
+def _schedule(count: int) -> tuple[int, Int[np.ndarray, " trip"]]:
     """How many nodes a trip up the tree makes, and the first of them in each trip.
 
     All trips have one shape, so that they compile once. The top levels are made again and again,
@@ -74,10 +80,10 @@ def _schedule(count: int) -> tuple[int, Int[Array, " trip"]]:
     levels = min(count // 2, MOST_LANES).bit_length() - 1
     width = 1 << levels
     starts = [*range(count - width, width, -width), width, *[1] * levels]
-    return width, jnp.asarray(np.array(starts, np.int32))
+    return width, np.array(starts, np.int32)
 
 
-def _read(heap: _Tree, start: Array, count: int) -> _Tree:
+def _read(heap: _Tree, start: Array | int, count: int) -> _Tree:
     return jax.tree.map(
         lambda x: jax.lax.dynamic_slice_in_dim(x, start, count, allow_negative_indices=False), heap
     )
@@ -93,8 +99,6 @@ def _written(heap: _Tree, nodes: _Tree, start: Array) -> _Tree:
     )
 
 
-def _children(heap: Stretch, start: Array, count: int) -> tuple[Stretch, Stretch]:
-    both = jax.tree.map(
-        lambda x: x.reshape(count, 2, *x.shape[1:]), _read(heap, 2 * start, 2 * count)
-    )
+def _pairs(children: Stretch) -> tuple[Stretch, Stretch]:
+    both = jax.tree.map(lambda x: x.reshape(-1, 2, *x.shape[1:]), children)
     return jax.tree.map(lambda x: x[:, 0], both), jax.tree.map(lambda x: x[:, 1], both)

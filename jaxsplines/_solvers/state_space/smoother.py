@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from ..._core.module import LightModule
 from ..interface import Leverages, LikelihoodTerms
@@ -27,15 +27,17 @@ class Smoother(LightModule):
     """The system for given weights, λ and γ².
 
     Attributes:
+        weights: With a `common_weight`, only which events have it. That saves memory.
         n_null: How many of the state's last entries integrate f against null modes.
     """
 
     dynamics: Dynamics
     track: Track
-    weights: Float[Array, " n"]
+    weights: Shaped[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
     n_null: int = eqx.field(static=True)
+    common_weight: Float[Array, ""] | None = None
 
     def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
         if self.track.layout.n_chunks == 1:
@@ -87,7 +89,7 @@ class Smoother(LightModule):
         def replay(chunks: Int[Array, " c"]) -> PyTree:
             sweeper, zeros = self._sweeper(chunks.shape), jnp.zeros(chunks.shape, self.lam.dtype)
             gaps, (sensors, w) = self.track.of_chunks(chunks, (self.track.sensors, self.weights))
-            events = Events(self.dynamics.tabulate(gaps), sensors, w, jnp.zeros_like(w))
+            events = Events(self.dynamics.tabulate(gaps), sensors, w, jnp.zeros_like(gaps))
             filtering = sweeper.forward(events, self.lam, zeros)[1]
             ends = Ends(sweeper.algebra.zeros(1), sweeper.algebra.zeros(1))
             Z = sweeper.algebra.load(take(response, chunks))
@@ -98,7 +100,7 @@ class Smoother(LightModule):
     def _sweeper(self, lanes: tuple[int, ...]) -> Sweeper:
         layout, n_plain = self.track.layout, self.n_null if self.dynamics.is_polynomial else 0
         algebra = Algebra(self.dynamics.size, lanes)
-        return Sweeper(self.dynamics, algebra, n_plain, layout.n_used)
+        return Sweeper(self.dynamics, algebra, n_plain, layout.n_used, self.common_weight)
 
     def _filter_whole(self, data: tuple[PyTree, ...]) -> tuple[Events, Filtering, Closure]:
         """A single chunk is a ring by itself."""

@@ -80,17 +80,20 @@ class Sweeper(NamedTuple):
     Attributes:
         n_plain: The last entries of the state that are plain integrals, which no event reads.
         n_used: If given, the steps from this one on are left out.
+        common_weight: If given, the events' weights only tell which of them have this one.
     """
 
     dynamics: Dynamics
     algebra: Algebra
     n_plain: int = 0
     n_used: Array | None = None
+    common_weight: Array | None = None
 
     def forward(self, events: Events, lam: Array, level: Array) -> tuple[Stretch, Filtering]:
         algebra = self.algebra
 
         def step(past: Stretch, event: Events) -> tuple[Stretch, Filtering]:
+            event = self._weighted(event)
             F, Q = self._transition(event.gaps, event.sensors)
             A, b, C = F @ past.A, F @ past.b, (F @ past.C @ F.T + Q).symmetric()
             b = b if event.kicks is None else b + algebra.vector(event.kicks.__getitem__)
@@ -126,7 +129,7 @@ class Sweeper(NamedTuple):
         algebra, lanes = self.algebra, self.algebra.lanes
 
         def step(later: PyTree, row: tuple[Events, Filtering]) -> tuple[PyTree, Sweep]:
-            ((x, mu), Z), (event, before) = later, row
+            ((x, mu), Z), event, before = later, self._weighted(row[0]), row[1]
             H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
             F, spread = self._transition(event.gaps, event.sensors)[0], dot(H, before.c)
             total = own_lam + event.weights * spread
@@ -183,6 +186,11 @@ class Sweeper(NamedTuple):
         costates = jax.lax.scan(back, ends.mu, (gaps, sensors, coefficients), reverse=True)[1]
         return jax.lax.scan(forth, ends.x, (gaps, sensors, costates))[1]
 
+    def _weighted(self, event: Events) -> Events:
+        if self.common_weight is None:
+            return event
+        return event._replace(weights=jnp.where(event.weights, self.common_weight, 0))
+
     def _transition(self, gaps: Array, sensors: Sensors) -> tuple[Matrix, Matrix]:
         F, Q = self.dynamics.transition(self.algebra, gaps)
         return sensors.emptied(self.algebra, F), Q
@@ -207,7 +215,7 @@ def swap_steps(tree: _Tree) -> _Tree:
 
 def first_levels(events: Events) -> Array:
     """Each chunk's first datum that is a value of f, or zero if it has none."""
-    is_value = events.sensors.reads(0) & (events.weights > 0)
+    is_value = events.sensors.reads(0) & events.weights.astype(bool)
     first = jax.lax.argmax(is_value, 0, np.int32)[None]
     values = jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
     return jnp.take_along_axis(values, first, 0, "promise_in_bounds")[0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import Leaf, as_real
+from ..._core.arrays import Leaf, as_real, joined
 from ..._core.module import LightModule
 from ..._core.status import OK, Answer, StatusCode
 from ..._measurements.blocks import Block, Points, Windows, split_rows
@@ -134,7 +134,7 @@ def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Ar
 def gaps_between(
     start: Float[Array, "*c"], knots: Float[Array, "step *c"]
 ) -> Float[Array, "step *c"]:
-    return knots - jnp.concatenate([start[None], knots[:-1]])
+    return knots - joined(start[None], knots[:-1])
 
 
 def lay_track(
