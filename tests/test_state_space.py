@@ -108,3 +108,15 @@ def test_long_known_positions_are_hidden_from_constant_folding(rng):
     jaxpr = jax.make_jaxpr(lambda y: js.representer(D, t, y, lam=1.0).fitted)(y).jaxpr
     barriers = [e for e in jaxpr.eqns if e.primitive.name == "optimization_barrier"]
     assert [e.outvars[0].aval.shape for e in barriers] == [(5000,)] * 2
+
+
+@pytest.mark.parametrize("size", [40, 601])
+def test_questions_that_drop_the_padding_match_a_dense_solve(size, rng):
+    t, y = noisy_wave(rng, size)
+    lag, k = (t[:, None] - t) % 1, np.arange(1, 4)
+    gram, ones = (1 / 30 - lag**2 * (1 - lag) ** 2) / 24, np.ones((size, 1))
+    system = np.block([[gram + 1e-3 * np.eye(size), ones], [ones.T, 0]])
+    *a, mean = np.linalg.solve(system, np.append(y, 0))
+    waves = np.exp(-2j * np.pi * np.outer(k, t)) @ a / (2 * np.pi * k) ** 4
+    f = js.representer(D**2, t, y, lam=1e-3)
+    assert_close(f.fourier(np.arange(4)), np.append(mean, waves))

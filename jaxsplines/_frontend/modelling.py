@@ -42,7 +42,7 @@ def make_model(
     Args:
         is_valid: Whether the caller's other traced parameters are in range.
         may_pad: False if the program takes other traced inputs, or others with an entry a row.
-        may_centre: False if the answer would not simply move with the level of y.
+        may_centre: False if the answer would not simply move with a constant added to y.
         keeps_weights: False if the solver will be given other weights than these.
     """
     require_continuous(operator, blocks)
@@ -55,10 +55,10 @@ def make_model(
     if has_known_weights:
         blocks = tuple(map(_without_missing_positions, blocks))
 
-    is_flat, level = is_zero(gamma2) or not operator.null_frequencies, None
+    is_flat, baseline = is_zero(gamma2) or not operator.null_frequencies, None
     has_known_data = has_known_weights and is_known(y)
     if may_centre and has_known_data and is_flat and 0 in operator.null_frequencies:
-        level = _level(blocks, y, weights)
+        baseline = _baseline(blocks, y, weights)
     hints = hints._replace(
         has_constant_sites=all(map(_is_constant, blocks)),
         has_constant_operator=is_known(operator),
@@ -68,14 +68,14 @@ def make_model(
     size = _padded_count(term, count) if is_padded else None
     term = _sorted_and_padded(term, count, size)
 
-    y, weights, is_finite = _own_rows(y, weights, level, size or count, size is not None)
+    y, weights, is_finite = _own_rows(y, weights, baseline, size or count, size is not None)
     term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
-    return Model(term, y, weights, lam, None if is_flat else gamma2, code, level)
+    return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline)
 
 
-def _level(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | None:
+def _baseline(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | None:
     """What to take from float64 data, if float32 would otherwise lose their digits to it."""
     if real_dtype() != np.float32 or not all(block.keeps_constants for block in blocks):
         return None
@@ -84,8 +84,8 @@ def _level(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | No
         return None
     # The median, so that an outlier cannot take the other data's digits.
     with np.errstate(all="ignore"):
-        level = np.asarray(np.median(active[:: 1 + len(active) // 1024], axis=0), np.float32)
-    return np.where(np.isfinite(level), level, np.float32(0))
+        baseline = np.asarray(np.median(active[:: 1 + len(active) // 1024], axis=0), np.float32)
+    return np.where(np.isfinite(baseline), baseline, np.float32(0))
 
 
 def _without_missing_positions(block: Block) -> Block:
@@ -159,7 +159,7 @@ def _runs_long_loops_well() -> bool:
 
 
 def _own_rows(
-    y: Leaf, weights: Leaf, level: np.ndarray | None, size: int, is_padded: bool
+    y: Leaf, weights: Leaf, baseline: np.ndarray | None, size: int, is_padded: bool
 ) -> tuple[Leaf, Leaf, bool]:
     """y and the weights in the working precision, and whether both are known to be finite.
 
@@ -169,7 +169,7 @@ def _own_rows(
     if not is_known(y, weights):
         return y.astype(dtype), weights.astype(real_dtype()), False
     with np.errstate(over="ignore"):
-        rows = pad(y if level is None else y - level, size, 0, dtype)
+        rows = pad(y if baseline is None else y - baseline, size, 0, dtype)
         if weights.ndim or (is_padded and size <= LONG):
             own_weights = pad(np.broadcast_to(weights, len(y)), size, 0, real_dtype())
         else:

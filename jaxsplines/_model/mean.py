@@ -22,8 +22,8 @@ Filters: TypeAlias = tuple[Operator, ...]
 @jax.jit
 def measurements_of(solved: SolvedModel, block: Block) -> Answer[Array]:
     values, code = solved.ask(solved.design.predict, block.cleaned())
-    if solved.model.level is not None:
-        values = solved.plus_level(values, block.response(np.zeros(1, values.dtype))[:, 0].real)
+    if solved.model.baseline is not None:
+        values = solved.plus_baseline(values, block.response(np.zeros(1, values.dtype))[:, 0].real)
     is_usable = block.is_usable().reshape((-1,) + (1,) * (values.ndim - 1))
     return Answer(jnp.where(is_usable, values, np.nan), code)
 
@@ -50,7 +50,7 @@ def integrals_of(
 def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> Answer[Array]:
     found, code = solved.ask(solved.design.fourier, as_real(k))
     return Answer(
-        by_row(Points(k, filters=filters).gain(k), solved.plus_level(found, k == 0)), code
+        by_row(Points(k, filters=filters).gain(k), solved.plus_baseline(found, k == 0)), code
     )
 
 
@@ -75,7 +75,7 @@ def null_coefficients_of(solved: SolvedModel) -> Answer[Array]:
         return Answer(jnp.stack([b for pair in pairs for b in pair]), code)
 
     b, code = solved.ask(of_channel)
-    return Answer(solved.plus_level(b, jnp.arange(len(b)) == 0), code)
+    return Answer(solved.plus_baseline(b, jnp.arange(len(b)) == 0), code)
 
 
 @jax.jit

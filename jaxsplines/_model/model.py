@@ -36,7 +36,7 @@ class Model(LightModule, Generic[_Term]):
         weights: w. Until the model is prepared, one number may stand for all rows.
         gamma2: γ² of the first term; None if it is known to be zero, or there is no null space.
         code: What is wrong with the input, if anything.
-        level: A constant taken from y before it was rounded to float32, to be added to the fit.
+        baseline: A constant taken from y before it was rounded to float32, to be added to the fit.
         covariates: X.
     """
 
@@ -46,7 +46,7 @@ class Model(LightModule, Generic[_Term]):
     lam: Float[Leaf, "..."]
     gamma2: Float[Leaf, "..."] | None
     code: StatusCode
-    level: Float[Leaf, "..."] | None = None
+    baseline: Float[Leaf, "..."] | None = None
     other_terms: tuple[SeriesTerm, ...] = ()
     covariates: Float[Leaf, "..."] | None = None
 

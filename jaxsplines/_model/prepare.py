@@ -77,7 +77,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         lam,
         gamma2,
         code,
-        model.level,
+        model.baseline,
         other_terms,
         covariates,
     )

@@ -66,15 +66,15 @@ class SolvedModel(LightModule):
         """A vector of each channel's solution, in the measurements' order."""
         return self.ask(lambda one: Answer(self.design.restore(of_solution(one)))).value
 
-    def plus_level(self, values: Array, of_one: ArrayLike) -> Array:
+    def plus_baseline(self, values: Array, of_one: ArrayLike) -> Array:
         """Adds the constant that was taken from the data, given the answer for the constant 1."""
-        if self.model.level is None:
+        if self.model.baseline is None:
             return values
-        level = jnp.broadcast_to(self.model.level, values.shape).astype(values.dtype)
-        return values + by_row(jnp.broadcast_to(of_one, len(values)).astype(values.dtype), level)
+        baseline = jnp.broadcast_to(self.model.baseline, values.shape).astype(values.dtype)
+        return values + by_row(jnp.broadcast_to(of_one, len(values)).astype(values.dtype), baseline)
 
     def fitted(self) -> Array:
-        return decode(self.design.blocks, self.plus_level(self.rows(lambda one: one.fitted), 1))
+        return decode(self.design.blocks, self.plus_baseline(self.rows(lambda one: one.fitted), 1))
 
     def for_mean_only(self) -> "SolvedModel":
         """Without the long vectors that no question in `mean.py` reads."""

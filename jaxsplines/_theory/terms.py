@@ -72,7 +72,7 @@ class Kernels(eqx.Module):
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
         # As an argument of `ask`, k would be batched, and no two fits could share a response.
         found = self.solved.ask(lambda one: self.design.fourier(one, as_real(k))).value
-        return by_row(self.gain(k), self._columns(self.solved.plus_level(found, k == 0)))
+        return by_row(self.gain(k), self._columns(self.solved.plus_baseline(found, k == 0)))
 
     def gain(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
         return Points(k, filters=self.filters).gain(k)

@@ -33,7 +33,7 @@ class Closure(NamedTuple):
 
     Attributes:
         ends: (x̃, μ).
-        likelihood: Its determinant still holds that of the prior alone.
+        likelihood: The determinant of a ring without data is yet to be divided out.
     """
 
     ends: Ends

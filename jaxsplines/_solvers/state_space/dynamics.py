@@ -1,7 +1,7 @@
 """How the state moves over a gap Δ: x ← F(Δ) x + noise of covariance Q(Δ).
 
-L f = white noise reads x′ = A x + e · noise, where A is the companion matrix of L and e picks the
-highest derivative. So F = exp(A Δ), and Q = intensity · ∫ exp(A s) e eᵀ exp(Aᵀ s) ds from 0 to Δ.
+L f = white noise reads x′ = M x + e · noise, where M is the companion matrix of L and e picks the
+highest derivative. So F = exp(M Δ), and Q = intensity · ∫ exp(M s) e eᵀ exp(Mᵀ s) ds from 0 to Δ.
 
 The state is f and its first p - 1 derivatives, followed by any integrators. An integrator at
 frequency 0 is one entry, ∫ f. One at frequency k is two, which after a whole turn hold f's inner
@@ -66,7 +66,7 @@ class Dynamics(LightModule):
         return self.monic is None and all(k is None for k in self.frequencies)
 
     def generator(self) -> Float[Array, "n n"]:
-        """A in x′ = A x + noise."""
+        """M in x′ = M x + noise."""
         return _generator(self._shape, self._parameters())
 
     def tabulate(self, gaps: Float[Array, "*g"]) -> Array:

@@ -211,7 +211,9 @@ class StateSpaceFactor(Factor):
         return self._solve(y, force, keeps=True)
 
     def _solve(self, y: Array, force: Array | None, keeps: bool) -> tuple[Solution, PyTree]:
-        solution, kept = _in_lam(functools.partial(_solve, keeps=keeps), self._smoother, y, force)
+        solution, kept = _in_lam(
+            functools.partial(_smoothed, keeps=keeps), self._smoother, y, force
+        )
         return self.design.with_idle_windows(solution), kept
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
@@ -292,7 +294,7 @@ _likelihood = jax.jit(Smoother.likelihood)
 
 
 @jax.jit(static_argnames="keeps")
-def _solve(
+def _smoothed(
     smoother: Smoother, y: Array, force: Array | None, *, keeps: bool
 ) -> tuple[Solution, PyTree]:
     found, closure = smoother.smooth(y, force, with_response=keeps)

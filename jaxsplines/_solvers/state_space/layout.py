@@ -20,6 +20,7 @@ from ..._core.module import LightModule
 
 _Tree = TypeVar("_Tree")
 
+# Unless `Hints.prefers_one_chunk` asks for a longer one.
 LONGEST_SINGLE_CHUNK = 512
 _STEPS = 64
 # The chunks that are filtered at once: enough to fill the vector units, and to stay in the cache.

@@ -35,11 +35,11 @@ class Path(NamedTuple):
         x, mu = _advance(dynamics, self._ends_of(at.gap), at.since, at.until)
         found = [x[n, 0] for n in range(dynamics.degree)]
         if derivatives.stop > dynamics.degree:
-            # Between knots, x′ = A x + intensity · e eᵀ μ and μ′ = -Aᵀ μ.
-            A, last = dynamics.generator(), dynamics.degree - 1
+            # Between knots, x′ = M x + intensity · e eᵀ μ and μ′ = -Mᵀ μ; see `dynamics.py`.
+            M, last = dynamics.generator(), dynamics.degree - 1
             x, mu = (vector.to_array(phase.shape)[:, 0] for vector in (x, mu))
             while len(found) < derivatives.stop:
-                x, mu = matmul(A, x).at[last].add(dynamics.intensity * mu[last]), -matmul(A.T, mu)
+                x, mu = matmul(M, x).at[last].add(dynamics.intensity * mu[last]), -matmul(M.T, mu)
                 found.append(x[last])
         return [found[n] for n in derivatives]
 

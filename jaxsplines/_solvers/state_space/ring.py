@@ -33,7 +33,7 @@ def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
 
-    def join(state: PyTree, starts: tuple[Array, Array]) -> tuple[PyTree, None]:
+    def join(state: PyTree, starts: PyTree) -> tuple[PyTree, None]:
         parents = compose(algebra, *algebra.load(_pairs(state[1])), n_null)
         heap = _written(state[0], algebra.store(parents), starts[0])
         # Were the next children read before the parents are written, XLA would copy the heap.
@@ -53,7 +53,7 @@ def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Respo
     width, starts = _schedule(count)
     algebra = Algebra(size, (width,), is_packed=True)
 
-    def descend(state: PyTree, starts: tuple[Array, Array]) -> tuple[PyTree, None]:
+    def descend(state: PyTree, starts: PyTree) -> tuple[PyTree, None]:
         children = algebra.load(_pairs(_read(ring.nodes, 2 * starts[0], 2 * width)))
         halves = algebra.store(split(algebra, *children, n_null, algebra.load(state[1])))
         both = jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), *halves)

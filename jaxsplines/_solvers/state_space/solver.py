@@ -10,7 +10,7 @@ x = (f, f′, …, f⁽ᵖ⁻¹⁾), held to end where it began. So the system o
 4. `sweeps.py`: going back through each chunk, for a and the fitted values.
 
 `smoother.py` runs steps 2 to 4, and `path.py` evaluates the result. `stretch.py` defines the
-symbols, and the costate.
+symbols, and the costate. Its b is a mean of the state, not the paper's null coefficients.
 """
 
 from jaxtyping import Array, Bool

@@ -1,10 +1,11 @@
 """Stretches of the circle: how two are joined, and how a solution is split between them.
 
 The costate μ at a place is the pull of all later data on the state there: minus half the gradient
-of their cost in that state. At a measurement H·x it jumps by H a, where a is the paper's
-coefficient, and L f is its entry for the highest derivative, times a constant.
+of their cost in that state. Going back over a measurement H·x, it gains H a, where a is the paper's
+coefficient. L f is its entry for the highest derivative, times a constant.
 
-A stretch is summed up by what it makes of its unknown first state x, with x̃ = x - level · e₀:
+A stretch is summed up by what it makes of its unknown first state x. With e₀ = (1, 0, …, 0), which
+picks f from the state, and x̃ = x - level · e₀:
 
     its last state is     A x̃ + b + C μ,      for the costate μ at its end,
     its first costate is  η - J x̃ + Aᵀ μ,
@@ -42,7 +43,7 @@ class Stretch(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """The solution on a stretch or a gap: its first state and its last costate."""
+    """The solution on a stretch or a gap: its first state (x̃ where stated) and last costate."""
 
     x: Matrix
     mu: Matrix

@@ -1,23 +1,30 @@
 """The Kalman filter along a chunk, and the way back. `stretch.py` defines the symbols.
 
 Forward, from A = I, b = level · e₀ and C = J = η = 0. Each gap moves the state, A ← F A, b ← F b,
-C ← F C Fᵀ + Q, and each event reads H·x with the weight w. With c = C H, h = Aᵀ H, the innovation
-v = y - H·b, its precision s = w / (λ + w H·c) and T = I - s c Hᵀ:
+C ← F C Fᵀ + Q, and each event reads H·x with the weight w; for a sample of f, H = e₀. Let c = C H,
+h = Aᵀ H, v = y - H·b the innovation, s = w / (λ + w H·c) its precision, and T = I - s c Hᵀ. Then
 
-    A ← T A,   b ← b + s v c,   C ← T C,   J ← J + s h hᵀ,   η ← η + s v h,   misfit += s v².
+    A ← T A,   b ← b + s v c,   C ← T C,   J ← J + s h hᵀ,   η ← η + s v h,
+    misfit += s v²,   log_det += log(λ + w H·c).
 
-Back, from the chunk's ends (x, μ), each event gives its coefficient and moves the costate:
+Back, from the chunk's (x̃, μ), each event gives its coefficient, and μ crosses the event and then
+the gap before it:
 
-    a = s (v - h·x̃ - c·μ),        μ ← Fᵀ (μ + H a).
+    a = s (v - h·x̃ - c·μ),        μ ← μ + H a,        μ ← Fᵀ μ.
 
-The variance recursion is that linear step applied to the response Z of (x, μ). With u = (h, c),
-e = (0, H) and U = I - s e uᵀ, the event sets Z ← U Z Uᵀ - s e eᵀ, and before it
+A force, as in `Factor.solve`, adds (1 - s H·c) · force to s v throughout. Where w = 0, λ counts as
+1. Q is never inverted, so repeated positions need no special case.
+
+The variance recursion is those linear steps applied to the response Z of (x̃, μ). With u = (h, c)
+and d = (0, H), the Z that arrives at an event gives
 
     ∂a/∂y = s (1 - s uᵀ Z u),        leverage = s (H·c + (1 - s H·c) uᵀ Z u).
 
-The state before a gap is b + A x̃ + C μ, in the filter's values there. That gives each gap ends and
-a response of its own, from which `path.py` answers any question inside it. Q is never inverted, so
-repeated positions and weights of zero need no special case.
+The event sets Z ← V Z Vᵀ - s d dᵀ with V = I - s d uᵀ, and the gap Z ← W Z Wᵀ with W = diag(I, Fᵀ).
+
+Each gap gets ends of its own, for `path.py`: the μ that is about to cross it, and the first state
+b + A x̃ + C Fᵀ μ, in the filter's values before the gap. Their response is Z under that same map,
+plus C for the state.
 """
 
 from typing import NamedTuple, TypeVar
@@ -42,6 +49,7 @@ class Events(NamedTuple):
 
     Attributes:
         gaps: What `Dynamics.tabulate` makes of them.
+        force: As in `Factor.solve`; Newton's steps and covariances use it.
         kicks: Added to each entry of the state over each gap, for random draws.
     """
 
