@@ -1,13 +1,19 @@
 """The global search for a period: shortlist, rank, polish, and compare with no period at all."""
 
+import contextlib
 import dataclasses
 import datetime
+import functools
 import math
 import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
+from .._core.arrays import real_dtype
 from .._core.types import Duration, Numbers, Times
 from .._frontend.posterior import Posterior
 from .._frontend.smooth import CUBIC, smooth
@@ -126,7 +132,10 @@ def find_period(
     grid = FrequencyGrid.covering(shortest, longest, judge.span)
 
     count = int(np.clip(_POINTS_RANKED // len(judge.t), _FEWEST_RANKED, _MOST_RANKED))
-    peaks = polish(judge, grid, shortlist(series, grid, count, progress), progress)
+    fit_at = functools.partial(smooth, samples, y, yerr=yerr, operator=operator)
+    # The last fit's program is the same for any period, so it compiles while the search's does.
+    with _meanwhile(functools.partial(fit_at, max_period)):
+        peaks = polish(judge, grid, shortlist(series, grid, count, progress), progress)
     relatives = peaks[0, 0] * _RELATIVES
     relatives = relatives[(relatives >= grid.low) & (relatives <= grid.high)]
     if len(relatives):
@@ -137,7 +146,7 @@ def find_period(
 
     periods = np.clip(1 / peaks[:, 0], shortest, longest).tolist()
     periods = [_duration(p, judge.span) for p in periods] if holds_dates(samples) else periods
-    fit = smooth(samples, y, periods[0], yerr=yerr, operator=operator)
+    fit = fit_at(periods[0])
     candidates = tuple(map(Candidate, periods, peaks[:, 1].tolist()))
     found = PeriodSearch(periods[0], fit, candidates, false_alarm)
     if not found.is_significant:
@@ -147,6 +156,20 @@ def find_period(
             stacklevel=2,
         )
     return found
+
+
+@contextlib.contextmanager
+def _meanwhile(job: Callable[[], object]) -> Iterator[None]:
+    """Runs a job in another thread, in this one's precision. Its result or error is dropped."""
+    is_double = real_dtype() == np.float64
+
+    def run() -> None:
+        with jax.enable_x64(is_double):
+            job()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(run)
+        yield
 
 
 def _in_order(peaks: np.ndarray, span: float) -> np.ndarray:
