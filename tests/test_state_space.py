@@ -120,3 +120,11 @@ def test_questions_that_drop_the_padding_match_a_dense_solve(size, rng):
     waves = np.exp(-2j * np.pi * np.outer(k, t)) @ a / (2 * np.pi * k) ** 4
     f = js.representer(D**2, t, y, lam=1e-3)
     assert_close(f.fourier(np.arange(4)), np.append(mean, waves))
+
+
+def test_padding_of_a_long_stack_with_a_grid_has_no_weight(rng):
+    t, y = noisy_wave(rng, 66_000)
+    t[-1] = 0.3  # The padding repeats it, and is sorted into the middle.
+    grid, y = np.arange(8) / 8, np.append(np.ones(8), y)
+    stack = js.representer(D, js.Stacked(js.Grid(8), t), y, lam=1.0)
+    assert_close(stack.fitted, js.representer(D, np.append(grid, t), y, lam=1.0).fitted)

@@ -142,8 +142,11 @@ def _sorted_and_padded(term: Term, count: int, size: int | None) -> Term:
             last = last.replace(start=pad(last.start, length), width=pad(last.width, length))
         elif isinstance(last, Points):
             last = last.replace(phase=pad(last.phase, length, fill))
-        if size <= LONG and not any(isinstance(block, Windows) for block in term.blocks):
-            hints = hints._replace(has_equal_weights=False)  # One program then serves any weights.
+        # One program then serves any weights. A long signal keeps the hint, which saves memory,
+        # but only if its padding is sorted last, as the solver then assumes.
+        keeps_hint = size > LONG and _takes_an_order(term)
+        if not (keeps_hint or any(isinstance(block, Windows) for block in term.blocks)):
+            hints = hints._replace(has_equal_weights=False)
     if isinstance(last, Points) and is_known(last.phase):
         last = last.replace(phase=_placed(last.phase))
         is_middling = size is not None and LONGEST_SINGLE_CHUNK < size <= _SECOND_SIZE
