@@ -10,6 +10,7 @@ from ._frontend.representer import representer
 from ._frontend.series import FourierSeries
 from ._frontend.smooth import smooth
 from ._frontend.spline import Spline
+from ._inputs.warning import DataWarning
 from ._learning.learn import learn
 from ._learning.reconstructor import Reconstructor
 from ._measurements.base import Measurements
@@ -34,6 +35,7 @@ __all__ = [  # noqa: RUF022
     "GaussianBridge",
     "Posterior",
     "Spline",
+    "DataWarning",
     # Operators
     "D",
     "I",
