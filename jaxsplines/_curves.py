@@ -8,7 +8,7 @@ from ._core.arrays import Leaf
 from ._core.types import Numbers
 from ._frontend.data import as_weights
 from ._inputs.known import namespace
-from ._inputs.numbers import as_numbers, require
+from ._inputs.numbers import as_numbers, require, without_spare_axis
 
 
 def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf, " m"]:
@@ -27,7 +27,7 @@ def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf,
         >>> js.chord_length([[0, 0], [3, 0], [3, 1], [0, 1]]).tolist()
         [0.0, 0.375, 0.5, 0.875]
     """
-    rows = as_numbers(points, "points")
+    rows = without_spare_axis(as_numbers(points, "points"), 2)
     if rows.ndim != 2 or 0 in rows.shape:
         raise ValueError(
             f"points must have shape (M, C), a row for each point, but has {rows.shape}; "

@@ -14,6 +14,14 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+@runtime_checkable
+class DateSpan(Protocol):
+    """A pandas Period."""
+
+    @property
+    def start_time(self) -> datetime.datetime: ...
+
+
 # One number, known or traced.
 Scalar: TypeAlias = float | np.number | SupportsArray
 # A whole number that fixes a shape, and so is known.
@@ -24,4 +32,6 @@ Numbers: TypeAlias = Scalar | complex | Sequence["Numbers | None"]
 Duration: TypeAlias = Scalar | datetime.timedelta | np.timedelta64
 Durations: TypeAlias = Duration | Sequence["Durations"]
 # Positions in any shape: numbers, dates or durations.
-Times: TypeAlias = Duration | datetime.date | np.datetime64 | Sequence["Times | None"]
+Times: TypeAlias = (
+    Duration | datetime.date | datetime.time | np.datetime64 | DateSpan | Sequence["Times | None"]
+)

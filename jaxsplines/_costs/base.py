@@ -155,6 +155,13 @@ def require_domain(cost: Separable, y: Leaf, weights: Leaf) -> None:
         require(np.transpose(holds), y, "y", f"for {type(cost).__name__}, {cost._domain}")
 
 
+def residual_slope(cost: Residual, r: Array, unit: Leaf | None) -> Array:
+    """rho'(r), with both as multiples of a unit. rho itself may be past the precision's range."""
+    if unit is not None:
+        return residual_slope(cost, r * unit, None) / unit
+    return along_ones(lambda r: cost.term(r, jnp.zeros_like(r)), r)[1]
+
+
 def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
     """Starts for a cost of unknown kind: z may be like y, a logit, a logarithm, or positive."""
     return jnp.stack([y, jnp.zeros_like(y), jnp.log(jnp.abs(y) + 0.5), jnp.abs(y) + 0.5])

@@ -58,7 +58,9 @@ class Learned(Residual):
             table[is_negative.astype(np.int32), piece] for table in self._pieces()
         )
         d = size - start
-        return self.scale**2 * (value + d * (slope + d * (curvature / 2 + d * rise / 6)))
+        return self.scale * (
+            self.scale * (value + d * (slope + d * (curvature / 2 + d * rise / 6)))
+        )
 
     def _pieces(self) -> tuple[Array, ...]:
         """Each knot, with the cost's value and first three derivatives there, for each side."""

@@ -68,7 +68,7 @@ class LogCosh(Residual):
 
     def rho(self, r: Numbers) -> Array:
         scale = as_real(self.scale)
-        return 2 * scale**2 * _log_cosh(as_real(r) / scale)
+        return 2 * scale * (scale * _log_cosh(as_real(r) / scale))
 
 
 class Quantile(Residual):

@@ -13,6 +13,7 @@ from .._inputs.numbers import as_count, as_nonnegative, as_positive
 from .._operators.algebra import Operator, null_harmonics, require_operator, response
 from .._operators.spectrum import is_null
 from .kernel import Kernel
+from .scaling import as_scale, in_unit
 from .series import FourierSeries
 
 
@@ -51,16 +52,18 @@ class GaussianBridge(eqx.Module):
         """The period, in days if it was given as a timedelta."""
         return self._clock.period
 
-    def covariance(self, lag: Times) -> Array:
+    def covariance(self, lag: Times) -> Float[Leaf, "..."]:
         """E[s(t) s(t + lag)], for lags of any shape (Proposition 6)."""
-        return as_real(self.scale) * Kernel(self.operator, self.gamma2, period=self._clock)(lag)
+        scale, kernel = as_scale(self.scale), Kernel(self.operator, self.gamma2, period=self._clock)
+        return in_unit(as_real(scale.value) * kernel(lag), scale.unit, 2)
 
     def sample(self, key: PRNGKeyArray, n_coef: int = 1024) -> FourierSeries:
         """One draw, with the modes |k| ≤ `n_coef`."""
         n_coef = as_count(n_coef, "n_coef", max(null_harmonics(self.operator), default=0))
         if self.operator.null_frequencies and is_known(self.gamma2) and self.gamma2 == 0:
             raise ValueError("gamma2 is 0, a flat prior, from which nothing can be drawn; raise it")
-        return FourierSeries(_draw(self, key, n_coef), self._clock)
+        coefficients = _draw(self.operator, self.gamma2, self.scale**0.5, key, n_coef)
+        return FourierSeries(coefficients, self._clock)
 
 
 def clock_of_prior(prior: GaussianBridge) -> Clock:
@@ -72,13 +75,15 @@ def require_prior(prior: object) -> None:
         raise ValueError(f"prior must be a js.GaussianBridge, but is {prior!r}")
 
 
-@jax.jit(static_argnums=2)
-def _draw(prior: GaussianBridge, key: PRNGKeyArray, n_coef: int) -> Array:
+@jax.jit(static_argnums=4)
+def _draw(
+    operator: Operator, gamma2: Leaf, amplitude: Leaf, key: PRNGKeyArray, n_coef: int
+) -> Array:
     k = as_real(jnp.arange(n_coef + 1))
     real, imaginary = jax.random.normal(key, (n_coef + 1, 2), real_dtype()).T
     white = jnp.where(k == 0, as_complex(real), jax.lax.complex(real, imaginary) * 0.5**0.5)
-    null = is_null(prior.operator, k)
-    gain = 1 / response(prior.operator, jnp.where(null, n_coef + 1, k))
-    if prior.operator.null_frequencies:
-        gain = jnp.where(null, as_complex(jax.lax.rsqrt(as_real(prior.gamma2))), gain)
-    return as_complex(jnp.sqrt(as_real(prior.scale))) * gain * white
+    null = is_null(operator, k)
+    gain = 1 / response(operator, jnp.where(null, n_coef + 1, k))
+    if operator.null_frequencies:
+        gain = jnp.where(null, as_complex(jax.lax.rsqrt(as_real(gamma2))), gain)
+    return as_complex(amplitude) * gain * white

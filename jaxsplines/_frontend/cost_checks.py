@@ -52,6 +52,7 @@ def model_for_cost(
     gamma2: Leaf,
     *,
     solver: object,
+    unit: Leaf | None,
     is_valid: Leaf | bool,
     may_pad: bool = True,
 ) -> Model[Term]:
@@ -66,6 +67,7 @@ def model_for_cost(
         lam,
         gamma2,
         solver=solver,
+        unit=unit,
         is_valid=is_valid & (lam > 0),
         may_pad=may_pad and isinstance(cost, Separable) and is_uniform(cost) and is_known(cost),
         may_centre=isinstance(cost, Residual),

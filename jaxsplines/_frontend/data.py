@@ -1,32 +1,61 @@
 """The user's measurements, data and weights: checked, and in the form the solvers take."""
 
+from typing import NamedTuple
+
+import jax
 import numpy as np
 
-from .._core.arrays import Leaf
+from .._core.arrays import Leaf, epsilon, real_dtype
 from .._core.types import Numbers
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import as_numbers, require
+from .._inputs.numbers import as_numbers, owned, require, without_spare_axis
 from .._measurements.base import Measurements, blocks_of, require_usable
 from .._measurements.blocks import Block
 from .._measurements.modes import Modes, has_modes
 from .._selection.criteria import StatedErrors
 from .bridge import GaussianBridge, clock_of_prior
+from .scaling import Bulk, geometric_mean
+
+# How the user can leave a measurement out, for error messages.
+ZERO_WEIGHT, INFINITE_NOISE = "a weight of 0", "a noise_variance of inf"
+
+_OUT_OF_RANGE = "this precision cannot hold it, so change its unit, or enable float64"
+# An error bar this many times smaller than most does not set the size of the weights.
+_UNUSUAL = 100
 
 
-def observe(measurements: Measurements, y: Leaf, weights: Leaf, clock: Clock) -> tuple[Block, ...]:
+def observe(
+    measurements: Measurements,
+    y: Leaf,
+    weights: Leaf,
+    clock: Clock,
+    removal: str = ZERO_WEIGHT,
+) -> tuple[Block, ...]:
     """The measurements on the unit circle, for what `as_data` and `as_weights` have returned."""
-    require_usable(measurements, weights > 0)
+    require_usable(measurements, weights > 0, removal)
     blocks = blocks_of(measurements, clock)
     if y.dtype.kind == "c":
         _require_real_where_measurements_are(blocks, y)
     return blocks
 
 
+def require_in_range(y: Leaf, weights: Leaf, bulk: Bulk, removal: str = ZERO_WEIGHT) -> None:
+    """Raises if a known datum that counts is not a number of the working precision."""
+    limits = np.finfo(real_dtype())
+    if not is_known(y, weights):
+        return
+    if not np.all(bulk.largest <= limits.max):
+        is_idle = np.reshape(weights <= 0, (-1,) + (1,) * (y.ndim - 1))
+        require(np.isfinite(y) | is_idle, y, "y", f"it must be finite, or have {removal}")
+        require((np.abs(y) <= limits.max) | is_idle, y, "y", _OUT_OF_RANGE)
+    if 0 < np.max(bulk.largest) < limits.tiny:
+        raise ValueError(f"y is at most {np.max(bulk.largest):.3g}; {_OUT_OF_RANGE}")
+
+
 def as_data(y: Numbers, measurements: Measurements) -> Leaf:
     data, count = as_numbers(y, "y", allow_complex=True), len(measurements)
-    if data.ndim == 0 and count == 1:
-        data = data.reshape(1)
+    data = data.reshape(1) if data.ndim == 0 and count == 1 else without_spare_axis(data, 2)
     if data.ndim not in (1, 2):
         raise ValueError(
             f"y must have shape (M,) or (M, C), but has {data.shape}; use jax.vmap for more"
@@ -41,14 +70,13 @@ def as_data(y: Numbers, measurements: Measurements) -> Leaf:
 
 
 def per_measurement(value: Numbers, count: int, name: str) -> Leaf:
-    array = as_numbers(value, name)
+    array = without_spare_axis(as_numbers(value, name), 1)
     if array.shape not in ((), (count,)):
         raise ValueError(
             f"{name} has shape {array.shape}, but there are {count} measurements; give a scalar, "
             "or a vector of that length"
         )
-    # Results keep these, so they must not be the caller's own array.
-    return array.copy() if isinstance(array, np.ndarray) else array
+    return owned(array)
 
 
 def as_weights(weights: Numbers | None, count: int) -> Leaf:
@@ -81,12 +109,27 @@ def _noise_as_weights(noise: Leaf) -> tuple[Leaf, Leaf, Leaf]:
     remedy = "zero cannot be mixed with positive variances; use a small one"
     require((noise > 0) | is_exact, noise, "noise_variance", remedy)
     is_noisy = counts & (noise > 0)
-    precision = xp.where(is_noisy, 1 / xp.where(is_noisy, noise, 1), counts.astype(noise.dtype))
-    # The harmonic mean, so that the weights average 1.
-    total = xp.sum(precision)
-    typical = xp.sum(counts.astype(noise.dtype)) / xp.where(total > 0, total, 1)
-    lam = xp.where(xp.any(counts), xp.where(is_exact, 0, typical), 1)
-    return lam, precision * typical, xp.all(noise >= 0) & (is_exact | xp.all(noise > 0))
+    deviation, precision = _typical(xp.sqrt(xp.where(is_noisy, noise, 1)), counts, np.inf)
+    lam = xp.where(xp.any(counts), xp.where(is_exact, 0, deviation**2), 1)
+    return lam, precision, xp.all(noise >= 0) & (is_exact | xp.all(noise > 0))
+
+
+def _typical(deviations: Leaf, counts: Leaf, ceiling: Leaf | float) -> tuple[Leaf, Leaf]:
+    """A typical deviation, and each precision relative to it, which average 1 but for odd ones.
+
+    Args:
+        ceiling: Deviations above it are placeholders, unless all are.
+    """
+    xp = namespace(deviations, counts, ceiling)
+    ceiling = xp.maximum(ceiling, xp.min(xp.where(counts, deviations, np.inf)))
+    deviations = xp.where(counts, deviations, 1)
+    middle = geometric_mean(xp.minimum(deviations, ceiling), counts)
+    middle = middle if xp is np else jax.lax.stop_gradient(middle)
+    ratios = xp.where(counts, 1 / (deviations / middle), 0)
+    count = xp.sum(counts.astype(ratios.dtype))
+    total = xp.sum(xp.minimum(ratios, _UNUSUAL) ** 2)
+    factor = xp.where(total > 0, count, 1) / xp.where(total > 0, total, 1)
+    return xp.asarray(middle * xp.sqrt(factor)), xp.asarray(factor * ratios**2)
 
 
 def noise_under(prior: GaussianBridge, noise: Leaf) -> tuple[Leaf, Leaf, Leaf]:
@@ -99,25 +142,28 @@ def noise_under(prior: GaussianBridge, noise: Leaf) -> tuple[Leaf, Leaf, Leaf]:
     return xp.asarray(typical / xp.where(prior.scale > 0, prior.scale, 1)), weights, is_valid
 
 
+class ErrorBars(NamedTuple):
+    """yerr² = `deviation`² / `relative_precision`, which is 0 for a row that does not count."""
+
+    deviation: Leaf
+    relative_precision: Leaf
+    is_valid: Leaf
+
+
+def as_error_bars(yerr: Leaf, weights: Leaf, bulk: Bulk | None = None) -> ErrorBars:
+    holds = (yerr > 0) | (weights == 0)
+    remedy = "it must be positive, or have a weight of 0"
+    require(holds if yerr.ndim else holds.all(), yerr, "yerr", remedy)
+    xp, counts = namespace(weights, yerr, bulk), (yerr > 0) & (yerr < np.inf)
+    counts = counts & (weights > 0) if yerr.ndim else counts
+    if bulk is not None:  # So far below the data's rounding, all error bars mean the same.
+        yerr = xp.maximum(yerr, epsilon() ** 2 * bulk.magnitude)
+    return ErrorBars(
+        *_typical(yerr, counts, np.inf if bulk is None else bulk.spread), xp.all(holds)
+    )
+
+
 def with_errors(weights: Leaf, yerr: Leaf) -> tuple[Leaf, StatedErrors, Leaf]:
     """Weights of the same size as before that also follow yerr, and whether yerr is valid."""
-    xp = namespace(weights, yerr)
-    holds = (yerr > 0) | (weights == 0)
-    require(
-        holds if yerr.ndim else holds.all(),
-        yerr,
-        "yerr",
-        "it must be positive, or have a weight of 0",
-    )
-    counts = (weights > 0) & (yerr > 0) & (yerr < np.inf)
-    precision = xp.where(counts, 1 / xp.where(counts, yerr, 1) ** 2, 0)
-    variance = xp.where(
-        xp.any(counts),
-        xp.sum(counts.astype(yerr.dtype)) / xp.sum(xp.where(xp.any(counts), precision, 1)),
-        1,
-    )
-    return (
-        weights * variance * precision,
-        StatedErrors(variance, variance * precision),
-        xp.all(holds),
-    )
+    deviation, precision, is_valid = as_error_bars(yerr, weights)
+    return weights * precision, StatedErrors(deviation**2, precision), is_valid

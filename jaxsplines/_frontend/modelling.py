@@ -6,7 +6,7 @@ import numpy as np
 from .._core.arrays import Leaf, complex_dtype, real_dtype
 from .._core.status import OK, Code
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import is_zero, require
+from .._inputs.numbers import is_zero
 from .._measurements.blocks import Block, Points, Windows, total_size
 from .._model.model import Model
 from .._operators.algebra import Operator, as_polynomial
@@ -32,6 +32,7 @@ def make_model(
     gamma2: Leaf,
     *,
     solver: object = None,
+    unit: Leaf | None = None,
     is_valid: Leaf | bool = True,
     may_pad: bool = True,
     may_centre: bool = True,
@@ -40,6 +41,7 @@ def make_model(
     """Chooses the solver, and copies, pads and sorts what is known.
 
     Args:
+        unit: What to divide y by; see `scaling.py`.
         is_valid: Whether the caller's other traced parameters are in range.
         may_pad: False if the program takes other traced inputs, or others with an entry a row.
         may_centre: False if the answer would not simply move with a constant added to y.
@@ -64,15 +66,17 @@ def make_model(
         has_constant_operator=is_known(operator),
     )
     term = Term(operator, blocks, solver, hints)
-    is_padded = may_pad and has_known_data and is_known(term, lam, gamma2, is_valid)
+    is_padded = may_pad and has_known_data and is_known(term, lam, gamma2, unit, is_valid)
     size = _padded_count(term, count) if is_padded else None
     term = _sorted_and_padded(term, count, size)
 
-    y, weights, is_finite = _own_rows(y, weights, baseline, size or count, size is not None)
+    y, weights, is_finite = _own_rows(
+        _less_level(y, baseline, unit), weights, size or count, size is not None
+    )
     term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
-    return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline)
+    return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline, unit)
 
 
 def _baseline(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | None:
@@ -86,6 +90,15 @@ def _baseline(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray |
     with np.errstate(all="ignore"):
         baseline = np.asarray(np.median(active[:: 1 + len(active) // 1024], axis=0), np.float32)
     return np.where(np.isfinite(baseline), baseline, np.float32(0))
+
+
+def _less_level(y: Leaf, baseline: np.ndarray | None, unit: Leaf | None) -> Leaf:
+    y = y if baseline is None else y - baseline
+    if unit is None:
+        return y
+    xp = namespace(y, unit)
+    with np.errstate(all="ignore"):  # In rows that do not count.
+        return y / xp.broadcast_to(unit, y.shape).astype(xp.asarray(y).dtype)
 
 
 def _without_missing_positions(block: Block) -> Block:
@@ -161,9 +174,7 @@ def _runs_long_loops_well() -> bool:
     return jax.__version_info__ >= (0, 12) and jax.default_backend() == "cpu"
 
 
-def _own_rows(
-    y: Leaf, weights: Leaf, baseline: np.ndarray | None, size: int, is_padded: bool
-) -> tuple[Leaf, Leaf, bool]:
+def _own_rows(y: Leaf, weights: Leaf, size: int, is_padded: bool) -> tuple[Leaf, Leaf, bool]:
     """y and the weights in the working precision, and whether both are known to be finite.
 
     Known rows are copied, so that the caller's later changes cannot reach a result.
@@ -172,15 +183,12 @@ def _own_rows(
     if not is_known(y, weights):
         return y.astype(dtype), weights.astype(real_dtype()), False
     with np.errstate(over="ignore"):
-        rows = pad(y if baseline is None else y - baseline, size, 0, dtype)
+        rows = pad(y, size, 0, dtype)
         if weights.ndim or (is_padded and size <= LONG):
             own_weights = pad(np.broadcast_to(weights, len(y)), size, 0, real_dtype())
         else:
             own_weights = weights.astype(real_dtype())
     is_finite = bool(np.isfinite(rows).all())
-    if not is_finite:
-        is_idle = np.reshape(weights <= 0, (-1,) + (1,) * (y.ndim - 1))
-        require(np.isfinite(y) | is_idle, y, "y", "it must be finite, or have a weight of 0")
     if weights.ndim or not is_finite:
         rows[np.broadcast_to(own_weights <= 0, size)] = 0
         is_finite = is_finite or bool(np.isfinite(rows).all())

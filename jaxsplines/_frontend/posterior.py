@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -13,15 +13,18 @@ from .._core.arrays import Leaf, real_dtype
 from .._core.status import Answer
 from .._core.types import Numbers, Times
 from .._costs.base import Residual, Separable
+from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.function import clock_of, rescaled
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count
-from .._measurements.base import Measurements
+from .._inputs.units import in_unit_of
+from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.prepare import prepare
 from .._model.solved import SolvedModel, condition
 from .._model.uncertainty import (
+    Scale,
     covariance_of,
     deviations_of,
     dof_of,
@@ -33,31 +36,34 @@ from .._selection.smoothed import GaussianApproximation
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge, clock_of_prior, require_prior
 from .compiled import ask, jit_without_copies, query_size, run
-from .data import as_data, noise_under, observe, per_measurement
+from .data import INFINITE_NOISE, as_data, noise_under, observe, per_measurement, require_in_range
 from .modelling import make_model
 from .orders import require_order
 from .padding import pointwise, trim
+from .scaling import as_scale, bulk_of, in_unit, unit_of_data
 from .spline import (
+    AsGiven,
     Spline,
     as_spline,
+    brief,
     count_of,
-    each_member,
     lean_model,
     solved_model,
     summary,
     with_fitted,
 )
-from .status import Status
+from .status import Status, messages_of
 
 _LARGEST_COVARIANCE = 2**14
 _EXACT = GaussianApproximation()
 
 
-class Posterior(eqx.Module):
+class Posterior(Batchable):
     """The signal given the data, as `mmse` and `smooth` return it. Calling it gives the mean.
 
     Variances are of the signal, without the noise, and are shared by all channels. The solve keeps
-    what they need, so asking for one solves nothing again.
+    what they need, so asking for one solves nothing again. A batch from `vmap` has a length, can be
+    indexed, and answers with its own axis first.
 
     Attributes:
         mean: The posterior mean, a `Spline`.
@@ -78,7 +84,11 @@ class Posterior(eqx.Module):
     noise_variance: Float[Leaf, "..."]
     cost: Separable | None
     _weights: Float[Leaf, "..."]
+    _scale: Scale
     _approximation: GaussianApproximation = _EXACT
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return batch_shape(self.mean)
 
     def __call__(self, t: Times) -> Array:
         return self.mean(t)
@@ -111,7 +121,7 @@ class Posterior(eqx.Module):
         """log p(y), summed over channels. With `gamma2=0`, b has a flat prior of density 1."""
         if self._approximation.log_likelihood is not None:
             return self._approximation.log_likelihood
-        return self._of_each(lambda solved, one: ask(log_likelihood_of, solved, one.prior.scale))
+        return self._of_each(lambda solved, one: ask(log_likelihood_of, solved, one._scale))
 
     @property
     def dof(self) -> Array:
@@ -129,7 +139,7 @@ class Posterior(eqx.Module):
 
         return self._of_each(residuals)
 
-    def variance(self, t: Times, derivative: int = 0) -> Array:
+    def variance(self, t: Times, derivative: int = 0) -> Float[Leaf, "..."]:
         """The variance of the signal, or of a derivative, at positions of any shape."""
         return self._spread(t, derivative, is_root=False)
 
@@ -137,54 +147,67 @@ class Posterior(eqx.Module):
         """The square root of `variance`."""
         return self._spread(t, derivative, is_root=True)
 
-    def covariance(self, t: Times) -> Array:
+    def covariance(self, t: Times) -> Float[Leaf, "..."]:
         """The covariance between all pairs of positions, of shape `t.shape + t.shape`."""
-        phase = self._phase(t, 0)
+        return each_member(Posterior._covariance, self, clock_of(self.mean).phase_of_queries(t))
+
+    def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
+        """Exact joint draws at t, of shape `shape + t.shape`, and then the channels."""
+        shape = tuple(as_count(n, "shape") for n in ((shape,) if isinstance(shape, int) else shape))
+        keys = jax.random.split(key, batch_shape(self)) if batch_shape(self) else key
+        arguments = keys, clock_of(self.mean).phase_of_queries(t), self.mean(t)
+        return each_member(functools.partial(Posterior._sample, shape=shape), self, *arguments)
+
+    def _covariance(self, phase: Leaf) -> Leaf:
+        phase = self._where_defined(phase, 0)
         if phase.size > _LARGEST_COVARIANCE:
             raise ValueError(
                 f"t has {phase.size} entries, but a covariance matrix takes {_LARGEST_COVARIANCE}"
             )
         if phase.size == 0:
             return jnp.zeros(2 * phase.shape, real_dtype())
-        found = ask(covariance_of, lean_model(self.mean), self.prior.scale, phase.reshape(-1))
-        return found.reshape(2 * phase.shape)
+        found = ask(covariance_of, lean_model(self.mean), self._scale, phase.reshape(-1))
+        return in_unit(found.reshape(2 * phase.shape), self._scale.unit, 2)
 
-    def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
-        """Exact joint draws at t, of shape `shape + t.shape`, and then the channels."""
-        shape = tuple(as_count(n, "shape") for n in ((shape,) if isinstance(shape, int) else shape))
-        phase, mean = self._phase(t, 0), self.mean(t)
-        mean = jnp.broadcast_to(mean, shape + mean.shape)
+    def _sample(self, key: PRNGKeyArray, phase: Leaf, mean: Array, shape: tuple[int, ...]) -> Array:
+        phase, mean = self._where_defined(phase, 0), jnp.broadcast_to(mean, shape + mean.shape)
         if mean.size == 0:
             return mean
-        arguments = lean_model(self.mean), self.prior.scale, key, phase.reshape(-1)
+        arguments = lean_model(self.mean), self._scale, key, phase.reshape(-1)
         draws = ask(deviations_of, *arguments, count=mean.size // phase.size)
         return mean + draws.reshape(math.prod(shape), -1, phase.size).mT.reshape(mean.shape)
 
     def _of_each(self, question: Callable[[SolvedModel, "Posterior"], Array]) -> Array:
-        return each_member(self, self.status, lambda one: question(solved_model(one.mean), one))
+        return each_member(lambda one: question(solved_model(one.mean), one), self)
 
-    def _phase(self, t: Times, derivative: int) -> Leaf:
+    def _where_defined(self, phase: Leaf, derivative: int) -> Leaf:
         require_order(self.prior.operator, derivative)
-        clock = clock_of(self.mean)
-        phase = clock.query_phase(clock.read(t))
         if is_known(self.prior.operator.order):
             return phase
         return jnp.where(self.prior.operator.order > derivative + 0.5, phase, np.nan)
 
-    def _spread(self, t: Times, derivative: int, is_root: bool) -> Array:
-        derivative, solved = as_count(derivative, "derivative"), solved_model(self.mean)
-        question = functools.partial(
-            ask, variance_of, solved, self.prior.scale, derivative=derivative, is_root=is_root
-        )
-        size_for = functools.partial(query_size, solved)
-        context = solved.code, self.prior.scale
-        found = pointwise(question, context, self._phase(t, derivative), size_for=size_for)
-        return rescaled(found, self.period, -derivative * (1 if is_root else 2))
+    def _spread(self, t: Times, derivative: int, is_root: bool) -> Leaf:
+        derivative = as_count(derivative, "derivative")
+
+        def of_one(one: Posterior, phase: Leaf) -> Leaf:
+            solved, scale = solved_model(one.mean), one._scale
+            found = pointwise(
+                functools.partial(
+                    ask, variance_of, solved, scale, derivative=derivative, is_root=is_root
+                ),
+                (solved.code, scale),
+                one._where_defined(phase, derivative),
+                size_for=functools.partial(query_size, solved),
+            )
+            if is_root:
+                return rescaled(found, one.period, -derivative)
+            return in_unit(rescaled(found, one.period, -2 * derivative), scale.unit, 2)
+
+        return each_member(of_one, self, clock_of(self.mean).phase_of_queries(t))
 
     def __repr__(self) -> str:
-        title = f"Posterior from {count_of(self.mean)} measurements"
-        if not is_known(self) or self.status.code.ndim:
-            return f"{title}, by {self.mean.solver}"
+        if not is_known(self) or batch_shape(self):
+            return brief("Posterior", self.mean)
         noise = np.sqrt(np.asarray(self.noise_variance))
         low, high = (
             f"{x:.4g}" for x in (noise.min(), noise.max(initial=0, where=np.isfinite(noise)))
@@ -200,7 +223,7 @@ class Posterior(eqx.Module):
         }
         if not (self.cost is None or isinstance(self.cost, Residual)):
             del rows["noise (std)"]  # Counts and labels have no noise level of their own.
-        return summary(title, rows, self.status)
+        return summary("Posterior from", self.mean, rows)
 
 
 def mmse(
@@ -228,21 +251,18 @@ def mmse(
     """
     require_prior(prior)
     measurements, clock = as_measurements(measurements), clock_of_prior(prior)
+    noise_variance = in_unit_of(y, noise_variance, "noise_variance", power=2)
     noise = per_measurement(noise_variance, len(measurements), "noise_variance")
     (lam, weights, is_valid), y = noise_under(prior, noise), as_data(y, measurements)
-    blocks = observe(measurements, y, weights, clock)
-    model = make_model(
-        prior.operator, blocks, y, weights, lam, prior.gamma2, solver=solver, is_valid=is_valid
-    )
-    (solved, fitted), solver = run(model, _condition)
-    return Posterior(
-        as_spline(solved, trim(fitted, len(measurements)), solver, clock),
-        prior,
-        lam,
-        noise,
-        None,
-        weights,
-    )
+    blocks = observe(measurements, y, weights, clock, INFINITE_NOISE)
+    bulk = bulk_of(y, weights, each_channel=True)
+    require_in_range(y, weights, bulk, INFINITE_NOISE)
+    given = prior.operator, blocks, y, weights, lam, prior.gamma2
+    model = make_model(*given, solver=solver, unit=unit_of_data(bulk), is_valid=is_valid)
+    (solved, fitted), solver = run(model, _condition, messages_of("mmse"))
+    clock, as_given = clock.of_fit(kinds_of_times(measurements)), AsGiven.of(lam, weights, len(y))
+    mean = as_spline(solved, trim(fitted, len(y)), solver, clock, as_given, "mmse")
+    return Posterior(mean, prior, lam, noise, None, weights, as_scale(prior.scale))
 
 
 @jit_without_copies

@@ -4,11 +4,12 @@ from jaxtyping import Array
 
 from .._core.status import Answer
 from .._core.types import Numbers, Scalar, Times
-from .._costs.base import Cost, Separable
+from .._costs.base import Cost, Residual, Separable
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
+from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative
-from .._measurements.base import Measurements
+from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.newton import solve_with_cost
@@ -18,10 +19,12 @@ from .._operators.algebra import Operator, require_operator
 from .._solvers.interface import Solver, Term
 from .compiled import jit_without_copies, run
 from .cost_checks import as_cost, dense_for_function, is_quadratic, model_for_cost
-from .data import as_data, as_weights, observe
+from .data import as_data, as_weights, observe, require_in_range
 from .modelling import make_model
 from .padding import trim
-from .spline import Spline, as_spline
+from .scaling import bulk_of, over, unit_of_data, unit_of_weights
+from .spline import AsGiven, Spline, as_spline
+from .status import messages_of
 
 
 def representer(
@@ -65,16 +68,28 @@ def representer(
     measurements, clock = as_measurements(measurements), Clock.of(period)
     lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
     y, row_weights = as_data(y, measurements), as_weights(weights, len(measurements))
-    given = operator, observe(measurements, y, row_weights, clock), y, row_weights, lam, gamma2
-    if cost is None or is_quadratic(cost):
-        wrapped, model = None, make_model(*given, solver=solver, is_valid=clock.is_valid)
+    blocks, has_cost = observe(measurements, y, row_weights, clock), not is_quadratic(cost)
+    bulk = bulk_of(y, row_weights, each_channel=not has_cost, is_robust=has_cost)
+    require_in_range(y, row_weights, bulk)
+    weight = unit_of_weights(row_weights) if is_known(row_weights) else None
+    given = operator, blocks, y, over(row_weights, weight), over(lam, weight), gamma2
+    if cost is None or not has_cost:
+        wrapped = None
+        model = make_model(*given, solver=solver, unit=unit_of_data(bulk), is_valid=clock.is_valid)
     else:
-        wrapped = as_cost(cost, given[1], y)
+        wrapped = as_cost(cost, blocks, y)
         if not isinstance(cost, Separable):
             solver = dense_for_function(solver, y, weights is not None)
-        model = model_for_cost(cost, *given, solver=solver, is_valid=clock.is_valid)
-    (solved, fitted), solver = run(model, lambda model: _reconstruct(model, wrapped))
-    return as_spline(solved, trim(fitted, len(measurements)), solver, clock)
+        unit = unit_of_data(bulk) if isinstance(cost, Residual) else None
+        model = model_for_cost(cost, *given, solver=solver, unit=unit, is_valid=clock.is_valid)
+    (solved, fitted), solver = run(
+        model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
+    )
+    clock, as_given = (
+        clock.of_fit(kinds_of_times(measurements)),
+        AsGiven.of(lam, row_weights, len(y)),
+    )
+    return as_spline(solved, trim(fitted, len(y)), solver, clock, as_given, "representer")
 
 
 @jit_without_copies

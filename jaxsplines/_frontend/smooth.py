@@ -12,28 +12,30 @@ from .._core.types import Numbers, Scalar, Times
 from .._costs.base import Cost, Residual, Separable
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
-from .._inputs.function import clock_of
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import as_nonnegative, is_zero, require
-from .._measurements.base import Measurements
-from .._measurements.blocks import Block
+from .._inputs.numbers import as_nonnegative, is_zero
+from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
 from .._model.model import Model
+from .._model.uncertainty import Scale
 from .._operators.algebra import D, Operator, require_operator
 from .._selection.criteria import StatedErrors
 from .._selection.gaussian import CriterionName, Goal
 from .._selection.robust import with_scale
 from .._selection.smoothed import Smoothed
 from .._selection.smoothing import smooth_model
-from .._solvers.interface import Term
+from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
 from .compiled import jit_without_copies, run
+from .contradictions import warn_of_channels, warn_of_outliers, warn_of_scatter
 from .cost_checks import as_cost, is_quadratic, model_for_cost
-from .data import as_data, as_weights, observe, per_measurement, with_errors
 from .modelling import make_model
 from .padding import pad, trim
 from .posterior import Posterior
-from .spline import Spline, as_spline
+from .scaling import over, times
+from .smooth_inputs import Readings, read
+from .spline import AsGiven, as_spline
+from .status import messages_of
 
 CUBIC = D**2
 _CRITERIA = ("reml", "gcv", "loo")
@@ -50,6 +52,7 @@ def smooth(
     lam: Scalar | None = None,
     cost: Cost | None = None,
     criterion: CriterionName = "reml",
+    solver: Solver | None = None,
 ) -> Posterior:
     """Fits a periodic curve, with error bands, and finds how much to smooth.
 
@@ -57,7 +60,7 @@ def smooth(
     cost=fit.cost, period=period)`.
 
     Args:
-        t: Positions, which may be dates, or any measurements.
+        t: Positions, which may be dates, or any measurements. NaN means missing.
         y: The data, of shape `(M,)` or `(M, C)`; channels share one λ. NaN means missing.
         period: In the unit of t, or a timedelta for dates.
         yerr: Absolute standard errors. Scatter beyond them is estimated and added in quadrature.
@@ -67,6 +70,11 @@ def smooth(
         cost: One of `js.costs`, for outliers, counts or labels. `Huber()` finds its δ from the
             data. With `Poisson` or `Logistic`, the fit is the log-rate or the log-odds.
         criterion: "reml", the marginal likelihood; "gcv"; or "loo", leave-one-out.
+        solver: One of `js.solvers`. By default, the fastest that is right.
+
+    Warns:
+        DataWarning: For copied rows, channels that differ in their noise, counts that are too
+            scattered, and outliers that may be signal.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -79,76 +87,104 @@ def smooth(
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
     measurements, clock = as_measurements(t), Clock.of(period)
-    count, y = len(measurements), as_data(y, measurements)
-    weights = _without_missing(as_weights(weights, count), y)
-    errors, is_valid = None, clock.is_valid
-    if yerr is not None:
-        weights, errors, holds = with_errors(weights, per_measurement(yerr, count, "yerr"))
-        is_valid = is_valid & holds
     goal, lam = Goal(criterion, lam is not None), as_nonnegative(1.0 if lam is None else lam, "lam")
-    if errors is not None and is_zero(lam):
+    if yerr is not None and is_zero(lam):
         raise ValueError("lam is 0, which leaves no room for the noise that yerr states; drop one")
-    given = operator, observe(measurements, y, weights, clock), y, weights, lam, np.zeros(())
-    if cost is None or is_quadratic(cost):
-        # Added scatter changes the ratios of unequal errors.
-        keeps_weights = errors is None or errors.relative_precision.ndim == 0
-        cost, model = (
-            None,
-            make_model(
-                *given, is_valid=is_valid, may_pad=is_known(errors), keeps_weights=keeps_weights
-            ),
+    cost = None if is_quadratic(cost) else cost
+    is_robust = isinstance(cost, Residual)
+    data = read(
+        measurements,
+        y,
+        yerr,
+        weights,
+        clock,
+        is_robust=is_robust,
+        finds_noise=is_robust or cost is None,
+        drops_copies=not goal.keeps_lam,
+    )
+    cost = None if cost is None else _suitable(cost, data, yerr is not None, criterion)
+    clock = clock.of_fit(kinds_of_times(measurements))
+
+    def fit_to(data: Readings) -> tuple[Posterior, Smoothed]:
+        model = _model_of(data, operator, lam if goal.keeps_lam else None, cost, solver)
+        arguments = _padded(data.errors, len(model.y)), None if cost is None else Wrapped(cost)
+        (found, fitted), used = run(
+            model, lambda model: _smooth(model, *arguments, goal=goal), messages_of("smooth")
         )
-    else:
-        cost = _suitable(cost, given[1], y, errors, criterion)
-        model = model_for_cost(
-            with_scale(cost, 1.0), *given, solver=None, is_valid=is_valid, may_pad=is_known(errors)
-        )
-    arguments = _padded(errors, len(model.y)), None if cost is None else Wrapped(cost)
-    (found, fitted), solver = run(model, lambda model: _smooth(model, *arguments, goal=goal))
-    mean = as_spline(found.solved, trim(fitted, count), solver, clock)
-    return _as_posterior(found, mean, operator, weights, errors, cost)
+        return _as_posterior(found, fitted, used, data, operator, cost, clock), found
+
+    fit, found = fit_to(data)
+    if is_known(fit.mean.fitted, data):
+        warn_of_channels(data, fit)
+        warn_of_outliers(found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
+        warn_of_scatter(data, fit, lambda weights: fit_to(data._replace(weights=weights))[0])
+    return fit
+
+
+def _model_of(
+    data: Readings, operator: Operator, lam: Leaf | None, cost: Separable | None, solver: object
+) -> Model[Term]:
+    lam = np.ones(()) if lam is None else over(lam, data.unit_of_weights)
+    given = operator, data.blocks, data.y, data.weights, lam, np.zeros(())
+    shared = {"unit": data.unit, "is_valid": data.is_valid, "may_pad": is_known(data.errors)}
+    if cost is not None:
+        return model_for_cost(with_scale(cost, 1.0), *given, solver=solver, **shared)
+    # Added scatter changes the ratios of unequal errors.
+    keeps_weights = data.errors is None or data.errors.relative_precision.ndim == 0
+    return make_model(*given, solver=solver, keeps_weights=keeps_weights, **shared)
 
 
 @functools.partial(jit_without_copies, static_argnames=("goal",))
 def _smooth(
     model: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, *, goal: Goal
 ) -> Answer[tuple[Smoothed, Array]]:
-    solved, chosen, approximation = smooth_model(model, errors, cost, goal)
-    found = Smoothed(solved, *nan_if_failed((chosen, approximation), solved.code))
+    solved, chosen, approximation, outliers = smooth_model(model, errors, cost, goal)
+    found = Smoothed(solved, *nan_if_failed((chosen, approximation), solved.code), outliers)
     return Answer((found, solved.fitted()), solved.code)
 
 
 def _as_posterior(
     found: Smoothed,
-    mean: Spline,
+    fitted: Array,
+    solver: Solver,
+    data: Readings,
     operator: Operator,
-    weights: Leaf,
-    errors: StatedErrors | None,
     cost: Separable | None,
+    clock: Clock,
 ) -> Posterior:
-    approximation = found.approximation
+    """Everything goes back to the units of the data and of the weights."""
+    approximation, weights, count = found.approximation, data.weights, len(data.y)
     numbers = found.hyperparameters, found.solved.model.lam, approximation.sigma
     chosen, lam, sigma = jax.tree.map(np.asarray, numbers) if is_known(numbers) else numbers
     xp = namespace(weights, chosen)
-    lam = xp.where(xp.isnan(chosen.lam), np.nan, lam).astype(real_dtype())
-    if errors is not None:
-        weights = errors.weights(weights, chosen.scatter.astype(weights.dtype))
+    lam = times(
+        xp.where(xp.isnan(chosen.lam), np.nan, lam).astype(real_dtype()), data.unit_of_weights
+    )
+    if data.errors is not None:
+        weights = data.errors.weights(weights, chosen.scatter.astype(weights.dtype))
     if approximation.noise_variance is None:
-        noise = chosen.scale * chosen.lam / xp.where(weights > 0, weights, 1)
+        noise = times(chosen.scale * chosen.lam / xp.where(weights > 0, weights, 1), data.unit, 2)
         noise = xp.where(weights > 0, noise, np.inf)
     else:
-        noise = trim(approximation.noise_variance, len(mean.fitted))
-    prior = GaussianBridge(operator, 0.0, scale=chosen.scale, period=clock_of(mean))
-    cost = cost if sigma is None else with_scale(cost, sigma)
+        noise = trim(approximation.noise_variance, count)
+    scale = times(chosen.scale, data.unit, 2)
+    if xp is np:  # Even float64 does not hold the square of every y.
+        scale = np.clip(scale, np.finfo(scale.dtype).tiny, np.finfo(scale.dtype).max)
+    given = AsGiven.of(lam, weights, count)
     return Posterior(
-        mean, prior, lam, noise, cost, weights, approximation._replace(noise_variance=None)
+        as_spline(found.solved, trim(fitted, count), solver, clock, given, "smooth"),
+        GaussianBridge(operator, 0.0, scale=scale, period=clock),
+        lam,
+        noise,
+        cost if sigma is None else with_scale(cost, times(sigma, data.unit)),
+        times(weights, data.unit_of_weights),
+        Scale(chosen.scale, data.unit),
+        approximation._replace(noise_variance=None),
     )
 
 
-def _suitable(
-    cost: object, blocks: tuple[Block, ...], y: Leaf, errors: StatedErrors | None, criterion: str
-) -> Separable:
-    as_cost(cost, blocks, y)
+def _suitable(cost: object, data: Readings, has_yerr: bool, criterion: str) -> Separable:
+    as_cost(cost, data.blocks, data.y)
     if not isinstance(cost, Separable):
         raise ValueError(
             "cost is a plain function, which only representer takes; for smooth, subclass "
@@ -157,33 +193,15 @@ def _suitable(
     if isinstance(cost, Residual):
         return cost
     name = type(cost).__name__
-    if errors is not None:
+    if has_yerr:
         raise ValueError(f"yerr cannot be given with {name}, which fixes the noise itself")
     if criterion != "reml":
         raise ValueError(f'criterion is {criterion!r}, but {name} takes only "reml"')
-    if y.ndim > 1:
+    if data.y.ndim > 1:
         raise ValueError(
             f"y has channels, but with {name} each would have its own band; use jax.vmap"
         )
     return cost
-
-
-def _without_missing(weights: Leaf, y: Leaf) -> Leaf:
-    xp = namespace(y)
-    is_nan = xp.isnan(y).reshape(len(y), -1)
-    if is_known(y) and not is_nan.any():
-        return weights
-    is_missing = is_nan.all(axis=1)
-    remedy = "channels share their measurements, so make the whole row NaN, or fit them one by one"
-    require(
-        ~is_nan | is_missing[:, None] | (weights == 0).reshape(-1, 1),
-        y.reshape(len(y), -1),
-        "y",
-        remedy,
-    )
-    if is_known(y) and is_missing.all():
-        raise ValueError("y is all NaN; at least one value is needed")
-    return namespace(y, weights).where(is_missing, 0, weights)
 
 
 def _padded(errors: StatedErrors | None, count: int) -> StatedErrors | None:

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core.arrays import Leaf, real_dtype
-from .._core.status import Answer, Code
+from .._core.status import Answer
+from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
@@ -30,9 +30,8 @@ from .._operators.algebra import Operator, Power, as_polynomial
 from .._solvers.interface import Solver
 from .compiled import ask, query_size
 from .padding import padded_size, pointwise, trim
-from .status import Status
-
-_Result = TypeVar("_Result")
+from .scaling import in_unit
+from .status import Status, Verb
 
 
 class Spline(PeriodicFunction):
@@ -54,6 +53,7 @@ class Spline(PeriodicFunction):
     status: Status
     _solved: SolvedModel
     _clock: Clock
+    _as_given: "AsGiven"
 
     @property
     def ok(self) -> Bool[Leaf, "..."]:
@@ -61,29 +61,29 @@ class Spline(PeriodicFunction):
         return self.status.code == 0
 
     @property
-    def coefficients(self) -> Array:
+    def coefficients(self) -> Inexact[Leaf, "..."]:
         """The paper's a, one for each measurement."""
         return each_member(
-            self, self.status, lambda f: trim(ask(coefficients_of, f._solved), len(f.fitted))
+            lambda f: f._in_unit(trim(ask(coefficients_of, f._solved), len(f.fitted)), 1), self
         )
 
     @property
     def null_coefficients(self) -> Array:
         """The paper's b, for 1, √2 cos and √2 sin at each null frequency, from the lowest up."""
-        return self._of_each(null_coefficients_of)
+        return each_member(lambda f: ask(null_coefficients_of, f._solved), self)
 
     @property
-    def roughness(self) -> Array:
+    def roughness(self) -> Float[Leaf, "..."]:
         """‖Lf‖² on the unit circle, for each channel."""
-        return self._of_each(roughness_of)
+        return each_member(lambda f: f._in_unit(ask(roughness_of, f._solved), 2), self)
 
     @property
     def error_estimate(self) -> Array:
         """An estimate of the largest error in f that `Spectral`'s truncation causes; else zero."""
-        return self._of_each(error_estimate_of)
+        return each_member(lambda f: ask(error_estimate_of, f._solved), self)
 
-    def _of_each(self, question: Callable[[SolvedModel], Answer[Array]]) -> Array:
-        return each_member(self._solved, self.status, lambda solved: ask(question, solved))
+    def _in_unit(self, values: Array, power: int) -> Leaf:
+        return in_unit(values, self._solved.model.unit, power)
 
     def _pointwise(
         self,
@@ -131,20 +131,46 @@ class Spline(PeriodicFunction):
         return Transformed(self, (operator,))
 
     def __repr__(self) -> str:
-        title = f"Spline of {count_of(self)} measurements"
-        if not is_known(self) or self.status.code.ndim:
-            return f"{title}, by {self.solver}"
+        if not is_known(self) or batch_shape(self):
+            return brief("Spline", self)
         rows = {
             "operator": self._solved.design.operator,
             "period": f"{float(self.period):.8g}" + " days" * self._clock.is_dated,
-            "lam": f"{float(self._solved.model.lam):.4g}",
+            "lam": f"{float(self._as_given.lam):.4g}",
             "solver": self.solver,
         }
-        return summary(title, rows, self.status)
+        return summary("Spline of", self, rows)
 
 
-def summary(title: str, rows: dict[str, object], status: Status) -> str:
-    rows = rows if int(status.code) == Code.OK else rows | {"not ok": status.message}
+class AsGiven(NamedTuple):
+    """What the solved model no longer shows: λ in the unit of the weights, and how many count."""
+
+    lam: Float[Leaf, "..."]
+    n_used: Int[Leaf, "..."]
+
+    @staticmethod
+    def of(lam: Leaf, weights: Leaf, count: int) -> "AsGiven":
+        xp = namespace(weights)
+        n_used = xp.count_nonzero(weights > 0) * (1 if weights.ndim else count)
+        return AsGiven(lam, xp.asarray(n_used, np.int32))
+
+
+def brief(kind: str, spline: Spline) -> str:
+    """For a batch, or a traced fit."""
+    text, shape = f"{kind} of {count_of(spline)} rows, by {spline.solver}", batch_shape(spline)
+    if shape:
+        text = f"Batch of {' × '.join(map(str, shape))}, each a {text}"
+    if is_known(spline) and (n_failed := np.count_nonzero(spline.status.code)):
+        text += f"; {n_failed} not ok"
+    return text
+
+
+def summary(title: str, spline: Spline, rows: dict[str, object]) -> str:
+    n_used = int(spline._as_given.n_used)
+    title += f" {n_used} measurement" + "s" * (n_used != 1)
+    if n_left_out := count_of(spline) - n_used:
+        title += f" ({n_left_out} left out)"
+    rows = rows if spline.ok else rows | {"not ok": spline.status.message}
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows.items())])
 
@@ -183,15 +209,15 @@ def with_fitted(solved: SolvedModel) -> Answer[tuple[SolvedModel, Array]]:
     return Answer((solved, solved.fitted()), solved.code)
 
 
-def as_spline(solved: SolvedModel, fitted: Array, solver: Solver, clock: Clock) -> Spline:
-    return Spline(fitted, solver, Status(solved.code), solved, clock)
+def as_spline(
+    solved: SolvedModel, fitted: Array, solver: Solver, clock: Clock, given: AsGiven, verb: Verb
+) -> Spline:
+    return Spline(fitted, solver, Status(solved.code, verb), solved, clock, given)
 
 
 def solved_model(spline: Spline) -> SolvedModel:
-    if spline.status.code.ndim:
-        raise ValueError(
-            "this is a batch of fits; map over it, as in jax.vmap(lambda f: f(t))(fits)"
-        )
+    if batch_shape(spline):
+        raise ValueError("this is a batch of fits; take one with fits[i], or use jax.vmap")
     return spline._solved
 
 
@@ -205,10 +231,3 @@ def lean_model(spline: Spline) -> SolvedModel:
 def count_of(spline: Spline) -> int:
     """The number of measurements, in each member of a batch."""
     return spline.fitted.shape[spline.status.code.ndim]
-
-
-def each_member(result: _Result, status: Status, question: Callable[[_Result], Array]) -> Array:
-    """Puts a question to each member of a batch that `vmap` has returned, or to a single result."""
-    for _ in range(status.code.ndim):
-        question = jax.vmap(question)
-    return question(result)

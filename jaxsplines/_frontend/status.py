@@ -1,7 +1,8 @@
 """What a user sees of a failure: a status, an error, or another try with more modes."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -14,17 +15,17 @@ from .._inputs.known import is_known
 _Attempt = TypeVar("_Attempt")
 _Result = TypeVar("_Result")
 
-_MESSAGES = {
+Verb: TypeAlias = Literal["representer", "mmse", "smooth"] | None
+
+_CAUSES = {
     Code.OK: "ok",
-    Code.NOT_FINITE: (
-        "a position or a value is not finite; give that measurement a weight of 0 to leave it out"
-    ),
+    Code.NOT_FINITE: "a position or a value is not finite",
     Code.BAD_PARAMETER: (
         "lam, gamma2, a weight, a noise level, a scale or the period is negative or not finite"
     ),
     Code.BAD_OPERATOR: (
         "the operator's parameters are out of range, or its response does not vanish at its "
-        "null_frequencies"
+        "null_frequencies and only there"
     ),
     Code.BAD_WINDOW: "a window does not end after it starts, in this precision",
     Code.COARSE_POSITIONS: (
@@ -35,25 +36,25 @@ _MESSAGES = {
         "the operator's order is too low for these measurements; it must exceed theirs by over 1/2"
     ),
     Code.UNDETERMINED: (
-        "the measurements do not determine the operator's null space; add measurements, or set "
-        "gamma2 > 0"
+        "the measurements do not determine the operator's null space; add measurements, or take "
+        "an operator with a smaller one"
     ),
     Code.SINGULAR: (
-        "the system is singular in this precision, as with repeated measurements at lam = 0; "
-        "raise lam, or enable float64"
+        "the system is singular in this precision, as with repeated measurements and no noise; "
+        "enable float64"
     ),
     Code.TRUNCATED: (
-        "the modes left out of a Fourier series matter more than the tolerance; raise n_modes or "
-        "tolerance, and check the order declared for a Multiplier"
+        "the modes left out of a Fourier series matter more than the tolerance; check the order "
+        "declared for a Multiplier, or take a smoother operator"
     ),
     Code.UNSUITED_SOLVER: (
         "the solver does not suit the data: StateSpace needs windows that do not overlap, and "
-        "Diagonal equal weights on a grid; use Dense or Spectral"
+        "Diagonal equal weights on a grid"
     ),
     Code.OUTSIDE_DOMAIN: "the data or the cost's parameters are outside the cost's domain",
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may have no minimiser (as when all counts "
-        "are zero and the mean is free), which gamma2 > 0 cures, or may not be convex"
+        "are zero and the mean is free), or may not be convex"
     ),
     Code.TOO_FEW: (
         "there are too few measurements to tell noise from signal; give more than the size of "
@@ -66,6 +67,43 @@ _MESSAGES = {
 }
 
 
+def _with_solver(verb: str) -> dict[Code, str]:
+    return {
+        Code.TRUNCATED: f", or give js.{verb} a solver with more n_modes or tolerance",
+        Code.UNSUITED_SOLVER: f"; give js.{verb} the solver Dense or Spectral",
+    }
+
+
+# What each function's own arguments can add to the remedy.
+_REMEDIES: dict[Verb, dict[Code, str]] = {
+    None: {},
+    "representer": _with_solver("representer")
+    | {
+        Code.NOT_FINITE: "; give that measurement a weight of 0 to leave it out",
+        Code.UNDETERMINED: ", or set gamma2 > 0",
+        Code.SINGULAR: ", or raise lam",
+        Code.NOT_CONVERGED: "; gamma2 > 0 cures the first",
+    },
+    "mmse": _with_solver("mmse")
+    | {
+        Code.NOT_FINITE: "; give that measurement a noise_variance of inf to leave it out",
+        Code.UNDETERMINED: ", or give the prior a gamma2 > 0",
+        Code.SINGULAR: ", or raise noise_variance",
+    },
+    "smooth": _with_solver("smooth")
+    | {
+        Code.NOT_FINITE: "; make it NaN to leave that measurement out",
+        Code.SINGULAR: ", or give a larger lam",
+        Code.NOT_CONVERGED: "; an operator with no null space, as js.D + js.I, cures the first",
+    },
+}
+
+
+@functools.cache
+def messages_of(verb: Verb) -> dict[Code, str]:
+    return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
+
+
 class Status(eqx.Module):
     """The outcome of a solve, or of each solve of a batch.
 
@@ -74,6 +112,7 @@ class Status(eqx.Module):
     """
 
     code: Int[Leaf, "*batch"]
+    _verb: Verb = eqx.field(static=True, default=None)
 
     @property
     def name(self) -> str | list[str]:
@@ -83,13 +122,13 @@ class Status(eqx.Module):
     @property
     def message(self) -> str | list[str]:
         """The cause and its remedy; a list of them for a batch."""
-        return self._describe(_MESSAGES.__getitem__)
+        return self._describe(messages_of(self._verb).__getitem__)
 
     def _describe(self, words: Callable[[Code], str]) -> str | list[str]:
         return np.vectorize(lambda code: words(Code(code)), otypes=[object])(self.code).tolist()
 
     def __getitem__(self, index: int | slice | Leaf | tuple[int | slice, ...]) -> "Status":
-        return Status(self.code[index])
+        return Status(self.code[index], self._verb)
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.code, dtype)
@@ -114,5 +153,5 @@ def settle(
         if not is_known(code) or (code := Code(int(code))) == Code.OK:
             return value, attempt
         if code != Code.TRUNCATED or (finer := refined(attempt)) is None:
-            raise ValueError((messages or {}).get(code, _MESSAGES[code]))
+            raise ValueError((messages or {}).get(code, _CAUSES[code]))
         attempt = finer

@@ -3,6 +3,7 @@
 from typing import TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,9 +11,10 @@ from jaxtyping import Bool, Float
 from .._core.arrays import Leaf, as_real, epsilon, real_dtype
 from .._core.module import LightModule
 from .._core.types import Duration
-from .dates import DURATIONS, NUMBERS, in_days
-from .known import aligned_empty, is_known
+from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
+from .known import aligned_empty, is_known, namespace
 from .numbers import as_positive
+from .warning import warn
 
 _MICROSECONDS_A_DAY = 86400e6
 
@@ -38,10 +40,17 @@ def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
 
 
 class Clock(LightModule):
-    """A period, and whether it was given as a duration."""
+    """A period, and whether it was given as a duration. A batch has a period for each member.
 
-    period: Float[Leaf, ""]
+    Attributes:
+        dates: Whether a fit's dates had a time zone, if it had dates of one kind.
+        rounding: What the period will lose if JAX makes it float32, as `jit` does to a result.
+    """
+
+    period: Float[Leaf, "..."]
     is_dated: bool = eqx.field(static=True)
+    dates: str | None = eqx.field(static=True, default=None)
+    rounding: Float[Leaf, "..."] | None = None
 
     @staticmethod
     def of(period: object, name: str = "period") -> "Clock":
@@ -50,15 +59,43 @@ class Clock(LightModule):
         days, is_dated = as_durations(period, name)
         return Clock(as_positive(days, name), is_dated)
 
+    def of_fit(self, kinds: set[str]) -> "Clock":
+        """The clock that a fit keeps, whose data had these kinds of times."""
+        dates, rounding = kinds & {DATES, ZONED}, self.rounding
+        if rounding is None and real_dtype() == np.float32 and is_known(self.period):
+            period = np.asarray(self.period, np.float64)
+            rounding = np.asarray(period - period.astype(np.float32), np.float32)
+        return Clock(self.period, self.is_dated, dates.pop() if len(dates) == 1 else None, rounding)
+
+    def for_each_member(self, t: Leaf) -> tuple["Clock", Leaf]:
+        """The clock and the times, both with the batch's axes and then those of t."""
+        if self.period.ndim == 0:
+            return self, t
+        spread = (..., *(None,) * t.ndim)
+        clock = jax.tree.map(lambda x: namespace(x).asarray(x)[spread], self)
+        return clock, namespace(t).broadcast_to(t, self.period.shape + t.shape)
+
+    def phase_of_queries(self, t: object) -> Leaf:
+        clock, times = self.for_each_member(self.read(t))
+        return clock.query_phase(times)
+
     @property
     def is_valid(self) -> Bool[Leaf, "..."]:
         return (self.period > 0) & (self.period < np.inf)
 
     def read(self, t: object, name: str = "t") -> Leaf:
         """The times of a query as numbers. A dated clock takes its own days as well as dates."""
-        times, is_dated = as_times(t, name)
-        if is_dated:
-            self.require_kind(is_dated, name)
+        times, kind = in_days(t, name)
+        if kind != NUMBERS:
+            self.require_kind(True, name)
+        if {kind, self.dates} == {DATES, ZONED} and np.isfinite(times).any():
+            warn(
+                f"{name} has no time zone, but the fit's dates had one, so it is read as UTC; "
+                "give it their zone, as with .tz_localize(zone)"
+                if kind == DATES
+                else f"{name} has a time zone, but the fit's dates had none, so they are taken "
+                "for UTC; if they were local, drop the zone with .tz_localize(None)"
+            )
         return times
 
     def require_kind(self, is_dated: bool, name: str) -> None:
@@ -70,8 +107,9 @@ class Clock(LightModule):
     def cycles(self, t: Leaf) -> Leaf:
         """t / period, with NaN where t is not finite, and no NaN in the period's gradient."""
         if is_known(t, self.period):
+            period = self._known_period()
             out = aligned_empty(t.shape, np.dtype(np.float64))
-            return np.divide(np.asarray(t), np.asarray(self.period), out=out, dtype=np.float64)
+            return np.divide(np.asarray(t), period, out=out, dtype=np.float64)
         t, period = as_real(t), as_real(self.period)
         is_usable = jnp.isfinite(t) & (period > 0)
         return jnp.where(
@@ -84,7 +122,7 @@ class Clock(LightModule):
         if not is_known(cycles):
             return cycles - jnp.floor(cycles)
         if cycles.size and not (cycles.min() >= 0 and cycles.max() < 1):
-            t, period = np.asarray(t, np.float64), np.asarray(self.period, np.float64)
+            t, period = np.asarray(t, np.float64), self._known_period()
             if self.is_dated:
                 t, period = _in_microseconds(t), _in_microseconds(period)
             # Subtracting before dividing is exact for whole numbers, so that repeats stay repeats.
@@ -92,6 +130,11 @@ class Clock(LightModule):
                 cycles = np.asarray((t - np.floor(cycles) * period) / period)
                 cycles -= np.floor(cycles)
         return cycles.astype(real_dtype(), copy=False)
+
+    def _known_period(self) -> np.ndarray:
+        period = np.asarray(self.period, np.float64)
+        was_rounded = self.rounding is not None and self.period.dtype == np.float32
+        return period + np.asarray(self.rounding) if was_rounded else period
 
     def resolves(self, t: Leaf) -> Leaf | bool:
         """Whether the working precision is enough for each phase."""

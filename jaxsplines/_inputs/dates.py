@@ -1,41 +1,65 @@
 """Dates and durations of NumPy, pandas and the standard library, as float64 days."""
 
 import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Leaf
 from .known import is_known
 from .numbers import as_array, as_numbers, is_missing
+from .units import require_no_unit
 
-NUMBERS, DURATIONS, DATES = "numbers", "durations", "dates"
-_ZONED = "dates with a time zone"
-_TEMPORAL = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+NUMBERS, DURATIONS, DATES, ZONED = "numbers", "durations", "dates", "dates with a time zone"
+_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
+_ONE_UNIT = "give plain numbers, with all times in one unit, as from .to_value('day') or .mjd"
 
 
-def in_days(value: Any, name: str) -> tuple[Leaf, str]:
-    """Numbers as they are, and other times as days since 1970-01-01 UTC; and which they were."""
+class Positions(NamedTuple):
+    """Times as numbers, and which of the four kinds they were given as."""
+
+    values: Leaf
+    kind: str
+
+
+def in_days(value: Any, name: str) -> Positions:
+    """Numbers as they are, and other times as days since 1970-01-01 UTC.
+
+    A time of day is a duration since midnight, and a period of pandas is its first instant.
+    """
+    if isinstance(value, Positions):
+        return value
     if not is_known(value):
-        return as_numbers(value, name), NUMBERS
+        require_no_unit(value, name, _ONE_UNIT)
+        return Positions(as_numbers(value, name), NUMBERS)
     if hasattr(value, "to_value"):
-        raise ValueError(
-            f"{name} carries a unit, which would be ignored; give plain numbers, with all times in "
-            "one unit, as from .to_value('day') or .mjd"
-        )
+        raise ValueError(f"{name} carries a unit, which would be ignored; {_ONE_UNIT}")
     dtype = getattr(value, "dtype", None)
+    # A column's label is harmless, but a quantity suggests that units are converted.
+    if hasattr(value, "magnitude") or hasattr(dtype, "units") or isinstance(value, list | tuple):
+        require_no_unit(value, name, _ONE_UNIT)
+    is_zoned = any(getattr(dtype, zone, None) is not None for zone in ("tz", "time_zone"))
     if getattr(dtype, "tz", None) is not None:
         value = value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]")
+    elif type(dtype).__name__ == "PeriodDtype":
+        value = getattr(value, "array", value).to_timestamp()
     array, mask = as_array(value, name)
     if array.dtype.kind in "mM":
-        days, kind = _days(array, name), DATES if array.dtype.kind == "M" else DURATIONS
-    elif array.dtype == object and any(isinstance(entry, _TEMPORAL) for entry in array.flat):
+        days, kind = _days(array, name), DURATIONS
+        if array.dtype.kind == "M":
+            kind = ZONED if is_zoned else DATES
+    elif array.dtype == object and any(map(_is_temporal, array.flat)):
         days, kind = _entries_in_days(array, name)
     else:
-        return as_numbers(array if mask is None else np.ma.array(array, mask=mask), name), NUMBERS
-    return np.asarray(days if mask is None else np.where(mask, np.nan, days)), kind
+        numbers = as_numbers(array if mask is None else np.ma.array(array, mask=mask), name)
+        return Positions(numbers, NUMBERS)
+    return Positions(np.asarray(days if mask is None else np.where(mask, np.nan, days)), kind)
+
+
+def _is_temporal(entry: object) -> bool:
+    return isinstance(entry, _TEMPORAL) or hasattr(entry, "start_time")
 
 
 def _days(array: Leaf, name: str) -> Leaf:
@@ -58,15 +82,22 @@ def _entries_in_days(array: np.ndarray, name: str) -> tuple[np.ndarray, str]:
     return np.array([days for days, _ in entries]).reshape(array.shape), kinds[0]
 
 
-def _entry_in_days(entry: object, name: str) -> tuple[float, str]:
+def _entry_in_days(entry: Any, name: str) -> tuple[float, str]:
     if is_missing(entry):
         return np.nan, DATES
-    if not isinstance(entry, _TEMPORAL):
+    if not _is_temporal(entry):
         raise ValueError(f"{name} mixes dates with {entry!r}; convert them to one kind")
+    entry = getattr(entry, "start_time", entry)
+    if isinstance(entry, datetime.time):
+        if entry.tzinfo is not None and entry.utcoffset() is None:
+            raise ValueError(f"{name} holds a time of day whose zone needs a date; give datetimes")
+        entry = datetime.datetime.combine(_EPOCH.item(), entry)
+        if entry.tzinfo is None:
+            entry = np.datetime64(entry) - _EPOCH
     if isinstance(entry, datetime.timedelta | np.timedelta64):
         kind = DURATIONS
     else:
-        kind = DATES if getattr(entry, "tzinfo", None) is None else _ZONED
+        kind = DATES if getattr(entry, "tzinfo", None) is None else ZONED
     return float(_days(_as_numpy(entry), name)), kind
 
 

@@ -10,13 +10,17 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import Leaf, real_dtype
 from .._core.types import Count, Numbers, Times
+from .batch import Batchable, each_member
 from .clock import Clock
 from .known import namespace
 from .numbers import as_count, as_frequencies
 
 
-class PeriodicFunction(eqx.Module):
-    """A real periodic function. If it has channels, they are the last axis of every result."""
+class PeriodicFunction(Batchable):
+    """A real periodic function. If it has channels, they are the last axis of every result.
+
+    A batch of them from `vmap` has a length, can be indexed, and answers with its own axis first.
+    """
 
     if TYPE_CHECKING:
         _clock: ClassVar[Clock]
@@ -24,33 +28,40 @@ class PeriodicFunction(eqx.Module):
         _clock: eqx.AbstractVar[Clock]
 
     @property
-    def period(self) -> Float[Leaf, ""]:
+    def period(self) -> Float[Leaf, "..."]:
         """The period, in days if it was given as a timedelta."""
         return self._clock.period
 
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.period)
+
     def __call__(self, t: Times) -> Array:
         """The values at positions of any shape."""
-        return self._values(self._clock.query_phase(self._clock.read(t)), 0)
+        phase = self._clock.phase_of_queries(t)
+        return each_member(lambda f, phase: f._values(phase, 0), self, phase)
 
     def derivative(self, n: Count = 1) -> "PeriodicFunction":
         """The n-th derivative with respect to t, as a function."""
-        return self._derivative(as_count(n, "n"))
+        return each_member(lambda f: f._derivative(as_count(n, "n")), self)
 
     def integral(self, a: Times, b: Times) -> Array:
         """The integral from a to b, which may be any number of periods apart."""
-        clock = self._clock
-        low, high = clock.read(a, "a"), clock.read(b, "b")
-        xp = namespace(low, high, self.period)
-        start, width = xp.broadcast_arrays(clock.query_phase(low), clock.cycles(high - low))
-        return rescaled(self._integrals(start, width.astype(real_dtype())), self.period, 1)
+        low, high = self._clock.read(a, "a"), self._clock.read(b, "b")
+        low, high = namespace(low, high).broadcast_arrays(low, high)
+        (clock, low), (_, high) = map(self._clock.for_each_member, (low, high))
+        start, width = clock.query_phase(low), clock.cycles(high - low).astype(real_dtype())
+        return each_member(
+            lambda f, *ends: rescaled(f._integrals(*ends), f.period, 1), self, start, width
+        )
 
     def fourier(self, k: Numbers) -> Array:
         """The coefficients of exp(j 2π k t / period), for whole k of any shape and sign."""
-        return self._fourier(as_frequencies(k).astype(real_dtype()))
+        whole = as_frequencies(k).astype(real_dtype())
+        return each_member(lambda f: f._fourier(whole), self)
 
     def grid(self, n: Count) -> Array:
         """The values at m · period / n, for m from 0 to n - 1."""
-        return self._grid(as_count(n, "n", 1))
+        return each_member(lambda f: f._grid(as_count(n, "n", 1)), self)
 
     def _grid(self, n: int) -> Array:
         return self._values((np.arange(n) / n).astype(real_dtype()), 0)
@@ -82,7 +93,7 @@ def clock_of(f: PeriodicFunction) -> Clock:
 
 def filtered(f: PeriodicFunction, operator: eqx.Module) -> PeriodicFunction:
     """The function after an operator."""
-    return f._filtered(operator)
+    return each_member(lambda one: one._filtered(operator), f)
 
 
 def measured(f: PeriodicFunction, block: eqx.Module) -> Array:

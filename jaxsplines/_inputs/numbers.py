@@ -11,12 +11,14 @@ import numpy as np
 
 from .._core.arrays import Leaf, as_complex, as_real
 from .known import is_known
+from .units import require_no_unit, without_unit
 
 _PARSE = "convert it to numbers, or to dates if it is a time"
 
 
 def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf:
     """A floating array with NaN for what is missing: NumPy float64 if known, JAX if traced."""
+    value = without_unit(value)
     if is_known(value):
         array = _known_numbers(value, name)
     else:
@@ -27,10 +29,13 @@ def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf
     return array
 
 
-def as_array(value: object, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+def as_array(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
     """A known value as an array of any type, and its mask, or None if it has none."""
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(value.data), np.ma.getmaskarray(value)
+    if _has_mask(value):
+        data = np.asarray(getattr(value, "unmasked", value.data))
+        return data, np.broadcast_to(np.asarray(value.mask, bool), data.shape)
     mask = None
     try:
         if isinstance(value, list | tuple) and _holds_masks(value):
@@ -43,12 +48,17 @@ def as_array(value: object, name: str) -> tuple[np.ndarray, np.ndarray | None]:
             ]
         return np.asarray(value), mask
     except ValueError as error:
-        raise ValueError(f"{name} is ragged; pad it, and give the padding a weight of 0") from error
+        raise ValueError(f"{name} is ragged; its rows must have one length") from error
+
+
+def _has_mask(value: object) -> bool:
+    """As Astropy's `Masked` and `NDData` have. The `mask` of pandas is a method."""
+    return isinstance(getattr(value, "mask", None), np.ndarray | np.bool_ | bool)
 
 
 def _holds_masks(entries: Sequence[object]) -> bool:
     kinds = set(map(type, entries))
-    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+    if any(hasattr(kind, "mask") and not callable(kind.mask) for kind in kinds):
         return True
     is_nested = any(issubclass(kind, list | tuple) for kind in kinds)
     return is_nested and any(isinstance(e, list | tuple) and _holds_masks(e) for e in entries)
@@ -81,6 +91,12 @@ def _known_number(entry: object, name: str) -> float | complex:
         return complex(entry)
     if isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, np.timedelta64):
         return float(entry)  # pyright: ignore[reportArgumentType]
+    if type(entry).__module__.startswith("cftime"):
+        raise ValueError(
+            f"{name} holds dates of a model's calendar; give days instead, as from "
+            f"cftime.date2num({name}, 'days since 1970-01-01'), and that calendar's year in days "
+            "as the period"
+        )
     raise ValueError(f"{name} must hold numbers, but holds {entry!r}")
 
 
@@ -103,10 +119,21 @@ def require(holds: Leaf | bool, values: Leaf | float, name: str, remedy: str) ->
 
 
 def as_scalar(value: object, name: str) -> Leaf:
+    require_no_unit(value, name, "give a plain number, in the unit of the data")
     array = as_numbers(value, name)
     if array.ndim != 0:
         raise ValueError(f"{name} must be a scalar, but has shape {array.shape}; use jax.vmap")
-    return array
+    return owned(array)
+
+
+def owned(array: Leaf) -> Leaf:
+    """For an array that is kept, which the caller's later changes must not reach."""
+    return array.copy() if isinstance(array, np.ndarray) else array
+
+
+def without_spare_axis(array: Leaf, ndim: int) -> Leaf:
+    """scikit-learn holds a vector as `(M, 1)`, and OpenCV an outline as `(M, 1, 2)`."""
+    return array[:, 0] if array.ndim == ndim + 1 and array.shape[1] == 1 else array
 
 
 def as_positive(value: object, name: str) -> Leaf:
@@ -136,7 +163,7 @@ def as_frequencies(k: object, name: str = "k") -> Leaf:
     if is_known(whole):
         holds = np.isfinite(whole) & (whole == np.round(whole))
         require(holds, whole, name, "frequencies are whole numbers")
-    return whole
+    return owned(whole)
 
 
 def is_zero(value: Leaf) -> bool:

@@ -5,10 +5,12 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import Leaf, as_real, real_dtype
 from .._core.types import Numbers
+from .._inputs.batch import each_member
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction, clock_of, measured
 from .blocks import Block, Responses
@@ -37,6 +39,9 @@ class Measurements(eqx.Module):
     def __call__(self, f: PeriodicFunction) -> Array:
         if not isinstance(f, PeriodicFunction):
             raise ValueError(f"measurements apply to a FourierSeries or a Spline, not to {f!r}")
+        return each_member(self._of_one, f)
+
+    def _of_one(self, f: PeriodicFunction) -> Array:
         blocks = self._blocks(clock_of(f))
         parts = [measured(f, block) for block in blocks]
         return decode(blocks, parts[0] if len(parts) == 1 else jnp.concatenate(parts))
@@ -51,8 +56,16 @@ class Measurements(eqx.Module):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return (Responses(self, clock.period.astype(real_dtype()), len(self), None),)
 
-    def _require_usable(self, is_active: Leaf | bool) -> None:
+    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
         """Raises if a known measurement that counts is not well defined."""
+
+    def _is_missing(self) -> Leaf:
+        """Where a position is NaN: one answer for each measurement, or for all."""
+        return np.False_
+
+    def _kinds(self) -> set[str]:
+        """The kinds of times that were given."""
+        return set()
 
 
 class BuiltIn(Measurements):
@@ -76,5 +89,14 @@ def blocks_of(measurements: Measurements, clock: Clock) -> tuple[Block, ...]:
     return measurements._blocks(clock)
 
 
-def require_usable(measurements: Measurements, is_active: Leaf | bool) -> None:
-    measurements._require_usable(is_active)
+def require_usable(measurements: Measurements, is_active: Leaf | bool, removal: str = "") -> None:
+    """`removal` says how the caller's user can leave a measurement out."""
+    measurements._require_usable(is_active, removal)
+
+
+def lacks_position(measurements: Measurements) -> Leaf:
+    return measurements._is_missing()
+
+
+def kinds_of_times(measurements: Measurements) -> set[str]:
+    return measurements._kinds()

@@ -8,9 +8,11 @@ from jaxtyping import Array, ArrayLike
 from .._core.arrays import Leaf
 from .._core.types import Times
 from .._inputs.clock import Clock
+from .._inputs.dates import in_days
+from .._inputs.known import namespace
 from .._operators.algebra import Operator
 from .._operators.multiplier import Filter
-from .base import BuiltIn, Measurements, blocks_of, require_usable
+from .base import BuiltIn, Measurements, blocks_of, kinds_of_times, lacks_position, require_usable
 from .blocks import Block, split_rows
 from .local import Samples
 
@@ -34,7 +36,7 @@ class Filtered(BuiltIn):
     def __init__(
         self, measurements: Measurements | Times, response: Operator | Callable[[Array], ArrayLike]
     ):
-        self.measurements = as_measurements(measurements)
+        self.measurements = _kept(measurements)
         self.filter = response if isinstance(response, Operator) else Filter(response)
 
     def __len__(self) -> int:
@@ -43,8 +45,14 @@ class Filtered(BuiltIn):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return tuple(block.after((self.filter,)) for block in blocks_of(self.measurements, clock))
 
-    def _require_usable(self, is_active: Leaf | bool) -> None:
-        require_usable(self.measurements, is_active)
+    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
+        require_usable(self.measurements, is_active, removal)
+
+    def _is_missing(self) -> Leaf:
+        return lacks_position(self.measurements)
+
+    def _kinds(self) -> set[str]:
+        return kinds_of_times(self.measurements)
 
 
 class Stacked(BuiltIn):
@@ -60,7 +68,7 @@ class Stacked(BuiltIn):
     def __init__(self, *parts: Measurements | Times):
         if not parts:
             raise ValueError("Stacked needs at least one set of measurements")
-        self.parts = tuple(map(as_measurements, parts))
+        self.parts = tuple(map(_kept, parts))
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
@@ -68,15 +76,27 @@ class Stacked(BuiltIn):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return tuple(block for part in self.parts if len(part) for block in blocks_of(part, clock))
 
-    def _require_usable(self, is_active: Leaf | bool) -> None:
+    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
         lengths = [len(part) for part in self.parts]
         actives = (
             split_rows(is_active, lengths) if np.ndim(is_active) else [is_active] * len(lengths)
         )
         for part, active in zip(self.parts, actives, strict=True):
-            require_usable(part, active)
+            require_usable(part, active, removal)
+
+    def _is_missing(self) -> Leaf:
+        masks = [lacks_position(part) for part in self.parts]
+        xp = namespace(masks)
+        return xp.concatenate(list(map(xp.broadcast_to, masks, map(len, self.parts))))
+
+    def _kinds(self) -> set[str]:
+        return set().union(*map(kinds_of_times, self.parts))
 
 
 def as_measurements(value: Measurements | Times) -> Measurements:
-    """Measurements as they are, and anything else as the positions of samples."""
+    """Measurements as they are, and anything else as the positions of samples, for use at once."""
+    return value if isinstance(value, Measurements) else Samples(in_days(value, "t"))
+
+
+def _kept(value: Measurements | Times) -> Measurements:
     return value if isinstance(value, Measurements) else Samples(value)

@@ -6,13 +6,12 @@ from jaxtyping import Float
 
 from .._core.arrays import Leaf, real_dtype
 from .._core.types import Times
-from .._inputs.clock import Clock, as_times
+from .._inputs.clock import Clock
+from .._inputs.dates import NUMBERS, Positions, in_days
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import as_count, require
+from .._inputs.numbers import as_count, owned, require, without_spare_axis
 from .base import BuiltIn
 from .blocks import Block, Lattice, Points, Windows
-
-_LEAVE_OUT = "it must be finite, or have a weight of 0"
 
 
 class Samples(BuiltIn):
@@ -29,22 +28,28 @@ class Samples(BuiltIn):
 
     t: Float[Leaf, "..."]
     derivative: int = eqx.field(static=True)
-    _is_dated: bool = eqx.field(static=True)
+    _kind: str = eqx.field(static=True)
 
     def __init__(self, t: Times, derivative: int = 0):
-        self.t, self._is_dated = _as_positions(t, "t")
+        self.t, self._kind = _as_positions(t, "t")
         self.derivative = as_count(derivative, "derivative")
 
     def __len__(self) -> int:
         return self.t.shape[-1]
 
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
-        clock.require_kind(self._is_dated, "t")
+        clock.require_kind(self._kind != NUMBERS, "t")
         unit = (clock.period**-self.derivative).astype(real_dtype()) if self.derivative else None
         return (Points(clock.phase(self.t), self.derivative, unit, _resolved(clock, self.t)),)
 
-    def _require_usable(self, is_active: Leaf | bool) -> None:
-        _require_finite(self.t, is_active, "t")
+    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
+        _require_finite(self.t, is_active, "t", removal)
+
+    def _is_missing(self) -> Leaf:
+        return _is_nan(self.t)
+
+    def _kinds(self) -> set[str]:
+        return {self._kind}
 
 
 class Grid(BuiltIn):
@@ -57,22 +62,26 @@ class Grid(BuiltIn):
 
     n: int = eqx.field(static=True)
     offset: Float[Leaf, ""]
-    _is_dated: bool = eqx.field(static=True)
+    _kind: str = eqx.field(static=True)
 
     def __init__(self, n: int, offset: Times = 0.0):
         self.n = as_count(n, "n", 1)
-        self.offset, self._is_dated = as_times(offset, "offset")
+        start, self._kind = in_days(offset, "offset")
+        self.offset = owned(start)
         if self.offset.ndim != 0:
             raise ValueError(f"offset must be a scalar, but has shape {self.offset.shape}")
-        _require_finite(self.offset, True, "offset")
+        _require_finite(self.offset, True, "offset", "")
 
     def __len__(self) -> int:
         return self.n
 
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
-        if self._is_dated:
+        if self._kind != NUMBERS:
             clock.require_kind(True, "offset")
         return (Lattice(self.n, clock.query_phase(self.offset)),)
+
+    def _kinds(self) -> set[str]:
+        return {self._kind}
 
 
 class Averages(BuiltIn):
@@ -87,49 +96,65 @@ class Averages(BuiltIn):
 
     start: Float[Leaf, "..."]
     stop: Float[Leaf, "..."]
-    _is_dated: bool = eqx.field(static=True)
+    _kind: str = eqx.field(static=True)
 
     def __init__(self, start: Times, stop: Times):
-        self.start, self._is_dated = _as_positions(start, "start")
-        self.stop, stop_is_dated = _as_positions(stop, "stop")
+        self.start, self._kind = _as_positions(start, "start")
+        self.stop, kind = _as_positions(stop, "stop")
         if self.start.shape != self.stop.shape:
             raise ValueError(f"start has {len(self.start)} entries, but stop has {len(self.stop)}")
-        if stop_is_dated != self._is_dated:
-            raise ValueError("start and stop must both hold dates, or both hold numbers")
+        if kind != self._kind:
+            raise ValueError(
+                f"start and stop must both hold dates of one kind, or both hold numbers, but hold "
+                f"{self._kind} and {kind}"
+            )
 
     def __len__(self) -> int:
         return self.start.shape[-1]
 
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
-        clock.require_kind(self._is_dated, "start")
+        clock.require_kind(self._kind != NUMBERS, "start")
         with np.errstate(invalid="ignore"):
             width = clock.cycles(self.stop - self.start).astype(real_dtype())
         return (Windows(clock.phase(self.start), width, _resolved(clock, self.start)),)
 
-    def _require_usable(self, is_active: Leaf | bool) -> None:
-        _require_finite(self.start, is_active, "start")
-        _require_finite(self.stop, is_active, "stop")
+    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
+        _require_finite(self.start, is_active, "start", removal)
+        _require_finite(self.stop, is_active, "stop", removal)
         if is_known(self, is_active):
             holds = (np.asarray(self.stop) > np.asarray(self.start)) | np.logical_not(is_active)
             remedy = "it must come after start; add a period to a window that wraps"
             require(holds, self.stop, "stop", remedy)
 
+    def _is_missing(self) -> Leaf:
+        return _is_nan(self.start) | _is_nan(self.stop)
+
+    def _kinds(self) -> set[str]:
+        return {self._kind}
+
 
 def holds_dates(samples: Samples) -> bool:
-    return samples._is_dated
+    return samples._kind != NUMBERS
 
 
-def _as_positions(value: Times, name: str) -> tuple[Leaf, bool]:
-    times, is_dated = as_times(value, name)
+def _as_positions(value: Times, name: str) -> Positions:
+    """A copy, unless the library has read them itself and will not keep them."""
+    times, kind = in_days(value, name)
+    times = without_spare_axis(times if isinstance(value, Positions) else owned(times), 1)
     if times.ndim > 1:
         raise ValueError(f"{name} must be a vector, but has shape {times.shape}; use jax.vmap")
-    return namespace(times).atleast_1d(times), is_dated
+    return Positions(namespace(times).atleast_1d(times), kind)
+
+
+def _is_nan(times: Leaf) -> Leaf:
+    return namespace(times).isnan(times)
 
 
 def _resolved(clock: Clock, t: Leaf) -> Leaf | None:
     return None if is_known(t, clock) else clock.resolves(t)
 
 
-def _require_finite(values: Leaf, is_active: Leaf | bool, name: str) -> None:
+def _require_finite(values: Leaf, is_active: Leaf | bool, name: str, removal: str) -> None:
     if is_known(values, is_active) and not np.isfinite(values).all():
-        require(np.isfinite(values) | np.logical_not(is_active), values, name, _LEAVE_OUT)
+        remedy = "it must be finite" + (removal and f", or have {removal}")
+        require(np.isfinite(values) | np.logical_not(is_active), values, name, remedy)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._core.arrays import Leaf, as_complex, divide
+from .._core.arrays import Leaf, as_complex, as_real, divide
 from .._core.series import by_row, look_up
 from .._core.status import Code, StatusCode, unless
 from .blocks import Block, split_rows
@@ -18,10 +18,13 @@ class Modes(Block):
     Attributes:
         mirror: For each sample, the index of the one at -k that is the same measurement, or its
             own index if there is none.
+        sign: Once they are paired, that of each frequency as it was given, and k is its size. So a
+            cost sees the same imaginary part, whichever of k and -k was given.
     """
 
     k: Float[Leaf, " count"]
     mirror: Int[Leaf, " count"] | None = None
+    sign: Float[Leaf, " count"] | None = None
 
     @property
     def count(self) -> int:
@@ -63,7 +66,9 @@ class Modes(Block):
         place = jnp.arange(self.count, dtype=np.int32)
         opposite = jnp.searchsorted(ordered, -ordered) + place - jnp.searchsorted(ordered, ordered)
         exists = opposite < jnp.searchsorted(ordered, -ordered, side="right")
-        return self.replace(mirror=place.at[order].set(order[jnp.where(exists, opposite, place)]))
+        mirror = place.at[order].set(order[jnp.where(exists, opposite, place)])
+        sign = as_real(jnp.where(self.k < 0, -1, 1))
+        return self.replace(k=sign * self.k, mirror=mirror, sign=sign)
 
     def encode(
         self, y: Complex[Array, "count ..."], weights: Float[Array, " count"]
@@ -76,13 +81,19 @@ class Modes(Block):
         has_mirror = self.mirror != jnp.arange(self.count, dtype=np.int32)
         share = as_complex(jnp.where(has_mirror, divide(other, weights + other), 0))
         y = y + by_row(share, y[self.mirror].conj() - y)
-        is_twin = (self.k < 0) & has_mirror
+        is_twin = (self._signs() < 0) & has_mirror
         doubled = jnp.where(is_twin, 0, weights + other)
         row_weights = jnp.where(self.k == 0, weights, doubled), jnp.where(self.k == 0, 0, doubled)
-        return jnp.concatenate([y.real, y.imag]), jnp.concatenate(row_weights)
+        return jnp.concatenate([y.real, by_row(self._signs(), y.imag)]), jnp.concatenate(
+            row_weights
+        )
 
     def decode(self, rows: Float[Array, "m ..."]) -> Complex[Array, "count ..."]:
-        return as_complex(rows[: self.count]) + 1j * as_complex(rows[self.count :])
+        imaginary = by_row(self._signs(), rows[self.count :])
+        return as_complex(rows[: self.count]) + 1j * as_complex(imaginary)
+
+    def _signs(self) -> Float[Array, " count"]:
+        return as_real(jnp.ones(self.count) if self.sign is None else self.sign)
 
     def decode_shared(self, rows: Float[Array, "m ..."]) -> Complex[Array, "count ..."]:
         """As `decode`, for a result that only the first of a mirrored pair has."""

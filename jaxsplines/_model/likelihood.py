@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_real, divide
+from .._core.arrays import Leaf, as_real, divide
 from .._core.reductions import total
 from .._core.status import Answer, worst
 from .._operators.spectrum import null_size
@@ -50,13 +50,15 @@ def marginal_likelihood(model: Model[Design], totals: RowTotals) -> Answer[Margi
     return _summed(model, totals, model.each_channel(factorise(model).likelihood_terms, model.y))
 
 
-def marginal_likelihood_of(solved: SolvedModel) -> Answer[MarginalLikelihood]:
-    """For what `condition` has returned."""
+def marginal_likelihood_of(solved: SolvedModel, unit: Leaf | None) -> Answer[MarginalLikelihood]:
+    """For what `condition` has returned, with y as a multiple of `unit`."""
     model = solved.model
-    terms = model.each_channel(
+    terms, code = model.each_channel(
         factorise(model, solved.kept).likelihood_of, solved.solution, model.y
     )
-    return _summed(model, RowTotals.of(model.weights), terms)
+    ratio = model.in_unit(jnp.ones_like(terms.misfit)) / (1 if unit is None else unit)
+    terms = terms._replace(misfit=terms.misfit * ratio * ratio)
+    return _summed(model, RowTotals.of(model.weights), Answer(terms, code))
 
 
 def _summed(

@@ -56,7 +56,8 @@ def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> A
 
 @jax.jit
 def coefficients_of(solved: SolvedModel) -> Answer[Array]:
-    rows = solved.rows(lambda one: one.coefficients)
+    """In multiples of the model's unit."""
+    rows = solved.unitless().rows(lambda one: one.coefficients)
     return Answer(decode(solved.design.blocks, rows, "coefficients"))
 
 
@@ -80,7 +81,8 @@ def null_coefficients_of(solved: SolvedModel) -> Answer[Array]:
 
 @jax.jit
 def roughness_of(solved: SolvedModel) -> Answer[Array]:
-    return solved.ask(solved.design.roughness)
+    """In multiples of the square of the model's unit."""
+    return solved.unitless().ask(solved.design.roughness)
 
 
 @jax.jit
@@ -88,4 +90,4 @@ def error_estimate_of(solved: SolvedModel) -> Answer[Array]:
     def estimate(solution: Solution) -> Array:
         return as_real(0) if solution.error is None else solution.error
 
-    return Answer(solved.model.each_channel(estimate, solved.solution))
+    return Answer(solved.model.in_unit(solved.model.each_channel(estimate, solved.solution)))

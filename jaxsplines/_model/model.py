@@ -37,7 +37,9 @@ class Model(LightModule, Generic[_Term]):
         gamma2: γ² of the first term; None if it is known to be zero, or there is no null space.
         code: What is wrong with the input, if anything.
         baseline: A constant taken from y before it was rounded to float32, to be added to the fit.
+        unit: A power of two by which y was then divided: one for all channels, or one for each.
         covariates: X.
+        repeat_residuals: At λ = 0, each datum less the mean of its repeats; NaN if it has none.
     """
 
     term: _Term
@@ -47,8 +49,10 @@ class Model(LightModule, Generic[_Term]):
     gamma2: Float[Leaf, "..."] | None
     code: StatusCode
     baseline: Float[Leaf, "..."] | None = None
+    unit: Float[Leaf, "..."] | None = None
     other_terms: tuple[SeriesTerm, ...] = ()
     covariates: Float[Leaf, "..."] | None = None
+    repeat_residuals: Float[Array, "..."] | None = None
 
     @property
     def has_channels(self) -> bool:
@@ -57,6 +61,12 @@ class Model(LightModule, Generic[_Term]):
     def each_channel(self, function: Callable[..., _Found], *arguments: PyTree) -> _Found:
         """Maps over the last axis if there are channels. What they share is computed once."""
         return jax.vmap(function, -1, -1)(*arguments) if self.has_channels else function(*arguments)
+
+    def in_unit(self, values: Array) -> Array:
+        """What is linear in y, in the unit in which y was given."""
+        if self.unit is None:
+            return values
+        return values * jnp.broadcast_to(self.unit, values.shape).astype(values.dtype)
 
     def failing_with(self, *codes: StatusCode) -> Self:
         """The model with more causes of failure. A failed one's λ is harmless, and y inert."""

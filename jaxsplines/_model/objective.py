@@ -15,7 +15,15 @@ from .._core.module import LightModule
 from .._core.quantiles import quantiles
 from .._core.reductions import everywhere, largest
 from .._core.status import Code, StatusCode, first_failure, unless
-from .._costs.base import Residual, Separable, along_ones, anchor_of, is_in_domain, is_uniform
+from .._costs.base import (
+    Residual,
+    Separable,
+    along_ones,
+    anchor_of,
+    is_in_domain,
+    is_uniform,
+    residual_slope,
+)
 from .._solvers.interface import Design, Solution
 from .model import Model, factorise
 
@@ -124,8 +132,10 @@ class Termwise(Objective):
         return jnp.where(self.is_active, z, jax.lax.stop_gradient(anchor_of(self.cost, self.y)))
 
     def slope(self, z: Array) -> Array:
-        value, slope = along_ones(lambda z: self.cost.term(self.y, z), self.tamed(z))
-        if not isinstance(self.cost, Residual):
+        if isinstance(self.cost, Residual):
+            slope = -residual_slope(self.cost, self.y - self.tamed(z), self.model.unit)
+        else:
+            value, slope = along_ones(lambda z: self.cost.term(self.y, z), self.tamed(z))
             slope = jnp.where(jnp.isfinite(value), slope, np.nan)
         return jnp.where(self.is_active, self.weights * slope / 2, 0)
 

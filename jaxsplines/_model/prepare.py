@@ -58,8 +58,9 @@ def prepare(model: Model[Term]) -> Model[Design]:
     if not hints.has_constant_data:
         weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, shared)
     lam, gamma2 = jax.tree.map(lambda x: jnp.where(shared == OK, x, 1), (model.lam, model.gamma2))
+    repeat_residuals = None
     if hints.interpolates:
-        y, weights = merge_repeats(blocks, y, weights)
+        y, weights, repeat_residuals = merge_repeats(blocks, y, weights)
 
     design = design_for(term.replace(operator=operator, blocks=blocks), weights > 0)
     code = as_array_code(first_failure(shared, of_data, design.code))
@@ -78,8 +79,10 @@ def prepare(model: Model[Term]) -> Model[Design]:
         gamma2,
         code,
         model.baseline,
+        model.unit,
         other_terms,
         covariates,
+        repeat_residuals,
     )
 
 

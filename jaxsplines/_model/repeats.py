@@ -15,8 +15,12 @@ _ROUNDINGS = {4: 2, 8: 256}
 
 def merge_repeats(
     blocks: tuple[Block, ...], y: Float[Array, "m ..."], weights: Float[Array, " m"]
-) -> tuple[Array, Array]:
-    """Gives the first of each set of repeats their weighted mean, which is the limit λ → 0."""
+) -> tuple[Array, Array, Array]:
+    """Gives the first of each set of repeats their weighted mean, which is the limit λ → 0.
+
+    Also each datum less the mean of the others in its set, and NaN where there are none.
+    """
+    residuals = jnp.full_like(y, np.nan)
     kinds: dict[tuple[type, int], list[tuple[Block, np.ndarray]]] = {}
     stop = 0
     for block in blocks:
@@ -31,8 +35,12 @@ def merge_repeats(
         leader = _leaders(jax.lax.stop_gradient(sites), weights[rows] > 0)
         total = jnp.zeros_like(weights[rows]).at[leader].add(weights[rows])
         sums = jnp.zeros_like(y[rows]).at[leader].add(by_row(weights[rows], y[rows]))
+        rest = jnp.where(weights[rows] > 0, total[leader] - weights[rows], 0)
+        others = by_row(divide(1, rest), sums[leader] - by_row(weights[rows], y[rows]))
+        has_others = (rest > 0).reshape(-1, *(1,) * (y.ndim - 1))
+        residuals = residuals.at[rows].set(jnp.where(has_others, y[rows] - others, np.nan))
         y, weights = y.at[rows].set(by_row(divide(1, total), sums)), weights.at[rows].set(total)
-    return y, weights
+    return y, weights, residuals
 
 
 def _sites(block: Block) -> Float[Array, "2 m"]:

@@ -51,11 +51,11 @@ class SolvedModel(LightModule):
     def design(self) -> Design:
         return self.model.term
 
-    def ask(self, question: Callable[..., Answer[_Value]], *arguments: PyTree) -> Answer[_Value]:
-        """`question(solution, *arguments)` for each channel."""
+    def ask(self, question: Callable[..., Answer[Array]], *arguments: PyTree) -> Answer[Array]:
+        """`question(solution, *arguments)` for each channel, where that is linear in y."""
         arguments = detach_if_failed(arguments, self.code)
         value, codes = self.model.each_channel(lambda one: question(one, *arguments), self.solution)
-        return self.answer(value, worst(codes))
+        return self.answer(self.model.in_unit(value), worst(codes))
 
     def answer(self, value: _Value, code: StatusCode = OK) -> Answer[_Value]:
         """NaN if the fit or the question failed. The code is the question's own."""
@@ -80,9 +80,13 @@ class SolvedModel(LightModule):
         """Without the long vectors that no question in `mean.py` reads."""
         model, solution = self.model, self.solution
         return self.replace(
-            model=model.replace(weights=model.weights[:0]),
+            model=model.replace(weights=model.weights[:0], repeat_residuals=None),
             solution=solution.replace(fitted=solution.fitted[:0]),
         )
+
+    def unitless(self) -> "SolvedModel":
+        """For a question whose answer may be past the precision's range in the data's own unit."""
+        return self.replace(model=self.model.replace(unit=None))
 
     def widened(self) -> "SolvedModel | None":
         design = self.design.widened()

@@ -1,7 +1,10 @@
 """The questions that can be put to a posterior beyond its mean. Each is one small program.
 
 They take what `condition` has returned, and the scale by which all covariances are multiplied.
+Variances are multiples of the square of that scale's unit.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +29,22 @@ from .solved import SolvedModel
 _LARGEST_DENSE_GRID = 256
 
 
+class Scale(NamedTuple):
+    """value · unit², which may itself be past the precision's range."""
+
+    value: Float[Leaf, "..."]
+    unit: Float[Leaf, "..."] | None
+
+    def in_unit(self, deviations: Array) -> Array:
+        return deviations if self.unit is None else deviations * self.unit
+
+
 @jax.jit
-def log_likelihood_of(solved: SolvedModel, scale: Float[Leaf, ""]) -> Answer[Array]:
-    likelihood, code = marginal_likelihood_of(solved)
-    deviance = likelihood.deviance(detach_if_failed(as_real(scale), solved.code))
+def log_likelihood_of(solved: SolvedModel, scale: Scale) -> Answer[Array]:
+    likelihood, code = marginal_likelihood_of(solved, scale.unit)
+    deviance = likelihood.deviance(detach_if_failed(as_real(scale.value), solved.code))
+    if scale.unit is not None:
+        deviance += 2 * likelihood.n_spare * jnp.log(scale.unit)
     return solved.answer(-deviance / 2, code)
 
 
@@ -46,61 +61,63 @@ def dof_of(solved: SolvedModel) -> Answer[Array]:
 @jax.jit
 def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> Answer[Array]:
     """a / (∂a/∂y), plus what the data exceed the model's own by, if those are pseudo-data."""
-    leverages, code = leverages_of(solved)
+    model, (leverages, code) = solved.model, leverages_of(solved)
     rows = solved.rows(lambda one: divide(one.coefficients, leverages.of_coefficients))
     if excess is not None:
-        rows += solved.model.each_channel(solved.design.restore, excess)
+        rows += model.in_unit(model.each_channel(solved.design.restore, excess))
+    if (known := model.repeat_residuals) is not None:
+        rows = jnp.where(jnp.isnan(known), rows, model.in_unit(jnp.nan_to_num(known)))
     return solved.answer(decode(solved.design.blocks, rows, "residuals"), code)
 
 
 @jax.jit(static_argnames=("derivative", "is_root"))
 def variance_of(
     solved: SolvedModel,
-    scale: Float[Leaf, ""],
+    scale: Scale,
     phase: Float[Leaf, " q"],
     *,
     derivative: int,
     is_root: bool,
 ) -> Answer[Array]:
-    factor, scale, queries = _posed(solved, scale, Points(as_real(phase), derivative))
+    factor, value, queries = _posed(solved, scale, Points(as_real(phase), derivative))
     found, code = factor.value.variance(queries.cleaned())
-    found = jnp.where(queries.is_usable(), scale * jnp.maximum(found, 0), np.nan)
+    found = jnp.where(queries.is_usable(), value * jnp.maximum(found, 0), np.nan)
     found, code = solved.answer(found, first_failure(factor.code, code))
-    return Answer(root(found) if is_root else found, code)
+    return Answer(scale.in_unit(root(found)) if is_root else found, code)
 
 
 @jax.jit
-def covariance_of(
-    solved: SolvedModel, scale: Float[Leaf, ""], phase: Float[Leaf, " q"]
-) -> Answer[Array]:
-    factor, scale, queries = _posed(solved, scale, Points(as_real(phase)))
+def covariance_of(solved: SolvedModel, scale: Scale, phase: Float[Leaf, " q"]) -> Answer[Array]:
+    factor, value, queries = _posed(solved, scale, Points(as_real(phase)))
     found, code = factor.value.covariance(queries.cleaned())
     found = jnp.where(jnp.eye(len(found), dtype=bool), jnp.maximum(found, 0), (found + found.T) / 2)
     is_usable = queries.is_usable()
-    found = jnp.where(is_usable[:, None] & is_usable[None], scale * found, np.nan)
+    found = jnp.where(is_usable[:, None] & is_usable[None], value * found, np.nan)
     return solved.answer(found, first_failure(factor.code, code))
 
 
 @jax.jit(static_argnames="count")
 def deviations_of(
     solved: SolvedModel,
-    scale: Float[Leaf, ""],
+    scale: Scale,
     key: PRNGKeyArray,
     phase: Float[Leaf, " q"],
     *,
     count: int,
 ) -> Answer[Array]:
     """Joint draws, less the mean."""
-    factor, scale, queries = _posed(solved, scale, Points(as_real(phase)))
+    factor, value, queries = _posed(solved, scale, Points(as_real(phase)))
     found, code = factor.value.draw(key, queries.cleaned(), count)
-    return solved.answer(root(scale) * found, first_failure(factor.code, code))
+    return solved.answer(scale.in_unit(root(value) * found), first_failure(factor.code, code))
 
 
 def _posed(
-    solved: SolvedModel, scale: Leaf, queries: Points
+    solved: SolvedModel, scale: Scale, queries: Points
 ) -> tuple[Answer[Factor], Array, Points]:
     """The factor to ask, and the question's numbers, which have no gradient if the fit failed."""
-    return _factor_for_spread(solved), *detach_if_failed((as_real(scale), queries), solved.code)
+    return _factor_for_spread(solved), *detach_if_failed(
+        (as_real(scale.value), queries), solved.code
+    )
 
 
 def _factor_for_spread(solved: SolvedModel) -> Answer[Factor]:

@@ -14,7 +14,7 @@ from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
 from .criteria import CrossValidation, Reml, RemlWithScatter, StatedErrors
-from .lam_range import log_lam_range
+from .lam_range import log_lam_range, ordinary_weight
 from .search import Box, Trial, best_trial
 
 CriterionName: TypeAlias = Literal["reml", "gcv", "loo"]
@@ -45,9 +45,11 @@ def choose(
     model: Model[Design], errors: StatedErrors | None, goal: Goal
 ) -> Answer[Hyperparameters]:
     """Searches for λ, unless the model's is kept, and for the scatter beyond stated errors."""
-    model, floor, unit = _standardised(model)
+    model, floor, unit = _standardised(model, errors)
+    if errors is not None:
+        errors = errors._replace(variance=errors.variance / unit**2)
     lam, scatter, code = model.lam, as_real(0), OK
-    low, high = (end[None] for end in log_lam_range(model))
+    low, high = (end[None] for end in log_lam_range(model, errors and errors.variance))
 
     def by_criterion(model: Model[Design]) -> Trial:
         arguments = model, RowTotals.of(model.weights), floor
@@ -61,7 +63,6 @@ def choose(
         found = by_criterion(model)
         lam, scale = lam if goal.keeps_lam else jnp.exp(found.x[0]), found.derived
     else:
-        errors = errors._replace(variance=errors.variance / unit**2)
         most = largest_inflation(model, errors)[None]
         if goal.keeps_lam:
             box = Box.gridded(jnp.zeros_like(most), most, (9,))
@@ -84,9 +85,8 @@ def choose(
 def largest_inflation(model: Model[Design], errors: StatedErrors) -> Float[Array, ""]:
     """A log(1 + scatter) at which the noise alone would explain more than all the data."""
     squares = total(model.y**2) / total(as_real(model.weights > 0))
-    return jax.lax.stop_gradient(
-        1 + jnp.log1p(4 * squares * largest(model.weights) / errors.variance)
-    )
+    heaviest = largest(divide(model.weights, errors.relative_precision))
+    return jax.lax.stop_gradient(1 + jnp.log1p(4 * squares * heaviest / errors.variance))
 
 
 def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode:
@@ -96,7 +96,9 @@ def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode
     return unless(total(as_real(model.weights > 0)) > flat_dimensions(model), Code.TOO_FEW)
 
 
-def _standardised(model: Model[Design]) -> tuple[Model[Design], Array, Array]:
+def _standardised(
+    model: Model[Design], errors: StatedErrors | None
+) -> tuple[Model[Design], Array, Array]:
     """The data without their unit and, where that changes nothing, without their mean.
 
     Also the sum of squares below which they are rounding, and the unit.
@@ -109,7 +111,8 @@ def _standardised(model: Model[Design]) -> tuple[Model[Design], Array, Array]:
             model.each_channel(lambda y: total(model.weights * y), y), total(model.weights)
         )
         y = jnp.where(weights > 0, y - mean[None], 0)
-    unit = jax.lax.stop_gradient(jnp.maximum(largest(y), epsilon() * magnitude))
+    unit = jnp.maximum(largest(y), epsilon() * magnitude)
+    unit = unit if errors is None else jnp.maximum(unit, jnp.sqrt(largest(errors.variance)))
     unit = jnp.where(unit > 0, unit, 1)
     model = model.replace(y=y / unit)
     return model, rounding_floor(model, jnp.maximum(magnitude / unit, 1)), unit
@@ -118,4 +121,5 @@ def _standardised(model: Model[Design]) -> tuple[Model[Design], Array, Array]:
 def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, ""]:
     """For data of size 1 that were rounded when they had this magnitude."""
     squares = jnp.sum(model.y**2, axis=1) if model.has_channels else model.y**2
-    return total(model.weights * (epsilon() * squares + (epsilon() * magnitude) ** 2 / 16))
+    weights = jnp.minimum(model.weights, ordinary_weight(model.weights))
+    return total(weights * (epsilon() * squares + (epsilon() * magnitude) ** 2 / 16))

@@ -10,6 +10,7 @@ from .._core.reductions import largest, total
 from .._kernels.gram import default_cutoff
 from .._measurements.blocks import Block, Points, Responses, split_rows
 from .._measurements.modes import Modes
+from .._model.likelihood import RowTotals
 from .._model.model import Model
 from .._operators.algebra import Operator
 from .._operators.spectrum import spectrum
@@ -20,8 +21,14 @@ _MARGIN = 1e4
 _CLUSTERING = 20
 
 
-def log_lam_range(model: Model[Design]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """A mode is half kept where λ equals its strength, Σ w |ν(e_k)|² / |L̂[k]|²."""
+def log_lam_range(
+    model: Model[Design], noise: Float[Array, ""] | None = None
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """A mode is half kept where λ equals its strength, Σ w |ν(e_k)|² / |L̂[k]|².
+
+    Args:
+        noise: A stated variance, for data of size 1. A tiny one calls for a λ as tiny.
+    """
     design = jax.lax.stop_gradient(model.term)
     weights = jax.lax.stop_gradient(model.weights)
     blocks = design.blocks
@@ -29,17 +36,27 @@ def log_lam_range(model: Model[Design]) -> tuple[Float[Array, ""], Float[Array, 
     parts = (
         [weights] if is_one_run else split_rows(design.restore(weights), [b.size for b in blocks])
     )
-    highest = _CLUSTERING * total(as_real(weights > 0))
+    count = total(as_real(weights > 0))
+    highest = _CLUSTERING * count
     strengths = [
         _strengths(design.operator, b, w, highest) for b, w in zip(blocks, parts, strict=True)
     ]
     weakest, strongest = (jnp.stack(ends) for ends in zip(*strengths, strict=True))
     high = jnp.log(_MARGIN * jnp.where(strongest.max() > 0, strongest.max(), 1))
     low = jnp.log(jnp.min(jnp.where(strongest > 0, weakest, np.inf)))
-    least = jnp.maximum(
-        high + 3 * float(np.log(epsilon())), 0.8 * float(np.log(np.finfo(real_dtype()).tiny))
-    )
-    return jnp.clip(low, least, high - 2 * float(np.log(_MARGIN))), high
+    low = jnp.clip(low, high + 3 * float(np.log(epsilon())), high - 2 * float(np.log(_MARGIN)))
+    # A few heavy weights must not keep the other measurements from being interpolated.
+    share = jnp.minimum(ordinary_weight(weights) * count / total(weights), 1)
+    if noise is not None:
+        share *= jnp.minimum(_MARGIN * jax.lax.stop_gradient(noise), 1)
+    least = 0.8 * float(np.log(np.finfo(real_dtype()).tiny))
+    return jnp.fmax(low + jnp.log(jnp.fmin(share, 1)), least), high
+
+
+def ordinary_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
+    """The largest weight that is not far above most."""
+    totals = RowTotals.of(jax.lax.stop_gradient(weights))
+    return _MARGIN * jnp.exp(totals.log_weight / jnp.maximum(totals.n_active, 1))
 
 
 def _strengths(

@@ -18,7 +18,7 @@ from .._core.quantiles import quantiles
 from .._core.reductions import largest, total
 from .._core.series import by_row
 from .._core.status import OK, Code, StatusCode, as_array_code, first_failure, unless, worst
-from .._costs.base import Residual, along_ones
+from .._costs.base import Residual, residual_slope
 from .._costs.robust import Huber
 from .._inputs.callables import Wrapped
 from .._model.model import Model
@@ -29,6 +29,7 @@ from .._model.uncertainty import leverages_of
 from .._solvers.interface import Design
 from .criteria import StatedErrors
 from .gaussian import Goal, Hyperparameters, choose
+from .outliers import Neighbours, OutlierReport
 from .smoothed import GaussianApproximation, Smoothed
 
 _Cost = TypeVar("_Cost")
@@ -38,6 +39,8 @@ _SETTLED = 0.02
 _MEDIAN_OF_NORMAL = 0.6745
 # Huber's δ, in standard deviations, at which Gaussian noise costs 5 % more than least squares.
 _EFFICIENT = 1.345
+# sigma is at least this share of the large residuals that are no outliers.
+_LOUD_SHARE = 0.7
 
 
 class Calibration(NamedTuple):
@@ -45,6 +48,16 @@ class Calibration(NamedTuple):
 
     sigma: Float[Array, ""]
     gain: Float[Array, ""]
+    report: OutlierReport
+
+
+class _Layout(NamedTuple):
+    """What the rounds need of the data themselves. No sigma is below `least`."""
+
+    tamed: Array
+    middle: Array
+    neighbours: Neighbours
+    least: Float[Array, ""]
 
 
 def with_scale(cost: _Cost, sigma: Leaf | float) -> _Cost | Huber:
@@ -69,7 +82,7 @@ def smooth_robustly(
     model: Model[Design], errors: StatedErrors | None, wrapped: Wrapped, goal: Goal
 ) -> Smoothed:
     """The Gaussian model of the pseudo-data, once the choice and the fit agree."""
-    cost = wrapped.unwrap()
+    cost, layout = wrapped.unwrap(), _layout(model)
 
     def weights_at(chosen: Hyperparameters) -> Array:
         return model.weights if errors is None else errors.weights(model.weights, chosen.scatter)
@@ -81,13 +94,13 @@ def smooth_robustly(
         weights = weights_at(chosen)
         gaussian = gaussian.replace(weights=weights, lam=chosen.lam)
         residuals, shrinkage = _studentised(gaussian, model.y)
-        new = _calibrate(gaussian, cost, residuals)
+        new = _calibrate(gaussian, cost, residuals, layout)
         plausible = 3 * divide(root(divide(chosen.scale * chosen.lam, weights)), shrinkage)
         lam = model.lam if goal.keeps_lam else chosen.lam * new.gain
         robust = model.replace(weights=weights, lam=lam)
 
         def fit(y: Array, pseudo_data: Array) -> tuple[Array, Array, Array, StatusCode]:
-            objective = Termwise.of(robust, with_scale(cost, new.sigma), y)
+            objective = Termwise.of(robust, with_scale(cost, model.in_unit(new.sigma)), y)
             (a, z, *_), code = minimise(objective, objective.check(), False)
             pull = divide(lam * a, weights * new.gain)
             # An outlier far from other points drags the fit along, and must not lower λ by that.
@@ -105,7 +118,7 @@ def smooth_robustly(
         return jax.lax.cond(last.is_settled, lambda last: last, take_turns, last), None
 
     # A scan, unlike a while loop, has reverse-mode derivatives.
-    end = jax.lax.scan(maybe, _first_round(model, cost, goal), length=_MOST_ROUNDS)[0]
+    end = jax.lax.scan(maybe, _first_round(model, cost, goal, layout), length=_MOST_ROUNDS)[0]
 
     # At the cost's own λ, these weights give the noise that was chosen for the pseudo-data.
     gaussian = model.replace(lam=end.lam).failing_with(end.code)
@@ -117,22 +130,30 @@ def smooth_robustly(
     holds = is_still(fitted, end.z, largest(pseudo_data))
     solved = solved.replace(code=first_failure(solved.code, unless(holds, Code.NOT_CONVERGED)))
     approximation = GaussianApproximation(excess=model.y - pseudo_data, sigma=end.calibration.sigma)
-    return Smoothed(solved, end.chosen, approximation)
+    return Smoothed(solved, end.chosen, approximation, end.calibration.report)
 
 
-def _first_round(model: Model[Design], cost: Residual, goal: Goal) -> _Round:
-    def tamed(y: Array) -> tuple[Array, Array]:
-        # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
-        is_active = model.weights > 0
-        low, middle, high = jnp.nan_to_num(quantiles(y, is_active, (0.1, 0.5, 0.9)))
-        return jnp.where(is_active, jnp.clip(y, low, high), 0), y - middle
+def _layout(model: Model[Design]) -> _Layout:
+    y, counts = model.y.reshape(len(model.y), -1), model.weights > 0
+    levels = jax.vmap(lambda y: quantiles(y, counts, (0.1, 0.3, 0.5, 0.7, 0.9), True), 1, 1)(y)
+    low, _, middle, _, high = (x[None] for x in jnp.nan_to_num(levels))
+    # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
+    tamed = jnp.where(counts[:, None], jnp.clip(y, low, high), 0)
+    # The Gaussian criteria find no noise below this, and Newton's iteration could not resolve it.
+    spread = jnp.where(high > low, high - low, jnp.minimum(largest(y - middle), 1 / epsilon()))
+    least = jnp.maximum(epsilon() ** 0.5 / 16 * largest(spread), 4 * epsilon() * largest(tamed))
+    least = jnp.maximum(least, float(np.finfo(real_dtype()).tiny) ** 0.5)
+    neighbours = Neighbours.of(model.term, y, counts, levels)
+    tamed, middle = (jnp.broadcast_to(x, y.shape).reshape(model.y.shape) for x in (tamed, middle))
+    return _Layout(tamed, middle, neighbours, least)
 
-    start, deviations = model.each_channel(tamed, model.y)
-    one, zeros = as_real(1), jnp.zeros_like(start)
+
+def _first_round(model: Model[Design], cost: Residual, goal: Goal, layout: _Layout) -> _Round:
+    start, one, no = layout.tamed, as_real(1), jnp.asarray(False)
     # The first gain matters only to a λ that is kept.
-    calibration = Calibration(one, one)
+    calibration, zeros = Calibration(one, one, OutlierReport(no, no)), jnp.zeros_like(start)
     if goal.keeps_lam:
-        calibration = _calibrate(model.replace(y=start), cost, deviations)
+        calibration = _calibrate(model, cost, model.y - layout.middle, layout)
     unset = Hyperparameters(as_real(np.inf), one, as_real(0))
     return _Round(
         start, unset, calibration, one, zeros, zeros, as_array_code(OK), jnp.asarray(False)
@@ -148,7 +169,9 @@ def _studentised(gaussian: Model[Design], y: Array) -> tuple[Array, Array]:
     return by_row(shrinkage, left_out), shrinkage
 
 
-def _calibrate(model: Model[Design], cost: Residual, residuals: Array) -> Calibration:
+def _calibrate(
+    model: Model[Design], cost: Residual, residuals: Array, layout: _Layout
+) -> Calibration:
     r = residuals.reshape(model.weights.size, -1)
     weights = jnp.broadcast_to(model.weights.reshape(-1, 1), r.shape).reshape(-1)
     is_active = weights > 0
@@ -161,13 +184,19 @@ def _calibrate(model: Model[Design], cost: Residual, residuals: Array) -> Calibr
     sizes = jax.lax.sort(jnp.where(is_active, jnp.abs(r) * root(weights), np.inf), is_stable=False)
     last = jnp.maximum(count - 1, 0)
     ranks = jnp.stack([jnp.floor(last / 2), jnp.ceil(last / 2), within]).astype(np.int32)
-    rounding = epsilon() * jax.lax.stop_gradient(total(jnp.abs(model.y)) / model.y.size)
-    least = jnp.maximum(rounding, float(np.finfo(real_dtype()).tiny) ** 0.5)
-    below, above, width = jnp.maximum(sizes[ranks], least)
-    sigma = (below + above) / (2 * _MEDIAN_OF_NORMAL)
+    sizes = sizes[ranks]
+    by_median = (sizes[0] + sizes[1]) / (2 * _MEDIAN_OF_NORMAL)
+    sigma, scaled = jnp.maximum(by_median, layout.least), r * root(weights)
+    loud, has_feature = layout.neighbours.loudness(
+        scaled.reshape(model.weights.size, -1), sigma, total(as_real(model.weights > 0))
+    )
+    raised = jnp.maximum(sigma, _LOUD_SHARE * loud)
+    width = jnp.maximum(sizes[2], jnp.where(raised > by_median, raised / 4, 0))
+    scaled_cost = with_scale(cost, model.in_unit(raised))
 
     def psi(r: Array) -> Array:
-        return along_ones(lambda r: with_scale(cost, sigma).term(r, jnp.zeros_like(r)), r)[1] / 2
+        return residual_slope(scaled_cost, r, model.unit) / 2
 
     gain = divide(total(weights * (psi(r + width) - psi(r - width))), 2 * width * count)
-    return Calibration(sigma, jnp.where(gain > 0, gain, 1))
+    is_assumed = (raised > 3 * by_median) & (largest(r) > _EFFICIENT * raised)
+    return Calibration(raised, jnp.where(gain > 0, gain, 1), OutlierReport(is_assumed, has_feature))

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from .._model.solved import SolvedModel
 from .gaussian import Hyperparameters
+from .outliers import OutlierReport
 
 
 class GaussianApproximation(NamedTuple):
@@ -33,3 +34,4 @@ class Smoothed(NamedTuple):
     solved: SolvedModel
     hyperparameters: Hyperparameters
     approximation: GaussianApproximation = GaussianApproximation()
+    outliers: OutlierReport | None = None

@@ -15,7 +15,7 @@ from .._core.status import Answer, Code, detach_if_failed, first_failure, nan_if
 from .._core.types import Numbers, Scalar, Times
 from .._frontend.bridge import GaussianBridge, clock_of_prior, require_prior
 from .._frontend.compiled import run
-from .._frontend.data import noise_under, observe, per_measurement
+from .._frontend.data import INFINITE_NOISE, noise_under, observe, per_measurement
 from .._frontend.modelling import make_model
 from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative
@@ -68,7 +68,7 @@ def expected_error(
     best_lam, weights, is_valid = noise_under(prior, noise)
     lam = best_lam if lam is None else as_nonnegative(lam, "lam")
     gamma2 = prior.gamma2 if gamma2 is None else as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    blocks = observe(measurements, y := np.zeros(count), weights, clock)
+    blocks = observe(measurements, y := np.zeros(count), weights, clock, INFINITE_NOISE)
     if (size := total_size(blocks)) > most:
         raise ValueError(
             f"expected_error takes at most {most} real measurements, not {size}; for more, "

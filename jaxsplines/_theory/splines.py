@@ -11,7 +11,7 @@ from .._frontend.compiled import jit_without_copies, run
 from .._frontend.data import observe
 from .._frontend.modelling import make_model
 from .._frontend.padding import trim
-from .._frontend.spline import as_spline, with_fitted
+from .._frontend.spline import AsGiven, as_spline, with_fitted
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
@@ -73,7 +73,8 @@ def l_spline(
     )
     (solved, fitted), solver = run(model, _sum_of_kernels, {Code.BAD_PARAMETER: unbalanced})
     # L L* h₀ is a Dirac comb less its null modes, and the weights cancel those.
-    return operator.adjoint()(as_spline(solved, trim(fitted, len(a)), solver, clock))
+    given = AsGiven.of(one, one, len(a))
+    return operator.adjoint()(as_spline(solved, trim(fitted, len(a)), solver, clock, given, None))
 
 
 @jit_without_copies

@@ -1,0 +1,109 @@
+"""What `smooth` makes of its data: which rows count, their weights, and the units of both."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Leaf
+from .._core.types import Numbers
+from .._inputs.clock import Clock
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import require
+from .._inputs.units import in_unit_of
+from .._inputs.warning import warn
+from .._measurements.base import Measurements, lacks_position
+from .._measurements.blocks import Block
+from .._selection.criteria import StatedErrors
+from .data import as_data, as_error_bars, as_weights, observe, per_measurement, require_in_range
+from .duplicates import copied_rows
+from .scaling import bulk_of, over, unit_of_data, unit_of_weights
+
+
+class Readings(NamedTuple):
+    """Checked data.
+
+    Attributes:
+        weights: Zero where a row does not count. They follow yerr, and are multiples of
+            `unit_of_weights`.
+        errors: In multiples of `unit`.
+        unit: What y is to be divided by.
+        is_valid: Whether the traced period and yerr are in range.
+    """
+
+    blocks: tuple[Block, ...]
+    y: Leaf
+    weights: Leaf
+    errors: StatedErrors | None
+    unit: Leaf | None
+    unit_of_weights: Leaf | None
+    is_valid: Leaf
+
+
+def read(
+    measurements: Measurements,
+    y: Numbers,
+    yerr: Numbers | None,
+    weights: Numbers | None,
+    clock: Clock,
+    *,
+    is_robust: bool,
+    finds_noise: bool,
+    drops_copies: bool,
+) -> Readings:
+    """`finds_noise` is False for a cost that is a likelihood, for which no unit is free."""
+    count, data = len(measurements), as_data(y, measurements)
+    w = _without_missing(as_weights(weights, count), data, lacks_position(measurements))
+    blocks = observe(measurements, data, w, clock, "a weight of 0, or be NaN")
+    bulk = bulk_of(data, w, is_robust=is_robust)
+    require_in_range(data, w, bulk, "a weight of 0, or be NaN")
+    if not finds_noise:
+        return Readings(blocks, data, w, None, None, None, clock.is_valid)
+
+    stated = None
+    if yerr is not None:
+        stated = per_measurement(in_unit_of(y, yerr, "yerr"), count, "yerr")
+    if drops_copies:
+        counted = w if stated is None else namespace(w, stated).where(stated == np.inf, 0, w)
+        w = _without_copies(w, copied_rows(measurements, blocks, data, counted))
+    weight = None if weights is None else unit_of_weights(w)
+    if stated is None:
+        return Readings(
+            blocks, data, over(w, weight), None, unit_of_data(bulk), weight, clock.is_valid
+        )
+    deviation, precision, is_valid = as_error_bars(stated, w, bulk)
+    # The noise has the variance (yerr² + τ²) / w, which a unit of the weights must not change.
+    deviation = over(deviation, None if weight is None else weight**0.5)
+    unit = unit_of_data(bulk, deviation)
+    errors = StatedErrors(over(deviation, unit) ** 2, precision)
+    w = over(w, weight) * precision
+    return Readings(blocks, data, w, errors, unit, weight, clock.is_valid & is_valid)
+
+
+def _without_missing(weights: Leaf, y: Leaf, lacks_position: Leaf) -> Leaf:
+    is_nan = namespace(y).isnan(y).reshape(len(y), -1)
+    if is_known(y, lacks_position) and not (is_nan.any() or lacks_position.any()):
+        return weights
+    is_missing = is_nan.all(axis=1) | lacks_position
+    remedy = "channels share their measurements, so make the whole row NaN, or fit them one by one"
+    require(
+        ~is_nan | is_missing[:, None] | (weights == 0).reshape(-1, 1),
+        y.reshape(len(y), -1),
+        "y",
+        remedy,
+    )
+    if is_known(is_missing) and is_missing.all():
+        cause = "y is all NaN" if is_nan.all() else "no row has both a position t and a value y"
+        raise ValueError(f"{cause}; at least one is needed")
+    return namespace(is_missing, weights).where(is_missing, 0, weights)
+
+
+def _without_copies(weights: Leaf, is_copy: Leaf | None) -> Leaf:
+    if is_copy is None:
+        return weights
+    if is_known(is_copy):
+        warn(
+            f"{is_copy.sum()} row(s), the first at index {is_copy.argmax()}, repeat the position "
+            "and the value of another, which noise would not do. They are taken for copies, and "
+            "left out. If they are separate measurements, give lam, or use js.mmse."
+        )
+    return namespace(weights, is_copy).where(is_copy, 0, weights)

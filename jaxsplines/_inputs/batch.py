@@ -1,0 +1,57 @@
+"""Results that `vmap` has stacked, whose leaves all start with the batch's axes."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from .._core.arrays import Leaf
+from .known import is_known
+
+_Found = TypeVar("_Found")
+
+
+class Batchable(eqx.Module):
+    """One result, or a batch of them, which has a length and can be indexed."""
+
+    @abc.abstractmethod
+    def _batch_shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int:
+        if not (shape := self._batch_shape()):
+            raise TypeError(f"this {type(self).__name__} is a single one, not a batch from vmap")
+        return shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        shape = len(self), *self._batch_shape()[1:]
+        places = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+        return _take(self, places[index] if is_known(index) else jnp.asarray(places)[index], shape)
+
+
+def batch_shape(result: Batchable) -> tuple[int, ...]:
+    return result._batch_shape()
+
+
+def each_member(question: Callable[..., _Found], result: Batchable, *arguments: PyTree) -> _Found:
+    """`question(member, *arguments)`, where the arguments have the batch's axes too."""
+    for _ in batch_shape(result):
+        question = jax.vmap(question)
+    return question(result, *arguments)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _take(batch: PyTree, places: Int[Leaf, "..."], shape: tuple[int, ...]) -> PyTree:
+    count = int(np.prod(shape))
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :])[places], batch)

@@ -1,0 +1,116 @@
+"""Telling large residuals that are outliers from those that are not.
+
+The median residual shows the noise only if most residuals are noise of one size. It fails where the
+data are constant much of the time, as solar power and rain are, and it takes a narrow feature for
+outliers. But outliers are scattered among good points. So large residuals count as noise or signal
+if more of them are neighbours than chance allows, or if they are all that differs from a constant.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import as_real, divide
+from .._core.reductions import anywhere, total
+from .._measurements.blocks import Lattice, Points, Windows, spelled_out
+from .._solvers.interface import Design
+
+_FAR = 3.0
+_SHORTEST_RUN, _LONGEST_RUN = 4, 32
+_RUNS_BY_CHANCE = 0.003
+# A constant holds between these shares of the data. Past the second, the rest are outliers.
+_CONSTANT_SHARES = 1 / 3, 0.95
+_SHUFFLE = np.uint32(2654435761)
+
+
+class OutlierReport(NamedTuple):
+    """Whether the median residual was overruled, and whether a run lies to one side of the fit."""
+
+    is_scale_assumed: Bool[Array, "..."]
+    has_feature: Bool[Array, "..."]
+
+
+class Neighbours(NamedTuple):
+    """What does not change from round to round.
+
+    Attributes:
+        ring: The rows that count, around the circle and then on; None if they have no positions.
+        varies: The entries that differ from the constant, if much of the channel is one.
+        is_new: False where a row of the ring has the value of the last, as a fill value would.
+    """
+
+    ring: Int[Array, " n"] | None
+    is_new: Bool[Array, "n c"] | None
+    varies: Bool[Array, "m c"]
+
+    @staticmethod
+    def of(
+        design: Design,
+        y: Float[Array, "m c"],
+        counts: Bool[Array, " m"],
+        levels: Float[Array, "q c"],
+    ) -> "Neighbours":
+        """`levels` are values of y, of which a constant would be one."""
+        count = total(as_real(counts))
+        is_level = (y[:, None] == levels[None]) & counts[:, None, None]
+        shares = jnp.sum(as_real(is_level), axis=0) / count
+        is_constant = (shares >= _CONSTANT_SHARES[0]) & (shares <= _CONSTANT_SHARES[1])
+        varies = jnp.any(is_constant, axis=0)[None] & ~jnp.any(is_level & is_constant[None], axis=1)
+        ring = _ring(design, counts, count)
+        is_new = None if ring is None else y[ring] != y[jnp.roll(ring, 1)]
+        return Neighbours(ring, is_new, varies & counts[:, None])
+
+    def loudness(
+        self, residuals: Float[Array, "m c"], sigma: Float[Array, ""], count: Float[Array, ""]
+    ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """The geometric mean of the large residuals that are no outliers, or 0 if there are none.
+
+        Also whether a run of them is all of one sign.
+        """
+        logs = jnp.log(jnp.maximum(jnp.abs(residuals), sigma))
+        n_loud, log_sum = total(as_real(self.varies)), total(jnp.where(self.varies, logs, 0))
+        is_one_sided = jnp.asarray(False)
+        if self.ring is not None and self.is_new is not None:
+            is_far = jnp.abs(residuals) > _FAR * sigma
+            share = jnp.clip(total(as_real(is_far)) / (count * residuals.shape[1]), 1e-9, 0.9)
+            length = jnp.ceil(
+                jnp.log(_RUNS_BY_CHANCE / (count * residuals.shape[1])) / jnp.log(share)
+            )
+            length = jnp.clip(jnp.nan_to_num(length), _SHORTEST_RUN, _LONGEST_RUN).astype(np.int32)
+            signs = jnp.where(is_far, jnp.sign(residuals), 0).astype(np.int32)[self.ring]
+            in_runs, net = _window_sums(
+                jnp.stack([jnp.abs(signs) * self.is_new.astype(np.int32), signs], -1), length
+            )
+            place = jnp.arange(len(self.ring), dtype=np.int32)
+            is_once = ((place >= _LONGEST_RUN) & (as_real(place) < count + _LONGEST_RUN))[:, None]
+            ends_run = is_once & (in_runs == length) & (count > as_real(length))
+            n_loud += total(as_real(ends_run))
+            log_sum += total(jnp.where(ends_run, logs[self.ring], 0))
+            is_one_sided = anywhere(is_once & (jnp.abs(net) == length))
+        return jnp.where(n_loud > 0, jnp.exp(divide(log_sum, n_loud)), 0), is_one_sided
+
+
+def _ring(design: Design, counts: Bool[Array, " m"], count: Array) -> Int[Array, " n"] | None:
+    if not all(isinstance(block, Points | Windows | Lattice) for block in design.blocks):
+        return None
+    blocks = map(spelled_out, design.blocks)
+    phase = jnp.concatenate([b.phase if isinstance(b, Points) else b.centre % 1 for b in blocks])
+    phase = jnp.where(counts, design.arrange(jax.lax.stop_gradient(phase)), np.inf)
+    # Rows at one phase are shuffled, or a spell of bad days would be a run.
+    place = jnp.arange(len(phase), dtype=np.int32)
+    order = jax.lax.sort((phase, place.astype(np.uint32) * _SHUFFLE, place), num_keys=2)[2]
+    onwards = jnp.arange(len(phase) + _LONGEST_RUN, dtype=np.int32)
+    return order[onwards % jnp.maximum(count, 1).astype(np.int32)]
+
+
+def _window_sums(terms: Int[Array, "n c 2"], length: Int[Array, ""]) -> Int[Array, "2 n c"]:
+    """Each with those before it, `length` in all."""
+    padded = jnp.pad(terms, ((_LONGEST_RUN, 0), (0, 0), (0, 0)))
+
+    def add(lag: Array, sums: Array) -> Array:
+        return sums + jax.lax.dynamic_slice_in_dim(padded, _LONGEST_RUN - lag, len(terms))
+
+    return jnp.moveaxis(jax.lax.fori_loop(np.int32(1), length, add, terms), -1, 0)
