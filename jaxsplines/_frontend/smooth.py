@@ -27,8 +27,9 @@ from .._selection.smoothing import smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
 from .compiled import jit_without_copies, run
-from .contradictions import warn_of_channels, warn_of_outliers, warn_of_scatter
+from .contradictions import warn_of_channels, warn_of_outliers
 from .cost_checks import as_cost, is_quadratic, model_for_cost
+from .dispersion import warn_of_dispersion
 from .modelling import make_model
 from .padding import pad, trim
 from .posterior import Posterior
@@ -117,7 +118,7 @@ def smooth(
     if is_known(fit.mean.fitted, data):
         warn_of_channels(data, fit)
         warn_of_outliers(found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
-        warn_of_scatter(data, fit, lambda weights: fit_to(data._replace(weights=weights))[0])
+        warn_of_dispersion(data, fit, lambda weights: fit_to(data._replace(weights=weights))[0])
     return fit
 
 
@@ -163,8 +164,9 @@ def _as_posterior(
     if data.errors is not None:
         weights = data.errors.weights(weights, chosen.scatter.astype(weights.dtype))
     if approximation.noise_variance is None:
-        noise = times(chosen.scale * chosen.lam / xp.where(weights > 0, weights, 1), data.unit, 2)
-        noise = xp.where(weights > 0, noise, np.inf)
+        own = weights.max() if data.has_one_noise else weights
+        noise = times(chosen.scale * chosen.lam / xp.where(own > 0, own, 1), data.unit, 2)
+        noise = xp.where(own > 0, noise, np.inf)
     else:
         noise = trim(approximation.noise_variance, count)
     scale = times(chosen.scale, data.unit, 2)

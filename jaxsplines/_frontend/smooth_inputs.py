@@ -28,6 +28,7 @@ class Readings(NamedTuple):
         errors: In multiples of `unit`.
         unit: What y is to be divided by.
         is_valid: Whether the traced period and yerr are in range.
+        has_one_noise: Whether the rows differ in weight only because copies have none.
     """
 
     blocks: tuple[Block, ...]
@@ -37,6 +38,7 @@ class Readings(NamedTuple):
     unit: Leaf | None
     unit_of_weights: Leaf | None
     is_valid: Leaf
+    has_one_noise: bool = False
 
 
 def read(
@@ -62,21 +64,21 @@ def read(
     stated = None
     if yerr is not None:
         stated = per_measurement(in_unit_of(y, yerr, "yerr"), count, "yerr")
+    has_one_noise = w.ndim == 0 and (stated is None or stated.ndim == 0)
     if drops_copies:
         counted = w if stated is None else namespace(w, stated).where(stated == np.inf, 0, w)
         w = _without_copies(w, copied_rows(measurements, blocks, data, counted))
     weight = None if weights is None else unit_of_weights(w)
     if stated is None:
-        return Readings(
-            blocks, data, over(w, weight), None, unit_of_data(bulk), weight, clock.is_valid
-        )
+        w, unit = over(w, weight), unit_of_data(bulk)
+        return Readings(blocks, data, w, None, unit, weight, clock.is_valid, has_one_noise)
     deviation, precision, is_valid = as_error_bars(stated, w, bulk)
     # The noise has the variance (yerr² + τ²) / w, which a unit of the weights must not change.
     deviation = over(deviation, None if weight is None else weight**0.5)
     unit = unit_of_data(bulk, deviation)
     errors = StatedErrors(over(deviation, unit) ** 2, precision)
     w = over(w, weight) * precision
-    return Readings(blocks, data, w, errors, unit, weight, clock.is_valid & is_valid)
+    return Readings(blocks, data, w, errors, unit, weight, clock.is_valid & is_valid, has_one_noise)
 
 
 def _without_missing(weights: Leaf, y: Leaf, lacks_position: Leaf) -> Leaf:

@@ -25,7 +25,7 @@ from ..._core.arrays import joined, side_by_side
 from ..._core.linalg import invert_small
 from ..interface import LikelihoodTerms, shares
 from .small import Algebra, Matrix, dot
-from .stretch import Ends, Response, Stretch, along_level
+from .stretch import Ends, Response, Stretch, along_level, unexplained
 
 
 class Closure(NamedTuple):
@@ -74,7 +74,9 @@ def _in_closed_form(algebra: Algebra, whole: Stretch) -> Closure:
     return Closure(
         Ends(x * reciprocal, mu * reciprocal),
         Response(xx * reciprocal, xm * reciprocal, mm * reciprocal),
-        LikelihoodTerms(whole.log_det - jnp.log(jnp.abs(reciprocal)), whole.misfit - explained),
+        LikelihoodTerms(
+            whole.log_det - jnp.log(jnp.abs(reciprocal)), unexplained(whole.misfit, explained)
+        ),
     )
 
 
@@ -161,7 +163,7 @@ def _by_elimination(whole: Stretch, n_null: int, gamma2: Array | None) -> Closur
 
     likelihood = LikelihoodTerms(
         whole.log_det + log_det - jnp.sum(jnp.log(rows * columns)),
-        whole.misfit - jnp.sum(rhs * solution),
+        unexplained(whole.misfit, jnp.sum(rhs * solution)),
     )
     response = Response(padded(Z[:live, :live], n_null), padded(Z[:live, live:]), Z[live:, live:])
     return Closure(Ends(padded(solution[:live]), solution[live:]), response, likelihood)

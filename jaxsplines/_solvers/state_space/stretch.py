@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.arrays import epsilon
 from ..._core.linalg import invert_small
 from .small import Algebra, Matrix, Packed, dot
 
@@ -60,6 +61,11 @@ class Response(NamedTuple):
     mm: Matrix
 
 
+def unexplained(misfit: Array, explained: Array) -> Array:
+    """Their difference, rounded up: one that cancelled to nothing would pass for a perfect fit."""
+    return misfit * (1 + 4 * epsilon()) - explained
+
+
 def along_level(algebra: Algebra, level: Array) -> Matrix:
     return algebra.vector(lambda i: 0 if i else level)
 
@@ -81,7 +87,7 @@ def compose(algebra: Algebra, first: Stretch, second: Stretch, n_null: int) -> S
         C=(onward @ C @ second.A.T + second.C).symmetric(),
         J=(first.J + A.T @ (G @ second.J) @ A).symmetric(),
         eta=first.eta + A.T @ pull,
-        misfit=first.misfit + second.misfit - explained,
+        misfit=unexplained(first.misfit + second.misfit, explained),
         log_det=first.log_det + second.log_det + log_det,
         level=level,
     )
