@@ -38,10 +38,17 @@ def warn_of_channels(data: Readings, fit: Posterior) -> None:
         )
 
 
-def warn_of_outliers(report: OutlierReport | None, fit: Posterior, has_own_scale: bool) -> None:
+def warn_of_outliers(
+    data: Readings, report: OutlierReport | None, fit: Posterior, has_own_scale: bool
+) -> None:
     if report is None or not isinstance(fit.cost, Huber | LogCosh):
         return
-    if report.has_feature:
+    if not has_own_scale and (fill := _overwhelming_value(data, fit)) is not None:
+        warn(
+            f"y is {fill:.6g} too often for the cost to ignore, and that is far from all its other "
+            "values. If it marks missing data, make it NaN."
+        )
+    elif report.has_feature:
         warn(
             "several neighbouring points lie far to one side of the fit, and were taken for "
             "outliers. If they are signal, give the cost a larger scale, or leave the cost out."
@@ -51,3 +58,16 @@ def warn_of_outliers(report: OutlierReport | None, fit: Posterior, has_own_scale
             "most residuals are zero, or far smaller than the others, so their median does not "
             f"show the noise. The cost was taken to be {fit.cost}; give delta to choose it."
         )
+
+
+def _overwhelming_value(data: Readings, fit: Posterior) -> float | None:
+    """The lowest or the highest y, if it has raised δ to the size of all the others."""
+    if not isinstance(fit.cost, Huber) or fit.cost.delta is None:
+        return None
+    y = np.asarray(data.y).real[np.broadcast_to(data.weights, len(data.y)) > 0]
+    for value in (y.min(), y.max()):
+        others = y[y != value]
+        width = np.ptp(others) if 0 < len(others) < y.size - 1 else 0
+        if 0 < width < min(2 * fit.cost.delta, np.abs(others - value).min(initial=np.inf) / 3):
+            return float(value)
+    return None

@@ -117,7 +117,7 @@ def smooth(
     fit, found = fit_to(data)
     if is_known(fit.mean.fitted, data):
         warn_of_channels(data, fit)
-        warn_of_outliers(found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
+        warn_of_outliers(data, found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
         warn_of_dispersion(data, fit, lambda weights: fit_to(data._replace(weights=weights))[0])
     return fit
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import as_real, divide, epsilon, real_dtype
 from .._core.reductions import largest, total
@@ -42,14 +42,18 @@ class Goal(NamedTuple):
 
 
 def choose(
-    model: Model[Design], errors: StatedErrors | None, goal: Goal
+    model: Model[Design],
+    errors: StatedErrors | None,
+    goal: Goal,
+    may_interpolate: Bool[Array, ""] | None = None,
 ) -> Answer[Hyperparameters]:
     """Searches for λ, unless the model's is kept, and for the scatter beyond stated errors."""
     model, floor, unit = _standardised(model, errors)
     if errors is not None:
         errors = errors._replace(variance=errors.variance / unit**2)
     lam, scatter, code = model.lam, as_real(0), OK
-    low, high = (end[None] for end in log_lam_range(model, errors and errors.variance))
+    ends = log_lam_range(model, errors and errors.variance, may_interpolate)
+    low, high = (end[None] for end in ends)
 
     def by_criterion(model: Model[Design]) -> Trial:
         arguments = model, RowTotals.of(model.weights), floor

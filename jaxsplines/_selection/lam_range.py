@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import as_real, epsilon, joined, matmul, real_dtype, squared_modulus
 from .._core.reductions import largest, total
@@ -22,12 +22,15 @@ _CLUSTERING = 20
 
 
 def log_lam_range(
-    model: Model[Design], noise: Float[Array, ""] | None = None
+    model: Model[Design],
+    noise: Float[Array, ""] | None = None,
+    may_interpolate: Bool[Array, ""] | None = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A mode is half kept where λ equals its strength, Σ w |ν(e_k)|² / |L̂[k]|².
 
     Args:
         noise: A stated variance, for data of size 1. A tiny one calls for a λ as tiny.
+        may_interpolate: If False, the range ends while neighbours still share in each fitted value.
     """
     design = jax.lax.stop_gradient(model.term)
     weights = jax.lax.stop_gradient(model.weights)
@@ -37,7 +40,8 @@ def log_lam_range(
         [weights] if is_one_run else split_rows(design.restore(weights), [b.size for b in blocks])
     )
     count = total(as_real(weights > 0))
-    highest = _CLUSTERING * count
+    reach = _CLUSTERING
+    highest = count * (reach if may_interpolate is None else jnp.where(may_interpolate, reach, 0.5))
     strengths = [
         _strengths(design.operator, b, w, highest) for b, w in zip(blocks, parts, strict=True)
     ]

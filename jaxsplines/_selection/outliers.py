@@ -3,7 +3,8 @@
 The median residual shows the noise only if most residuals are noise of one size. It fails where the
 data are constant much of the time, as solar power and rain are, and it takes a narrow feature for
 outliers. But outliers are scattered among good points. So large residuals count as noise or signal
-if more of them are neighbours than chance allows, or if they are all that differs from a constant.
+if more of them are neighbours than chance allows, if they are all that differs from a constant, or
+if they are the steps of coarsely rounded data.
 """
 
 from typing import NamedTuple
@@ -38,13 +39,13 @@ class Neighbours(NamedTuple):
 
     Attributes:
         ring: The rows that count, around the circle and then on; None if they have no positions.
-        varies: The entries that differ from the constant, if much of the channel is one.
+        varies: In a channel with many ties, the entries of the ring, or else the rows, with none.
         is_new: False where a row of the ring has the value of the last, as a fill value would.
     """
 
     ring: Int[Array, " n"] | None
     is_new: Bool[Array, "n c"] | None
-    varies: Bool[Array, "m c"]
+    varies: Bool[Array, "_ c"]
 
     @staticmethod
     def of(
@@ -58,10 +59,15 @@ class Neighbours(NamedTuple):
         is_level = (y[:, None] == levels[None]) & counts[:, None, None]
         shares = jnp.sum(as_real(is_level), axis=0) / count
         is_constant = (shares >= _CONSTANT_SHARES[0]) & (shares <= _CONSTANT_SHARES[1])
-        varies = jnp.any(is_constant, axis=0)[None] & ~jnp.any(is_level & is_constant[None], axis=1)
-        ring = _ring(design, counts, count)
-        is_new = None if ring is None else y[ring] != y[jnp.roll(ring, 1)]
-        return Neighbours(ring, is_new, varies & counts[:, None])
+        has_ties = jnp.any(is_constant, axis=0)
+        varies = counts[:, None] & ~jnp.any(is_level & is_constant[None], axis=1)
+        if (ring := _ring(design, counts, count)) is None:
+            return Neighbours(None, None, varies & has_ties[None])
+        is_new = y[ring] != y[jnp.roll(ring, 1)]
+        is_step = is_new & _is_once(ring, count)
+        is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _CONSTANT_SHARES[0]) * count
+        has_ties |= is_rounded & jnp.all(shares <= _CONSTANT_SHARES[1], axis=0)
+        return Neighbours(ring, is_new, varies[ring] & is_step & has_ties[None])
 
     def loudness(
         self, residuals: Float[Array, "m c"], sigma: Float[Array, ""], count: Float[Array, ""]
@@ -71,26 +77,27 @@ class Neighbours(NamedTuple):
         Also whether a run of them is all of one sign.
         """
         logs = jnp.log(jnp.maximum(jnp.abs(residuals), sigma))
-        n_loud, log_sum = total(as_real(self.varies)), total(jnp.where(self.varies, logs, 0))
-        is_one_sided = jnp.asarray(False)
+        is_loud, is_one_sided = self.varies, jnp.asarray(False)
         if self.ring is not None and self.is_new is not None:
-            is_far = jnp.abs(residuals) > _FAR * sigma
-            share = jnp.clip(total(as_real(is_far)) / (count * residuals.shape[1]), 1e-9, 0.9)
-            length = jnp.ceil(
-                jnp.log(_RUNS_BY_CHANCE / (count * residuals.shape[1])) / jnp.log(share)
-            )
+            is_far, n_entries = jnp.abs(residuals) > _FAR * sigma, count * residuals.shape[1]
+            share = jnp.clip(total(as_real(is_far)) / n_entries, 1e-9, 0.9)
+            length = jnp.ceil(jnp.log(_RUNS_BY_CHANCE / n_entries) / jnp.log(share))
             length = jnp.clip(jnp.nan_to_num(length), _SHORTEST_RUN, _LONGEST_RUN).astype(np.int32)
             signs = jnp.where(is_far, jnp.sign(residuals), 0).astype(np.int32)[self.ring]
             in_runs, net = _window_sums(
                 jnp.stack([jnp.abs(signs) * self.is_new.astype(np.int32), signs], -1), length
             )
-            place = jnp.arange(len(self.ring), dtype=np.int32)
-            is_once = ((place >= _LONGEST_RUN) & (as_real(place) < count + _LONGEST_RUN))[:, None]
-            ends_run = is_once & (in_runs == length) & (count > as_real(length))
-            n_loud += total(as_real(ends_run))
-            log_sum += total(jnp.where(ends_run, logs[self.ring], 0))
+            is_once, logs = _is_once(self.ring, count), logs[self.ring]
+            is_loud |= is_once & (in_runs == length) & (count > as_real(length))
             is_one_sided = anywhere(is_once & (jnp.abs(net) == length))
+        n_loud, log_sum = total(as_real(is_loud)), total(jnp.where(is_loud, logs, 0))
         return jnp.where(n_loud > 0, jnp.exp(divide(log_sum, n_loud)), 0), is_one_sided
+
+
+def _is_once(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 1"]:
+    """One turn of the ring, each of whose entries has the longest run before it."""
+    place = jnp.arange(len(ring), dtype=np.int32)
+    return ((place >= _LONGEST_RUN) & (as_real(place) < count + _LONGEST_RUN))[:, None]
 
 
 def _ring(design: Design, counts: Bool[Array, " m"], count: Array) -> Int[Array, " n"] | None:

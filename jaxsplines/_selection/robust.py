@@ -41,6 +41,8 @@ _MEDIAN_OF_NORMAL = 0.6745
 _EFFICIENT = 1.345
 # sigma is at least this share of the large residuals that are no outliers.
 _LOUD_SHARE = 0.7
+_REACH = 4
+_NOISELESS = 1e-4
 
 
 class Calibration(NamedTuple):
@@ -57,6 +59,7 @@ class _Layout(NamedTuple):
     tamed: Array
     middle: Array
     neighbours: Neighbours
+    spread: Float[Array, ""]
     least: Float[Array, ""]
 
 
@@ -90,7 +93,12 @@ def smooth_robustly(
     def take_turns(last: _Round) -> _Round:
         old = last.calibration
         gaussian = model.replace(y=last.pseudo_data, lam=model.lam / old.gain)
-        chosen, code = choose(gaussian, errors, goal)
+        # Without noise, only a fit that smooths all the same can keep from following an outlier.
+        is_exact = old.sigma < _NOISELESS * layout.spread
+        has_outlier = (
+            largest(by_row(as_real(model.weights > 0), model.y - last.z)) > layout.spread / 10
+        )
+        chosen, code = choose(gaussian, errors, goal, ~(is_exact & has_outlier))
         weights = weights_at(chosen)
         gaussian = gaussian.replace(weights=weights, lam=chosen.lam)
         residuals, shrinkage = _studentised(gaussian, model.y)
@@ -136,7 +144,10 @@ def smooth_robustly(
 def _layout(model: Model[Design]) -> _Layout:
     y, counts = model.y.reshape(len(model.y), -1), model.weights > 0
     levels = jax.vmap(lambda y: quantiles(y, counts, (0.1, 0.3, 0.5, 0.7, 0.9), True), 1, 1)(y)
-    low, _, middle, _, high = (x[None] for x in jnp.nan_to_num(levels))
+    low, lower, middle, higher, high = (x[None] for x in jnp.nan_to_num(levels))
+    # Over a tenth of the data may be outliers, all to one side.
+    reach = jnp.where(higher > lower, _REACH * (higher - lower), np.inf)
+    low, high = jnp.maximum(low, lower - reach), jnp.minimum(high, higher + reach)
     # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
     tamed = jnp.where(counts[:, None], jnp.clip(y, low, high), 0)
     # The Gaussian criteria find no noise below this, and Newton's iteration could not resolve it.
@@ -145,7 +156,7 @@ def _layout(model: Model[Design]) -> _Layout:
     least = jnp.maximum(least, float(np.finfo(real_dtype()).tiny) ** 0.5)
     neighbours = Neighbours.of(model.term, y, counts, levels)
     tamed, middle = (jnp.broadcast_to(x, y.shape).reshape(model.y.shape) for x in (tamed, middle))
-    return _Layout(tamed, middle, neighbours, least)
+    return _Layout(tamed, middle, neighbours, largest(spread), least)
 
 
 def _first_round(model: Model[Design], cost: Residual, goal: Goal, layout: _Layout) -> _Round:

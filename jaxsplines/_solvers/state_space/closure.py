@@ -71,12 +71,11 @@ def _in_closed_form(algebra: Algebra, whole: Stretch) -> Closure:
     x, mu = xx @ eta + xm @ b, xm.T @ eta + mm @ b
     # XLA repeats all the work since the last division for each use of a result.
     explained = (dot(eta, x) + dot(b, mu)) / determinant
+    misfit = unexplained(whole.misfit, explained)
     return Closure(
         Ends(x * reciprocal, mu * reciprocal),
         Response(xx * reciprocal, xm * reciprocal, mm * reciprocal),
-        LikelihoodTerms(
-            whole.log_det - jnp.log(jnp.abs(reciprocal)), unexplained(whole.misfit, explained)
-        ),
+        LikelihoodTerms(whole.log_det - jnp.log(jnp.abs(reciprocal)), misfit),
     )
 
 
