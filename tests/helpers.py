@@ -15,3 +15,9 @@ def noisy_wave(rng, size, noise=0.1):
 
 def wave(t):
     return 1 + np.sin(2 * np.pi * t) + 0.4 * np.cos(4 * np.pi * t + 1)
+
+
+def cubic_kernel(a, b):
+    """The kernel of D² without its mean: a Bernoulli polynomial."""
+    x = (a[:, None] - b[None]) % 1
+    return -(x**4 - 2 * x**3 + x**2 - 1 / 30) / 24

@@ -1,0 +1,56 @@
+"""What `vmap` returns answers as each of its members would."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import assert_close, noisy_wave
+
+import jaxsplines as js
+
+Q = np.arange(8) / 8
+QUESTIONS = {
+    "values": lambda fit: fit(Q),
+    "one value": lambda fit: fit(0.3),
+    "std": lambda fit: fit.std(Q),
+    "covariance": lambda fit: fit.covariance(Q),
+    "dof": lambda fit: fit.dof,
+    "log_likelihood": lambda fit: fit.log_likelihood,
+    "loo_residuals": lambda fit: fit.loo_residuals,
+    "weights": lambda fit: fit.weights,
+    "derivative": lambda fit: fit.mean.derivative()(Q),
+    "integral": lambda fit: fit.mean.integral(0.1, Q),
+    "fourier": lambda fit: fit.mean.fourier([0, 1]),
+}
+
+
+@pytest.fixture(scope="module")
+def batch():
+    rng = np.random.default_rng(0)
+    t, y = np.stack([noisy_wave(rng, 20) for _ in range(3)], axis=1)
+    data = t, y, np.array([1.0, 1.1, 1.2])
+    return jax.jit(jax.vmap(js.smooth))(*data), [js.smooth(*one) for one in zip(*data, strict=True)]
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_the_batch_axis_comes_first(batch, name):
+    (fits, alone), question = batch, QUESTIONS[name]
+    assert_close(question(fits), np.stack([question(fit) for fit in alone]), 1e-5)
+
+
+def test_length_indexing_and_iteration(batch):
+    fits, alone = batch
+    assert (len(fits), len(fits[1:]), len(list(fits)), len(fits.mean)) == (3, 2, 3, 3)
+    assert_close(fits[-1](Q), alone[2](Q), 1e-5)
+    assert_close(fits[np.array([True, False, True])].lam, fits.lam[::2])
+    assert "degrees of freedom" in repr(fits[0])
+    with pytest.raises(IndexError):
+        fits[3]
+    with pytest.raises(TypeError, match="single"):
+        len(alone[0])
+
+
+def test_members_draw_independently(batch):
+    fits = batch[0][np.array([0, 0, 0])]
+    draws = fits.sample(jax.random.key(0), Q, 2)
+    assert draws.shape == (3, 2, 8)
+    assert len(np.unique(draws)) == draws.size

@@ -1,0 +1,111 @@
+"""Masks, units, dates and shapes as other libraries hold them."""
+
+import datetime
+
+import astropy.units as u
+import cftime
+import numpy as np
+import pandas as pd
+import pint
+import pytest
+from astropy.table import Column, MaskedColumn
+from astropy.utils.masked import Masked
+from helpers import assert_close, noisy_wave, wave
+
+import jaxsplines as js
+
+Q = np.arange(40) / 40
+DAY = datetime.timedelta(days=1)
+PINT = pint.UnitRegistry()
+
+
+@pytest.mark.parametrize(
+    "masked",
+    [
+        lambda x, mask: Masked(x, mask=mask),
+        lambda x, mask: list(Masked(x, mask=mask)),
+        lambda x, mask: MaskedColumn(x, mask=mask),
+        lambda x, mask: pd.Series(x, dtype="Float64").mask(mask),
+    ],
+)
+def test_a_masked_value_or_position_removes_its_point(rng, masked):
+    (t, y), mask = noisy_wave(rng, 50), np.arange(50) % 10 == 0
+    wanted = js.smooth(t[~mask], y[~mask], 1.0)(Q)
+    for data in [
+        (t, masked(np.where(mask, 99, y), mask)),
+        (masked(t, mask), np.where(mask, 99, y)),
+    ]:
+        fit = js.smooth(*data, 1.0)
+        assert_close(fit(Q), wanted, 1e-6)
+        assert "from 45 " in repr(fit)
+
+
+@pytest.mark.parametrize(
+    "with_units",
+    [
+        lambda y, yerr: (y * u.km, 1000 * yerr * u.m),
+        lambda y, yerr: (Masked(y * u.km), Masked(1000 * yerr * u.m)),
+        lambda y, yerr: (Column(y, unit="km"), MaskedColumn(1000 * yerr, unit="m")),
+        lambda y, yerr: (y * PINT.km, 1000 * yerr * PINT.m),
+        lambda y, yerr: (PINT.Quantity(y, "degC"), 1000 * yerr * PINT.mK),
+    ],
+)
+def test_error_bars_are_converted_to_the_unit_of_y(rng, with_units):
+    (t, y), yerr = noisy_wave(rng, 50), rng.uniform(0.1, 0.2, 50)
+    data, errors = with_units(y, yerr)
+    assert_close(
+        js.smooth(t, data, 1.0, yerr=errors).std(Q), js.smooth(t, y, 1.0, yerr=yerr).std(Q), 1e-6
+    )
+
+
+def test_units_that_cannot_be_honoured_are_refused(rng):
+    t, y = noisy_wave(rng, 50)
+    with pytest.raises(ValueError, match="yerr is in s"):
+        js.smooth(t, y * u.km, 1.0, yerr=0.1 * u.s)
+    with pytest.raises(ValueError, match="yerr carries a unit"):
+        js.smooth(t, y, 1.0, yerr=0.1 * u.m)
+    with pytest.raises(ValueError, match="t carries a unit"):
+        js.smooth(t * PINT.hour, y, 1.0)
+    with pytest.raises(ValueError, match="delta carries a unit"):
+        js.costs.Huber(1 * u.m)
+
+
+def test_periods_of_pandas_and_times_of_day(rng):
+    hours = pd.period_range("2024-01-01", periods=48, freq="h")
+    y = wave(np.arange(48) / 24) + 0.1 * rng.normal(size=48)
+    wanted = js.smooth(np.arange(48) / 24, y, 1.0)(0.25)
+    for t in (hours, pd.Series(hours), list(hours), hours.to_timestamp().time):
+        assert_close(js.smooth(t, y, DAY)(datetime.time(6)), wanted, 1e-6)
+
+
+def test_a_query_without_the_zone_of_the_data_warns(rng):
+    t = pd.date_range("2024-01-01", periods=48, freq="h", tz="Asia/Tokyo")
+    fit = js.smooth(t, wave(np.arange(48) / 24) + 0.1 * rng.normal(size=48), DAY)
+    with pytest.warns(js.DataWarning, match="no time zone"):
+        assert_close(fit(t[9].tz_localize(None) - pd.Timedelta(hours=9)), fit(t[9]))
+
+
+def test_a_date_of_a_model_calendar_says_how_to_convert():
+    t = [cftime.DatetimeNoLeap(2000, month, 1) for month in range(1, 13)]
+    with pytest.raises(ValueError, match=r"cftime\.date2num"):
+        js.smooth(t, np.arange(12.0), 365)
+
+
+def test_spare_axes_are_dropped(rng):
+    t, y = noisy_wave(rng, 50)
+    assert_close(js.smooth(t[:, None], y, 1.0)(Q), js.smooth(t, y, 1.0)(Q))
+    points = np.c_[y, np.cos(2 * np.pi * t) + 0.1 * rng.normal(size=50)]
+    assert_close(js.chord_length(points[:, None]), js.chord_length(points))
+    assert_close(js.smooth(t, points[:, None], 1.0)(Q), js.smooth(t, points, 1.0)(Q))
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [js.Samples, lambda t: js.Averages(t, t + 0.01), lambda t: js.Functionals(t.reshape(-1, 1))],
+)
+def test_measurements_do_not_follow_the_callers_array(rng, measure):
+    t, y = noisy_wave(rng, 6)
+    measurements, wanted = measure(t), measure(t.copy())
+    t[:] = 0.5
+    found, wanted = (js.representer(js.D + js.I, m, y, lam=0.1) for m in (measurements, wanted))
+    assert_close(found.fitted, wanted.fitted)
