@@ -2,7 +2,6 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -13,8 +12,9 @@ from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
-from .criteria import CrossValidation, Reml, RemlWithScatter, StatedErrors
-from .lam_range import log_lam_range, ordinary_weight
+from .criteria import CrossValidation, Reml, StatedErrors
+from .lam_range import log_lam_range, ordinary_weight, typical_weight
+from .scatter import lam_and_scatter, scatter_at_lam
 from .search import Box, Trial, best_trial
 
 CriterionName: TypeAlias = Literal["reml", "gcv", "loo"]
@@ -48,49 +48,41 @@ def choose(
     may_interpolate: Bool[Array, ""] | None = None,
 ) -> Answer[Hyperparameters]:
     """Searches for λ, unless the model's is kept, and for the scatter beyond stated errors."""
+    model, errors = _with_weights_in_range(model, errors)
     model, floor, unit = _standardised(model, errors)
     if errors is not None:
         errors = errors._replace(variance=errors.variance / unit**2)
     lam, scatter, code = model.lam, as_real(0), OK
-    ends = log_lam_range(model, errors and errors.variance, may_interpolate)
-    low, high = (end[None] for end in ends)
 
-    def by_criterion(model: Model[Design]) -> Trial:
+    def by_criterion(model: Model[Design], noise: Array | None = None) -> Trial:
         arguments = model, RowTotals.of(model.weights), floor
         is_reml, is_gcv = (goal.criterion == name for name in ("reml", "gcv"))
         criterion = Reml(*arguments) if is_reml else CrossValidation(*arguments, is_gcv)
         if goal.keeps_lam:
-            return criterion(low[:0], False)
+            return criterion(as_real(np.zeros(0)), False)
+        low, high = (end[None] for end in log_lam_range(model, noise, may_interpolate))
         return best_trial(criterion, Box.gridded(low, high, (_STARTS,)))
 
     if errors is None:
         found = by_criterion(model)
         lam, scale = lam if goal.keeps_lam else jnp.exp(found.x[0]), found.derived
+        code = found.code
     else:
-        most = largest_inflation(model, errors)[None]
-        if goal.keeps_lam:
-            box = Box.gridded(jnp.zeros_like(most), most, (9,))
-        else:
-            ends = jnp.pad(low, (0, 1)), jnp.concatenate([high, most])
-            box = Box.gridded(*ends, (_STARTS, 3), np.array([np.inf, 0.5]))
-        found = best_trial(RemlWithScatter(model, errors), box)
-        scatter = jnp.expm1(found.x[-1])
-        if not goal.keeps_lam:
-            if goal.criterion != "reml":
-                scattered = model.replace(weights=errors.weights(model.weights, scatter))
-                code, found = found.code, by_criterion(scattered)
-            lam = jnp.exp(found.x[0])
-        scale = errors.variance * (1 + scatter) / lam
+        (lam, scatter), code = (
+            scatter_at_lam(model, errors)
+            if goal.keeps_lam
+            else lam_and_scatter(model, errors, _STARTS, may_interpolate)
+        )
+        noise = errors.variance * (1 + scatter)
+        if not goal.keeps_lam and goal.criterion != "reml":
+            found = by_criterion(
+                model.replace(weights=errors.weights(model.weights, scatter)), noise
+            )
+            lam, code = jnp.exp(found.x[0]), first_failure(code, found.code)
+        scale = noise / lam
 
     scale = jnp.maximum(scale * unit**2, np.finfo(real_dtype()).tiny)
-    return Answer(Hyperparameters(lam, scale, scatter), first_failure(model.code, code, found.code))
-
-
-def largest_inflation(model: Model[Design], errors: StatedErrors) -> Float[Array, ""]:
-    """A log(1 + scatter) at which the noise alone would explain more than all the data."""
-    squares = total(model.y**2) / total(as_real(model.weights > 0))
-    heaviest = largest(divide(model.weights, errors.relative_precision))
-    return jax.lax.stop_gradient(1 + jnp.log1p(4 * squares * heaviest / errors.variance))
+    return Answer(Hyperparameters(lam, scale, scatter), first_failure(model.code, code))
 
 
 def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode:
@@ -98,6 +90,24 @@ def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode
     if errors is not None:
         return OK
     return unless(total(as_real(model.weights > 0)) > flat_dimensions(model), Code.TOO_FEW)
+
+
+def _with_weights_in_range(
+    model: Model[Design], errors: StatedErrors | None
+) -> tuple[Model[Design], StatedErrors | None]:
+    """A likelihood's rounding grows with the heaviest weight, which has long since pinned the fit.
+
+    So the search caps the precision of error bars, and of a few weights: many would set the noise.
+    """
+    most = 0.01 / epsilon()
+    if errors is not None:
+        precision = jnp.minimum(errors.relative_precision, most)
+        weights = divide(model.weights, errors.relative_precision) * precision
+        return model.replace(weights=weights), errors._replace(relative_precision=precision)
+    cap = most * typical_weight(model.weights)
+    n_heavy, count = (total(as_real(model.weights > bound)) for bound in (cap, 0))
+    cap = jnp.where(n_heavy <= jnp.maximum(count / 50, 3), cap, np.inf)
+    return model.replace(weights=jnp.minimum(model.weights, cap)), None
 
 
 def _standardised(

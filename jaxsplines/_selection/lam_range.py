@@ -51,16 +51,25 @@ def log_lam_range(
     low = jnp.clip(low, high + 3 * float(np.log(epsilon())), high - 2 * float(np.log(_MARGIN)))
     # A few heavy weights must not keep the other measurements from being interpolated.
     share = jnp.minimum(ordinary_weight(weights) * count / total(weights), 1)
-    if noise is not None:
-        share *= jnp.minimum(_MARGIN * jax.lax.stop_gradient(noise), 1)
     least = 0.8 * float(np.log(np.finfo(real_dtype()).tiny))
-    return jnp.fmax(low + jnp.log(jnp.fmin(share, 1)), least), high
+    if noise is None:
+        return jnp.fmax(low + jnp.log(jnp.fmin(share, 1)), least), high
+    noise = jax.lax.stop_gradient(noise)
+    low = jnp.fmax(low + jnp.log(jnp.fmin(share * jnp.minimum(_MARGIN * noise, 1), 1)), least)
+    # However small the errors, a signal below the rounding of the data is none.
+    excess = jnp.log(_MARGIN * epsilon() ** 2 * total(weights)) - jnp.log(noise)
+    return low, jnp.maximum(high - jnp.fmax(excess, 0), low + 1)
 
 
 def ordinary_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
     """The largest weight that is not far above most."""
+    return _MARGIN * typical_weight(weights)
+
+
+def typical_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
+    """The geometric mean of those that are not zero."""
     totals = RowTotals.of(jax.lax.stop_gradient(weights))
-    return _MARGIN * jnp.exp(totals.log_weight / jnp.maximum(totals.n_active, 1))
+    return jnp.exp(totals.log_weight / jnp.maximum(totals.n_active, 1))
 
 
 def _strengths(

@@ -29,6 +29,7 @@ from .._model.uncertainty import leverages_of
 from .._solvers.interface import Design
 from .criteria import StatedErrors
 from .gaussian import Goal, Hyperparameters, choose
+from .lam_range import typical_weight
 from .outliers import Neighbours, OutlierReport
 from .smoothed import GaussianApproximation, Smoothed
 
@@ -42,6 +43,7 @@ _EFFICIENT = 1.345
 # sigma is at least this share of the large residuals that are no outliers.
 _LOUD_SHARE = 0.7
 _REACH = 4
+_HEAVY = 100
 _NOISELESS = 1e-4
 
 
@@ -187,7 +189,9 @@ def _calibrate(
     weights = jnp.broadcast_to(model.weights.reshape(-1, 1), r.shape).reshape(-1)
     is_active = weights > 0
     r, count = jnp.where(is_active, r.reshape(-1), 0), total(as_real(is_active))
-    weights = weights * divide(count, total(weights))
+    # A few very heavy weights must not set the mean.
+    shares = jnp.minimum(weights, _HEAVY * typical_weight(weights))
+    weights, shares = (w * divide(count, total(shares)) for w in (weights, shares))
 
     # ψ' may be a spike, so it is averaged over a window, which narrows for a quantile in a tail.
     tail = jnp.minimum(total(as_real(r > 0)), total(as_real(r < 0)))
@@ -208,6 +212,6 @@ def _calibrate(
     def psi(r: Array) -> Array:
         return residual_slope(scaled_cost, r, model.unit) / 2
 
-    gain = divide(total(weights * (psi(r + width) - psi(r - width))), 2 * width * count)
+    gain = divide(total(shares * (psi(r + width) - psi(r - width))), 2 * width * count)
     is_assumed = (raised > 3 * by_median) & (largest(r) > _EFFICIENT * raised)
     return Calibration(raised, jnp.where(gain > 0, gain, 1), OutlierReport(is_assumed, has_feature))

@@ -8,12 +8,12 @@ which is therefore compiled once.
 import abc
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._core.arrays import as_real, epsilon, matmul
 from .._core.autodiff import implicit
@@ -31,7 +31,7 @@ from .._core.status import (
 )
 
 _MOST_ROUNDS = 40
-_SWEEPS = 24
+_SWEEPS = 8
 
 
 class Trial(NamedTuple):
@@ -49,7 +49,13 @@ class Trial(NamedTuple):
 
 
 class Criterion(LightModule):
-    """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them."""
+    """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them.
+
+    Attributes:
+        guesses_while_scouting: If so, each line's best start is tried properly before one is taken.
+    """
+
+    guesses_while_scouting: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " d"], is_scouting: Bool[Array, ""] | bool) -> Trial: ...
@@ -118,7 +124,11 @@ def _newton_step(
 
 
 class _Round(NamedTuple):
-    """Round 0 scouts the starts. A width of zero marks the last, which tries the centre alone."""
+    """Round 0 scouts the starts. A width of zero marks the last, which tries the centre alone.
+
+    Attributes:
+        finalists: If there are any, round 1 tries them.
+    """
 
     number: Array
     centre: Array
@@ -126,6 +136,7 @@ class _Round(NamedTuple):
     last: Trial
     is_truncated: Array
     is_done: Array
+    finalists: Array | None
 
 
 def search(
@@ -156,6 +167,11 @@ def search(
         around = middle[None] + stencil * now.width[None]
         points = jnp.where(is_scouting, slots(starts), slots(around))
         count = jnp.where(is_scouting, len(starts), jnp.where(is_last, 1, len(stencil)))
+        is_final = now.number == 1
+        if now.finalists is not None:
+            is_final &= ~is_last
+            points = jnp.where(is_final, slots(now.finalists), points)
+            count = jnp.where(is_final, len(now.finalists), count)
 
         def try_one(index: Array, state: PyTree) -> PyTree:
             values, rated, _, is_truncated = state
@@ -172,16 +188,24 @@ def search(
         )
         centre, width = _refine(values[: len(stencil)], middle, now.width, box, finest)
         width = jnp.where(now.number > most_rounds, 0, width)
-        basin = rated[_best_basin(values[: len(starts)].reshape(box.starts.shape[:2]))]
+        dips = _dips(values[: len(starts)].reshape(box.starts.shape[:2]))
+        basin, is_starting, finalists = rated[jnp.argmin(dips)], is_scouting, now.finalists
+        if finalists is not None:
+            basin = jnp.where(is_final, finalists[jnp.argmin(values[: len(finalists)])], basin)
+            lines = rated[: len(starts)].reshape(box.starts.shape)
+            finalists = lines[jnp.argmin(dips, axis=0), np.arange(len(finalists))]
+            is_starting |= is_final
         centre, width = (
-            jnp.where(is_scouting, basin, centre),
-            jnp.where(is_scouting, box.widest, width),
+            jnp.where(is_starting, basin, centre),
+            jnp.where(is_starting, box.widest, width),
         )
-        return _Round(now.number + 1, centre, width, last, is_truncated, is_last & ~is_scouting)
+        is_done = is_last & ~is_scouting
+        return _Round(now.number + 1, centre, width, last, is_truncated, is_done, finalists)
 
     no = jnp.zeros((), bool)
     blank = zeros_like_result(_try, criterion, box.low, no)
-    first = _Round(jnp.zeros((), np.int32), box.low, box.widest, blank, no, no)
+    finalists = box.starts[0] if criterion.guesses_while_scouting else None
+    first = _Round(jnp.zeros((), np.int32), box.low, box.widest, blank, no, no, finalists)
     if settled is not None:
         skips = ~jnp.isnan(settled[0])
         centre, width = jnp.where(skips, settled, box.low), jnp.where(skips, 0, box.widest)
@@ -208,8 +232,8 @@ def _stencil(size: int) -> Float[np.ndarray, "point d"]:
     return np.concatenate([np.zeros((1, size)), half, -half])
 
 
-def _best_basin(values: Float[Array, "step line"]) -> Int[Array, ""]:
-    """The start whose parabola along its line dips lowest."""
+def _dips(values: Float[Array, "step line"]) -> Float[Array, "step line"]:
+    """How low the parabola through each start and its neighbours along the line dips."""
     before, here, after = values[:-2], values[1:-1], values[2:]
     bend = before + after - 2 * here
     is_dip = (here <= before) & (here <= after) & (bend > 0) & (bend < np.inf)
@@ -217,7 +241,7 @@ def _best_basin(values: Float[Array, "step line"]) -> Int[Array, ""]:
     depth = jnp.minimum(
         (after - before) ** 2 / (8 * bend), jnp.minimum(before, after) - here + bend / 64
     )
-    return jnp.argmin(values - jnp.pad(jnp.where(is_dip, depth, 0), ((1, 1), (0, 0))))
+    return values - jnp.pad(jnp.where(is_dip, depth, 0), ((1, 1), (0, 0)))
 
 
 def _refine(
@@ -256,4 +280,9 @@ def _bottom(values: Float[Array, " point"], size: int) -> Float[Array, " d"]:
         moves = least(slope + jnp.sum(mixed * step[None], axis=1), own)
         return jnp.where(np.arange(size, dtype=np.int32) == count % size, moves, step)
 
-    return jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS * size), descend, jnp.zeros_like(slope))
+    # Along a narrow valley the descent crawls, so it starts from Newton's step if that is downhill.
+    curvature = mixed + jnp.diag(own)
+    start = -jnp.sum(invert_small(curvature)[0] * slope[None], axis=1)
+    start /= jnp.maximum(jnp.max(jnp.abs(start)), 1)
+    start = jnp.where(jnp.sum(slope * start) < 0, start, 0)
+    return jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS * size), descend, start)

@@ -63,7 +63,7 @@ class Response(NamedTuple):
 
 def unexplained(misfit: Array, explained: Array) -> Array:
     """Their difference, rounded up: one that cancelled to nothing would pass for a perfect fit."""
-    return misfit * (1 + 4 * epsilon()) - explained
+    return misfit - explained * (1 - 32 * epsilon())
 
 
 def along_level(algebra: Algebra, level: Array) -> Matrix:
