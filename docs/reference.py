@@ -21,10 +21,10 @@ def public_objects():
 
 def arguments(item) -> str:
     """The signature without its annotations, which the docstring explains better."""
-    is_generated = inspect.isclass(item) and "__init__" not in inspect.getsource(item)
+    is_generated = dataclasses.is_dataclass(item) and "__init__" not in inspect.getsource(item)
     if is_generated and any(field.name.startswith("_") for field in dataclasses.fields(item)):
         return ""
-    if inspect.isabstract(item):
+    if inspect.isabstract(item) or (inspect.isclass(item) and issubclass(item, Warning)):
         return ""
     shown = []
     for p in inspect.signature(

@@ -1,6 +1,7 @@
 """Input as people hold it gives the result of clean floats, or a message that names the cause."""
 
 import datetime
+import warnings
 import decimal
 import zoneinfo
 
@@ -67,8 +68,9 @@ def test_missing_values_are_left_out(hold):
     wanted = js.smooth(HOURS[~IS_GAP], COUNTS[~IS_GAP], 24)
     assert_same_fit(js.smooth(HOURS, hold(COUNTS), 24), wanted)
     assert_same_fit(js.smooth(hold(HOURS), hold(COUNTS), 24), wanted)
+    assert_same_fit(js.smooth(hold(HOURS), COUNTS, 24), wanted)
     with pytest.raises(ValueError, match=r"t\[0\] is nan"):
-        js.smooth(hold(HOURS), COUNTS, 24)
+        js.representer(js.D, hold(HOURS), COUNTS, lam=1.0)
 
 
 def test_channels_in_a_frame_or_in_masked_rows():
@@ -105,7 +107,8 @@ CALENDARS = {
 def test_dates_count_from_midnight_utc(hold, period):
     fit, queries = js.smooth(hold(DATES), COUNTS, period), DATES[0] + QUERIES.astype("m8[h]")
     assert_same_fit(fit, js.smooth(HOURS, COUNTS, 24), hold(queries))
-    assert_close(fit(hold(queries)), fit(queries))
+    with warnings.catch_warnings(action="ignore", category=js.DataWarning):
+        assert_close(fit(hold(queries)), fit(queries))
 
 
 @pytest.mark.parametrize("marker", [None, pd.NaT, np.nan, np.datetime64("NaT", "s"), np.ma.masked])

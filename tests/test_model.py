@@ -56,7 +56,7 @@ def two_cycles(solver=None, n_modes=128, covariates=X, relative_scale=3e4):
 def test_two_terms_and_covariates_match_a_dense_solve(solver):
     @jax.jit
     def answers(model):
-        solved, scale = condition(prepare(model)), np.asarray(2.0)
+        solved, scale = condition(prepare(model)), uncertainty.Scale(np.asarray(2.0), None)
         return (
             mean.values_of(solved, (), QUERIES, derivative=0).value,
             uncertainty.variance_of(solved, scale, QUERIES, derivative=0, is_root=False).value,

@@ -170,7 +170,7 @@ def summary(title: str, spline: Spline, rows: dict[str, object]) -> str:
     title += f" {n_used} measurement" + "s" * (n_used != 1)
     if n_left_out := count_of(spline) - n_used:
         title += f" ({n_left_out} left out)"
-    rows = rows if spline.ok else rows | {"not ok": spline.status.message}
+    rows = rows if int(spline.status.code) == 0 else rows | {"not ok": spline.status.message}
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows.items())])
 

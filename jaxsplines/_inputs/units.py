@@ -4,6 +4,7 @@ A result is plain numbers in the unit of y. So what is compared with y is conver
 and whatever else carries a unit is refused.
 """
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ def unit_of(value: Any) -> Any:
             raise ValueError("a list mixes units; convert its entries to one")
         return units[0] if units else None
     if type(value) is np.ndarray or hasattr(value, "columns"):  # A frame's attributes are columns.
+        return None
+    if isinstance(value, datetime.date | datetime.timedelta):  # That of pandas is a resolution.
         return None
     if hasattr(value, "iloc"):
         return getattr(value.dtype, "units", None)

@@ -63,7 +63,7 @@ class Response(NamedTuple):
 
 def unexplained(misfit: Array, explained: Array) -> Array:
     """Their difference, rounded up: one that cancelled to nothing would pass for a perfect fit."""
-    return misfit - explained * (1 - 32 * epsilon())
+    return misfit - explained + 32 * epsilon() * jnp.abs(explained)
 
 
 def along_level(algebra: Algebra, level: Array) -> Matrix:
@@ -80,7 +80,9 @@ def compose(algebra: Algebra, first: Stretch, second: Stretch, n_null: int) -> S
     b = first.b + A @ along_level(algebra, level - first.level) - along_level(algebra, second.level)
     surprise = second.eta - second.J @ b
     pull, onward = G @ surprise, second.A @ G.T
-    explained = dot(second.eta + surprise, b) + dot(surprise, C @ pull)
+    # This form has no bᵀ J b, which a very precise datum would make cancel.
+    own_pull = G @ second.eta
+    explained = dot(own_pull + pull, b) + dot(second.eta, C @ own_pull)
     return Stretch(
         A=onward @ A,
         b=second.A @ (b + C @ pull) + second.b,

@@ -222,8 +222,15 @@ def swap_steps(tree: _Tree) -> _Tree:
 
 
 def first_levels(events: Events) -> Array:
-    """Each chunk's first datum that is a value of f, or zero if it has none."""
+    """Each chunk's first datum that is a value of f, or zero if it has none.
+
+    One with much of the chunk's weight goes before the others, as it has the most to cancel.
+    """
     is_value = events.sensors.reads(0) & events.weights.astype(bool)
-    first = jax.lax.argmax(is_value, 0, np.int32)[None]
+    rank = is_value
+    if events.weights.dtype != bool:
+        is_heavy = 5 * events.weights > jnp.sum(events.weights, axis=0, keepdims=True)
+        rank = jnp.where(is_value, 1 + is_heavy.astype(np.int8), np.int8(0))
+    first = jax.lax.argmax(rank, 0, np.int32)[None]
     values = jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
     return jnp.take_along_axis(values, first, 0, "promise_in_bounds")[0]
