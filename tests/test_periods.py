@@ -10,8 +10,10 @@ from scipy.optimize import minimize
 from scipy.signal import lombscargle
 
 import jaxsplines as js
-from jaxsplines._periods import series as series_module
-from jaxsplines._periods.search import _in_order
+from jaxsplines._periods import progress as progress_module
+from jaxsplines._periods.aliases import Sampling
+from jaxsplines._periods.choice import in_order
+from jaxsplines._periods.rows import as_rows
 from jaxsplines._periods.series import as_series
 from jaxsplines._periods.shortlist import FrequencyGrid, fourier_sums, shortlist
 
@@ -67,7 +69,8 @@ def test_periodogram_is_traceable_and_differentiable(rng):
     assert_close(values[:2], here, 1e-7)
     assert_close(slopes[:2], (high - low) / 2e-7, 1e-2)
     assert np.isnan(values[2])
-    assert np.isnan(traced(t, np.nan_to_num(y), periods)[0]).all()
+    assert_close(traced(t, np.nan_to_num(y), periods)[0][:2], here, 1e-7)
+    assert np.isnan(traced(np.nan_to_num(t, nan=np.inf), np.nan_to_num(y), periods)[0]).all()
 
 
 def test_julian_dates_in_float32(rng, float32):
@@ -115,7 +118,7 @@ def test_shortlist_starts_at_the_lomb_scargle_peak_across_blocks(rng):
     power = lombscargle(t, y, 2 * np.pi * frequencies, floating_mean=True)
     is_peak = (power[1:-1] > power[:-2]) & (power[1:-1] > power[2:])
     tallest = frequencies[1:-1][is_peak][np.argsort(-power[1:-1][is_peak])[:10]]
-    found = shortlist(as_series(js.Samples(t), y, None), grid, 32, False)
+    found = shortlist(as_series(as_rows(js.Samples(t), y, None)), grid, 32, False)
     assert abs(found[0] - tallest[0]) < grid.step
     assert np.abs(found[:, None] - tallest).min(axis=0).max() < grid.step
 
@@ -151,9 +154,10 @@ def test_finds_the_fundamental_and_polishes_it(rng, shape):
     assert js.periodogram(t, y, nearby, yerr=yerr).max() < evidence[0] + 0.01
 
 
-def test_a_multiple_must_clearly_beat_its_fundamental():
-    assert _in_order(np.array([[0.5, 11.0], [1.0, 10.0], [0.7, 10.5]]), 100.0)[0, 0] == 1.0
-    assert _in_order(np.array([[0.5, 15.0], [1.0, 10.0]]), 100.0)[0, 0] == 0.5
+def test_a_multiple_must_clearly_beat_its_fundamental(rng):
+    sampling = Sampling(rng.uniform(0, 100, SIZE))
+    assert in_order(np.array([[0.5, 11.0], [1.0, 10.0], [0.7, 10.5]]), sampling)[0, 0] == 1.0
+    assert in_order(np.array([[0.5, 15.0], [1.0, 10.0]]), sampling)[0, 0] == 0.5
 
 
 def test_aliases_of_even_sampling_are_rivals_of_the_longest(rng):
@@ -165,6 +169,110 @@ def test_aliases_of_even_sampling_are_rivals_of_the_longest(rng):
     period, evidence = found.candidates[1]
     assert abs(evidence - found.candidates[0].log_evidence) < 0.05
     assert abs(abs((1 / period + 0.5) % 1 - 0.5) - 1 / 7.3) < 1e-3
+
+
+DAYS = np.arange(float(SIZE))
+WEEKDAYS = np.flatnonzero(np.arange(84) % 7 < 5).astype(float)
+
+
+@pytest.mark.parametrize(
+    ("t", "period", "shape", "shortest"),
+    [
+        (DAYS, 7, SHAPES["sine"], 0.5),
+        (DAYS, 7, SHAPES["sine"], 0.05),
+        (DAYS, 7, lambda x: x % 1 > 0.65, 0.5),
+        (DAYS, 3.5, SHAPES["sine"], 0.5),
+        (DAYS + 1e-3 * np.sin(DAYS**2), 7, SHAPES["sine"], 0.3),
+        (WEEKDAYS, 11.3, SHAPES["sine"], 0.5),
+        (DAYS + 0.15 * np.sin(DAYS**2), 7 / 13, SHAPES["sine"], 0.3),
+    ],
+    ids=["weekly", "many aliases", "weekends", "half a week", "jitter", "gaps", "truly short"],
+)
+def test_daily_data_give_the_true_period(rng, t, period, shape, shortest):
+    for _ in range(2):
+        y = shape(t / period) + 0.1 * rng.normal(size=SIZE)
+        found = js.find_period(t, y, min_period=shortest, max_period=20)
+        assert found.period == pytest.approx(period, rel=0.01)
+
+
+def test_an_alias_beyond_the_range_is_named(rng):
+    y = wave(DAYS / 7) + 0.1 * rng.normal(size=SIZE)
+    with pytest.warns(js.DataWarning, match=r"alias (6\.9|7\.0).*raise max_period"):
+        js.find_period(DAYS, y, min_period=0.5, max_period=1.5)
+
+
+def test_a_rival_that_fits_as_well_is_named(rng):
+    y = (DAYS % 7 == 2) + 0.1 * rng.normal(size=SIZE)  # So does a pulse every 3.5 days.
+    with pytest.warns(js.DataWarning, match=r"cannot tell the period (6\.9|7\.0).* from 3\.[45]"):
+        js.find_period(DAYS, y, min_period=2, max_period=20)
+
+
+def test_copied_rows_are_left_out(rng):
+    t, y, yerr = (x[:40] for x in observed(rng))
+    wanted, rows = js.find_period(t, y, yerr=yerr, **RANGE), np.arange(SIZE) % 40
+    with pytest.warns(js.DataWarning, match="20 row.*index 40.*copies") as caught:
+        found = js.find_period(t[rows], y[rows], yerr=yerr[rows], **RANGE)
+    assert len(caught) == 1
+    assert_close(found.candidates, wanted.candidates)
+    assert_close(np.log(found.false_alarm), np.log(wanted.false_alarm))
+    assert_close(found.fit(t), wanted.fit(t), 1e-5)
+
+
+@pytest.mark.parametrize(("shift", "change"), [(0, 0), (1e-5, 0), (0, 1e-4)])
+def test_noise_that_is_given_twice_shows_no_period(rng, shift, change):
+    t, y = rng.uniform(0, 100, 40), rng.normal(size=40)
+    with pytest.warns(js.DataWarning) as caught:
+        found = js.find_period(np.r_[t, t[:20] + shift], np.r_[y, y[:20] + change], **RANGE)
+    assert found.false_alarm > 0.1
+    assert "no period" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-18, 1e19, 1e30])
+def test_any_scale_in_float32(rng, float32, scale):
+    t, y, yerr = observed(rng)
+    found = js.find_period(t, scale * y, yerr=scale * yerr, **RANGE)
+    assert abs(found.period / PERIOD - 1) < 1e-3
+    wanted = best_restricted_likelihood(t / found.period % 1, y, yerr) - (SIZE - 1) * np.log(scale)
+    assert abs(found.candidates[0].log_evidence - wanted) < 0.02
+    assert_close(np.asarray(found.fit(t), float) / scale, wave(t / PERIOD), 0.2)
+
+
+@pytest.mark.parametrize("odd", [1e-6, 1e-30, 99.0, 1e30])
+def test_one_odd_error_bar_in_float32(rng, float32, odd):
+    t, y, yerr = observed(rng)
+    yerr[7], periods = odd, np.array([PERIOD, 2.0])
+    wanted = [best_restricted_likelihood(t / period % 1, y, yerr) for period in periods]
+    np.testing.assert_allclose(js.periodogram(t, y, periods, yerr=yerr), wanted, atol=0.05)
+    assert abs(js.find_period(t, y, yerr=yerr, **RANGE).period / PERIOD - 1) < 1e-3
+
+
+class Metres(np.ndarray):
+    """The least of a library's quantity."""
+
+    unit = 1.0
+
+    def to(self, unit):
+        return np.asarray(self) * self.unit / unit
+
+
+class Millimetres(Metres):
+    unit = 1e-3
+
+
+def test_missing_times_masks_columns_and_units(rng):
+    t, y, yerr = observed(rng)
+    is_bad = np.arange(SIZE) % 10 == 0
+    wanted = js.find_period(t[~is_bad], y[~is_bad], yerr=yerr[~is_bad], **RANGE)
+    flares, gaps = np.where(is_bad, 50, y), np.where(is_bad, np.nan, t)
+    for given in [
+        (gaps, flares, yerr),
+        (np.ma.array(t, mask=is_bad)[:, None], flares, yerr[:, None]),
+        (t, np.ma.array(flares, mask=is_bad), yerr),
+        (gaps, flares.view(Metres), (1e3 * yerr).view(Millimetres)),
+    ]:
+        found = js.find_period(*given[:2], yerr=given[2], **RANGE)
+        assert_close(found.candidates[0], wanted.candidates[0], 1e-6)
+        assert_close(found.fit(t), wanted.fit(t), 1e-4)
 
 
 def test_the_period_stays_in_its_range(rng):
@@ -206,7 +314,7 @@ def test_dates(rng):
 
 
 def test_long_runs_show_progress_unless_told_not_to(rng, monkeypatch, capsys):
-    monkeypatch.setattr(series_module, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(progress_module, "_SECONDS_BEFORE_PROGRESS", 0)
     t, y, _ = observed(rng)
     js.periodogram(t, y, np.linspace(1, 2, 200), progress=False)
     assert not capsys.readouterr().err
@@ -222,7 +330,12 @@ def test_long_runs_show_progress_unless_told_not_to(rng, monkeypatch, capsys):
         ({"max_period": 0.3}, "must exceed min_period"),
         ({"max_period": datetime.timedelta(9)}, "t must hold dates"),
         ({"t": [1, 1, 1, 1]}, "single time"),
-        ({"t": [0, np.nan, 2, 3]}, r"t\[1\] is nan"),
+        ({"t": [0, np.inf, 2, 3]}, r"t\[1\] is inf"),
+        ({"t": [0, np.nan, None, 3]}, "y has 2 value"),
+        ({"t": np.ones((4, 2))}, "t must be a vector.*one series at a time"),
+        ({"y": np.ones((4, 2, 2))}, "y must have shape.*one series at a time"),
+        ({"t": np.arange(4).astype("M8[D]")}, "min_period must be a timedelta"),
+        ({"min_period": [1, 2]}, r"min_period must be a scalar, but has shape \(2,\)$"),
         ({"y": [1, None, None, 2]}, "y has 2 value"),
         ({"y": [1, 2, np.inf, 2]}, r"y\[2\] is inf"),
         ({"yerr": [1, 1, 1, 0]}, r"yerr\[3\] is 0"),

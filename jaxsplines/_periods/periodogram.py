@@ -9,23 +9,38 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, as_real, epsilon, real_dtype
+from .._core.loops import scan_first
+from .._core.status import Answer, Code, as_array_code, detach_if_failed, unless
 from .._core.types import Durations, Numbers, Times
 from .._frontend.data import with_errors
-from .._frontend.orders import require_order
 from .._frontend.padding import pad, padded_size
 from .._frontend.smooth import CUBIC
 from .._frontend.status import Status
 from .._inputs.clock import Clock, as_durations
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import require
-from .._measurements.local import Samples, holds_dates
 from .._operators.algebra import Operator, as_polynomial, require_operator
-from .evidence import Data, best_evidence, log_evidence
-from .series import Series, as_series, progress_bar
+from .evidence import Data, best_evidence, change_of_unit, log_evidence
+from .progress import progress_bar
+from .rows import as_rows, as_samples, require_like_times
+from .series import Series, as_series
 from .shortlist import MOST_FREQUENCIES
 
 _POINTS_AT_ONCE = 4096
 _MATRIX_ENTRIES_AT_ONCE = 2**22
+
+# A status's own message would name arguments of `representer`.
+_ANOTHER_OPERATOR = "use another operator, such as a power of js.D"
+_MESSAGES = {
+    Code.UNDETERMINED: f"the data do not determine the operator's null space; {_ANOTHER_OPERATOR}",
+    Code.TRUNCATED: (
+        "the operator's Fourier series converges too slowly; check the order declared for a "
+        f"Multiplier, or {_ANOTHER_OPERATOR}"
+    ),
+}
+_NO_EVIDENCE = (
+    f"no period has a finite evidence in this precision; enable float64, or {_ANOTHER_OPERATOR}"
+)
 
 
 def periodogram(
@@ -43,7 +58,7 @@ def periodogram(
     `vmap`, where bad input gives NaN, and it has first derivatives.
 
     Args:
-        t: Times or dates, in any order.
+        t: Times or dates, in any order. A missing one removes its point.
         y: The data, of shape `(M,)` or `(M, C)`. NaN means missing.
         periods: Of any shape, in the unit of t, or timedeltas for dates.
         yerr: Absolute standard errors. Scatter beyond them is estimated for each period.
@@ -55,16 +70,16 @@ def periodogram(
         >>> int(js.periodogram(t, np.sin(2 * np.pi * t / 3), [2.0, 3.0, 6.0]).argmax())
         1
     """
-    operator, samples = checked(operator), Samples(t)
+    operator, samples = checked(operator), as_samples(t)
     trials, is_dated = as_durations(periods, "periods")
-    Clock(np.ones(()), is_dated).require_kind(holds_dates(samples), "t")
+    require_like_times(samples, is_dated, "periods")
     if trials.size > MOST_FREQUENCIES:
         raise ValueError(
             f"periods has {trials.size} entries, past the limit of {MOST_FREQUENCIES:.0e}; use "
             "js.find_period, or give them in parts"
         )
     require((trials > 0) & (trials < np.inf), trials, "periods", "it must be positive and finite")
-    series = as_series(samples, y, yerr)
+    series = as_series(as_rows(samples, y, yerr))
     if trials.size == 0:
         return jnp.zeros(trials.shape, real_dtype())
     if is_known(series, trials, operator):
@@ -76,7 +91,11 @@ def periodogram(
 def checked(operator: Operator) -> Operator:
     """The operator as a polynomial if it is one, which cannot be told once it is traced."""
     require_operator(operator)
-    require_order(operator, 0)
+    if is_known(operator.order) and not operator.order > 0.5:
+        raise ValueError(
+            f"operator has order {float(operator.order):g}, but samples need an order above 0.5; "
+            "use a smoother one, such as js.D"
+        )
     polynomial = as_polynomial(operator)
     return operator if polynomial is None else polynomial
 
@@ -89,9 +108,9 @@ class Rating(NamedTuple):
 class Judge:
     """Rates any number of known frequencies with one program, whose sizes are padded."""
 
-    def __init__(self, operator: Operator, series: Series):
-        size = padded_size(len(series.t), smallest=32)
-        self.operator, self.batch_size = operator, _batch_size(operator, size)
+    def __init__(self, operator: Operator, series: Series, size: int | None = None):
+        size = size or padded_size(len(series.t), smallest=32)
+        self.operator, self.series, self.batch_size = operator, series, _batch_size(operator, size)
         self.span = float(np.ptp(series.t)) or 1.0
         self.t = pad(series.t, size, 0)
         self.data = jax.device_put(
@@ -107,8 +126,8 @@ class Judge:
         ]
         values, parameters, codes = map(np.concatenate, zip(*found, strict=True))
         if codes.all():
-            raise ValueError(Status(codes[0]).message)
-        return Rating(values, parameters)
+            raise ValueError(_message(Code(codes[0])))
+        return Rating(values + change_of_unit(self.operator, self.series), parameters)
 
     def slopes(
         self, frequencies: Float[np.ndarray, " k"], parameters: Float[np.ndarray, "k 2"]
@@ -128,31 +147,49 @@ class Judge:
 
     def _rate_batch(self, frequencies: np.ndarray, settled: np.ndarray) -> tuple[np.ndarray, ...]:
         """Phases are reduced in float64."""
-        cycles = np.outer(pad(frequencies, self.batch_size), self.t)
+        cycles, count = np.outer(frequencies, self.t), len(frequencies)
         phases = (cycles - np.floor(cycles)).astype(real_dtype())
         orders = np.argsort(phases, stable=True).astype(np.int32)
-        settled = pad(settled, self.batch_size, dtype=real_dtype())
+        foldings = [pad(x, self.batch_size) for x in (phases, orders, settled.astype(real_dtype()))]
         (values, parameters), codes = jax.device_get(
-            _rate(self.operator, self.data, phases, orders, settled)
+            _rate(self.operator, self.data, np.int32(count), *foldings)
         )
-        return tuple(x[: len(frequencies)] for x in (values.astype(np.float64), parameters, codes))
+        return tuple(x[:count] for x in (values.astype(np.float64), parameters, codes))
 
 
-_rate = jax.jit(jax.vmap(best_evidence, (None, None, 0, 0, 0)))
+@jax.jit
+def _rate(operator: Operator, data: Data, count: Array, *foldings: Array) -> Answer:
+    """`best_evidence` for at least the first `count` foldings."""
+
+    def rate_one(folding: tuple[Array, ...]) -> Answer:
+        found, code = best_evidence(operator, data, *folding)
+        return Answer(found, as_array_code(code))
+
+    # Where a whole loop becomes one kernel, it compiles a third faster than a batch, and can stop.
+    if jax.__version_info__ >= (0, 12) and jax.default_backend() == "cpu":
+        return scan_first(count, lambda _, folding: (None, rate_one(folding)), None, foldings)[1]
+    return jax.vmap(rate_one)(foldings)
+
+
+def _message(code: Code) -> str:
+    if code == Code.BAD_OPERATOR:
+        return str(Status(np.asarray(code.value)).message)
+    return _MESSAGES.get(code, _NO_EVIDENCE)
 
 
 def _traced(operator: Operator, series: Series, periods: Leaf, has_traced_times: bool) -> Array:
-    data = _data(series)
+    data, code = _data(series), unless(jnp.asarray(series.is_valid), Code.BAD_PARAMETER)
+    change = detach_if_failed(as_real(change_of_unit(operator, series)), code)
 
     def from_phase(phase: Array) -> Array:
-        return log_evidence(operator, data, phase)
+        return log_evidence(operator, data, phase) + change
 
     def from_period(period: Array) -> Array:
-        clock, t = Clock(period, False), as_real(series.t)
+        clock, t = Clock(period, False), jnp.where(series.counts, as_real(series.t), 0)
         # Traced times were rounded before their middle was taken from them.
         reach = jnp.max(jnp.abs(t)) + (jnp.abs(series.middle) if has_traced_times else 0)
         is_valid = data.is_valid & clock.is_valid & clock.resolves(reach)
-        return log_evidence(operator, data._replace(is_valid=is_valid), clock.phase(t))
+        return log_evidence(operator, data._replace(is_valid=is_valid), clock.phase(t)) + change
 
     batch_size = _batch_size(operator, len(series.t))
     if is_known(series.t, periods):
@@ -175,7 +212,7 @@ def _data(series: Series) -> Data:
         # Error bars below the data's own rounding would leave the range of the precision.
         yerr = xp.where(series.counts, xp.maximum(series.yerr, 8 * epsilon() ** 0.75), 1)
         weights, errors, _ = with_errors(weights, yerr)
-    data = Data(series.y, weights, errors, series.unit, xp.asarray(series.is_valid))
+    data = Data(series.y, weights, errors, xp.asarray(series.is_valid))
     return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(real_dtype()), data)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .periodogram import Judge
-from .series import progress_bar
+from .progress import progress_bar
 from .shortlist import FrequencyGrid
 
 _FEWEST_CLIMBERS = 12

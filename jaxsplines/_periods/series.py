@@ -1,6 +1,5 @@
-"""A time series whose period is not known: checked, centred, and without its units."""
+"""A time series whose period is not known: centred, and without its units."""
 
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,14 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._core.arrays import Leaf
-from .._core.types import Numbers
-from .._frontend.data import as_data, per_measurement
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import require
-from .._measurements.local import Samples
+from .rows import Rows
 
-_FEWEST_POINTS = 3
-_SECONDS_BEFORE_PROGRESS = 3.0
+# A row whose error bar is this many times the signal's size says nothing of the centre or the unit.
+_VAGUE = 100
+# A deviation of more error bars than this is signal.
+_NOISE_REACH = 6
+# In multiples of the unit. Past it the signal is lost in a row's noise, whatever the size of that.
+_LARGEST_ERROR = 1e4
 
 
 class Series(NamedTuple):
@@ -23,8 +23,10 @@ class Series(NamedTuple):
 
     Attributes:
         t: The times less `middle`, which keeps their digits.
-        y: The data less their mean, in multiples of `unit`.
+        y: The data less their mean, in a unit in which they have a size of 1.
         yerr: The stated errors in that unit, if there are any.
+        log_shrinkage: Rows with vast errors are divided further, so that the precision holds their
+            squares. This sums the logarithms of those divisors.
         is_valid: Whether traced input is in range.
     """
 
@@ -33,66 +35,70 @@ class Series(NamedTuple):
     yerr: Float[Leaf, " m"] | None
     counts: Bool[Leaf, " m"]
     middle: Float[Leaf, ""]
-    unit: Float[Leaf, ""]
+    log_unit: Float[Leaf, ""]
+    log_shrinkage: Float[Leaf, ""]
     is_valid: Bool[Leaf, ""]
 
 
-def as_series(samples: Samples, y: Numbers, yerr: Numbers | None) -> Series:
-    return _standardised(samples.t, as_data(y, samples), yerr)
-
-
-def _standardised(t: Leaf, y: Leaf, yerr: Numbers | None) -> Series:
-    if y.dtype.kind == "c":
-        raise ValueError("y is complex; give its parts as two channels")
-    stated = np.ones(()) if yerr is None else per_measurement(yerr, len(t), "yerr")
-    shape, xp = y.shape[1:], namespace(t, y, stated)
-    is_nan = namespace(y).isnan(y).reshape(len(t), -1)
-    counts = ~is_nan.all(axis=1) & (stated != np.inf)
-    rows = counts.reshape(-1, *(1,) * len(shape))
-    checks = [
-        (namespace(t).isfinite(t) | ~counts, t, "t", "it must be finite, or its y must be NaN"),
-        (namespace(y).isfinite(y) | ~rows, y, "y", "it must be finite, or its whole row be NaN"),
-        ((stated > 0) | (~counts if stated.ndim else False), stated, "yerr", "it must be positive"),
-    ]
-    for check in checks:
-        require(*check)
-    if is_known(counts) and counts.sum() < _FEWEST_POINTS:
-        raise ValueError(
-            f"y has {counts.sum()} value(s), but comparing periods needs {_FEWEST_POINTS} or more"
-        )
-    is_valid = xp.all(xp.stack([xp.all(c[0]) for c in checks])) & (counts.sum() >= _FEWEST_POINTS)
-    stated = xp.broadcast_to(stated, counts.shape)
+def as_series(rows: Rows) -> Series:
+    t, y, yerr, counts, is_valid = rows
+    xp = namespace(rows)
+    stated = xp.broadcast_to(0.0 if yerr is None else yerr, counts.shape)
     if xp is np:
-        t, y, stated, rows, counts = (x[counts] for x in (t, y, stated, rows, counts))
+        t, y, stated, counts = (x[counts] for x in (t, y, stated, counts))
+    t, middle = _centred(t, counts if is_known(counts) or not is_known(t) else np.isfinite(t))
+    if xp is not np and is_known(y):  # Float64 takes their offset before the rest rounds them.
+        y = y - np.ma.median(np.ma.masked_invalid(y), axis=0, keepdims=True).filled(0)
 
-    t, middle = _centred(t, counts)
-    # Known values are centred in float64 even if the rest is traced.
-    y = _centred(y, rows if is_known(rows) or not is_known(y) else np.isfinite(y))[0]
-    unit = xp.max(xp.abs(xp.where(rows, y, 0)))
+    def by_row(values: Leaf) -> Leaf:
+        return values.reshape(-1, *(1,) * (y.ndim - 1))
+
+    y, stated = xp.where(by_row(counts), y, 0), xp.where(counts, stated, 0)
+    is_telling, small_error = counts, 0.0
+    if yerr is not None:
+        is_telling, small_error = _telling_rows(*map(_detached, (y, stated)), counts)
+    y = xp.where(by_row(counts), _centred(y, by_row(is_telling))[0], 0)
+    unit = xp.maximum(xp.max(xp.abs(xp.where(by_row(is_telling), y, 0))), small_error)
     unit = xp.where(unit > 0, unit, 1)
-    stated = None if yerr is None else xp.where(counts, stated, 0) / unit
-    return Series(t, xp.where(rows, y, 0) / unit, stated, counts, middle, unit, is_valid)
+
+    # The derivative of a quotient squares the divisor, so only a divisor of 1 has a derivative.
+    size = _detached(unit)
+    divisors, one = xp.maximum(size, _detached(stated) / _LARGEST_ERROR), unit / size
+    return Series(
+        t,
+        y / by_row(divisors) / one,
+        None if yerr is None else stated / divisors / one,
+        counts,
+        middle,
+        xp.log(size) + xp.log(one),
+        xp.sum(xp.log(divisors) - xp.log(size)),
+        is_valid,
+    )
+
+
+def _telling_rows(y: Leaf, yerr: Leaf, counts: Leaf) -> tuple[Leaf, Leaf]:
+    """The rows whose error bars do not dwarf the signal, and the lower quartile of the bars."""
+    xp = namespace(y, yerr, counts)
+    y, errors = y.reshape(len(counts), -1), xp.where(counts, yerr, np.inf)
+    quartile = xp.sort(errors)[counts.sum() // 4]
+    deviation = xp.max(xp.abs(y - y[xp.argmin(errors)][None]), axis=1)
+    signal = xp.maximum(xp.max(deviation / _NOISE_REACH - errors) * _NOISE_REACH, quartile)
+    return counts & (errors / _VAGUE <= signal), xp.where(counts.any(), quartile, 0)
 
 
 def _centred(values: Leaf, counts: Leaf) -> tuple[Leaf, Leaf]:
-    """The values less their mean, zero where they do not count, and that mean."""
-    xp = namespace(values)
-    counts = xp.isfinite(values) & (counts if xp is not np or is_known(counts) else True)
+    """The values less the mean of those that count, or zero if not finite; and that mean."""
+    xp = namespace(values, counts)
+    is_finite = xp.isfinite(values)
+    counts = is_finite & counts
     # Taking one of them first leaves constant values exactly zero.
-    first = xp.max(xp.where(counts, values, -np.inf), axis=0, keepdims=True)
-    first = first if xp is np else jax.lax.stop_gradient(first)
-    values = xp.where(counts, xp.where(counts, values, 0) - xp.where(first > -np.inf, first, 0), 0)
+    first = _detached(xp.max(xp.where(counts, values, -np.inf), axis=0, keepdims=True))
+    first = xp.where(first > -np.inf, first, 0)
+    values = xp.where(is_finite, values, 0) - first
     size = xp.maximum(xp.sum(counts.astype(values.dtype), axis=0, keepdims=True), 1)
-    mean = xp.sum(values, axis=0, keepdims=True) / size
-    return xp.where(counts, values - mean, 0), (first + mean)[0]
+    mean = xp.sum(xp.where(counts, values, 0) / size, axis=0, keepdims=True)
+    return xp.where(is_finite, values - mean, 0), (first + mean)[0]
 
 
-def progress_bar(steps: Sequence[int], label: str, progress: bool) -> Iterator[int]:
-    """The steps, with a bar if they prove slow. The first may compile, and so is not timed."""
-    yield from steps[:1]
-    if progress and len(steps) > 2:
-        from tqdm import tqdm
-
-        yield from tqdm(steps[1:], label, leave=False, delay=_SECONDS_BEFORE_PROGRESS)
-    else:
-        yield from steps[1:]
+def _detached(values: Leaf) -> Leaf:
+    return values if is_known(values) else jax.lax.stop_gradient(values)

@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 
-from .series import Series, progress_bar
+from .progress import progress_bar
+from .series import Series
 
 # Ten frequencies to a peak's width leave the fourth harmonic's peak more than two.
 _OVERSAMPLING = 10
@@ -59,7 +60,7 @@ def shortlist(
         middle = grid.low + index[block // 2] * grid.step
         for i, power in enumerate(_powers(series.t, y, weights, middle, grid.step, block)):
             power[(index < 0) | (index >= grid.size)] = -1
-            place, height = _peaks(power)
+            place, height = local_maxima(power)
             peaks = np.concatenate([best[i], [first + place, height]], axis=1)
             best[i] = peaks[:, np.argsort(-peaks[1])[:count]]
     places = np.concatenate([peaks[0] for peaks in best])
@@ -99,7 +100,7 @@ def _powers(
 
 def fourier_sums(
     t: Float[np.ndarray, " m"],
-    values: Float[np.ndarray, "c m"],
+    values: Inexact[np.ndarray, "c m"],
     middle: float,
     step: float,
     size: int,
@@ -118,7 +119,7 @@ def fourier_sums(
     return np.concatenate([spectrum[:, -size // 2 :], spectrum[:, : size // 2]], axis=1) * gain
 
 
-def _peaks(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def local_maxima(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The place of each local maximum, from a parabola through its neighbours, and its height."""
     index = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     rise, fall = power[index] - power[index - 1], power[index] - power[index + 1]

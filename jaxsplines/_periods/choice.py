@@ -1,0 +1,69 @@
+"""Which maximum of the evidence to believe, and which others the data cannot rule out."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .aliases import EXACT, Sampling
+
+# In log evidence: a tie, a lead that leaves doubt, and one that leaves none.
+_TIE, MARGIN, _DECISIVE = 0.05, 2.0, 4.0
+# In cycles gained over the span: the distance within which two climbers are on one maximum.
+SAME_MAXIMUM = 0.25
+
+
+def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.ndarray, "k 2"]:
+    """The distinct rows (frequency, log evidence): the one to prefer, and then the highest."""
+    peaks = peaks[np.argsort(-peaks[:, 1], stable=True)]
+    is_near = np.abs(peaks[:, :1] - peaks[:, 0]) * sampling.span <= SAME_MAXIMUM
+    is_distinct = np.ones(len(peaks), bool)
+    for i in range(1, len(peaks)):
+        is_distinct[i] = not (is_near[i, :i] & is_distinct[:i]).any()
+    peaks = peaks[is_distinct]
+    contenders = peaks[peaks[:, 1] >= peaks[0, 1] - MARGIN - _DECISIVE]
+    # Which of several exact aliases is the highest is a matter of rounding.
+    best = _longest_alias(contenders, 0, sampling)
+    best = _longest_alias(contenders, _fundamental(contenders, best, sampling), sampling)
+    return np.concatenate([peaks[best][None], np.delete(peaks, best, axis=0)])
+
+
+def close_rivals(peaks: Float[np.ndarray, "k 2"], sampling: Sampling) -> Float[np.ndarray, " r"]:
+    """The frequencies that do about as well as the first, lowest first.
+
+    Its multiples are no rivals, and nor are its shorter exact aliases, which no data at those times
+    could rule out.
+    """
+    (best, value), frequency = peaks[0], peaks[:, 0]
+    rivals = frequency[(peaks[:, 1] > value - MARGIN) & (abs(frequency - best) * sampling.span > 1)]
+    best = np.array(best)
+    holds_best, is_held = (
+        sampling.harmonic_number(*x) > 0 for x in ((rivals, best), (best, rivals))
+    )
+    is_alias = (rivals > best) & (sampling.coherence(best, rivals) > EXACT)
+    return np.sort(rivals[(is_held | ~holds_best) & ~is_alias])
+
+
+def _fundamental(peaks: Float[np.ndarray, "n 2"], best: int, sampling: Sampling) -> int:
+    """A peak, unless it is one of the others in disguise."""
+    frequency, lag, own = peaks[:, 0], peaks[0, 1] - peaks[:, 1], peaks[best, :1]
+    number = sampling.harmonic_number(own, frequency)
+    is_mutual = sampling.harmonic_number(frequency, own) > 0
+    is_divisor = (number > 1) & ~is_mutual & (lag <= MARGIN)
+    if is_divisor.any():
+        return int(np.argmax(np.where(is_divisor, number, 0)))
+    # Periods of 7, 7/2 and 7/3 sort daily data into the same seven groups, in another order.
+    regroups = (number > 1) & is_mutual & (lag <= _DECISIVE) & (frequency < own)
+    return int(np.argmin(np.where(regroups, frequency, np.inf))) if regroups.any() else best
+
+
+def _longest_alias(peaks: Float[np.ndarray, "n 2"], best: int, sampling: Sampling) -> int:
+    """The longest alias of a peak that no other clearly beats.
+
+    If all periods are as likely beforehand, a peak of given width in frequency holds a probability
+    in proportion to its period squared. A shorter alias must make up for that.
+    """
+    index = np.flatnonzero(sampling.harmonic_number(peaks[best, :1], peaks[:, 0]) == 1)
+    index = index[np.argsort(peaks[index, 0])]
+    frequency, value = peaks[index].T
+    allowance = np.clip(2 * np.log(frequency / frequency[:, None]), _TIE, _DECISIVE)
+    is_unbeaten = np.all(value - value[:, None] <= allowance, axis=1)
+    return int(index[np.argmax(is_unbeaten)])

@@ -1,0 +1,45 @@
+"""The highest maxima of the evidence: from the shortlist, and from the leader's relatives."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .aliases import Sampling
+from .choice import SAME_MAXIMUM, in_order
+from .periodogram import Judge
+from .polish import polish
+from .shortlist import FrequencyGrid, shortlist
+
+# Few points are cheap to rank, and they are what misleads the shortlist most.
+_POINTS_RANKED = 2**14
+_FEWEST_RANKED, _MOST_RANKED = 32, 512
+# Two eclipses or a narrow pulse can put all the tall peaks on harmonics of the frequency.
+_RELATIVES = np.array([2, 3, 4, 5, 6, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 2 / 3, 3 / 2])
+_MOST_LEADERS = 4
+# With this many aliases of each peak, a shortlist holds few different peaks.
+_CROWD = 6
+
+
+def highest_peaks(
+    judge: Judge, sampling: Sampling, grid: FrequencyGrid, progress: bool
+) -> tuple[Float[np.ndarray, "k 2"], Float[np.ndarray, " b"]]:
+    """Rows (frequency, log evidence) as `in_order` gives them; and the first's aliases below."""
+    count = int(np.clip(_POINTS_RANKED // len(judge.t), _FEWEST_RANKED, _MOST_RANKED))
+
+    def with_peaks_near(starts: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        starts = starts[(starts >= grid.low) & (starts <= grid.high)]
+        return in_order(np.concatenate([peaks, polish(judge, grid, starts, progress)]), sampling)
+
+    peaks = with_peaks_near(shortlist(judge.series, grid, count, progress), np.empty((0, 2)))
+    aliases = sampling.aliases(peaks[0, 0], grid, progress)
+    for turn in range(_MOST_LEADERS):
+        leader = peaks[0, 0]
+        starts = [leader * _RELATIVES, aliases.inside]
+        if turn == 0 and len(aliases.inside) >= _CROWD:
+            # Up to the third alias lies a whole rate of sampling, and so an alias of every peak.
+            zone = FrequencyGrid.covering(1 / aliases.inside[2], 1 / grid.low, judge.span)
+            starts.append(shortlist(judge.series, zone, count, progress))
+        peaks = with_peaks_near(np.concatenate(starts), peaks)
+        if abs(peaks[0, 0] - leader) * judge.span <= SAME_MAXIMUM:
+            break
+        aliases = sampling.aliases(peaks[0, 0], grid, progress)
+    return peaks, aliases.below

@@ -1,0 +1,49 @@
+"""The chance that noise alone would give as much evidence as the best period has."""
+
+import math
+
+import numpy as np
+
+from .periodogram import Judge
+from .rows import FEWEST_POINTS, Rows
+from .series import Series, as_series
+from .shortlist import FrequencyGrid
+
+# As a share of the shortest period: times this close are one visit.
+_VISIT = 0.01
+
+
+def false_alarm(judge: Judge, grid: FrequencyGrid, frequency: float) -> float:
+    """Noise gives a Bayes factor of B or more in at most 1 / B of trials.
+
+    Repeats at one time agree at every period, so whatever noise they share passes for a signal. The
+    period must therefore also show in the means of the visits.
+    """
+    chance = _chance(judge, grid, frequency)
+    visit = np.unique(np.round(judge.series.t * grid.high / _VISIT), return_inverse=True)[1]
+    if visit.max() + 1 == len(visit):
+        return chance
+    if visit.max() + 1 < FEWEST_POINTS:
+        return 1.0
+    means = Judge(judge.operator, _means(judge.series, visit), len(judge.t))
+    return max(chance, _chance(means, grid, frequency))
+
+
+def _chance(judge: Judge, grid: FrequencyGrid, frequency: float) -> float:
+    # At a frequency of zero all points share one phase, and the spline is a constant.
+    periodic, constant = judge.rate(np.array([frequency, 0.0])).log_evidence
+    gain = periodic - constant
+    # Maximising over λ and the noise flatters few points; the allowance is from simulations.
+    trials = (1 + judge.span * (grid.high - grid.low)) * (1 + (24 / len(judge.series.t)) ** 2)
+    return -math.expm1(-trials * math.exp(-gain if gain > 0 else 0))
+
+
+def _means(series: Series, visit: np.ndarray) -> Series:
+    """One row for each visit."""
+    weights = np.ones(len(visit)) if series.yerr is None else np.maximum(series.yerr, 1e-100) ** -2
+    totals = np.bincount(visit, weights)
+    shares = weights / totals[visit]
+    t, *y = (np.bincount(visit, shares * x) for x in (series.t, *np.atleast_2d(series.y.T)))
+    y = np.transpose(y).reshape(len(t), *series.y.shape[1:])
+    yerr = None if series.yerr is None else totals**-0.5
+    return as_series(Rows(t, y, yerr, np.ones(len(t), bool), series.is_valid))
