@@ -20,6 +20,8 @@ def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.nd
         is_distinct[i] = not (is_near[i, :i] & is_distinct[:i]).any()
     peaks = peaks[is_distinct]
     contenders = peaks[peaks[:, 1] >= peaks[0, 1] - MARGIN - _DECISIVE]
+    if len(contenders) == 1:
+        return peaks
     # Which of several exact aliases is the highest is a matter of rounding.
     best = _longest_alias(contenders, 0, sampling)
     best = _longest_alias(contenders, _fundamental(contenders, best, sampling), sampling)
@@ -59,11 +61,14 @@ def _longest_alias(peaks: Float[np.ndarray, "n 2"], best: int, sampling: Samplin
     """The longest alias of a peak that no other clearly beats.
 
     If all periods are as likely beforehand, a peak of given width in frequency holds a probability
-    in proportion to its period squared. A shorter alias must make up for that.
+    in proportion to its period squared. Where the times can hardly tell the two apart, the shorter
+    must make up for that. Elsewhere the evidence decides.
     """
     index = np.flatnonzero(sampling.harmonic_number(peaks[best, :1], peaks[:, 0]) == 1)
     index = index[np.argsort(peaks[index, 0])]
     frequency, value = peaks[index].T
     allowance = np.clip(2 * np.log(frequency / frequency[:, None]), _TIE, _DECISIVE)
+    is_exact = sampling.coherence(peaks[best, :1], frequency) > EXACT
+    allowance = np.where(is_exact & is_exact[:, None], allowance, _TIE)
     is_unbeaten = np.all(value - value[:, None] <= allowance, axis=1)
     return int(index[np.argmax(is_unbeaten)])

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .aliases import Sampling
+from .aliases import EXACT, Sampling
 from .choice import SAME_MAXIMUM, in_order
 from .periodogram import Judge
 from .polish import polish
@@ -15,7 +15,7 @@ _FEWEST_RANKED, _MOST_RANKED = 32, 512
 # Two eclipses or a narrow pulse can put all the tall peaks on harmonics of the frequency.
 _RELATIVES = np.array([2, 3, 4, 5, 6, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 2 / 3, 3 / 2])
 _MOST_LEADERS = 4
-# With this many aliases of each peak, a shortlist holds few different peaks.
+# With this many exact aliases of each peak, a shortlist holds few different peaks.
 _CROWD = 6
 
 
@@ -34,9 +34,10 @@ def highest_peaks(
     for turn in range(_MOST_LEADERS):
         leader = peaks[0, 0]
         starts = [leader * _RELATIVES, aliases.inside]
-        if turn == 0 and len(aliases.inside) >= _CROWD:
+        exact = aliases.inside[sampling.coherence(peaks[0, :1], aliases.inside) > EXACT]
+        if turn == 0 and len(exact) >= _CROWD:
             # Up to the third alias lies a whole rate of sampling, and so an alias of every peak.
-            zone = FrequencyGrid.covering(1 / aliases.inside[2], 1 / grid.low, judge.span)
+            zone = FrequencyGrid.covering(1 / exact[2], 1 / grid.low, judge.span)
             starts.append(shortlist(judge.series, zone, count, progress))
         peaks = with_peaks_near(np.concatenate(starts), peaks)
         if abs(peaks[0, 0] - leader) * judge.span <= SAME_MAXIMUM:
