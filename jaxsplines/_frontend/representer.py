@@ -87,7 +87,7 @@ def representer(
     )
     clock, as_given = (
         clock.of_fit(kinds_of_times(measurements)),
-        AsGiven.of(lam, row_weights, len(y)),
+        AsGiven.of(lam, row_weights, len(y), cost),
     )
     return as_spline(solved, trim(fitted, len(y)), solver, clock, as_given, "representer")
 

@@ -172,7 +172,7 @@ def _as_posterior(
     scale = times(chosen.scale, data.unit, 2)
     if xp is np:  # Even float64 does not hold the square of every y.
         scale = np.clip(scale, np.finfo(scale.dtype).tiny, np.finfo(scale.dtype).max)
-    given = AsGiven.of(lam, weights, count)
+    given = AsGiven.of(lam, weights, count, cost)
     return Posterior(
         as_spline(found.solved, trim(fitted, count), solver, clock, given, "smooth"),
         GaussianBridge(operator, 0.0, scale=scale, period=clock),

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core.arrays import Leaf, real_dtype
 from .._core.status import Answer
+from .._costs.likelihoods import Logistic, Poisson
 from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
@@ -143,16 +144,22 @@ class Spline(PeriodicFunction):
 
 
 class AsGiven(NamedTuple):
-    """What the solved model no longer shows: λ in the unit of the weights, and how many count."""
+    """What the solved model no longer shows: λ in the unit of the weights, and how many count.
+
+    Attributes:
+        likelihood: The cost, if it makes f a log-rate or a log-odds.
+    """
 
     lam: Float[Leaf, "..."]
     n_used: Int[Leaf, "..."]
+    likelihood: Poisson | Logistic | None = None
 
     @staticmethod
-    def of(lam: Leaf, weights: Leaf, count: int) -> "AsGiven":
+    def of(lam: Leaf, weights: Leaf, count: int, cost: object = None) -> "AsGiven":
         xp = namespace(weights)
         n_used = xp.count_nonzero(weights > 0) * (1 if weights.ndim else count)
-        return AsGiven(lam, xp.asarray(n_used, np.int32))
+        likelihood = cost if isinstance(cost, Poisson | Logistic) else None
+        return AsGiven(lam, xp.asarray(n_used, np.int32), likelihood)
 
 
 def brief(kind: str, spline: Spline) -> str:
@@ -226,6 +233,10 @@ def lean_model(spline: Spline) -> SolvedModel:
     solved, size = solved_model(spline), padded_size(count_of(spline))
     is_generous = solved.design.is_local and size < total_size(solved.design.blocks)
     return shortened(solved, size) if is_generous else solved
+
+
+def likelihood_of(spline: Spline) -> Poisson | Logistic | None:
+    return spline._as_given.likelihood
 
 
 def count_of(spline: Spline) -> int:
