@@ -3,10 +3,14 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_close, noisy_wave
 from matplotlib import pyplot
+from scipy.special import expit
 
 import jaxsplines as js
 
@@ -45,6 +49,145 @@ def test_fit_folds_dates_in_a_readable_unit():
     assert_close(np.asarray(ax.lines[1].get_xdata(), float), [3, 6, 13])
 
 
+def band_of(ax):
+    return ax.collections[0].get_paths()[0].vertices.T
+
+
+def ticks_of(ax):
+    return {label.get_text(): label.get_position()[0] for label in ax.get_xticklabels()}
+
+
+class Exponential(js.costs.Separable):
+    def term(self, y, z):
+        return 2 * (z + y * jnp.exp(-z))
+
+
+@pytest.mark.parametrize(
+    ("cost", "link", "draw"),
+    [
+        (js.costs.Poisson(), np.exp, lambda rng, mean: rng.poisson(mean)),
+        (js.costs.Logistic(), expit, lambda rng, mean: rng.random(30) < mean),
+        (Exponential(), np.exp, lambda rng, mean: rng.exponential(mean)),
+    ],
+    ids=["counts", "outcomes", "own likelihood"],
+)
+def test_a_likelihood_is_drawn_on_the_scale_of_its_data(rng, cost, link, draw):
+    t, f = noisy_wave(rng, 30)
+    y = draw(rng, link(f))
+    post = js.smooth(t, y, 1.0, cost=cost)
+    ax = js.plot.fit(post, t, y)
+    (x, line), (place, edge) = ax.lines[0].get_data(), band_of(ax)
+    assert_close(line, link(post(x)))
+    assert_close(np.asarray(ax.lines[1].get_ydata(), float), y.astype(float))
+    low, high = (link(post(place) + z * post.std(place)) for z in (-1.959964, 1.959964))
+    assert_close(np.where(edge < link(post(place)), low, high), edge, 1e-6)
+    assert_close(js.plot.fit(post.mean).lines[0].get_ydata(), post(x))
+
+
+def test_counts_are_divided_by_their_exposure(rng):
+    t, exposure = rng.random(30), np.append(0, rng.uniform(1, 9, 29))
+    y = rng.poisson(5 * exposure)
+    f = js.representer(js.D, t, y, lam=1.0, cost=js.costs.Poisson(exposure))
+    ax = js.plot.fit(f, t, y)
+    line, dots = ax.lines
+    assert_close(line.get_ydata(), np.exp(f(line.get_xdata())))
+    assert_close(dots.get_xydata()[1:, 1], y[1:] / exposure[1:])
+    assert ax.get_ylabel() == "count per unit of exposure"
+    with pytest.raises(ValueError, match="30 exposures"):
+        js.plot.fit(f, t[:5], y[:5])
+
+
+def test_the_band_of_a_rate_in_a_gap_does_not_squash_the_counts(rng):
+    t = np.linspace(0, 0.2, 30)
+    y = rng.poisson(20 * np.exp(np.sin(60 * t)))
+    ax = js.plot.fit(js.smooth(t, y, 1.0, cost=js.costs.Poisson()), t, y)
+    top = max(y.max(), ax.lines[0].get_ydata().max())
+    assert top < ax.get_ylim()[1] < 3 * top < band_of(ax)[1].max()
+
+
+def test_many_dots_fade_under_the_band(rng):
+    post = posterior(*noisy_wave(rng, 30), 1.0)
+    few, many = (js.plot.fit(post, *noisy_wave(rng, count)) for count in (30, 10_000))
+    assert few.lines[1].get_alpha() == 1
+    assert many.lines[1].get_alpha() < 0.25
+    assert many.lines[1].get_zorder() < many.collections[0].get_zorder()
+
+
+@pytest.mark.parametrize(
+    ("days", "step", "name", "start"),
+    [
+        (365.2425, "25D", "%b", "2021-03-01"),
+        (365, "25D", "%b", "2021-03-01"),
+        (7, "13h", "%a", "2021-03-01"),
+        (1, "5h", "%H:%M", "2021-03-01 06:00"),
+        (1.001, "5h", "%H:%M", "2021-03-01 06:00"),
+    ],
+)
+def test_a_date_is_drawn_at_its_name(rng, days, step, name, start):
+    t, y = pd.date_range(start, periods=30, freq=step), rng.normal(size=30)
+    ax = js.plot.fit(posterior(t, y, datetime.timedelta(days)), t, y)
+    distance = abs(ticks_of(ax)[t[0].strftime(name)] - ax.lines[1].get_xydata()[0, 0])
+    assert distance < 0.005 * ax.get_xlim()[1]
+
+
+def test_names_of_dates_are_given_only_where_they_hold(rng):
+    t, y = pd.date_range("2001", periods=30, freq="400D", tz="Asia/Tokyo"), rng.normal(size=30)
+
+    def drawn(t, days, *data):
+        return js.plot.fit(posterior(t, y, datetime.timedelta(days)), *data)
+
+    assert "Jan" in ticks_of(drawn(t, 365.25))
+    assert "Jan" not in ticks_of(drawn(t, 360, t, y))
+    assert "Mon" not in ticks_of(drawn(t - t[0], 7, t - t[0], y))
+    assert drawn(t, 1).get_xlabel() == "time modulo 24 hours (UTC)"
+
+
+def test_columns_are_named_once(rng):
+    t, table = rng.random(30), pd.DataFrame(rng.normal(size=(30, 2)), columns=["east", "north"])
+    post = posterior(t, table, 1.0)
+
+    def legend(*data, **style):
+        return js.plot.fit(post, *data, **style).get_legend_handles_labels()[1]
+
+    shown = js.plot.fit(post, t, table, yerr=0.1).get_legend().get_texts()
+    assert [text.get_text() for text in shown] == ["east", "north"]
+    assert legend(t, table, label="fit") == ["fit: east", "fit: north"]
+    assert legend(t, table.to_numpy(), label="fit") == ["fit"]
+    ax = js.plot.curve(post, table)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("east", "north")
+    ax = js.plot.fit(posterior(t, table.east, 1.0), pd.Series(t, name="angle"), table.east)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("angle modulo 1", "east")
+
+
+def test_columns_masks_and_missing_times_hide_their_points():
+    t = np.ma.array([0.1, np.nan, 0.3, 0.4, 0.5, 0.6, 0.7], mask=np.arange(7) == 2)
+    y = np.ma.array([1, 50, 50, 50, 50, 2, 3], mask=np.arange(7) == 3)
+    yerr = np.array([0.1, -1, 0.1, 0.1, np.inf, 0.1, 99])
+    ax = js.plot.fit(js.FourierSeries([0, 1]), t[:, None], y, yerr=yerr[:, None])
+    dots = ax.containers[0].lines[0].get_xydata()
+    assert_close(dots[np.isfinite(dots).all(axis=1)], [[0.1, 1], [0.6, 2], [0.7, 3]])
+    assert ax.get_ylim()[1] < 4
+    outline = js.plot.curve(js.FourierSeries([[0, 0], [0.5, -0.5j]]), [[[1, 0]], [[0, 2]]])
+    assert outline.lines[1].get_xydata().tolist() == [[1, 0], [0, 2]]
+
+
+def test_a_batch_is_drawn_member_by_member(rng):
+    t, y = noisy_wave(rng, 30)
+    fits = jax.vmap(lambda y: posterior(t, y, 1.0))(np.stack([y, y * np.nan]))
+    for draw in (js.plot.fit, js.plot.curve):
+        with pytest.raises(ValueError, match=r"fit\[i\]"):
+            draw(fits)
+    line = js.plot.fit(fits[0], t, y).lines[0]
+    assert_close(line.get_ydata(), posterior(t, y, 1.0)(line.get_xdata()))
+    with pytest.warns(js.DataWarning, match="failed.*not finite"):
+        js.plot.fit(fits[1], t, y)
+
+
+def test_the_best_period_is_labelled_inside_the_axes_and_in_full():
+    ax = js.plot.periodogram([1.0000001, np.nan, 1.0000002, 1.0000003], [0, 9, 1, 2])
+    assert (ax.texts[0].get_text(), ax.texts[0].get_ha()) == ("1.0000003", "right")
+
+
 def test_curve_is_closed_and_undistorted():
     ax = js.plot.curve(js.FourierSeries([[0, 0], [0.5, -0.5j]], period=5.0), [[1, 0], [0, 2]])
     ring, dots = (line.get_xydata() for line in ax.lines)
@@ -76,6 +219,8 @@ def test_learning_curve_averages_around_a_failed_step():
         (lambda f: js.plot.fit([1, 2]), "must be a Posterior"),
         (lambda f: js.plot.fit(f, [1, 2]), "together"),
         (lambda f: js.plot.fit(f, [1, 2], [1, 2, 3]), "must agree"),
+        (lambda f: js.plot.fit(f, [1, 2], [1, 2], yerr=[1, 2, 3]), "yerr has shape"),
+        (lambda f: js.plot.fit(f, [1, 2], [1, 2], yerr=[1, -2]), r"yerr\[1\] is -2"),
         (js.plot.curve, "two channels"),
         (lambda f: js.plot.periodogram([1, 2], [1]), "one length"),
         (lambda f: js.plot.learning_curve([]), "not empty"),

@@ -1,0 +1,185 @@
+"""Pictures of a fit: over one period, and as a closed curve."""
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.types import Numbers, Scalar, Times
+from .._costs.base import Separable
+from .._frontend.posterior import Posterior
+from .._frontend.spline import Spline, likelihood_of
+from .._inputs.batch import batch_shape
+from .._inputs.clock import Clock
+from .._inputs.dates import Positions, in_days
+from .._inputs.function import PeriodicFunction, clock_of
+from .._inputs.numbers import as_numbers, as_scalar, require, without_spare_axis
+from .._inputs.units import in_unit_of
+from .._inputs.warning import warn
+from ._canvas import GREY, axes_or_new, dot_style, draw_band, draw_data
+from ._links import band_ceiling, exposure_of, inverse_link, quantity_of
+from ._names import column_names, line_labels, name_of
+from ._time_axis import axis_unit, mark_period
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESOLUTION = 2048
+
+
+def fit(
+    fit: Posterior | PeriodicFunction,
+    t: Times | None = None,
+    y: Numbers | None = None,
+    *,
+    yerr: Numbers | None = None,
+    level: Scalar | None = 0.95,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """One period of a fit, with its band and the data folded onto it.
+
+    A fit to counts or outcomes is drawn as a rate or a probability; only a `Spline` without data
+    stays on its log scale. Dates show as hours, weekdays or months, and columns give their names.
+
+    Args:
+        fit: A `Posterior`, or a `Spline` or other function, which has no band.
+        t: The data's positions or dates, over any number of cycles. A missing one hides its point.
+        y: Their values.
+        yerr: Their error bars.
+        level: The probability that the band holds the signal at one position. None for no band.
+        ax: Matplotlib axes.
+        **style: For the fit's line, such as `color` or `label`.
+
+    Example:
+        >>> t, y = [0.1, 1.4, 2.7], [1.0, 0.0, -1.0]
+        >>> post = js.mmse(js.GaussianBridge(js.D), t, y, noise_variance=0.01)
+        >>> js.plot.fit(post, t, y).get_xlabel()
+        'time modulo 1'
+    """
+    function = _as_function(fit)
+    clock, period = clock_of(function), float(function.period)
+    cost = fit.cost if isinstance(fit, Posterior) else None
+    if isinstance(fit, Spline) and y is not None:
+        cost = likelihood_of(fit)
+    if (t is None) != (y is None):
+        raise ValueError("t and y must be given together")
+    grid = np.linspace(0, period, _RESOLUTION)
+    values = np.asarray(function(grid), np.float64).reshape(_RESOLUTION, -1)
+    band, n_channels = None, values.shape[1]
+    if isinstance(fit, Posterior) and level is not None:
+        share = as_scalar(level, "level")
+        require((share > 0) & (share < 1), share, "level", "it must lie between 0 and 1")
+        reach = NormalDist().inv_cdf((1 + float(share)) / 2) * np.asarray(fit.std(grid))[:, None]
+        band = inverse_link(cost, np.stack([values - reach, values + reach]))
+    times = None if t is None else in_days(t, "t")
+    data = None if times is None or y is None else _fold(clock, times, y, yerr, cost, n_channels)
+    values, names = inverse_link(cost, values), column_names(y)
+    ceiling = band_ceiling(cost, values, values if data is None else data.y)
+    labels = line_labels(names, style.pop("label", None), n_channels)
+
+    ax, unit = axes_or_new(ax), axis_unit(clock)[0]
+    for channel, label in enumerate(labels):
+        color = ax.plot(grid / unit, values[:, channel], label=label, **style)[0].get_color()
+        if band is not None:
+            draw_band(ax, grid / unit, band[..., channel], color, ceiling)
+        if data is not None:
+            dots = dot_style(int(np.isfinite(data.y).sum()), GREY if n_channels == 1 else color)
+            draw_data(ax, data.phase * period / unit, data.y[:, channel], data.bars, dots)
+    mark_period(ax, clock, times, name_of(t))
+    ax.set_ylabel(ax.get_ylabel() or quantity_of(cost, name_of(y)) or "")
+    if len(names) > 1:
+        ax.legend()
+    return ax
+
+
+def curve(
+    fit: Posterior | PeriodicFunction,
+    points: Numbers | None = None,
+    *,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """A fit with two channels as a closed curve in the plane, with equal scales on both axes.
+
+    Args:
+        fit: A `Posterior`, a `Spline` or another function.
+        points: The data, of shape `(M, 2)` or `(M, 1, 2)`. Named columns label the axes.
+        ax: Matplotlib axes.
+        **style: For the curve's line.
+
+    Example:
+        >>> circle = js.FourierSeries([[0, 0], [0.5, -0.5j]])
+        >>> len(js.plot.curve(circle).lines)
+        1
+    """
+    function = _as_function(fit)
+    values = np.asarray(function(np.linspace(0, float(function.period), _RESOLUTION)))
+    if values.shape[1:] != (2,):
+        raise ValueError(f"fit must have two channels, but has {values[0].size}; use js.plot.fit")
+    dots = None if points is None else without_spare_axis(as_numbers(points, "points"), 2)
+    if dots is not None and dots.shape[1:] != (2,):
+        raise ValueError(f"points must have shape (M, 2), but has {dots.shape}")
+    ax = axes_or_new(ax)
+    ax.plot(*values.T, **style)
+    if dots is not None:
+        ax.plot(*dots.T, **dot_style(len(dots), GREY))
+    if names := column_names(points):
+        ax.set(xlabel=names[0], ylabel=names[1])
+    ax.set_aspect("equal")
+    return ax
+
+
+class _Folded(NamedTuple):
+    """Data on the scale of the fit's line, with NaN in y for the points that are not drawn."""
+
+    phase: Float[np.ndarray, " m"]
+    y: Float[np.ndarray, "m c"]
+    bars: Float[np.ndarray, "2 m"] | None
+
+
+def _fold(
+    clock: Clock,
+    times: Positions,
+    y: Numbers,
+    yerr: Numbers | None,
+    cost: Separable | None,
+    n_channels: int,
+) -> _Folded:
+    phase = np.atleast_1d(without_spare_axis(clock.phase(clock.read(times)), 1))
+    data, count = np.atleast_1d(as_numbers(y, "y")), len(phase)
+    if phase.ndim != 1 or len(data) != count or data.size != count * n_channels:
+        raise ValueError(
+            f"y has shape {data.shape}, but t has {phase.shape} and the fit has "
+            f"{n_channels} channel(s); they must agree"
+        )
+    exposure, is_drawn, bars = exposure_of(cost, count), np.isfinite(phase), None
+    data = data.reshape(count, n_channels) / exposure[:, None]
+    if yerr is not None:
+        bars = as_numbers(in_unit_of(y, yerr, "yerr"), "yerr")
+        bars = bars[:, 0] if bars.shape == (count, 1) else bars
+        if bars.shape not in ((), (1,), (count,), (2, 1), (2, count)):
+            raise ValueError(
+                f"yerr has shape {bars.shape}, but there are {count} points; give a scalar, or a "
+                "vector of that length"
+            )
+        is_idle = ~is_drawn | np.isnan(data).all(axis=1)
+        is_usable = ~(bars < 0) | (is_idle if bars.shape[-1:] == (count,) else False)
+        require(is_usable, bars, "yerr", "it must not be negative")
+        bars = np.broadcast_to(bars, (2, count)) / exposure
+        is_drawn &= ~np.isinf(bars).any(axis=0)
+        bars = np.where(is_drawn & ~is_idle, bars, np.nan)
+    return _Folded(phase, np.where(is_drawn[:, None], data, np.nan), bars)
+
+
+def _as_function(fit: object) -> PeriodicFunction:
+    function = fit.mean if isinstance(fit, Posterior) else fit
+    if not isinstance(function, PeriodicFunction):
+        raise ValueError(f"fit must be a Posterior, a Spline or a FourierSeries, but is {fit!r}")
+    if shape := batch_shape(function):
+        index = ", ".join("ijklmn"[: len(shape)])
+        raise ValueError(f"fit is a batch of shape {shape}; draw one at a time, as fit[{index}]")
+    if isinstance(function, Spline) and not function.ok:
+        warn(f"the fit failed, so it has no line to draw: {function.status.message}")
+    return function

@@ -1,0 +1,31 @@
+"""What a user's columns are called, told without importing the libraries that hold them."""
+
+from typing import Any
+
+from .._inputs.units import unit_of
+
+
+def name_of(values: Any) -> str | None:
+    """The name of a single column, and its unit."""
+    names = column_names(values)
+    if names:
+        return names[0] if len(names) == 1 else None
+    name, unit = getattr(values, "name", None), unit_of(values)
+    name, unit = name if isinstance(name, str) else "", "" if unit is None else str(unit)
+    return f"{name} ({unit})" if name and unit else name or unit or None
+
+
+def column_names(table: Any) -> list[str]:
+    """Empty for a table whose columns are only numbered."""
+    is_arrow = hasattr(type(table), "column_names")  # Its `columns` are the data.
+    columns = list(table.column_names if is_arrow else getattr(table, "columns", ()))
+    if columns == list(range(len(columns))):
+        return []
+    return [", ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in columns]
+
+
+def line_labels(names: list[str], label: str | None, count: int) -> list[str | None]:
+    """One for each channel, such that a legend repeats none."""
+    if len(names) < 2:
+        return [label, *[None] * (count - 1)]
+    return [name if label is None else f"{label}: {name}" for name in names]

@@ -1,0 +1,73 @@
+"""The axis of one period: its unit, and ticks that follow the clock or the calendar."""
+
+import calendar
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from .._inputs.clock import Clock
+from .._inputs.dates import DATES, ZONED, Positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_YEAR = 365.2425
+# How far a name may slide along the axis between the middle of the data and their ends, as a share
+# of the period. It is half a month, or an hour.
+_MOST_DRIFT = 1 / 24
+# Without data, names must hold from 1920 to 2070. These are days since 1970.
+_ANY_DATES = np.array([-50, 100]) * _YEAR
+
+
+def time_unit(days: float) -> tuple[float, str]:
+    """The longest unit, in days, of which a duration holds more than two."""
+    for unit, name in ((1.0, " days"), (1 / 24, " hours"), (1 / 1440, " minutes")):
+        if days > 2 * unit:
+            return unit, name
+    return 1 / 86400, " seconds"
+
+
+def axis_unit(clock: Clock) -> tuple[float, str]:
+    return time_unit(float(clock.period)) if clock.is_dated else (1.0, "")
+
+
+def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | None) -> None:
+    period, (unit, unit_name) = float(clock.period), axis_unit(clock)
+    label = (
+        f"{'time' if clock.is_dated or not name else name} modulo {period / unit:.7g}{unit_name}"
+    )
+    kinds, ends = {clock.dates, times and times.kind}, _ANY_DATES
+    if times is not None and np.isfinite(times.values).any():
+        days = np.asarray(times.values)[np.isfinite(times.values)]
+        ends = np.array([days.min(), days.max()])
+    # Durations, such as times of day, have hours but no weekdays.
+    cycles = (1.0, 7.0, _YEAR) if kinds & {DATES, ZONED} else (1.0,) * clock.is_dated
+    for cycle in cycles:
+        if abs(1 / cycle - 1 / period) * max(np.ptp(ends) / 2, cycle) <= _MOST_DRIFT:
+            _name_ticks(ax, cycle, period, unit, float(ends.mean()))
+            label += " (UTC)" * (ZONED in kinds and cycle != _YEAR)
+    ax.set(xlim=(0, period / unit), xlabel=label)
+
+
+def _name_ticks(ax: "Axes", cycle: float, period: float, unit: float, middle: float) -> None:
+    """The names are right for the middle of the data, even if the period is not quite the cycle."""
+    days, names = _calendar(cycle, middle)
+    places = np.round(days / period % 1, 9) % 1 * period / unit
+    order = np.argsort(places).tolist()
+    # The name of a day or a month stands over its span, and an hour is an instant.
+    ax.set_xticks(places[order], [names[i] for i in order], ha="center" if cycle == 1 else "left")
+
+
+def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[str]]:
+    """The starts of the parts of one cycle near a day, in days since 1970, and their names."""
+    first = math.floor(day)
+    if cycle == 1:
+        return first + np.arange(8) / 8, [f"{hour:02}:00" for hour in range(0, 24, 3)]
+    if cycle == 7:
+        days = first + np.arange(7)
+        return days.astype(float), [calendar.day_abbr[(n + calendar.THURSDAY) % 7] for n in days]
+    # Those of an average year, which leap days do not move.
+    lengths = np.array([0, 31, 28 + _YEAR % 1, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+    return math.floor(day / _YEAR) * _YEAR + np.cumsum(lengths), list(calendar.month_abbr[1:])
