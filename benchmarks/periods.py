@@ -51,7 +51,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stars", type=int, default=100)
     stars, rng = parser.parse_args().stars, np.random.default_rng(0)
-    warnings.filterwarnings("ignore", "the data show no period")
+    warnings.filterwarnings("ignore", category=js.DataWarning)
     print(
         "| points | found | Lomb-Scargle found | time ratio | first call | noise called periodic |"
     )
