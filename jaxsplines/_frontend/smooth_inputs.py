@@ -106,6 +106,6 @@ def _without_copies(weights: Leaf, is_copy: Leaf | None) -> Leaf:
         warn(
             f"{is_copy.sum()} row(s), the first at index {is_copy.argmax()}, repeat the position "
             "and the value of another, which noise would not do. They are taken for copies, and "
-            "left out. If they are separate measurements, give lam, or use js.mmse."
+            "left out. If they are separate measurements, give js.smooth a lam, or use js.mmse."
         )
     return namespace(weights, is_copy).where(is_copy, 0, weights)

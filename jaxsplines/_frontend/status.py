@@ -93,7 +93,7 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
     "smooth": _with_solver("smooth")
     | {
         Code.NOT_FINITE: "; make it NaN to leave that measurement out",
-        Code.SINGULAR: ", or give a larger lam",
+        Code.SINGULAR: ", or give js.smooth a larger lam",
         Code.NOT_CONVERGED: "; an operator with no null space, as js.D + js.I, cures the first",
     },
 }
