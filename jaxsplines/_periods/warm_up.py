@@ -1,7 +1,7 @@
 """Compiling the last fit of a search while the search's own program compiles."""
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -13,7 +13,7 @@ from .._frontend.smooth import smooth
 from .._operators.algebra import Operator
 from .rows import Rows
 
-_compiled: set[Hashable] = set()
+_compiled: set[int] = set()
 
 
 @contextlib.contextmanager
@@ -21,7 +21,8 @@ def compiling_fit(operator: Operator, rows: Rows) -> Iterator[None]:
     """Fits made-up rows of these shapes in another thread, the first time that they are seen."""
     is_double = real_dtype() == np.float64
     shapes = padded_size(len(rows.t)), rows.y.shape[1:], rows.yerr is None or rows.yerr.ndim > 0
-    program = jax.tree.structure((operator, rows)), shapes, is_double
+    # A hash does not keep a user's functions alive.
+    program = hash((jax.tree.structure((operator, rows)), shapes, is_double))
     if program in _compiled:
         yield
         return

@@ -55,7 +55,7 @@ def _name_ticks(ax: "Axes", cycle: float, period: float, unit: float, middle: fl
     """The names are right for the middle of the data, even if the period is not quite the cycle."""
     days, names = _calendar(cycle, middle)
     places = np.round(days / period % 1, 9) % 1 * period / unit
-    order = np.argsort(places).tolist()
+    order = sorted(range(len(names)), key=lambda i: places[i])
     # The name of a day or a month stands over its span, and an hour is an instant.
     ax.set_xticks(places[order], [names[i] for i in order], ha="center" if cycle == 1 else "left")
 
