@@ -55,7 +55,7 @@ def _name_ticks(ax: "Axes", cycle: float, period: float, unit: float, middle: fl
     """The names are right for the middle of the data, even if the period is not quite the cycle."""
     days, names = _calendar(cycle, middle)
     places = np.round(days / period % 1, 9) % 1 * period / unit
-    order = sorted(range(len(names)), key=lambda i: places[i])
+    order = np.argsort(places)
     # The name of a day or a month stands over its span, and an hour is an instant.
     ax.set_xticks(places[order], [names[i] for i in order], ha="center" if cycle == 1 else "left")
 
@@ -66,8 +66,8 @@ def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[s
     if cycle == 1:
         return first + np.arange(8) / 8, [f"{hour:02}:00" for hour in range(0, 24, 3)]
     if cycle == 7:
-        days = first + np.arange(7)
-        return days.astype(float), [calendar.day_abbr[(n + calendar.THURSDAY) % 7] for n in days]
+        days = range(first, first + 7)
+        return np.array(days, float), [calendar.day_abbr[(n + calendar.THURSDAY) % 7] for n in days]
     # Those of an average year, which leap days do not move.
     lengths = np.array([0, 31, 28 + _YEAR % 1, 31, 30, 31, 30, 31, 31, 30, 31, 30])
     return math.floor(day / _YEAR) * _YEAR + np.cumsum(lengths), list(calendar.month_abbr[1:])
