@@ -81,7 +81,8 @@ def test_a_likelihood_is_drawn_on_the_scale_of_its_data(rng, cost, link, draw):
     assert_close(np.asarray(ax.lines[1].get_ydata(), float), y.astype(float))
     low, high = (link(post(place) + z * post.std(place)) for z in (-1.959964, 1.959964))
     assert_close(np.where(edge < link(post(place)), low, high), edge, 1e-6)
-    assert_close(js.plot.fit(post.mean).lines[0].get_ydata(), post(x))
+    x, line = js.plot.fit(post.mean).lines[0].get_data()
+    assert_close(line, post(x))
 
 
 def test_counts_are_divided_by_their_exposure(rng):
@@ -103,6 +104,11 @@ def test_the_band_of_a_rate_in_a_gap_does_not_squash_the_counts(rng):
     ax = js.plot.fit(js.smooth(t, y, 1.0, cost=js.costs.Poisson()), t, y)
     top = max(y.max(), ax.lines[0].get_ydata().max())
     assert top < ax.get_ylim()[1] < 3 * top < band_of(ax)[1].max()
+
+
+def test_the_line_reaches_a_peak_narrower_than_its_steps():
+    t, y = 0.5 + 1e-5 * np.arange(3), [0.0, 1.0, 0.0]
+    assert js.plot.fit(js.representer(js.D, t, y, lam=0.0), t, y).lines[0].get_ydata().max() > 0.99
 
 
 def test_many_dots_fade_under_the_band(rng):

@@ -11,8 +11,7 @@ from .._costs.base import Separable
 from .._frontend.posterior import Posterior
 from .._frontend.spline import Spline, likelihood_of
 from .._inputs.batch import batch_shape
-from .._inputs.clock import Clock
-from .._inputs.dates import Positions, in_days
+from .._inputs.dates import in_days
 from .._inputs.function import PeriodicFunction, clock_of
 from .._inputs.numbers import as_numbers, as_scalar, require, without_spare_axis
 from .._inputs.units import in_unit_of
@@ -25,7 +24,7 @@ from ._time_axis import axis_unit, mark_period
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RESOLUTION = 2048
+_RESOLUTION, _MOST_KNOTS = 1024, 2**14
 
 
 def fit(
@@ -65,16 +64,17 @@ def fit(
         cost = likelihood_of(fit)
     if (t is None) != (y is None):
         raise ValueError("t and y must be given together")
-    grid = np.linspace(0, period, _RESOLUTION)
-    values = np.asarray(function(grid), np.float64).reshape(_RESOLUTION, -1)
+    times = None if t is None else in_days(t, "t")
+    phase = None if times is None else np.asarray(clock.phase(clock.read(times)))
+    grid = _grid(phase) * period
+    values = np.asarray(function(grid), np.float64).reshape(len(grid), -1)
     band, n_channels = None, values.shape[1]
     if isinstance(fit, Posterior) and level is not None:
         share = as_scalar(level, "level")
         require((share > 0) & (share < 1), share, "level", "it must lie between 0 and 1")
         reach = NormalDist().inv_cdf((1 + float(share)) / 2) * np.asarray(fit.std(grid))[:, None]
         band = inverse_link(cost, np.stack([values - reach, values + reach]))
-    times = None if t is None else in_days(t, "t")
-    data = None if times is None or y is None else _fold(clock, times, y, yerr, cost, n_channels)
+    data = None if phase is None or y is None else _fold(phase, y, yerr, cost, n_channels)
     values, names = inverse_link(cost, values), column_names(y)
     ceiling = band_ceiling(cost, values, values if data is None else data.y)
     labels = line_labels(names, style.pop("label", None), n_channels)
@@ -139,15 +139,21 @@ class _Folded(NamedTuple):
     bars: Float[np.ndarray, "2 m"] | None
 
 
+def _grid(phase: Float[np.ndarray, "..."] | None) -> Float[np.ndarray, " n"]:
+    """A rough fit peaks at its data, which even steps alone would miss."""
+    grid = np.linspace(0, 1, _RESOLUTION)
+    knots = np.empty(0) if phase is None else np.unique(phase[np.isfinite(phase)])
+    return np.union1d(grid, knots) if len(knots) <= _MOST_KNOTS else grid
+
+
 def _fold(
-    clock: Clock,
-    times: Positions,
+    phase: Float[np.ndarray, "..."],
     y: Numbers,
     yerr: Numbers | None,
     cost: Separable | None,
     n_channels: int,
 ) -> _Folded:
-    phase = np.atleast_1d(without_spare_axis(clock.phase(clock.read(times)), 1))
+    phase = np.atleast_1d(without_spare_axis(phase, 1))
     data, count = np.atleast_1d(as_numbers(y, "y")), len(phase)
     if phase.ndim != 1 or len(data) != count or data.size != count * n_channels:
         raise ValueError(
