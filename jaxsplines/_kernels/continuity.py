@@ -3,7 +3,8 @@
 from .._core.arrays import as_real
 from .._core.status import Code, StatusCode, first_failure, unless
 from .._measurements.blocks import Block
-from .._operators.algebra import Operator, has_valid_parameters
+from .._operators.algebra import Operator
+from .._operators.base import has_valid_parameters
 
 
 def check_continuous(operator: Operator, blocks: tuple[Block, ...]) -> StatusCode:

@@ -5,7 +5,6 @@ Each of these builds the others, so they share a module. Polynomials in D stay p
 
 import abc
 import functools
-from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, positive_field, squared_modulus, turn
+from .._core.arrays import Leaf, as_complex, as_real, epsilon, positive_field, turn
 from .._core.types import Numbers, Scalar
 from .._inputs.function import PeriodicFunction, filtered
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, as_numbers, as_positive, as_scalar, require
+from .base import ShiftInvariant, continued, has_formula, null_harmonics, response
 from .polynomial import (
     both_signs,
     divide_polynomials,
@@ -31,7 +31,7 @@ from .polynomial import (
 _HIGHEST_SOUGHT = 1024
 
 
-class Operator(eqx.Module):
+class Operator(ShiftInvariant):
     """A real, linear, shift-invariant operator L, acting on the phase `t / period`.
 
     Operators combine with `+`, `-`, `@`, a scalar `*` and `**`. To define one, write
@@ -53,19 +53,8 @@ class Operator(eqx.Module):
         2.0
     """
 
-    if TYPE_CHECKING:
-        order: ClassVar[Leaf]
-        null_frequencies: ClassVar[tuple[int, ...]]
-    else:
-        order: eqx.AbstractVar[Leaf | float]
-        null_frequencies = ()
-
     # Makes `array * operator` reach `__rmul__`.
     __array_ufunc__ = None
-
-    @abc.abstractmethod
-    def response(self, k: Numbers) -> Array:
-        """L̂[k], the factor by which L multiplies exp(j 2π k t / period)."""
 
     def adjoint(self) -> "Operator":
         """L*, whose response is the conjugate of L's."""
@@ -102,24 +91,8 @@ class Operator(eqx.Module):
         count = as_count(exponent, "the power of an operator other than D")
         return _repeat(self, count)
 
-    def __str__(self) -> str:
-        return type(self).__name__
-
-    def _energy(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
-        return squared_modulus(response(self, k))
-
-    def _has_formula(self) -> bool:
-        return False
-
-    def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
-        raise NotImplementedError(f"{self} has no formula at complex frequencies")
-
     def _as_polynomial(self) -> "Polynomial | None":
         return None
-
-    def _is_valid(self) -> Leaf | bool:
-        """Whether traced parameters are in range."""
-        return True
 
 
 class Polynomial(Operator):
@@ -410,37 +383,9 @@ def require_operator(operator: object, name: str = "operator") -> None:
         raise ValueError(f"{name} must be an operator such as js.D**2, but is {operator!r}")
 
 
-def response(operator: Operator, k: Float[Leaf, "*k"]) -> Complex[Array, "*k"]:
-    """L̂[k] as a complex array of k's shape, whatever a user's method returns."""
-    return jnp.broadcast_to(as_complex(operator.response(as_real(k))), k.shape)
-
-
-def null_harmonics(operator: Operator) -> tuple[int, ...]:
-    """The null frequencies that are not negative."""
-    return tuple(sorted({abs(k) for k in operator.null_frequencies}))
-
-
 def as_polynomial(operator: Operator) -> Polynomial | None:
     """The same operator as a polynomial in D, if it is one. A traced order hides that it is."""
     return operator._as_polynomial()
-
-
-def squared_response(operator: Operator, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
-    return operator._energy(as_real(k))
-
-
-def has_valid_parameters(operator: Operator) -> Leaf | bool:
-    return operator._is_valid()
-
-
-def has_formula(operator: Operator) -> bool:
-    """Whether the response is known at complex frequencies."""
-    return operator._has_formula()
-
-
-def continued(operator: Operator, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
-    """L̂(z) / (2πz)^order at complex z right of the origin, for an operator with a formula."""
-    return operator._continued(z)
 
 
 def polynomial_coefficients(polynomial: Polynomial) -> Float[Leaf, " n"]:

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, divide
-from .algebra import Operator, null_harmonics, squared_response
+from .algebra import Operator
+from .base import null_harmonics, squared_response
 from .polynomial import both_signs
 
 
