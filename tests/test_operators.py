@@ -70,3 +70,55 @@ def test_traced_sums_keep_the_zeros_that_all_terms_share():
 def test_refuses(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+class Declared(js.Operator):
+    """A response of |k|^1.5 + offset, written for k ≥ 0, that claims the mean as its null space."""
+
+    offset: jax.Array
+    order = 1.5
+    null_frequencies = (0,)
+
+    def response(self, k):
+        return k**1.5 + self.offset
+
+
+class Undeclared(Declared):
+    null_frequencies = ()
+
+
+@pytest.mark.parametrize(
+    ("operator", "message"),
+    [
+        (js.Multiplier(lambda k: k**2, 2), "zero or NaN at k = 0"),
+        (js.Multiplier(lambda k: k * (k**2 - 3000**2), 3, [0]), "zero or NaN at k = 3000"),
+        # It misses zero by rounding.
+        (js.Multiplier(lambda k: (0.1 * k) ** 2 - 0.09, 2), "zero or NaN at k = 3"),
+        (js.Multiplier(lambda k: 1 + (2 * np.pi * k) ** 8, 8, [0]), "not vanish at k = 0"),
+        (js.Multiplier(lambda k: k**2 - 4.01, 2, [2]), "not vanish at k = 2"),
+        (Declared(1.0), "not vanish at k = 0"),
+        (Undeclared(0.0) @ (D + I), "zero or NaN at k = 0"),
+    ],
+)
+def test_wrong_null_frequencies_are_refused(operator, message):
+    for use in (js.Kernel, js.GaussianBridge, lambda L: js.representer(L, [0.1], [1.0], lam=1.0)):
+        with pytest.raises(ValueError, match=message):
+            use(operator)
+
+
+def test_true_null_frequencies_and_small_responses_are_accepted():
+    js.Kernel(js.Multiplier(lambda k: k * ((0.1 * k) ** 2 - 0.09) * (k - 1), 4, [0, 1, 3]))
+    assert js.Kernel(Undeclared(1e-20)).fourier(0) == pytest.approx(1e40)
+    assert js.Kernel(Declared(0.0)).fourier(-4) == pytest.approx(1 / 64)
+
+
+@pytest.mark.parametrize(
+    ("kind", "are_ok"), [(Declared, [True, False]), (Undeclared, [False, True])]
+)
+def test_traced_null_frequencies_are_checked(kind, are_ok):
+    def status(offset):
+        samples = js.FourierSamples([0, 1])
+        return js.representer(kind(offset), samples, [1.0, 2.0], lam=1.0).status
+
+    found = jax.jit(jax.vmap(status))(np.array([0.0, 1.0]))
+    assert found.name == ["ok" if is_ok else "bad_operator" for is_ok in are_ok]

@@ -5,6 +5,7 @@ from .._core.status import Code, StatusCode, first_failure, unless
 from .._measurements.blocks import Block
 from .._operators.algebra import Operator
 from .._operators.base import has_valid_parameters
+from .._operators.nulls import has_true_null_space
 
 
 def check_continuous(operator: Operator, blocks: tuple[Block, ...]) -> StatusCode:
@@ -19,5 +20,6 @@ def check_continuous(operator: Operator, blocks: tuple[Block, ...]) -> StatusCod
     ]
     return first_failure(
         *(unless(holds, Code.BAD_OPERATOR) for holds in is_valid),
+        unless(has_true_null_space(operator), Code.BAD_OPERATOR),
         *(unless(as_real(operator.order) > order + 0.5, Code.TOO_ROUGH) for order in orders),
     )

@@ -18,6 +18,7 @@ from .._inputs.function import PeriodicFunction, filtered
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, as_numbers, as_positive, as_scalar, require
 from .base import ShiftInvariant, continued, has_formula, null_harmonics, response
+from .nulls import require_true_null_space
 from .polynomial import (
     both_signs,
     divide_polynomials,
@@ -35,7 +36,8 @@ class Operator(ShiftInvariant):
     """A real, linear, shift-invariant operator L, acting on the phase `t / period`.
 
     Operators combine with `+`, `-`, `@`, a scalar `*` and `**`. To define one, write
-    `response`, and set `order` and, if there are any, `null_frequencies`.
+    `response`, and set `order` and, if there are any, `null_frequencies`. It is read at k ≥ 0,
+    since L̂[-k] = conj(L̂[k]). Null frequencies that are false or missing are refused.
 
     Attributes:
         order: The power s with which |L̂[k]| grows like |k|^s.
@@ -313,7 +315,7 @@ class Product(Operator):
 
     @property
     def null_frequencies(self) -> tuple[int, ...]:
-        return both_signs(self.left.null_frequencies + self.right.null_frequencies)
+        return both_signs([*self.left.null_frequencies, *self.right.null_frequencies])
 
     def response(self, k: Numbers) -> Array:
         return response(self.left, as_real(k)) * response(self.right, as_real(k))
@@ -381,6 +383,7 @@ I: Operator = Power(np.ones(()), 0)
 def require_operator(operator: object, name: str = "operator") -> None:
     if not isinstance(operator, Operator):
         raise ValueError(f"{name} must be an operator such as js.D**2, but is {operator!r}")
+    require_true_null_space(operator)
 
 
 def as_polynomial(operator: Operator) -> Polynomial | None:
@@ -403,7 +406,7 @@ def whole_order(order: Leaf | int) -> int | None:
 def _add(left: Operator, right: object) -> Operator:
     if not isinstance(right, Operator):
         raise ValueError(f"an operator adds only to operators; write {right!r} * js.I")
-    shared = both_signs([k for k in left.null_frequencies if k in right.null_frequencies])
+    shared = both_signs([k for k in null_harmonics(left) if k in null_harmonics(right)])
     a, b = left._as_polynomial(), right._as_polynomial()
     if a is None or b is None:
         return Sum(left, right, both_signs(shared + _cancellations(left, right)))

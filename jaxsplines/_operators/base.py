@@ -44,7 +44,12 @@ class ShiftInvariant(eqx.Module):
 
 def response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Complex[Array, "*k"]:
     """L̂[k] as a complex array of k's shape, whatever a user's method returns."""
-    return jnp.broadcast_to(as_complex(operator.response(as_real(k))), k.shape)
+    k = as_real(k)
+    if has_formula(operator):
+        return jnp.broadcast_to(as_complex(operator.response(k)), k.shape)
+    # A user's expression, such as k**1.5, need not hold for negative k.
+    values = jnp.broadcast_to(as_complex(operator.response(jnp.abs(k))), k.shape)
+    return jnp.where(k < 0, values.conj(), values)
 
 
 def squared_response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:

@@ -12,7 +12,7 @@ from .._core.arrays import Leaf, as_complex, as_real, real_dtype
 from .._core.types import Numbers, Scalar
 from .._inputs.callables import Wrapped, wrap
 from .._inputs.numbers import as_scalar, require
-from .algebra import Operator, null_harmonics
+from .algebra import Operator
 from .polynomial import both_signs
 
 # A filter that falls faster than k to this power is treated as falling at this rate.
@@ -29,7 +29,8 @@ class Multiplier(Operator):
         response: k -> L̂[k], in `jax.numpy`, entry by entry; it may be an `eqx.Module`. It is
             called with k ≥ 0, as floats, since a real operator has L̂[-k] = conj(L̂[k]).
         order: The power s with which |L̂[k]| grows like k^s.
-        null_frequencies: The k at which the response vanishes.
+        null_frequencies: The k at which the response vanishes. As an operator, it is
+            refused if one is false or missing.
 
     Example:
         >>> L = js.Multiplier(lambda k: 1 + k**2, order=2)
@@ -51,11 +52,6 @@ class Multiplier(Operator):
 
     def response(self, k: Numbers) -> Array:
         return _evaluate(self.function, k)
-
-    def _is_valid(self) -> Leaf | bool:
-        nulls = as_real(np.array(null_harmonics(self), float))
-        beside = jnp.maximum(jnp.abs(self.response(nulls + 1)), jnp.abs(self.response(nulls + 2)))
-        return jnp.all(jnp.abs(self.response(nulls)) <= 1e-5 * beside)
 
 
 class Filter(Operator):

@@ -4,19 +4,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, divide
-from .algebra import Operator
-from .base import null_harmonics, squared_response
+from .base import ShiftInvariant, null_harmonics, squared_response
 from .polynomial import both_signs
 
 
-def is_null(operator: Operator, k: Float[Leaf, "*k"]) -> Array:
+def is_null(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Array:
     found = jnp.zeros(k.shape, bool)
     for frequency in null_harmonics(operator):
         found |= jnp.abs(k) == frequency
     return found
 
 
-def energy(operator: Operator, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
+def energy(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
     """|L̂[k]|², which is exactly zero on the null space."""
     null = is_null(operator, k)
     # A user's response may have no derivative at its zeros.
@@ -24,11 +23,11 @@ def energy(operator: Operator, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
     return jnp.where(null, 0, squared_response(operator, elsewhere))
 
 
-def spectrum(operator: Operator, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
+def spectrum(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
     """ĥ₀[k]: 1 / |L̂[k]|², and zero on the null space."""
     return divide(1, energy(operator, k))
 
 
-def null_size(operator: Operator) -> int:
+def null_size(operator: ShiftInvariant) -> int:
     """N₀, the dimension of the null space."""
     return len(both_signs(operator.null_frequencies))
