@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from helpers import assert_close
+from scipy.linalg import circulant
 from scipy.special import gamma, kv
 
 import jaxsplines as js
@@ -89,3 +90,11 @@ def test_refuses_an_operator_with_no_reproducing_kernel():
             js.Kernel(operator)(0.1)
     with pytest.raises(ValueError, match="gamma2"):
         js.Kernel(D, 0.0)
+
+
+def test_a_gram_matrix_on_a_grid_does_not_depend_on_how_its_phases_round():
+    # Lags of 0, 1/4 and 1/2 lie on the edges of the tail's table.
+    gram = jax.jit(lambda offset: js.Kernel(D**0.6, np.inf).gram(js.Grid(20, offset)))
+    wanted = circulant(np.array([clausen(1.2, mp.mpf(m) / 20) for m in range(20)], float))
+    for offset in np.arange(240) / 240:
+        assert_close(gram(offset), wanted, 1e-12)

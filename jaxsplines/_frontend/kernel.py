@@ -107,10 +107,9 @@ def _gram(
             for a in left
         ]
     )
-    errors = jnp.stack([truncation(operator, block, cutoff) for block in right])
     code = first_failure(
         unless((kernel.gamma2 > 0) | (not operator.null_frequencies), Code.BAD_PARAMETER),
         check_continuous(operator, right),
-        unless(errors <= default_tolerance(), Code.TRUNCATED),
+        unless(truncation(operator, left, right, cutoff) <= default_tolerance(), Code.TRUNCATED),
     )
     return Answer(nan_if_failed(gram[:, 0] if is_column else gram, code), code)

@@ -8,14 +8,17 @@ slowly the sum itself converges.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
-from .._core.arrays import as_complex, as_real, complex_dtype, real_dtype
+from .._core.arrays import as_complex, as_real, complex_dtype, matmul, real_dtype
 
 _DIRECTION = np.exp(0.25j * np.pi)
+# Σ F(j) over j ≥ 0, less its integral, from F(0) to F(5).
+_GREGORY = np.array([41393, -23719, 22742, -14762, 5449, -863]) / 60480
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +61,23 @@ class Contour:
         # Past the last node the terms are a geometric series.
         beyond = terms[..., 0, -1] / as_complex(jnp.expm1(exponent))
         return jnp.where(converges, terms.sum(axis=(-2, -1)) + beyond, 0)
+
+    def drift(self, factor: Callable[[Array], Array], decay: Float[Array, ""]) -> Array:
+        """What to multiply the last node by, if g z^decay goes on changing past it.
+
+        It is the mean of the factor over the geometric series that `total` adds, relative to its
+        first value. That series is an integral plus Gregory's correction at its start.
+
+        Args:
+            factor: g z^decay at the last node's z times exp(v), with v on the last axis.
+        """
+        step, rate = float(np.log(2) / self.per_octave), jnp.where(decay > 1, decay - 1, 1)
+        near, far = step * np.arange(len(_GREGORY)), np.exp(np.arange(-36, 4, 0.1))
+        v = jnp.concatenate([as_real(near), as_real(far) / rate])
+        masses = as_real(_GREGORY), as_real(0.1 * far / step) / rate
+        weights = as_complex(jnp.concatenate(masses) * jnp.exp(-rate * v))
+        values = factor(v)
+        return matmul(values, weights / weights.sum()) / values[..., 0]
 
 
 def contour() -> Contour:

@@ -3,6 +3,7 @@
 G[m, n] = ν_m(h₀ ∗ ν_n) = Σ_k ν_m(e_k) conj(ν_n(e_k)) / |L̂[k]|², over k off the null space.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -58,6 +59,7 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
         return _against_modes(operator, right, left, cutoff).T
     if not (isinstance(left, Points | Windows) and isinstance(right, Points | Windows)):
         return as_real(jnp.zeros((left.size, right.size)))
+    left, right = _pinned(left.undelayed()), _pinned(right.undelayed())
     return left.in_chunks(
         lambda rows: _between_sites(operator, rows, right, cutoff), 4 * right.size
     )
@@ -67,6 +69,18 @@ def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array
     """The share of the modes past the cut-off in the variance of any one point."""
     origin = block.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
     return tail_gram(operator, origin, origin, cutoff)[0, 0]
+
+
+def _pinned(block: Points | Windows) -> Points | Windows:
+    """With sites that are computed once.
+
+    XLA would repeat their arithmetic in each use, with or without a fused multiply-add. A lag could
+    then be zero, or in some octave of the tail's table, for one use and not for the next.
+    """
+    name = "phase" if isinstance(block, Points) else "start"
+    # Older CPU compilers drop the barrier, but do not repeat a remainder.
+    sites = jax.lax.rem(as_real(getattr(block, name)), as_real(1))
+    return block.replace(**{name: jax.lax.optimization_barrier(sites)})
 
 
 def _against_modes(

@@ -6,11 +6,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, divide, matmul, real_dtype
-from .._operators.algebra import Operator, continued, has_formula, response
-from .._operators.spectrum import energy, spectrum
+from .._core.arrays import (
+    Leaf,
+    as_complex,
+    as_real,
+    complex_dtype,
+    divide,
+    matmul,
+    real_dtype,
+    squared_modulus,
+)
+from .._operators.algebra import Operator, Sum, has_formula, response
+from .._operators.base import asymptote
+from .._operators.base import continued as continued_response
+from .._operators.spectrum import spectrum
 from .contour import contour, is_analytic
 
 
@@ -55,28 +66,46 @@ class Symbol(eqx.Module):
         logarithm = jax.lax.complex(jnp.minimum(logarithm.real, largest), logarithm.imag)
         return 1j**growth * self.reduced(z, cutoff) * jnp.exp(logarithm)
 
-    def misfit(self, cutoff: int, growth: int = 0) -> Float[Array, ""]:
-        """An estimate of Σ |σ - continued| (2πk)^growth over |k| > cutoff."""
-        z = as_complex(cutoff + 0.5 + contour().offsets[0])
-        alone = Symbol(self.operator)._by_formula(z)
-        error = jnp.where(is_analytic(alone), as_real(0), np.inf)
-        if self.has_formula:
-            return error
-        k, spacing = probes(cutoff)
-        exact = self(k) * (2j * np.pi * as_complex(k)) ** growth
-        return error + 2 * jnp.sum(
-            spacing * jnp.abs(exact - self.continued(as_complex(k), cutoff, growth))
+    def on_contour(self, cutoff: int, growth: int = 0) -> Complex[Array, "2 node"]:
+        """`continued` at the contour's nodes, of which the last stands for all beyond it."""
+        z = as_complex(cutoff + 0.5 + contour().offsets)
+        values = self.continued(z, cutoff, growth)
+        parts = jax.tree.leaves(self, lambda part: isinstance(part, Sum))
+        if not any(isinstance(part, Sum) for part in parts):
+            return values
+        # Among fractional powers, the highest may take hundreds of octaves to prevail.
+        last = jnp.log(2 * np.pi * z[:, -1:])
+        drift = contour().drift(
+            lambda v: self.asymptote(last + as_complex(v)[None]), self.decay - growth
         )
+        return values.at[:, -1].multiply(drift)
 
-    def _by_formula(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+    def asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        """The formulas' share of `reduced`, given log 2πz, past the contour's last node."""
+        return self._by_formula(logarithm, asymptote)
+
+    def is_analytic(self, cutoff: int) -> Bool[Array, ""]:
+        """Whether the operator's formula, if it has one, is free of resonance past the cut-off."""
+        z = as_complex(cutoff + 0.5 + contour().offsets[0])
+        return is_analytic(Symbol(self.operator)._by_formula(z))
+
+    def misfit(self, k: Float[Array, " k"], cutoff: int) -> Float[Array, " k"]:
+        """|σ - continued| at frequencies past the cut-off, which is zero for a formula."""
+        if self.has_formula:
+            return jnp.zeros_like(k)
+        return jnp.abs(self(k) - self.continued(as_complex(k), cutoff))
+
+    def _by_formula(
+        self, z: Complex[Leaf, "*z"], form: Callable[[Operator, Array], Array] = continued_response
+    ) -> Complex[Array, "*z"]:
         z = as_complex(z)
         total = jnp.ones_like(z)
         if has_formula(self.operator):
-            total /= continued(self.operator, z) * continued(self.operator, z.conj()).conj()
+            total /= form(self.operator, z) * form(self.operator, z.conj()).conj()
         for operator in filter(has_formula, self.left):
-            total *= continued(operator, z)
+            total *= form(operator, z)
         for operator in filter(has_formula, self.right):
-            total *= continued(operator, z.conj()).conj()
+            total *= form(operator, z.conj()).conj()
         return total
 
     def _without_formula(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
@@ -86,8 +115,7 @@ class Symbol(eqx.Module):
 
         total = as_complex(jnp.ones_like(k))
         if not has_formula(self.operator):
-            growth = jnp.exp(2 * as_real(self.operator.order) * jnp.log(2 * np.pi * k))
-            total *= as_complex(divide(growth, energy(self.operator, k)))
+            total *= as_complex(divide(1, squared_modulus(reduced(self.operator))))
         for operator in self.left:
             total *= 1 if has_formula(operator) else reduced(operator)
         for operator in self.right:
@@ -104,7 +132,13 @@ class Symbol(eqx.Module):
         return lambda z: jnp.polyval(coefficients, 2 * cutoff / as_complex(z) - 1)
 
 
-def probes(cutoff: int) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
-    """Frequencies past the cut-off, and how many each stands for, to estimate a sum."""
-    edges = np.unique(np.round((cutoff + 1) * 2 ** np.linspace(0, 12, 193)))
+def probes(
+    cutoff: int, n_scanned: int = 0
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+    """Frequencies past the cut-off, and how many each stands for, to estimate a sum.
+
+    The first `n_scanned` follow one another, and the rest are 16 to the octave.
+    """
+    spread = np.round((cutoff + 1) * 2 ** np.linspace(0, 12, 193))
+    edges = np.union1d(spread, cutoff + 1 + np.arange(n_scanned + 1))
     return edges[:-1].astype(real_dtype()), np.diff(edges).astype(real_dtype())

@@ -30,9 +30,8 @@ def tail(
     most_integrals: int = 0,
 ) -> Float[Array, "*lag"]:
     """T at each lag, integrated `integrals` times there. A second integral starts from zero."""
-    z = as_complex(cutoff + 0.5 + contour().offsets)
     growths = [derivative - n for n in range(most_integrals + 1)]
-    values = jnp.stack([symbol.continued(z, cutoff, growth) for growth in growths])
+    values = jnp.stack([symbol.on_contour(cutoff, growth) for growth in growths])
     # At negative lags the roles of k and -k are exchanged.
     sides = jnp.stack([values, values[:, ::-1].conj()], axis=1)
     terms = sides * contour().weights[None, None]

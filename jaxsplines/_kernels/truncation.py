@@ -1,20 +1,34 @@
-"""Estimates of what is lost where a series is cut, or its tail is fitted."""
+"""Estimates of what is lost where a series is cut, or its tail is fitted.
 
+An entry of a Gram matrix is held to a tolerance, relative to the sum of its terms' sizes. An answer
+can be far smaller than the entries that cancel in it, so it is held to the square root of that
+tolerance, relative to itself.
+"""
+
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import as_real, epsilon, matmul, squared_modulus
+from .._core.arrays import Leaf, as_real, divide, epsilon, squared_modulus
+from .._core.loops import in_chunks
 from .._core.series import frequencies
-from .._core.status import Code, StatusCode, first_failure, unless
+from .._core.status import OK, Code, StatusCode, first_failure, unless
 from .._measurements.blocks import Block, Responses, split_rows
 from .._measurements.modes import Modes
-from .._operators.algebra import Operator
+from .._operators.algebra import Operator, has_formula
 from .._operators.spectrum import spectrum
 from .symbol import Symbol, probes
+
+# This many modes past a cut-off are looked at one by one, so that no narrow peak hides among them.
+_SCANNED = 2**14
+# Fewer, if each costs a response for every measurement.
+_SCANNED_ENTRIES = 2**20
+# The most that modes which are left out may add to log p(y), on average.
+LIKELIHOOD_TOLERANCE = 0.25
 
 
 def default_tolerance() -> float:
@@ -22,43 +36,150 @@ def default_tolerance() -> float:
     return max(1e-9, 100 * epsilon())
 
 
-def truncation(operator: Operator, block: Block, cutoff: int) -> Float[Array, ""]:
-    """An estimate of the error of a block's Gram matrix, relative to its diagonal."""
-    operator, block = jax.lax.stop_gradient((operator, block))
-    k = as_real(jnp.arange(1, cutoff + 1))
-    if isinstance(block, Responses) and block.bandwidth is None:
-        beyond, spacing = probes(cutoff)
-        lost, kept = (
-            matmul(squared_modulus(block.response(k)), spectrum(operator, k) * count)
-            for k, count in ((beyond, spacing), (k, 1))
-        )
-        return jnp.where(lost.max() == 0, 0, lost.max() / kept.max())
-    if block.order is None:
+def _is_cut(block: Block) -> bool:
+    return isinstance(block, Responses) and block.bandwidth is None
+
+
+def has_exact_tail(operator: Operator, blocks: tuple[Block, ...]) -> bool:
+    """Whether formulas give the tail. They then hold to rounding, once past any resonance."""
+    filters = [f for block in blocks for f in block.filters]
+    return all(map(has_formula, (operator, *filters))) and not any(map(_is_cut, blocks))
+
+
+def uses_tail(block: Block) -> bool:
+    """Whether it sees infinitely many modes."""
+    return block.order is not None or _is_cut(block)
+
+
+class TailError(NamedTuple):
+    """An estimate of the error in an entry of a Gram matrix, and the sum of its terms' sizes."""
+
+    error: Float[Array, ""]
+    size: Float[Array, ""]
+
+    @property
+    def relative(self) -> Float[Array, ""]:
+        return jnp.where(self.error == 0, 0, self.error / jnp.where(self.error == 0, 1, self.size))
+
+
+@jax.jit(static_argnums=3)
+def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> TailError:
+    operator, left, right = jax.lax.stop_gradient((operator, left, right))
+
+    def sizes(k: Array) -> Array:
+        return spectrum(operator, k) * left.envelope(k) * right.envelope(k)
+
+    width = sum(block.size for block in (left, right) if isinstance(block, Responses)) or 1
+    size = 2 * jnp.sum(in_chunks(sizes, 1 + frequencies(cutoff), width))
+    if not (uses_tail(left) and uses_tail(right)):
+        return TailError(as_real(0), size)
+    k, spacing = map(as_real, probes(cutoff, min(_SCANNED, _SCANNED_ENTRIES // width)))
+    if _is_cut(left) or _is_cut(right):
+        errors = sizes(k)
+    else:
+        left, right = left.undelayed(), right.undelayed()
+        errors = Symbol(operator, left.filters, right.filters).misfit(k, cutoff)
+        errors *= left.replace(filters=()).envelope(k) * right.replace(filters=()).envelope(k)
+    return TailError(_unless_resonant(operator, cutoff) + 2 * jnp.sum(spacing * errors), size)
+
+
+def _unless_resonant(operator: Operator, cutoff: int) -> Float[Array, ""]:
+    return jnp.where(Symbol(jax.lax.stop_gradient(operator)).is_analytic(cutoff), 0, np.inf)
+
+
+def truncation(
+    operator: Operator, left: tuple[Block, ...], right: tuple[Block, ...], cutoff: int
+) -> Float[Array, ""]:
+    """The largest relative error of the Gram matrix between any left block and any right one."""
+    left, right = (tuple(filter(uses_tail, blocks)) for blocks in (left, right))
+    if not (left and right):
         return as_real(0)
-    return _relative_misfit(Symbol(operator, block.filters, block.filters), cutoff, 2 * block.order)
+    if has_exact_tail(operator, left + right):
+        return as_real(_unless_resonant(operator, cutoff))
+    pairs = itertools.product(left, right)
+    errors = jnp.stack([tail_error(operator, *pair, cutoff).relative for pair in pairs])
+    return jnp.max(errors)
 
 
 def check_tail(
     operator: Operator, queries: Block, sources: tuple[Block, ...], cutoff: int
 ) -> StatusCode:
     """Whether `tail_gram` holds between the queries and each source."""
-    operator, queries, sources = jax.lax.stop_gradient((operator, queries, sources))
-    # A question cannot be given a tolerance of its own, so it gets a wider one than a fit.
-    tolerance, errors = max(1e-7, default_tolerance()), []
-    for source in sources:
-        if queries.order is not None and source.order is not None:
-            symbol = Symbol(operator, queries.filters, source.filters)
-            errors.append(_relative_misfit(symbol, cutoff, queries.order + source.order))
-    return first_failure(*(unless(error <= tolerance, Code.TRUNCATED) for error in errors))
+    return unless(
+        truncation(operator, (queries,), sources, cutoff) <= _question_tolerance(), Code.TRUNCATED
+    )
 
 
-def _relative_misfit(symbol: Symbol, cutoff: int, growth: int) -> Float[Array, ""]:
-    misfit = symbol.misfit(cutoff, growth)
-    if symbol.has_formula:  # Then it is 0 or inf.
-        return misfit
-    k = 1 + frequencies(cutoff)
-    size = 2 * jnp.sum(jnp.abs(symbol(k)) * (2 * np.pi * k) ** growth)
-    return jnp.where(misfit == 0, 0, misfit / size)
+def _question_tolerance() -> float:
+    """A question cannot be given a tolerance of its own, so it gets a wider one than a fit."""
+    return max(1e-7, default_tolerance())
+
+
+def _check_answer(found: TailError, factor: Array, answer: Array) -> StatusCode:
+    """For an answer of this size, which holds such entries times `factor`."""
+    allowed = default_tolerance() ** 0.5 * answer + epsilon() * factor * found.size
+    is_small = (found.relative <= _question_tolerance()) & ~(factor * found.error > allowed)
+    return unless(is_small, Code.TRUNCATED)
+
+
+def check_values(
+    operator: Operator,
+    queries: Block,
+    sources: tuple[Block, ...],
+    coefficients: Float[Array, " m"],
+    series: Complex[Array, " k"],
+) -> StatusCode:
+    """Whether a solution with this band, and these coefficients for its tail, can be measured."""
+    cutoff = len(series) - 1
+    if not uses_tail(queries):
+        return OK
+    if has_exact_tail(operator, (queries, *sources)):
+        return check_tail(operator, queries, sources, cutoff)
+    queries, coefficients, series = jax.lax.stop_gradient((queries, coefficients, series))
+    answer = 2 * jnp.sum(jnp.abs(series[1:]) * queries.envelope(1 + frequencies(cutoff)))
+    parts = split_rows(coefficients, [block.size for block in sources])
+    return first_failure(
+        *(
+            _check_answer(tail_error(operator, queries, source, cutoff), _length(a), answer)
+            for source, a in zip(sources, parts, strict=True)
+        )
+    )
+
+
+def _length(vector: Float[Leaf, " m"]) -> Float[Array, ""]:
+    """The Euclidean norm, without squares that overflow."""
+    largest = jnp.max(jnp.abs(vector))
+    return largest * jnp.linalg.norm(divide(vector, largest))
+
+
+def check_variances(
+    operator: Operator,
+    queries: Block,
+    sources: tuple[Block, ...],
+    cutoff: int,
+    variances: Float[Array, " q"],
+) -> StatusCode:
+    """Whether posterior variances stand clear of the error in the prior's, which they cancel."""
+    blocks = (queries, *sources)
+    if has_exact_tail(operator, blocks):
+        return check_tail(operator, queries, blocks, cutoff)
+    size = tail_error(operator, queries, queries, cutoff).size
+    found = TailError(truncation(operator, (queries,), blocks, cutoff) * size, size)
+    return _check_answer(found, as_real(1), jnp.max(jax.lax.stop_gradient(variances)))
+
+
+def check_probes(operator: Operator, block: Block, cutoff: int) -> StatusCode:
+    """Whether a few probes stand for the modes past the cut-off: no peak lies between them."""
+    operator, block = jax.lax.stop_gradient((operator, block))
+    is_smooth = Symbol(operator).is_analytic(cutoff)
+    if not all(map(has_formula, (operator, *block.filters))):
+        (every, counts), (few, spacing) = (
+            (spectrum(operator, k) * squared_modulus(block.gain(k)), count)
+            for k, count in (probes(cutoff, _SCANNED), probes(cutoff))
+        )
+        every, few = divide(every, every.max()), divide(few, every.max())
+        is_smooth &= jnp.sum(counts * every**2) <= 2 * jnp.sum(spacing * few**2)
+    return unless(is_smooth, Code.TRUNCATED)
 
 
 class OmittedModes(NamedTuple):
@@ -72,6 +193,11 @@ class OmittedModes(NamedTuple):
     k: Float[Array, " k"]
     multiplicity: Float[Array, " k"]
     signal_to_noise: Float[Array, " k"]
+
+    def check_likelihood(self) -> StatusCode:
+        """A mode of signal-to-noise ratio s, left out or taken for noise, costs log p s² / 4."""
+        error = jnp.sum(self.multiplicity * self.signal_to_noise**2) / 4
+        return unless(error <= LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
 
 
 def omitted_modes(

@@ -15,7 +15,8 @@ from .._core.loops import in_chunks
 from .._core.module import LightModule
 from .._core.series import by_row, frequencies, one_sided, sum_series, values_on_grid
 from .._core.status import OK, Code, StatusCode, first_failure, unless
-from .._operators.algebra import Operator, response
+from .._operators.algebra import Operator, has_formula, response
+from .._operators.delay import Advance, delay_of
 
 
 class Block(LightModule):
@@ -85,6 +86,18 @@ class Block(LightModule):
     def after(self, filters: tuple[Operator, ...]) -> Self:
         return self.replace(filters=self.filters + filters)
 
+    def undelayed(self) -> Self:
+        """The same functionals, with any delay moved out of a user's filters and into the sites."""
+        own = tuple(f for f in self.filters if not has_formula(f))
+        if self.order is None or not own or isinstance(own[-1], Advance):
+            return self
+        delay = delay_of(own)
+        return self.moved(-delay).after((Advance(delay),))
+
+    def moved(self, shift: Float[Array, ""]) -> Self:
+        """The block at later phases, if it has sites."""
+        raise NotImplementedError
+
 
 class Points(Block):
     """`unit` times a derivative with respect to the phase, at each phase."""
@@ -131,6 +144,9 @@ class Points(Block):
 
         return in_chunks(of_rows, jnp.asarray(self.phase), width)
 
+    def moved(self, shift: Float[Array, ""]) -> Self:
+        return self.replace(phase=self.phase + shift)
+
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.isfinite(self.phase)
 
@@ -165,6 +181,12 @@ class Lattice(Block):
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
         return self.as_points().unfiltered_response(k)
+
+    def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
+        return jnp.abs(self.gain(k))
+
+    def moved(self, shift: Float[Array, ""]) -> Self:
+        return self.replace(offset=self.offset + shift)
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         k = frequencies(len(coefficients))
@@ -213,6 +235,9 @@ class Windows(Block):
             return function(self.replace(start=rows[0], width=rows[1], is_resolved=None))
 
         return in_chunks(of_rows, (jnp.asarray(self.start), jnp.asarray(self.width)), width)
+
+    def moved(self, shift: Float[Array, ""]) -> Self:
+        return self.replace(start=self.start + shift)
 
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.isfinite(self.start) & jnp.isfinite(self.width) & (self.width > 0)

@@ -25,9 +25,6 @@ from .._operators.algebra import Operator
 from .._operators.spectrum import energy, is_null
 from .._solvers.interface import Design, Factor, Leverages, LikelihoodTerms, Solution
 
-# The most that the omitted modes of a term may add to log p(y), on average.
-_TOLERANCE = 0.25
-
 
 class SeriesTerm(LightModule):
     """ν(f), for a bridge f without null modes, cut to the modes from 1 to `n_modes`.
@@ -49,12 +46,9 @@ class SeriesTerm(LightModule):
         return jnp.where(null[None], 0, features(self.block, k)), jnp.where(null, 1, precisions)
 
     def check(self, precisions: Float[Array, " m"]) -> StatusCode:
-        """Leaving out a mode of signal-to-noise ratio s costs log p about s² / 4."""
-        omitted = omitted_modes(self.operator, (self.block,), precisions, self.n_modes)
-        error = (
-            jnp.sum(omitted.multiplicity * (self.relative_scale * omitted.signal_to_noise) ** 2) / 4
-        )
-        return unless(error <= _TOLERANCE, Code.TRUNCATED)
+        """Whether the modes that it leaves out would change the likelihood."""
+        scaled = self.relative_scale * precisions
+        return omitted_modes(self.operator, (self.block,), scaled, self.n_modes).check_likelihood()
 
 
 class BorderedFactor(Factor):

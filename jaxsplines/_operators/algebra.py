@@ -17,7 +17,7 @@ from .._core.types import Numbers, Scalar
 from .._inputs.function import PeriodicFunction, filtered
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, as_numbers, as_positive, as_scalar, require
-from .base import ShiftInvariant, continued, has_formula, null_harmonics, response
+from .base import ShiftInvariant, asymptote, continued, has_formula, null_harmonics, response
 from .nulls import require_true_null_space
 from .polynomial import (
     both_signs,
@@ -292,11 +292,17 @@ class Sum(Operator):
         return has_formula(self.left) and has_formula(self.right)
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
-        total = jnp.zeros_like(z)
-        for term in (self.left, self.right):
-            lag = as_complex(term.order) - as_complex(self.order)
-            total += continued(term, z) * jnp.exp(lag * jnp.log(2 * np.pi * z))
-        return total
+        terms = continued(self.left, z), continued(self.right, z)
+        return self._weighed(*terms, jnp.log(2 * np.pi * z))
+
+    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        terms = asymptote(self.left, logarithm), asymptote(self.right, logarithm)
+        return self._weighed(*terms, logarithm)
+
+    def _weighed(self, left: Array, right: Array, logarithm: Array) -> Array:
+        """The sum of two terms that have each been divided by their own growth."""
+        lags = [as_complex(term.order) - as_complex(self.order) for term in (self.left, self.right)]
+        return left * jnp.exp(lags[0] * logarithm) + right * jnp.exp(lags[1] * logarithm)
 
     def _is_valid(self) -> Leaf | bool:
         return self.left._is_valid() & self.right._is_valid()
@@ -325,6 +331,9 @@ class Product(Operator):
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         return continued(self.left, z) * continued(self.right, z)
+
+    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        return asymptote(self.left, logarithm) * asymptote(self.right, logarithm)
 
     def _as_polynomial(self) -> Polynomial | None:
         left, right = self.left._as_polynomial(), self.right._as_polynomial()
@@ -364,6 +373,9 @@ class Adjoint(Operator):
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         return continued(self.operator, z.conj()).conj()
+
+    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        return asymptote(self.operator, logarithm.conj()).conj()
 
     def _as_polynomial(self) -> Polynomial | None:
         polynomial = self.operator._as_polynomial()

@@ -37,6 +37,9 @@ class ShiftInvariant(eqx.Module):
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         raise NotImplementedError(f"{self} has no formula at complex frequencies")
 
+    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        return self._continued(jnp.full_like(logarithm, 1e18))
+
     def _is_valid(self) -> Leaf | bool:
         """Whether traced parameters are in range."""
         return True
@@ -73,3 +76,8 @@ def has_formula(operator: ShiftInvariant) -> bool:
 def continued(operator: ShiftInvariant, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
     """L̂(z) / (2πz)^order at complex z right of the origin, for an operator with a formula."""
     return operator._continued(z)
+
+
+def asymptote(operator: ShiftInvariant, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+    """`continued`, given log 2πz, so far out that only a sum of fractional powers still varies."""
+    return operator._asymptote(logarithm)

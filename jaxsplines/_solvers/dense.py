@@ -13,8 +13,6 @@ gᵀa + pᵀb. The covariance is the prior's, of G's modes, less [g; p]ᵀ S⁻�
 is the matrix above. It is balanced, factored by LU, and each solution is refined once.
 """
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,7 +23,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 from .._core.arrays import as_complex, as_real, epsilon, matmul, squared_modulus
 from .._core.module import LightModule
 from .._core.series import frequencies, look_up
-from .._core.status import Answer, Code, StatusCode, unless
+from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from .._inputs.numbers import as_count
 from .._kernels.gram import (
     band_gram,
@@ -34,8 +32,15 @@ from .._kernels.gram import (
     least_cutoff,
     tail_gram,
     tail_variance,
+    wider,
 )
-from .._kernels.truncation import default_tolerance, truncation
+from .._kernels.truncation import (
+    default_tolerance,
+    has_exact_tail,
+    tail_error,
+    truncation,
+    uses_tail,
+)
 from .._measurements.blocks import Block, Points, spelled_out, stacked_response, total_size
 from .._operators.algebra import Operator, null_harmonics
 from .._operators.spectrum import energy, is_null, spectrum
@@ -107,9 +112,21 @@ class Dense(Solver):
         variances = spectrum(operator, k).at[explicit].set(0)
         gram = jnp.concatenate([_cross(operator, variances, block, blocks) for block in blocks])
         basis = jnp.concatenate([_columns(block, explicit) for block in blocks])
-        errors = jnp.stack([truncation(operator, block, cutoff) for block in blocks])
-        code = unless(errors <= (self.tolerance or default_tolerance()), Code.TRUNCATED)
-        return DenseDesign(operator, blocks, code, gram, basis, explicit, variances)
+        tolerance = self.tolerance or default_tolerance()
+        code = unless(truncation(operator, blocks, blocks, cutoff) <= tolerance, Code.TRUNCATED)
+        doubts = None
+        if not has_exact_tail(operator, blocks):
+            errors = [_row_errors(operator, block, blocks, cutoff) for block in blocks]
+            doubts = jnp.sqrt(jnp.concatenate(errors) / tolerance**0.5)
+        return DenseDesign(operator, blocks, code, gram, basis, explicit, variances, doubts)
+
+
+def _row_errors(
+    operator: Operator, block: Block, blocks: tuple[Block, ...], cutoff: int
+) -> Float[Array, " m"]:
+    """An e for which the tail's error in G[m, n] is about √(e_m e_n) at most."""
+    size = tail_error(operator, block, block, cutoff).size
+    return jnp.full(block.size, truncation(operator, (block,), blocks, cutoff) * size)
 
 
 def _cross(operator: Operator, variances: Array, block: Block, blocks: tuple[Block, ...]) -> Array:
@@ -125,14 +142,30 @@ def _columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"]:
 
 
 class DenseDesign(Design):
-    """`gram` leaves out the explicit modes, and `basis` holds their measurements."""
+    """`gram` leaves out the explicit modes, and `basis` holds their measurements.
+
+    Attributes:
+        doubts: d, where d_m d_n is the error of a fitted or cut tail in G[m, n], over the relative
+            error that an answer may have. None if the tail is exact.
+    """
 
     gram: Float[Array, "m m"]
     basis: Float[Array, "m b"]
     explicit: Int[Array, " e"]
     variances: Float[Array, " k"]
+    doubts: Float[Array, " m"] | None
 
-    has_checked_formula: ClassVar[bool] = True
+    @property
+    def has_checked_formula(self) -> bool:
+        return any(map(uses_tail, self.blocks))
+
+    @property
+    def query_variances(self) -> Float[Array, " band"]:
+        """`variances`, and those of the further modes that a question must sum one by one."""
+        k = frequencies(self.least_band + 1)[len(self.variances) :]
+        if len(k) == 0:
+            return self.variances
+        return jnp.concatenate([self.variances, spectrum(self.operator, k)])
 
     def precisions(
         self, gamma2: Float[Array, ""] | None
@@ -187,6 +220,10 @@ class DenseDesign(Design):
     def band(self, block: Block) -> int:
         return max(len(self.variances) - 1, super().band(block))
 
+    def widened(self) -> "DenseDesign | None":
+        band = wider(max(self.least_band, len(self.variances) - 1))
+        return None if band is None else self.replace(least_band=band)
+
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         band, beyond = solution.state, self.spectrum_of_kernels(solution, k)
         return Answer(jnp.where(jnp.abs(k) < len(band), look_up(band, k), beyond))
@@ -198,7 +235,7 @@ class DenseDesign(Design):
 
     def covariances(self, queries: Block) -> Float[Array, "q n"]:
         """The prior covariance with each measurement, and the explicit modes, at the queries."""
-        cross = _cross(self.operator, self.variances, queries, self.blocks)
+        cross = _cross(self.operator, self.query_variances, queries, self.blocks)
         return jnp.concatenate([cross, _columns(queries, self.explicit)], axis=1)
 
 
@@ -267,14 +304,27 @@ class DenseFactor(Factor):
         size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(self.design.gram, a)))
         size += 1e-3 * jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
         is_settled = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
-        return self.design.solution(a, b, unless(is_settled & (size < np.inf), Code.SINGULAR))
+        code = first_failure(
+            unless(is_settled & (size < np.inf), Code.SINGULAR), self._check_gram()
+        )
+        return self.design.solution(a, b, code)
+
+    def _check_gram(self) -> StatusCode:
+        """An error E in G moves every answer by the share ‖E (G + λ W⁻¹)⁻¹‖, found by one probe."""
+        if self.design.doubts is None:
+            return OK
+        factor, doubts = jax.lax.stop_gradient((self, self.design.doubts))
+        probe = 2 * jnp.cos(frequencies(len(doubts)) ** 2)
+        response = factor._unknowns(factor.weights * doubts * probe)[0][: len(doubts)]
+        return unless(~(jnp.abs(doubts * response) > 1), Code.TRUNCATED)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), self.system.factors
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         misfit = jnp.sum(y * self._unknowns(self.weights * y)[0][: len(y)])
-        return finite_likelihood(self.system.log_det() - self.excess, misfit)
+        terms, code = finite_likelihood(self.system.log_det() - self.excess, misfit)
+        return Answer(terms, first_failure(code, self._check_gram()))
 
     def leverages(self) -> Answer[Leverages]:
         responses = jax.vmap(lambda data: self._unknowns(data)[0])(jnp.diag(self.weights))
@@ -291,16 +341,14 @@ class DenseFactor(Factor):
             return jnp.sum(jnp.multiply(*self._explained(rows)), axis=1)
 
         design, origin = self.design, queries.replace(phase=as_real(jnp.zeros(1)))
-        prior = band_gram(origin, origin, design.variances)[0, 0]
-        prior += tail_variance(design.operator, queries, len(design.variances) - 1)
-        width = len(self.weights) + len(design.variances)
-        return Answer(prior - queries.in_chunks(explained, width), self._check_tails(queries))
+        band = design.query_variances
+        prior = band_gram(origin, origin, band)[0, 0]
+        prior += tail_variance(design.operator, queries, len(band) - 1)
+        found = prior - queries.in_chunks(explained, len(self.weights) + len(band))
+        return Answer(found, design.check_variances(queries, len(band) - 1, found))
 
     def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
-        covariances, solved = self._explained(queries)
-        prior = _cross(self.design.operator, self.design.variances, queries, (queries,))
-        return Answer(prior - matmul(covariances, solved.T), self._check_tails(queries))
-
-    def _check_tails(self, queries: Points) -> StatusCode:
-        design = self.design
-        return design.check_tail(queries, (queries, *design.blocks), len(design.variances) - 1)
+        design, (covariances, solved) = self.design, self._explained(queries)
+        band = design.query_variances
+        found = _cross(design.operator, band, queries, (queries,)) - matmul(covariances, solved.T)
+        return Answer(found, design.check_variances(queries, len(band) - 1, jnp.diag(found)))

@@ -15,7 +15,7 @@ own order, to and from which `arrange` and `restore` lead.
 """
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -30,10 +30,10 @@ from .._core.module import LightModule
 from .._core.series import frequencies
 from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from .._kernels.gram import default_cutoff, tail_gram, wider
-from .._kernels.truncation import check_tail
+from .._kernels.truncation import check_values, check_variances, has_exact_tail
 from .._measurements.blocks import Block, Points, spelled_out, split_rows, stacked_response
 from .._measurements.modes import Modes
-from .._operators.algebra import Operator, has_formula
+from .._operators.algebra import Operator
 from .._operators.spectrum import spectrum
 
 
@@ -140,6 +140,10 @@ class Factor(LightModule):
     @abc.abstractmethod
     def leverages(self) -> Answer[Leverages]: ...
 
+    def check_left_out(self, leverages: Leverages) -> StatusCode:
+        """Whether each ∂a_m / ∂y_m has digits enough to divide by."""
+        return OK
+
     @abc.abstractmethod
     def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         """The posterior variance."""
@@ -170,8 +174,10 @@ class Design(LightModule):
     code: StatusCode
     least_band: int = eqx.field(static=True, default=0, kw_only=True)
 
-    # Whether preparing the design has shown that the operator's own formula gives the tail.
-    has_checked_formula: ClassVar[bool] = False
+    @property
+    def has_checked_formula(self) -> bool:
+        """Whether preparing the design has shown that the operator's formula gives the tail."""
+        return False
 
     @property
     def is_local(self) -> bool:
@@ -215,7 +221,7 @@ class Design(LightModule):
         cutoff = self.band(block)
         series, code = self.fourier(solution, frequencies(cutoff + 1))
         values = block.measure_series(series) + self._measure_tail(solution, block, cutoff)
-        return Answer(values, first_failure(code, self.check_tail(block, self.blocks, cutoff)))
+        return Answer(values, first_failure(code, self.check_values(solution, block, series)))
 
     def band(self, block: Block) -> int:
         """The last mode that `predict` sums by itself."""
@@ -226,11 +232,26 @@ class Design(LightModule):
         band = wider(max(self.least_band, default_cutoff(self.operator, self.blocks)))
         return None if band is None else self.replace(least_band=band)
 
-    def check_tail(self, queries: Block, sources: tuple[Block, ...], cutoff: int) -> StatusCode:
-        filters = [f for block in (queries, *sources) for f in block.filters]
-        if self.has_checked_formula and all(map(has_formula, (self.operator, *filters))):
+    def check_values(
+        self, solution: Solution, block: Block, series: Complex[Array, " k"]
+    ) -> StatusCode:
+        """Whether the tail that `predict` adds to this band holds."""
+        if self.has_checked_formula and has_exact_tail(self.operator, (block, *self.blocks)):
             return OK
-        return check_tail(self.operator, queries, sources, cutoff)
+        a = self.restore(solution.coefficients)
+        return check_values(self.operator, block, self.blocks, a, series)
+
+    def check_variances(
+        self, queries: Points, cutoff: int, variances: Float[Array, " q"]
+    ) -> StatusCode:
+        """Whether the tail past this cut-off holds for posterior variances of this size."""
+        if self.has_checked_formula and has_exact_tail(self.operator, (queries, *self.blocks)):
+            return OK
+        return check_variances(self.operator, queries, self.blocks, cutoff, variances)
+
+    def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
+        """Whether a search for λ that ended in this solution could see all that the data hold."""
+        return OK
 
     def _measure_tail(self, solution: Solution, block: Block, cutoff: int) -> Float[Array, " q"]:
         if isinstance(block, Modes):

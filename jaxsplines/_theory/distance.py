@@ -1,6 +1,7 @@
 """The L² distance between two functions: a band of modes, plus the kernels' exact tails."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
 from .._core.series import by_row
 from .._core.status import OK, Answer, Code, first_failure, nan_if_failed, unless
+from .._frontend.scaling import in_unit
 from .._frontend.status import settle
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
@@ -21,13 +23,14 @@ from .._operators.algebra import Operator, Product
 from .._operators.spectrum import spectrum
 from .._solvers.state_space.factor import StateSpaceDesign
 from .quadrature import fastest_rate, integrate_between_knots
-from .terms import Kernels, Summand, as_summand
+from .terms import Kernels, Summand, as_summand, in_common_unit
 
 # Past this many knots, integrating piece by piece is cheaper than summing over pairs of them.
 _MOST_PAIRED = 512
 _MOST_PAIRS = 2**30
 
 _CAUSES = {
+    Code.NOT_FINITE: "f or g is past the range of this precision; rescale it, or enable float64",
     Code.BAD_PARAMETER: "f and g have different periods; they must agree",
     Code.TOO_ROUGH: "f or g is not square-integrable; take fewer derivatives",
     Code.TRUNCATED: (
@@ -37,7 +40,7 @@ _CAUSES = {
 }
 
 
-def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Array:
+def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, "..."]:
     """‖f − g‖² on the unit circle, which is the mean of (f − g)² over a period, for each channel.
 
     No series is cut short: a spline's modes are summed to infinity by its kernel's formula.
@@ -68,8 +71,9 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Array:
     by_pieces = n_knots > _MOST_PAIRED and all(spline.is_piecewise for spline in splines)
     # A band as long as the list of knots leaves the tails too small for their rounding to count.
     cutoff = max(*(term.band for term in terms), 0 if by_pieces else min(n_knots, 2**12))
-    periods = f.period, g.period
-    return settle(cutoff, lambda k: _distance(terms, periods, k, by_pieces), wider, _CAUSES)[0]
+    periods, (terms, unit) = (f.period, g.period), in_common_unit(*terms)
+    found = settle(cutoff, lambda k: _distance(terms, periods, k, by_pieces), wider, _CAUSES)[0]
+    return in_unit(found, unit, 2)
 
 
 def _agree(first: Leaf, second: Leaf) -> Leaf:
@@ -90,6 +94,7 @@ def _distance(
         unless(_agree(*map(as_real, periods)), Code.BAD_PARAMETER),
         *(unless(spline.has_norm(), Code.TOO_ROUGH) for spline in splines),
         unless(is_resolved, Code.TRUNCATED),
+        unless(jnp.isfinite(distance), Code.NOT_FINITE),
     )
     distance = distance.reshape(terms[0].channels or terms[1].channels)
     distance = nan_if_failed(distance, first_failure(of_fits, code))
@@ -103,7 +108,8 @@ def _by_modes(f: Summand, g: Summand, splines: list[Kernels], cutoff: int) -> tu
     tail = sum((_tail_product(spline, spline, cutoff) for spline in splines), as_real(0))
     if len(splines) == 2:
         tail -= 2 * _tail_product(splines[0], splines[1], cutoff)
-    errors = jnp.concatenate([as_real(jnp.zeros(1)), *(s.truncation(cutoff) for s in splines)])
+    pairs = itertools.combinations_with_replacement(splines, 2)
+    errors = jnp.stack([as_real(0), *(one.truncation(other, cutoff) for one, other in pairs)])
     return band + jnp.where(tail < 0, 0, tail), jnp.all(errors <= default_tolerance())
 
 

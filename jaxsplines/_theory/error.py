@@ -17,6 +17,7 @@ from .._frontend.bridge import GaussianBridge, clock_of_prior, require_prior
 from .._frontend.compiled import run
 from .._frontend.data import INFINITE_NOISE, noise_under, observe, per_measurement
 from .._frontend.modelling import make_model
+from .._frontend.scaling import as_scale, in_unit
 from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative
 from .._kernels.gram import band_gram, tail_gram, tail_variance
@@ -38,7 +39,7 @@ def expected_error(
     noise_variance: Numbers,
     lam: Scalar | None = None,
     gamma2: Scalar | None = None,
-) -> Array:
+) -> Float[Leaf, ""]:
     """E‖s − s̃(γ, λ)‖² on the unit circle, where s̃ is `representer`'s fit to noisy data of s.
 
     It extends Proposition 8 to any operator and measurements, in O(M³). It is `inf` if the prior is
@@ -74,7 +75,8 @@ def expected_error(
             f"expected_error takes at most {most} real measurements, not {size}; for more, "
             "average squared_distance over simulated trials"
         )
-    truth = tuple(x.astype(real_dtype()) for x in (best_lam, prior.gamma2, prior.scale))
+    scale, unit = as_scale(prior.scale)
+    truth = tuple(x.astype(real_dtype()) for x in (best_lam, prior.gamma2, scale))
     model = make_model(
         prior.operator,
         blocks,
@@ -87,7 +89,7 @@ def expected_error(
         may_pad=is_known(truth),
         may_centre=False,
     )
-    return run(model, lambda model: _error(model, truth))[0]
+    return in_unit(run(model, lambda model: _error(model, truth))[0], unit, 2)
 
 
 @jax.jit
@@ -162,7 +164,7 @@ def _remainder(design: DenseDesign) -> tuple[Float[Array, ""], Float[Array, "m m
         ]
     )
     errors = [
-        truncation(operator, origin, cutoff),
-        *(truncation(squared, b, cutoff) for b in blocks),
+        truncation(operator, (origin,), (origin,), cutoff),
+        truncation(squared, blocks, blocks, cutoff),
     ]
     return energy, H, jnp.all(jnp.stack(errors) <= default_tolerance())

@@ -3,22 +3,31 @@
 The NaN of a failed fit is put back at the very end, so that it reaches no gradient.
 """
 
+import functools
 from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
-from .._core.arrays import Leaf, as_complex, as_real
+from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
 from .._core.series import by_row, look_up, sum_series
+from .._frontend.scaling import times, unit_for
 from .._frontend.series import FourierSeries
 from .._frontend.spline import Spline, Transformed, lean_model
+from .._inputs.known import is_known, namespace
 from .._kernels.truncation import truncation
 from .._measurements.blocks import Block, Points, split_rows
 from .._model.mean import values_of
 from .._model.solved import SolvedModel
-from .._operators.algebra import Operator, Product, as_polynomial
+from .._operators.algebra import (
+    Operator,
+    Polynomial,
+    Product,
+    as_polynomial,
+    polynomial_coefficients,
+)
 from .._solvers.interface import Design
 from .._solvers.spectral.factor import SpectralDesign
 from .._solvers.state_space.factor import StateSpaceDesign
@@ -34,6 +43,13 @@ class FiniteSeries(eqx.Module):
     @property
     def band(self) -> int:
         return len(self.coefficients) - 1
+
+    @property
+    def magnitude(self) -> Float[Leaf, "*c"]:
+        return _largest(self.coefficients)
+
+    def over(self, unit: Float[Leaf, "*c"]) -> "FiniteSeries":
+        return FiniteSeries(times(self.coefficients, 1 / unit).astype(complex_dtype()))
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
         return look_up(as_complex(self.coefficients), k).reshape(len(k), -1)
@@ -59,6 +75,25 @@ class Kernels(eqx.Module):
     @property
     def band(self) -> int:
         return self.design.band(Points(np.zeros(1), filters=self.filters))
+
+    @property
+    def magnitude(self) -> Float[Leaf, "*c"]:
+        """Roughly, from the data and the filters' gains."""
+        model = self.solved.model
+        size = times(_largest(model.y), model.unit)
+        size = size if model.baseline is None else size + abs(model.baseline)
+        return functools.reduce(times, map(_unit_of_filter, self.filters), size)
+
+    def over(self, unit: Float[Leaf, "*c"]) -> "Kernels":
+        model, gains = self.solved.model, list(map(_unit_of_filter, self.filters))
+        pairs = zip(self.filters, gains, strict=True)
+        filters = tuple(one if gain is None else one * (1 / gain) for one, gain in pairs)
+        factor = functools.reduce(times, gains, 1 / unit)
+        own, baseline = times(factor, model.unit).astype(real_dtype()), model.baseline
+        if baseline is not None:
+            baseline = times(baseline, factor).astype(real_dtype())
+        model = model.replace(unit=own, baseline=baseline)
+        return Kernels(self.solved.replace(model=model), filters)
 
     @property
     def is_piecewise(self) -> bool:
@@ -93,13 +128,36 @@ class Kernels(eqx.Module):
         decay = 2 * as_real(self.design.operator.order)
         return jnp.all(jnp.array([decay - growth > 0.5 for growth in growths], bool))
 
-    def truncation(self, cutoff: int) -> Float[Array, " block"]:
-        squared = Product(self.design.operator, self.design.operator)
-        blocks = [block.after(self.filters) for block in self.design.blocks]
-        return jnp.stack([truncation(squared, block, cutoff) for block in blocks])
+    def truncation(self, other: "Kernels", cutoff: int) -> Float[Array, ""]:
+        """The relative error in the inner product of the two tails."""
+        product = Product(self.design.operator, other.design.operator)
+        # A kernel holds the conjugate of its measurement's response, so the filters change sides.
+        left = tuple(block.after(other.filters) for block in self.design.blocks)
+        right = tuple(block.after(self.filters) for block in other.design.blocks)
+        return truncation(product, left, right, cutoff)
 
 
 Summand: TypeAlias = FiniteSeries | Kernels
+
+
+def in_common_unit(f: Summand, g: Summand) -> tuple[tuple[Summand, Summand], Leaf | None]:
+    """Both as multiples of a unit in which their squares fit the precision, and that unit."""
+    sizes = f.magnitude, g.magnitude
+    size = namespace(sizes).fmax(*(x if f.channels == g.channels else x.max() for x in sizes))
+    unit = unit_for(size)
+    return ((f, g) if unit is None else (f.over(unit), g.over(unit))), unit
+
+
+def _largest(rows: Inexact[Leaf, "m ..."]) -> Float[Leaf, "..."]:
+    xp = namespace(rows)
+    return xp.abs(xp.asarray(rows)).max(axis=0)
+
+
+def _unit_of_filter(operator: Operator) -> Leaf | None:
+    """A derivative holds a power of the period, which may be of any size."""
+    if not (isinstance(operator, Polynomial) and is_known(operator)):
+        return None
+    return unit_for(np.abs(polynomial_coefficients(operator)).max())
 
 
 def as_summand(f: object, name: str) -> Summand:

@@ -48,8 +48,7 @@ class Aliases(eqx.Module):
         """The sum of each bin's aliases, for a real σ."""
 
         def far(place: Array) -> Array:
-            z = as_complex(self.folds + 0.5 + contour().offsets)
-            terms = self._stretched(place).continued(z, self.folds) * contour().weights
+            terms = self._stretched(place).on_contour(self.folds) * contour().weights
             return contour().total(terms, self.symbol.decay).real
 
         # The negative folds of bin j are the positive ones of bin -j.
@@ -119,6 +118,9 @@ class _Stretched(Symbol):
     @property
     def decay(self) -> Float[Array, ""]:
         return self.aliases.symbol.decay - self.aliases.derivative
+
+    def asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        return self.aliases.symbol.asymptote(logarithm + float(np.log(self.aliases.n)))
 
     def continued(
         self, z: Complex[Leaf, "*z"], cutoff: int, growth: int = 0

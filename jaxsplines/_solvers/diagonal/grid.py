@@ -11,8 +11,6 @@ This is the system of `interface.py`, whose Gram matrix is circulant on a grid. 
 multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞.
 """
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,11 +19,11 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._core.arrays import as_complex, as_real, epsilon, squared_modulus, turn
 from ..._core.series import frequencies, look_up
-from ..._core.status import Answer, Code, StatusCode, first_failure, unless
+from ..._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from ..._fourier.transforms import transform_of
 from ..._kernels.gram import default_cutoff
 from ..._kernels.symbol import Symbol
-from ..._kernels.truncation import check_tail
+from ..._kernels.truncation import check_variances, has_exact_tail, tail_error, truncation
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._operators.algebra import Operator
 from ..._operators.spectrum import energy, is_null, spectrum
@@ -55,25 +53,31 @@ class GridDesign(Design):
     Attributes:
         aliased: The variance of each bin's aliases, as the grid sees them.
         cutoff: The kernel's formula holds past it.
+        doubt: The error of a fitted tail in G, over the relative error that an answer may have.
     """
 
     blocks: tuple[Lattice]
     aliased: Float[Array, " j"]
     cutoff: int = eqx.field(static=True)
     hints: Hints = eqx.field(static=True)
+    doubt: Float[Array, ""] | None
 
-    has_checked_formula: ClassVar[bool] = True
+    @property
+    def has_checked_formula(self) -> bool:
+        return True
 
     @staticmethod
     def of(
         operator: Operator, grid: Lattice, cutoff: int, tolerance: float, hints: Hints
     ) -> "GridDesign":
+        grid = grid.undelayed()
         symbol, folds = Symbol(operator, grid.filters, grid.filters), -(-cutoff // grid.n)
         aliased = Aliases(symbol, grid.n, folds).total(frequencies(grid.n // 2 + 1))
-        symbol = jax.lax.stop_gradient(symbol)
-        size = 2 * jnp.sum(symbol(1 + frequencies(cutoff)).real)
-        code = unless(symbol.misfit(folds * grid.n) <= tolerance * size, Code.TRUNCATED)
-        return GridDesign(operator, (grid,), code, aliased, cutoff, hints)
+        last, blocks, doubt = folds * grid.n, (grid,), None
+        code = unless(truncation(operator, blocks, blocks, last) <= tolerance, Code.TRUNCATED)
+        if not has_exact_tail(operator, blocks):
+            doubt = tail_error(operator, grid, grid, last).error / tolerance**0.5
+        return GridDesign(operator, blocks, code, aliased, cutoff, hints, doubt)
 
     @property
     def n(self) -> int:
@@ -121,12 +125,15 @@ class GridDesign(Design):
     def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
         if not isinstance(block, Points | Lattice) or self.n * block.size <= _MOST_PAIRS:
             return super().predict(solution, block)
-        code = self.check_tail(block, self.blocks, self.band(block))
-        return Answer(self._predict_by_fft(solution, block), code)
+        cutoff = self.band(block)
+        series = self.fourier(solution, frequencies(cutoff + (self.n + 1) // 2)).value
+        code = self.check_values(solution, block, series[: cutoff + 1])
+        return Answer(self._predict_by_fft(solution, block.undelayed(), series), code)
 
-    def _predict_by_fft(self, solution: Solution, block: Points | Lattice) -> Float[Array, " q"]:
+    def _predict_by_fft(
+        self, solution: Solution, block: Points | Lattice, series: Complex[Array, " k"]
+    ) -> Float[Array, " q"]:
         n, origin = self.n, self.blocks[0].offset
-        series = self.fourier(solution, frequencies(self.band(block) + (n + 1) // 2)).value
         is_long = block.size * len(series) > _MOST_TERMS
         band = (
             transform_of(block, len(series)).apply(series)
@@ -195,17 +202,26 @@ class GridFactor(Factor):
         code = first_failure(
             unless(self.weights == self.weights[0], Code.UNSUITED_SOLVER),
             unless(is_settled, Code.SINGULAR),
+            self._check_gram(bins),
         )
         return Solution(jnp.fft.irfft(sums, len(y)), fitted, (sums, own), code)
+
+    def _check_gram(self, bins: Bins) -> StatusCode:
+        """An error E in G moves every answer by the share ‖E (G + λ W⁻¹)⁻¹‖."""
+        if self.design.doubt is None:
+            return OK
+        inverses = bins.weight * bins.prior / (self.design.n * bins.pivot)
+        return unless(~(self.design.doubt * inverses > 1), Code.TRUNCATED)
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         design, bins = self.design, self._bins()
         sums = _scaled(bins.prior, self._quotient(bins, y, None)[0])
         log_dets = jnp.log(design.n * bins.pivot / jnp.where(bins.is_proper, bins.prior, 1))
         misfits = (sums * jnp.fft.rfft(y).conj()).real / design.n
-        return finite_likelihood(
+        terms, code = finite_likelihood(
             jnp.sum(design.counts * log_dets), jnp.sum(design.counts * misfits)
         )
+        return Answer(terms, first_failure(code, self._check_gram(bins)))
 
     def leverages(self) -> Answer[Leverages]:
         design, bins = self.design, self._bins()
@@ -213,23 +229,29 @@ class GridFactor(Factor):
         leverage, slope = jnp.sum(share * bins.signal), jnp.sum(share * bins.prior) / design.n
         return finite_leverages(jnp.full(design.n, leverage), jnp.full(design.n, slope))
 
-    def _spread(self, queries: Points) -> tuple[Spread, StatusCode]:
+    def _spread(self, queries: Points) -> Spread:
         design = self.design
         cutoff = max(design.cutoff, design.least_band, default_cutoff(design.operator, (queries,)))
         cutoff = max(cutoff, (design.n - 1) // 2)
-        code = first_failure(
-            check_tail(design.operator, queries, (queries,), cutoff),
-            design.check_tail(queries, design.blocks, design.band(queries)),
+        return Spread(design.blocks[0], self._bins(), design.aliases(queries), cutoff)
+
+    def _check_spread(self, queries: Points, cutoff: int, variances: Array) -> StatusCode:
+        """The prior's tail starts at this cut-off, and that of the aliases at a whole fold."""
+        design = self.design
+        return first_failure(
+            check_variances(design.operator, queries, (), cutoff, variances),
+            design.check_variances(queries, design.band(queries), variances),
         )
-        return Spread(design.blocks[0], self._bins(), design.aliases(queries), cutoff), code
 
     def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
-        spread, code = self._spread(queries)
-        return Answer(spread.variance(queries), code)
+        spread = self._spread(queries)
+        found = spread.variance(queries)
+        return Answer(found, self._check_spread(queries, spread.cutoff, found))
 
     def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
-        spread, code = self._spread(queries)
-        return Answer(spread.covariance(queries), code)
+        spread = self._spread(queries)
+        found = spread.covariance(queries)
+        return Answer(found, self._check_spread(queries, spread.cutoff, jnp.diag(found)))
 
 
 def _scaled(factor: Float[Array, " j"], z: Complex[Array, " j"]) -> Complex[Array, " j"]:

@@ -19,7 +19,6 @@ from ..._core.arrays import as_complex, as_real, divide, matmul, squared_modulus
 from ..._core.series import frequencies
 from ..._core.status import OK, Answer, Code, unless
 from ..._kernels.gram import band_gram, tail_gram
-from ..._kernels.truncation import check_tail
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._measurements.modes import Modes
 from ..._operators.algebra import Operator
@@ -192,21 +191,19 @@ class ModesFactor(Factor):
         waves = queries.response(k) * rotation[None]
         return jnp.concatenate([waves.real, waves.imag], axis=1)
 
-    def _unseen(self, queries: Points, variances: Array) -> Answer[Array]:
-        operator, cutoff = self.design.operator, len(variances) - 1
-        gram = band_gram(queries, queries, variances) + tail_gram(
-            operator, queries, queries, cutoff
-        )
-        return Answer(gram, check_tail(operator, queries, (queries,), cutoff))
+    def _unseen(self, queries: Points, variances: Array) -> Float[Array, "q q"]:
+        tail = tail_gram(self.design.operator, queries, queries, len(variances) - 1)
+        return band_gram(queries, queries, variances) + tail
 
     def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         variances, added = self._parts(queries)
         origin = queries.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
         seen = queries.in_chunks(lambda rows: matmul(self._columns(rows) ** 2, added), len(added))
-        unseen, code = self._unseen(origin, variances)
-        return Answer(unseen[0, 0] + seen, code)
+        found = self._unseen(origin, variances)[0, 0] + seen
+        return Answer(found, self.design.check_variances(queries, len(variances) - 1, found))
 
     def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
         (variances, added), columns = self._parts(queries), self._columns(queries)
-        unseen, code = self._unseen(queries, variances)
-        return Answer(unseen + matmul(columns * added[None], columns.T), code)
+        found = self._unseen(queries, variances) + matmul(columns * added[None], columns.T)
+        code = self.design.check_variances(queries, len(variances) - 1, jnp.diag(found))
+        return Answer(found, code)

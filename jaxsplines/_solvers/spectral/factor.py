@@ -8,7 +8,7 @@ then has the precision Π = w / (λ + w v), and the system of `interface.py`, wi
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,14 +16,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from ..._core.arrays import as_complex, as_real, divide, epsilon, matmul, root
+from ..._core.arrays import as_complex, as_real, divide, epsilon, matmul, root, squared_modulus
 from ..._core.series import frequencies, look_up, values_on_grid
-from ..._core.status import Answer, Code, StatusCode, first_failure, unless
+from ..._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from ..._fourier.transforms import Transform, transform_of
 from ..._kernels.gram import features, tail_gram, tail_variance
 from ..._kernels.symbol import probes
-from ..._kernels.truncation import OmittedModes, omitted_modes
+from ..._kernels.truncation import OmittedModes, check_tail, has_exact_tail, omitted_modes
 from ..._measurements.blocks import Block, Points, split_rows
+from ..._measurements.modes import Modes
 from ..._operators.spectrum import energy, is_null, spectrum
 from ..interface import (
     Design,
@@ -40,22 +41,31 @@ from ..interface import (
 # The error estimate computes the omitted modes up to this multiple of the cut-off.
 _REACH = 4
 _SAFETY = 2
-# The error allowed in the log-likelihood, and in a variance as a multiple of the fit's tolerance.
-_LIKELIHOOD_TOLERANCE, _VARIANCE_SLACK = 0.25, 10
+# The error allowed in a variance or a derivative, as a multiple of the fit's tolerance.
+_SLACK = 10
+# The share of a leave-one-out residual that rounding may take.
+_LEFT_OUT_ROUNDING = 0.01
+
+
+class SpectralState(NamedTuple):
+    """What a solution keeps of f.
+
+    Attributes:
+        missing: An estimate of the exact series less this one, up to `_REACH` times the cut-off.
+    """
+
+    series: Complex[Array, "..."]
+    roughness: Float[Array, "..."]
+    missing: Complex[Array, "..."]
 
 
 class SpectralDesign(Design):
-    """The modes past the cut-off count as independent noise, of variance `nugget`.
-
-    A solution's state is its series and its roughness.
-    """
+    """The modes past the cut-off count as independent noise, of variance `nugget`."""
 
     transforms: tuple[Transform, ...]
     nugget: Float[Array, " m"]
     cutoff: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
-
-    has_checked_formula: ClassVar[bool] = True
 
     def factor(
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
@@ -82,15 +92,66 @@ class SpectralDesign(Design):
         )
 
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
-        return Answer(look_up(solution.state[0], k))
+        return Answer(look_up(solution.state.series, k))
 
     def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
-        return Answer(solution.state[1])
+        return Answer(solution.state.roughness)
 
     def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+        series, code = solution.state.series, self._check_gain(solution.state, block)
         if block.size <= self.cutoff:
-            return Answer(block.measure_series(solution.state[0]))
-        return Answer(transform_of(block, self.cutoff + 1).apply(solution.state[0]))
+            return Answer(block.measure_series(series), code)
+        return Answer(transform_of(block, self.cutoff + 1).apply(series), code)
+
+    def growth(self, block: Block) -> Float[Array, ""]:
+        """The sum of ĥ₀ times a block's envelope over all omitted modes, over that within reach."""
+        k, spacing = map(as_real, probes(self.cutoff))
+        strength = spacing * spectrum(self.operator, k) * block.envelope(k)
+        return divide(jnp.sum(strength), jnp.sum(jnp.where(k < self.reach, strength, 0)))
+
+    @property
+    def reach(self) -> int:
+        return _REACH * (self.cutoff + 1)
+
+    def _check_gain(self, state: SpectralState, block: Block) -> StatusCode:
+        """The fit has checked f. A derivative or a filter may raise what is missing from it."""
+        if block.order is None or (block.order <= 0 and not block.filters):
+            return OK
+        design, state, block = jax.lax.stop_gradient((self, state, block))
+        point = Points(as_real(jnp.zeros(1)), max(block.order or 0, 0), filters=block.filters)
+        gain = point.response(frequencies(self.reach))[0]
+
+        def largest(series: Array) -> Array:
+            return jnp.max(jnp.abs(values_on_grid(gain[: len(series)] * series, 4 * self.reach)))
+
+        error = largest(state.missing)
+        if block.order >= 0:
+            error *= jnp.maximum(design.growth(point), 1)
+        rounding = 100 * epsilon() * jnp.abs(state.series).sum() * jnp.abs(gain[:2]).max()
+        allowed = _SLACK * self.tolerance * largest(state.series) + rounding
+        return unless(error <= allowed, Code.TRUNCATED)
+
+    def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
+        """A search takes signal past the cut-off for noise, at every λ, and so never finds it.
+
+        By Akaike's criterion, the modes up to k are worth having if what they take from the
+        residuals' χ², beyond their share of white noise, is over twice their number, 2k.
+        """
+        design, a, weights = jax.lax.stop_gradient((self, solution.coefficients, weights))
+        a = divide(a, jnp.max(jnp.abs(a)))
+        a = divide(a, root(jnp.sum(divide(a**2, weights)) / as_real(jnp.sum(weights > 0))))
+        # No higher k could pay for itself, but only samples reach that far in linear time.
+        are_points = all(isinstance(block, Points) for block in design.blocks)
+        k = frequencies(max(self.reach, len(a) // 4 * are_points))
+        sums, information = as_complex(jnp.zeros_like(k)), jnp.zeros_like(k)
+        parts = zip(design.blocks, design.each(a), design.each(weights), strict=True)
+        for block, (transform, rows), (_, w) in parts:
+            if not isinstance(block, Modes):
+                sums += transform.sums(rows, len(k))
+                information += jnp.sum(w) * block.envelope(k) ** 2
+        is_omitted = k > self.cutoff
+        taken = 2 * jnp.where(is_omitted, divide(squared_modulus(sums), information) - 1, 0)
+        return unless(~(jnp.cumsum(taken) > 4 * k), Code.TRUNCATED)
 
 
 class SpectralFactor(Factor):
@@ -181,18 +242,20 @@ class SpectralFactor(Factor):
         x, a, measured = self._fit(y, force)
         series, nugget = self._series(x), self.design.nugget
         roughness = jnp.sum(jnp.where(self.null, 0, self.prior * x**2)) + jnp.sum(nugget * a**2)
-        omitted, rounding, allowed = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
+        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
+        omitted, rounding, allowed, missing = errors
         code = first_failure(
             unless((rounding <= allowed) | (rounding < omitted), Code.SINGULAR),
             unless(omitted + rounding <= allowed, Code.TRUNCATED),
         )
-        return Solution(a, measured + nugget * a, (series, roughness), code, omitted + rounding)
+        state = SpectralState(series, roughness, missing)
+        return Solution(a, measured + nugget * a, state, code, omitted + rounding)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), (self.normal, self.lower)
 
-    def _errors(self, x: Array, a: Array) -> tuple[Array, Array, Array]:
-        """The largest errors in f from truncation and from rounding, and what is allowed.
+    def _errors(self, x: Array, a: Array) -> tuple[Array, Array, Array, Array]:
+        """f's largest errors from truncation and rounding, what is allowed, and what is missing.
 
         The coefficients a give the omitted modes. Had they been there, the band would have moved
         too, which across a gap in the data is the larger effect.
@@ -205,7 +268,7 @@ class SpectralFactor(Factor):
         def largest(series: Array) -> Array:
             return jnp.max(jnp.abs(values(series)))
 
-        k = frequencies(_REACH * count)
+        k = frequencies(design.reach)
         sums = design.sums(a, len(k))
         omitted = as_complex(jnp.where(k < count, 0, spectrum(design.operator, k))) * sums
         missed = self.precisions * (design.apply(omitted) - design.nugget * a)
@@ -213,12 +276,11 @@ class SpectralFactor(Factor):
         step = self._series(self._invert(self._rhs(sums) - self.prior * x))
 
         # Farther modes: the same pattern continued, or one tone that all of a supports.
-        far, spacing = map(as_real, probes(design.cutoff))
+        far = as_real(probes(design.cutoff)[0])
         is_farther, growth, tone = far >= len(k), as_real(1), 0
         for block, (_, part) in zip(design.blocks, design.each(a), strict=True):
             strength = spectrum(design.operator, far) * block.envelope(far)
-            near = jnp.sum(jnp.where(is_farther, 0, spacing * strength))
-            growth = jnp.maximum(growth, divide(jnp.sum(spacing * strength), near))
+            growth = jnp.maximum(growth, design.growth(block))
             tone += 2 * jnp.max(jnp.where(is_farther, strength, 0)) * jnp.sum(jnp.abs(part))
 
         f = values(self._series(x))
@@ -227,34 +289,29 @@ class SpectralFactor(Factor):
             _SAFETY * growth * (largest(omitted) + largest(shift)) + tone,
             _SAFETY * largest(step) + noise,
             design.tolerance * jnp.ptp(f) + 100 * noise,
+            omitted.at[:count].set(-shift),
         )
 
     def _omitted(self) -> OmittedModes:
         design = self.design
         return omitted_modes(design.operator, design.blocks, self.precisions, design.cutoff)
 
-    def _check_nugget(self) -> StatusCode:
-        """A mode of signal-to-noise ratio s, taken for noise, costs log p about s² / 4."""
-        omitted = self._omitted()
-        error = jnp.sum(omitted.multiplicity * omitted.signal_to_noise**2) / 4
-        return unless(error <= _LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
-
     def _check_variances(self, queries: Points, variances: Float[Array, " q"]) -> StatusCode:
         """The data would have taken the share s / (1 + s) of each omitted mode's variance."""
         design, (k, count, ratio) = self.design, self._omitted()
         prior = count * spectrum(design.operator, k) * queries.envelope(k) ** 2
         error = jnp.sum(prior * ratio / (1 + ratio))
-        return first_failure(
-            unless(error <= _VARIANCE_SLACK * design.tolerance * variances, Code.TRUNCATED),
-            design.check_tail(queries, (queries,), design.cutoff),
-        )
+        code = unless(error <= _SLACK * design.tolerance * variances, Code.TRUNCATED)
+        if has_exact_tail(design.operator, (queries,)):
+            return code
+        return first_failure(code, check_tail(design.operator, queries, (queries,), design.cutoff))
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         x, a, measured = self._fit(y, None)
         log_det = self.constant + 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
         misfit = jnp.sum(a * (y - measured)) + jnp.sum(self.prior * x**2)
         terms, code = finite_likelihood(log_det, misfit)
-        return Answer(terms, first_failure(code, self._check_nugget()))
+        return Answer(terms, first_failure(code, self._omitted().check_likelihood()))
 
     def _whitened(self, columns: Float[Array, "q b"]) -> Float[Array, "b q"]:
         return solve_triangular(self.lower, self.scales[:, None] * columns.T, lower=True)
@@ -269,7 +326,13 @@ class SpectralFactor(Factor):
         leverage = self.precisions * spread
         slope = self.precisions * (1 - leverage)
         found, code = finite_leverages(leverage + self.design.nugget * slope, slope)
-        return Answer(found, first_failure(code, self._check_nugget()))
+        return Answer(found, first_failure(code, self._omitted().check_likelihood()))
+
+    def check_left_out(self, leverages: Leverages) -> StatusCode:
+        """1 - leverage is a difference here, and the leverage has the normal matrix's rounding."""
+        condition = jnp.max(divide(jnp.diag(self._band_covariance()), self.scales**2))
+        rounding = epsilon() * condition * self.precisions * leverages.of_fitted
+        return unless(rounding <= _LEFT_OUT_ROUNDING * leverages.of_coefficients, Code.SINGULAR)
 
     def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff

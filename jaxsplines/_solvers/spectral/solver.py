@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_complex, as_real, matmul, real_dtype, squared_modulus
-from ..._core.status import Code, unless
+from ..._core.arrays import as_real, matmul, squared_modulus
+from ..._core.status import first_failure
 from ..._fourier.transforms import transform_of
 from ..._inputs.numbers import as_count
 from ..._kernels.contour import contour
 from ..._kernels.gram import least_cutoff
 from ..._kernels.symbol import Symbol, probes
-from ..._kernels.truncation import truncation
+from ..._kernels.truncation import check_probes, has_exact_tail, tail_error
 from ..._measurements.blocks import Block, Points, Responses, Windows, spelled_out, split_rows
 from ..._measurements.modes import Modes
 from ..._operators.algebra import Operator
@@ -80,9 +80,8 @@ class Spectral(Solver):
             for block, active in zip(blocks, actives, strict=True)
         )
         nugget = jnp.concatenate([_tail_variances(operator, block, cutoff) for block in blocks])
-        # Variances count on the tail's formula, which a resonance past the band would spoil.
-        is_known_tail = truncation(operator, Points(np.zeros(1, real_dtype())), cutoff) < np.inf
-        code = unless(is_known_tail, Code.TRUNCATED)
+        # The nugget and the estimates of error would all miss a resonance past the band.
+        code = first_failure(*(check_probes(operator, block, cutoff) for block in blocks))
         return SpectralDesign(operator, blocks, code, transforms, nugget, cutoff, self.tolerance)
 
 
@@ -92,15 +91,18 @@ def _tail_variances(operator: Operator, block: Block, cutoff: int) -> Float[Arra
         k = as_real(block.k)
         share = spectrum(operator, k) * squared_modulus(block.gain(k)) / 2
         return jnp.tile(jnp.where(jnp.abs(k) > cutoff, share, 0), 2)
-    if isinstance(block, Points):
-        symbol, growth = Symbol(operator, block.filters, block.filters), 2 * block.derivative
-        terms = symbol.continued(as_complex(cutoff + 0.5 + contour().offsets), cutoff, growth)
-        total = contour().total(terms * contour().weights, symbol.decay - growth).real
-        return jnp.full(
-            block.size, jnp.maximum(2 * (-1) ** block.derivative * total, 0) * block.factor**2
-        )
     k, spacing = map(as_real, probes(cutoff))
     variances = 2 * spacing * spectrum(operator, k)
+    if isinstance(block, Points):
+        symbol, growth = Symbol(operator, block.filters, block.filters), 2 * block.derivative
+        terms = symbol.on_contour(cutoff, growth) * contour().weights
+        total = contour().total(terms, symbol.decay - growth).real
+        total = jnp.maximum(2 * (-1) ** block.derivative * total, 0) * block.factor**2
+        if not has_exact_tail(operator, (block,)):
+            # The probes are good to a few per cent, which a series fitted to a ripple is not.
+            fits = tail_error(operator, block, block, cutoff).error <= 0.05 * total
+            total = jnp.where(fits, total, matmul(variances, block.envelope(k) ** 2))
+        return jnp.full(block.size, total)
 
     def of_rows(rows: Block) -> Array:
         if isinstance(rows, Windows):  # sinc², with its ripple averaged out.
