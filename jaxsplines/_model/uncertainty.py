@@ -61,7 +61,9 @@ def dof_of(solved: SolvedModel) -> Answer[Array]:
 @jax.jit
 def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> Answer[Array]:
     """a / (∂a/∂y), plus what the data exceed the model's own by, if those are pseudo-data."""
-    model, (leverages, code) = solved.model, leverages_of(solved)
+    model, factor = solved.model, factorise(solved.model, solved.kept)
+    leverages, code = factor.leverages()
+    code = first_failure(code, factor.check_left_out(leverages))
     rows = solved.rows(lambda one: divide(one.coefficients, leverages.of_coefficients))
     if excess is not None:
         rows += model.in_unit(model.each_channel(solved.design.restore, excess))

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._core.status import OK, detach_if_failed
+from .._core.status import OK, detach_if_failed, first_failure
 from .._costs.base import Residual
 from .._inputs.callables import Wrapped
 from .._measurements.blocks import Block, split_rows
@@ -19,6 +19,17 @@ from .smoothed import Smoothed
 
 
 def smooth_model(
+    given: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, goal: Goal
+) -> Smoothed:
+    found = _by_cost(given, errors, cost, goal)
+    if goal.keeps_lam:
+        return found
+    solved = found.solved
+    of_choice = solved.design.check_choice(solved.solution, solved.model.weights)
+    return found._replace(solved=solved.replace(code=first_failure(solved.code, of_choice)))
+
+
+def _by_cost(
     given: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, goal: Goal
 ) -> Smoothed:
     model, cost = prepare(given), None if cost is None else in_working_precision(cost)
