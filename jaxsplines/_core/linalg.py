@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import divide, epsilon, joined, matmul, root
+from .control import fori_loop, scan
 
 
 def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -24,7 +25,7 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return (factor.at[index].set(column), (remaining - column**2).at[pivot].set(0)), None
 
     start = jnp.zeros_like(covariance), jnp.diag(covariance)
-    return jax.lax.scan(eliminate, start, jnp.arange(size))[0][0].T
+    return scan(eliminate, start, jnp.arange(size))[0][0].T
 
 
 @jax.custom_jvp
@@ -56,7 +57,7 @@ def invert_small(
 
     table = joined(matrix, jnp.broadcast_to(identity, matrix.shape), 1)
     start = table, jnp.zeros(lanes, matrix.dtype)
-    table, log_det = jax.lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
+    table, log_det = fori_loop(np.int32(0), np.int32(size), eliminate, start)
     return table[:, size:], log_det
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from .control import fori_loop, scan
+
 _Rows = TypeVar("_Rows")
 _Carry = TypeVar("_Carry")
 _Found = TypeVar("_Found")
@@ -51,7 +53,7 @@ def sum_over(function: Callable[[_Rows], Array], items: _Rows) -> Array:
     def add(total: Array, item: _Rows) -> tuple[Array, None]:
         return total + jax.checkpoint(function)(item), None
 
-    return jax.lax.scan(add, jnp.zeros(term.shape, term.dtype), items)[0]
+    return scan(add, jnp.zeros(term.shape, term.dtype), items)[0]
 
 
 def zeros_like_result(function: Callable[..., _Found], *arguments: PyTree) -> _Found:
@@ -72,7 +74,7 @@ def scan_first(
     With a count, one program serves every length, but it has no reverse-mode derivative.
     """
     if count is None:
-        return jax.lax.scan(step, start, rows, reverse=reverse)
+        return scan(step, start, rows, reverse=reverse)
     step, length = jax.jit(step, inline=True), len(jax.tree.leaves(rows)[0])
 
     def advance(done: Array, state: tuple[_Carry, _Found]) -> tuple[_Carry, _Found]:
@@ -82,7 +84,7 @@ def scan_first(
 
     shapes = jax.eval_shape(step, start, row_of(rows, count))[1]
     empty = jax.tree.map(lambda leaf: jax.lax.full((length, *leaf.shape), 0, leaf.dtype), shapes)
-    return jax.lax.fori_loop(np.int32(0), count, advance, (start, empty))
+    return fori_loop(np.int32(0), count, advance, (start, empty))
 
 
 def row_of(tree: _Rows, index: Array) -> _Rows:

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from .._core.control import while_loop
 
 _MOST_TRIALS = 40
 _LONGEST = 8
@@ -52,5 +53,5 @@ def step_length(
     start = _Bracket(
         zero, first, zero + np.inf, zero, zero + 1, jnp.zeros((), np.int32), jnp.asarray(False)
     )
-    end = jax.lax.while_loop(lambda b: ~b.is_done & (b.tried < _MOST_TRIALS), narrow, start)
+    end = while_loop(lambda b: ~b.is_done & (b.tried < _MOST_TRIALS), narrow, start)
     return jnp.where(end.is_done, end.trial, end.low)

@@ -24,6 +24,7 @@ from jaxtyping import Array, Bool
 
 from .._core.arrays import Leaf, as_real, divide, epsilon
 from .._core.autodiff import implicit
+from .._core.control import while_loop
 from .._core.reductions import anywhere, everywhere, largest, total
 from .._core.status import (
     Answer,
@@ -130,7 +131,7 @@ def _find(given: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum,
         jnp.asarray(False),
         jnp.asarray(code != 0),
     )
-    end = jax.lax.while_loop(
+    end = while_loop(
         lambda it: ~it.is_converged & ~it.is_stuck & (it.steps < _MOST_STEPS), guide.advance, first
     )
 

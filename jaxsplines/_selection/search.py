@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._core.arrays import as_real, epsilon, matmul
 from .._core.autodiff import implicit
+from .._core.control import fori_loop, while_loop
 from .._core.linalg import invert_small
 from .._core.loops import row_of, with_row, zeros_like_result
 from .._core.module import LightModule
@@ -183,7 +184,7 @@ def search(
             return *with_row((values, rated), (value, trial.x), index), trial, is_truncated
 
         start = jnp.zeros(n_slots, points.dtype), points, now.last, now.is_truncated & is_last
-        values, rated, last, is_truncated = jax.lax.fori_loop(
+        values, rated, last, is_truncated = fori_loop(
             np.int32(0), count.astype(np.int32), try_one, start
         )
         centre, width = _refine(values[: len(stencil)], middle, now.width, box, finest)
@@ -210,7 +211,7 @@ def search(
         skips = ~jnp.isnan(settled[0])
         centre, width = jnp.where(skips, settled, box.low), jnp.where(skips, 0, box.widest)
         first = first._replace(number=skips.astype(np.int32), centre=centre, width=width)
-    end = jax.lax.while_loop(lambda now: ~now.is_done, advance, first)
+    end = while_loop(lambda now: ~now.is_done, advance, first)
     code = first_failure(
         end.last.code,
         unless(~end.is_truncated, Code.TRUNCATED),
@@ -285,4 +286,4 @@ def _bottom(values: Float[Array, " point"], size: int) -> Float[Array, " d"]:
     start = -jnp.sum(invert_small(curvature)[0] * slope[None], axis=1)
     start /= jnp.maximum(jnp.max(jnp.abs(start)), 1)
     start = jnp.where(jnp.sum(slope * start) < 0, start, 0)
-    return jax.lax.fori_loop(np.int32(0), np.int32(_SWEEPS * size), descend, start)
+    return fori_loop(np.int32(0), np.int32(_SWEEPS * size), descend, start)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import as_real, matmul, real_dtype
 from ..._core.autodiff import through_while_loops
+from ..._core.control import scan, while_loop
 from ..._core.module import LightModule
 from ..._operators.algebra import Polynomial, Power, cofactor, null_harmonics
 from ..._operators.polynomial import multiply_polynomials, null_factor
@@ -152,7 +153,7 @@ def _exponentials(
     identity = as_real(jnp.eye(len(generator)))
     first = jnp.stack([identity, jnp.diag(identity[degree - 1]) / rate])
     n_terms = 2 * degree + (20 if real_dtype().itemsize == 8 else 12)
-    series = jax.lax.scan(next_terms, first, as_real(jnp.arange(1, n_terms + 1)))[1]
+    series = scan(next_terms, first, as_real(jnp.arange(1, n_terms + 1)))[1]
     total = functools.reduce(
         lambda total, term: total * step[None, None, None] + term[..., None],
         series[-2::-1],
@@ -167,4 +168,4 @@ def _exponentials(
         return count + 1, jnp.where((count < halvings)[None, None, None], doubled, table)
 
     start = as_real(0), jnp.stack([total[0], total[1] * step[None, None]])
-    return jax.lax.while_loop(lambda state: state[0] < jnp.max(halvings), double, start)[1]
+    return while_loop(lambda state: state[0] < jnp.max(halvings), double, start)[1]

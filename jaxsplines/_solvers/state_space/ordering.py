@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import Leaf
+from ..._core.control import cond
 
 _MOST_RANKED = 48
 # Past this size, it pays to ask first whether they are in order.
@@ -25,7 +26,7 @@ def traced_order(
     if len(phase) <= _ALWAYS_SORTED:
         return _sorted_order(phase, is_exact), None
     is_in_order = jnp.all(phase[1:] >= phase[:-1])
-    return jax.lax.cond(is_in_order, lambda: index, lambda: _sorted_order(phase, is_exact)), None
+    return cond(is_in_order, lambda: index, lambda: _sorted_order(phase, is_exact)), None
 
 
 def _sorted_order(phase: Float[Array, " n"], is_exact: bool) -> Int[Array, " n"]:

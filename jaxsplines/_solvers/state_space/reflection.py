@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import as_real, matmul
+from ..._core.control import scan
 
 # Roots right of a line are mirrored. It lies off the imaginary axis, where null modes are, and the
 # one of these that is clearest of all roots is used.
@@ -52,7 +53,7 @@ def _sign(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         x = x * jnp.exp(-jnp.linalg.slogdet(jax.lax.stop_gradient(x))[1] / len(x))
         return (x + jnp.linalg.inv(x)) / 2, None
 
-    return jax.lax.scan(newton, matrix, length=_ITERATIONS)[0]
+    return scan(newton, matrix, length=_ITERATIONS)[0]
 
 
 def _characteristic(matrix: Float[Array, "n n"]) -> Float[Array, " terms"]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from ..._core.control import scan
 from .closure import Closure, close
 from .layout import MOST_LANES
 from .small import Algebra
@@ -41,7 +42,7 @@ def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
 
     heap = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x), x]), chunks)
     first = heap, _read(heap, 2 * int(starts[0]), 2 * width)
-    heap = jax.lax.scan(join, first, (starts, np.roll(starts, -1)))[0][0]
+    heap = scan(join, first, (starts, np.roll(starts, -1)))[0][0]
     single = Algebra(size, ())
     root = single.load(jax.tree.map(lambda x: x[1], heap))
     return Ring(heap, single.store(close(single, root, n_null, gamma2)))
@@ -67,7 +68,7 @@ def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Respo
         jax.tree.map(lambda x, n=n: jnp.broadcast_to(x, (n, *x.shape)), root)
         for n in (2 * count, width)
     )
-    heap = jax.lax.scan(descend, tuple(first), (starts, np.roll(starts, 1)), reverse=True)[0][0]
+    heap = scan(descend, tuple(first), (starts, np.roll(starts, 1)), reverse=True)[0][0]
     return jax.tree.map(lambda x: x[count:], heap)
 
 

@@ -34,6 +34,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._core.control import scan
 from ..._core.loops import scan_first
 from ..interface import Leverages, row_lam
 from .dynamics import Dynamics
@@ -191,8 +192,8 @@ class Sweeper(NamedTuple):
             F, Q = self._transition(*row[:2])
             return (F @ x + Q @ row[2]).filled(algebra.lanes), algebra.store(Ends(x, row[2]))
 
-        costates = jax.lax.scan(back, ends.mu, (gaps, sensors, coefficients), reverse=True)[1]
-        return jax.lax.scan(forth, ends.x, (gaps, sensors, costates))[1]
+        costates = scan(back, ends.mu, (gaps, sensors, coefficients), reverse=True)[1]
+        return scan(forth, ends.x, (gaps, sensors, costates))[1]
 
     def _weighted(self, event: Events) -> Events:
         if self.common_weight is None:

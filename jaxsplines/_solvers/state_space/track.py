@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import Leaf, as_real, joined
+from ..._core.control import fori_loop
 from ..._core.module import LightModule
 from ..._core.status import OK, Answer, StatusCode
 from ..._measurements.blocks import Block, Points, Windows, split_rows
@@ -128,7 +129,7 @@ def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Ar
         trial = jnp.minimum(low + (np.int32(1 << (bits - 1)) >> done), len(knots) - 1)
         return jnp.where(take(knots, trial) <= phase, trial, low)
 
-    return jax.lax.fori_loop(np.int32(0), np.int32(bits), narrow, jnp.zeros(phase.shape, np.int32))
+    return fori_loop(np.int32(0), np.int32(bits), narrow, jnp.zeros(phase.shape, np.int32))
 
 
 def gaps_between(
