@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._core.arrays import as_complex, as_real, matmul
 from .._core.chebyshev import interpolate, nodes
+from .._core.control import cond, varying_alike
 from .._core.loops import in_chunks, sum_in_chunks, sum_over
 from .._core.series import frequencies
 from .._kernels.gram import features
@@ -118,6 +119,7 @@ class Scattered(Transform):
         # It is a series of twice the bandwidth: sum the matrix along its diagonals.
         gain = self._gain(len(matrix) // 2)
         moments = as_complex(jnp.zeros(2 * len(gain) - 1))
+        gain, moments, matrix = varying_alike((gain, moments, matrix))
         (series,) = jax.vjp(lambda moments: _toeplitz(gain, moments), moments)[1](matrix)
         return nufft.values(self.phase, series.at[1:].multiply(0.5))
 
@@ -170,7 +172,7 @@ class Windowed(Transform):
             return term(one, interpolate(node[1], place))
 
         items = as_real(nodes(_WIDTHS)), as_real(np.eye(_WIDTHS))
-        return jax.lax.cond(
+        return cond(
             self.is_close, lambda: sum_over(at_node, items), lambda: direct(Direct(self.block))
         )
 

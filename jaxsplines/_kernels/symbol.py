@@ -18,6 +18,7 @@ from .._core.arrays import (
     real_dtype,
     squared_modulus,
 )
+from .._core.control import polyval
 from .._operators.algebra import Operator, Sum, has_formula, response
 from .._operators.base import asymptote
 from .._operators.base import continued as continued_response
@@ -129,7 +130,7 @@ class Symbol(eqx.Module):
         k = np.maximum(k, cutoff + 1 + np.arange(count))
         inverse = np.linalg.inv(np.vander(2 * cutoff / k - 1)).astype(complex_dtype())
         coefficients = matmul(inverse, self._without_formula(as_real(k)))
-        return lambda z: jnp.polyval(coefficients, 2 * cutoff / as_complex(z) - 1)
+        return lambda z: polyval(coefficients, 2 * cutoff / as_complex(z) - 1)
 
 
 def probes(

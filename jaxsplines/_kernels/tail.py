@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
 from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, real_dtype, turn
+from .._core.control import scan
 from .contour import Contour, contour
 from .symbol import Symbol
 
@@ -111,7 +112,7 @@ def _horner(
         )
         return (total[0] * x + real, total[1] * x + imaginary), None
 
-    return jax.lax.scan(step, (jnp.zeros_like(x), jnp.zeros_like(x)), columns, reverse=True)[0]
+    return scan(step, (jnp.zeros_like(x), jnp.zeros_like(x)), columns, reverse=True)[0]
 
 
 def _tabulate(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, epsilon, positive_field, turn
+from .._core.control import polyval
 from .._core.types import Numbers, Scalar
 from .._inputs.function import PeriodicFunction, filtered
 from .._inputs.known import is_known, namespace
@@ -109,7 +110,7 @@ class Polynomial(Operator):
 
     def response(self, k: Numbers) -> Array:
         k = as_real(k)
-        result = jnp.polyval(as_complex(self._cofactor())[::-1], 2j * np.pi * as_complex(k))
+        result = polyval(as_complex(self._cofactor())[::-1], 2j * np.pi * as_complex(k))
         for null in null_harmonics(self):
             # In this form the zeros are exact.
             result *= (
@@ -123,7 +124,7 @@ class Polynomial(Operator):
         return True
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
-        return 1j**self.order * jnp.polyval(as_complex(self._coefficients()), 1 / (2j * np.pi * z))
+        return 1j**self.order * polyval(as_complex(self._coefficients()), 1 / (2j * np.pi * z))
 
     def _as_polynomial(self) -> "Polynomial":
         return self

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, as_real, divide, epsilon, real_dtype, root
+from .._core.control import cond, scan
 from .._core.quantiles import quantiles
 from .._core.reductions import largest, total
 from .._core.series import by_row
@@ -125,10 +126,10 @@ def smooth_robustly(
         return _Round(pseudo_data, chosen, new, lam, a, z, code, is_settled)
 
     def maybe(last: _Round, _: None) -> tuple[_Round, None]:
-        return jax.lax.cond(last.is_settled, lambda last: last, take_turns, last), None
+        return cond(last.is_settled, lambda last: last, take_turns, last), None
 
     # A scan, unlike a while loop, has reverse-mode derivatives.
-    end = jax.lax.scan(maybe, _first_round(model, cost, goal, layout), length=_MOST_ROUNDS)[0]
+    end = scan(maybe, _first_round(model, cost, goal, layout), length=_MOST_ROUNDS)[0]
 
     # At the cost's own λ, these weights give the noise that was chosen for the pseudo-data.
     gaussian = model.replace(lam=end.lam).failing_with(end.code)
