@@ -1,5 +1,6 @@
 """Running the model's programs: compiled once, retried if truncated, and raising if they fail."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -9,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._core.arrays import real_dtype
+from .._core.control import varying_alike
 from .._core.module import LightModule
 from .._core.status import Answer, Code
 from .._model.model import Model
 from .._model.solved import SolvedModel
 from .._solvers.interface import Solver, Term, with_more_modes
 from .padding import LONG, padded_size
+from .precision import in_precision
 from .status import settle
 
 _Result = TypeVar("_Result")
@@ -42,7 +46,8 @@ def jit_without_copies(
     def distinct(*arguments: PyTree, **static: object) -> _Outputs:
         inputs = jax.tree.leaves(arguments)
         places = {id(x): place for place, x in enumerate(inputs) if x.size > LARGEST_COPIED}
-        (leaves, structure), new = jax.tree.flatten(function(*arguments, **static)), []
+        result = function(*varying_alike(arguments), **static)
+        (leaves, structure), new = jax.tree.flatten(result), []
         for leaf in leaves:
             if id(leaf) not in places:
                 places[id(leaf)] = len(inputs) + len(new)
@@ -86,6 +91,9 @@ def ask(
     **static: object,
 ) -> Array:
     """The answer to a question about a solved model."""
+    if (dtype := solved.model.weights.dtype) != real_dtype():
+        return in_precision(dtype, functools.partial(ask, question, solved, **static), *arguments)
+    solved, arguments = varying_alike((solved, arguments))
     return settle(solved, lambda s: question(s, *arguments, **static), SolvedModel.widened)[0]
 
 

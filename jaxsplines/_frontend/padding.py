@@ -8,6 +8,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.arrays import Leaf
 from .._inputs.known import aligned_empty, is_known
+from .._inputs.placement import placed_like
 
 # Past this size, arithmetic on padding is no longer cheap beside compiling.
 LONG = 2**16
@@ -41,7 +42,7 @@ def trim(array: Leaf, size: int, shape: tuple[int, ...] | None = None) -> Array:
     if array.shape == shape and isinstance(array, jax.Array):
         return array
     if is_known(array):
-        return jax.device_put(np.asarray(array)[:size].reshape(shape))
+        return placed_like(np.asarray(array)[:size].reshape(shape), array)
     return array[:size].reshape(shape)
 
 

@@ -1,0 +1,43 @@
+"""Keeping results on their data's device, although known data pass through NumPy on the way."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def _is_concrete(value: object) -> bool:
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+
+
+def device_of(value: Any) -> jax.Device | None:  # pyright: ignore[reportInvalidTypeForm]
+    """The one device on which an array was placed, if there is one."""
+    if not (_is_concrete(value) and value.committed):
+        return None
+    device, *others = value.sharding.device_set
+    return None if others else device
+
+
+def placed_like(array: np.ndarray, like: object) -> Array:
+    return jax.device_put(array, device_of(like))
+
+
+def keeps_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Runs a function on the device of its first placed array, and leaves the result there."""
+
+    @functools.wraps(function)
+    def placed(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        device = next(filter(None, map(device_of, (*arguments, *keywords.values()))), None)
+        if device is None:
+            return function(*arguments, **keywords)
+        with jax.default_device(device):
+            result = function(*arguments, **keywords)
+        return jax.tree.map(lambda x: jax.device_put(x, device) if _is_concrete(x) else x, result)
+
+    return placed
