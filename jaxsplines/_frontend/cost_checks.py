@@ -17,6 +17,7 @@ from .._operators.algebra import Operator
 from .._solvers.dense import Dense
 from .._solvers.interface import Term
 from .modelling import make_model
+from .own_costs import wrap_separable
 
 _WRITE_A_TERM = "if F is a sum of terms, subclass js.costs.Separable, which has no such limit"
 
@@ -34,7 +35,7 @@ def as_cost(cost: object, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
     if has_modes(blocks) and not isinstance(cost, Residual):
         raise ValueError("FourierSamples take only a cost of the residual, such as js.costs.Huber")
     if isinstance(cost, Separable):
-        return Wrapped(cost)
+        return wrap_separable(cost, len(y))
     example = np.zeros(y.shape, real_dtype())
     shape = jax.eval_shape(lambda y, z: jnp.asarray(cost(y, z)), example, example).shape
     if shape != ():

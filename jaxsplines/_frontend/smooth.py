@@ -108,7 +108,8 @@ def smooth(
 
     def fit_to(data: Readings) -> tuple[Posterior, Smoothed]:
         model = _model_of(data, operator, lam if goal.keeps_lam else None, cost, solver)
-        arguments = _padded(data.errors, len(model.y)), None if cost is None else Wrapped(cost)
+        wrapped = None if cost is None else as_cost(cost, data.blocks, data.y)
+        arguments = _padded(data.errors, len(model.y)), wrapped
         (found, fitted), used = run(
             model, lambda model: _smooth(model, *arguments, goal=goal), messages_of("smooth")
         )
