@@ -12,6 +12,7 @@ from .._core.types import Numbers, Scalar, Times
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known
 from .._inputs.numbers import as_frequencies, as_nonnegative
+from .._inputs.placement import keeps_device
 from .._kernels.continuity import check_continuous
 from .._kernels.gram import band_gram, default_cutoff, tail_gram, wider
 from .._kernels.truncation import default_tolerance, truncation
@@ -53,6 +54,7 @@ class Kernel(eqx.Module):
             raise ValueError("gamma2 is 0, which gives the null space infinite variance; raise it")
         self._clock = Clock.of(period)
 
+    @keeps_device
     def __call__(self, t: Times) -> Array:
         """h_γ(t), at lags of any shape."""
         require_order(self.operator, 0)
@@ -62,6 +64,7 @@ class Kernel(eqx.Module):
 
         return pointwise(values, self, self._clock.query_phase(self._clock.read(t)))
 
+    @keeps_device
     def fourier(self, k: Numbers) -> Array:
         """ĥ_γ[k], which is real."""
         k = as_real(as_frequencies(k))
@@ -71,6 +74,7 @@ class Kernel(eqx.Module):
             is_null(self.operator, k), 1 / as_real(self.gamma2), spectrum(self.operator, k)
         )
 
+    @keeps_device
     def gram(self, measurements: Measurements | Times) -> Array:
         """The M × M matrix ν_m(h_γ ∗ ν_n), which is Hermitian for complex measurements."""
         measurements = as_measurements(measurements)

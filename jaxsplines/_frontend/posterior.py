@@ -17,6 +17,7 @@ from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.function import clock_of, rescaled
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count
+from .._inputs.placement import keeps_device
 from .._inputs.units import in_unit_of
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
@@ -90,6 +91,7 @@ class Posterior(Batchable):
     def _batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self.mean)
 
+    @keeps_device
     def __call__(self, t: Times) -> Array:
         return self.mean(t)
 
@@ -147,10 +149,12 @@ class Posterior(Batchable):
         """The square root of `variance`."""
         return self._spread(t, derivative, is_root=True)
 
+    @keeps_device
     def covariance(self, t: Times) -> Float[Leaf, "..."]:
         """The covariance between all pairs of positions, of shape `t.shape + t.shape`."""
         return each_member(Posterior._covariance, self, clock_of(self.mean).phase_of_queries(t))
 
+    @keeps_device
     def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
         """Exact joint draws at t, of shape `shape + t.shape`, and then the channels."""
         shape = tuple(as_count(n, "shape") for n in ((shape,) if isinstance(shape, int) else shape))
@@ -186,6 +190,7 @@ class Posterior(Batchable):
             return phase
         return jnp.where(self.prior.operator.order > derivative + 0.5, phase, np.nan)
 
+    @keeps_device
     def _spread(self, t: Times, derivative: int, is_root: bool) -> Leaf:
         derivative = as_count(derivative, "derivative")
 
@@ -226,6 +231,7 @@ class Posterior(Batchable):
         return summary("Posterior from", self.mean, rows)
 
 
+@keeps_device
 def mmse(
     prior: GaussianBridge,
     measurements: Measurements | Times,

@@ -9,6 +9,7 @@ from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative
+from .._inputs.placement import keeps_device
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
 from .._model.model import Model
@@ -27,6 +28,7 @@ from .spline import AsGiven, Spline, as_spline
 from .status import messages_of
 
 
+@keeps_device
 def representer(
     operator: Operator,
     measurements: Measurements | Times,

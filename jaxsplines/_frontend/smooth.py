@@ -14,6 +14,7 @@ from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_nonnegative, is_zero
+from .._inputs.placement import keeps_device
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
 from .._model.model import Model
@@ -42,6 +43,7 @@ CUBIC = D**2
 _CRITERIA = ("reml", "gcv", "loo")
 
 
+@keeps_device
 def smooth(
     t: Measurements | Times,
     y: Numbers,

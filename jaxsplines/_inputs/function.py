@@ -14,6 +14,7 @@ from .batch import Batchable, each_member
 from .clock import Clock
 from .known import namespace
 from .numbers import as_count, as_frequencies
+from .placement import keeps_device, placed_like
 
 
 class PeriodicFunction(Batchable):
@@ -35,6 +36,7 @@ class PeriodicFunction(Batchable):
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.period)
 
+    @keeps_device
     def __call__(self, t: Times) -> Array:
         """The values at positions of any shape."""
         phase = self._clock.phase_of_queries(t)
@@ -44,6 +46,7 @@ class PeriodicFunction(Batchable):
         """The n-th derivative with respect to t, as a function."""
         return each_member(lambda f: f._derivative(as_count(n, "n")), self)
 
+    @keeps_device
     def integral(self, a: Times, b: Times) -> Array:
         """The integral from a to b, which may be any number of periods apart."""
         low, high = self._clock.read(a, "a"), self._clock.read(b, "b")
@@ -54,6 +57,7 @@ class PeriodicFunction(Batchable):
             lambda f, *ends: rescaled(f._integrals(*ends), f.period, 1), self, start, width
         )
 
+    @keeps_device
     def fourier(self, k: Numbers) -> Array:
         """The coefficients of exp(j 2π k t / period), for whole k of any shape and sign."""
         whole = as_frequencies(k).astype(real_dtype())
@@ -107,5 +111,5 @@ def rescaled(values: Array, period: Leaf, power: int) -> Array:
         return values
     if namespace(values, period) is np:
         factor = np.asarray(period, np.float64) ** power
-        return jax.device_put((np.asarray(values) * factor).astype(values.dtype))
+        return placed_like((np.asarray(values) * factor).astype(values.dtype), values)
     return values * (jax.numpy.asarray(period) ** power).astype(values.dtype)

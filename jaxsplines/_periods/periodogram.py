@@ -19,6 +19,7 @@ from .._frontend.status import Status
 from .._inputs.clock import Clock, as_durations
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import require
+from .._inputs.placement import keeps_device
 from .._operators.algebra import Operator, as_polynomial, require_operator
 from .evidence import Data, best_evidence, change_of_unit, log_evidence
 from .progress import progress_bar
@@ -43,6 +44,7 @@ _NO_EVIDENCE = (
 )
 
 
+@keeps_device
 def periodogram(
     t: Times,
     y: Numbers,

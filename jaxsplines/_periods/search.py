@@ -14,6 +14,7 @@ from .._frontend.smooth import CUBIC, smooth
 from .._inputs.clock import as_durations
 from .._inputs.known import is_known
 from .._inputs.numbers import as_positive
+from .._inputs.placement import keeps_device
 from .._inputs.warning import warn
 from .._measurements.local import Samples, holds_dates
 from .._operators.algebra import Operator
@@ -73,6 +74,7 @@ class PeriodSearch:
         return "\n".join([f"{title} {_shown(self.period)}", chance, *rivals])
 
 
+@keeps_device
 def find_period(
     t: Times,
     y: Numbers,

@@ -20,6 +20,7 @@ from .._frontend.modelling import make_model
 from .._frontend.scaling import as_scale, in_unit
 from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative
+from .._inputs.placement import keeps_device
 from .._kernels.gram import band_gram, tail_gram, tail_variance
 from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.base import Measurements
@@ -32,6 +33,7 @@ from .._solvers.dense import Dense, DenseDesign
 from .._solvers.interface import Design, Term, shares
 
 
+@keeps_device
 def expected_error(
     prior: GaussianBridge,
     measurements: Measurements | Times,

@@ -16,6 +16,7 @@ from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
 from .._inputs.numbers import as_numbers, require
+from .._inputs.placement import keeps_device
 from .._kernels.gram import features
 from .._measurements.blocks import Block
 from .._measurements.local import Samples
@@ -26,6 +27,7 @@ from .._operators.algebra import Operator, null_harmonics, require_operator
 from .._solvers.interface import Term
 
 
+@keeps_device
 def l_spline(
     operator: Operator, knots: Times, weights: Numbers, *, period: Period = 1.0
 ) -> PeriodicFunction:
