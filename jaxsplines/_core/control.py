@@ -100,3 +100,16 @@ def cond(
 def polyval(coefficients: Array, x: Array) -> Array:
     """`jnp.polyval`, which is a loop too."""
     return jnp.polyval(*varying_alike((coefficients, x)))
+
+
+def linear_solve(
+    product: Callable[[Array], Array],
+    rhs: Array,
+    solve: Callable[[object, Array], Array],
+    transpose_solve: Callable[[object, Array], Array] | None = None,
+    symmetric: bool = False,
+) -> Array:
+    """`jax.lax.custom_linear_solve`, whose solution must have the type of its right-hand side."""
+    if is_in_shard_map():
+        rhs = varying(rhs, varying_axes(jax.eval_shape(product, rhs)))
+    return jax.lax.custom_linear_solve(product, rhs, solve, transpose_solve, symmetric)

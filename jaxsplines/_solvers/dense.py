@@ -21,6 +21,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from .._core.arrays import as_complex, as_real, epsilon, matmul, squared_modulus
+from .._core.control import linear_solve
 from .._core.module import LightModule
 from .._core.series import frequencies, look_up
 from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
@@ -257,7 +258,7 @@ class System(LightModule):
         return _log_det(self.matrix, self.factors)
 
     def solve_balanced(self, rhs: Array) -> Array:
-        return jax.lax.custom_linear_solve(
+        return linear_solve(
             lambda x: matmul(self.matrix, x),
             rhs,
             solve=lambda _, rhs: lu_solve(self.factors, rhs),

@@ -17,6 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._core.arrays import as_complex, as_real, divide, epsilon, matmul, root, squared_modulus
+from ..._core.control import linear_solve
 from ..._core.series import frequencies, look_up, values_on_grid
 from ..._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from ..._fourier.transforms import Transform, transform_of
@@ -210,7 +211,7 @@ class SpectralFactor(Factor):
 
     def _invert(self, rhs: Float[Array, " b"]) -> Float[Array, " b"]:
         lower = jax.lax.stop_gradient(self.lower)
-        return jax.lax.custom_linear_solve(
+        return linear_solve(
             lambda x: matmul(self.matrix, x),
             rhs,
             solve=lambda _, rhs: cho_solve((lower, True), rhs),
