@@ -13,6 +13,7 @@ from .._core.arrays import Leaf, real_dtype
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._operators.algebra import Differential, null_harmonics
+from .._operators.multiplier import Multiplier
 from .._operators.polynomial import divide_polynomials, multiply_polynomials, null_factor
 
 # The logarithms of 0 and inf are stored as ∓_FAR, since weight decay turns an infinity into NaN.
@@ -39,12 +40,15 @@ def logarithm(value: Leaf) -> Leaf:
 def exponential(free: Leaf) -> Leaf:
     xp = namespace(free)
     is_inside = abs(free) < _EDGE
-    outside = xp.where(free < 0, 0.0, xp.where(free > 0, np.inf, np.nan))
+    outside = xp.where(free < 0, 0.0, xp.where(free > 0, np.inf, free))
     return xp.where(is_inside, xp.exp(xp.where(is_inside, free, 0)), outside)
 
 
 _PLAIN = Coding(lambda value: value, lambda free: free)
 _POSITIVE = Coding(logarithm, exponential)
+_DECLARED = Coding(
+    _PLAIN.encode, lambda free: free if is_known(free) else jax.lax.stop_gradient(free)
+)
 
 
 def _cofactor(operator: Differential) -> Coding:
@@ -64,6 +68,8 @@ def codings(tree: PyTree) -> list[Coding]:
         return [_POSITIVE]
     if isinstance(tree, Differential) and tree.null_frequencies:
         return [_cofactor(tree)]
+    if isinstance(tree, Multiplier):
+        return [*codings(tree.function), _DECLARED]
     if jax.tree_util.all_leaves([tree]):
         return [_PLAIN]
     fields = dataclasses.fields(tree) if dataclasses.is_dataclass(tree) else ()

@@ -1,6 +1,5 @@
 """Gradient descent on any loss, in a compiled loop."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,10 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import Leaf, as_real, real_dtype
+from .._core.control import while_loop
 from .._core.types import Count
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
+from .._inputs.placement import device_of
 from .coding import as_stored, codings, widened
+from .optimizers import Iterate, Optimizer, as_optimizer, default_optimizer
 from .selection import select
 
 if TYPE_CHECKING:
@@ -39,9 +41,8 @@ class Training(NamedTuple):
 class _State(NamedTuple):
     step: Leaf
     is_finite: Leaf
-    free: PyTree
+    iterate: Iterate
     last_good: PyTree
-    optimizer: PyTree
 
 
 def learn(
@@ -67,8 +68,9 @@ def learn(
             stands for all the parameters under it, and `""` for the whole model.
         steps: How many steps to take.
         key: A JAX random key. The same key gives the same result.
-        optimizer: Any Optax optimiser, `optax.lbfgs()` included. The default is Adam, with a rate
-            that falls from 0.1 to 0, and does not depend on the scale of the loss.
+        optimizer: An Optax optimiser; L-BFGS, Sophia, SAM, lookahead and the schedule-free ones
+            work too. The default is Adam, with a rate that falls from 0.1 to 0, and does not depend
+            on the scale of the loss.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -82,8 +84,6 @@ def learn(
         >>> round(float(result.model.lam), 4)
         0.01
     """
-    import optax
-
     steps = as_count(steps, "steps")
     if not is_known(model, key):
         raise ValueError("learn compiles its own loop; call it outside jit, vmap and grad")
@@ -112,31 +112,23 @@ def learn(
         as_stored(coding[i].encode(widened(leaf))) if i in chosen else None
         for i, leaf in enumerate(leaves)
     )
-    optimizer = optax.with_extra_args_support(_adam(steps) if optimizer is None else optimizer)
+    descent = default_optimizer(steps) if optimizer is None else as_optimizer(optimizer, free)
     # Data that the loss closes over become arguments, so they may be large, or span machines.
     converted = eqx.filter_closure_convert(objective, free, key)
-    free, losses = _descend(converted, optimizer, free, key, steps, progress)
+    free, losses = _descend(converted, descent, free, key, steps, progress)
     return Training(rebuild(jax.tree.map(widened, free), _like), losses)
-
-
-def _adam(steps: int) -> "optax.GradientTransformation":
-    import optax
-
-    # Errors, and so gradients, can be tiny, and fall by decades on the way: hence a negligible
-    # `eps`, and a short memory for their size.
-    return optax.adam(optax.cosine_decay_schedule(0.1, max(steps, 1)), b2=0.95, eps=1e-18)
 
 
 def _like(new: Leaf, old: Leaf | float) -> Leaf | float:
     """A trained leaf of the type that it had, so that a saved model fits a freshly built one."""
     if isinstance(old, jax.Array):
-        return jax.device_put(np.asarray(new, old.dtype))
+        return jax.device_put(np.asarray(new, old.dtype), device_of(old))
     return np.asarray(new, old.dtype) if isinstance(old, np.ndarray) else type(old)(new)
 
 
 def _descend(
     objective: Callable[..., Array],
-    optimizer: "optax.GradientTransformationExtraArgs",
+    optimizer: Optimizer,
     free: PyTree,
     key: PRNGKeyArray,
     steps: int,
@@ -145,10 +137,10 @@ def _descend(
     from tqdm.auto import tqdm
 
     stride = min(max(steps // 100, 1), 100)
-    state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), free, free, optimizer.init(free))
+    state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), optimizer.start(free), free)
     # On the host the state has no sharding and no weak type, whose change would compile again.
     state = jax.device_get(jax.tree.map(jnp.asarray, state))
-    advance = eqx.filter_jit(_stepper(optimizer, stride))
+    advance = eqx.filter_jit(_stepper(optimizer, stride, steps))
     losses: list[float] = []
     with tqdm(total=steps, desc="learning", disable=not progress) as bar:
         # One more evaluation than there are steps vouches for the model that is returned.
@@ -160,15 +152,13 @@ def _descend(
                 bar.set_postfix(loss=f"{losses[-1]:.4g}", refresh=False)
             bar.update(min(len(losses), steps) - bar.n)
     if not state.is_finite:
-        warnings.warn(_why_stopped(len(losses), state.free), RuntimeWarning, stacklevel=3)
+        warnings.warn(
+            _why_stopped(len(losses), state.iterate.parameters), RuntimeWarning, stacklevel=3
+        )
     return state.last_good, np.array(losses[:steps], real_dtype())
 
 
-def _stepper(
-    optimizer: "optax.GradientTransformationExtraArgs", stride: int
-) -> Callable[..., tuple[_State, Array]]:
-    import optax
-
+def _stepper(optimizer: Optimizer, stride: int, steps: int) -> Callable[..., tuple[_State, Array]]:
     def advance(
         objective: Callable[..., Array], start: _State, key: Array, stop: Array
     ) -> tuple[_State, Array]:
@@ -179,24 +169,22 @@ def _stepper(
             def value_fn(free: PyTree) -> Array:
                 return objective(free, jax.random.fold_in(key, state.step))
 
-            value, grad = jax.value_and_grad(value_fn)(state.free)
-            grad = jax.tree.map(jnp.conj, grad)
-            with _lenient():
-                updates, inner = optimizer.update(
-                    grad, state.optimizer, state.free, value=value, grad=grad, value_fn=value_fn
-                )
-                moved = optax.apply_updates(state.free, updates)
-            is_finite = _all_finite((value, state.free))
-            last_good = jax.tree.map(
-                lambda new, old: jnp.where(is_finite, new, old), state.free, state.last_good
-            )
-            free = jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), moved, state.free)
+            result = optimizer.result(state.iterate)
+            free = _either(state.step == steps, result, optimizer.point(state.iterate))
+            value, grad = jax.value_and_grad(value_fn)(free)
+            moved = optimizer.step(state.iterate, value_fn, value, grad)
+            is_finite = _all_finite((value, free))
             following = _State(
-                state.step + is_finite.astype(np.int32), is_finite, free, last_good, inner
+                state.step + is_finite.astype(np.int32),
+                is_finite,
+                Iterate(
+                    _either(is_finite, moved.parameters, state.iterate.parameters), moved.state
+                ),
+                _either(is_finite, free, state.last_good),
             )
             return following, losses.at[state.step - start.step].set(value)
 
-        return jax.lax.while_loop(
+        return while_loop(
             lambda carry: carry[0].is_finite & (carry[0].step < stop),
             step,
             (start, jnp.zeros(stride, real_dtype())),
@@ -205,9 +193,8 @@ def _stepper(
     return advance
 
 
-def _lenient() -> contextlib.AbstractContextManager:
-    """Optax mixes its counters with floats, which a user's strict promotion would refuse."""
-    return jax.numpy_dtype_promotion("standard")
+def _either(holds: Array, then: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(holds, a, b), then, otherwise)
 
 
 def _all_finite(tree: PyTree) -> Array:
@@ -215,11 +202,11 @@ def _all_finite(tree: PyTree) -> Array:
 
 
 def _why_stopped(step: int, free: PyTree) -> str:
-    advice = "check `ok` and `status` of the fits in the loss, and mask those that fail"
+    advice = "check `ok` and `status` of any fits in the loss, and mask those that fail"
     if step == 0:
         return f"the loss is not finite at the start, so the model is returned untrained; {advice}"
     what = "the loss" if _all_finite(free) else "the gradient or the update"
     return (
         f"{what} is not finite at step {step}, so learning stopped, and the last model with a "
-        f"finite loss is returned; lower the optimiser's rate, or {advice}"
+        f"finite loss is returned; give a lower rate, as in optimizer=optax.adam(0.01), or {advice}"
     )
