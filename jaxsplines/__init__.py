@@ -1,7 +1,7 @@
 """Exact, fast and differentiable periodic splines and Gaussian processes."""
 
 from . import costs, plot, solvers
-from ._batching import map_batches
+from ._batching.mapping import map_batches
 from ._curves import chord_length
 from ._frontend.bridge import GaussianBridge
 from ._frontend.kernel import Kernel

@@ -1,0 +1,133 @@
+"""`vmap` over more signals than fit in memory, in chunks that are spread over the devices."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._core.arrays import Leaf
+from .._core.jaxprs import without_constants
+from .._core.types import Count
+from .._inputs.known import is_known
+from .._inputs.numbers import as_count
+from .members import Gathered, Members, as_members, replicated
+from .programs import MEMBERS, largest_array, program_for
+
+# By default a device takes about this many input numbers at a time, which its caches can hold,
+# and fewer if some array on the way to the result would otherwise exceed the second size.
+_USUAL_INPUT, _LARGEST_ARRAY = 2**16, 2**22
+
+
+def map_batches(
+    fn: Callable[..., PyTree],
+    *arrays: PyTree,
+    batch_size: Count | None = None,
+    devices: Sequence[jax.Device] | None = None,  # pyright: ignore[reportInvalidTypeForm]
+    progress: bool = False,
+) -> PyTree:
+    """`jax.vmap(fn)(*arrays)`, in memory that is bounded by `batch_size`.
+
+    `fn` is traced at each call, and compiled only if what it computes is new. After
+    `jax.distributed.initialize`, every process makes the same call; each reads only its own
+    devices' share, and all get the whole result. Inside `jit` or `grad`, this is `jax.lax.map`.
+
+    Args:
+        fn: Takes one member of each array, and returns any pytree of arrays.
+        *arrays: Arrays, memory maps, or pytrees of them, with the members on the first axis.
+        batch_size: The most members at a time, on all devices together; each takes at least one.
+            By default it is chosen from the sizes of the arrays that `fn` takes and makes.
+        devices: By default, all of `jax.devices()`.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        What `fn` returns, stacked, in NumPy arrays.
+
+    Example:
+        >>> js.map_batches(jnp.dot, np.eye(3), np.ones((3, 3)), batch_size=2).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    batch_size = None if batch_size is None else as_count(batch_size, "batch_size", 1)
+    mesh = _mesh(devices)
+    with contextlib.ExitStack() as stack:
+        is_traced = not (is_known(arrays, jax.device_put(0)) and _leave_mesh(stack))
+        arrays, count = as_members(arrays)
+        if count == 0 or not is_traced:
+            types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arrays)
+            # A new function each time, so that JAX offers no trace from before a closure changed.
+            traced, shapes = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*types)
+            if count == 0:
+                return jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
+            if is_known(traced.consts):
+                run = program_for(fn, without_constants(traced), mesh)
+                leaves = jax.tree.leaves(arrays)
+                found = _map_known(run, traced.consts, leaves, mesh, batch_size, progress)
+                return jax.tree.unflatten(jax.tree.structure(shapes), found)
+    size = batch_size or _usual_share(arrays)
+    arrays = jax.tree.map(lambda x: x.whole() if isinstance(x, Members) else x, arrays)
+    return jax.lax.map(lambda members: fn(*members), arrays, batch_size=size)
+
+
+def _leave_mesh(stack: contextlib.ExitStack) -> bool:
+    """Sets aside the caller's mesh, which would clash with that of the chunks, if JAX allows."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        try:
+            stack.enter_context(jax.set_mesh(None))
+        except ValueError:  # Inside a transformation.
+            return False
+    return True
+
+
+def _map_known(
+    run: jax.stages.Wrapped,
+    constants: Sequence[Leaf],
+    arrays: list[Members],
+    mesh: Mesh,
+    batch_size: int | None,
+    progress: bool,
+) -> list[Leaf]:
+    from tqdm.auto import tqdm
+
+    count, sharding = arrays[0].shape[0], NamedSharding(mesh, MEMBERS)
+    shared = [replicated(x, NamedSharding(mesh, PartitionSpec())) for x in constants]
+    share = max(batch_size // mesh.size, 1) if batch_size else _usual_share(arrays)
+    share = min(share, math.ceil(count / mesh.size))
+    if batch_size is None:
+        types = [
+            jax.ShapeDtypeStruct((share * mesh.size, *x.shape[1:]), x.dtype, sharding=sharding)
+            for x in arrays
+        ]
+        # Fewer members, if these make large arrays, as a dense solve or a fine grid does.
+        largest = largest_array(run.trace(shared, types).jaxpr.jaxpr, share)
+        share = max(min(share, share * _LARGEST_ARRAY // max(largest, 1)), 1)
+    size = share * mesh.size
+
+    def launch(start: int) -> list[Array]:
+        return run(shared, [x.chunk(start, size, sharding) for x in arrays])
+
+    pending = launch(0)
+    results = [Gathered(leaf, count) for leaf in pending]
+    with tqdm(total=count, desc="mapping", disable=not progress) as bar:
+        for start in range(0, count, size):
+            # The devices work on the next chunk while this one is copied out.
+            done, pending = pending, launch(start + size) if start + size < count else []
+            for result, leaf in zip(results, done, strict=True):
+                result.write(start, leaf)
+            bar.update(min(size, count - start))
+    return [result.value() for result in results]
+
+
+def _mesh(devices: object) -> Mesh:
+    found = np.array(jax.devices() if devices is None else devices, object).ravel()
+    is_valid = all(isinstance(device, jax.Device) for device in found)
+    if not (is_valid and 0 < len(found) == len(set(found))):
+        raise ValueError(f"devices must list distinct ones of jax.devices(), but is {devices!r}")
+    return Mesh(found, ("members",))
+
+
+def _usual_share(arrays: PyTree) -> int:
+    numbers = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(arrays))
+    return max(_USUAL_INPUT // max(numbers, 16), 1)
