@@ -31,9 +31,9 @@ def map_batches(
 ) -> PyTree:
     """`jax.vmap(fn)(*arrays)`, in memory that is bounded by `batch_size`.
 
-    `fn` is traced at each call, and compiled only if what it computes is new. After
-    `jax.distributed.initialize`, every process makes the same call; each reads only its own
-    devices' share, and all get the whole result. Inside `jit` or `grad`, this is `jax.lax.map`.
+    `fn` is compiled once, as by `jax.jit`. After `jax.distributed.initialize`, every process makes
+    the same call; each reads only its own devices' share, and all get the whole result. Inside
+    `jit` or `grad`, this is `jax.lax.map`.
 
     Args:
         fn: Takes one member of each array, and returns any pytree of arrays.
@@ -57,8 +57,7 @@ def map_batches(
         arrays, count = as_members(arrays)
         if count == 0 or not is_traced:
             types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arrays)
-            # A new function each time, so that JAX offers no trace from before a closure changed.
-            traced, shapes = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*types)
+            traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
             if count == 0:
                 return jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
             if is_known(traced.consts):
