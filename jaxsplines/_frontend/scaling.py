@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._core.arrays import Leaf, as_real, real_dtype
 from .._core.quantiles import quantiles
 from .._inputs.known import is_known, namespace
+from .._inputs.placement import placed_like
 from .._model.uncertainty import Scale
 
 _SAMPLED = 1024
@@ -152,4 +153,4 @@ def in_unit(values: Array, unit: Leaf | None, power: int = 1) -> Leaf:
         return found
     limits, size = np.finfo(values.dtype), np.nanmax(np.abs(found), initial=0)
     fits = size == 0 or float(limits.tiny / limits.eps) <= size <= float(limits.max)
-    return jax.device_put(np.asarray(found, values.dtype)) if fits else found
+    return placed_like(np.asarray(found, values.dtype), values) if fits else found

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import as_real, divide
+from .._core.control import fori_loop
 from .._core.reductions import anywhere, total
 from .._measurements.blocks import Lattice, Points, Windows, spelled_out
 from .._solvers.interface import Design
@@ -120,4 +121,4 @@ def _window_sums(terms: Int[Array, "n c 2"], length: Int[Array, ""]) -> Int[Arra
     def add(lag: Array, sums: Array) -> Array:
         return sums + jax.lax.dynamic_slice_in_dim(padded, _LONGEST_RUN - lag, len(terms))
 
-    return jnp.moveaxis(jax.lax.fori_loop(np.int32(1), length, add, terms), -1, 0)
+    return jnp.moveaxis(fori_loop(np.int32(1), length, add, terms), -1, 0)
