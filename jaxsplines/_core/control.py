@@ -88,13 +88,31 @@ def cond(
 ) -> _Tree:
     if not is_in_shard_map():
         return jax.lax.cond(holds, then, otherwise, *operands)
-    axes = varying_axes((holds, jax.eval_shape(lambda: (then(*operands), otherwise(*operands)))))
+    if varying_axes(holds):
+        # Under `vmap`, JAX retypes a branch's constants, and then refuses the branch. So both are
+        # run, as they would be there.
+        fails = jnp.logical_not(holds)
+        both = _guarded(holds, then, operands), _guarded(fails, otherwise, operands)
+        return jax.tree.map(lambda a, b: jnp.where(holds, a, b), *both)
+    axes = varying_axes(jax.eval_shape(lambda: (then(*operands), otherwise(*operands))))
     return jax.lax.cond(
         holds,
         lambda *given: varying(then(*given), axes),
         lambda *given: varying(otherwise(*given), axes),
         *varying(operands, axes),
     )
+
+
+def _guarded(is_taken: ArrayLike, branch: Callable[..., _Tree], operands: PyTree) -> _Tree:
+    """A branch that adds nothing to a gradient, not even NaN, unless it is taken."""
+    traced, shapes = jax.make_jaxpr(lambda: branch(*operands), return_shape=True)()
+    inputs = [
+        jnp.where(is_taken, x, jax.lax.stop_gradient(x))
+        if varying_axes(is_taken) <= varying_axes(x)
+        else x
+        for x in traced.consts
+    ]
+    return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(traced.jaxpr, inputs))
 
 
 def polyval(coefficients: Array, x: Array) -> Array:
