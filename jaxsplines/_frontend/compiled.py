@@ -14,6 +14,7 @@ from .._core.arrays import real_dtype
 from .._core.control import varying_alike
 from .._core.module import LightModule
 from .._core.status import Answer, Code
+from .._inputs.placement import beside
 from .._model.model import Model
 from .._model.solved import SolvedModel
 from .._solvers.interface import Solver, Term, with_more_modes
@@ -94,7 +95,9 @@ def ask(
     if (dtype := solved.model.weights.dtype) != real_dtype():
         return in_precision(dtype, functools.partial(ask, question, solved, **static), *arguments)
     solved, arguments = varying_alike((solved, arguments))
-    return settle(solved, lambda s: question(s, *arguments, **static), SolvedModel.widened)[0]
+    found = settle(solved, lambda s: question(s, *arguments, **static), SolvedModel.widened)[0]
+    # An answer that is a constant uses no input, and so would land on the default device.
+    return beside(found, solved.code)
 
 
 def query_size(solved: SolvedModel, count: int) -> int:

@@ -28,6 +28,12 @@ def placed_like(array: np.ndarray, like: object) -> Array:
     return jax.device_put(array, device_of(like))
 
 
+def beside(array: Array, like: object) -> Array:
+    """The array, moved to where the other was placed, if it was."""
+    device = device_of(like)
+    return jax.device_put(array, device) if device and _is_concrete(array) else array
+
+
 def keeps_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Runs a function on the device of its first placed array, and leaves the result there."""
 
