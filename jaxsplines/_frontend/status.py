@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Literal, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -149,7 +150,9 @@ def settle(
     failure raises. A traced status is left to the answer, whose values are then NaN.
     """
     while True:
-        value, code = run(attempt)
+        # A truncated attempt is NaN by design, and is not the user's to debug.
+        with jax.debug_nans(False):
+            value, code = run(attempt)
         if not is_known(code) or (code := Code(int(code))) == Code.OK:
             return value, attempt
         if code != Code.TRUNCATED or (finer := refined(attempt)) is None:
