@@ -14,7 +14,7 @@ from .._inputs.numbers import as_array, as_numbers
 from .._inputs.warning import warn
 
 # Rounding to float32 should move a member's numbers by no more than this share of their range.
-_COARSEST_ROUNDING = 1e-5
+_COARSEST_ROUNDING = 1e-4
 _MEMBERS_CHECKED = 8
 
 _KEEP_DIGITS = "if they are times, subtract whole periods or an origin first; or enable float64"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.jaxprs import equations, has_same_steps
 
@@ -47,7 +47,7 @@ def _forget(owner: weakref.ref, kept: list[_Kept] = _kept) -> None:
 def program(jaxpr: Jaxpr, mesh: Mesh) -> jax.stages.Wrapped:
     """A function of two lists: the arrays that all members share, and a chunk of the others."""
 
-    def one(shared: list[Array], member: list[Array]) -> list[Array]:
+    def one(shared: list[Array], member: list[Array]) -> list[ArrayLike]:
         return jax.core.eval_jaxpr(jaxpr, [], *shared, *member)
 
     batched = jax.vmap(one, (None, 0))

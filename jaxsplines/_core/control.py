@@ -29,7 +29,7 @@ def varying_axes(tree: PyTree) -> frozenset[str]:
 def varying(tree: _Tree, axes: frozenset[str]) -> _Tree:
     """The same values, typed as varying along these axes too."""
 
-    def cast(leaf: Array) -> Array:
+    def cast(leaf: ArrayLike) -> ArrayLike:
         return jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
 
     return jax.tree.map(cast, tree) if axes else tree

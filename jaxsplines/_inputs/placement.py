@@ -24,7 +24,7 @@ def device_of(value: Any) -> jax.Device | None:  # pyright: ignore[reportInvalid
     return None if others else device
 
 
-def placed_like(array: np.ndarray, like: object) -> Array:
+def placed_like(array: np.ndarray | np.generic, like: object) -> Array:
     return jax.device_put(array, device_of(like))
 
 
