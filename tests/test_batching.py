@@ -1,9 +1,12 @@
+import gc
 import tracemalloc
+import weakref
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -125,6 +128,53 @@ def test_masked_entries_are_nan():
     assert_array_equal(js.map_batches(jnp.sum, y), [np.nan, 7])
 
 
+class Masked(np.ndarray):
+    """As Astropy's, which is no `np.ma.MaskedArray`."""
+
+    unmasked = property(np.asarray)
+    mask = property(lambda self: np.asarray(self) == 2)
+
+
+class Quantity(np.ndarray):
+    unit = "mJy"
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        pd.Series([1, None, 3], index=[2, 1, 0], dtype="Float64"),
+        pd.Series([1, None, 3], dtype="Int64"),
+        pd.DataFrame({"a": [1, None, 3], "b": [0, 0, 0]}, dtype="Int64"),
+        np.array([1, None, 3]),
+        np.array([1, 2, 3]).view(Masked),
+    ],
+    ids=["Float64", "Int64", "frame", "objects", "Masked"],
+)
+def test_missing_entries_of_other_libraries_are_nan(y):
+    assert_array_equal(js.map_batches(jnp.sum, y), [1, np.nan, 3])
+
+
+def test_times_that_the_precision_cannot_hold(float32):
+    t = np.arange(12).reshape(4, 3)
+    t[3, 1] = 1_700_000_000_000
+    message = r"arrays\[0\]\[3, 1\] is 1700000000000, which JAX's int32 cannot hold"
+    with pytest.raises(ValueError, match=message):
+        js.map_batches(jnp.max, t, batch_size=2)
+    with pytest.raises(ValueError, match=message):
+        jax.jit(lambda: js.map_batches(jnp.max, t))()
+    with pytest.warns(js.DataWarning, match="subtract whole periods"):
+        js.map_batches(jnp.max, 1.7e9 + np.arange(12.0).reshape(4, 3))
+
+
+def test_a_dead_function_is_let_go():
+    table = np.arange(3.0)
+    reference = weakref.ref(table)
+    js.map_batches(lambda x, table=table: x * table, np.ones(4))
+    del table
+    gc.collect()
+    assert reference() is None
+
+
 def test_no_members():
     assert js.map_batches(lambda x: x[:2], np.ones((0, 3))).shape == (0, 2)
 
@@ -154,6 +204,8 @@ def test_progress(capsys):
         ((), {}, "at least one array"),
         ((np.ones(3), np.ones(4)), {}, r"arrays\[1\] has 4 members, but arrays\[0\] has 3"),
         ((np.ones(3), 2.0), {}, r"arrays\[1\] is a scalar"),
+        ((np.ones(3).view(Quantity),), {}, "carries a unit"),
+        ((np.zeros(3, "datetime64[s]"),), {}, "holds dates"),
         ((np.ones(3),), {"batch_size": 0}, "batch_size must be"),
         ((np.ones(3),), {"devices": []}, "devices must list"),
         ((np.ones(3),), {"devices": 2}, "devices must list"),

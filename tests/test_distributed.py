@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsplines as js
-from jaxsplines._batching import program
+from jaxsplines._batching.programs import program
+from jaxsplines._core.jaxprs import without_constants
 
 COLLECTIVES = re.compile(r"all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
 ROWS = PartitionSpec("members")
@@ -57,15 +58,34 @@ def on_four_devices():
     mesh = Mesh(np.array(jax.devices()), ("members",))
     fitted, ok = js.map_batches(robust, *with_a_bad_member(), batch_size=8)
     chunk = jax.device_put((T[:8], Y[:8]), NamedSharding(mesh, ROWS))
-    compiled = program(robust, mesh).lower(*chunk).compile()
+    traced = jax.make_jaxpr(robust)(T[0], Y[0])
+    arguments = list(map(np.asarray, traced.consts)), list(chunk)
+    compiled = program(without_constants(traced), mesh).lower(*arguments).compile()
     return {
         "fitted": fitted,
         "ok": ok,
-        "shares": [len(shard.data) for shard in compiled(*chunk)[0].addressable_shards],
+        "shares": [len(shard.data) for shard in compiled(*arguments)[0].addressable_shards],
         "program": compiled.as_text(),
         "program_of_a_sum": jax.jit(jnp.sum).lower(chunk[0]).compile().as_text(),
         "on_three": js.map_batches(jnp.dot, T, Y, batch_size=7, devices=jax.devices()[1:]),
     }
+
+
+def placed_on_two_devices():
+    jax.config.update("jax_num_cpu_devices", 2)
+    second, found = jax.devices()[1], {}
+    f = js.representer(js.D, *jax.device_put((T[0], Y[0]), second), lam=0.1, period=2.0)
+    answers = f.fitted, f(0.3), f.integral(0.1, 0.2), f.error_estimate
+    found["devices"] = [answer.device.id for answer in answers]
+    found["placed"] = js.map_batches(lambda y: y @ f.fitted, jax.device_put(Y, second))
+    found["fitted"] = f.fitted
+    with jax.set_mesh(jax.make_mesh((2,), ("members",), (AxisType.Explicit,))):
+        t, y = jax.device_put((T, Y), ROWS)
+        found["under_a_mesh"] = js.map_batches(jnp.dot, t, y)
+        automatic = jax.sharding.auto_axes(jax.vmap(quadratic), out_sharding=ROWS)
+        found["auto_axes"] = jax.jit(automatic)(t, y)
+        found["shard_map"] = jax.jit(jax.shard_map(jax.vmap(quadratic), out_specs=ROWS))(t, y)
+    return found
 
 
 def in_two_processes(port, process):
@@ -89,7 +109,7 @@ def in_two_processes(port, process):
         for array in (T, Y)
     )
     sharded = jax.shard_map(
-        errors, mesh=mesh, in_specs=(PartitionSpec(), ROWS, ROWS), out_specs=ROWS, check_vma=False
+        errors, mesh=mesh, in_specs=(PartitionSpec(), ROWS, ROWS), out_specs=ROWS
     )
     return {"fitted": fitted, "read": sorted(read), "trained": train(sharded, t, y)}
 
@@ -132,6 +152,15 @@ def test_four_devices_give_vmaps_result_without_communicating(tmp_path):
     assert "while" in str(found["program"])
     assert not COLLECTIVES.search(str(found["program"]))
     assert COLLECTIVES.search(str(found["program_of_a_sum"]))
+
+
+def test_placed_arrays_and_explicit_axes(tmp_path):
+    [found] = run(tmp_path, ["placed_on_two_devices"])
+    assert found["devices"].tolist() == [1] * 4
+    assert_allclose(found["placed"], Y @ found["fitted"])
+    assert_allclose(found["under_a_mesh"], np.sum(T * Y, axis=1))
+    for way in ("auto_axes", "shard_map"):
+        assert_allclose(found[way], list(map(quadratic, T, Y)), rtol=1e-10)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, noisy_wave
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 import jaxsplines as js
 from jaxsplines import D
@@ -46,6 +47,63 @@ def test_lowers_for_cuda_without_callbacks_and_in_full_precision(name):
     assert not re.search(r"custom_call @\w*callback", text)
     for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert "HIGHEST" in product
+
+
+SHARDED = PROGRAMS | {
+    "robust smooth": lambda y, c: js.smooth(T, y, c, cost=js.costs.Huber())(0.3),
+}
+
+
+@pytest.mark.parametrize("name", SHARDED)
+def test_passes_the_default_checks_of_shard_map(name):
+    rows = PartitionSpec("b")
+    mapped = jax.shard_map(
+        jax.vmap(SHARDED[name], (0, None)),
+        mesh=AbstractMesh((2,), ("b",), (AxisType.Auto,)),
+        in_specs=(rows, PartitionSpec()),
+        out_specs=rows,
+    )
+    assert jax.eval_shape(mapped, np.ones((4, 12)), 1.5).shape == (4,)
+
+
+@pytest.mark.parametrize("was_double", [False, True])
+def test_a_fit_survives_a_switch_of_precision(rng, was_double):
+    def answers(fit):
+        return fit(T), fit.std(T), fit.dof, fit.log_likelihood, fit.mean.integral(0.1, 0.4)
+
+    with jax.enable_x64(was_double):
+        fit = js.smooth(*noisy_wave(rng, 30), 1.0)
+        before, text = answers(fit), repr(fit)
+    with jax.enable_x64(not was_double):
+        assert repr(fit) == text
+        for found, wanted in zip(answers(fit), before, strict=True):
+            assert found.dtype == (np.float32 if was_double else np.float64)
+            assert_close(found, wanted, 1e-5)
+
+
+def test_debug_nans_is_quiet_on_good_input(rng):
+    t, y = noisy_wave(rng, 30)
+    with jax.debug_nans(True):
+        fit = js.smooth(t, y, 1.0)
+        repr(fit), fit(T), fit.std(T)
+        gradient = jax.grad(lambda model: model.lam)(js.Reconstructor(D, lam=1.0))
+    assert jax.tree.leaves(gradient)[0] == 1
+
+
+def test_debug_nans_is_quiet_while_modes_are_added(rng):
+    t, y = noisy_wave(rng, 12)
+    with jax.debug_nans(True):
+        f = js.representer(D**2, t, y, lam=1e-6, solver=js.solvers.Spectral())
+    assert_close(f.fitted, js.representer(D**2, t, y, lam=1e-6).fitted, 1e-5)
+
+
+def test_an_exported_function_of_leaves_can_be_serialised():
+    pytest.importorskip("flatbuffers")
+    leaves, structure = jax.tree.flatten(js.Reconstructor(D, lam=0.1))
+    function = jax.jit(lambda leaves, y: structure.unflatten(leaves)(T, y).fitted)
+    loaded = jax.export.deserialize(jax.export.export(function)(leaves, T).serialize())
+    other = jax.tree.leaves(js.Reconstructor(D, lam=0.5))
+    assert_close(loaded.call(other, T**2), js.representer(D, T, T**2, lam=0.5).fitted)
 
 
 def loop_lengths(jaxpr):

@@ -244,6 +244,102 @@ def test_bad_input():
         js.Reconstructor(js.D, lam=1, cost="huber")
 
 
+def test_a_plain_function_as_cost_has_nothing_to_train():
+    model = js.Reconstructor(js.D, lam=1.0, cost=lambda y, z: jnp.sum((y - z) ** 2))
+    assert_allclose(learn(towards_a_hundredth, model).model.lam, 0.01, rtol=1e-3)
+    with pytest.raises(ValueError, match="has no parameters"):
+        learn(towards_a_hundredth, model, train="cost")
+
+
+def test_the_scale_of_a_learned_cost_can_be_named():
+    model = js.Reconstructor(js.D, lam=1.0, cost=js.costs.Learned(KEY, 1.0))
+    found = learn(lambda model, key: log_distance(model.cost.scale, 0.2), model, train="cost.scale")
+    assert_allclose(found.model.cost.scale, 0.2, rtol=1e-3)
+
+
+def test_a_declared_order_is_left_alone():
+    class Response(eqx.Module):
+        a: jax.Array
+
+        def __call__(self, k):
+            return self.a + k**2
+
+    def loss(model, key):
+        return (model.operator.response(1).real - 4) ** 2 + model.operator.order
+
+    model = js.Reconstructor(js.Multiplier(Response(jnp.ones(())), 2), lam=1.0)
+    found = learn(loss, model, train="operator").model.operator
+    assert found.order == 2
+    assert_allclose(found.response(0).real, 3, rtol=1e-3)
+    with pytest.raises(ValueError, match="is declared"):
+        learn(loss, model, train="operator.order")
+
+
+def bowl(model, key=None):
+    return (model["lam"] - 1) ** 2 / 2
+
+
+def descended(optimizer, parameters, point=lambda parameters: parameters):
+    """Seven steps of Optax's own loop."""
+    state = optimizer.init(parameters)
+    with jax.numpy_dtype_promotion("standard"):
+        for _ in range(7):
+            updates, state = optimizer.update(
+                {"lam": point(parameters)["lam"] - 1}, state, parameters
+            )
+            parameters = optax.apply_updates(parameters, updates)
+    return state, parameters
+
+
+def test_schedule_free_optimisers_give_their_evaluation_parameters():
+    optimizer, start = optax.contrib.schedule_free_sgd(0.3), {"lam": jnp.array(5.0)}
+    with jax.numpy_dtype_promotion("standard"):
+        wanted = optax.contrib.schedule_free_eval_params(*descended(optimizer, start))
+    assert_allclose(
+        learn(bowl, start, steps=7, optimizer=optimizer).model["lam"], wanted["lam"], 1e-6
+    )
+
+
+def test_lookahead_gives_its_slow_parameters():
+    optimizer, start = optax.lookahead(optax.sgd(0.3), 3, 0.5), {"lam": jnp.array(5.0)}
+    _, wanted = descended(
+        optimizer, optax.LookaheadParams.init_synced(start), lambda both: both.fast
+    )
+    assert_allclose(
+        learn(bowl, start, steps=7, optimizer=optimizer).model["lam"], wanted.slow["lam"]
+    )
+
+
+@pytest.mark.parametrize("opaque_mode", [False, True])
+def test_sam_never_ends_on_an_adversarial_step(opaque_mode):
+    optimizer = optax.contrib.sam(optax.sgd(0.5), optax.sgd(0.1), opaque_mode=opaque_mode)
+    found = learn(bowl, {"lam": 5.0}, steps=3, optimizer=optimizer).model["lam"]
+    # Each whole step climbs by a tenth of the slope, and descends by half of the slope there.
+    assert_allclose(found, 1 + 4 * (1 - 0.5 * 1.1) ** (3 if opaque_mode else 1))
+
+
+def test_sophia_is_given_the_loss():
+    found = learn(bowl, {"lam": 5.0}, optimizer=optax.contrib.sophia(0.1, weight_decay=0.0))
+    assert_allclose(found.model["lam"], 1, atol=0.1)
+
+
+def test_an_optimiser_that_needs_more_is_refused():
+    needy = optax.GradientTransformationExtraArgs(lambda _: (), lambda g, s, p, *, batch: (g, s))
+    for optimizer in (needy, optax.adam):
+        with pytest.raises(ValueError, match="^optimizer "):
+            learn(bowl, {"lam": 5.0}, optimizer=optimizer)
+
+
+def test_orbax_saves_the_arrays_that_are_not_empty(tmp_path):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    model, fresh = (js.Reconstructor(js.Matern(1.5, x), lam=x) for x in (0.3, 1.0))
+    with orbax.StandardCheckpointer() as store:
+        store.save(tmp_path / "model", eqx.filter(model, jnp.size))
+        store.wait_until_finished()
+        loaded = store.restore(tmp_path / "model", eqx.filter(fresh, jnp.size))
+    assert eqx.tree_equal(eqx.combine(loaded, fresh), model)
+
+
 def simulated_error(prior):
     def trial(model, key):
         signal, place, noise = jax.random.split(key, 3)

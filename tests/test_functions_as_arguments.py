@@ -1,0 +1,99 @@
+"""A function reads more than its arguments, and what it reads may be traced or may change."""
+
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close
+
+import jaxsplines as js
+
+T = np.linspace(0, 1, 12, endpoint=False)
+Y = np.cos(2 * np.pi * T)
+K = np.arange(1.0, 4.0)
+
+
+class Holder:
+    def __init__(self, c):
+        self.c = c
+
+    def __call__(self, k):
+        return self.c + k**2
+
+
+HOLDS = {
+    "cell": lambda c: lambda k: c + k**2,
+    "default": lambda c: lambda k, c=c: c + k**2,
+    "keyword": lambda c: lambda k, *, c=c: c + k**2,
+    "partial": lambda c: functools.partial(lambda c, k: c + k**2, c),
+    "attribute": Holder,
+    "method": lambda c: Holder(c).__call__,
+}
+
+
+def first_fitted(lam, cost=None):
+    return js.representer(js.D, T, Y, lam=lam, cost=cost).fitted[0]
+
+
+@jax.jit
+def response(operator):
+    return operator.response(K).real
+
+
+@pytest.mark.parametrize("name", HOLDS)
+def test_a_traced_value_gets_its_gradient_wherever_it_is_held(name):
+    gradient = jax.grad(lambda c: jnp.sum(response(js.Multiplier(HOLDS[name](c), 2)) ** 2))
+    assert_close(gradient(1.5), 2 * np.sum(1.5 + K**2))
+
+
+def test_a_cost_has_a_gradient_in_its_default_argument():
+    """A factor on the squares divides λ."""
+    found = jax.grad(lambda c: first_fitted(0.1, lambda y, z, c=c: c * jnp.sum((y - z) ** 2)))(1.5)
+    above, below = (first_fitted(0.1 / (1.5 + step)) for step in (1e-4, -1e-4))
+    assert_close(found, (above - below) / 2e-4, 1e-6)
+
+
+def test_an_operator_keeps_what_its_function_computed_when_it_was_built():
+    c, array = 1.0, np.ones(1)
+
+    def function(k):
+        return c * array + k**2
+
+    first = js.Multiplier(function, 2)
+    c = 2.0
+    second = js.Multiplier(function, 2)
+    array *= 3
+    for operator, constant in ((first, 1), (second, 2), (js.Multiplier(function, 2), 6)):
+        assert_close(response(operator), constant + K**2)
+
+
+def test_functions_that_compute_the_same_share_a_program():
+    first, same, other = (
+        jax.tree.structure(js.Multiplier(HOLDS["cell"](c), 2)) for c in (1.0, 1.0, 2.0)
+    )
+    assert first == same != other
+
+
+@pytest.mark.parametrize("is_subclass", [False, True])
+def test_a_cost_is_read_anew_at_each_call(is_subclass):
+    class Scaled(js.costs.Residual):
+        def rho(self, r):
+            return c * r**2
+
+    cost = Scaled() if is_subclass else lambda y, z: c * jnp.sum((y - z) ** 2)
+    for c in (1.0, 4.0):
+        assert_close(first_fitted(0.1, cost), first_fitted(0.1 / c), 1e-7)
+
+
+def test_a_changed_function_is_never_used_in_place_of_the_old():
+    function = Holder(1.0)
+    operator = js.Multiplier(function, 2)
+    assert_close(response(pickle.loads(pickle.dumps(operator))), 1 + K**2)
+    function.c = 2.0
+    with pytest.raises(ValueError, match="has changed"):
+        pickle.dumps(operator)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="build its operator"):
+        operator.response(K)
