@@ -83,7 +83,8 @@ def representer(
         if not isinstance(cost, Separable):
             solver = dense_for_function(solver, y, weights is not None)
         unit = unit_of_data(bulk) if isinstance(cost, Residual) else None
-        model = model_for_cost(cost, *given, solver=solver, unit=unit, is_valid=clock.is_valid)
+        shared = {"unit": unit, "is_valid": clock.is_valid, "may_pad": is_known(wrapped)}
+        model = model_for_cost(cost, *given, solver=solver, **shared)
     (solved, fitted), solver = run(
         model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
     )

@@ -107,10 +107,10 @@ def smooth(
     )
     cost = None if cost is None else _suitable(cost, data, yerr is not None, criterion)
     clock = clock.of_fit(kinds_of_times(measurements))
+    wrapped = None if cost is None else as_cost(cost, data.blocks, data.y)
 
     def fit_to(data: Readings) -> tuple[Posterior, Smoothed]:
-        model = _model_of(data, operator, lam if goal.keeps_lam else None, cost, solver)
-        wrapped = None if cost is None else as_cost(cost, data.blocks, data.y)
+        model = _model_of(data, operator, lam if goal.keeps_lam else None, wrapped, solver)
         arguments = _padded(data.errors, len(model.y)), wrapped
         (found, fitted), used = run(
             model, lambda model: _smooth(model, *arguments, goal=goal), messages_of("smooth")
@@ -126,13 +126,13 @@ def smooth(
 
 
 def _model_of(
-    data: Readings, operator: Operator, lam: Leaf | None, cost: Separable | None, solver: object
+    data: Readings, operator: Operator, lam: Leaf | None, cost: Wrapped | None, solver: object
 ) -> Model[Term]:
     lam = np.ones(()) if lam is None else over(lam, data.unit_of_weights)
     given = operator, data.blocks, data.y, data.weights, lam, np.zeros(())
     shared = {"unit": data.unit, "is_valid": data.is_valid, "may_pad": is_known(data.errors)}
     if cost is not None:
-        return model_for_cost(with_scale(cost, 1.0), *given, solver=solver, **shared)
+        return model_for_cost(with_scale(cost.unwrap(), 1.0), *given, solver=solver, **shared)
     # Added scatter changes the ratios of unequal errors.
     keeps_weights = data.errors is None or data.errors.relative_precision.ndim == 0
     return make_model(*given, solver=solver, keeps_weights=keeps_weights, **shared)
