@@ -49,9 +49,22 @@ def test_a_traced_value_gets_its_gradient_wherever_it_is_held(name):
     assert_close(gradient(1.5), 2 * np.sum(1.5 + K**2))
 
 
-def test_a_cost_has_a_gradient_in_its_default_argument():
+def in_a_default(c):
+    return lambda y, z, c=c: c * jnp.sum((y - z) ** 2)
+
+
+def in_a_subclass(c):
+    class Scaled(js.costs.Residual):
+        def rho(self, r):
+            return c * r**2
+
+    return Scaled()
+
+
+@pytest.mark.parametrize("cost_with", [in_a_default, in_a_subclass])
+def test_a_cost_has_a_gradient_in_what_it_reads(cost_with):
     """A factor on the squares divides λ."""
-    found = jax.grad(lambda c: first_fitted(0.1, lambda y, z, c=c: c * jnp.sum((y - z) ** 2)))(1.5)
+    found = jax.jit(jax.grad(lambda c: first_fitted(0.1, cost_with(c))))(1.5)
     above, below = (first_fitted(0.1 / (1.5 + step)) for step in (1e-4, -1e-4))
     assert_close(found, (above - below) / 2e-4, 1e-6)
 
@@ -96,4 +109,4 @@ def test_a_changed_function_is_never_used_in_place_of_the_old():
     with pytest.raises(ValueError, match="has changed"):
         pickle.dumps(operator)
     with jax.enable_x64(False), pytest.raises(ValueError, match="build its operator"):
-        operator.response(K)
+        operator.response(1.0)

@@ -326,7 +326,7 @@ def test_sophia_is_given_the_loss():
 def test_an_optimiser_that_needs_more_is_refused():
     needy = optax.GradientTransformationExtraArgs(lambda _: (), lambda g, s, p, *, batch: (g, s))
     for optimizer in (needy, optax.adam):
-        with pytest.raises(ValueError, match="^optimizer "):
+        with pytest.raises(ValueError, match=r"^optimizer "):
             learn(bowl, {"lam": 5.0}, optimizer=optimizer)
 
 

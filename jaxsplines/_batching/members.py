@@ -37,7 +37,7 @@ class Members:
             self.shape, dtype = tuple(self._rows.shape), self._rows.dtype.newbyteorder("=")
             if _may_have_mask(self._rows):
                 dtype = np.result_type(dtype, np.nan)
-        self.dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+        self.dtype: Any = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
     def chunk(self, start: int, size: int, sharding: NamedSharding) -> Array:
         def read(index: tuple[slice, ...] | None) -> np.ndarray:
@@ -59,7 +59,7 @@ class Members:
         return array if impl is None else jax.random.wrap_key_data(array, impl=impl)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        rows = self._rows[start:stop]
+        rows: Any = self._rows[start:stop]
         if self._key_impl is not None:
             return rows
         if _may_have_mask(rows):
@@ -87,7 +87,7 @@ class Members:
             return
         stride = -(-len(rows) // _MEMBERS_CHECKED)
         exact, found = (
-            x.real[None] if x.ndim == 1 else x[::stride].real.reshape(-1, x[0].size)
+            np.real(x[None] if x.ndim == 1 else x[::stride].reshape(-1, x[0].size))
             for x in (rows, rounded)
         )
         exact = np.where(np.isfinite(exact), exact, np.nan)
@@ -177,7 +177,9 @@ class Gathered:
 
     def value(self) -> Leaf:
         impl = self._key_impl
-        return self._rows if impl is None else jax.random.wrap_key_data(self._rows, impl=impl)
+        if impl is None:
+            return self._rows
+        return jax.random.wrap_key_data(jnp.asarray(self._rows), impl=impl)
 
 
 def replicated(array: Leaf, sharding: NamedSharding) -> Array:

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
+import jax.core
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree

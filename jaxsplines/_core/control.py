@@ -7,7 +7,7 @@ must keep its type, but ours start from constants, and go on to depend on each d
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 

@@ -6,7 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, subjaxprs
+from jax.extend.core import (
+    ClosedJaxpr,  # pyright: ignore[reportPrivateImportUsage]
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    subjaxprs,
+)
 from jaxtyping import Array
 
 from .arrays import Leaf
@@ -134,7 +141,7 @@ def _with_its_rule(equation: JaxprEqn, inputs: list[Leaf]) -> list[Array]:
     function = jax.custom_jvp(lambda *xs: _replay_closed(equation.params["call_jaxpr"], *xs))
 
     @function.defjvp
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[list[Array], ...]:
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
         traced = jax.make_jaxpr(lambda *both: jax.jvp(lambda *xs: _bind(equation, xs), *both)[1])
         closed = traced(types, [kind.to_tangent_aval() for kind in types])
         return function(*primals), _replay_closed(closed, *primals, *tangents)

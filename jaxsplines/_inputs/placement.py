@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array
 

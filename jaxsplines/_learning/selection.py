@@ -58,7 +58,7 @@ def select(model: PyTree, names: Sequence[str], *, may_lack: bool) -> list[int]:
     return sorted(chosen)
 
 
-def _declared_orders(tree: PyTree) -> Iterator[ArrayLike]:
+def _declared_orders(tree: PyTree) -> Iterator[object]:
     """Orders that describe a response without acting on it. Moving one would make it false."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Operator)):
         if isinstance(node, Operator):
