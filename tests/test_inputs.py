@@ -1,8 +1,8 @@
 """Input as people hold it gives the result of clean floats, or a message that names the cause."""
 
 import datetime
-import warnings
 import decimal
+import warnings
 import zoneinfo
 
 import jax

@@ -51,7 +51,9 @@ def repeated_rows(
     if not is_known(t, y, counts, phase):
         return _traced_copies(*jax.lax.stop_gradient((t, y, counts, phase)), closeness)
     with np.errstate(invalid="ignore"):
-        is_copy = _copies(*map(np.asarray, (t, y, counts, phase)), closeness)
+        is_copy = _copies(
+            np.asarray(t), np.asarray(y), np.asarray(counts), np.asarray(phase), closeness
+        )
     return is_copy if is_copy.any() else None
 
 

@@ -88,11 +88,9 @@ def representer(
     (solved, fitted), solver = run(
         model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
     )
-    clock, as_given = (
-        clock.of_fit(kinds_of_times(measurements)),
-        AsGiven.of(lam, row_weights, len(y), cost),
-    )
-    return as_spline(solved, trim(fitted, len(y)), solver, clock, as_given, "representer")
+    clock, count = clock.of_fit(kinds_of_times(measurements)), len(measurements)
+    as_given = AsGiven.of(lam, row_weights, count, cost)
+    return as_spline(solved, trim(fitted, count), solver, clock, as_given, "representer")
 
 
 @jit_without_copies

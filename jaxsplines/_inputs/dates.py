@@ -41,11 +41,7 @@ def in_days(value: Any, name: str) -> Positions:
     if hasattr(value, "magnitude") or hasattr(dtype, "units") or isinstance(value, list | tuple):
         require_no_unit(value, name, _ONE_UNIT)
     is_zoned = any(getattr(dtype, zone, None) is not None for zone in ("tz", "time_zone"))
-    if getattr(dtype, "tz", None) is not None:
-        value = value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]")
-    elif type(dtype).__name__ == "PeriodDtype":
-        value = getattr(value, "array", value).to_timestamp()
-    array, mask = as_array(value, name)
+    array, mask = as_array(_as_instants(value, dtype), name)
     if array.dtype.kind in "mM":
         days, kind = _days(array, name), DURATIONS
         if array.dtype.kind == "M":
@@ -56,6 +52,15 @@ def in_days(value: Any, name: str) -> Positions:
         numbers = as_numbers(array if mask is None else np.ma.array(array, mask=mask), name)
         return Positions(numbers, NUMBERS)
     return Positions(np.asarray(days if mask is None else np.where(mask, np.nan, days)), kind)
+
+
+def _as_instants(value: Any, dtype: Any) -> Any:
+    """NumPy would read the zoned dates and the periods of pandas one by one, as objects."""
+    if getattr(dtype, "tz", None) is not None:
+        return value.to_numpy(dtype=f"datetime64[{dtype.unit}]")
+    if type(dtype).__name__ == "PeriodDtype":
+        return getattr(value, "array", value).to_timestamp()
+    return value
 
 
 def _is_temporal(entry: object) -> bool:

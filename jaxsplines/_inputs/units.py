@@ -80,7 +80,8 @@ def _quantity(value: Any) -> Any:
     if hasattr(value, "iloc"):
         return value.array.quantity
     if isinstance(value, np.ma.MaskedArray):  # A table's column drops its mask as it converts.
-        return value.astype(float).filled(np.nan).quantity if hasattr(value, "quantity") else value
+        column: Any = value.astype(float)
+        return column.filled(np.nan).quantity if hasattr(value, "quantity") else value
     if hasattr(value, "dims"):
         return value.data
     return value.quantity if hasattr(value, "quantity") else value

@@ -1,6 +1,7 @@
 """Measurements made from other measurements."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -95,7 +96,9 @@ class Stacked(BuiltIn):
 
 def as_measurements(value: Measurements | Times) -> Measurements:
     """Measurements as they are, and anything else as the positions of samples, for use at once."""
-    return value if isinstance(value, Measurements) else Samples(in_days(value, "t"))
+    if isinstance(value, Measurements):
+        return value
+    return Samples(cast("Times", in_days(value, "t")))
 
 
 def _kept(value: Measurements | Times) -> Measurements:

@@ -303,8 +303,13 @@ class DenseFactor(Factor):
         x, step = self._unknowns(self.weights * y + (0 if force is None else self.diagonal * force))
         a, b, step_in_b = x[: len(y)], x[len(y) :], step[len(y) :]
         size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(self.design.gram, a)))
-        size += 1e-3 * jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
+        given = jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
+        size += 1e-3 * given
         is_settled = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
+        if force is None:
+            # A singular system can settle too, on modes in whose rounding the data are lost.
+            terms = jnp.where(self.weights[:, None] > 0, self.design.basis * b[None], 0)
+            is_settled &= epsilon() * jnp.max(jnp.abs(terms)) <= given
         code = first_failure(
             unless(is_settled & (size < np.inf), Code.SINGULAR), self._check_gram()
         )

@@ -116,17 +116,18 @@ class SpectralDesign(Design):
 
     def _check_gain(self, state: SpectralState, block: Block) -> StatusCode:
         """The fit has checked f. A derivative or a filter may raise what is missing from it."""
-        if block.order is None or (block.order <= 0 and not block.filters):
+        order = block.order
+        if order is None or (order <= 0 and not block.filters):
             return OK
         design, state, block = jax.lax.stop_gradient((self, state, block))
-        point = Points(as_real(jnp.zeros(1)), max(block.order or 0, 0), filters=block.filters)
+        point = Points(as_real(jnp.zeros(1)), max(order, 0), filters=block.filters)
         gain = point.response(frequencies(self.reach))[0]
 
         def largest(series: Array) -> Array:
             return jnp.max(jnp.abs(values_on_grid(gain[: len(series)] * series, 4 * self.reach)))
 
         error = largest(state.missing)
-        if block.order >= 0:
+        if order >= 0:
             error *= jnp.maximum(design.growth(point), 1)
         rounding = 100 * epsilon() * jnp.abs(state.series).sum() * jnp.abs(gain[:2]).max()
         allowed = _SLACK * self.tolerance * largest(state.series) + rounding
