@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.special
 from helpers import assert_close, noisy_wave, wave
 from jax.test_util import check_grads
+from scipy.optimize import minimize_scalar
 
 import jaxsplines as js
 from jaxsplines.costs import Huber, LogCosh, Logistic, Poisson, Quadratic, Quantile
@@ -254,3 +255,17 @@ def test_bad_input_is_explained(options, message):
 def test_bad_parameters_are_refused(make):
     with pytest.raises(ValueError, match="it must be"):
         make()
+
+
+def test_a_lopsided_cost_reads_a_negative_frequency_as_its_mirror():
+    def coefficient(k, y):
+        given = js.D + js.I, js.FourierSamples([k]), [y]
+        return js.representer(*given, lam=0.01, cost=js.costs.Quantile(0.9, 0.01)).fourier(1)
+
+    def objective(z, y):
+        return 2 * (0.9 * (y - z) + 0.01 * np.logaddexp(0, (z - y) / 0.01)) + penalty * z**2
+
+    penalty = 0.01 * (1 + 4 * np.pi**2)  # The cost and the roughness both count k and -k.
+    parts = [minimize_scalar(objective, args=(y,), tol=1e-12).x for y in (-0.5, 1.0)]
+    assert_close(coefficient(1, -0.5 + 1j), complex(*parts), 1e-6)
+    assert_close(coefficient(-1, -0.5 - 1j), complex(*parts), 1e-6)

@@ -1,5 +1,8 @@
 """Known input raises; traced input is flagged, and harms no other member of its batch."""
 
+import inspect
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from helpers import assert_close, noisy_wave
 
 import jaxsplines as js
 from jaxsplines import D
+from jaxsplines._frontend.status import messages_of
 
 GOOD = {"operator": D**2, "measurements": [0.1, 0.4, 0.7], "y": [1.0, 2.0, 0.0], "lam": 0.1}
 
@@ -100,6 +104,24 @@ def test_repeats_without_noise_give_their_mean_or_a_flag(solver):
 
     assert_close(fit(0.0).fitted, np.array([1.0, 3.0, 3.0]))
     assert jax.jit(fit)(0.0).status.name == "singular"
+
+
+def test_a_repeat_without_noise_is_predicted_by_the_others():
+    t, y = [0.1, 0.1, 0.4, 0.7, 0.7, 0.7], [1.0, 1, 2, -1, 0, 4]
+    post = js.mmse(js.GaussianBridge(D), t, y, noise_variance=0.0)
+    assert np.allclose(np.delete(post.loo_residuals, 2), [0, 0, -3, -1.5, 4.5])
+
+
+@pytest.mark.parametrize("verb", ["representer", "mmse", "smooth"])
+def test_a_remedy_names_only_what_its_function_takes(verb):
+    takes = set(inspect.signature(getattr(js, verb)).parameters)
+    takes |= {"gamma2"} if "prior" in takes else set()
+    words = {"gamma2", "lam", "noise_variance", "solver"}
+    remedies = {
+        message.removeprefix(messages_of(None)[code]) for code, message in messages_of(verb).items()
+    }
+    named = words & set(re.findall(r"\w+", " ".join(remedies)))
+    assert {"solver"} < named <= takes
 
 
 def test_traced_windows_that_overlap_are_flagged():

@@ -91,6 +91,26 @@ def test_one_point_is_far_more_precise_than_the_rest(rng, is_float64, tiny):
         assert_close(js.smooth(t, y, 1.0, yerr=errors)(Q), wave(Q), 0.08)
 
 
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (20_000, {}),
+        (60, {"cost": js.costs.Huber()}),
+        (60, {"criterion": "loo"}),
+        (60, {"criterion": "gcv"}),
+    ],
+    ids=["in chunks", "Huber", "loo", "gcv"],
+)
+def test_a_precise_point_does_not_decide_how_much_to_smooth(rng, float32, size, options):
+    for _ in range(5):
+        t, y = noisy_wave(rng, size)
+        errors = np.where(np.arange(size) == 7, 1e-7, 0.1)
+        y[7] = wave(t[7])
+        plain, fit = (js.smooth(t, y, 1.0, weights=w, **options) for w in (None, errors**-2))
+        assert float(fit.dof) == pytest.approx(float(plain.dof), rel=0.5)
+        assert_close(fit(Q), plain(Q), 0.05)
+
+
 @pytest.mark.parametrize("y", [1e39, 1e-39])
 def test_data_that_float32_cannot_hold_are_refused(float32, y):
     with pytest.raises(ValueError, match="enable float64"):

@@ -65,23 +65,57 @@ def test_is_not_caught_by_a_local_optimum(rng):
     assert several >= 2
 
 
+def stated_deviance(t, y, yerr, log_scale, scatter):
+    to_a, log_det = projector(np.exp(log_scale) * cubic_gram(t) + np.diag(yerr**2 + scatter**2))
+    return log_det + y @ to_a @ y
+
+
+def best_with_scatter(t, y, yerr):
+    """The log of the scale and the scatter, from several starts."""
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-8, "fatol": 1e-12}}
+    tries = [
+        minimize(lambda x: stated_deviance(t, y, yerr, *x), [7, scatter], **options)
+        for scatter in (1e-3, 0.03, 1)
+    ]
+    return min(tries, key=lambda found: found.fun)
+
+
 @pytest.mark.parametrize("scatter", [0.0, 0.3])
 def test_adds_scatter_to_yerr_in_quadrature(scatter, rng):
     t, yerr = rng.random(60), rng.uniform(0.02, 0.3, 60)
     y = wave(t) + np.hypot(0.7 * yerr, scatter) * rng.normal(size=60)
 
-    def deviance(x):
-        to_a, log_det = projector(np.exp(x[0]) * cubic_gram(t) + np.diag(yerr**2 + x[1] ** 2))
-        return log_det + y @ to_a @ y
-
-    best = minimize(
-        deviance, [7, 0.1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-11}
-    )
+    best = best_with_scatter(t, y, yerr)
     fit = js.smooth(t, y, 1, yerr=yerr)
     assert_close(fit.noise_variance, yerr**2 + best.x[1] ** 2, 1e-4)
     assert_close(fit.prior.scale, np.exp(best.x[0]), 1e-4)
     assert_close(-2 * fit.log_likelihood, best.fun + 59 * np.log(2 * np.pi), 1e-8)
     assert_close(fit(t), js.representer(js.D**2, t, y, lam=fit.lam, weights=fit.weights)(t))
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.01, 0.3])
+def test_finds_the_scatter_beside_error_bars_of_many_sizes(scatter, rng):
+    for _ in range(3):
+        t, yerr = rng.random(60), 10 ** rng.uniform(-3, 0, 60)
+        y = wave(t) + np.hypot(yerr, scatter) * rng.normal(size=60)
+        found = -2 * js.smooth(t, y, 1, yerr=yerr).log_likelihood - 59 * np.log(2 * np.pi)
+        assert found == pytest.approx(best_with_scatter(t, y, yerr).fun, abs=0.01)
+
+
+def test_derivative_in_yerr_follows_the_scatter(rng):
+    t, sizes = rng.random(24), rng.uniform(0.05, 0.15, 24)
+    y = wave(t) + 1.5 * sizes * rng.normal(size=24)
+
+    def exact(factor):
+        return (factor * sizes[0]) ** 2 + best_with_scatter(t, y, factor * sizes).x[1] ** 2
+
+    def noise(factor):
+        return js.smooth(t, y, 1, yerr=factor * sizes).noise_variance[0]
+
+    slope = jax.jit(lambda factor: jax.jvp(noise, (factor,), (1.0,))[1])
+    for factor in (0.03, 0.5):
+        wanted = (exact(1.05 * factor) - exact(0.95 * factor)) / (0.1 * factor)
+        assert slope(factor) == pytest.approx(wanted, rel=0.02)
 
 
 def test_keeps_a_given_lam_and_still_finds_the_noise(rng):

@@ -19,6 +19,7 @@ from .._model.model import Model
 from .._model.solved import condition
 from .._model.uncertainty import leverages_of
 from .._solvers.interface import Design
+from .lam_range import moderated
 from .search import Criterion, Trial
 
 
@@ -121,7 +122,7 @@ class CrossValidation(Criterion):
         if self.is_generalised:
             score = count**2 * generalised
         else:
-            score = total(weights * divide(squares, (slope / freedom) ** 2))
+            score = total(moderated(weights) * divide(squares, (slope / freedom) ** 2))
         value = count * jnp.log(score + self.floor) + preference
         scale = generalised * freedom / a.shape[-1] + divide(self.floor, count * model.lam)
         code = first_failure(worst(solved.solution.code), code)

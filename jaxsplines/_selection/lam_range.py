@@ -17,6 +17,7 @@ from .._operators.spectrum import spectrum
 from .._solvers.interface import Design
 
 _MARGIN = 1e4
+_HEAVY = 100
 # Clustered measurements resolve frequencies this far past their number.
 _CLUSTERING = 20
 
@@ -64,6 +65,11 @@ def log_lam_range(
 def ordinary_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
     """The largest weight that is not far above most."""
     return _MARGIN * typical_weight(weights)
+
+
+def moderated(weights: Float[Array, " m"]) -> Float[Array, " m"]:
+    """For a mean over the measurements, which a few very heavy ones must not decide."""
+    return jnp.minimum(weights, _HEAVY * typical_weight(weights))
 
 
 def typical_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:

@@ -30,7 +30,7 @@ from .._model.uncertainty import leverages_of
 from .._solvers.interface import Design
 from .criteria import StatedErrors
 from .gaussian import Goal, Hyperparameters, choose
-from .lam_range import typical_weight
+from .lam_range import moderated
 from .outliers import Neighbours, OutlierReport
 from .smoothed import GaussianApproximation, Smoothed
 
@@ -44,7 +44,6 @@ _EFFICIENT = 1.345
 # sigma is at least this share of the large residuals that are no outliers.
 _LOUD_SHARE = 0.7
 _REACH = 4
-_HEAVY = 100
 _NOISELESS = 1e-4
 
 
@@ -190,8 +189,7 @@ def _calibrate(
     weights = jnp.broadcast_to(model.weights.reshape(-1, 1), r.shape).reshape(-1)
     is_active = weights > 0
     r, count = jnp.where(is_active, r.reshape(-1), 0), total(as_real(is_active))
-    # A few very heavy weights must not set the mean.
-    shares = jnp.minimum(weights, _HEAVY * typical_weight(weights))
+    shares = moderated(weights)
     weights, shares = (w * divide(count, total(shares)) for w in (weights, shares))
 
     # ψ' may be a spike, so it is averaged over a window, which narrows for a quantile in a tail.
