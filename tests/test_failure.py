@@ -106,6 +106,21 @@ def test_repeats_without_noise_give_their_mean_or_a_flag(solver):
     assert jax.jit(fit)(0.0).status.name == "singular"
 
 
+def test_a_variance_that_rounding_has_swamped_is_refused(rng):
+    (t, y), queries = noisy_wave(rng, 40), np.arange(200) / 200
+
+    def std(noise_variance):
+        return js.mmse(js.GaussianBridge(D**4, 0.0), t, y, noise_variance=noise_variance).std(
+            queries
+        )
+
+    wanted, _ = std(1e-8), std(1e-15)
+    with jax.enable_x64(False):
+        assert_close(std(1e-8), wanted, 1e-3)
+        with pytest.raises(ValueError, match="enable float64"):
+            std(1e-15)
+
+
 def test_a_repeat_without_noise_is_predicted_by_the_others():
     t, y = [0.1, 0.1, 0.4, 0.7, 0.7, 0.7], [1.0, 1, 2, -1, 0, 4]
     post = js.mmse(js.GaussianBridge(D), t, y, noise_variance=0.0)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 from ..._core.arrays import as_complex, as_real, real_dtype, turn
 from ..._core.autodiff import forward_in_scalar
 from ..._core.loops import in_chunks
+from ..._core.reductions import largest
 from ..._core.series import frequencies
 from ..._core.status import Answer, Code, unless
 from ..._kernels.gram import default_cutoff
@@ -51,6 +52,9 @@ _Found = TypeVar("_Found")
 
 # Up to this many knots, one more query costs next to nothing beside replaying the chunks.
 _LARGEST_LOCAL = 2**16
+# With little noise, the filter's covariances lose about 2.5 digits to each order past the first.
+_LEAST_DELICATE_ORDER = 3
+_LARGEST_JUMP = 0.01
 
 
 class StateSpaceDesign(Design):
@@ -245,8 +249,17 @@ class StateSpaceFactor(Factor):
 
     def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
         at, dynamics = self.design.track.locate(as_real(queries.phase)), self._smoother.dynamics
+        if dynamics.degree < _LEAST_DELICATE_ORDER:
+            response = self._variances_at(at.gap)[0]
+            return Answer(
+                queries.factor**2 * variance_in_gaps(dynamics, response, at, queries.derivative)
+            )
+        at = jax.tree.map(lambda *parts: jnp.concatenate(parts), at, *self.design.track.probes())
         found = variance_in_gaps(dynamics, self._variances_at(at.gap)[0], at, queries.derivative)
-        return Answer(queries.factor**2 * found)
+        # The variance is continuous, so its jumps at knots are samples of its rounding.
+        within, before, after = jnp.split(jax.lax.stop_gradient(found[queries.size :]), 3)
+        holds = largest(before - after) <= _LARGEST_JUMP * largest(within)
+        return Answer(queries.factor**2 * found[: queries.size], unless(holds, Code.SINGULAR))
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
         """The same system with the queries as measurements of no weight, and their rows."""
@@ -265,7 +278,8 @@ class StateSpaceFactor(Factor):
             fitted = factor._smoother.smooth(zeros, design.arrange(force))[0].fitted
             return design.restore(fitted)[rows]
 
-        return Answer(_in_batches(column, jnp.arange(queries.size), 8 * zeros.size))
+        found = _in_batches(column, jnp.arange(queries.size), 8 * zeros.size)
+        return Answer(found, self.variance(queries).code)
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int

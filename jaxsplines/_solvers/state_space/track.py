@@ -23,6 +23,10 @@ from .windows import window_ends
 
 _Tree = TypeVar("_Tree")
 
+_N_PROBES = 64
+# Its multiples fall evenly, but not on the knots of a grid.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 class Sensors(LightModule):
     """What the events read: for each of `entries`, a gain that is zero for the other events.
@@ -110,6 +114,12 @@ class Track(LightModule):
         gap = jnp.where(last == len(self.knots) - 1, 0, last + 1)
         since = phase - take(self.knots, last)
         return Location(gap, since, self.gaps(gap) - since, turns + as_real(gap == 0))
+
+    def probes(self) -> tuple["Location", "Location", "Location"]:
+        """Places spread over the circle, and both sides of the knot that follows each."""
+        within = self.locate(as_real(np.arange(1, _N_PROBES + 1) * _GOLDEN_RATIO % 1))
+        before = within._replace(since=self.gaps(within.gap), until=jnp.zeros_like(within.until))
+        return within, before, self.locate(take(self.knots, within.gap))
 
 
 class Location(NamedTuple):
