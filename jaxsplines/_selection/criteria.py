@@ -92,7 +92,8 @@ class RemlWithScatter(Criterion):
         best = jnp.log(jnp.maximum(divide(likelihood.misfit, likelihood.n_spare * least), 1))
         inflation = jnp.where(is_scouting, best, x[-1])
         scale = least * jnp.exp(inflation)
-        value = likelihood.deviance(scale) + preference + tie_break() * inflation
+        # Twice the slope towards a large λ, so that of two equal fits the one with less noise wins.
+        value = likelihood.deviance(scale) + preference + 2 * tie_break() * inflation
         return Trial(value, jnp.append(x[:-1], inflation), scale, code)
 
     def completed(self, model: Model[Design], scale: Array) -> Model[Design]:
