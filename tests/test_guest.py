@@ -81,6 +81,21 @@ def test_a_fit_survives_a_switch_of_precision(rng, was_double):
             assert_close(found, wanted, 1e-5)
 
 
+@pytest.mark.parametrize("was_double", [False, True])
+def test_an_operator_that_was_traced_in_one_precision_serves_the_other(rng, was_double):
+    operator, (t, y) = D + 3 * js.I, noisy_wave(rng, 30)
+
+    def answers(lam):
+        return js.representer(operator, t, y, lam=lam).fitted, js.Kernel(operator)(t)
+
+    with jax.enable_x64(was_double):
+        kept = jax.make_jaxpr(answers)(0.1)
+    with jax.enable_x64(not was_double):
+        for found, traced in zip(answers(0.1), kept.out_avals, strict=True):
+            assert found.dtype != traced.dtype
+            assert np.isfinite(found).all()
+
+
 def test_debug_nans_is_quiet_on_good_input(rng):
     t, y = noisy_wave(rng, 30)
     with jax.debug_nans(True):

@@ -1,5 +1,7 @@
 """The Gaussian bridge of Definition 4."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core.arrays import Leaf, as_complex, as_real, positive_field, real_dtype
 from .._core.types import Scalar, Times
 from .._inputs.clock import Clock, Period
-from .._inputs.known import is_known
+from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_count, as_nonnegative, as_positive
 from .._operators.algebra import Operator, null_harmonics, require_operator, response
 from .._operators.spectrum import is_null
@@ -75,7 +77,7 @@ def require_prior(prior: object) -> None:
         raise ValueError(f"prior must be a js.GaussianBridge, but is {prior!r}")
 
 
-@jax.jit(static_argnums=4)
+@functools.partial(jit_on_views, static_argnums=(4,))
 def _draw(
     operator: Operator, gamma2: Leaf, amplitude: Leaf, key: PRNGKeyArray, n_coef: int
 ) -> Array:

@@ -14,6 +14,7 @@ from .._core.arrays import real_dtype
 from .._core.control import varying_alike
 from .._core.module import LightModule
 from .._core.status import Answer, Code
+from .._inputs.known import jit_on_views
 from .._inputs.placement import beside
 from .._model.model import Model
 from .._model.solved import SolvedModel
@@ -56,7 +57,7 @@ def jit_without_copies(
         return _Outputs(new, structure, tuple(places[id(leaf)] for leaf in leaves))
 
     distinct.__name__ = distinct.__qualname__ = function.__name__
-    compiled = jax.jit(distinct, static_argnames=static_argnames)
+    compiled = jit_on_views(distinct, static_argnames=static_argnames)
 
     def call(*arguments: PyTree, **static: object) -> _Result:
         outputs = compiled(*arguments, **static)

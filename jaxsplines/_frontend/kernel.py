@@ -1,7 +1,8 @@
 """The reproducing kernel h_γ of Proposition 3."""
 
+import functools
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,7 +11,7 @@ from .._core.arrays import Leaf, as_complex, as_real
 from .._core.status import Answer, Code, first_failure, nan_if_failed, unless
 from .._core.types import Numbers, Scalar, Times
 from .._inputs.clock import Clock, Period
-from .._inputs.known import is_known
+from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_frequencies, as_nonnegative
 from .._inputs.placement import keeps_device
 from .._kernels.continuity import check_continuous
@@ -99,7 +100,7 @@ def _refined_gram(
     return settle(first, lambda cutoff: _gram(kernel, left, right, cutoff, is_column), wider)[0]
 
 
-@jax.jit(static_argnums=(3, 4))
+@functools.partial(jit_on_views, static_argnums=(3, 4))
 def _gram(
     kernel: Kernel, left: tuple[Block, ...], right: tuple[Block, ...], cutoff: int, is_column: bool
 ) -> Answer[Array]:

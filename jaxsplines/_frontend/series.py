@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
@@ -15,7 +14,7 @@ from .._core.series import by_row, look_up, one_sided, sum_series, values_on_gri
 from .._core.types import Numbers
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction
-from .._inputs.known import is_known
+from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_numbers, require
 from .._measurements.blocks import Block
 from .._operators.algebra import Operator, response
@@ -86,13 +85,13 @@ class FourierSeries(PeriodicFunction):
         return block.measure_series(as_complex(self.coefficients))
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jit_on_views, static_argnums=(2,))
 def _values(coefficients: Leaf, phase: Leaf, derivative: int) -> Array:
     factors = (2j * np.pi * as_complex(jnp.arange(len(coefficients)))) ** derivative
     return sum_series(by_row(factors, coefficients), phase)
 
 
-@jax.jit
+@jit_on_views
 def _integrals(coefficients: Leaf, start: Leaf, width: Leaf) -> Array:
     k = as_real(jnp.arange(len(coefficients)))[None]
 

@@ -1,11 +1,17 @@
 """Telling known values from traced ones. The model and all below it may not ask."""
 
+import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
+from typing import TypeVar
 
+import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+
+_Result = TypeVar("_Result")
 
 
 def is_known(*trees: object) -> bool:
@@ -16,6 +22,28 @@ def is_known(*trees: object) -> bool:
 def namespace(*trees: object) -> ModuleType:
     """NumPy for known values, which compiles nothing, and `jax.numpy` for traced ones."""
     return np if is_known(*trees) else jnp
+
+
+def jit_on_views(
+    function: Callable[..., _Result],
+    static_argnums: tuple[int, ...] = (),
+    static_argnames: tuple[str, ...] = (),
+) -> Callable[..., _Result]:
+    """`jax.jit`, for a function that takes a user's objects, such as operators.
+
+    JAX remembers, by its identity, the precision in which a NumPy array was first traced, and fails
+    on it after a switch. A view is a new array to JAX.
+    """
+    compiled = jax.jit(
+        function, static_argnums=static_argnums or None, static_argnames=static_argnames or None
+    )
+
+    @functools.wraps(function)
+    def call(*arguments: object, **static: object) -> _Result:
+        views = jax.tree.map(lambda x: x.view() if type(x) is np.ndarray else x, arguments)
+        return compiled(*views, **static)
+
+    return call
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

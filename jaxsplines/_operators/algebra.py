@@ -389,8 +389,8 @@ class Adjoint(Operator):
         return f"({self.operator}).adjoint()"
 
 
-D: Operator = Power(np.ones(()), 1)
-I: Operator = Power(np.ones(()), 0)
+D: Operator = Power(np.float64(1), 1)
+I: Operator = Power(np.float64(1), 0)
 
 
 def require_operator(operator: object, name: str = "operator") -> None:

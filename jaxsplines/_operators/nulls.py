@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from .._core.arrays import as_real, epsilon, real_dtype
 from .._core.series import frequencies
-from .._inputs.known import is_known
+from .._inputs.known import is_known, jit_on_views
 from .base import ShiftInvariant, has_formula, null_harmonics, response
 from .polynomial import both_signs
 from .spectrum import is_null
@@ -46,7 +46,7 @@ def require_true_null_space(operator: ShiftInvariant) -> None:
         )
 
 
-@jax.jit
+@jit_on_views
 def _faults(operator: ShiftInvariant) -> tuple[Bool[Array, " null"], Bool[Array, " k"]]:
     """The declared harmonics that are not zeros, and the other frequencies that are.
 

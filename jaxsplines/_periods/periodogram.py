@@ -17,7 +17,7 @@ from .._frontend.padding import pad, padded_size
 from .._frontend.smooth import CUBIC
 from .._frontend.status import Status
 from .._inputs.clock import Clock, as_durations
-from .._inputs.known import is_known, namespace
+from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import require
 from .._inputs.placement import keeps_device
 from .._operators.algebra import Operator, as_polynomial, require_operator
@@ -159,7 +159,7 @@ class Judge:
         return tuple(x[:count] for x in (values.astype(np.float64), parameters, codes))
 
 
-@jax.jit
+@jit_on_views
 def _rate(operator: Operator, data: Data, count: Array, *foldings: Array) -> Answer:
     """`best_evidence` for at least the first `count` foldings."""
 

@@ -3,7 +3,6 @@
 import functools
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,7 +13,7 @@ from .._core.status import OK, Answer, Code, first_failure, nan_if_failed, unles
 from .._frontend.scaling import in_unit
 from .._frontend.status import settle
 from .._inputs.function import PeriodicFunction
-from .._inputs.known import is_known
+from .._inputs.known import is_known, jit_on_views
 from .._kernels.gram import tail_gram, wider
 from .._kernels.truncation import default_tolerance
 from .._measurements.blocks import Block, Lattice, Points, spelled_out, total_size
@@ -80,7 +79,7 @@ def _agree(first: Leaf, second: Leaf) -> Leaf:
     return abs(first - second) <= 4 * epsilon() * first
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jit_on_views, static_argnums=(2, 3))
 def _distance(
     terms: tuple[Summand, Summand], periods: tuple[Leaf, Leaf], cutoff: int, by_pieces: bool
 ) -> Answer[Array]:

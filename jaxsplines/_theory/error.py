@@ -18,7 +18,7 @@ from .._frontend.compiled import run
 from .._frontend.data import INFINITE_NOISE, noise_under, observe, per_measurement
 from .._frontend.modelling import make_model
 from .._frontend.scaling import as_scale, in_unit
-from .._inputs.known import is_known
+from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_nonnegative
 from .._inputs.placement import keeps_device
 from .._kernels.gram import band_gram, tail_gram, tail_variance
@@ -94,7 +94,7 @@ def expected_error(
     return in_unit(run(model, lambda model: _error(model, truth))[0], unit, 2)
 
 
-@jax.jit
+@jit_on_views
 def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> Answer[Array]:
     model = prepare(given)
     design = model.term
