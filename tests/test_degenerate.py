@@ -34,6 +34,43 @@ def test_copied_rows_count_once(rng, n_copied, shift):
     assert "from 50 " in repr(fit)
 
 
+def test_data_tiled_on_both_sides_count_once(rng):
+    t, y = noisy_wave(rng, 50)
+    with warns("100 row"):
+        fit = js.smooth(np.r_[t - 1, t, t + 1], np.tile(y, 3), 1.0)
+    assert_close(fit(Q), js.smooth(t, y, 1.0)(Q), 1e-6)
+
+
+@pytest.mark.parametrize("digits", [(16, 3), (6, 16), (7, 7)])
+def test_copies_that_were_rounded_warn(rng, digits):
+    t, y = noisy_wave(rng, 50)
+    with warns("50 rows, .* nearly repeat"):
+        js.smooth(np.r_[t, t.round(digits[0])], np.r_[y, y.round(digits[1])], 1.0)
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-4])
+def test_true_repeats_with_little_noise_are_quiet(rng, noise):
+    t = np.tile(rng.random(50), 2)
+    fit = js.smooth(t, wave(t) + noise * rng.normal(size=100), 1.0)
+    assert 0.7 < fit.noise_variance**0.5 / noise < 1.3
+
+
+@pytest.mark.parametrize("choice", [{"criterion": "gcv"}, {"criterion": "loo"}, {"cost": HUBER}])
+def test_fill_values_do_not_decide_a_cross_validation_or_a_robust_scale(rng, choice):
+    (t, y), is_fill = noisy_wave(rng, 60), np.arange(60) < 35
+    y, yerr = np.where(is_fill, 999, y), np.where(is_fill, 999, 0.1)
+    with warns("35 row.* missing"):
+        fit = js.smooth(t, y, 1.0, yerr=yerr, **choice)
+    wanted = js.smooth(t, np.where(is_fill, np.nan, y), 1.0, yerr=yerr, **choice)
+    assert_close(fit(Q), wanted(Q), 1e-3)
+
+
+def test_large_values_with_large_errors_are_no_fill_values(rng):
+    t = rng.random(60)
+    y = np.exp(6 * wave(t) + 0.05 * rng.normal(size=60))
+    assert np.all(js.smooth(t, y, 1.0, yerr=0.05 * y, criterion="loo").weights > 0)
+
+
 def test_repeats_that_rounding_makes_equal_all_count(rng):
     t = np.tile(np.arange(24) / 24, 4)
     fit = js.smooth(t, np.round(wave(t) + 0.2 * rng.normal(size=96)), 1.0)

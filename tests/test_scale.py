@@ -115,3 +115,19 @@ def test_a_precise_point_does_not_decide_how_much_to_smooth(rng, float32, size, 
 def test_data_that_float32_cannot_hold_are_refused(float32, y):
     with pytest.raises(ValueError, match="enable float64"):
         js.smooth([0.1, 0.4, 0.5, 0.9], y * np.array([1, 2, 4, 3]), 1.0)
+
+
+@pytest.mark.parametrize("fill", [1e4, 1e10, 1e36])
+@pytest.mark.parametrize(("size", "share"), [(60, 0.02), (60, 0.6), (6000, 0.3)])
+def test_fill_values_with_their_own_error_bars_change_nothing(rng, float32, fill, size, share):
+    t, y = noisy_wave(rng, size)
+    is_fill = t < np.quantile(t, share)
+    y, yerr = np.where(is_fill, fill, y), np.where(is_fill, fill, 0.1)
+    without, prior = np.where(is_fill, np.inf, yerr), js.GaussianBridge(js.D**2, 0.0, scale=1e3)
+    for fit_to in (
+        lambda yerr: js.smooth(t, y, 1.0, yerr=yerr),
+        lambda yerr: js.mmse(prior, t, y, noise_variance=yerr**2),
+    ):
+        fit, wanted = fit_to(yerr), fit_to(without)
+        assert np.all(np.abs(fit(Q) - wanted(Q)) < 0.1 * wanted.std(Q))
+        assert_close(fit.std(Q), wanted.std(Q), 0.03)

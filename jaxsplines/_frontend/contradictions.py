@@ -1,9 +1,14 @@
 """Warnings for known data that plainly contradict the model that `smooth` has fitted."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from .._core.arrays import Leaf
+from .._costs.likelihoods import Logistic, Poisson
 from .._costs.robust import Huber, LogCosh
 from .._inputs.warning import warn
+from .._measurements.blocks import Points
 from .._selection.outliers import OutlierReport
 from .posterior import Posterior
 from .smooth_inputs import Readings
@@ -13,6 +18,9 @@ _PLAIN_NOISE_RATIO = 3.0
 _NOISELESS = 1e-3
 # How many standard errors make a finding more than chance.
 SIGNIFICANT = 4.5
+# Rows are near if they are this share of the mean gap apart, as one pair in a hundred is by chance.
+_NEAR = 0.01
+_PLAINLY_QUIETER = 20
 
 
 def warn_of_channels(data: Readings, fit: Posterior) -> None:
@@ -36,6 +44,43 @@ def warn_of_channels(data: Readings, fit: Posterior) -> None:
             f"{noise[loud]:.3g} and those of channel {quiet} about {noise[quiet]:.3g}. To fit each "
             "alone: jax.vmap(lambda y: js.smooth(t, y, period), in_axes=1)(np.asarray(y))"
         )
+
+
+def warn_of_near_copies(data: Readings, fit: Posterior, refit: Callable[[Leaf], Posterior]) -> None:
+    """A copy that was rounded on its way passes for a repeat with next to no noise.
+
+    So would a true repeat of a signal that is sampled too thinly, and the fit is left as it is.
+    """
+    block, *others = data.blocks
+    if others or not isinstance(block, Points) or isinstance(fit.cost, Poisson | Logistic):
+        return
+    weights, y = np.broadcast_to(data.weights, len(data.y)), np.asarray(data.y)
+    rows = np.arange(0, len(y), 1 + len(y) // 1024)
+    rows, noise = rows[weights[rows] > 0], _least_noise(fit)
+    with np.errstate(all="ignore"):
+        if len(rows) == 0 or not _PLAINLY_QUIETER * noise < np.std(y[rows], axis=0).max():
+            return
+    rows, phase = np.flatnonzero(weights > 0), np.asarray(block.phase)
+    count, is_near = len(rows), np.diff(np.sort(phase[rows])) < _NEAR / len(rows)
+    # More repeats than that are a design, or the cycles of a regular series.
+    if not max(4, 0.04 * count) <= is_near.sum() <= 0.67 * count:
+        return
+    repeats, weights = rows[np.argsort(phase[rows])[1:][is_near]], weights.copy()
+    weights[repeats] = 0
+    try:
+        other = _least_noise(refit(weights))
+    except ValueError:
+        return
+    if other > _PLAINLY_QUIETER * noise:
+        warn(
+            f"{len(repeats)} rows, the first at index {repeats.min()}, nearly repeat the position "
+            f"and the value of another. With them the noise is {noise:.3g}, and without them "
+            f"{other:.3g}. If they are copies, leave them out; if not, nothing is wrong."
+        )
+
+
+def _least_noise(fit: Posterior) -> float:
+    return float(np.min(np.asarray(fit.noise_variance))) ** 0.5
 
 
 def warn_of_outliers(

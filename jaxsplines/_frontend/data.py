@@ -15,7 +15,7 @@ from .._measurements.blocks import Block
 from .._measurements.modes import Modes, has_modes
 from .._selection.criteria import StatedErrors
 from .bridge import GaussianBridge, clock_of_prior
-from .scaling import Bulk, geometric_mean
+from .scaling import Bulk, geometric_mean, weighty_rows
 
 # How the user can leave a measurement out, for error messages.
 ZERO_WEIGHT, INFINITE_NOISE = "a weight of 0", "a noise_variance of inf"
@@ -109,7 +109,9 @@ def _noise_as_weights(noise: Leaf) -> tuple[Leaf, Leaf, Leaf]:
     remedy = "zero cannot be mixed with positive variances; use a small one"
     require((noise > 0) | is_exact, noise, "noise_variance", remedy)
     is_noisy = counts & (noise > 0)
-    deviation, precision = _typical(xp.sqrt(xp.where(is_noisy, noise, 1)), counts, np.inf)
+    deviations = xp.sqrt(xp.where(is_noisy, noise, 1))
+    is_weighty = weighty_rows(xp.where(counts, 1 / deviations, 0))
+    deviation, precision = _typical(deviations, counts, xp.max(xp.where(is_weighty, deviations, 0)))
     lam = xp.where(xp.any(counts), xp.where(is_exact, 0, deviation**2), 1)
     return lam, precision, xp.all(noise >= 0) & (is_exact | xp.all(noise > 0))
 

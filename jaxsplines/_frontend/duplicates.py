@@ -41,8 +41,8 @@ def repeated_rows(
 ) -> Bool[Leaf, " m"] | None:
     """Each copy of a row but the first, or None if there are known to be none.
 
-    With `phase`, a second cycle that is the first over again is a copy too. More such cycles are
-    evidence of a signal without noise.
+    With `phase`, one or two cycles that are the first over again are copies too, as people tile
+    data to make a fit periodic. More such cycles are evidence of a signal without noise.
     """
     phase, closeness = (t, 0.0) if phase is None else (phase, _closeness())
     first = y.reshape(len(y), -1)[:, 0].real
@@ -89,8 +89,8 @@ def _copies(t: Leaf, y: Leaf, counts: Leaf, phase: Leaf, closeness: float) -> Bo
     same_time = same_phase & (t[1:] == t[:-1])
     n_cycled = number(same_phase & ~same_time)
     # One alone is the point that closes a ring.
-    is_second_cycle = (n_cycled > 1) & (n_cycled <= n_apart + 2)
-    is_copy = xp.pad(copies_among(same_time) | copies_among(same_phase) & is_second_cycle, (1, 0))
+    is_tiled = (n_cycled > 1) & (n_cycled <= 2 * (n_apart + 2))
+    is_copy = xp.pad(copies_among(same_time) | copies_among(same_phase) & is_tiled, (1, 0))
     if xp is not np:
         return jnp.zeros_like(is_copy).at[order].set(is_copy, unique_indices=True)
     is_copy[order] = is_copy.copy()

@@ -17,6 +17,7 @@ from .._solvers.state_space.solver import StateSpace
 from .compiled import LARGEST_COPIED
 from .orders import require_continuous
 from .padding import LONG, pad, padded_size
+from .scaling import weighty_rows
 from .solver_choice import choose_solver, known_overlap
 from .sorting import known_order
 
@@ -83,7 +84,7 @@ def _baseline(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray |
     """What to take from float64 data, if float32 would otherwise lose their digits to it."""
     if real_dtype() != np.float32 or not all(block.keeps_constants for block in blocks):
         return None
-    active = y[weights > 0] if weights.ndim else y[: len(y) * bool(weights > 0)]
+    active = y[weighty_rows(weights)] if weights.ndim else y[: len(y) * bool(weights > 0)]
     if len(active) == 0:
         return None
     # The median, so that an outlier cannot take the other data's digits.

@@ -62,9 +62,10 @@ _EXACT = GaussianApproximation()
 class Posterior(Batchable):
     """The signal given the data, as `mmse` and `smooth` return it. Calling it gives the mean.
 
-    Variances are of the signal, without the noise, and are shared by all channels. The solve keeps
-    what they need, so asking for one solves nothing again. A batch from `vmap` has a length, can be
-    indexed, and answers with its own axis first.
+    Variances are of the signal, without the noise, and are shared by all channels. For scattered
+    samples, `variance` and `std` read what the solve kept; on a grid, and for `covariance` and
+    `sample`, the system is solved again. A batch from `vmap` has a length, can be indexed, and
+    answers with its own axis first.
 
     Attributes:
         mean: The posterior mean, a `Spline`.

@@ -18,6 +18,7 @@ from .._inputs.placement import placed_like
 from .._model.uncertainty import Scale
 
 _SAMPLED = 1024
+_LIGHT = 1e-6
 
 
 class Bulk(NamedTuple):
@@ -61,16 +62,39 @@ def unit_of_data(bulk: Bulk, least: Leaf | None = None) -> Float[Leaf, "*channel
     return np.clip(unit, limits.tiny, 0.25 / limits.tiny).astype(real_dtype())
 
 
+def weighty_rows(weights: Float[Leaf, "*m"]) -> Bool[Leaf, "*m"]:
+    """Those that are not far lighter than the heaviest, unless that leaves only a few."""
+    xp, counts = namespace(weights), weights > 0
+    if weights.ndim == 0:
+        return counts
+    is_weighty = weights > _LIGHT * xp.max(weights)
+    n_weighty, count = (xp.count_nonzero(rows) for rows in (is_weighty, counts))
+    return xp.where(n_weighty > xp.maximum(count // 50, 3), is_weighty, counts)
+
+
 def bulk_of(
     y: Inexact[Leaf, "m ..."], weights: Leaf, *, each_channel: bool = False, is_robust: bool = False
 ) -> Bulk:
-    """If it is robust, the lowest and the highest tenth are left out, unless they are all of it."""
-    if not is_known(y, weights):
-        return _traced_bulk(y, weights, each_channel, is_robust)
+    """If it is robust, the lowest and the highest tenth are left out, unless they are all of it.
+
+    So are light rows, which may hold fill values.
+    """
+    whole = _bulk_of(y, weights > 0, each_channel, is_robust)
+    is_weighty = weighty_rows(weights)
+    if weights.ndim == 0 or (is_known(weights) and np.array_equal(is_weighty, weights > 0)):
+        return whole
+    part = _bulk_of(y, is_weighty, each_channel, is_robust)
+    xp = namespace(whole, part)
+    return Bulk(whole.largest, *xp.where(part.spread > 0, xp.stack(part[1:]), xp.stack(whole[1:])))
+
+
+def _bulk_of(y: Leaf, counts: Leaf, each_channel: bool, is_robust: bool) -> Bulk:
+    if not is_known(y, counts):
+        return _traced_bulk(y, counts, each_channel, is_robust)
     y, axis = np.asarray(y), 0 if each_channel else None
     y = np.concatenate([y.real, y.imag]) if y.dtype.kind == "c" else y
-    if weights.ndim and not np.all(is_active := np.asarray(weights) > 0):
-        y = y[np.resize(is_active, len(y))]
+    if counts.ndim and not np.all(counts):
+        y = y[np.resize(counts, len(y))]
     if len(y) == 0:
         return Bulk(*np.zeros((3, *y.shape[1:]) if each_channel else 3))
     low, high = y.min(axis), y.max(axis)
@@ -83,7 +107,7 @@ def bulk_of(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _traced_bulk(y: Leaf, weights: Leaf, each_channel: bool, is_robust: bool) -> Bulk:
+def _traced_bulk(y: Leaf, counts: Leaf, each_channel: bool, is_robust: bool) -> Bulk:
     def of_rows(y: Array, counts: Bool[Array, " n"]) -> Bulk:
         counts &= jnp.isfinite(y)
         ends = jnp.where(counts, y, np.inf), jnp.where(counts, y, -np.inf)
@@ -98,7 +122,7 @@ def _traced_bulk(y: Leaf, weights: Leaf, each_channel: bool, is_robust: bool) ->
             low, high = jnp.where(inner[0] < inner[1], inner, jnp.stack([low, high]))
         return Bulk(largest, jnp.maximum(-low, high), high - low)
 
-    y, counts = jax.lax.stop_gradient(y), jnp.broadcast_to(weights > 0, len(y))
+    y, counts = jax.lax.stop_gradient(y), jnp.broadcast_to(counts, len(y))
     if jnp.iscomplexobj(y):
         y, counts = jnp.concatenate([y.real, y.imag]), jnp.tile(counts, 2)
     if each_channel and y.ndim > 1:
@@ -107,13 +131,13 @@ def _traced_bulk(y: Leaf, weights: Leaf, each_channel: bool, is_robust: bool) ->
 
 
 def unit_of_weights(weights: Float[Leaf, "*m"]) -> Float[Leaf, ""] | None:
-    """Near their geometric mean."""
+    """Near the geometric mean of those that are not light."""
     xp, counts = namespace(weights), (weights > 0) & (weights < np.inf)
     if xp is np:
         ends = np.min(weights, where=counts, initial=1), np.max(weights, where=counts, initial=1)
         if unit_for(np.array(ends)) is None:
             return None
-    return unit_for(geometric_mean(weights, counts))
+    return unit_for(geometric_mean(weights, counts & weighty_rows(weights)))
 
 
 def geometric_mean(values: Float[Leaf, "*m"], counts: Bool[Leaf, "*m"]) -> Float[Leaf, ""]:

@@ -28,7 +28,7 @@ from .._selection.smoothing import smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
 from .compiled import jit_without_copies, run
-from .contradictions import warn_of_channels, warn_of_outliers
+from .contradictions import warn_of_channels, warn_of_near_copies, warn_of_outliers
 from .cost_checks import as_cost, is_quadratic, model_for_cost
 from .dispersion import warn_of_dispersion
 from .modelling import make_model
@@ -76,8 +76,8 @@ def smooth(
         solver: One of `js.solvers`. By default, the fastest that is right.
 
     Warns:
-        DataWarning: For copied rows, channels that differ in their noise, counts that are too
-            scattered, and outliers that may be signal.
+        DataWarning: For copied rows, fill values, channels that differ in their noise, counts
+            that are too scattered, and outliers that may be signal.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -104,6 +104,7 @@ def smooth(
         is_robust=is_robust,
         finds_noise=is_robust or cost is None,
         drops_copies=not goal.keeps_lam,
+        cross_validates=criterion != "reml",
     )
     cost = None if cost is None else _suitable(cost, data, yerr is not None, criterion)
     clock = clock.of_fit(kinds_of_times(measurements))
@@ -117,11 +118,16 @@ def smooth(
         )
         return _as_posterior(found, fitted, used, data, operator, cost, clock), found
 
+    def refit(weights: Leaf) -> Posterior:
+        return fit_to(data._replace(weights=weights))[0]
+
     fit, found = fit_to(data)
     if is_known(fit.mean.fitted, data):
         warn_of_channels(data, fit)
         warn_of_outliers(data, found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
-        warn_of_dispersion(data, fit, lambda weights: fit_to(data._replace(weights=weights))[0])
+        warn_of_dispersion(data, fit, refit)
+        if not goal.keeps_lam:
+            warn_of_near_copies(data, fit, refit)
     return fit
 
 

@@ -16,6 +16,7 @@ from .._measurements.blocks import Block
 from .._selection.criteria import StatedErrors
 from .data import as_data, as_error_bars, as_weights, observe, per_measurement, require_in_range
 from .duplicates import copied_rows
+from .fill_values import root_weights, without_fill_values
 from .scaling import bulk_of, over, unit_of_data, unit_of_weights
 
 
@@ -51,20 +52,22 @@ def read(
     is_robust: bool,
     finds_noise: bool,
     drops_copies: bool,
+    cross_validates: bool,
 ) -> Readings:
     """`finds_noise` is False for a cost that is a likelihood, for which no unit is free."""
     count, data = len(measurements), as_data(y, measurements)
     w = _without_missing(as_weights(weights, count), data, lacks_position(measurements))
     blocks = observe(measurements, data, w, clock, "a weight of 0, or be NaN")
-    bulk = bulk_of(data, w, is_robust=is_robust)
+    stated = None if yerr is None else per_measurement(in_unit_of(y, yerr, "yerr"), count, "yerr")
+    roots, xp = root_weights(w, stated), namespace(w, stated)
+    bulk = bulk_of(data, xp.where(w > 0, xp.fmax(roots, 1e-15) ** 2, 0), is_robust=is_robust)
     require_in_range(data, w, bulk, "a weight of 0, or be NaN")
     if not finds_noise:
         return Readings(blocks, data, w, None, None, None, clock.is_valid)
 
-    stated = None
-    if yerr is not None:
-        stated = per_measurement(in_unit_of(y, yerr, "yerr"), count, "yerr")
     has_one_noise = w.ndim == 0 and (stated is None or stated.ndim == 0)
+    if is_robust or cross_validates:
+        w = without_fill_values(w, data, roots, 0 if cross_validates else count // 20)
     if drops_copies:
         counted = w if stated is None else namespace(w, stated).where(stated == np.inf, 0, w)
         w = _without_copies(w, copied_rows(measurements, blocks, data, counted))

@@ -2,13 +2,16 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.arrays import as_real, divide, epsilon, real_dtype
 from .._core.reductions import largest, total
+from .._core.series import by_row
 from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
+from .._core.weights import discounted
 from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
@@ -119,13 +122,13 @@ def _standardised(
     """
     design, y = model.term, model.y
     weights = model.weights[:, None] if model.has_channels else model.weights
-    magnitude = largest(y)
+    magnitude = largest(discounted(y, model.weights))
     if 0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks):
         mean = divide(
             model.each_channel(lambda y: total(model.weights * y), y), total(model.weights)
         )
         y = jnp.where(weights > 0, y - mean[None], 0)
-    unit = jnp.maximum(largest(y), epsilon() * magnitude)
+    unit = jnp.maximum(largest(discounted(y, model.weights)), epsilon() * magnitude)
     unit = unit if errors is None else jnp.maximum(unit, jnp.sqrt(largest(errors.variance)))
     unit = jnp.where(unit > 0, unit, 1)
     model = model.replace(y=y / unit)
@@ -134,6 +137,7 @@ def _standardised(
 
 def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, ""]:
     """For data of size 1 that were rounded when they had this magnitude."""
-    squares = jnp.sum(model.y**2, axis=1) if model.has_channels else model.y**2
     weights = jnp.minimum(model.weights, ordinary_weight(model.weights))
-    return total(weights * (epsilon() * squares + (epsilon() * magnitude) ** 2 / 16))
+    squares = by_row(jnp.sqrt(jax.lax.stop_gradient(weights)), model.y) ** 2
+    squares = jnp.sum(squares, axis=1) if model.has_channels else squares
+    return total(epsilon() * squares + weights * (epsilon() * magnitude) ** 2 / 16)

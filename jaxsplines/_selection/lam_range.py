@@ -56,7 +56,10 @@ def log_lam_range(
     if noise is None:
         return jnp.fmax(low + jnp.log(jnp.fmin(share, 1)), least), high
     noise = jax.lax.stop_gradient(noise)
-    low = jnp.fmax(low + jnp.log(jnp.fmin(share * jnp.minimum(_MARGIN * noise, 1), 1)), least)
+    # Light rows are larger than 1 if they hold fill values, but also if they hold all the signal.
+    relative_noise = noise / jnp.clip(largest(model.y), 1, 1 / epsilon() ** 2) ** 2
+    low += jnp.log(jnp.fmin(share * jnp.minimum(_MARGIN * relative_noise, 1), 1))
+    low = jnp.fmax(low, least)
     # However small the errors, a signal below the rounding of the data is none.
     excess = jnp.log(_MARGIN * epsilon() ** 2 * total(weights)) - jnp.log(noise)
     return low, jnp.maximum(high - jnp.fmax(excess, 0), low + 1)
@@ -69,7 +72,8 @@ def ordinary_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
 
 def moderated(weights: Float[Array, " m"]) -> Float[Array, " m"]:
     """For a mean over the measurements, which a few very heavy ones must not decide."""
-    return jnp.minimum(weights, _HEAVY * typical_weight(weights))
+    is_light = _HEAVY * weights < typical_weight(weights)
+    return jnp.minimum(weights, _HEAVY * typical_weight(jnp.where(is_light, 0, weights)))
 
 
 def typical_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:

@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import as_real, divide
 from .._core.reductions import largest, total
+from .._core.series import by_row
 from .._core.status import Answer
+from .._core.weights import discounted
 from .._model.model import Model
 from .._solvers.interface import Design
 from .criteria import RemlWithScatter, StatedErrors
@@ -18,6 +20,8 @@ from .search import Box, Criterion, Trial, best_trial
 
 # The lines of starts, as shares of the largest inflation.
 _LINES = (0, 0.5, 1)
+# A datum within this many of its own error bars asks for no scatter of its size.
+_NOISE_REACH = 6
 
 
 class _AtOneScale(Criterion):
@@ -71,6 +75,10 @@ def lam_and_scatter(
 
 def largest_inflation(model: Model[Design], errors: StatedErrors) -> Float[Array, ""]:
     """An inflation at which the noise alone would explain more than all the data."""
-    squares = total(model.y**2) / total(as_real(model.weights > 0))
+    deviations = jnp.abs(by_row(jnp.sqrt(model.weights), model.y))
+    is_noise = deviations < _NOISE_REACH * jnp.sqrt(errors.variance)
+    y = jnp.where(is_noise, discounted(model.y, model.weights), model.y)
+    squares = total(y**2) / total(as_real(model.weights > 0))
     heaviest = largest(divide(model.weights, errors.relative_precision))
-    return jax.lax.stop_gradient(1 + jnp.log1p(4 * squares * heaviest / errors.variance))
+    most = jnp.log1p(4 * squares * heaviest / errors.variance)
+    return jax.lax.stop_gradient(1 + jnp.minimum(most, 0.9 * float(np.log(np.finfo(y.dtype).max))))

@@ -34,8 +34,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..._core.arrays import divide
 from ..._core.control import scan
 from ..._core.loops import scan_first
+from ..._core.reductions import total
+from ..._core.weights import light_weight
 from ..interface import Leverages, row_lam
 from .dynamics import Dynamics
 from .small import Algebra, Matrix, dot
@@ -108,8 +111,8 @@ class Sweeper(NamedTuple):
             b = b if event.kicks is None else b + algebra.vector(event.kicks.__getitem__)
             H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
             h, c, predicted = (event.sensors.read(m) for m in (A, C, b))
-            total = own_lam + event.weights * dot(H, c)
-            reciprocal = 1 / total
+            variance = own_lam + event.weights * dot(H, c)
+            reciprocal = 1 / variance
             s, left, v = event.weights * reciprocal, own_lam * reciprocal, event.y - predicted[0, 0]
             pull = s * v if event.force is None else s * v + left * event.force
             present = past._replace(
@@ -119,7 +122,7 @@ class Sweeper(NamedTuple):
                 J=(past.J + (h * s) @ h.T).symmetric(),
                 eta=past.eta + h * pull,
                 misfit=past.misfit + pull * v,
-                log_det=past.log_det + jnp.log(total),
+                log_det=past.log_det + jnp.log(variance),
             )
             h, c, predicted = (m.filled(algebra.lanes) for m in (h, c, predicted))
             return self._filled(present), Filtering(*past[:3], h, c, predicted[0, 0])
@@ -141,16 +144,16 @@ class Sweeper(NamedTuple):
             ((x, mu), Z), event, before = later, self._weighted(row[0]), row[1]
             H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
             F, spread = self._transition(event.gaps, event.sensors)[0], dot(H, before.c)
-            total = own_lam + event.weights * spread
+            variance = own_lam + event.weights * spread
             shift = dot(before.h, x) + dot(before.c, mu)
             pull = event.weights * (event.y - before.predicted - shift)
-            a = (pull if event.force is None else pull + own_lam * event.force) / total
+            a = (pull if event.force is None else pull + own_lam * event.force) / variance
             mu = mu + H * a
             earlier = (F.T @ mu).filled(lanes)
             gap = Ends(before.b + before.A @ x + before.C @ earlier, mu)
             response = leverages = None
             if Z is not None:
-                s, left = event.weights / total, own_lam / total
+                s, left = event.weights / variance, own_lam / variance
                 Z, response, leverages = self._respond(Z, event, before, F, s, left)
             found = Sweep(a, before.predicted + (shift + spread * a), gap, response, leverages)
             return (Ends(x, earlier), Z), algebra.store(found)
@@ -225,13 +228,16 @@ def swap_steps(tree: _Tree) -> _Tree:
 def first_levels(events: Events) -> Array:
     """Each chunk's first datum that is a value of f, or zero if it has none.
 
-    One with much of the chunk's weight goes before the others, as it has the most to cancel.
+    One with much of the chunk's weight goes before the others, as it has the most to cancel. A
+    light one may be far from f, and stands for the mean of all.
     """
     is_value = events.sensors.reads(0) & events.weights.astype(bool)
-    rank = is_value
+    rank, values = is_value, jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
     if events.weights.dtype != bool:
-        is_heavy = 5 * events.weights > jnp.sum(events.weights, axis=0, keepdims=True)
-        rank = jnp.where(is_value, 1 + is_heavy.astype(np.int8), np.int8(0))
+        weights = jax.lax.stop_gradient(jnp.where(is_value, events.weights, 0))
+        is_heavy = 5 * weights > jnp.sum(weights, axis=0, keepdims=True)
+        is_light = weights <= light_weight(weights)
+        rank = jnp.where(is_light, np.int8(0), 1 + is_heavy.astype(np.int8))
+        values = jnp.where(is_light, divide(total(weights * values), total(weights)), values)
     first = jax.lax.argmax(rank, 0, np.int32)[None]
-    values = jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
     return jnp.take_along_axis(values, first, 0, "promise_in_bounds")[0]
