@@ -117,7 +117,7 @@ class Bowl(Criterion):
     centre: jax.Array
     edge: jax.Array
 
-    def __call__(self, x, is_scouting):
+    def __call__(self, x, is_on_grid):
         offset = x - self.centre
         value = jnp.sum(jnp.cosh(offset)) + jnp.sum(offset) ** 2
         return Trial(value, x, jnp.sum(x), jnp.where(x[0] < self.edge, Code.TRUNCATED.value, OK))

@@ -235,7 +235,7 @@ def lean_model(spline: Spline) -> SolvedModel:
     return shortened(solved, size) if is_generous else solved
 
 
-def likelihood_of(spline: Spline) -> Poisson | Logistic | None:
+def likelihood_cost_of(spline: Spline) -> Poisson | Logistic | None:
     return spline._as_given.likelihood
 
 

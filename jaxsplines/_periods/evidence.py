@@ -97,7 +97,7 @@ def _has_flat_prior(operator: Operator) -> bool:
 
 def _deviance(trial: Trial) -> Array:
     """The trial's value without its tie-breaks."""
-    return trial.value - tie_break() * (jnp.sum(trial.x[1:]) - trial.x[0])
+    return trial.value - tie_break(trial.x[0], jnp.sum(trial.x[1:]))
 
 
 def _posed(

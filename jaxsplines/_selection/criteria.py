@@ -38,9 +38,12 @@ class StatedErrors(NamedTuple):
         return weights * (1 + scatter) / (1 + scatter * self.relative_precision)
 
 
-def tie_break() -> float:
-    """A slight slope towards smoother fits. It settles plateaus, where rounding would pick λ."""
-    return max(1e-7, 1e4 * epsilon())
+def tie_break(log_lam: Array | float, inflation: Array | float = 0.0) -> Array | float:
+    """A slight slope towards smoother fits. It settles plateaus, where rounding would pick λ.
+
+    Scatter costs twice what λ gains, since at one prior scale the two rise together.
+    """
+    return max(1e-7, 1e4 * epsilon()) * (2 * inflation - log_lam)
 
 
 def model_at(model: Model[Design], x: Float[Array, " d"]) -> tuple[Model[Design], Array | float]:
@@ -49,7 +52,7 @@ def model_at(model: Model[Design], x: Float[Array, " d"]) -> tuple[Model[Design]
         return model, 0.0
     scales = zip(model.other_terms, jnp.exp(x[1:]), strict=True) if model.other_terms else ()
     others = tuple(term.replace(relative_scale=scale) for term, scale in scales)
-    return model.replace(lam=jnp.exp(x[0]), other_terms=others), -tie_break() * x[0]
+    return model.replace(lam=jnp.exp(x[0]), other_terms=others), tie_break(x[0])
 
 
 class Reml(Criterion):
@@ -63,7 +66,7 @@ class Reml(Criterion):
     totals: RowTotals
     floor: Float[Array, ""]
 
-    def __call__(self, x: Array, is_scouting: Array | bool) -> Trial:
+    def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         model, preference = model_at(self.model, x)
         likelihood, code = marginal_likelihood(model, self.totals)
         misfit = jnp.maximum(likelihood.misfit, 0) + divide(self.floor, model.lam)
@@ -82,7 +85,7 @@ class RemlWithScatter(Criterion):
     model: Model[Design]
     errors: StatedErrors
 
-    def __call__(self, x: Array, is_scouting: Array | bool) -> Trial:
+    def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         model, preference = model_at(self.model, x[:-1])
         least = self.errors.variance / model.lam
         weights = self.errors.weights(model.weights, jnp.expm1(x[-1]))
@@ -90,10 +93,9 @@ class RemlWithScatter(Criterion):
         likelihood, code = marginal_likelihood(model, RowTotals.of(weights))
         likelihood = likelihood._replace(misfit=jnp.maximum(likelihood.misfit, 0))
         best = jnp.log(jnp.maximum(divide(likelihood.misfit, likelihood.n_spare * least), 1))
-        inflation = jnp.where(is_scouting, best, x[-1])
+        inflation = jnp.where(is_on_grid, best, x[-1])
         scale = least * jnp.exp(inflation)
-        # Twice the slope towards a large λ, so that of two equal fits the one with less noise wins.
-        value = likelihood.deviance(scale) + preference + 2 * tie_break() * inflation
+        value = likelihood.deviance(scale) + preference + tie_break(0.0, inflation)
         return Trial(value, jnp.append(x[:-1], inflation), scale, code)
 
     def completed(self, model: Model[Design], scale: Array) -> Model[Design]:
@@ -112,7 +114,7 @@ class CrossValidation(Criterion):
     floor: Float[Array, ""]
     is_generalised: bool = eqx.field(static=True)
 
-    def __call__(self, x: Array, is_scouting: Array | bool) -> Trial:
+    def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         model, preference = model_at(self.model, x)
         solved, weights, count = condition(model), model.weights, self.totals.n_active
         (_, slope), code = leverages_of(solved)

@@ -48,7 +48,7 @@ class Laplace(Criterion):
     model: Model[Design]
     cost: Wrapped
 
-    def __call__(self, x: Array, is_scouting: Array | bool) -> Trial:
+    def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         model = model_at(self.model, x)[0]
         objective = Termwise.of(model, self.cost.unwrap(), model.y)
         (a, z, curvature, *_), code = minimise(objective, model.code, False)

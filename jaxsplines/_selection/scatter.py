@@ -31,10 +31,10 @@ class _AtOneScale(Criterion):
     """
 
     criterion: RemlWithScatter
-    guesses_while_scouting: ClassVar[bool] = True
+    guesses_on_grid: ClassVar[bool] = True
 
-    def __call__(self, x: Array, is_scouting: Array | bool) -> Trial:
-        trial = self.criterion(x + jnp.pad(x[1:], (0, 1)), is_scouting)
+    def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
+        trial = self.criterion(x + jnp.pad(x[1:], (0, 1)), is_on_grid)
         return trial._replace(x=trial.x - jnp.pad(trial.x[1:], (0, 1)))
 
 

@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     """A criterion at one point.
 
     Attributes:
-        x: The point. While scouting, a criterion may rate a better one nearby, and return that.
+        x: The point. On the grid, a criterion may rate a better one nearby, and return that.
         derived: Any arrays that the caller wants at the optimum.
     """
 
@@ -53,13 +53,13 @@ class Criterion(LightModule):
     """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them.
 
     Attributes:
-        guesses_while_scouting: If so, each line's best start is tried properly before one is taken.
+        guesses_on_grid: If so, each line's best start is tried properly before one is taken.
     """
 
-    guesses_while_scouting: ClassVar[bool] = False
+    guesses_on_grid: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, x: Float[Array, " d"], is_scouting: Bool[Array, ""] | bool) -> Trial: ...
+    def __call__(self, x: Float[Array, " d"], is_on_grid: Bool[Array, ""] | bool) -> Trial: ...
 
 
 class Box(NamedTuple):
@@ -125,7 +125,7 @@ def _newton_step(
 
 
 class _Round(NamedTuple):
-    """Round 0 scouts the starts. A width of zero marks the last, which tries the centre alone.
+    """Round 0 rates the starts. A width of zero marks the last, which tries the centre alone.
 
     Attributes:
         finalists: If there are any, round 1 tries them.
@@ -163,11 +163,11 @@ def search(
         return jnp.pad(points, ((0, n_slots - len(points)), (0, 0)))
 
     def advance(now: _Round) -> _Round:
-        is_scouting, is_last = now.number == 0, jnp.all(now.width == 0)
+        is_on_grid, is_last = now.number == 0, jnp.all(now.width == 0)
         middle = jnp.clip(now.centre, box.low + now.width, box.high - now.width)
         around = middle[None] + stencil * now.width[None]
-        points = jnp.where(is_scouting, slots(starts), slots(around))
-        count = jnp.where(is_scouting, len(starts), jnp.where(is_last, 1, len(stencil)))
+        points = jnp.where(is_on_grid, slots(starts), slots(around))
+        count = jnp.where(is_on_grid, len(starts), jnp.where(is_last, 1, len(stencil)))
         is_final = now.number == 1
         if now.finalists is not None:
             is_final &= ~is_last
@@ -176,7 +176,7 @@ def search(
 
         def try_one(index: Array, state: PyTree) -> PyTree:
             values, rated, _, is_truncated = state
-            trial = _try(criterion, row_of(points, index), is_scouting)
+            trial = _try(criterion, row_of(points, index), is_on_grid)
             is_truncated |= trial.code == Code.TRUNCATED.value
             # A truncated value is kept, so that the search cannot settle on the near side of it.
             is_sound = (trial.code == OK) | (trial.code == Code.TRUNCATED.value)
@@ -190,7 +190,7 @@ def search(
         centre, width = _refine(values[: len(stencil)], middle, now.width, box, finest)
         width = jnp.where(now.number > most_rounds, 0, width)
         dips = _dips(values[: len(starts)].reshape(box.starts.shape[:2]))
-        basin, is_starting, finalists = rated[jnp.argmin(dips)], is_scouting, now.finalists
+        basin, is_starting, finalists = rated[jnp.argmin(dips)], is_on_grid, now.finalists
         if finalists is not None:
             basin = jnp.where(is_final, finalists[jnp.argmin(values[: len(finalists)])], basin)
             lines = rated[: len(starts)].reshape(box.starts.shape)
@@ -200,12 +200,12 @@ def search(
             jnp.where(is_starting, basin, centre),
             jnp.where(is_starting, box.widest, width),
         )
-        is_done = is_last & ~is_scouting
+        is_done = is_last & ~is_on_grid
         return _Round(now.number + 1, centre, width, last, is_truncated, is_done, finalists)
 
     no = jnp.zeros((), bool)
     blank = zeros_like_result(_try, criterion, box.low, no)
-    finalists = box.starts[0] if criterion.guesses_while_scouting else None
+    finalists = box.starts[0] if criterion.guesses_on_grid else None
     first = _Round(jnp.zeros((), np.int32), box.low, box.widest, blank, no, no, finalists)
     if settled is not None:
         skips = ~jnp.isnan(settled[0])
@@ -221,8 +221,8 @@ def search(
 
 
 @jax.jit
-def _try(criterion: Criterion, x: Array, is_scouting: Array) -> Trial:
-    trial = criterion(x, is_scouting)
+def _try(criterion: Criterion, x: Array, is_on_grid: Array) -> Trial:
+    trial = criterion(x, is_on_grid)
     return trial._replace(code=as_array_code(trial.code))
 
 

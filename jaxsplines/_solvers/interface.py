@@ -6,6 +6,8 @@ every estimator of the paper (Proposition 4 and Theorem 2) solves
     [ G₀ + λ W⁻¹    P   ] [a]   [y]
     [     Pᵀ      -γ² I ] [b] = [0],        f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n.
 
+Newton's steps and covariances add a *force* to the first row, as λ W⁻¹ · force beside y.
+
 1. `design_for` turns a `Term` into a `Design`: what depends on L and ν alone, like a Gram matrix.
 2. `Design.factor` adds W, λ and γ², and gives a `Factor`.
 3. The factor solves for one channel of y; `vmap` shares it among several.

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._core.types import Numbers, Scalar, Times
 from .._costs.base import Separable
 from .._frontend.posterior import Posterior
-from .._frontend.spline import Spline, likelihood_of
+from .._frontend.spline import Spline, likelihood_cost_of
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
 from .._inputs.function import PeriodicFunction, clock_of
@@ -61,7 +61,7 @@ def fit(
     clock, period = clock_of(function), float(function.period)
     cost = fit.cost if isinstance(fit, Posterior) else None
     if isinstance(fit, Spline) and y is not None:
-        cost = likelihood_of(fit)
+        cost = likelihood_cost_of(fit)
     if (t is None) != (y is None):
         raise ValueError("t and y must be given together")
     times = None if t is None else in_days(t, "t")

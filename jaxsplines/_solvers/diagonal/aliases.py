@@ -19,7 +19,7 @@ from ..._kernels.tail import tail
 
 
 class Aliases(eqx.Module):
-    """The terms σ(k) (j 2π k)^derivative. The folds with |l| ≤ `folds` are the near ones."""
+    """The terms σ(k) (i 2π k)^derivative. The folds with |l| ≤ `folds` are the near ones."""
 
     symbol: Symbol
     n: int = eqx.field(static=True)
@@ -57,7 +57,7 @@ class Aliases(eqx.Module):
         return self.near(j).real.sum(axis=0) + jnp.maximum(far_total, 0)
 
     def far(self, place: Float[Array, ""], lag: Float[Array, " q"]) -> Complex[Array, " q"]:
-        """Σ terms(n (l + place)) exp(j 2π l lag) over the far positive folds, at lags in cells."""
+        """Σ terms(n (l + place)) exp(i 2π l lag) over the far positive folds, at lags in cells."""
         # At a knot where a derivative jumps, the value beside it stands in.
         diverges = self.symbol.decay - self.derivative <= 1
         beside = 2.0 ** (8 - contour().farthest_octave)
@@ -99,7 +99,7 @@ class Aliases(eqx.Module):
         return jnp.concatenate([turn(self.near_folds[:, None] * lag[None]), far, far[::-1].conj()])
 
     def amplitudes(self, j: Float[Array, " j"]) -> Complex[Array, "wave j"]:
-        """That combination: Σ terms(j + l n) exp(j 2π l lag) is Σ amplitudes · waves."""
+        """That combination: Σ terms(j + l n) exp(i 2π l lag) is Σ amplitudes · waves."""
         identity = as_real(jnp.eye(len(self.places)))
         shares = as_complex(jax.vmap(interpolate, (0, None))(identity, 2 * j / self.n))
         return jnp.concatenate([self.near(j), shares, shares])

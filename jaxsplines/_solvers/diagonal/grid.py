@@ -7,9 +7,14 @@ prior precision and v the variance of the aliases, the DFTs ŷ and â satisfy
 
     (n w (v + |g|² / ρ) + λ) â = w ŷ + λ DFT(force),        f̂[j] = conj(g) â / ρ.
 
-This is the system of `interface.py`, whose Gram matrix is circulant on a grid. `Bins` holds it
-multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞.
+Here ρ is |L̂[j]|², γ² on the null space, and ∞ in the bin at n / 2, which has no mode of its own.
+This is the system of `interface.py`, whose Gram matrix is circulant on a grid. With p the factor of
+â, log_det is Σ log p over the bins, and every leverage is the mean of 1 - λ / p. `Bins` holds the
+equation multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞; a null bin's
+log p keeps the factor ρ / (1 + ρ).
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,8 +52,15 @@ _MOST_PAIRS = 2**21
 _MOST_TERMS = 2**28
 
 
+class _State(NamedTuple):
+    """A solution's state: â, and the coefficient of each bin's own mode."""
+
+    sums: Complex[Array, "..."]
+    own: Complex[Array, "..."]
+
+
 class GridDesign(Design):
-    """A solution's state is the DFT of a, and the coefficient of each bin's own mode.
+    """The grid's bins.
 
     Attributes:
         aliased: The variance of each bin's aliases, as the grid sees them.
@@ -140,7 +152,7 @@ class GridDesign(Design):
             if is_long
             else block.measure_series(series)
         )
-        sums = look_up(solution.state[0], as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2)))
+        sums = look_up(solution.state.sums, as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2)))
         if isinstance(block, Points):
             return band + block.factor * self.aliases(block).far_field(
                 sums, n * (block.phase - origin)
@@ -204,7 +216,7 @@ class GridFactor(Factor):
             unless(is_settled, Code.SINGULAR),
             self._check_gram(bins),
         )
-        return Solution(jnp.fft.irfft(sums, len(y)), fitted, (sums, own), code)
+        return Solution(jnp.fft.irfft(sums, len(y)), fitted, _State(sums, own), code)
 
     def _check_gram(self, bins: Bins) -> StatusCode:
         """An error E in G moves every answer by the share ‖E (G + λ W⁻¹)⁻¹‖."""

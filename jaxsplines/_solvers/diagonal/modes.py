@@ -6,8 +6,11 @@ s = ±1 the sign with which a row sees u, the system of `interface.py` becomes
 
     (W |g|² v + λ) Σ s a = Σ s (w y + λ force),        u = v |g| Σ s a.
 
-`ModesFactor` holds it multiplied by ρ / (1 + ρ), where ρ = 1 / ĥ_γ[k], to stay finite for any ρ.
+Each row then has a = force + w (y - s |g| u) / λ, in a form that holds at λ = 0.
+`ModesFactor` holds the system multiplied by ρ / (1 + ρ), where ρ = 1 / ĥ_γ[k], to stay finite.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,8 +39,15 @@ from ..interface import (
 )
 
 
+class _State(NamedTuple):
+    """A solution's state: the coefficient at each |k|, zero for a repeat, and ‖Lf‖²."""
+
+    series: Complex[Array, "..."]
+    roughness: Float[Array, "..."]
+
+
 class ModesDesign(Design):
-    """A solution's state is the coefficient at each |k|, zero for a repeat, and the roughness.
+    """The rows' groups.
 
     Attributes:
         order: Sorts the samples by |k|.
@@ -93,11 +103,11 @@ class ModesDesign(Design):
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         place = jnp.searchsorted(self.k[self.order], jnp.abs(k))
         index = self.order[jnp.minimum(place, len(self.order) - 1)]
-        found = jnp.where(self.k[index] == jnp.abs(k), solution.state[0][index], 0)
+        found = jnp.where(self.k[index] == jnp.abs(k), solution.state.series[index], 0)
         return Answer(jnp.where(k < 0, found.conj(), found))
 
     def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
-        return Answer(solution.state[1])
+        return Answer(solution.state.roughness)
 
     def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
         return Answer(self._measure(solution, block))  # The solution has finitely many modes.
@@ -106,7 +116,7 @@ class ModesDesign(Design):
         k = self.k
         if isinstance(block, Modes):
             return block.rows_of(self.fourier(solution, as_real(block.k)).value)
-        series = jnp.where(k == 0, solution.state[0], 2 * solution.state[0])
+        series = jnp.where(k == 0, solution.state.series, 2 * solution.state.series)
         if isinstance(block, Lattice):
             series *= block.gain(k) * turn(k * block.offset)
             folded = as_complex(jnp.zeros(block.n)).at[(k % block.n).astype(np.int32)].add(series)
@@ -144,7 +154,7 @@ class ModesFactor(Factor):
         code = unless(jnp.isfinite(quotient), Code.SINGULAR)
         fitted = signs * self.signal * quotient
         is_free = jnp.tile(is_null(design.operator, design.k), 2)
-        return Solution(a, fitted, (series, jnp.sum(jnp.where(is_free, 0, a * fitted))), code)
+        return Solution(a, fitted, _State(series, jnp.sum(jnp.where(is_free, 0, a * fitted))), code)
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
         design, is_seen = self.design, self.design.is_first & (self.total > 0)

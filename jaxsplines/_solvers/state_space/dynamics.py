@@ -1,7 +1,10 @@
 """How the state moves over a gap Δ: x ← F(Δ) x + noise of covariance Q(Δ).
 
-L f = white noise reads x′ = M x + e · noise, where M is the companion matrix of L and e picks the
-highest derivative. So F = exp(M Δ), and Q = intensity · ∫ exp(M s) e eᵀ exp(Mᵀ s) ds from 0 to Δ.
+Only |L̂|² matters, so L, whose leading coefficient is c, gives way to a monic L̃ with the same
+|c L̃|² and no root that grows fast (`reflection.py`). Then L f = white noise reads
+x′ = M x + e · noise, where M is the companion matrix of L̃, e picks the highest derivative, and the
+noise has the intensity 1 / c². So F = exp(M Δ), and Q = intensity · ∫ exp(M s) e eᵀ exp(Mᵀ s) ds
+from 0 to Δ.
 
 The state is f and its first p - 1 derivatives, followed by any integrators. An integrator at
 frequency 0 is one entry, ∫ f. One at frequency k is two, which after a whole turn hold f's inner

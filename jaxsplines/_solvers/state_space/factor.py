@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -45,7 +45,7 @@ from .layout import take
 from .path import Path, variance_in_gaps
 from .small import Algebra, times
 from .smoother import Smoother
-from .stretch import Response, Stretch
+from .stretch import Ends, Response, Stretch
 from .track import Track, lay_track
 
 _Found = TypeVar("_Found")
@@ -57,8 +57,15 @@ _LEAST_DELICATE_ORDER = 3
 _LARGEST_JUMP = 0.01
 
 
+class _State(NamedTuple):
+    """A solution's state: the ends of each gap or chunk, and the closure's terms if kept."""
+
+    ends: Ends
+    likelihood: LikelihoodTerms | None
+
+
 class StateSpaceDesign(Design):
-    """A solution's state is its `Ends`, and the terms of its likelihood if they were kept."""
+    """The events on their track, and the dynamics between them."""
 
     operator: Polynomial
     is_active: Bool[Array, " m"] | None
@@ -125,15 +132,16 @@ class StateSpaceDesign(Design):
         assert isinstance(last, Points)
         blocks = (*others, last.replace(phase=last.phase[: size - total_size(tuple(others))]))
         n_ends = size if track.layout.n_chunks == 1 else track.layout.n_chunks
-        state = jax.tree.map(lambda x: x[:n_ends], solution.state[0]), None
+        state = _State(jax.tree.map(lambda x: x[:n_ends], solution.state.ends), None)
         solution = Solution(
             solution.coefficients[:size], solution.fitted[:size], state, solution.code
         )
         return self.replace(blocks=blocks, track=track), solution
 
     def _path(self, solution: Solution) -> Path:
-        ends = solution.state[0]
-        dynamics = self.dynamics_for(ends.mu.shape[1] > self.dynamics_for(False).size)
+        ends = solution.state.ends
+        has_null_integrals = ends.mu.shape[1] > self.dynamics_for(False).size
+        dynamics = self.dynamics_for(has_null_integrals)
         return Path(dynamics, self.track, solution.coefficients, ends)
 
     def with_idle_windows(self, solution: Solution) -> Solution:
@@ -224,7 +232,7 @@ class StateSpaceFactor(Factor):
         return self._normalised(_in_lam(_likelihood, self._smoother, y))
 
     def likelihood_of(self, solution: Solution, y: Array) -> Answer[LikelihoodTerms]:
-        return self._normalised(solution.state[1])
+        return self._normalised(solution.state.likelihood)
 
     def _normalised(self, ring: LikelihoodTerms) -> Answer[LikelihoodTerms]:
         """Divides the closure's determinant by that of the prior alone."""
@@ -313,7 +321,7 @@ def _smoothed(
 ) -> tuple[Solution, PyTree]:
     found, closure = smoother.smooth(y, force, with_response=keeps)
     code = unless(jnp.isfinite(sum(jax.tree.leaves(closure.ends))), Code.SINGULAR)
-    state = found.ends, closure.likelihood if keeps else None
+    state = _State(found.ends, closure.likelihood if keeps else None)
     kept = found.response, found.leverages
     return Solution(found.coefficients, found.fitted, state, code), kept
 

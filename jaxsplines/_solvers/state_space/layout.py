@@ -1,7 +1,8 @@
 """Events sorted around the circle, and cut into chunks that are filtered side by side.
 
 A short signal is one chunk, and keeps its solution at every gap. A long one keeps it at the ends of
-each chunk, and a question replays the chunks that it needs.
+each chunk, and a question replays the chunks that it needs. A group of chunks is filtered at once,
+each in a lane: one entry of the arrays that `small.py` computes with.
 """
 
 import math
@@ -34,21 +35,21 @@ class Layout(LightModule):
         order: The events by position, or None if they came that way.
         rank: Its inverse, if that is at hand.
         size: The number of events.
-        shape: (steps,), (lanes, steps) or (blocks, lanes, steps). Each row of steps is a chunk.
-        n_used: If given, the filter stops after this many events of its one chunk.
+        shape: (steps,), (lanes, steps) or (groups, lanes, steps). Each row of steps is a chunk.
+        n_rows: If given, the filter stops after this many events of its one chunk.
     """
 
     order: Int[Leaf, " n"] | None
     rank: Int[Leaf, " n"] | None
     size: int = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    n_used: Int[Leaf, ""] | None = None
+    n_rows: Int[Leaf, ""] | None = None
 
     @staticmethod
     def in_chunks(order: Leaf | None, rank: Leaf | None, size: int) -> "Layout":
         n_chunks = -(-size // _STEPS)
-        n_blocks = -(-n_chunks // MOST_LANES)
-        chunks = (n_blocks, -(-n_chunks // n_blocks)) if n_blocks > 1 else (n_chunks,)
+        n_groups = -(-n_chunks // MOST_LANES)
+        chunks = (n_groups, -(-n_chunks // n_groups)) if n_groups > 1 else (n_chunks,)
         return Layout(order, rank, size, (*chunks, _STEPS))
 
     @property

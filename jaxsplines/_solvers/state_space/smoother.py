@@ -42,7 +42,7 @@ class Smoother(LightModule):
     def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
         if self.track.layout.n_chunks == 1:
             return self._filter_whole((y,))[2].likelihood
-        chunks = self._each_block(lambda events: self._filter(events)[0], (y,))
+        chunks = self._each_group(lambda events: self._filter(events)[0], (y,))
         return close_ring(chunks, self.n_null, self.gamma2).closure.likelihood
 
     def smooth(
@@ -60,10 +60,10 @@ class Smoother(LightModule):
             Z = closure.response if with_response else None
             return sweeper.backward(events, self.lam, filtering, closure.ends, Z), closure
         if len(layout.shape) == 3:
-            # Filtering each block again is faster than storing all that the way back needs.
-            chunks, remembered = self._each_block(lambda e: self._filter(e)[0], data), None
+            # Filtering each group again is faster than storing all that the way back needs.
+            chunks, remembered = self._each_group(lambda e: self._filter(e)[0], data), None
         else:
-            events = self._events(*self._in_blocks(data))
+            events = self._events(*self._in_groups(data))
             chunks, filtering = self._filter(events)
             remembered = events, filtering
         ring = close_ring(chunks, self.n_null, self.gamma2)
@@ -78,7 +78,7 @@ class Smoother(LightModule):
         if remembered:
             a, fitted = back(remembered[0], chunks.level, ends)
         else:
-            a, fitted = self._each_block(back, data, chunks.level, ends)
+            a, fitted = self._each_group(back, data, chunks.level, ends)
         return Sweep(a.reshape(-1), fitted.reshape(-1), ends, Z, None), ring.closure
 
     def replay_variances(
@@ -100,11 +100,11 @@ class Smoother(LightModule):
     def _sweeper(self, lanes: tuple[int, ...]) -> Sweeper:
         layout, n_plain = self.track.layout, self.n_null if self.dynamics.is_polynomial else 0
         algebra = Algebra(self.dynamics.size, lanes)
-        return Sweeper(self.dynamics, algebra, n_plain, layout.n_used, self.common_weight)
+        return Sweeper(self.dynamics, algebra, n_plain, layout.n_rows, self.common_weight)
 
     def _filter_whole(self, data: tuple[PyTree, ...]) -> tuple[Events, Filtering, Closure]:
         """A single chunk is a ring by itself."""
-        sweeper, events = self._sweeper(()), self._events(*self._in_blocks(data))
+        sweeper, events = self._sweeper(()), self._events(*self._in_groups(data))
         whole, filtering = sweeper.forward(events, self.lam, first_levels(events))
         closure = close(sweeper.algebra, whole, self.n_null, self.gamma2)
         return events, filtering, closure
@@ -114,29 +114,29 @@ class Smoother(LightModule):
         chunks, filtering = sweeper.forward(events, self.lam, first_levels(events))
         return sweeper.algebra.store(chunks), filtering
 
-    def _in_blocks(self, data: tuple[PyTree, ...]) -> tuple[Array, PyTree]:
+    def _in_groups(self, data: tuple[PyTree, ...]) -> tuple[Array, PyTree]:
         """Where each chunk begins, and the arranged vectors in the layout's shape."""
         track, shape = self.track, self.track.layout.shape
         firsts = jnp.arange(0, len(track.knots), shape[-1], dtype=np.int32).reshape(shape[:-1])
         vectors = (track.knots, track.sensors, self.weights, *data)
         return track.knots_before(firsts), jax.tree.map(lambda x: x.reshape(shape), vectors)
 
-    def _events(self, starts: Array, block: PyTree) -> Events:
-        knots, *others = jax.tree.map(jnp.transpose, block)
+    def _events(self, starts: Array, group: PyTree) -> Events:
+        knots, *others = jax.tree.map(jnp.transpose, group)
         return Events(self.dynamics.tabulate(gaps_between(starts, knots)), *others)
 
-    def _each_block(
+    def _each_group(
         self, function: Callable[..., _Found], data: tuple[PyTree, ...], *of_chunks: PyTree
     ) -> _Found:
-        """`function(events, *of_chunks)` for a block of chunks at a time; chunks come first."""
+        """`function(events, *of_chunks)` for a group of chunks at a time; chunks come first."""
         shape = self.track.layout.shape
         if len(shape) < 3:
-            return function(self._events(*self._in_blocks(data)), *of_chunks)
+            return function(self._events(*self._in_groups(data)), *of_chunks)
 
-        def of_block(block: PyTree) -> _Found:
-            return function(self._events(*block[0]), *block[1])
+        def of_group(group: PyTree) -> _Found:
+            return function(self._events(*group[0]), *group[1])
 
         of_chunks = jax.tree.map(lambda x: x.reshape(*shape[:2], *x.shape[1:]), of_chunks)
-        blocks = self._in_blocks(data), of_chunks
-        found = jax.lax.map(jax.checkpoint(of_block, prevent_cse=False), blocks)
+        groups = self._in_groups(data), of_chunks
+        found = jax.lax.map(jax.checkpoint(of_group, prevent_cse=False), groups)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)

@@ -2,20 +2,29 @@
 
 The costate μ at a place is the pull of all later data on the state there: minus half the gradient
 of their cost in that state. Going back over a measurement H·x, it gains H a, where a is the paper's
-coefficient. L f is its entry for the highest derivative, times a constant.
+coefficient. With the L̃ of `dynamics.py`, L̃ f is the intensity times μ's entry for f⁽ᵖ⁻¹⁾.
 
 A stretch is summed up by what it makes of its unknown first state x. With e₀ = (1, 0, …, 0), which
 picks f from the state, and x̃ = x - level · e₀:
 
     its last state is     A x̃ + b + C μ,      for the costate μ at its end,
     its first costate is  η - J x̃ + Aᵀ μ,
-    its data cost         misfit - 2 ηᵀ x̃ + x̃ᵀ J x̃ + log_det.
+    its data cost         misfit - 2 ηᵀ x̃ + x̃ᵀ J x̃.
+
+So given x, the last state has the mean A x̃ + b and the covariance C; J and η are the information
+about x; and log_det is that of the data's covariance, with each row times its weight.
 
 These are the elements of Särkkä and García-Fernández's parallel Kalman smoother (Temporal
 parallelization of Bayesian smoothers, 2021), and they compose associatively. Where a first stretch
 meets a second, both of the first two equations hold, which with G = (I + J₂ C₁)⁻¹ gives
 
     μ_middle = G (η₂ - J₂ (A₁ x̃ + b₁ - level₂ · e₀) + A₂ᵀ μ),    x_middle = A₁ x̃ + b₁ + C₁ μ_middle.
+
+That is `split`; the first's response in μ also loses G J₂, and the second's in x gains C₁ G. With
+b′ = b₁ - level₂ · e₀ and g = G (η₂ - J₂ b′), `compose` eliminates the middle:
+
+    A = A₂ Gᵀ A₁,             b = A₂ (b′ + C₁ g) + b₂,      C = A₂ Gᵀ C₁ A₂ᵀ + C₂,
+    J = J₁ + A₁ᵀ G J₂ A₁,     η = η₁ + A₁ᵀ g,    log_det = log_det₁ + log_det₂ - log det G.
 """
 
 from typing import NamedTuple

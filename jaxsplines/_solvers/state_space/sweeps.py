@@ -10,10 +10,11 @@ h = Aᵀ H, v = y - H·b the innovation, s = w / (λ + w H·c) its precision, an
 Back, from the chunk's (x̃, μ), each event gives its coefficient, and μ crosses the event and then
 the gap before it:
 
-    a = s (v - h·x̃ - c·μ),        μ ← μ + H a,        μ ← Fᵀ μ.
+    a = s (v - h·x̃ - c·μ),    ν(f) = H·b + h·x̃ + c·μ + (H·c) a,    μ ← μ + H a,    μ ← Fᵀ μ.
 
-A force, as in `Factor.solve`, adds (1 - s H·c) · force to s v throughout. Where w = 0, λ counts as
-1. Q is never inverted, so repeated positions need no special case.
+Here b is the filter's before the event. A force, as in `Factor.solve`, adds force times the noise's
+share, 1 - s H·c, to s v throughout. Where w = 0, λ counts as 1. Q is never inverted, so repeated
+positions need no special case.
 
 The variance recursion is those linear steps applied to the response Z of (x̃, μ). With u = (h, c)
 and d = (0, H), the Z that arrives at an event gives
@@ -91,14 +92,14 @@ class Sweeper(NamedTuple):
 
     Attributes:
         n_plain: The last entries of the state that are plain integrals, which no event reads.
-        n_used: If given, the steps from this one on are left out.
+        n_rows: If given, the steps from this one on are left out.
         common_weight: If given, the events' weights only tell which of them have this one.
     """
 
     dynamics: Dynamics
     algebra: Algebra
     n_plain: int = 0
-    n_used: Array | None = None
+    n_rows: Array | None = None
     common_weight: Array | None = None
 
     def forward(self, events: Events, lam: Array, level: Array) -> tuple[Stretch, Filtering]:
@@ -113,12 +114,16 @@ class Sweeper(NamedTuple):
             h, c, predicted = (event.sensors.read(m) for m in (A, C, b))
             variance = own_lam + event.weights * dot(H, c)
             reciprocal = 1 / variance
-            s, left, v = event.weights * reciprocal, own_lam * reciprocal, event.y - predicted[0, 0]
-            pull = s * v if event.force is None else s * v + left * event.force
+            s, noise_share, v = (
+                event.weights * reciprocal,
+                own_lam * reciprocal,
+                event.y - predicted[0, 0],
+            )
+            pull = s * v if event.force is None else s * v + noise_share * event.force
             present = past._replace(
                 A=A - (c * s) @ h.T,
                 b=b + c * pull,
-                C=(self._shrinkage(event, H, c * s, left) @ C).symmetric(),
+                C=(self._shrinkage(event, H, c * s, noise_share) @ C).symmetric(),
                 J=(past.J + (h * s) @ h.T).symmetric(),
                 eta=past.eta + h * pull,
                 misfit=past.misfit + pull * v,
@@ -132,7 +137,7 @@ class Sweeper(NamedTuple):
         start = Stretch(
             algebra.identity(), first, nothing, nothing, algebra.zeros(1), zero, zero, level
         )
-        return scan_first(self.n_used, step, self._filled(start), events)
+        return scan_first(self.n_rows, step, self._filled(start), events)
 
     def backward(
         self, events: Events, lam: Array, filtering: Filtering, ends: Ends, Z: Response | None
@@ -143,8 +148,8 @@ class Sweeper(NamedTuple):
         def step(later: PyTree, row: tuple[Events, Filtering]) -> tuple[PyTree, Sweep]:
             ((x, mu), Z), event, before = later, self._weighted(row[0]), row[1]
             H, own_lam = event.sensors.reading(algebra), row_lam(event.weights, lam)
-            F, spread = self._transition(event.gaps, event.sensors)[0], dot(H, before.c)
-            variance = own_lam + event.weights * spread
+            F, own_variance = self._transition(event.gaps, event.sensors)[0], dot(H, before.c)
+            variance = own_lam + event.weights * own_variance
             shift = dot(before.h, x) + dot(before.c, mu)
             pull = event.weights * (event.y - before.predicted - shift)
             a = (pull if event.force is None else pull + own_lam * event.force) / variance
@@ -153,27 +158,29 @@ class Sweeper(NamedTuple):
             gap = Ends(before.b + before.A @ x + before.C @ earlier, mu)
             response = leverages = None
             if Z is not None:
-                s, left = event.weights / variance, own_lam / variance
-                Z, response, leverages = self._respond(Z, event, before, F, s, left)
-            found = Sweep(a, before.predicted + (shift + spread * a), gap, response, leverages)
+                s, noise_share = event.weights / variance, own_lam / variance
+                Z, response, leverages = self._respond(Z, event, before, F, s, noise_share)
+            found = Sweep(
+                a, before.predicted + (shift + own_variance * a), gap, response, leverages
+            )
             return (Ends(x, earlier), Z), algebra.store(found)
 
         if Z is not None:
             Z = Response(Z.xx.symmetric(), Z.xm.filled(lanes), Z.mm.symmetric().filled(lanes))
         last = Ends(ends.x, ends.mu.filled(lanes)), Z
-        return scan_first(self.n_used, step, last, (events, filtering), reverse=True)[1]
+        return scan_first(self.n_rows, step, last, (events, filtering), reverse=True)[1]
 
     def _respond(
-        self, Z: Response, event: Events, before: Filtering, F: Matrix, s: Array, left: Array
+        self, Z: Response, event: Events, before: Filtering, F: Matrix, s: Array, noise_share: Array
     ) -> tuple[Response, Response, Leverages]:
         """One step of the variance recursion: Z before the gap, the gap's own, and leverages."""
         A, _, C, h, c, _ = before
         H, lanes = event.sensors.reading(self.algebra), self.algebra.lanes
         by_x = Z.xx @ h
-        extra = dot(h, by_x + (Z.xm @ c) * 2.0) + dot(c, Z.mm @ c)
-        leverages = Leverages(s * (dot(H, c) + left * extra), s * (1 - s * extra))
+        of_ends = dot(h, by_x + (Z.xm @ c) * 2.0) + dot(c, Z.mm @ c)
+        leverages = Leverages(s * (dot(H, c) + noise_share * of_ends), s * (1 - s * of_ends))
 
-        T, weighted = self._shrinkage(event, H, c * s, left), H * s
+        T, weighted = self._shrinkage(event, H, c * s, noise_share), H * s
         shrunk = Z.xm @ T
         xm = shrunk - by_x @ weighted.T
         mm = T.T @ Z.mm @ T - weighted @ (h.T @ xm) - (shrunk.T @ h + H) @ weighted.T
@@ -207,10 +214,10 @@ class Sweeper(NamedTuple):
         F, Q = self.dynamics.transition(self.algebra, gaps)
         return sensors.emptied(self.algebra, F), Q
 
-    def _shrinkage(self, event: Events, H: Matrix, gain: Matrix, left: Array) -> Matrix:
+    def _shrinkage(self, event: Events, H: Matrix, gain: Matrix, noise_share: Array) -> Matrix:
         """T. Its entry for the state that is read is λ / (λ + w H·c), which does not cancel."""
         is_read = self.algebra.matrix(lambda i, j: i == j and event.sensors.reads(i))
-        return (self.algebra.identity() - gain @ H.T).where(is_read, left)
+        return (self.algebra.identity() - gain @ H.T).where(is_read, noise_share)
 
     def _filled(self, stretch: Stretch) -> Stretch:
         """A plain integral acts on nothing, so its columns of A and J never change."""

@@ -1,4 +1,8 @@
-"""Measurements as events on the circle: where each lies, and which entry of the state it reads."""
+"""Measurements as events on the circle: where each lies, and the H·x that it reads.
+
+A sample of f⁽ⁿ⁾ is one event, whose H is its factor times eₙ. A window is two: the first empties
+the integrator eₚ, and the second reads it with H = eₚ / length. A gap lies between two events.
+"""
 
 import functools
 import operator
@@ -87,7 +91,7 @@ class Track(LightModule):
             lambda x: x[:size], (old.order, self.knots, self.sensors)
         )
         shape = (size,) if old.n_chunks == 1 else (size // old.steps, old.steps)
-        return Track(Layout(order, None, size, shape, old.n_used), knots, sensors)
+        return Track(Layout(order, None, size, shape, old.n_rows), knots, sensors)
 
     def knots_before(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
         """Where these gaps begin. The first does so a period before the last knot."""
@@ -154,13 +158,13 @@ def lay_track(
     is_active: Bool[Array, " m"],
     hints: Hints,
     order: Int[Leaf, " m"] | None = None,
-    n_used: Int[Leaf, ""] | None = None,
+    n_rows: Int[Leaf, ""] | None = None,
 ) -> Answer[Track]:
-    """`order` and `n_used` are a `Term`'s `order` and `n_rows`."""
+    """`order` and `n_rows` are a `Term`'s."""
     phase, gains, starts, code = _events(degree, blocks, is_active)
     size, interpolates, rank = len(phase), hints.interpolates, None
     if order is None and not hints.is_sorted:
-        (order, rank), n_used = traced_order(phase, starts is not None or interpolates), None
+        (order, rank), n_rows = traced_order(phase, starts is not None or interpolates), None
     if interpolates:
         # Every end of a chunk would need a wide gap, so there is one chunk.
         order, knots = from_widest_gap(phase, order, jnp.pad(is_active, (0, size - len(is_active))))
@@ -168,7 +172,7 @@ def lay_track(
     else:
         is_short = size <= LONGEST_SINGLE_CHUNK or hints.prefers_one_chunk
         layout = (
-            Layout(order, rank, size, (size,), n_used)
+            Layout(order, rank, size, (size,), n_rows)
             if is_short
             else Layout.in_chunks(order, rank, size)
         )
