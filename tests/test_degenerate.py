@@ -48,6 +48,20 @@ def test_copies_that_were_rounded_warn(rng, digits):
         js.smooth(np.r_[t, t.round(digits[0])], np.r_[y, y.round(digits[1])], 1.0)
 
 
+def test_many_copies_of_which_one_was_rounded_warn(rng):
+    t, y = noisy_wave(rng, 50)
+    with warns("150 rows, .* nearly repeat"):
+        js.smooth(np.tile(t, 4), np.r_[y, y, y, y.round(3)], 1.0)
+
+
+def test_copied_counts_count_once(rng):
+    t = rng.random(60)
+    y = rng.poisson(5 * np.exp(wave(t)))
+    with warns("180 row"):
+        fit = js.smooth(np.tile(t, 4), np.tile(y, 4), 1.0, cost=POISSON)
+    assert_close(fit(Q), js.smooth(t, y, 1.0, cost=POISSON)(Q), 1e-4)
+
+
 @pytest.mark.parametrize("noise", [1e-2, 1e-4])
 def test_true_repeats_with_little_noise_are_quiet(rng, noise):
     t = np.tile(rng.random(50), 2)
@@ -116,6 +130,14 @@ def test_huber_keeps_two_narrow_eclipses(rng):
     assert_close(fit(Q), light(Q), 0.06)
 
 
+def test_huber_warns_of_eclipses_too_shallow_to_keep():
+    rng = np.random.default_rng(1)
+    t = np.sort(rng.random(400))
+    dips = sum(d * np.exp(-0.5 * ((t - c) / 0.00625) ** 2) for c, d in [(0.25, 6), (0.75, 3.6)])
+    with warns("neighbouring points"):
+        js.smooth(t, rng.normal(size=400) - dips, 1.0, cost=HUBER)
+
+
 def test_huber_names_a_fill_value_that_overwhelms_it(rng):
     t, y = noisy_wave(rng, 300)
     assert_close(
@@ -130,6 +152,8 @@ def test_channels_of_unequal_noise_warn_with_a_line_that_works(rng):
     noise = rng.normal(size=(100, 2))
     js.smooth(t, wave(t)[:, None] + [0.1, 0.15] * noise, 1.0)
     y = wave(t)[:, None] + [0.02, 0.5] * noise
+    y[0] = 99
+    y = np.ma.masked_equal(y, 99)
     with warns("channel 1 .* channel 0") as caught:
         js.smooth(t, y, 1.0)
     line = str(caught[0].message).partition("alone: ")[2]

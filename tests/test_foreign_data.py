@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pint
 import pytest
+import xarray as xr
 from astropy.table import Column, MaskedColumn
 from astropy.utils.masked import Masked
 from helpers import assert_close, noisy_wave, wave
@@ -109,3 +110,51 @@ def test_measurements_do_not_follow_the_callers_array(rng, measure):
     t[:] = 0.5
     found, wanted = (js.representer(js.D + js.I, m, y, lam=0.1) for m in (measurements, wanted))
     assert_close(found.fitted, wanted.fitted)
+
+
+def test_an_error_in_celsius_is_a_difference(rng):
+    t, y = noisy_wave(rng, 60)
+    fit = js.smooth(t, y * PINT.K, 1.0, yerr=PINT.Quantity(0.2, "degC"))
+    assert_close(fit(Q), js.smooth(t, y, 1.0, yerr=0.2)(Q), 1e-6)
+
+
+@pytest.mark.parametrize("wrap", [np.ma.array, pd.Series])
+def test_units_inside_other_containers_are_converted(rng, wrap):
+    t, y = noisy_wave(rng, 60)
+    fit = js.smooth(t, wrap(y * u.km), 1.0, yerr=wrap(np.full(60, 200) * u.m))
+    assert_close(fit(Q), js.smooth(t, y, 1.0, yerr=np.full(60, 0.2))(Q), 1e-6)
+
+
+def test_xarray_keeps_masks_and_zones(rng):
+    t, y = noisy_wave(rng, 60)
+    dates = pd.to_datetime(t, unit="D", utc=True).tz_convert("America/New_York")
+    is_bad = np.arange(60) < 5
+    data = xr.DataArray(Masked(np.where(is_bad, 99, y), mask=is_bad), {"time": dates}, "time")
+    fit = js.smooth(data.time, data, DAY)
+    assert_close(fit(Q), js.smooth(t, np.where(is_bad, np.nan, y), 1.0)(Q), 1e-6)
+    assert np.isnan(js.map_batches(lambda x: x, data)).sum() == 5
+    with pytest.warns(js.DataWarning, match="no time zone"):
+        fit(datetime.time(12))
+
+
+def test_labels_of_times_are_not_mixed(rng):
+    t, y = noisy_wave(rng, 60)
+    fit = js.smooth(Column(t, unit="d"), y, 1.0)
+    assert_close(fit(Column(Q, unit="d")), fit(Q))
+    with pytest.warns(js.DataWarning, match="labelled h"):
+        fit(Column(Q, unit="h"))
+    with pytest.raises(ValueError, match="period carries a unit"):
+        js.smooth(t, y, xr.DataArray(24.0, attrs={"units": "hours"}))
+
+
+def test_masked_integers_are_not_rounded_in_batches(float32):
+    with pytest.raises(ValueError, match="cannot hold"):
+        js.map_batches(lambda x: x % 60, np.ma.array([[1717243201, 1]], mask=False))
+
+
+def test_counts_in_a_column_with_a_missing_row(rng):
+    t = rng.random(60)
+    y, cost = rng.poisson(np.exp(wave(t))).astype(float), js.costs.Poisson()
+    y[0] = np.nan
+    fit = js.smooth(t, y[:, None], 1.0, weights=1 + 0 * y, cost=cost)
+    assert_close(fit(Q), js.smooth(t, y, 1.0, cost=cost)(Q), 1e-6)

@@ -1,5 +1,6 @@
 """A function reads more than its arguments, and what it reads may be traced or may change."""
 
+import dataclasses
 import functools
 import pickle
 
@@ -110,3 +111,33 @@ def test_a_changed_function_is_never_used_in_place_of_the_old():
         pickle.dumps(operator)
     with jax.enable_x64(False), pytest.raises(ValueError, match="build its operator"):
         operator.response(1.0)
+
+
+def test_a_partial_s_arrays_are_copied():
+    offset = np.ones(1)
+    operator = js.Multiplier(jax.tree_util.Partial(lambda a, k: a[0] + k, offset), 1)
+    offset *= 5
+    assert operator.response(1) == 2
+
+
+def test_dataclasses_that_hold_arrays_can_be_costs():
+    @dataclasses.dataclass
+    class Cost:
+        gains: np.ndarray
+
+        def __call__(self, y, z):
+            return jnp.sum(self.gains * (y - z) ** 2 + 0 * jax.nn.softplus(z))
+
+    t, y = [0.1, 0.6], [1.0, 2.0]
+    for gains in np.array([[1.0, 2.0], [3.0, 1.0]]):
+        found = js.representer(js.D, t, y, lam=1.0, cost=Cost(gains))(0.3)
+        assert_close(found, js.representer(js.D, t, y, lam=1.0, weights=gains)(0.3), 1e-7)
+
+
+@pytest.mark.parametrize("built_in", [js.Matern, js.Samples])
+def test_a_response_that_would_be_ignored_is_refused(built_in):
+    with pytest.raises(TypeError, match="would ignore"):
+
+        class Doubled(built_in):
+            def response(self, *arguments):
+                return 2 * super().response(*arguments)

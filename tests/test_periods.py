@@ -352,3 +352,19 @@ def test_bad_periods_and_tracing_are_named():
         js.periodogram([0, 1, 2], [1, 2, 0], [1, 0])
     with pytest.raises(ValueError, match="cannot be traced"):
         jax.jit(lambda y: js.find_period([0, 1, 2], y, **RANGE))(np.ones(3))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_is_mostly_zero_has_no_period(seed):
+    rng = np.random.default_rng(seed)
+    t, rain = rng.uniform(0, 100, 60), rng.exponential(size=60) * (rng.random(60) < 0.1)
+    with pytest.warns(js.DataWarning, match="no period"):
+        js.find_period(t, rain, min_period=1, max_period=20, progress=False)
+
+
+def test_a_signal_that_is_mostly_zero_has_its_period(rng):
+    t = rng.uniform(0, 100, 60)
+    sun = np.maximum(np.sin(2 * np.pi * t / 3.7) - 0.3, 0)
+    found = js.find_period(t, sun, min_period=1, max_period=20, progress=False)
+    assert found.is_significant
+    assert abs(found.period - 3.7) < 0.01

@@ -53,3 +53,19 @@ def test_a_search_does_not_take_signal_past_the_band_for_noise(tone, status, rng
 @jax.jit
 def smooth_in_a_short_band(t, y):
     return js.smooth(t, y, 1.0, solver=Spectral(32, tolerance=0.1)).status
+
+
+@pytest.mark.parametrize("exponent", [-0.4, 1 / 3])
+def test_a_filter_s_exponent_has_the_derivative_of_an_order(rng, exponent):
+    grid, y = js.Grid(16), rng.normal(size=16)
+
+    def log_likelihood(operator, measurements):
+        prior = js.GaussianBridge(operator)
+        return js.mmse(prior, measurements, y, noise_variance=0.01).log_likelihood
+
+    def filtered(s):
+        seen = js.Filtered(grid, lambda k: (1 + (2 * np.pi * k) ** 2) ** (-s / 2))
+        return log_likelihood(js.D + js.I, seen)
+
+    ahead, behind = (log_likelihood(js.Matern(1 + exponent + h, 1.0), grid) for h in (1e-5, -1e-5))
+    assert_close(jax.jit(jax.grad(filtered))(exponent), (ahead - behind) / 2e-5, 1e-5)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.arrays import Leaf
 from .._inputs.known import is_known
-from .._inputs.numbers import as_array, as_numbers
+from .._inputs.numbers import as_array, as_numbers, has_mask
 from .._inputs.warning import warn
 
 # Rounding to float32 should move a member's numbers by no more than this share of their range.
@@ -29,11 +29,14 @@ class Members:
 
     def __init__(self, array: Any, name: str):
         self.name, self._has_warned, self._key_impl = name, False, None
+        self._is_whole = False
         if isinstance(array, jax.Array):
             self._key_impl = jax.random.key_impl(array) if holds_keys(array) else None
             self._rows, self.shape, dtype = on_host(array), array.shape, array.dtype
         else:
             self._rows = _sliceable(array, name)
+            kinds = _dtypes(array) if hasattr(array, "iloc") else [self._rows.dtype]
+            self._is_whole = all(getattr(kind, "kind", "f") in "iu" for kind in kinds)
             self.shape, dtype = tuple(self._rows.shape), self._rows.dtype.newbyteorder("=")
             if _may_have_mask(self._rows):
                 dtype = np.result_type(dtype, np.nan)
@@ -68,12 +71,16 @@ class Members:
         rows = np.asarray(rows)
         rounded = rows.astype(self.dtype, copy=False)
         if rounded.itemsize < rows.itemsize and rows.size:
-            check = self._check_range if rows.dtype.kind in "iu" else self._check_rounding
+            check = (
+                self._check_range
+                if self._is_whole or rows.dtype.kind in "iu"
+                else self._check_rounding
+            )
             check(rows, rounded, start)
         return rounded
 
     def _check_range(self, rows: np.ndarray, rounded: np.ndarray, start: int) -> None:
-        if (is_wrapped := rows != rounded).any():
+        if (is_wrapped := (rows != rounded) & ~np.isnan(rows)).any():
             index = np.unravel_index(np.argmax(is_wrapped), rows.shape)
             place = ", ".join(map(str, (start + index[0], *index[1:])))
             raise ValueError(
@@ -136,6 +143,10 @@ def _sliceable(array: Any, name: str) -> Any:
         )
     is_plain = isinstance(getattr(array, "dtype", None), np.dtype) and hasattr(array, "shape")
     is_dated = getattr(getattr(array, "dtype", None), "kind", None) in ("m", "M")
+    if hasattr(array, "dims") and not hasattr(array, "iloc") and array.ndim:
+        is_plain &= not _may_have_mask(array[:0].data)
+    elif not isinstance(array, np.ndarray):
+        is_plain &= not has_mask(array)
     if not is_dated and (not is_plain or hasattr(array, "iloc")):
         values, mask = as_array(array, name)
         array = values if mask is None else np.ma.array(values, mask=mask)

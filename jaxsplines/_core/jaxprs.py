@@ -51,7 +51,10 @@ def is_same(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(is_same, first, second))
     if isinstance(first, Leaf | float) and isinstance(second, Leaf | float):
         return _bits(first) == _bits(second)
-    return type(first) is type(second) and bool(first == second)
+    try:
+        return type(first) is type(second) and bool(first == second)
+    except ValueError:  # A dataclass that holds arrays cannot be compared.
+        return False
 
 
 def has_same_steps(first: Jaxpr | ClosedJaxpr, second: Jaxpr | ClosedJaxpr) -> bool:

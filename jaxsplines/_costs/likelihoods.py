@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, as_real, positive_field
 from .._core.types import Numbers
-from .._inputs.numbers import as_numbers, require
+from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .base import Separable
 
 _MANY = 200
@@ -32,7 +32,7 @@ class Poisson(Separable):
     _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is"
 
     def __init__(self, exposure: Numbers = 1.0):
-        self.exposure = as_numbers(exposure, "exposure").copy()
+        self.exposure = without_spare_axis(as_numbers(exposure, "exposure"), 1).copy()
         holds = (self.exposure >= 0) & (self.exposure < np.inf)
         require(holds, self.exposure, "exposure", "it must be finite and not negative")
 

@@ -1,29 +1,27 @@
 """Warnings for known data that plainly contradict the model that `smooth` has fitted."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from .._core.arrays import Leaf
-from .._costs.likelihoods import Logistic, Poisson
 from .._costs.robust import Huber, LogCosh
+from .._inputs.numbers import has_mask
 from .._inputs.warning import warn
 from .._measurements.blocks import Points
 from .._selection.outliers import OutlierReport
 from .posterior import Posterior
 from .smooth_inputs import Readings
+from .sorting import known_order
 
 _PLAIN_NOISE_RATIO = 3.0
 # Residuals of this share of a channel's spread are no noise to speak of.
 _NOISELESS = 1e-3
 # How many standard errors make a finding more than chance.
 SIGNIFICANT = 4.5
-# Rows are near if they are this share of the mean gap apart, as one pair in a hundred is by chance.
-_NEAR = 0.01
-_PLAINLY_QUIETER = 20
+# In median residuals: 2.5 standard deviations.
+_FAR = 3.7
+_CLUSTERED = 3.7
 
 
-def warn_of_channels(data: Readings, fit: Posterior) -> None:
+def warn_of_channels(data: Readings, fit: Posterior, given: object) -> None:
     """Channels share one noise level, so a quiet one is smoothed too much and gets a wide band."""
     if data.y.ndim == 1 or data.y.shape[1] == 1:
         return
@@ -41,46 +39,17 @@ def warn_of_channels(data: Readings, fit: Posterior) -> None:
     if noise[quiet] < noise[loud] * np.exp(-by_chance):
         warn(
             f"the channels share one noise level, but the residuals of channel {loud} are about "
-            f"{noise[loud]:.3g} and those of channel {quiet} about {noise[quiet]:.3g}. To fit each "
-            "alone: jax.vmap(lambda y: js.smooth(t, y, period), in_axes=1)(np.asarray(y))"
+            f"{noise[loud]:.3g} and those of channel {quiet} about {noise[quiet]:.3g}. With your "
+            "other arguments, and y of shape (M, C), this fits each alone: "
+            f"jax.vmap(lambda y: js.smooth(t, y, period), in_axes=1)({_as_array(given)})"
         )
 
 
-def warn_of_near_copies(data: Readings, fit: Posterior, refit: Callable[[Leaf], Posterior]) -> None:
-    """A copy that was rounded on its way passes for a repeat with next to no noise.
-
-    So would a true repeat of a signal that is sampled too thinly, and the fit is left as it is.
-    """
-    block, *others = data.blocks
-    if others or not isinstance(block, Points) or isinstance(fit.cost, Poisson | Logistic):
-        return
-    weights, y = np.broadcast_to(data.weights, len(data.y)), np.asarray(data.y)
-    rows = np.arange(0, len(y), 1 + len(y) // 1024)
-    rows, noise = rows[weights[rows] > 0], _least_noise(fit)
-    with np.errstate(all="ignore"):
-        if len(rows) == 0 or not _PLAINLY_QUIETER * noise < np.std(y[rows], axis=0).max():
-            return
-    rows, phase = np.flatnonzero(weights > 0), np.asarray(block.phase)
-    count, is_near = len(rows), np.diff(np.sort(phase[rows])) < _NEAR / len(rows)
-    # More repeats than that are a design, or the cycles of a regular series.
-    if not max(4, 0.04 * count) <= is_near.sum() <= 0.67 * count:
-        return
-    repeats, weights = rows[np.argsort(phase[rows])[1:][is_near]], weights.copy()
-    weights[repeats] = 0
-    try:
-        other = _least_noise(refit(weights))
-    except ValueError:
-        return
-    if other > _PLAINLY_QUIETER * noise:
-        warn(
-            f"{len(repeats)} rows, the first at index {repeats.min()}, nearly repeat the position "
-            f"and the value of another. With them the noise is {noise:.3g}, and without them "
-            f"{other:.3g}. If they are copies, leave them out; if not, nothing is wrong."
-        )
-
-
-def _least_noise(fit: Posterior) -> float:
-    return float(np.min(np.asarray(fit.noise_variance))) ** 0.5
+def _as_array(y: object) -> str:
+    """The code that makes an array of the user's y, and keeps its missing values."""
+    if hasattr(y, "iloc"):
+        return "y.to_numpy(float, na_value=np.nan)"
+    return "np.asarray(y.astype(float).filled(np.nan))" if has_mask(y) else "np.asarray(y)"
 
 
 def warn_of_outliers(
@@ -93,7 +62,7 @@ def warn_of_outliers(
             f"y is {fill:.6g} too often for the cost to ignore, and that is far from all its other "
             "values. If it marks missing data, make it NaN."
         )
-    elif report.has_feature:
+    elif report.has_feature or _outliers_cluster(data, fit):
         warn(
             "several neighbouring points lie far to one side of the fit, and were taken for "
             "outliers. If they are signal, give the cost a larger scale, or leave the cost out."
@@ -103,6 +72,29 @@ def warn_of_outliers(
             "most residuals are zero, or far smaller than the others, so their median does not "
             f"show the noise. The cost was taken to be {fit.cost}; give delta to choose it."
         )
+
+
+def _outliers_cluster(data: Readings, fit: Posterior) -> bool:
+    """Whether far more large residuals have a like neighbour than if they were scattered."""
+    block, *others = data.blocks
+    if others or not isinstance(block, Points):
+        return False
+    weights = np.broadcast_to(fit.weights, len(data.y))
+    # Rows at one phase are shuffled, or a spell of bad days would cluster.
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(weights > 0))
+    order = known_order(np.asarray(block.phase)[rows])
+    rows = rows if order is None else rows[order]
+    residuals = np.asarray(data.y - np.asarray(fit.mean.fitted))[rows].reshape(len(rows), -1)
+    residuals *= np.sqrt(weights[rows] / weights.max())[:, None]
+    signs = np.sign(residuals) * (np.abs(residuals) > _FAR * np.median(np.abs(residuals), axis=0))
+    pairs = signs * np.roll(signs, 1, axis=0)
+    by_chance = sum(np.sum(np.sum(signs == sign, axis=0) ** 2) for sign in (-1, 1)) / len(rows)
+    # Where the noise is larger, unlike neighbours are as common as like ones.
+    expected, count = max(by_chance, 2 * np.sum(pairs < 0)), np.sum(pairs > 0)
+    if count < max(4, 2 * expected):
+        return False
+    # The likelihood ratio of a Poisson count.
+    return bool(2 * (count * np.log(count / expected) - count + expected) > _CLUSTERED**2)
 
 
 def _overwhelming_value(data: Readings, fit: Posterior) -> float | None:

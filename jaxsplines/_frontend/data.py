@@ -79,12 +79,15 @@ def per_measurement(value: Numbers, count: int, name: str) -> Leaf:
     return owned(array)
 
 
-def as_weights(weights: Numbers | None, count: int) -> Leaf:
-    if weights is None:
-        return np.ones(())
-    own = per_measurement(weights, count, "weights")
-    require((own >= 0) & (own < np.inf), own, "weights", "they must be finite and not negative")
-    return own
+def as_weights(weights: Numbers | None, count: int, is_missing: Leaf = np.False_) -> Leaf:
+    """Zero for missing rows, whatever was given for them."""
+    own = np.ones(()) if weights is None else per_measurement(weights, count, "weights")
+    holds = (own >= 0) & (own < np.inf)
+    holds = holds | is_missing if own.ndim and is_known(is_missing) else holds
+    require(holds, own, "weights", "they must be finite and not negative")
+    if is_known(is_missing) and not is_missing.any():
+        return own
+    return namespace(own, is_missing).where(is_missing, 0, own)
 
 
 def _require_real_where_measurements_are(blocks: tuple[Block, ...], y: Leaf) -> None:

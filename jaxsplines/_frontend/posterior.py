@@ -257,7 +257,8 @@ def mmse(
         4.0
     """
     require_prior(prior)
-    measurements, clock = as_measurements(measurements), clock_of_prior(prior)
+    t = measurements
+    measurements, clock = as_measurements(t), clock_of_prior(prior)
     count = len(measurements)
     noise_variance = in_unit_of(y, noise_variance, "noise_variance", power=2)
     noise = per_measurement(noise_variance, count, "noise_variance")
@@ -268,7 +269,7 @@ def mmse(
     given = prior.operator, blocks, y, weights, lam, prior.gamma2
     model = make_model(*given, solver=solver, unit=unit_of_data(bulk), is_valid=is_valid)
     (solved, fitted), solver = run(model, _condition, messages_of("mmse"))
-    clock, as_given = clock.of_fit(kinds_of_times(measurements)), AsGiven.of(lam, weights, count)
+    clock, as_given = clock.of_fit(kinds_of_times(measurements), t), AsGiven.of(lam, weights, count)
     mean = as_spline(solved, trim(fitted, count), solver, clock, as_given, "mmse")
     return Posterior(mean, prior, lam, noise, None, weights, as_scale(prior.scale))
 

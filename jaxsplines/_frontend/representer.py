@@ -67,7 +67,8 @@ def representer(
         1.0
     """
     require_operator(operator)
-    measurements, clock = as_measurements(measurements), Clock.of(period)
+    t = measurements
+    measurements, clock = as_measurements(t), Clock.of(period)
     lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
     y, row_weights = as_data(y, measurements), as_weights(weights, len(measurements))
     blocks, has_cost = observe(measurements, y, row_weights, clock), not is_quadratic(cost)
@@ -88,7 +89,7 @@ def representer(
     (solved, fitted), solver = run(
         model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
     )
-    clock, count = clock.of_fit(kinds_of_times(measurements)), len(measurements)
+    clock, count = clock.of_fit(kinds_of_times(measurements), t), len(measurements)
     as_given = AsGiven.of(lam, row_weights, count, cost)
     return as_spline(solved, trim(fitted, count), solver, clock, as_given, "representer")
 

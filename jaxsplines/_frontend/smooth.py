@@ -10,6 +10,7 @@ from .._core.arrays import Leaf, real_dtype
 from .._core.status import Answer, nan_if_failed
 from .._core.types import Numbers, Scalar, Times
 from .._costs.base import Cost, Residual, Separable
+from .._costs.likelihoods import Poisson
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, namespace
@@ -28,10 +29,11 @@ from .._selection.smoothing import smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
 from .compiled import jit_without_copies, run
-from .contradictions import warn_of_channels, warn_of_near_copies, warn_of_outliers
+from .contradictions import warn_of_channels, warn_of_outliers
 from .cost_checks import as_cost, is_quadratic, model_for_cost
 from .dispersion import warn_of_dispersion
 from .modelling import make_model
+from .near_copies import warn_of_near_copies
 from .padding import pad, trim
 from .posterior import Posterior
 from .scaling import over, times
@@ -103,11 +105,12 @@ def smooth(
         clock,
         is_robust=is_robust,
         finds_noise=is_robust or cost is None,
-        drops_copies=not goal.keeps_lam,
+        # Outcomes that are all but certain repeat themselves without being copies.
+        drops_copies=not goal.keeps_lam and (cost is None or isinstance(cost, Residual | Poisson)),
         cross_validates=criterion != "reml",
     )
     cost = None if cost is None else _suitable(cost, data, yerr is not None, criterion)
-    clock = clock.of_fit(kinds_of_times(measurements))
+    clock = clock.of_fit(kinds_of_times(measurements), t)
     wrapped = None if cost is None else as_cost(cost, data.blocks, data.y)
 
     def fit_to(data: Readings) -> tuple[Posterior, Smoothed]:
@@ -123,11 +126,11 @@ def smooth(
 
     fit, found = fit_to(data)
     if is_known(fit.mean.fitted, data):
-        warn_of_channels(data, fit)
+        warn_of_channels(data, fit, y)
         warn_of_outliers(data, found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
         warn_of_dispersion(data, fit, refit)
         if not goal.keeps_lam:
-            warn_of_near_copies(data, fit, refit)
+            warn_of_near_copies(measurements, data, fit, refit)
     return fit
 
 

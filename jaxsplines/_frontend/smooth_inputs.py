@@ -8,7 +8,7 @@ from .._core.arrays import Leaf
 from .._core.types import Numbers
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import require
+from .._inputs.numbers import require, without_spare_axis
 from .._inputs.units import in_unit_of
 from .._inputs.warning import warn
 from .._measurements.base import Measurements, lacks_position
@@ -56,21 +56,22 @@ def read(
 ) -> Readings:
     """`finds_noise` is False for a cost that is a likelihood, for which no unit is free."""
     count, data = len(measurements), as_data(y, measurements)
-    w = _without_missing(as_weights(weights, count), data, lacks_position(measurements))
+    data = data if finds_noise else without_spare_axis(data, 1)
+    w = _without_missing(weights, data, lacks_position(measurements))
     blocks = observe(measurements, data, w, clock, "a weight of 0, or be NaN")
     stated = None if yerr is None else per_measurement(in_unit_of(y, yerr, "yerr"), count, "yerr")
     roots, xp = root_weights(w, stated), namespace(w, stated)
     bulk = bulk_of(data, xp.where(w > 0, xp.fmax(roots, 1e-15) ** 2, 0), is_robust=is_robust)
     require_in_range(data, w, bulk, "a weight of 0, or be NaN")
-    if not finds_noise:
-        return Readings(blocks, data, w, None, None, None, clock.is_valid)
-
     has_one_noise = w.ndim == 0 and (stated is None or stated.ndim == 0)
     if is_robust or cross_validates:
         w = without_fill_values(w, data, roots, 0 if cross_validates else count // 20)
     if drops_copies:
         counted = w if stated is None else namespace(w, stated).where(stated == np.inf, 0, w)
         w = _without_copies(w, copied_rows(measurements, blocks, data, counted))
+    if not finds_noise:
+        return Readings(blocks, data, w, None, None, None, clock.is_valid)
+
     weight = None if weights is None else unit_of_weights(w)
     if stated is None:
         w, unit = over(w, weight), unit_of_data(bulk)
@@ -84,22 +85,18 @@ def read(
     return Readings(blocks, data, w, errors, unit, weight, clock.is_valid & is_valid, has_one_noise)
 
 
-def _without_missing(weights: Leaf, y: Leaf, lacks_position: Leaf) -> Leaf:
+def _without_missing(weights: Numbers | None, y: Leaf, lacks_position: Leaf) -> Leaf:
     is_nan = namespace(y).isnan(y).reshape(len(y), -1)
     if is_known(y, lacks_position) and not (is_nan.any() or lacks_position.any()):
-        return weights
+        return as_weights(weights, len(y))
     is_missing = is_nan.all(axis=1) | lacks_position
+    own = as_weights(weights, len(y), is_missing)
     remedy = "channels share their measurements, so make the whole row NaN, or fit them one by one"
-    require(
-        ~is_nan | is_missing[:, None] | (weights == 0).reshape(-1, 1),
-        y.reshape(len(y), -1),
-        "y",
-        remedy,
-    )
+    require(~is_nan | (own == 0).reshape(-1, 1), y.reshape(len(y), -1), "y", remedy)
     if is_known(is_missing) and is_missing.all():
         cause = "y is all NaN" if is_nan.all() else "no row has both a position t and a value y"
         raise ValueError(f"{cause}; at least one is needed")
-    return namespace(is_missing, weights).where(is_missing, 0, weights)
+    return own
 
 
 def _without_copies(weights: Leaf, is_copy: Leaf | None) -> Leaf:

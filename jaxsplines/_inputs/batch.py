@@ -13,6 +13,7 @@ from jaxtyping import Int, PyTree
 
 from .._core.arrays import Leaf
 from .known import is_known
+from .placement import unsplit
 
 _Found = TypeVar("_Found")
 
@@ -37,7 +38,8 @@ class Batchable(eqx.Module):
     def __getitem__(self, index: Any) -> Self:
         shape = len(self), *self._batch_shape()[1:]
         places = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
-        return _take(self, places[index] if is_known(index) else jnp.asarray(places)[index], shape)
+        places = places[index] if is_known(index) else jnp.asarray(places)[index]
+        return _take(jax.tree.map(unsplit, self), places, shape)
 
 
 def batch_shape(result: Batchable) -> tuple[int, ...]:
@@ -46,6 +48,8 @@ def batch_shape(result: Batchable) -> tuple[int, ...]:
 
 def each_member(question: Callable[..., _Found], result: Batchable, *arguments: PyTree) -> _Found:
     """`question(member, *arguments)`, where the arguments have the batch's axes too."""
+    if batch_shape(result):
+        result, arguments = jax.tree.map(unsplit, (result, arguments))
     for _ in batch_shape(result):
         question = jax.vmap(question)
     return question(result, *arguments)

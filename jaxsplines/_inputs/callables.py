@@ -19,6 +19,7 @@ from .._core.arrays import Leaf, real_dtype
 from .._core.control import is_in_shard_map
 from .._core.jaxprs import has_derivative_rules, has_same_steps, is_same, replay, without_constants
 from .known import is_known
+from .numbers import owned
 
 
 class _Skeleton(NamedTuple):
@@ -26,6 +27,12 @@ class _Skeleton(NamedTuple):
 
     rest: tuple[object, ...]
     structure: PyTree
+
+    def __eq__(self, other: object) -> bool:
+        return is_same(self, other)
+
+    def __hash__(self) -> int:
+        return hash(self.structure)
 
     def filled(self, arrays: PyTree) -> PyTree:
         return eqx.combine(arrays, jax.tree.unflatten(self.structure, self.rest))
@@ -88,7 +95,8 @@ class Wrapped(eqx.Module):
 
     def __init__(self, function: Callable[..., PyTree], *examples: Leaf | jax.ShapeDtypeStruct):
         """With examples of its arguments, it is recorded."""
-        self.arrays, rest = eqx.partition(function, eqx.is_array)
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        self.arrays = jax.tree.map(owned, arrays)
         leaves, structure = jax.tree.flatten(rest)
         skeleton = _Skeleton(tuple(leaves), structure)
         if examples:

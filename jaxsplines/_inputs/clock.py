@@ -14,6 +14,7 @@ from .._core.types import Duration
 from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
 from .known import aligned_empty, is_known, namespace
 from .numbers import as_positive
+from .units import require_no_unit, unit_of
 from .warning import warn
 
 _MICROSECONDS_A_DAY = 86400e6
@@ -34,6 +35,8 @@ def as_times(value: object, name: str) -> tuple[Leaf, bool]:
 def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
     """The same for lengths of time, which cannot be dates."""
     times, kind = in_days(value, name)
+    if kind == NUMBERS:
+        require_no_unit(value, name, "give a plain number, in the unit of t")
     if kind not in (NUMBERS, DURATIONS):
         raise ValueError(f"{name} is a date; it must be a length of time, such as a timedelta")
     return times, kind == DURATIONS
@@ -44,6 +47,7 @@ class Clock(LightModule):
 
     Attributes:
         dates: Whether a fit's dates had a time zone, if it had dates of one kind.
+        label: The unit that a fit's column of times was labelled with.
         rounding: What the period will lose if JAX makes it float32, as `jit` does to a result.
     """
 
@@ -51,6 +55,7 @@ class Clock(LightModule):
     is_dated: bool = eqx.field(static=True)
     dates: str | None = eqx.field(static=True, default=None)
     rounding: Float[Leaf, "..."] | None = None
+    label: str | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(period: object, name: str = "period") -> "Clock":
@@ -59,13 +64,14 @@ class Clock(LightModule):
         days, is_dated = as_durations(period, name)
         return Clock(as_positive(days, name), is_dated)
 
-    def of_fit(self, kinds: set[str]) -> "Clock":
-        """The clock that a fit keeps, whose data had these kinds of times."""
-        dates, rounding = kinds & {DATES, ZONED}, self.rounding
+    def of_fit(self, kinds: set[str], t: object) -> "Clock":
+        """The clock that a fit keeps, whose data were given as t, with these kinds of times."""
+        dates, rounding = kinds & {DATES, ZONED} or kinds & {DURATIONS}, self.rounding
         if rounding is None and real_dtype() == np.float32 and is_known(self.period):
             period = np.asarray(self.period, np.float64)
             rounding = np.asarray(period - period.astype(np.float32), np.float32)
-        return Clock(self.period, self.is_dated, dates.pop() if len(dates) == 1 else None, rounding)
+        kind, label = dates.pop() if len(dates) == 1 else None, None if self.is_dated else _label(t)
+        return Clock(self.period, self.is_dated, kind, rounding, label)
 
     def for_each_member(self, t: Leaf) -> tuple["Clock", Leaf]:
         """The clock and the times, both with the batch's axes and then those of t."""
@@ -88,11 +94,17 @@ class Clock(LightModule):
         times, kind = in_days(t, name)
         if kind != NUMBERS:
             self.require_kind(True, name)
-        if {kind, self.dates} == {DATES, ZONED} and np.isfinite(times).any():
+        elif self.label and (label := _label(t)) not in (None, self.label):
+            warn(
+                f"{name} is labelled {label}, but the fit's times were labelled {self.label}, and "
+                "nothing is converted; give plain numbers in the fit's unit"
+            )
+        kinds = {kind, self.dates}
+        if ZONED in kinds and kinds & {DATES, DURATIONS} and np.isfinite(times).any():
             warn(
                 f"{name} has no time zone, but the fit's dates had one, so it is read as UTC; "
-                "give it their zone, as with .tz_localize(zone)"
-                if kind == DATES
+                "give dates in their zone, as with .tz_localize(zone)"
+                if kind != ZONED
                 else f"{name} has a time zone, but the fit's dates had none, so they are taken "
                 "for UTC; if they were local, drop the zone with .tz_localize(None)"
             )
@@ -150,6 +162,10 @@ class Clock(LightModule):
 
 # A period as a user gives it, or as the library passes it on.
 Period: TypeAlias = Duration | Clock
+
+
+def _label(t: object) -> str | None:
+    return None if (unit := unit_of(t)) is None else str(unit)
 
 
 def _in_microseconds(days: np.ndarray) -> np.ndarray:

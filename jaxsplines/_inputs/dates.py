@@ -14,7 +14,7 @@ NUMBERS, DURATIONS, DATES, ZONED = "numbers", "durations", "dates", "dates with 
 _TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
-_ONE_UNIT = "give plain numbers, with all times in one unit, as from .to_value('day') or .mjd"
+_ONE_UNIT = "give plain numbers in one unit, as from .to_value('day'), .m_as('day') or .mjd"
 
 
 class Positions(NamedTuple):
@@ -34,18 +34,18 @@ def in_days(value: Any, name: str) -> Positions:
     if not is_known(value):
         require_no_unit(value, name, _ONE_UNIT)
         return Positions(as_numbers(value, name), NUMBERS)
-    if hasattr(value, "to_value"):
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if hasattr(first, "to_value"):
         raise ValueError(f"{name} carries a unit, which would be ignored; {_ONE_UNIT}")
     dtype = getattr(value, "dtype", None)
     # A column's label is harmless, but a quantity suggests that units are converted.
     if hasattr(value, "magnitude") or hasattr(dtype, "units") or isinstance(value, list | tuple):
         require_no_unit(value, name, _ONE_UNIT)
-    is_zoned = any(getattr(dtype, zone, None) is not None for zone in ("tz", "time_zone"))
     array, mask = as_array(_as_instants(value, dtype), name)
     if array.dtype.kind in "mM":
         days, kind = _days(array, name), DURATIONS
         if array.dtype.kind == "M":
-            kind = ZONED if is_zoned else DATES
+            kind = ZONED if _is_zoned(value) else DATES
     elif array.dtype == object and any(map(_is_temporal, array.flat)):
         days, kind = _entries_in_days(array, name)
     else:
@@ -54,8 +54,17 @@ def in_days(value: Any, name: str) -> Positions:
     return Positions(np.asarray(days if mask is None else np.where(mask, np.nan, days)), kind)
 
 
+def _is_zoned(value: Any) -> bool:
+    """pandas and polars keep a zone in a column's dtype, and Arrow in its type."""
+    types = [getattr(value, name, None) for name in ("dtype", "type")]
+    types += list(value.dtypes) if hasattr(value, "columns") and hasattr(value, "dtypes") else []
+    return any(getattr(kind, zone, None) for kind in types for zone in ("tz", "time_zone"))
+
+
 def _as_instants(value: Any, dtype: Any) -> Any:
     """NumPy would read the zoned dates and the periods of pandas one by one, as objects."""
+    if hasattr(value, "dims") and not hasattr(value, "iloc"):
+        return value
     if getattr(dtype, "tz", None) is not None:
         return value.to_numpy(dtype=f"datetime64[{dtype.unit}]")
     if type(dtype).__name__ == "PeriodDtype":

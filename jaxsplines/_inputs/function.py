@@ -12,6 +12,7 @@ from .._core.arrays import Leaf, real_dtype
 from .._core.types import Count, Numbers, Times
 from .batch import Batchable, each_member
 from .clock import Clock
+from .dates import DATES, DURATIONS, ZONED, in_days
 from .known import namespace
 from .numbers import as_count, as_frequencies
 from .placement import keeps_device, placed_like
@@ -50,6 +51,9 @@ class PeriodicFunction(Batchable):
     def integral(self, a: Times, b: Times) -> Array:
         """The integral from a to b, which may be any number of periods apart."""
         low, high = self._clock.read(a, "a"), self._clock.read(b, "b")
+        kinds = {in_days(a, "a").kind, in_days(b, "b").kind} if self._clock.is_dated else set()
+        if DURATIONS in kinds and kinds & {DATES, ZONED}:
+            raise ValueError("one of a and b is a date, and the other is not; give both one kind")
         low, high = namespace(low, high).broadcast_arrays(low, high)
         (clock, low), (_, high) = map(self._clock.for_each_member, (low, high))
         start, width = clock.query_phase(low), clock.cycles(high - low).astype(real_dtype())

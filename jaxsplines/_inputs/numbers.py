@@ -31,10 +31,12 @@ def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf
 
 def as_array(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
     """A known value as an array of any type, and its mask, or None if it has none."""
+    if hasattr(value, "attrs") and hasattr(value, "dims") and not hasattr(value, "iloc"):
+        value = getattr(value, "data", value)  # An xarray has an attribute for each of its notes.
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(value.data), np.ma.getmaskarray(value)
-    if _has_mask(value):
-        data = np.asarray(getattr(value, "unmasked", value.data))
+    if has_mask(value):
+        data = np.asarray(value.unmasked if hasattr(value, "unmasked") else value.data)
         return data, np.broadcast_to(np.asarray(value.mask, bool), data.shape)
     mask = None
     try:
@@ -51,7 +53,7 @@ def as_array(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         raise ValueError(f"{name} is ragged; its rows must have one length") from error
 
 
-def _has_mask(value: object) -> bool:
+def has_mask(value: object) -> bool:
     """As Astropy's `Masked` and `NDData` have. The `mask` of pandas is a method."""
     return isinstance(getattr(value, "mask", None), np.ndarray | np.bool_ | bool)
 

@@ -34,6 +34,13 @@ def beside(array: Array, like: object) -> Array:
     return jax.device_put(array, device) if device and _is_concrete(array) else array
 
 
+def unsplit(value: Any) -> Any:
+    """An array that is split along an explicit mesh axis, whole on each device; others as given."""
+    if not (_is_concrete(value) and any(jax.typeof(value).sharding.spec)):
+        return value
+    return jax.device_put(value, value.sharding.update(spec=jax.sharding.PartitionSpec()))
+
+
 def keeps_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Runs a function on the device of its first placed array, and leaves the result there."""
 

@@ -27,11 +27,17 @@ def unit_of(value: Any) -> Any:
     if isinstance(value, datetime.date | datetime.timedelta):  # That of pandas is a resolution.
         return None
     if hasattr(value, "iloc"):
-        return getattr(value.dtype, "units", None)
+        return getattr(value.dtype, "units", None) or _unit_of_array(value.values)
     if hasattr(value, "attrs") and hasattr(value, "dims"):
-        return unit_of(value.data) or value.attrs.get("units")
+        return _unit_of_array(value.data) or value.attrs.get("units") or value.attrs.get("unit")
+    if isinstance(value, np.ma.MaskedArray) and not hasattr(value, "unit"):
+        return unit_of(value.data)
     unit = getattr(value, "unit", None)
     return getattr(value, "units", None) if unit is None else unit
+
+
+def _unit_of_array(array: Any) -> Any:
+    return None if array.dtype.kind in "mM" else unit_of(array)
 
 
 def without_unit(value: Any) -> Any:
@@ -67,7 +73,7 @@ def in_unit_of(y: Any, value: Any, name: str, power: int = 1) -> Any:
         data, quantity = _quantity(y), _quantity(value)
         target = (unit_of(data - data) if hasattr(data, "__sub__") else None) or wanted
         target = target**power
-        return quantity.rescale(target) if hasattr(quantity, "rescale") else quantity.to(target)
+        return _as_difference(quantity, target)
     except Exception as error:  # Each library has its own.
         raise ValueError(
             f"{name} is in {own}, which cannot be converted for a y in {wanted}; give both as "
@@ -75,13 +81,24 @@ def in_unit_of(y: Any, value: Any, name: str, power: int = 1) -> Any:
         ) from error
 
 
+def _as_difference(quantity: Any, unit: Any) -> Any:
+    """In that unit, without the offset between two scales of temperature."""
+    if hasattr(quantity, "rescale"):
+        return quantity.rescale(unit)
+    converted = quantity.to(unit)
+    if not hasattr(quantity, "units"):  # Astropy refuses such scales itself.
+        return converted
+    offset = without_unit(type(quantity)(np.zeros(()), quantity.units).to(unit))
+    return without_unit(converted) - offset if offset else converted
+
+
 def _quantity(value: Any) -> Any:
     """The array with the unit, inside a labelled one."""
     if hasattr(value, "iloc"):
-        return value.array.quantity
+        return getattr(value.array, "quantity", value.values)
     if isinstance(value, np.ma.MaskedArray):  # A table's column drops its mask as it converts.
-        column: Any = value.astype(float)
-        return column.filled(np.nan).quantity if hasattr(value, "quantity") else value
+        column = np.ma.filled(value.astype(float), np.nan)
+        return getattr(column, "quantity", column)
     if hasattr(value, "dims"):
         return value.data
     return value.quantity if hasattr(value, "quantity") else value

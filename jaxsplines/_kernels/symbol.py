@@ -25,6 +25,8 @@ from .._operators.base import continued as continued_response
 from .._operators.spectrum import spectrum
 from .contour import contour, is_analytic
 
+_FAR = np.array([16411, 40009, 100003, 1000003])
+
 
 class Symbol(eqx.Module):
     """σ(k) = left(k) conj(right(k)) / |L̂[k]|², and zero on the null space."""
@@ -44,9 +46,7 @@ class Symbol(eqx.Module):
     @property
     def decay(self) -> Float[Array, ""]:
         """The power α with which |σ| falls like k^-α."""
-        return 2 * as_real(self.operator.order) - sum(
-            as_real(f.order) for f in self.left + self.right
-        )
+        return 2 * _order(self.operator) - sum(map(_order, self.left + self.right))
 
     @property
     def has_formula(self) -> bool:
@@ -111,7 +111,7 @@ class Symbol(eqx.Module):
 
     def _without_formula(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
         def reduced(operator: Operator) -> Array:
-            growth = jnp.exp(as_real(operator.order) * jnp.log(2 * np.pi * k))
+            growth = jnp.exp(_order(operator) * jnp.log(2 * np.pi * k))
             return response(operator, k) / as_complex(growth)
 
         total = as_complex(jnp.ones_like(k))
@@ -131,6 +131,35 @@ class Symbol(eqx.Module):
         inverse = np.linalg.inv(np.vander(2 * cutoff / k - 1)).astype(complex_dtype())
         coefficients = matmul(inverse, self._without_formula(as_real(k)))
         return lambda z: polyval(coefficients, 2 * cutoff / as_complex(z) - 1)
+
+
+def _order(operator: Operator) -> Float[Array, ""]:
+    """Without a formula, the order moves as the response's own far slope does, if it has one.
+
+    The derivative of k^s in s holds log k, which no series in 1/k would follow.
+    """
+    order = as_real(operator.order)
+    if has_formula(operator):
+        return order
+    return _with_slope_of(jax.lax.stop_gradient(order), operator)
+
+
+@jax.custom_jvp
+def _with_slope_of(order: Float[Array, ""], operator: Operator) -> Float[Array, ""]:
+    return order
+
+
+@_with_slope_of.defjvp
+def _(primals: tuple[Array, Operator], tangents: tuple[Array, Operator]) -> tuple[Array, Array]:
+    def slopes(operator: Operator, k: Array) -> Array:
+        return jnp.diff(jnp.log(jnp.abs(response(operator, k)))) / jnp.diff(jnp.log(k))
+
+    (order, operator), far = primals, as_real(_FAR)
+    is_power = jnp.all(jnp.abs(slopes(jax.lax.stop_gradient(operator), far) - order) < 0.01)
+    # Where it is none, zeros or overflow far out must not reach a gradient.
+    k = jnp.where(is_power, far[-2:], as_real(np.array([0.3, 0.7])))
+    change = jax.jvp(lambda one: slopes(one, k)[0], (operator,), (tangents[1],))[1]
+    return order, jnp.where(is_power, change, 0)
 
 
 def probes(

@@ -52,7 +52,7 @@ def learn(
     train: str | Sequence[str] = _DEFAULT_TRAIN,
     steps: Count,
     key: PRNGKeyArray,
-    optimizer: "optax.GradientTransformation | None" = None,
+    optimizer: "optax.GradientTransformation | optax.MultiSteps | None" = None,
     progress: bool = True,
 ) -> Training:
     """Minimises `loss(model, key)` over the parameters named in `train`.

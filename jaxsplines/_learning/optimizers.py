@@ -97,6 +97,8 @@ def as_optimizer(given: object, free: PyTree) -> Optimizer:
     """Finds how to call an optimiser, by tracing one step on a toy loss."""
     import optax
 
+    if isinstance(given, optax.MultiSteps):
+        given = given.gradient_transformation()
     if not isinstance(given, optax.GradientTransformation):
         raise ValueError(f"optimizer must be one such as optax.adam(0.1), but is {given!r}")
     transformation = optax.with_extra_args_support(given)

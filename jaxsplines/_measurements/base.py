@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.arrays import Leaf, as_real, real_dtype
+from .._core.final import require_not_overridden
 from .._core.types import Numbers
 from .._inputs.batch import each_member
 from .._inputs.clock import Clock, Period
@@ -70,6 +71,10 @@ class Measurements(eqx.Module):
 
 class BuiltIn(Measurements):
     """Measurements whose blocks have exact formulas."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        require_not_overridden(cls, "response", "subclass js.Measurements, or use js.Filtered")
 
     @abc.abstractmethod
     def _blocks(self, clock: Clock) -> tuple[Block, ...]: ...

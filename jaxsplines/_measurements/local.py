@@ -7,7 +7,7 @@ from jaxtyping import Float
 from .._core.arrays import Leaf, real_dtype
 from .._core.types import Times
 from .._inputs.clock import Clock
-from .._inputs.dates import NUMBERS, Positions, in_days
+from .._inputs.dates import DURATIONS, NUMBERS, Positions, in_days
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, owned, require, without_spare_axis
 from .base import BuiltIn
@@ -124,6 +124,7 @@ class Averages(BuiltIn):
         if is_known(self, is_active):
             holds = (np.asarray(self.stop) > np.asarray(self.start)) | np.logical_not(is_active)
             remedy = "it must come after start; add a period to a window that wraps"
+            remedy += ", with times of day as timedeltas" * (self._kind == DURATIONS)
             require(holds, self.stop, "stop", remedy)
 
     def _is_missing(self) -> Leaf:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, squared_modulus
+from .._core.final import require_not_overridden
 from .._core.types import Numbers
 
 
@@ -24,6 +25,10 @@ class ShiftInvariant(eqx.Module):
     @abc.abstractmethod
     def response(self, k: Numbers) -> Array:
         """L̂[k], the factor by which L multiplies exp(j 2π k t / period)."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        require_not_overridden(cls, "response", "subclass js.Operator, or use js.Multiplier")
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, real_dtype
+from .._core.arrays import Leaf, as_complex, as_real, epsilon, real_dtype
 from .._core.types import Numbers, Scalar
 from .._inputs.callables import Wrapped, wrap
 from .._inputs.numbers import as_scalar, require
@@ -69,9 +69,16 @@ class Filter(Operator):
     def order(self) -> Float[Array, ""]:
         # The largest of many values, because a response such as a box's keeps crossing zero.
         octave = np.round(2**17 * 2 ** np.linspace(0, 1, 64)) + np.arange(64) % 2
-        near, far = jnp.max(jnp.abs(self.response(np.stack([octave, 16 * octave + 1]))), axis=1)
+        response = jax.lax.stop_gradient(self).response
+        near, far = jnp.max(jnp.abs(response(np.stack([octave, 16 * octave + 1]))), axis=1)
         slope = jnp.where(far > 0, jnp.log2(far / near) / 4, _FASTEST_FALL)
-        return jax.lax.stop_gradient(jnp.maximum(jnp.round(20 * slope) / 20, _FASTEST_FALL))
+        # A plain power law shows its exponent to rounding, far enough out.
+        far, farther = jnp.abs(response(np.array([2.0**32, 2.0**40])))
+        exact, rounded = jnp.log2(farther / far) / 8, jnp.round(20 * slope) / 20
+        is_power = (jnp.abs(exact - slope) < 1e-3) & (
+            jnp.abs(exact - rounded) > 1e-8 + 8 * epsilon()
+        )
+        return jnp.maximum(jnp.where(is_power, exact, rounded), _FASTEST_FALL)
 
 
 def _wrap_response(response: object) -> Wrapped:

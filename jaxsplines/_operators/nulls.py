@@ -29,6 +29,11 @@ def has_true_null_space(operator: ShiftInvariant) -> Bool[Array, ""] | bool:
 def require_true_null_space(operator: ShiftInvariant) -> None:
     if has_formula(operator):
         return
+    if functions := [leaf for leaf in jax.tree.leaves(operator) if callable(leaf)]:
+        raise ValueError(
+            f"the operator holds the function {functions[0]!r} in a field, which JAX cannot trace; "
+            "give it to js.Multiplier instead"
+        )
     declared = both_signs(operator.null_frequencies)
     if not is_known(operator) or not is_known(faults := _faults(operator)):
         return

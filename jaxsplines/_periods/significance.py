@@ -1,6 +1,7 @@
 """The chance that noise alone would give as much evidence as the best period has."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
@@ -11,15 +12,20 @@ from .shortlist import FrequencyGrid
 
 # As a share of the shortest period: times this close are one visit.
 _VISIT = 0.01
+# Ties are many if this share of all pairs are equal.
+_TIED = 0.2
 
 
 def false_alarm(judge: Judge, grid: FrequencyGrid, frequency: float) -> float:
     """Noise gives a Bayes factor of B or more in at most 1 / B of trials.
 
     Repeats at one time agree at every period, so whatever noise they share passes for a signal. The
-    period must therefore also show in the means of the visits.
+    period must therefore also show in the means of the visits. Noise with many ties, such as rain,
+    seems free of noise wherever they fall together, so there it must show in the ranks too.
     """
     chance = _chance(judge, grid, frequency)
+    if (scores := _normal_scores(judge.series)) is not None:
+        chance = max(chance, _chance(Judge(judge.operator, scores, len(judge.t)), grid, frequency))
     visit = np.unique(np.round(judge.series.t * grid.high / _VISIT), return_inverse=True)[1]
     if visit.max() + 1 == len(visit):
         return chance
@@ -36,6 +42,19 @@ def _chance(judge: Judge, grid: FrequencyGrid, frequency: float) -> float:
     # Maximising over λ and the noise flatters few points; the allowance is from simulations.
     trials = (1 + judge.span * (grid.high - grid.low)) * (1 + (24 / len(judge.series.t)) ** 2)
     return -math.expm1(-trials * math.exp(-gain if gain > 0 else 0))
+
+
+def _normal_scores(series: Series) -> Series | None:
+    """The ranks, with ties broken at random, as Gaussian quantiles; None if ties are rare."""
+    y, count = np.reshape(series.y, (len(series.t), -1)), len(series.t)
+    sizes = (np.unique(channel, return_counts=True)[1] for channel in y.T)
+    if max(np.sum(n * (n - 1)) for n in sizes) < _TIED * count**2:
+        return None
+    shuffle = np.random.default_rng(0).permutation(count)
+    ranks = np.transpose([np.argsort(np.lexsort((shuffle, channel))) for channel in y.T])
+    quantiles = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
+    scores = quantiles[ranks].reshape(series.y.shape)
+    return as_series(Rows(series.t, scores, None, np.ones(count, bool), series.is_valid))
 
 
 def _means(series: Series, visit: np.ndarray) -> Series:

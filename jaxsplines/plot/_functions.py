@@ -75,6 +75,8 @@ def fit(
         reach = NormalDist().inv_cdf((1 + float(share)) / 2) * np.asarray(fit.std(grid))[:, None]
         band = inverse_link(cost, np.stack([values - reach, values + reach]))
     data = None if phase is None or y is None else _fold(phase, y, yerr, cost, n_channels)
+    if data is not None and isinstance(fit, Posterior):
+        data = _without_fill_values(data, np.asarray(fit.weights))
     values, names = inverse_link(cost, values), column_names(y)
     ceiling = band_ceiling(cost, values, values if data is None else data.y)
     labels = line_labels(names, style.pop("label", None), n_channels)
@@ -177,6 +179,15 @@ def _fold(
         is_drawn &= ~np.isinf(bars).any(axis=0)
         bars = np.where(is_drawn & ~is_idle, bars, np.nan)
     return _Folded(phase, np.where(is_drawn[:, None], data, np.nan), bars)
+
+
+def _without_fill_values(data: _Folded, weights: Float[np.ndarray, " w"]) -> _Folded:
+    """Rows that the fit left out are drawn too, unless they would flatten the picture."""
+    if len(weights) != len(data.y) or not np.isfinite(used := data.y[weights > 0]).any():
+        return data
+    low, high = np.nanmin(used), np.nanmax(used)
+    is_far = np.abs(data.y - (low + high) / 2) > 3 * (high - low)
+    return data._replace(y=np.where(is_far, np.nan, data.y))
 
 
 def _as_function(fit: object) -> PeriodicFunction:
