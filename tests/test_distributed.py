@@ -85,6 +85,10 @@ def placed_on_two_devices():
         automatic = jax.sharding.auto_axes(jax.vmap(quadratic), out_sharding=ROWS)
         found["auto_axes"] = jax.jit(automatic)(t, y)
         found["shard_map"] = jax.jit(jax.shard_map(jax.vmap(quadratic), out_specs=ROWS))(t, y)
+        found["traced_batches"] = jax.jit(lambda *x: js.map_batches(quadratic, *x))(t, y)
+        each = jax.vmap(lambda t, y: js.representer(js.D, t, y, lam=0.1))
+        fits = jax.jit(jax.shard_map(each, out_specs=ROWS))(t, y)
+        found["members"] = [fits[3](T[3]), fits(T[3])[3]]
     return found
 
 
@@ -159,7 +163,8 @@ def test_placed_arrays_and_explicit_axes(tmp_path):
     assert found["devices"].tolist() == [1] * 4
     assert_allclose(found["placed"], Y @ found["fitted"])
     assert_allclose(found["under_a_mesh"], np.sum(T * Y, axis=1))
-    for way in ("auto_axes", "shard_map"):
+    assert_allclose(found["members"], 2 * [quadratic(T[3], Y[3])], rtol=1e-10)
+    for way in ("auto_axes", "shard_map", "traced_batches"):
         assert_allclose(found[way], list(map(quadratic, T, Y)), rtol=1e-10)
 
 

@@ -141,3 +141,31 @@ def test_a_response_that_would_be_ignored_is_refused(built_in):
         class Doubled(built_in):
             def response(self, *arguments):
                 return 2 * super().response(*arguments)
+
+
+def test_the_response_of_a_subclass_is_read_at_each_fit():
+    settings, t, y = {"rate": 1.0, "gain": 1.0}, np.array([0.1, 0.6]), np.array([1.0, 2.0])
+
+    class Damping(js.Operator):
+        order = 1
+
+        def response(self, k):
+            return settings["rate"] + 2j * np.pi * k.astype(complex)
+
+    class FirstModes(js.Measurements):
+        def response(self, k, period):
+            rows = settings["gain"] * (k[None] == np.array([[0.0], [1.0]])).astype(float)
+            return rows.astype(complex)
+
+    def with_rate(rate):
+        settings["rate"] = jnp.asarray(rate, complex)
+        return js.representer(Damping(), t, y, lam=0.1)(0.3)
+
+    def built_in(rate):
+        return js.representer(js.Matern(1, rate), t, y, lam=0.1)(0.3)
+
+    assert_close(with_rate(1.0), built_in(1.0), 1e-7)
+    assert_close(jax.jvp(with_rate, (3.0,), (1.0,)), jax.jvp(built_in, (3.0,), (1.0,)), 1e-7)
+    for settings["gain"] in (1.0, 2.0):
+        mean = js.representer(js.D, FirstModes(), y, lam=0.1).fourier(0).real
+        assert_close(mean, 1 / settings["gain"])

@@ -323,6 +323,12 @@ def test_sophia_is_given_the_loss():
     assert_allclose(found.model["lam"], 1, atol=0.1)
 
 
+def test_accumulated_steps_are_accepted():
+    optimizer = optax.MultiSteps(optax.sgd(0.5), 2)
+    found = learn(bowl, {"lam": 5.0}, steps=4, optimizer=optimizer).model["lam"]
+    assert_allclose(found, 1 + 4 * 0.5**2)
+
+
 def test_an_optimiser_that_needs_more_is_refused():
     needy = optax.GradientTransformationExtraArgs(lambda _: (), lambda g, s, p, *, batch: (g, s))
     for optimizer in (needy, optax.adam):

@@ -14,6 +14,7 @@ from .._core.jaxprs import without_constants
 from .._core.types import Count
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
+from .._inputs.placement import unsplit
 from .members import Gathered, Members, as_members, replicated
 from .programs import MEMBERS, largest_array, program_for
 
@@ -66,7 +67,7 @@ def map_batches(
                 found = _map_known(run, traced.consts, leaves, mesh, batch_size, progress)
                 return jax.tree.unflatten(jax.tree.structure(shapes), found)
     size = batch_size or _usual_share(arrays)
-    arrays = jax.tree.map(lambda x: x.whole() if isinstance(x, Members) else x, arrays)
+    arrays = jax.tree.map(lambda x: x.whole() if isinstance(x, Members) else unsplit(x), arrays)
     return jax.lax.map(lambda members: fn(*members), arrays, batch_size=size)
 
 

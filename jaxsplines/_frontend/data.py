@@ -15,7 +15,7 @@ from .._measurements.blocks import Block
 from .._measurements.modes import Modes, has_modes
 from .._selection.criteria import StatedErrors
 from .bridge import GaussianBridge, clock_of_prior
-from .scaling import Bulk, geometric_mean, weighty_rows
+from .scaling import Bulk, bulk_of, geometric_mean, weighty_rows
 
 # How the user can leave a measurement out, for error messages.
 ZERO_WEIGHT, INFINITE_NOISE = "a weight of 0", "a noise_variance of inf"
@@ -45,6 +45,7 @@ def require_in_range(y: Leaf, weights: Leaf, bulk: Bulk, removal: str = ZERO_WEI
     limits = np.finfo(real_dtype())
     if not is_known(y, weights):
         return
+    bulk = bulk if is_known(bulk) else bulk_of(y, weights)
     if not np.all(bulk.largest <= limits.max):
         is_idle = np.reshape(weights <= 0, (-1,) + (1,) * (y.ndim - 1))
         require(np.isfinite(y) | is_idle, y, "y", f"it must be finite, or have {removal}")

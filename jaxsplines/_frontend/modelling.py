@@ -13,6 +13,7 @@ from .._solvers.interface import Hints, Term
 from .._solvers.state_space.solver import StateSpace
 from .arranging import padded_count, placed, sorted_and_padded
 from .orders import require_continuous
+from .own_classes import recorded
 from .padding import LONG, pad
 from .scaling import weighty_rows
 from .solver_choice import choose_solver, known_overlap
@@ -43,6 +44,7 @@ def make_model(
         keeps_weights: False if the solver will be given other weights than these.
     """
     require_continuous(operator, blocks)
+    operator, blocks = recorded((operator, blocks))
     has_known_weights, count = is_known(weights), len(y)
     is_equal = weights.ndim == 0 or (has_known_weights and bool(np.all(weights == weights[0])))
     hints = Hints(is_zero(lam), keeps_weights and is_equal, known_overlap(blocks, weights > 0))

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.arrays import Leaf, as_complex, as_real
 from .known import is_known
+from .placement import unsplit
 from .units import require_no_unit, without_unit
 
 _PARSE = "convert it to numbers, or to dates if it is a time"
@@ -22,7 +23,7 @@ def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf
     if is_known(value):
         array = _known_numbers(value, name)
     else:
-        array = jnp.asarray(value)
+        array = unsplit(jnp.asarray(value))
         array = as_complex(array) if jnp.iscomplexobj(array) else as_real(array)
     if array.dtype.kind == "c" and not allow_complex:
         raise ValueError(f"{name} must be real, but is complex")

@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax.core
 import numpy as np
+from jax.sharding import PartitionSpec, reshard
 from jaxtyping import Array
 
 _Arguments = ParamSpec("_Arguments")
@@ -36,9 +37,11 @@ def beside(array: Array, like: object) -> Array:
 
 def unsplit(value: Any) -> Any:
     """An array that is split along an explicit mesh axis, whole on each device; others as given."""
-    if not (_is_concrete(value) and any(jax.typeof(value).sharding.spec)):
+    if not (isinstance(value, jax.Array) and any(jax.typeof(value).sharding.spec)):
         return value
-    return jax.device_put(value, value.sharding.update(spec=jax.sharding.PartitionSpec()))
+    sharding: Any = value.sharding if _is_concrete(value) else jax.typeof(value).sharding
+    move = jax.device_put if _is_concrete(value) else reshard
+    return move(value, sharding.update(spec=PartitionSpec()))
 
 
 def keeps_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

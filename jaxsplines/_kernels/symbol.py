@@ -18,7 +18,7 @@ from .._core.arrays import (
     real_dtype,
     squared_modulus,
 )
-from .._core.control import polyval
+from .._core.control import polyval, varying_alike
 from .._operators.algebra import Operator, Sum, has_formula, response
 from .._operators.base import asymptote
 from .._operators.base import continued as continued_response
@@ -141,7 +141,7 @@ def _order(operator: Operator) -> Float[Array, ""]:
     order = as_real(operator.order)
     if has_formula(operator):
         return order
-    return _with_slope_of(jax.lax.stop_gradient(order), operator)
+    return _with_slope_of(*varying_alike((jax.lax.stop_gradient(order), operator)))
 
 
 @jax.custom_jvp
