@@ -61,6 +61,7 @@ def make_model(
     hints = hints._replace(
         has_constant_sites=all(map(_is_constant, blocks)),
         has_constant_operator=is_known(operator),
+        has_one_weight=keeps_weights and not hints.interpolates and (is_equal or _is_mask(weights)),
     )
     term = Term(operator, blocks, solver, hints)
     is_padded = may_pad and has_known_data and is_known(term, lam, gamma2, unit, is_valid)
@@ -74,6 +75,10 @@ def make_model(
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
     return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline, unit)
+
+
+def _is_mask(weights: Leaf) -> bool:
+    return is_known(weights) and bool(np.all((weights == 0) | (weights == weights.max())))
 
 
 def _baseline(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | None:

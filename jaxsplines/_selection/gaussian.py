@@ -102,6 +102,8 @@ def _with_weights_in_range(
 
     So the search caps the precision of error bars, and of a few weights: many would set the noise.
     """
+    if model.term.has_one_weight:
+        return model, errors
     most = 0.01 / epsilon()
     if errors is not None:
         precision = jnp.minimum(errors.relative_precision, most)
@@ -122,13 +124,17 @@ def _standardised(
     """
     design, y = model.term, model.y
     weights = model.weights[:, None] if model.has_channels else model.weights
-    magnitude = largest(discounted(y, model.weights))
+
+    def size_of(y: Array) -> Array:
+        return largest(y if design.has_one_weight else discounted(y, model.weights))
+
+    magnitude = size_of(y)
     if 0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks):
         mean = divide(
             model.each_channel(lambda y: total(model.weights * y), y), total(model.weights)
         )
         y = jnp.where(weights > 0, y - mean[None], 0)
-    unit = jnp.maximum(largest(discounted(y, model.weights)), epsilon() * magnitude)
+    unit = jnp.maximum(size_of(y), epsilon() * magnitude)
     unit = unit if errors is None else jnp.maximum(unit, jnp.sqrt(largest(errors.variance)))
     unit = jnp.where(unit > 0, unit, 1)
     model = model.replace(y=y / unit)
@@ -137,7 +143,9 @@ def _standardised(
 
 def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, ""]:
     """For data of size 1 that were rounded when they had this magnitude."""
-    weights = jnp.minimum(model.weights, ordinary_weight(model.weights))
+    weights = model.weights
+    if not model.term.has_one_weight:
+        weights = jnp.minimum(weights, ordinary_weight(weights))
     squares = by_row(jnp.sqrt(jax.lax.stop_gradient(weights)), model.y) ** 2
     squares = jnp.sum(squares, axis=1) if model.has_channels else squares
     return total(epsilon() * squares + weights * (epsilon() * magnitude) ** 2 / 16)

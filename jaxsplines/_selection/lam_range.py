@@ -51,10 +51,12 @@ def log_lam_range(
     low = jnp.log(jnp.min(jnp.where(strongest > 0, weakest, np.inf)))
     low = jnp.clip(low, high + 3 * float(np.log(epsilon())), high - 2 * float(np.log(_MARGIN)))
     # A few heavy weights must not keep the other measurements from being interpolated.
-    share = jnp.minimum(ordinary_weight(weights) * count / total(weights), 1)
+    share = 1.0
+    if not design.has_one_weight:
+        share = jnp.fmin(ordinary_weight(weights) * count / total(weights), 1)
     least = 0.8 * float(np.log(np.finfo(real_dtype()).tiny))
     if noise is None:
-        return jnp.fmax(low + jnp.log(jnp.fmin(share, 1)), least), high
+        return jnp.fmax(low + jnp.log(as_real(share)), least), high
     noise = jax.lax.stop_gradient(noise)
     # Light rows are larger than 1 if they hold fill values, but also if they hold all the signal.
     relative_noise = noise / jnp.clip(largest(model.y), 1, 1 / epsilon() ** 2) ** 2

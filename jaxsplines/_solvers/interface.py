@@ -45,6 +45,7 @@ class Hints(NamedTuple):
     Attributes:
         interpolates: λ is zero.
         has_equal_weights: The solver will be given the same weight for every row but padding.
+        has_one_weight: The same, but any rows may have a weight of zero.
         windows_overlap: Whether they do, or None if that is not known.
         is_sorted: The positions ascend.
         prefers_one_chunk: One long loop will take less time than compiling for several chunks.
@@ -61,6 +62,7 @@ class Hints(NamedTuple):
     has_constant_sites: bool = False
     has_constant_operator: bool = False
     has_constant_data: bool = False
+    has_one_weight: bool = False
 
 
 class Term(LightModule):
@@ -179,6 +181,11 @@ class Design(LightModule):
     @property
     def has_checked_formula(self) -> bool:
         """Whether preparing the design has shown that the operator's formula gives the tail."""
+        return False
+
+    @property
+    def has_one_weight(self) -> bool:
+        """Whether it is known that no row is heavier or lighter than another that counts."""
         return False
 
     @property

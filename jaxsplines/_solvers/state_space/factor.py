@@ -88,6 +88,10 @@ class StateSpaceDesign(Design):
         )
 
     @property
+    def has_one_weight(self) -> bool:
+        return self.hints.has_one_weight
+
+    @property
     def is_local(self) -> bool:
         return len(self.track.knots) <= _LARGEST_LOCAL
 
@@ -214,7 +218,8 @@ class StateSpaceFactor(Factor):
         dynamics = design.dynamics_for(self.gamma2 is not None)
         if design.has_common_weight:
             weights, common = weights > 0, weights[0]
-        return Smoother(dynamics, design.track, weights, self.lam, self.gamma2, n_null, common)
+        given = dynamics, design.track, weights, self.lam, self.gamma2
+        return Smoother(*given, n_null, design.has_one_weight, common)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         return self._solve(y, force, keeps=False)[0]

@@ -37,6 +37,7 @@ class Smoother(LightModule):
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
     n_null: int = eqx.field(static=True)
+    has_one_weight: bool = eqx.field(static=True)
     common_weight: Float[Array, ""] | None = None
 
     def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
@@ -105,13 +106,17 @@ class Smoother(LightModule):
     def _filter_whole(self, data: tuple[PyTree, ...]) -> tuple[Events, Filtering, Closure]:
         """A single chunk is a ring by itself."""
         sweeper, events = self._sweeper(()), self._events(*self._in_groups(data))
-        whole, filtering = sweeper.forward(events, self.lam, first_levels(events))
+        whole, filtering = sweeper.forward(
+            events, self.lam, first_levels(events, self.has_one_weight)
+        )
         closure = close(sweeper.algebra, whole, self.n_null, self.gamma2)
         return events, filtering, closure
 
     def _filter(self, events: Events) -> tuple[Stretch, Filtering]:
         sweeper = self._sweeper(events.y.shape[1:])
-        chunks, filtering = sweeper.forward(events, self.lam, first_levels(events))
+        chunks, filtering = sweeper.forward(
+            events, self.lam, first_levels(events, self.has_one_weight)
+        )
         return sweeper.algebra.store(chunks), filtering
 
     def _in_groups(self, data: tuple[PyTree, ...]) -> tuple[Array, PyTree]:

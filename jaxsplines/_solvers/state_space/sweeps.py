@@ -232,7 +232,7 @@ def swap_steps(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)
 
 
-def first_levels(events: Events) -> Array:
+def first_levels(events: Events, has_one_weight: bool) -> Array:
     """Each chunk's first datum that is a value of f, or zero if it has none.
 
     One with much of the chunk's weight goes before the others, as it has the most to cancel. A
@@ -240,7 +240,7 @@ def first_levels(events: Events) -> Array:
     """
     is_value = events.sensors.reads(0) & events.weights.astype(bool)
     rank, values = is_value, jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
-    if events.weights.dtype != bool:
+    if not (has_one_weight or events.weights.dtype == bool):
         weights = jax.lax.stop_gradient(jnp.where(is_value, events.weights, 0))
         is_heavy = 5 * weights > jnp.sum(weights, axis=0, keepdims=True)
         is_light = weights <= light_weight(weights)
