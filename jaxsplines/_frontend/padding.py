@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 from .._core.arrays import Leaf
 from .._inputs.known import aligned_empty, is_known
 from .._inputs.placement import placed_like
+from .._solvers.state_space.layout import GROUP_SIZE
 
 # Past this size, arithmetic on padding is no longer cheap beside compiling.
 LONG = 2**16
@@ -20,7 +21,8 @@ def padded_size(size: int, smallest: int = 64, first_sizes: tuple[int, ...] = ()
         if size <= candidate:
             return candidate
     power = max(smallest, 1 << (size - 1).bit_length())
-    return power if size <= LONG else size + -size % (power // 8)
+    # Whole groups of the filter's chunks, which it then need not pad again.
+    return power if size <= LONG else size + -size % (GROUP_SIZE * power // (2 * LONG))
 
 
 def pad(

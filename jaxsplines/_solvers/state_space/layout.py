@@ -26,6 +26,9 @@ LONGEST_SINGLE_CHUNK = 512
 _STEPS = 64
 # The chunks that are filtered at once: enough to fill the vector units, and to stay in the cache.
 MOST_LANES = 256
+# Rows of 256 numbers would all compete for the same few lines of the cache.
+_LANES_OF_MANY = 248
+GROUP_SIZE = _LANES_OF_MANY * _STEPS
 
 
 class Layout(LightModule):
@@ -48,7 +51,7 @@ class Layout(LightModule):
     @staticmethod
     def in_chunks(order: Leaf | None, rank: Leaf | None, size: int) -> "Layout":
         n_chunks = -(-size // _STEPS)
-        n_groups = -(-n_chunks // MOST_LANES)
+        n_groups = -(-n_chunks // _LANES_OF_MANY) if n_chunks > MOST_LANES else 1
         chunks = (n_groups, -(-n_chunks // n_groups)) if n_groups > 1 else (n_chunks,)
         return Layout(order, rank, size, (*chunks, _STEPS))
 
