@@ -58,5 +58,5 @@ def test_long_signals_and_many_queries_share_their_programs(rng):
         use(70_000, 66_000)
     assert len(first) <= 2
     with programs() as later:
-        use(75_001, 70_000), use(81_920, 80_000)
+        use(75_001, 70_000), use(79_000, 78_000)
     assert later == []

@@ -58,7 +58,7 @@ def recorded(parts: _Tree) -> _Tree:
 def _is_own(part: object) -> bool:
     if not isinstance(part, Operator | Measurements) or isinstance(part, BuiltIn):
         return False
-    module = getattr(type(part).response, "__module__", "")
+    module = getattr(type(part).response, "__module__", None) or ""
     return module.partition(".")[0] != __name__.partition(".")[0]
 
 
