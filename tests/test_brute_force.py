@@ -228,6 +228,7 @@ def runs():
         return [
             (Structure(Dense(), "fractional", "samples", "delay", True, "mmse"), range(3)),
             (Structure(StateSpace(), "polynomial", "samples", None, False, "mmse"), range(4)),
+            (draw_structure(23), [287]),  # Rounding spoils its leave-one-out residuals.
         ]
     seeds = range(*map(int, os.environ["JAXSPLINES_SEEDS"].split(":")))
     groups = itertools.groupby(seeds, lambda seed: seed // RUN)

@@ -44,8 +44,8 @@ _REACH = 4
 _SAFETY = 2
 # The error allowed in a variance or a derivative, as a multiple of the fit's tolerance.
 _SLACK = 10
-# The share of a leave-one-out residual that rounding may take.
-_LEFT_OUT_ROUNDING = 0.01
+# The share of a leave-one-out residual that rounding may take. Its estimate can fall short.
+_LEFT_OUT_ROUNDING = 0.003
 
 
 class SpectralState(NamedTuple):
