@@ -7,6 +7,7 @@ from helpers import assert_close, cubic_kernel, noisy_wave, wave
 from scipy.optimize import minimize_scalar
 
 import jaxsplines as js
+from jaxsplines._core.reductions import total
 
 Q = np.arange(40) / 40
 
@@ -131,3 +132,9 @@ def test_fill_values_with_their_own_error_bars_change_nothing(rng, float32, fill
         fit, wanted = fit_to(yerr), fit_to(without)
         assert np.all(np.abs(fit(Q) - wanted(Q)) < 0.1 * wanted.std(Q))
         assert_close(fit.std(Q), wanted.std(Q), 0.03)
+
+
+def test_equal_terms_do_not_all_round_one_way(float32):
+    for term in (8.3917, -np.inf):
+        terms = np.full(4000, term, np.float32)
+        np.testing.assert_allclose(jax.jit(total)(terms), 4000 * float(terms[0]), rtol=2e-7)

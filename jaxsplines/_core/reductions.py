@@ -25,7 +25,19 @@ def _reduce(x: Array, identity: float | bool, combine: Callable[[Array, Array], 
 
 @jax.custom_jvp
 def total(x: Array) -> Float[Array, ""]:
-    return _reduce(x, 0, jax.lax.add)
+    if x.dtype != np.float32 or not 32 < x.size <= _LONGEST_WHOLE:
+        return _reduce(x, 0, jax.lax.add)
+    # One by one, equal terms all round the same way: 4,000 would cost a log-likelihood about 1.
+    zero = np.zeros((), x.dtype)
+    value, lost = jax.lax.reduce((x, jnp.zeros_like(x)), (zero, zero), _two_sum, range(x.ndim))
+    return jnp.where(jnp.isfinite(lost), value + lost, value)
+
+
+def _two_sum(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Knuth's: each is a sum, and what its rounding has lost."""
+    value = a[0] + b[0]
+    of_b = value - a[0]
+    return value, a[1] + b[1] + ((a[0] - (value - of_b)) + (b[0] - of_b))
 
 
 total.defjvps(lambda tangent, _, x: jnp.sum(tangent))
