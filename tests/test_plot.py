@@ -248,3 +248,12 @@ def test_neither_matplotlib_nor_pandas_is_required():
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )
     assert 'js.plot needs Matplotlib: pip install "jaxsplines[plot]"' in run.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("kind", ["zoned", "periods"])
+def test_a_series_of_any_dates_is_folded(rng, kind):
+    dates = pd.date_range("2024", periods=30, freq="5h", tz="UTC" if kind == "zoned" else None)
+    t = pd.Series(dates if kind == "zoned" else dates.to_period("h"), name="when")
+    y = rng.normal(size=30)
+    ax = js.plot.fit(posterior(t, y, datetime.timedelta(days=1)), t, y)
+    assert_close(np.sort(ax.lines[-1].get_xdata()), np.sort(np.arange(0, 150, 5) % 24), 1e-6)

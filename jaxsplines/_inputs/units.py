@@ -27,7 +27,9 @@ def unit_of(value: Any) -> Any:
     if isinstance(value, datetime.date | datetime.timedelta):  # That of pandas is a resolution.
         return None
     if hasattr(value, "iloc"):
-        return getattr(value.dtype, "units", None) or _unit_of_array(value.values)
+        if isinstance(value.dtype, np.dtype):  # pandas deprecates `values` for its own types.
+            return _unit_of_array(value.values)
+        return getattr(value.dtype, "units", None)
     if hasattr(value, "attrs") and hasattr(value, "dims"):
         return _unit_of_array(value.data) or value.attrs.get("units") or value.attrs.get("unit")
     if isinstance(value, np.ma.MaskedArray) and not hasattr(value, "unit"):
