@@ -4,6 +4,9 @@ from . import costs, plot, solvers
 from ._batching.mapping import map_batches
 from ._curves import chord_length
 from ._frontend.bridge import GaussianBridge
+from ._frontend.decomposition.decompose import decompose
+from ._frontend.decomposition.priors import Cycle, RedNoise, Trend
+from ._frontend.decomposition.result import Decomposition
 from ._frontend.kernel import Kernel
 from ._frontend.posterior import Posterior, mmse
 from ._frontend.representer import representer
@@ -36,6 +39,12 @@ __all__ = [  # noqa: RUF022
     "Posterior",
     "Spline",
     "DataWarning",
+    # Time series
+    "decompose",
+    "Cycle",
+    "Trend",
+    "RedNoise",
+    "Decomposition",
     # Operators
     "D",
     "I",

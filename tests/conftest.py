@@ -46,5 +46,14 @@ def float32():
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 48_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 def pytest_sessionfinish():
     gc.freeze()  # Spares the collections with which pytest ends.

@@ -240,6 +240,8 @@ def test_each_answer_is_right_or_refused(monkeypatch):
     wrong, shares = [], []
     for structure, seeds in runs():
         print("\n", *structure)
+        if "JAXSPLINES_SEEDS" in os.environ:
+            jax.clear_caches()  # Some thousand programs exhaust a process's memory maps.
         for seed in seeds:
             with jax.enable_x64(structure.is_double):
                 errors = outcomes(structure, seed)

@@ -1,6 +1,7 @@
 """Every example in the README, the manual and the docstrings runs, as a user would run it."""
 
 import contextlib
+import datetime
 import doctest
 import inspect
 import json
@@ -55,7 +56,7 @@ def test_code_blocks(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_docstring_examples(name):
-    names = {"js": js, "jax": jax, "jnp": jnp, "np": np, "math": math}
+    names = {"js": js, "jax": jax, "jnp": jnp, "np": np, "math": math, "datetime": datetime}
     examples = doctest.DocTestParser().get_doctest(
         inspect.getdoc(DOCUMENTED[name]), names, name, None, 0
     )

@@ -1,4 +1,4 @@
-"""Draws and bands, by simulation."""
+"""Draws, bands and intervals."""
 
 import jax
 import jax.numpy as jnp
@@ -78,3 +78,11 @@ def test_mirrored_fourier_samples_are_one_measurement(rng):
     for post in (half, both):
         assert_close(post.mean.fitted[:3], y * prior_variance / total)
         assert_close(post.log_likelihood, wanted)
+
+
+def test_the_interval_adds_the_noise_of_a_typical_row(rng):
+    t, y = noisy_wave(rng, 31)
+    noise, q = rng.uniform(0.01, 0.04, 31), np.linspace(0, 1, 7)
+    post = js.mmse(js.GaussianBridge(js.D**2, 0.0, scale=1e3), t, y, noise_variance=noise)
+    reach = 1.2815515655 * np.sqrt(post.variance(q) + np.median(noise))
+    assert_close(post.interval(q, 0.8), [post(q) - reach, post(q) + reach])

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
+from .control import is_in_shard_map
+
 _Given = TypeVar("_Given")
 _Root = TypeVar("_Root")
 _Report = TypeVar("_Report")
@@ -38,6 +40,38 @@ def implicit(
         return (x, report), (tangent, jax.tree.map(lambda _: None, report))
 
     return solution(given)
+
+
+def one_by_one(function: Callable[[_Given], _Root], given: _Given) -> _Root:
+    """`function(given)`, with no reverse mode, which `vmap` on a CPU maps in a loop.
+
+    Each member's arrays then stay in the cache, and none waits for another's iterations.
+    """
+    if jax.default_backend() != "cpu" or is_in_shard_map():
+        return function(given)
+    return jax.custom_batching.sequential_vmap(function)(given)
+
+
+def isolated(
+    function: Callable[[_Given], _Root], given: _Given, is_sound: Callable[[_Root], Array]
+) -> _Root:
+    """`function(given)`. If that is not sound, it adds nothing to a gradient, not even NaN."""
+    wrapped = eqx.filter_custom_jvp(lambda given: one_by_one(function, given))
+
+    @wrapped.def_jvp
+    def wrapped_jvp(primals: tuple[_Given], tangents: PyTree) -> PyTree:
+        (leaves, structure), changes = jax.tree.flatten(primals), tangents
+        changes = structure.flatten_up_to(changes)
+        moving = [i for i, change in enumerate(changes) if change is not None]
+
+        def of_moving(*values: Array) -> _Root:
+            moved = dict(zip(moving, values, strict=True))
+            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
+
+        found, linear = jax.linearize(of_moving, *(leaves[i] for i in moving))
+        return found, linear(*(jnp.where(is_sound(found), changes[i], 0) for i in moving))
+
+    return wrapped(given)
 
 
 def through_while_loops(

@@ -3,10 +3,25 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .arrays import divide, epsilon, joined, matmul, root
 from .control import fori_loop, scan
+from .reductions import total
+from .status import Answer, Code, unless
+
+# A pivot below this many roundings of its diagonal entry has too few digits.
+_LEAST_PIVOT = 100
+
+
+def inverse_root(normal: Float[Array, "n n"]) -> Answer[tuple[Float[Array, "n n"], Array]]:
+    """T with T Tᵀ the inverse of a positive definite matrix, and that matrix's log det."""
+    lower = jnp.linalg.cholesky(normal)
+    pivots = jnp.diag(lower) ** 2
+    has_digits = pivots > _LEAST_PIVOT * epsilon() * jnp.diag(normal)
+    inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    return Answer((inverse.T, total(jnp.log(pivots))), unless(has_digits, Code.SINGULAR))
 
 
 def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -78,7 +78,7 @@ def run(
 ) -> tuple[_Result, Solver]:
     """What a program answers for a model, and the solver that had modes enough."""
 
-    def refined(model: Model[Term]) -> Model[Term] | None:
+    def refined(model: Model[Term], _: _Result) -> Model[Term] | None:
         term = with_more_modes(model.term)
         return None if term is None else model.replace(term=term)
 
@@ -96,7 +96,7 @@ def ask(
     if (dtype := solved.model.weights.dtype) != real_dtype():
         return in_precision(dtype, functools.partial(ask, question, solved, **static), *arguments)
     solved, arguments = varying_alike((solved, arguments))
-    found = settle(solved, lambda s: question(s, *arguments, **static), SolvedModel.widened)[0]
+    found = settle(solved, lambda s: question(s, *arguments, **static), lambda s, _: s.widened())[0]
     # An answer that is a constant uses no input, and so would land on the default device.
     return beside(found, solved.code)
 

@@ -1,7 +1,11 @@
 """Warnings for known data that plainly contradict the model that `smooth` has fitted."""
 
-import numpy as np
+from collections.abc import Callable
 
+import numpy as np
+from jaxtyping import Float
+
+from .._costs.base import Separable
 from .._costs.robust import Huber, LogCosh
 from .._inputs.numbers import has_mask
 from .._inputs.warning import warn
@@ -13,12 +17,19 @@ from .sorting import known_order
 
 _PLAIN_NOISE_RATIO = 3.0
 # Residuals of this share of a channel's spread are no noise to speak of.
-_NOISELESS = 1e-3
+NOISELESS = 1e-3
 # How many standard errors make a finding more than chance.
 SIGNIFICANT = 4.5
 # In median residuals: 2.5 standard deviations.
 _FAR = 3.7
 _CLUSTERED = 3.7
+
+
+def is_noise(residuals: Float[np.ndarray, "m ..."], y: Float[np.ndarray, "m ..."]) -> bool:
+    """Whether they are more than a trifle, in any channel."""
+    y = np.asarray(y, np.float64)
+    spread = np.abs(y - y.mean(axis=0)).mean(axis=0)
+    return bool(np.any((np.abs(residuals).mean(axis=0) > NOISELESS * spread) & (spread > 0)))
 
 
 def warn_of_channels(data: Readings, fit: Posterior, given: object) -> None:
@@ -27,25 +38,40 @@ def warn_of_channels(data: Readings, fit: Posterior, given: object) -> None:
         return
     weights = np.broadcast_to(fit.weights, len(data.y))
     y, fitted = (np.asarray(x)[weights > 0] for x in (data.y, fit.mean.fitted))
-    root_weights = np.sqrt(weights[weights > 0] / weights.max())[:, None]
-    spread = np.mean(np.abs(y - y.mean(axis=0)) * root_weights, axis=0)
-    sizes = np.abs(y - fitted) * root_weights
-    noise = sizes.mean(axis=0) if fit.cost is None else np.median(sizes, axis=0)
-    loud, quiet = noise.argmax(), noise.argmin()
-    if noise[loud] <= max(_NOISELESS * spread[loud], _PLAIN_NOISE_RATIO * noise[quiet]):
-        return
-    standard_error = (1.2 if fit.cost is None else 1.8) / max(len(y) - float(fit.dof), 1) ** 0.5
-    by_chance = (SIGNIFICANT + np.log10(len(noise))) * standard_error
-    if noise[quiet] < noise[loud] * np.exp(-by_chance):
+    arguments = y, y - fitted, weights[weights > 0], fit.cost is not None
+    if pair := unequal_channels(*arguments, lambda: len(y) - float(fit.dof)):
+        (loud, most), (quiet, least) = pair
         warn(
             f"the channels share one noise level, but the residuals of channel {loud} are about "
-            f"{noise[loud]:.3g} and those of channel {quiet} about {noise[quiet]:.3g}. With your "
+            f"{most:.3g} and those of channel {quiet} about {least:.3g}. With your "
             "other arguments, and y of shape (M, C), this fits each alone: "
-            f"jax.vmap(lambda y: js.smooth(t, y, period), in_axes=1)({_as_array(given)})"
+            f"jax.vmap(lambda y: js.smooth(t, y, period), in_axes=1)({code_for_array(given)})"
         )
 
 
-def _as_array(y: object) -> str:
+def unequal_channels(
+    y: Float[np.ndarray, "m c"],
+    residuals: Float[np.ndarray, "m c"],
+    weights: Float[np.ndarray, " m"],
+    is_robust: bool,
+    n_spare: Callable[[], float],
+) -> tuple[tuple[int, float], tuple[int, float]] | None:
+    """The loudest channel and the quietest, each with its noise, if they plainly differ."""
+    root_weights = np.sqrt(weights / weights.max())[:, None]
+    spread = np.mean(np.abs(y - y.mean(axis=0)) * root_weights, axis=0)
+    sizes = np.abs(residuals) * root_weights
+    noise = np.median(sizes, axis=0) if is_robust else sizes.mean(axis=0)
+    loud, quiet = int(noise.argmax()), int(noise.argmin())
+    if noise[loud] <= max(NOISELESS * spread[loud], _PLAIN_NOISE_RATIO * noise[quiet]):
+        return None
+    standard_error = (1.8 if is_robust else 1.2) / max(n_spare(), 1) ** 0.5
+    by_chance = (SIGNIFICANT + np.log10(len(noise))) * standard_error
+    if not noise[quiet] < noise[loud] * np.exp(-by_chance):
+        return None
+    return (loud, float(noise[loud])), (quiet, float(noise[quiet]))
+
+
+def code_for_array(y: object) -> str:
     """The code that makes an array of the user's y, and keeps its missing values."""
     if hasattr(y, "iloc"):
         return "y.to_numpy(float, na_value=np.nan)"
@@ -62,7 +88,15 @@ def warn_of_outliers(
             f"y is {fill:.6g} too often for the cost to ignore, and that is far from all its other "
             "values. If it marks missing data, make it NaN."
         )
-    elif report.has_feature or _outliers_cluster(data, fit):
+    else:
+        has_feature = np.asarray(report.has_feature or _outliers_cluster(data, fit))
+        warn_of_report(report._replace(has_feature=has_feature), fit.cost, has_own_scale)
+
+
+def warn_of_report(report: OutlierReport, cost: Separable | None, has_own_scale: bool) -> None:
+    if not isinstance(cost, Huber | LogCosh):
+        return
+    if report.has_feature:
         warn(
             "several neighbouring points lie far to one side of the fit, and were taken for "
             "outliers. If they are signal, give the cost a larger scale, or leave the cost out."
@@ -70,7 +104,7 @@ def warn_of_outliers(
     elif report.is_scale_assumed and not has_own_scale:
         warn(
             "most residuals are zero, or far smaller than the others, so their median does not "
-            f"show the noise. The cost was taken to be {fit.cost}; give delta to choose it."
+            f"show the noise. The cost was taken to be {cost}; give delta to choose it."
         )
 
 

@@ -1,5 +1,7 @@
 """Checking a cost other than the quadratic, and the model that goes with it."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +45,41 @@ def as_cost(cost: object, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
     return wrap(cost, example, example)
 
 
+def as_separable(
+    cost: object, blocks: tuple[Block, ...], y: Leaf, noise: Mapping[str, object]
+) -> Separable:
+    """For a function that finds the smoothing. `noise` holds its arguments that state the noise."""
+    as_cost(cost, blocks, y)
+    if not isinstance(cost, Separable):
+        raise ValueError(
+            "cost is a plain function, which only representer takes; subclass js.costs.Separable "
+            "or js.costs.Residual"
+        )
+    if isinstance(cost, Residual):
+        return cost
+    name = type(cost).__name__
+    for argument, value in noise.items():
+        if value is not None:
+            raise ValueError(
+                f"{argument} cannot be given with {name}, which fixes the noise itself"
+            )
+    if y.ndim > 1:
+        raise ValueError(
+            f"y has channels, but with {name} each would have its own band; use jax.vmap"
+        )
+    return cost
+
+
+def require_suited(cost: Separable, y: Leaf, weights: Leaf) -> None:
+    """Raises unless the cost has a term for each of these data, as far as they are known."""
+    require_domain(cost, y, weights)
+    if not is_uniform(cost):
+        example = jax.ShapeDtypeStruct((len(y),), real_dtype())
+        shape = jax.eval_shape(lambda y, z: cost.term(y, z), example, example).shape
+        if shape != example.shape:
+            raise ValueError(f"term must return shape {example.shape}, but returns {shape}")
+
+
 def model_for_cost(
     cost: Cost,
     operator: Operator,
@@ -75,12 +112,7 @@ def model_for_cost(
         keeps_weights=False,
     )
     if isinstance(cost, Separable):
-        require_domain(cost, y, weights)
-    if isinstance(cost, Separable) and not is_uniform(cost):
-        example = jax.ShapeDtypeStruct((len(y),), real_dtype())
-        shape = jax.eval_shape(lambda y, z: cost.term(y, z), example, example).shape
-        if shape != example.shape:
-            raise ValueError(f"term must return shape {example.shape}, but returns {shape}")
+        require_suited(cost, y, weights)
     return model
 
 

@@ -39,10 +39,7 @@ class _Counts(NamedTuple):
 
     def moments(self, fit: Posterior) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
         """The mean and the variance for a size of 1."""
-        f = np.asarray(fit.mean.fitted, np.float64)[self.is_used]
-        if isinstance(fit.cost, Poisson):
-            return np.exp(f), np.exp(f)
-        return (1 + np.tanh(f / 2)) / 2, 1 / (2 + 2 * np.cosh(np.minimum(np.abs(f), 99)))
+        return _moments(fit.cost, np.asarray(fit.mean.fitted)[self.is_used])
 
     def by_residuals(self, fit: Posterior) -> float:
         mean, variance = self.moments(fit)
@@ -59,6 +56,29 @@ class _Counts(NamedTuple):
         """Rare counts, whose squares have long tails, weigh less."""
         damped = variances + 0.5
         return np.sum(self.trust * errors**2 / damped) / np.sum(variances / damped)
+
+
+def _moments(cost: object, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    f = np.asarray(fitted, np.float64)
+    if isinstance(cost, Poisson):
+        return np.exp(f), np.exp(f)
+    return (1 + np.tanh(f / 2)) / 2, 1 / (2 + 2 * np.cosh(np.minimum(np.abs(f), 99)))
+
+
+def pearson_residuals(
+    cost: Poisson | Logistic,
+    y: Float[np.ndarray, " m"],
+    fitted: Float[np.ndarray, " m"],
+    rows: Int[np.ndarray, " n"],
+) -> Float[np.ndarray, " n"]:
+    size = np.broadcast_to(cost.exposure, len(y))[rows] if isinstance(cost, Poisson) else 1
+    with np.errstate(all="ignore"):
+        mean, variance = _moments(cost, fitted[rows])
+        return (y[rows] - size * mean) / np.sqrt(size * variance + 1e-2)
+
+
+def is_overdispersed(dispersion: float, n_spare: float) -> bool:
+    return bool(dispersion > max(_PLAIN_DISPERSION, 1 + SIGNIFICANT * (2 / n_spare) ** 0.5))
 
 
 def warn_of_dispersion(data: Readings, fit: Posterior, refit: Callable[[Leaf], Posterior]) -> None:
@@ -79,7 +99,7 @@ def warn_of_dispersion(data: Readings, fit: Posterior, refit: Callable[[Leaf], P
         dispersion = counts.by_residuals(other) * len(counts.total) / n_spare
         if abs(dispersion / last - 1) < 0.03:
             break
-    if dispersion > max(_PLAIN_DISPERSION, 1 + SIGNIFICANT * (2 / n_spare) ** 0.5):
+    if is_overdispersed(dispersion, n_spare):
         is_plain = np.all((data.weights == 1) | (data.weights == 0))
         remedy = "give weights=1 / " if is_plain else "divide the weights by "
         warn(

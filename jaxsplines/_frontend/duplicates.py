@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from .._core.arrays import Leaf, as_real, epsilon, real_dtype
 from .._inputs.known import is_known, namespace
+from .._inputs.warning import warn
 from .._measurements.base import Measurements
 from .._measurements.blocks import Block, Lattice, Points, Windows, spelled_out
 from .._measurements.local import Samples
@@ -19,6 +20,18 @@ from .._measurements.modes import Modes
 
 _FEW_CONFLICTS = 0.05
 _BY_CHANCE = 0.01
+
+
+def without_copies(weights: Leaf, is_copy: Leaf | None, remedy: str) -> Leaf:
+    if is_copy is None:
+        return weights
+    if is_known(is_copy):
+        warn(
+            f"{is_copy.sum()} row(s), the first at index {is_copy.argmax()}, repeat the position "
+            "and the value of another, which noise would not do. They are taken for copies, and "
+            f"left out. If they are separate measurements, {remedy}."
+        )
+    return namespace(weights, is_copy).where(is_copy, 0, weights)
 
 
 def copied_rows(

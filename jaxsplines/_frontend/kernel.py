@@ -97,7 +97,11 @@ def _refined_gram(
     kernel: Kernel, left: tuple[Block, ...], right: tuple[Block, ...], is_column: bool
 ) -> Array:
     first = default_cutoff(kernel.operator, left)
-    return settle(first, lambda cutoff: _gram(kernel, left, right, cutoff, is_column), wider)[0]
+    return settle(
+        first,
+        lambda cutoff: _gram(kernel, left, right, cutoff, is_column),
+        lambda cutoff, _: wider(cutoff),
+    )[0]
 
 
 @functools.partial(jit_on_views, static_argnums=(3, 4))

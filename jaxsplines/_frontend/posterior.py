@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.arrays import Leaf, real_dtype
 from .._core.status import Answer
-from .._core.types import Numbers, Times
+from .._core.types import Numbers, Scalar, Times
 from .._costs.base import Residual, Separable
 from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.function import clock_of, rescaled
@@ -38,6 +38,7 @@ from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge, clock_of_prior, require_prior
 from .compiled import ask, jit_without_copies, query_size, run
 from .data import INFINITE_NOISE, as_data, noise_under, observe, per_measurement, require_in_range
+from .intervals import predictive_interval, typical_noise
 from .modelling import make_model
 from .orders import require_order
 from .padding import pointwise, trim
@@ -149,6 +150,12 @@ class Posterior(Batchable):
     def std(self, t: Times, derivative: int = 0) -> Array:
         """The square root of `variance`."""
         return self._spread(t, derivative, is_root=True)
+
+    @keeps_device
+    def interval(self, t: Times, level: Scalar = 0.95) -> tuple[Array, Array]:
+        """`(low, high)` for a new observation of the median weight; with `Poisson`, for a count."""
+        noise = each_member(lambda one: typical_noise(one.noise_variance), self)
+        return predictive_interval(self, self(t), self.std(t), noise, level, self.cost)
 
     @keeps_device
     def covariance(self, t: Times) -> Float[Leaf, "..."]:

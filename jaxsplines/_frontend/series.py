@@ -85,6 +85,11 @@ class FourierSeries(PeriodicFunction):
         return block.measure_series(as_complex(self.coefficients))
 
 
+def unchecked_series(coefficients: Leaf, clock: Clock) -> FourierSeries:
+    """For the library's own coefficients, which are NaN if a fit has failed."""
+    return eqx.tree_at(lambda f: f.coefficients, FourierSeries([0.0], clock), coefficients)
+
+
 @functools.partial(jit_on_views, static_argnums=(2,))
 def _values(coefficients: Leaf, phase: Leaf, derivative: int) -> Array:
     factors = (2j * np.pi * as_complex(jnp.arange(len(coefficients)))) ** derivative

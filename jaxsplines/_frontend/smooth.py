@@ -21,16 +21,16 @@ from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.uncertainty import Scale
 from .._operators.algebra import D, Operator, require_operator
+from .._selection.calibration import with_scale
 from .._selection.criteria import StatedErrors
 from .._selection.gaussian import CriterionName, Goal
-from .._selection.robust import with_scale
 from .._selection.smoothed import Smoothed
 from .._selection.smoothing import smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
 from .compiled import jit_without_copies, run
 from .contradictions import warn_of_channels, warn_of_outliers
-from .cost_checks import as_cost, is_quadratic, model_for_cost
+from .cost_checks import as_cost, as_separable, is_quadratic, model_for_cost
 from .dispersion import warn_of_dispersion
 from .modelling import make_model
 from .near_copies import warn_of_near_copies
@@ -40,6 +40,7 @@ from .scaling import over, times
 from .smooth_inputs import Readings, read
 from .spline import AsGiven, as_spline
 from .status import messages_of
+from .time_series import warn_of_time_series
 
 CUBIC = D**2
 _CRITERIA = ("reml", "gcv", "loo")
@@ -79,7 +80,8 @@ def smooth(
 
     Warns:
         DataWarning: For copied rows, fill values, channels that differ in their noise, counts
-            that are too scattered, and outliers that may be signal.
+            that are too scattered, outliers that may be signal, and a time series whose residuals
+            drift or are correlated, which needs `decompose`.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -109,7 +111,12 @@ def smooth(
         drops_copies=not goal.keeps_lam and (cost is None or isinstance(cost, Residual | Poisson)),
         cross_validates=criterion != "reml",
     )
-    cost = None if cost is None else _suitable(cost, data, yerr is not None, criterion)
+    if cost is not None:
+        cost = as_separable(cost, data.blocks, data.y, {"yerr": yerr})
+        if criterion != "reml" and not is_robust:
+            raise ValueError(
+                f'criterion is {criterion!r}, but {type(cost).__name__} takes only "reml"'
+            )
     clock = clock.of_fit(kinds_of_times(measurements), t)
     wrapped = None if cost is None else as_cost(cost, data.blocks, data.y)
 
@@ -129,6 +136,7 @@ def smooth(
         warn_of_channels(data, fit, y)
         warn_of_outliers(data, found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
         warn_of_dispersion(data, fit, refit)
+        warn_of_time_series(measurements, data, fit, goal.keeps_lam)
         if not goal.keeps_lam:
             warn_of_near_copies(measurements, data, fit, refit)
     return fit
@@ -195,27 +203,6 @@ def _as_posterior(
         Scale(chosen.scale, data.unit),
         approximation._replace(noise_variance=None),
     )
-
-
-def _suitable(cost: object, data: Readings, has_yerr: bool, criterion: str) -> Separable:
-    as_cost(cost, data.blocks, data.y)
-    if not isinstance(cost, Separable):
-        raise ValueError(
-            "cost is a plain function, which only representer takes; for smooth, subclass "
-            "js.costs.Separable or js.costs.Residual"
-        )
-    if isinstance(cost, Residual):
-        return cost
-    name = type(cost).__name__
-    if has_yerr:
-        raise ValueError(f"yerr cannot be given with {name}, which fixes the noise itself")
-    if criterion != "reml":
-        raise ValueError(f'criterion is {criterion!r}, but {name} takes only "reml"')
-    if data.y.ndim > 1:
-        raise ValueError(
-            f"y has channels, but with {name} each would have its own band; use jax.vmap"
-        )
-    return cost
 
 
 def _padded(errors: StatedErrors | None, count: int) -> StatedErrors | None:

@@ -10,12 +10,11 @@ from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import require, without_spare_axis
 from .._inputs.units import in_unit_of
-from .._inputs.warning import warn
 from .._measurements.base import Measurements, lacks_position
 from .._measurements.blocks import Block
 from .._selection.criteria import StatedErrors
 from .data import as_data, as_error_bars, as_weights, observe, per_measurement, require_in_range
-from .duplicates import copied_rows
+from .duplicates import copied_rows, without_copies
 from .fill_values import root_weights, without_fill_values
 from .scaling import bulk_of, over, unit_of_data, unit_of_weights
 
@@ -57,7 +56,7 @@ def read(
     """`finds_noise` is False for a cost that is a likelihood, for which no unit is free."""
     count, data = len(measurements), as_data(y, measurements)
     data = data if finds_noise else without_spare_axis(data, 1)
-    w = _without_missing(weights, data, lacks_position(measurements))
+    w = without_missing(weights, data, lacks_position(measurements))
     blocks = observe(measurements, data, w, clock, "a weight of 0, or be NaN")
     stated = None if yerr is None else per_measurement(in_unit_of(y, yerr, "yerr"), count, "yerr")
     roots, xp = root_weights(w, stated), namespace(w, stated)
@@ -68,7 +67,11 @@ def read(
         w = without_fill_values(w, data, roots, 0 if cross_validates else count // 20)
     if drops_copies:
         counted = w if stated is None else namespace(w, stated).where(stated == np.inf, 0, w)
-        w = _without_copies(w, copied_rows(measurements, blocks, data, counted))
+        w = without_copies(
+            w,
+            copied_rows(measurements, blocks, data, counted),
+            "give js.smooth a lam, or use js.mmse",
+        )
     if not finds_noise:
         return Readings(blocks, data, w, None, None, None, clock.is_valid)
 
@@ -85,7 +88,7 @@ def read(
     return Readings(blocks, data, w, errors, unit, weight, clock.is_valid & is_valid, has_one_noise)
 
 
-def _without_missing(weights: Numbers | None, y: Leaf, lacks_position: Leaf) -> Leaf:
+def without_missing(weights: Numbers | None, y: Leaf, lacks_position: Leaf) -> Leaf:
     is_nan = namespace(y).isnan(y).reshape(len(y), -1)
     if is_known(y, lacks_position) and not (is_nan.any() or lacks_position.any()):
         return as_weights(weights, len(y))
@@ -97,15 +100,3 @@ def _without_missing(weights: Numbers | None, y: Leaf, lacks_position: Leaf) -> 
         cause = "y is all NaN" if is_nan.all() else "no row has both a position t and a value y"
         raise ValueError(f"{cause}; at least one is needed")
     return own
-
-
-def _without_copies(weights: Leaf, is_copy: Leaf | None) -> Leaf:
-    if is_copy is None:
-        return weights
-    if is_known(is_copy):
-        warn(
-            f"{is_copy.sum()} row(s), the first at index {is_copy.argmax()}, repeat the position "
-            "and the value of another, which noise would not do. They are taken for copies, and "
-            "left out. If they are separate measurements, give js.smooth a lam, or use js.mmse."
-        )
-    return namespace(weights, is_copy).where(is_copy, 0, weights)

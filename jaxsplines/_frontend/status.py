@@ -16,7 +16,7 @@ from .._inputs.known import is_known
 _Attempt = TypeVar("_Attempt")
 _Result = TypeVar("_Result")
 
-Verb: TypeAlias = Literal["representer", "mmse", "smooth"] | None
+Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose"] | None
 
 _CAUSES = {
     Code.OK: "ok",
@@ -100,8 +100,43 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
 }
 
 
+_OF_SERIES = {
+    Code.NOT_FINITE: "a time, a value or a covariate is infinite; make it NaN to leave its row out",
+    Code.BAD_PARAMETER: (
+        "a weight, yerr, a variance, a scale, the timescale or a period is negative or not finite"
+    ),
+    Code.UNDETERMINED: (
+        "the data cannot tell the covariates from one another, or from the trend's level and "
+        "slope; drop a covariate, or add data at other times"
+    ),
+    Code.SINGULAR: (
+        "the parts cannot be told apart in this precision, as when there is next to no noise; "
+        "enable float64, or give a larger noise_variance"
+    ),
+    Code.TRUNCATED: (
+        "the modes left out of a cycle matter more than the tolerance; under jit or vmap, give it "
+        "more, as in js.Cycle(period, n_modes=256), and else a smoother operator or a smaller scale"
+    ),
+    Code.NOT_CONVERGED: (
+        "Newton's iteration did not converge; the cost may have no minimiser, as when all counts "
+        "are zero or a covariate separates the outcomes, or may not be convex; or its scale did "
+        "not settle, which giving one cures"
+    ),
+    Code.TOO_FEW: (
+        "there are too few measurements to tell noise from signal; give more than the trend's "
+        "level and slope and the covariates take, or give every parameter"
+    ),
+    Code.NO_OPTIMUM: (
+        "the search for the parameters did not settle; give some of them, leave out a part, or "
+        "enable float64"
+    ),
+}
+
+
 @functools.cache
 def messages_of(verb: Verb) -> dict[Code, str]:
+    if verb == "decompose":
+        return _CAUSES | _OF_SERIES
     return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
 
 
@@ -141,7 +176,7 @@ class Status(eqx.Module):
 def settle(
     attempt: _Attempt,
     run: Callable[[_Attempt], Answer[_Result]],
-    refined: Callable[[_Attempt], _Attempt | None] = lambda _: None,
+    refined: Callable[[_Attempt, _Result], _Attempt | None] = lambda *_: None,
     messages: Mapping[Code, str] | None = None,
 ) -> tuple[_Result, _Attempt]:
     """The library's one retry loop: what `run` answers, and the attempt that gave it.
@@ -155,6 +190,6 @@ def settle(
             value, code = run(attempt)
         if not is_known(code) or (code := Code(int(code))) == Code.OK:
             return value, attempt
-        if code != Code.TRUNCATED or (finer := refined(attempt)) is None:
+        if code != Code.TRUNCATED or (finer := refined(attempt, value)) is None:
             raise ValueError((messages or {}).get(code, _CAUSES[code]))
         attempt = finer

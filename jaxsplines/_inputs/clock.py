@@ -34,6 +34,10 @@ def as_times(value: object, name: str) -> tuple[Leaf, bool]:
 
 def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
     """The same for lengths of time, which cannot be dates."""
+    if value is None or isinstance(value, str) or hasattr(value, "freqstr"):
+        raise ValueError(
+            f"{name} is {value!r}; give a number in the unit of t, or for dates a timedelta"
+        )
     times, kind = in_days(value, name)
     if kind == NUMBERS:
         require_no_unit(value, name, "give a plain number, in the unit of t")

@@ -19,11 +19,12 @@ from .objective import Objective
 class Coupled(Objective):
     """Vectors are flat, with the channel varying fastest."""
 
+    model: Model[Design]
     cost: Wrapped
 
     @staticmethod
     def of(model: Model[Design], cost: Wrapped) -> "Coupled":
-        return Coupled(model=model, weights=jnp.ones(model.y.size, model.y.dtype), cost=cost)
+        return Coupled(model.lam, jnp.ones(model.y.size, model.y.dtype), model, cost)
 
     @property
     def y(self) -> Float[Array, "m ..."]:

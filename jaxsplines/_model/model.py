@@ -1,10 +1,9 @@
-"""The model that every estimator solves:
+"""The model of one periodic signal:
 
-    y = Σ_j ν_j(f_j) + X β + ε.
+    y = ν(f) + ε.
 
-Each f_j is a Gaussian bridge, β has a flat prior, and ε is independent noise of variance λ / w, all
-up to one common scale. A solver takes the first term exactly. The others and X are columns, which
-`border.py` adds to that solver's system. A cost other than the quadratic replaces the law of ε.
+f is a Gaussian bridge, and ε is independent noise of variance λ / w, both up to one common scale. A
+cost other than the quadratic replaces the law of ε. `parts/` adds further terms and covariates.
 
 A `Model[Term]` is what the front end builds, with its rows in the user's order. `prepare` turns it
 into a `Model[Design]`, whose rows are real, and in the solver's order.
@@ -22,7 +21,6 @@ from .._core.module import LightModule
 from .._core.status import OK, StatusCode, detach_if_failed, first_failure
 from .._operators.spectrum import null_size
 from .._solvers.interface import Design, Factor, Term
-from .border import BorderedFactor, SeriesTerm
 
 _Term = TypeVar("_Term", Term, Design)
 _Found = TypeVar("_Found")
@@ -34,11 +32,10 @@ class Model(LightModule, Generic[_Term]):
     Attributes:
         y: With its channels, if it has any, on the last axis.
         weights: w. Until the model is prepared, one number may stand for all rows.
-        gamma2: γ² of the first term; None if it is known to be zero, or there is no null space.
+        gamma2: γ²; None if it is known to be zero, or there is no null space.
         code: What is wrong with the input, if anything.
         baseline: A constant taken from y before it was rounded to float32, to be added to the fit.
         unit: A power of two by which y was then divided: one for all channels, or one for each.
-        covariates: X.
         repeat_residuals: At λ = 0, each datum less the mean of its repeats; NaN if it has none.
     """
 
@@ -50,8 +47,6 @@ class Model(LightModule, Generic[_Term]):
     code: StatusCode
     baseline: Float[Leaf, "..."] | None = None
     unit: Float[Leaf, "..."] | None = None
-    other_terms: tuple[SeriesTerm, ...] = ()
-    covariates: Float[Leaf, "..."] | None = None
     repeat_residuals: Float[Array, "..."] | None = None
 
     @property
@@ -76,17 +71,10 @@ class Model(LightModule, Generic[_Term]):
 
 
 def factorise(model: Model[Design], kept: PyTree = None) -> Factor:
-    factor = model.term.factor(model.weights, model.lam, model.gamma2, kept)
-    if not model.other_terms and model.covariates is None:
-        return factor
-    return BorderedFactor.of(
-        factor, model.term, model.weights, model.lam, model.other_terms, model.covariates
-    )
+    return model.term.factor(model.weights, model.lam, model.gamma2, kept)
 
 
 def flat_dimensions(model: Model[Design]) -> Float[Array, ""]:
     """How many coefficients have a flat prior, in one channel."""
-    n_null = null_size(model.term.operator)
-    n_covariates = 0 if model.covariates is None else model.covariates.shape[1]
     is_flat = True if model.gamma2 is None else ~(model.gamma2 > 0)
-    return as_real(jnp.where(is_flat, n_null + n_covariates, n_covariates))
+    return as_real(jnp.where(is_flat, null_size(model.term.operator), 0))

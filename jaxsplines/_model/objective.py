@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import epsilon
+from .._core.arrays import Leaf, epsilon
 from .._core.module import LightModule
 from .._core.quantiles import quantiles
 from .._core.reductions import everywhere, largest
@@ -33,12 +33,8 @@ _SAMPLED = 128
 class Objective(LightModule):
     """F(y, z) + λ aᵀz, where z = ν(f). Its minimum has slope(z) + λ a = 0."""
 
-    model: Model[Design]
+    lam: Float[Array, ""]
     weights: Float[Array, " n"]
-
-    @property
-    def lam(self) -> Float[Array, ""]:
-        return self.model.lam
 
     @property
     def is_active(self) -> Array:
@@ -82,36 +78,12 @@ class Objective(LightModule):
         """a and ν(f), laid out like z."""
 
 
-class Termwise(Objective):
-    """One channel of a separable cost.
-
-    Vectors are in the design's order if the cost is uniform, else in the measurements' order.
-    """
+class SumOfTerms(Objective):
+    """A separable cost, for data that are multiples of `unit`."""
 
     cost: Separable
     y: Float[Array, " m"]
-
-    @staticmethod
-    def of(model: Model[Design], cost: Separable, y: Array) -> "Termwise":
-        """For the channel y of the model's data."""
-        model, weights = model.replace(y=y), model.weights
-        if not is_uniform(cost):
-            y, weights = model.term.restore(y), model.term.restore(weights)
-        if not isinstance(cost, Residual):
-            # The zeros that stand for removed data may be outside the domain, as no real datum is.
-            y = jnp.where(weights > 0, y, y[jnp.argmax(weights > 0)])
-        return Termwise(model=model, cost=cost, y=y, weights=weights)
-
-    def check(self) -> StatusCode:
-        """What is wrong with the model, or with the cost on its data."""
-        holds = is_in_domain(self.cost, self.y, self.is_active)
-        return first_failure(self.model.code, unless(holds, Code.OUTSIDE_DOMAIN))
-
-    def arrange(self, vector: Array) -> Array:
-        return vector if is_uniform(self.cost) else self.model.term.arrange(vector)
-
-    def restore(self, arranged: Array) -> Array:
-        return arranged if is_uniform(self.cost) else self.model.term.restore(arranged)
+    unit: Float[Leaf, "..."] | None
 
     @property
     def always_has_minimum(self) -> bool:
@@ -133,7 +105,7 @@ class Termwise(Objective):
 
     def slope(self, z: Array) -> Array:
         if isinstance(self.cost, Residual):
-            slope = -residual_slope(self.cost, self.y - self.tamed(z), self.model.unit)
+            slope = -residual_slope(self.cost, self.y - self.tamed(z), self.unit)
         else:
             value, slope = along_ones(lambda z: self.cost.term(self.y, z), self.tamed(z))
             slope = jnp.where(jnp.isfinite(value), slope, np.nan)
@@ -153,6 +125,41 @@ class Termwise(Objective):
 
     def leeway(self, z: Array, curvature: Array, shift: Array) -> Array:
         return jnp.abs(self.slope(z + shift) - self.slope(z))
+
+
+def in_domain(cost: Separable, y: Float[Array, " m"], weights: Float[Array, " m"]) -> Array:
+    """The zeros that stand for removed data may be outside the domain, as no real datum is."""
+    return (
+        y if isinstance(cost, Residual) else jnp.where(weights > 0, y, y[jnp.argmax(weights > 0)])
+    )
+
+
+class Termwise(SumOfTerms):
+    """One channel of a separable cost, on a solver.
+
+    Vectors are in the design's order if the cost is uniform, else in the measurements' order.
+    """
+
+    model: Model[Design]
+
+    @staticmethod
+    def of(model: Model[Design], cost: Separable, y: Array) -> "Termwise":
+        """For the channel y of the model's data."""
+        model, weights = model.replace(y=y), model.weights
+        if not is_uniform(cost):
+            y, weights = model.term.restore(y), model.term.restore(weights)
+        return Termwise(model.lam, weights, cost, in_domain(cost, y, weights), model.unit, model)
+
+    def check(self) -> StatusCode:
+        """What is wrong with the model, or with the cost on its data."""
+        holds = is_in_domain(self.cost, self.y, self.is_active)
+        return first_failure(self.model.code, unless(holds, Code.OUTSIDE_DOMAIN))
+
+    def arrange(self, vector: Array) -> Array:
+        return vector if is_uniform(self.cost) else self.model.term.arrange(vector)
+
+    def restore(self, arranged: Array) -> Array:
+        return arranged if is_uniform(self.cost) else self.model.term.restore(arranged)
 
     def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
         factor = factorise(self.model.replace(weights=self.arrange(curvature), lam=lam))

@@ -50,7 +50,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
     )
     shared = first_failure(model.code, _check_parameters(model), of_design, of_null_space)
 
-    operator, covariates = term.operator, model.covariates
+    operator = term.operator
     if not hints.has_constant_operator:
         operator = detach_if_failed(operator, of_design)
     if not hints.has_constant_sites:
@@ -68,9 +68,6 @@ def prepare(model: Model[Term]) -> Model[Design]:
     def arrange(rows: Array) -> Array:
         return design.arrange(rows) if rows.ndim == 1 else jax.vmap(design.arrange, -1, -1)(rows)
 
-    if covariates is not None:
-        covariates = arrange(jnp.where(weights[:, None] > 0, covariates, 0))
-    other_terms, covariates = detach_if_failed((model.other_terms, covariates), shared)
     return Model(
         design.replace(code=code),
         arrange(y),
@@ -80,8 +77,6 @@ def prepare(model: Model[Term]) -> Model[Design]:
         code,
         model.baseline,
         model.unit,
-        other_terms,
-        covariates,
         repeat_residuals,
     )
 

@@ -1,7 +1,7 @@
 """The criteria for a Gaussian model: REML, GCV and leave-one-out.
 
 The prior has covariance scale · h, and the noise has variance scale · λ / w. A search moves
-x = (log λ, the log of each further term's relative scale); with no x, the model's own are kept.
+x = (log λ); with no x, the model's own λ is kept.
 """
 
 from typing import NamedTuple
@@ -50,9 +50,7 @@ def model_at(model: Model[Design], x: Float[Array, " d"]) -> tuple[Model[Design]
     """The model at a trial point, and the tie-break's share of the value there."""
     if len(x) == 0:
         return model, 0.0
-    scales = zip(model.other_terms, jnp.exp(x[1:]), strict=True) if model.other_terms else ()
-    others = tuple(term.replace(relative_scale=scale) for term, scale in scales)
-    return model.replace(lam=jnp.exp(x[0]), other_terms=others), tie_break(x[0])
+    return model.replace(lam=jnp.exp(x[0])), tie_break(x[0])
 
 
 class Reml(Criterion):

@@ -50,7 +50,7 @@ class Neighbours(NamedTuple):
 
     @staticmethod
     def of(
-        design: Design,
+        positions: Float[Array, " m"] | None,
         y: Float[Array, "m c"],
         counts: Bool[Array, " m"],
         levels: Float[Array, "q c"],
@@ -62,8 +62,9 @@ class Neighbours(NamedTuple):
         is_constant = (shares >= _CONSTANT_SHARES[0]) & (shares <= _CONSTANT_SHARES[1])
         has_ties = jnp.any(is_constant, axis=0)
         varies = counts[:, None] & ~jnp.any(is_level & is_constant[None], axis=1)
-        if (ring := _ring(design, counts, count)) is None:
+        if positions is None:
             return Neighbours(None, None, varies & has_ties[None])
+        ring = _ring(positions, counts, count)
         is_new = y[ring] != y[jnp.roll(ring, 1)]
         is_step = is_new & _is_once(ring, count)
         is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _CONSTANT_SHARES[0]) * count
@@ -101,12 +102,16 @@ def _is_once(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 
     return ((place >= _LONGEST_RUN) & (as_real(place) < count + _LONGEST_RUN))[:, None]
 
 
-def _ring(design: Design, counts: Bool[Array, " m"], count: Array) -> Int[Array, " n"] | None:
+def phases_of(design: Design) -> Float[Array, " m"] | None:
     if not all(isinstance(block, Points | Windows | Lattice) for block in design.blocks):
         return None
     blocks = map(spelled_out, design.blocks)
     phase = jnp.concatenate([b.phase if isinstance(b, Points) else b.centre % 1 for b in blocks])
-    phase = jnp.where(counts, design.arrange(jax.lax.stop_gradient(phase)), np.inf)
+    return design.arrange(phase)
+
+
+def _ring(positions: Array, counts: Bool[Array, " m"], count: Array) -> Int[Array, " n"]:
+    phase = jnp.where(counts, jax.lax.stop_gradient(positions), np.inf)
     # Rows at one phase are shuffled, or a spell of bad days would be a run.
     place = jnp.arange(len(phase), dtype=np.int32)
     order = jax.lax.sort((phase, place.astype(np.uint32) * _SHUFFLE, place), num_keys=2)[2]

@@ -6,21 +6,18 @@ depends on, so the Gaussian criteria and bands hold for them. They depend on the
 choice and the fit take turns.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._core.arrays import Leaf, as_real, divide, epsilon, real_dtype, root
+from .._core.arrays import as_real, divide, root
 from .._core.control import cond, scan
-from .._core.quantiles import quantiles
-from .._core.reductions import largest, total
+from .._core.reductions import largest
 from .._core.series import by_row
 from .._core.status import OK, Code, StatusCode, as_array_code, first_failure, unless, worst
-from .._costs.base import Residual, residual_slope
-from .._costs.robust import Huber
+from .._costs.base import Residual
 from .._inputs.callables import Wrapped
 from .._model.model import Model
 from .._model.newton import is_still, minimise
@@ -28,46 +25,15 @@ from .._model.objective import Termwise
 from .._model.solved import condition
 from .._model.uncertainty import leverages_of
 from .._solvers.interface import Design
+from .calibration import Calibration, Layout, calibrate, layout_of, with_scale
 from .criteria import StatedErrors
 from .gaussian import Goal, Hyperparameters, choose
-from .lam_range import moderated
-from .outliers import Neighbours, OutlierReport
+from .outliers import OutlierReport, phases_of
 from .smoothed import GaussianApproximation, Smoothed
-
-_Cost = TypeVar("_Cost")
 
 _MOST_ROUNDS = 12
 _SETTLED = 0.02
-_MEDIAN_OF_NORMAL = 0.6745
-# Huber's δ, in standard deviations, at which Gaussian noise costs 5 % more than least squares.
-_EFFICIENT = 1.345
-# sigma is at least this share of the large residuals that are no outliers.
-_LOUD_SHARE = 0.7
-_REACH = 4
 _NOISELESS = 1e-4
-
-
-class Calibration(NamedTuple):
-    """The noise's robust standard deviation at the mean weight, and the mean of ψ'."""
-
-    sigma: Float[Array, ""]
-    gain: Float[Array, ""]
-    report: OutlierReport
-
-
-class _Layout(NamedTuple):
-    """What the rounds need of the data themselves. No sigma is below `least`."""
-
-    tamed: Array
-    middle: Array
-    neighbours: Neighbours
-    spread: Float[Array, ""]
-    least: Float[Array, ""]
-
-
-def with_scale(cost: _Cost, sigma: Leaf | float) -> _Cost | Huber:
-    """The cost, with a δ for this noise if it is a Huber cost that lacks one."""
-    return Huber(_EFFICIENT * sigma) if isinstance(cost, Huber) and cost.delta is None else cost
 
 
 class _Round(NamedTuple):
@@ -87,7 +53,8 @@ def smooth_robustly(
     model: Model[Design], errors: StatedErrors | None, wrapped: Wrapped, goal: Goal
 ) -> Smoothed:
     """The Gaussian model of the pseudo-data, once the choice and the fit agree."""
-    cost, layout = wrapped.unwrap(), _layout(model)
+    cost = wrapped.unwrap()
+    layout = layout_of(model.y, model.weights > 0, phases_of(model.term), model.unit)
 
     def weights_at(chosen: Hyperparameters) -> Array:
         return model.weights if errors is None else errors.weights(model.weights, chosen.scatter)
@@ -104,7 +71,7 @@ def smooth_robustly(
         weights = weights_at(chosen)
         gaussian = gaussian.replace(weights=weights, lam=chosen.lam)
         residuals, shrinkage = _studentised(gaussian, model.y)
-        new = _calibrate(gaussian, cost, residuals, layout)
+        new = calibrate(cost, residuals, weights, layout)
         plausible = 3 * divide(root(divide(chosen.scale * chosen.lam, weights)), shrinkage)
         lam = model.lam if goal.keeps_lam else chosen.lam * new.gain
         robust = model.replace(weights=weights, lam=lam)
@@ -143,30 +110,12 @@ def smooth_robustly(
     return Smoothed(solved, end.chosen, approximation, end.calibration.report)
 
 
-def _layout(model: Model[Design]) -> _Layout:
-    y, counts = model.y.reshape(len(model.y), -1), model.weights > 0
-    levels = jax.vmap(lambda y: quantiles(y, counts, (0.1, 0.3, 0.5, 0.7, 0.9), True), 1, 1)(y)
-    low, lower, middle, higher, high = (x[None] for x in jnp.nan_to_num(levels))
-    # Over a tenth of the data may be outliers, all to one side.
-    reach = jnp.where(higher > lower, _REACH * (higher - lower), np.inf)
-    low, high = jnp.maximum(low, lower - reach), jnp.minimum(high, higher + reach)
-    # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
-    tamed = jnp.where(counts[:, None], jnp.clip(y, low, high), 0)
-    # The Gaussian criteria find no noise below this, and Newton's iteration could not resolve it.
-    spread = jnp.where(high > low, high - low, jnp.minimum(largest(y - middle), 1 / epsilon()))
-    least = jnp.maximum(epsilon() ** 0.5 / 16 * largest(spread), 4 * epsilon() * largest(tamed))
-    least = jnp.maximum(least, float(np.finfo(real_dtype()).tiny) ** 0.5)
-    neighbours = Neighbours.of(model.term, y, counts, levels)
-    tamed, middle = (jnp.broadcast_to(x, y.shape).reshape(model.y.shape) for x in (tamed, middle))
-    return _Layout(tamed, middle, neighbours, largest(spread), least)
-
-
-def _first_round(model: Model[Design], cost: Residual, goal: Goal, layout: _Layout) -> _Round:
+def _first_round(model: Model[Design], cost: Residual, goal: Goal, layout: Layout) -> _Round:
     start, one, no = layout.tamed, as_real(1), jnp.asarray(False)
     # The first gain matters only to a λ that is kept.
     calibration, zeros = Calibration(one, one, OutlierReport(no, no)), jnp.zeros_like(start)
     if goal.keeps_lam:
-        calibration = _calibrate(model, cost, model.y - layout.middle, layout)
+        calibration = calibrate(cost, model.y - layout.middle, model.weights, layout)
     unset = Hyperparameters(as_real(np.inf), one, as_real(0))
     return _Round(
         start, unset, calibration, one, zeros, zeros, as_array_code(OK), jnp.asarray(False)
@@ -180,37 +129,3 @@ def _studentised(gaussian: Model[Design], y: Array) -> tuple[Array, Array]:
     shrinkage = root(divide(gaussian.lam * slope, gaussian.weights))
     left_out = y - gaussian.y + by_row(divide(1, slope), solved.solution.coefficients)
     return by_row(shrinkage, left_out), shrinkage
-
-
-def _calibrate(
-    model: Model[Design], cost: Residual, residuals: Array, layout: _Layout
-) -> Calibration:
-    r = residuals.reshape(model.weights.size, -1)
-    weights = jnp.broadcast_to(model.weights.reshape(-1, 1), r.shape).reshape(-1)
-    is_active = weights > 0
-    r, count = jnp.where(is_active, r.reshape(-1), 0), total(as_real(is_active))
-    shares = moderated(weights)
-    weights, shares = (w * divide(count, total(shares)) for w in (weights, shares))
-
-    # ψ' may be a spike, so it is averaged over a window, which narrows for a quantile in a tail.
-    tail = jnp.minimum(total(as_real(r > 0)), total(as_real(r < 0)))
-    within = jnp.minimum(jnp.maximum(jnp.minimum(0.7 * count**0.8, 2 * tail), 4), count / 2)
-    sizes = jax.lax.sort(jnp.where(is_active, jnp.abs(r) * root(weights), np.inf), is_stable=False)
-    last = jnp.maximum(count - 1, 0)
-    ranks = jnp.stack([jnp.floor(last / 2), jnp.ceil(last / 2), within]).astype(np.int32)
-    sizes = sizes[ranks]
-    by_median = (sizes[0] + sizes[1]) / (2 * _MEDIAN_OF_NORMAL)
-    sigma, scaled = jnp.maximum(by_median, layout.least), r * root(weights)
-    loud, has_feature = layout.neighbours.loudness(
-        scaled.reshape(model.weights.size, -1), sigma, total(as_real(model.weights > 0))
-    )
-    raised = jnp.maximum(sigma, _LOUD_SHARE * loud)
-    width = jnp.maximum(sizes[2], jnp.where(raised > by_median, raised / 4, 0))
-    scaled_cost = with_scale(cost, model.in_unit(raised))
-
-    def psi(r: Array) -> Array:
-        return residual_slope(scaled_cost, r, model.unit) / 2
-
-    gain = divide(total(shares * (psi(r + width) - psi(r - width))), 2 * width * count)
-    is_assumed = (raised > 3 * by_median) & (largest(r) > _EFFICIENT * raised)
-    return Calibration(raised, jnp.where(gain > 0, gain, 1), OutlierReport(is_assumed, has_feature))

@@ -106,11 +106,10 @@ class Solution(LightModule):
 
     Attributes:
         coefficients: a.
-        fitted: ν(f), plus the model's other columns if it has any.
+        fitted: ν(f).
         state: Whatever else the design needs to evaluate f.
         code: Whether the arithmetic held up.
         error: A bound on what truncation has cost f, for a solver that truncates.
-        effects: β, the coefficients of the model's other columns.
     """
 
     coefficients: Float[Array, "..."]
@@ -118,7 +117,6 @@ class Solution(LightModule):
     state: PyTree
     code: StatusCode
     error: Float[Array, "..."] | None = None
-    effects: Float[Array, "..."] | None = None
 
 
 class Factor(LightModule):

@@ -71,7 +71,9 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, ".
     # A band as long as the list of knots leaves the tails too small for their rounding to count.
     cutoff = max(*(term.band for term in terms), 0 if by_pieces else min(n_knots, 2**12))
     periods, (terms, unit) = (f.period, g.period), in_common_unit(*terms)
-    found = settle(cutoff, lambda k: _distance(terms, periods, k, by_pieces), wider, _CAUSES)[0]
+    found = settle(
+        cutoff, lambda k: _distance(terms, periods, k, by_pieces), lambda k, _: wider(k), _CAUSES
+    )[0]
     return in_unit(found, unit, 2)
 
 

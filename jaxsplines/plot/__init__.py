@@ -1,9 +1,10 @@
-"""Pictures of fits and searches. Each draws on `ax`, or on a new figure, and returns the axes.
+"""Pictures of fits and searches. Each draws on given axes, or on a new figure, and returns them.
 
 They need Matplotlib: `pip install "jaxsplines[plot]"`.
 """
 
+from ._components import components
 from ._functions import curve, fit
 from ._searches import learning_curve, periodogram
 
-__all__ = ["curve", "fit", "learning_curve", "periodogram"]
+__all__ = ["components", "curve", "fit", "learning_curve", "periodogram"]

@@ -1,9 +1,14 @@
 """The axes, and the marks for bands and data."""
 
+from statistics import NormalDist
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
+
+from .._core.types import Scalar
+from .._inputs.numbers import as_scalar, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,13 +22,28 @@ _MOST_VECTORS = 5000
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def new_panels(count: int) -> "list[Axes]":
+    return list(_pyplot().subplots(count, figsize=(8, 1.9 * count), layout="constrained")[1])
+
+
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('js.plot needs Matplotlib: pip install "jaxsplines[plot]"') from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot
+
+
+def band_reach(level: Scalar | None) -> float | None:
+    """In standard deviations."""
+    if level is None:
+        return None
+    share = as_scalar(level, "level")
+    require((share > 0) & (share < 1), share, "level", "it must lie between 0 and 1")
+    return NormalDist().inv_cdf((1 + float(share)) / 2)
 
 
 def dot_style(count: int, color: "ColorType") -> dict[str, Any]:

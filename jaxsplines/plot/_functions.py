@@ -1,6 +1,5 @@
 """Pictures of a fit: over one period, and as a closed curve."""
 
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,10 @@ from .._frontend.spline import Spline, likelihood_cost_of
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
 from .._inputs.function import PeriodicFunction, clock_of
-from .._inputs.numbers import as_numbers, as_scalar, require, without_spare_axis
+from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .._inputs.units import in_unit_of
 from .._inputs.warning import warn
-from ._canvas import GREY, axes_or_new, dot_style, draw_band, draw_data
+from ._canvas import GREY, axes_or_new, band_reach, dot_style, draw_band, draw_data
 from ._links import band_ceiling, exposure_of, inverse_link, quantity_of
 from ._names import column_names, line_labels, name_of
 from ._time_axis import axis_unit, mark_period
@@ -69,10 +68,8 @@ def fit(
     grid = _grid(phase) * period
     values = np.asarray(function(grid), np.float64).reshape(len(grid), -1)
     band, n_channels = None, values.shape[1]
-    if isinstance(fit, Posterior) and level is not None:
-        share = as_scalar(level, "level")
-        require((share > 0) & (share < 1), share, "level", "it must lie between 0 and 1")
-        reach = NormalDist().inv_cdf((1 + float(share)) / 2) * np.asarray(fit.std(grid))[:, None]
+    if isinstance(fit, Posterior) and (multiple := band_reach(level)) is not None:
+        reach = multiple * np.asarray(fit.std(grid))[:, None]
         band = inverse_link(cost, np.stack([values - reach, values + reach]))
     data = None if phase is None or y is None else _fold(phase, y, yerr, cost, n_channels)
     if data is not None and isinstance(fit, Posterior):

@@ -1,4 +1,4 @@
-"""The axis of one period: its unit, and ticks that follow the clock or the calendar."""
+"""The axis of one period or of a series: its unit, and ticks that follow clock or calendar."""
 
 import calendar
 import math
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.clock import Clock
-from .._inputs.dates import DATES, ZONED, Positions
+from .._inputs.dates import DATES, DURATIONS, ZONED, Positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,25 @@ def time_unit(days: float) -> tuple[float, str]:
 
 def axis_unit(clock: Clock) -> tuple[float, str]:
     return time_unit(float(clock.period)) if clock.is_dated else (1.0, "")
+
+
+def mark_span(panels: "list[Axes]", times: Positions, name: str | None) -> float:
+    """Gives the panels one axis of time, and returns its unit."""
+    from matplotlib import dates
+
+    unit, label = 1.0, name or "time"
+    if times.kind == DURATIONS:
+        unit, unit_name = time_unit(float(np.nanmax(np.abs(times.values))))
+        label = "time in" + unit_name
+    for ax in panels:
+        if ax is not panels[0]:
+            ax.sharex(panels[0])
+        if times.kind in (DATES, ZONED):  # Matplotlib counts days from 1970 too.
+            ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        else:
+            ax.set_xlabel(label)
+    return unit
 
 
 def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | None) -> None:

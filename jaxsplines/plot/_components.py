@@ -1,0 +1,149 @@
+"""A picture of a time series, with a panel for each part."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.types import Numbers, Scalar, Times
+from .._costs.base import Residual
+from .._frontend.decomposition.components import FittedCycle, FittedRedNoise, FittedTrend
+from .._frontend.decomposition.result import Decomposition
+from .._inputs.batch import batch_shape
+from .._inputs.dates import in_days
+from .._inputs.function import clock_of
+from .._inputs.numbers import as_numbers, without_spare_axis
+from ._canvas import GREY, band_reach, dot_style, draw_band, new_panels
+from ._links import exposure_of, inverse_link, quantity_of
+from ._names import column_names, line_labels, name_of
+from ._time_axis import axis_unit, mark_period, mark_span
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESOLUTION = 1024
+
+
+def components(
+    fit: Decomposition,
+    t: Times,
+    y: Numbers,
+    *,
+    level: Scalar | None = 0.95,
+    axes: "Sequence[Axes] | np.ndarray | None" = None,
+    **style: Any,
+) -> "list[Axes]":
+    """The data and their fit, and under them each part of a decomposition with its band.
+
+    The dots beside the trend and each cycle are the data less the other parts, but with their
+    noise. For counts and outcomes, the parts are on the log scale, and have no dots.
+
+    Args:
+        fit: What `decompose` returned.
+        t: The times that it was given.
+        y: The data that it was given.
+        level: The probability that a band holds its part at one time. None for no bands.
+        axes: Matplotlib axes, for the data, the trend, each cycle, and then any covariates and any
+            red noise.
+        **style: For the lines.
+
+    Example:
+        >>> rng, day = np.random.default_rng(0), np.arange(200.0)
+        >>> y = day / 50 + np.cos(2 * np.pi * day / 7) + 0.1 * rng.normal(size=200)
+        >>> [ax.get_ylabel() for ax in js.plot.components(js.decompose(day, y, 7), day, y)]
+        ['data', 'trend', 'cycle', 'red noise']
+    """
+    _require_drawable(fit)
+    times, cycles, data = in_days(t, "t"), fit.cycles, np.atleast_1d(as_numbers(y, "y"))
+    days = np.asarray(without_spare_axis(clock_of(cycles[0]).read(times), 1), np.float64)
+    fitted = _by_channel(fit.fitted)
+    if days.shape != fitted.shape[:1] or data.size != fitted.size:
+        raise ValueError(
+            f"t has shape {days.shape} and y {data.shape}, but the fit has {len(fitted)} rows and "
+            f"{fitted.shape[1]} channel(s); give the data that were fitted"
+        )
+    data = data.reshape(fitted.shape) / exposure_of(fit.cost, len(days))[:, None]
+    rows = np.argsort(days)[: np.isfinite(days).sum()]
+    days, data, fitted = days[rows], data[rows], fitted[rows]
+    trend, red = _by_channel(fit.trend(days)), _by_channel(fit.red_noise(days))
+    of_cycles = [_by_channel(cycle(days)) for cycle in cycles]
+    is_additive = fit.cost is None or isinstance(fit.cost, Residual)
+    noise = data - fitted + red if is_additive else np.full_like(data, np.nan)
+
+    has_covariates, has_red_noise = len(fit.effects) > 0, bool(fit.red_noise.variance > 0)
+    count = 2 + len(cycles) + has_covariates + has_red_noise
+    panels = new_panels(count) if axes is None else list(np.ravel(np.array(axes, object)))
+    if len(panels) != count:
+        raise ValueError(f"axes has {len(panels)} entries, but this fit needs {count}")
+    in_time, reach = [*panels[:2], *panels[2 + len(cycles) :]], band_reach(level)
+    unit, grid = mark_span(in_time, times, name_of(t)), np.linspace(days[0], days[-1], _RESOLUTION)
+    labels = line_labels(column_names(y), style.pop("label", None), data.shape[1])
+    thin = {"linewidth": 0.7} | style
+
+    name = quantity_of(fit.cost, name_of(y)) or "data"
+    _draw(panels[0], name, days / unit, inverse_link(fit.cost, fitted), None, thin)
+    _scatter(panels[0], days / unit, data)
+    for line, label in zip(panels[0].lines[-2 * len(labels) :], labels, strict=False):
+        line.set_label(label)
+    if len(column_names(y)) > 1:
+        panels[0].legend()
+    _draw(panels[1], "trend", grid / unit, *_with_band(fit.trend, grid, reach), style)
+    _scatter(panels[1], days / unit, trend + noise)
+    for ax, cycle, values in zip(panels[2:], cycles, of_cycles, strict=False):
+        clock = clock_of(cycle)
+        length, turn = float(cycle.period) / axis_unit(clock)[0], np.linspace(0, 1, _RESOLUTION)
+        _draw(ax, "cycle", turn * length, *_with_band(cycle, turn * cycle.period, reach), style)
+        _scatter(ax, np.asarray(clock.phase(days)) * length, values + noise)
+        mark_period(ax, clock, times, name_of(t))
+    if has_covariates:
+        rest = fitted - trend - red - sum(of_cycles)
+        _draw(in_time[2], "covariates", days / unit, rest, None, thin)
+    if has_red_noise:
+        is_short = len(days) <= _RESOLUTION
+        places = np.union1d(grid, days) if is_short else days
+        curve = _with_band(fit.red_noise, places, reach if is_short else None)
+        _draw(panels[-1], "red noise", places / unit, *curve, thin)
+    return panels
+
+
+def _require_drawable(fit: object) -> None:
+    if not isinstance(fit, Decomposition):
+        raise ValueError(f"fit must be what js.decompose returns, but is a {type(fit).__name__}")
+    if shape := batch_shape(fit):
+        raise ValueError(f"fit is a batch of shape {shape}; draw one at a time, as fit[i]")
+    if not fit.ok:
+        raise ValueError(f"the fit failed, so it has no parts to draw: {fit.status.message}")
+
+
+def _by_channel(values: Numbers) -> Float[np.ndarray, "n c"]:
+    array = np.asarray(values, np.float64)
+    return array.reshape(len(array), -1)
+
+
+def _with_band(
+    part: FittedTrend | FittedCycle | FittedRedNoise, t: np.ndarray, reach: float | None
+) -> tuple[Float[np.ndarray, "n c"], Float[np.ndarray, " n"] | None]:
+    return _by_channel(part(t)), None if reach is None else reach * np.asarray(part.std(t))
+
+
+def _draw(
+    ax: "Axes",
+    name: str,
+    x: Float[np.ndarray, " n"],
+    values: Float[np.ndarray, "n c"],
+    half_width: Float[np.ndarray, " n"] | None,
+    style: dict[str, Any],
+) -> None:
+    for line in values.T:
+        color = ax.plot(x, line, **style)[0].get_color()
+        if half_width is not None:
+            draw_band(ax, x, np.stack([line - half_width, line + half_width]), color, np.inf)
+    ax.set_ylabel(name)
+
+
+def _scatter(ax: "Axes", x: Float[np.ndarray, " m"], values: Float[np.ndarray, "m c"]) -> None:
+    """After the lines, whose colours several channels take."""
+    colors = [line.get_color() for line in ax.lines[-values.shape[1] :]]
+    for dots, color in zip(values.T, colors if len(colors) > 1 else [GREY], strict=True):
+        ax.plot(x, dots, **dot_style(values.size, color))
