@@ -12,7 +12,7 @@ from scipy.signal import lombscargle
 import jaxsplines as js
 from jaxsplines._periods import progress as progress_module
 from jaxsplines._periods.aliases import Sampling
-from jaxsplines._periods.choice import in_order
+from jaxsplines._periods.choice import by_strongest_wave, in_order
 from jaxsplines._periods.rows import as_rows
 from jaxsplines._periods.series import as_series
 from jaxsplines._periods.shortlist import FrequencyGrid, fourier_sums, shortlist
@@ -193,6 +193,14 @@ def test_daily_data_give_the_true_period(rng, t, period, shape, shortest):
         y = shape(t / period) + 0.1 * rng.normal(size=SIZE)
         found = js.find_period(t, y, min_period=shortest, max_period=20)
         assert found.period == pytest.approx(period, rel=0.01)
+
+
+@pytest.mark.parametrize(("sizes", "wanted"), [((3, 1), 12), ((1, 3), 2.4)])
+def test_of_periods_that_regroup_the_data_the_stronger_sinusoid_wins(sizes, wanted):
+    t, peaks = np.arange(144.0), np.array([[1 / 2.4, 9.0], [1 / 12, 0.0], [1 / 24, -5.0]])
+    y = sizes[0] * np.sin(2 * np.pi * t / 12) + sizes[1] * np.sin(2 * np.pi * t / 2.4)
+    series = as_series(as_rows(js.Samples(t), y, None))
+    assert by_strongest_wave(peaks, series, Sampling(t))[0, 0] == 1 / wanted
 
 
 def test_an_alias_beyond_the_range_is_named(rng):

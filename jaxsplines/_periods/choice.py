@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .aliases import EXACT, Sampling
+from .series import Series
 
 # In log evidence: a tie, a lead that leaves doubt, and one that leaves none.
 _TIE, MARGIN, _DECISIVE = 0.05, 2.0, 4.0
@@ -25,6 +26,27 @@ def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.nd
     # Which of several exact aliases is the highest is a matter of rounding.
     best = _longest_alias(contenders, 0, sampling)
     best = _longest_alias(contenders, _fundamental(contenders, best, sampling), sampling)
+    return _with_first(peaks, best)
+
+
+def by_strongest_wave(
+    peaks: Float[np.ndarray, "k 2"], series: Series, sampling: Sampling
+) -> Float[np.ndarray, "k 2"]:
+    """Puts first a longer period that regroups the data, if its own sinusoid is the stronger.
+
+    Either can take the same values, so a lead in evidence may only show how the model is wrong.
+    """
+    frequency, own = peaks[:, 0], peaks[:1, 0]
+    number = np.minimum(
+        sampling.harmonic_number(own, frequency), sampling.harmonic_number(frequency, own)
+    )
+    index = np.append(0, np.flatnonzero((number > 1) & (frequency < own)))
+    y = np.reshape(series.y - np.mean(series.y, axis=0), (len(series.t), -1))
+    sums = (np.exp(2j * np.pi * (f * series.t % 1)) @ y for f in frequency[index])
+    return _with_first(peaks, int(index[np.argmax([np.linalg.norm(x) for x in sums])]))
+
+
+def _with_first(peaks: Float[np.ndarray, "k 2"], best: int) -> Float[np.ndarray, "k 2"]:
     return np.concatenate([peaks[best][None], np.delete(peaks, best, axis=0)])
 
 

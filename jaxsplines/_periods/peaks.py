@@ -1,11 +1,13 @@
 """The highest maxima of the evidence: from the shortlist, and from the leader's relatives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
 from .aliases import EXACT, Sampling
-from .choice import SAME_MAXIMUM, in_order
-from .periodogram import Judge
+from .choice import SAME_MAXIMUM, by_strongest_wave, in_order
+from .judge import Judge
 from .polish import polish
 from .shortlist import FrequencyGrid, shortlist
 
@@ -20,16 +22,22 @@ _CROWD = 6
 
 
 def highest_peaks(
-    judge: Judge, sampling: Sampling, grid: FrequencyGrid, progress: bool
+    judge: Judge,
+    sampling: Sampling,
+    grid: FrequencyGrid,
+    progress: bool,
+    hints: Sequence[float] | np.ndarray = (),
 ) -> tuple[Float[np.ndarray, "k 2"], Float[np.ndarray, " b"]]:
     """Rows (frequency, log evidence) as `in_order` gives them; and the first's aliases below."""
-    count = int(np.clip(_POINTS_RANKED // len(judge.t), _FEWEST_RANKED, _MOST_RANKED))
+    count = int(np.clip(_POINTS_RANKED // judge.size, _FEWEST_RANKED, _MOST_RANKED))
 
     def with_peaks_near(starts: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         starts = starts[(starts >= grid.low) & (starts <= grid.high)]
-        return in_order(np.concatenate([peaks, polish(judge, grid, starts, progress)]), sampling)
+        peaks = in_order(np.concatenate([peaks, polish(judge, grid, starts, progress)]), sampling)
+        return by_strongest_wave(peaks, judge.series, sampling)
 
-    peaks = with_peaks_near(shortlist(judge.series, grid, count, progress), np.empty((0, 2)))
+    starts = np.append(shortlist(judge.series, grid, count, progress), hints)
+    peaks = with_peaks_near(starts, np.empty((0, 2)))
     aliases = sampling.aliases(peaks[0, 0], grid, progress)
     for turn in range(_MOST_LEADERS):
         leader = peaks[0, 0]

@@ -1,7 +1,6 @@
 """The evidence for each of many periods."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from .._inputs.numbers import require
 from .._inputs.placement import keeps_device
 from .._operators.algebra import Operator, as_polynomial, require_operator
 from .evidence import Data, best_evidence, change_of_unit, log_evidence
+from .judge import Judge, Rating
 from .progress import progress_bar
 from .rows import as_rows, as_samples, require_like_times
 from .series import Series, as_series
@@ -85,7 +85,7 @@ def periodogram(
     if trials.size == 0:
         return jnp.zeros(trials.shape, real_dtype())
     if is_known(series, trials, operator):
-        values = Judge(operator, series).rate(1 / trials.ravel(), progress)[0]
+        values = WhiteJudge(operator, series).rate(1 / trials.ravel(), progress)[0]
         return jax.device_put(values.reshape(trials.shape).astype(real_dtype()))
     return _traced(operator, series, trials.ravel(), not is_known(samples)).reshape(trials.shape)
 
@@ -102,18 +102,13 @@ def checked(operator: Operator) -> Operator:
     return operator if polynomial is None else polynomial
 
 
-class Rating(NamedTuple):
-    log_evidence: Float[np.ndarray, " k"]
-    parameters: Float[np.ndarray, "k 2"]
-
-
-class Judge:
-    """Rates any number of known frequencies with one program, whose sizes are padded."""
+class WhiteJudge(Judge):
+    """The evidence of a spline in white noise, from one program whose sizes are padded."""
 
     def __init__(self, operator: Operator, series: Series, size: int | None = None):
         size = size or padded_size(len(series.t), smallest=32)
         self.operator, self.series, self.batch_size = operator, series, _batch_size(operator, size)
-        self.span = float(np.ptp(series.t)) or 1.0
+        self.span, self.size = float(np.ptp(series.t)) or 1.0, size
         self.t = pad(series.t, size, 0)
         self.data = jax.device_put(
             jax.tree.map(lambda x: pad(x, size, 0) if x.ndim else x, _data(series))
@@ -134,7 +129,6 @@ class Judge:
     def slopes(
         self, frequencies: Float[np.ndarray, " k"], parameters: Float[np.ndarray, "k 2"]
     ) -> Float[np.ndarray, " k"]:
-        """Of the log evidence in the frequency. At their best, the parameters need not follow."""
         step, size = epsilon() ** (1 / 3) / 5 / self.span, self.batch_size
         both, settled = (
             np.append(frequencies + step, frequencies - step),

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .periodogram import Judge
+from .judge import Judge
 from .progress import progress_bar
 from .shortlist import FrequencyGrid
 

@@ -1,77 +1,38 @@
 """The global search for a period: shortlist, rank, polish, and compare with no period at all."""
 
-import dataclasses
-import datetime
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+import warnings
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from .._core.types import Duration, Numbers, Times
+from .._costs.base import Cost, Residual
+from .._frontend.contradictions import is_noise
+from .._frontend.cost_checks import is_quadratic
 from .._frontend.posterior import Posterior
 from .._frontend.smooth import CUBIC, smooth
 from .._inputs.clock import as_durations
 from .._inputs.known import is_known
 from .._inputs.numbers import as_positive
 from .._inputs.placement import keeps_device
-from .._inputs.warning import warn
+from .._inputs.warning import DataWarning
 from .._measurements.local import Samples, holds_dates
 from .._operators.algebra import Operator
 from .aliases import Sampling
 from .choice import MARGIN, close_rivals
+from .noise import Peaks, in_any_noise
+from .outliers import best_inliers, clipped
 from .peaks import highest_peaks
-from .periodogram import Judge, checked
-from .rows import as_rows, as_samples, require_like_times
+from .periodogram import WhiteJudge, checked
+from .result import Candidate, Length, PeriodSearch, as_duration, as_fine_duration, warn_of_doubt
+from .rows import Rows, as_rows, as_samples, require_like_times
 from .series import as_series
 from .shortlist import FrequencyGrid
 from .significance import false_alarm
 from .warm_up import compiling_fit
+from .width import frequency_std
 
-_MOST_CANDIDATES, _MOST_NAMED = 10, 3
-_SIGNIFICANCE = 0.01
-
-
-_Period: TypeAlias = float | datetime.timedelta | np.timedelta64
-
-
-class Candidate(NamedTuple):
-    """A local maximum of `periodogram`."""
-
-    period: _Period
-    log_evidence: float
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class PeriodSearch:
-    """What `find_period` returns.
-
-    Attributes:
-        period: The best period, or a timedelta for dates.
-        fit: What `smooth` returns for it.
-        candidates: Up to ten pairs (`period`, `log_evidence`): the best, then its rivals in order.
-        false_alarm: A cautious estimate of the chance that white noise does as well in this range.
-    """
-
-    period: _Period
-    fit: Posterior
-    candidates: tuple[Candidate, ...]
-    false_alarm: float
-
-    @property
-    def is_significant(self) -> bool:
-        """Whether the data show a period: `false_alarm` is below 1 %."""
-        return self.false_alarm < _SIGNIFICANCE
-
-    def __repr__(self) -> str:
-        title = "Period" if self.is_significant else "No period found; the best guess is"
-        best = self.candidates[0].log_evidence
-        rivals = (
-            f"  rival {_shown(period):<12}  log evidence {value - best:+.1f}"
-            for period, value in self.candidates[1:4]
-        )
-        chance = f"  false-alarm probability {self.false_alarm:.2g}"
-        return "\n".join([f"{title} {_shown(self.period)}", chance, *rivals])
+_MOST_CANDIDATES, _ROBUSTLY_FITTED = 10, 6
 
 
 @keeps_device
@@ -83,11 +44,13 @@ def find_period(
     max_period: Duration,
     yerr: Numbers | None = None,
     operator: Operator = CUBIC,
+    cost: Cost | None = None,
     progress: bool = True,
 ) -> PeriodSearch:
     """Finds the period in a range for which a spline has the highest marginal likelihood.
 
-    Of aliases that fit equally well, it takes the longest. It cannot be traced; `periodogram` can.
+    Where the data may hold a trend or red noise, those are fitted too. Of aliases that fit equally
+    well, it takes the longest. It cannot be traced; `periodogram` can.
 
     Args:
         t: Times or dates, in any order. A missing one removes its point.
@@ -96,10 +59,12 @@ def find_period(
         max_period: Likewise.
         yerr: Absolute standard errors. Scatter beyond them is estimated for each period.
         operator: L.
+        cost: For data with outliers, a cost such as `js.costs.Huber()`.
         progress: Whether a stage that takes over three seconds shows a bar.
 
     Warns:
-        DataWarning: If the data show no period, cannot tell the best from another, or hold copies.
+        DataWarning: If the data show no period, span less than two, cannot tell the best from
+            another, or hold copies; and for what `smooth` warns of in `fit`.
 
     Raises:
         ValueError: If the range needs over 1e8 trial periods, at ten for each cycle gained.
@@ -112,37 +77,103 @@ def find_period(
         >>> round(found.period, 2), found.is_significant
         (3.7, True)
     """
-    if not is_known(t, y, min_period, max_period, yerr, operator):
+    if not is_known(t, y, min_period, max_period, yerr, operator, cost):
         raise ValueError("find_period cannot be traced; under jit or vmap, use js.periodogram")
     samples = as_samples(t)
     shortest = _bound(min_period, samples, "min_period")
     longest = _bound(max_period, samples, "max_period")
     if not shortest < longest:
         raise ValueError(f"max_period is {max_period}; it must exceed min_period, {min_period}")
+    cost = None if is_quadratic(cost) else cost
+    if cost is not None and not isinstance(cost, Residual):
+        raise ValueError(
+            f"cost is {cost!r}, but find_period takes only a cost for outliers, such as "
+            "js.costs.Huber(); for counts, search their square roots"
+        )
     rows = as_rows(samples, y, yerr)
-    series = as_series(rows)
-    if np.ptp(series.t) == 0:
+    if (span := float(np.ptp(rows.t[rows.counts]))) == 0:
         raise ValueError("t holds a single time; a period shows only over a span of time")
-    judge, sampling = Judge(checked(operator), series), Sampling(series.t)
-    grid = FrequencyGrid.covering(shortest, longest, judge.span)
-    with compiling_fit(operator, rows):
-        peaks, excluded = highest_peaks(judge, sampling, grid, progress)
+    grid = FrequencyGrid.covering(shortest, longest, span)
+    search = _Search(checked(operator), operator, grid, Sampling(as_series(rows).t), progress)
+    peaks = search.plain(rows) if cost is None else search.robust(rows, cost)
 
-    def as_period(length: float) -> _Period:
-        return _duration(length, judge.span) if holds_dates(samples) else float(length)
+    def as_period(length: float) -> Length:
+        return as_duration(length, span) if holds_dates(samples) else float(length)
 
-    periods = map(as_period, np.clip(1 / peaks[:_MOST_CANDIDATES, 0], shortest, longest))
-    candidates = tuple(map(Candidate, periods, peaks[:, 1].tolist()))
-    # The fit must leave out the same rows, and not warn of them again.
-    kept = np.where(rows.counts, rows.y.T, np.nan).T
-    fit = smooth(samples, kept, candidates[0].period, yerr=rows.yerr, operator=operator)
-    chance = false_alarm(judge, grid, peaks[np.argmax(peaks[:, 1]), 0])
-    found = PeriodSearch(candidates[0].period, fit, candidates, chance)
-
+    (frequency, value), excluded, judge = peaks.rows[0], peaks.excluded, peaks.judge
+    periods = map(as_period, np.clip(1 / peaks.rows[:_MOST_CANDIDATES, 0], shortest, longest))
+    candidates = tuple(map(Candidate, periods, (peaks.rows[:, 1] + peaks.offset).tolist()))
+    std = frequency_std(judge, frequency, value) / float(frequency) ** 2
+    found = PeriodSearch(
+        candidates[0].period,
+        _fit(samples, rows, candidates[0].period, operator, cost),
+        candidates,
+        peaks.false_alarm,
+        as_fine_duration(std) if holds_dates(samples) else std,
+    )
     if len(excluded):
-        excluded = excluded[judge.rate(excluded).log_evidence > peaks[0, 1] - MARGIN]
-    _warn_of_doubt(found, close_rivals(peaks, sampling), excluded, as_period)
+        excluded = excluded[judge.rate(excluded).log_evidence > value - MARGIN]
+    rivals = close_rivals(peaks.rows, search.sampling)
+    warn_of_doubt(found, rivals, excluded, float(span * frequency), as_period)
     return found
+
+
+def _fit(
+    t: Samples | np.ndarray, rows: Rows, period: Length, operator: Operator, cost: Cost | None
+) -> Posterior:
+    """It must leave out the same rows as the search, and not warn of them again."""
+    kept = np.where(rows.counts, rows.y.T, np.nan).T
+    return smooth(t, kept, period, yerr=rows.yerr, operator=operator, cost=cost)
+
+
+class _Search(NamedTuple):
+    """`judged` is the operator in the form that the judges take."""
+
+    judged: Operator
+    operator: Operator
+    grid: FrequencyGrid
+    sampling: Sampling
+    progress: bool
+
+    def plain(self, rows: Rows, size: int | None = None) -> Peaks:
+        judge = WhiteJudge(self.judged, as_series(rows), size)
+        with compiling_fit(self.operator, rows):
+            white = Peaks(*highest_peaks(judge, self.sampling, self.grid, self.progress), judge)
+
+        def residuals_at(frequency: float) -> np.ndarray:
+            return self._residuals(rows, frequency, None)[rows.counts]
+
+        peaks = in_any_noise(white, residuals_at, self.sampling, self.grid, self.progress)
+        if peaks.judge is not judge:
+            return peaks
+        chance = false_alarm(judge, self.grid, peaks.rows[np.argmax(peaks.rows[:, 1]), 0])
+        return peaks._replace(false_alarm=max(chance, peaks.false_alarm))
+
+    def robust(self, rows: Rows, cost: Cost) -> Peaks:
+        tamed, inliers = clipped(rows)
+        if inliers is not None:
+            return self.plain(inliers)
+        judge = WhiteJudge(self.judged, as_series(tamed))
+        first = highest_peaks(judge, self.sampling, self.grid, self.progress)[0]
+        given = rows, self.judged, self.grid, first[:_ROBUSTLY_FITTED, 0]
+        inliers = best_inliers(*given, lambda f: self._residuals(rows, f, cost), judge.size)
+        peaks = self.plain(inliers, judge.size)
+        # The inliers were chosen to suit a period.
+        chance = false_alarm(judge, self.grid, peaks.rows[0, 0])
+        return peaks._replace(false_alarm=max(chance, peaks.false_alarm))
+
+    def _residuals(self, rows: Rows, frequency: float, cost: Cost | None) -> np.ndarray:
+        """Each over its noise. They are zero where the fit has none to speak of, or fails."""
+        try:
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                fit = _fit(rows.t, rows, 1 / float(frequency), self.operator, cost)
+        except ValueError:
+            return np.zeros(rows.y.shape)
+        residuals, y = rows.y - np.asarray(fit.mean.fitted), rows.y[rows.counts]
+        if cost is None and not is_noise(residuals[rows.counts], y):
+            return np.zeros(rows.y.shape)
+        with np.errstate(invalid="ignore"):
+            return (residuals.T * np.sqrt(fit.weights / np.max(fit.weights))).T
 
 
 def _bound(period: Duration, samples: Samples, name: str) -> float:
@@ -151,42 +182,3 @@ def _bound(period: Duration, samples: Samples, name: str) -> float:
     if length.ndim:
         raise ValueError(f"{name} must be a scalar, but has shape {length.shape}")
     return float(as_positive(length, name))
-
-
-def _warn_of_doubt(
-    found: PeriodSearch,
-    rivals: Float[np.ndarray, " r"],
-    excluded: Float[np.ndarray, " e"],
-    as_period: Callable[[float], _Period],
-) -> None:
-    """`rivals` are frequencies in the range that do as well, and `excluded` aliases below it."""
-    best = _shown(found.period)
-    if not found.is_significant:
-        warn(
-            "the data show no period in this range: noise alone could do as well as the best "
-            "guess (see false_alarm)"
-        )
-    elif len(excluded):
-        warn(
-            f"at these times, the period {best} looks the same as its alias "
-            f"{_shown(as_period(1 / excluded[0]))}, which is out of range; raise max_period, "
-            "unless you know that the cycle is shorter"
-        )
-    elif len(rivals):
-        named = " or ".join(_shown(as_period(1 / rival)) for rival in rivals[:_MOST_NAMED])
-        warn(
-            f"the data cannot tell the period {best} from {named}"
-            + ", among others" * (len(rivals) > _MOST_NAMED)
-            + "; add data at other times, or narrow min_period and max_period to one of them"
-        )
-
-
-def _shown(period: _Period) -> str:
-    return f"{period:.8g}" if isinstance(period, float) else str(period)
-
-
-def _duration(days: float, span: float) -> _Period:
-    """A standard timedelta, unless its microseconds would shift the phase over the span."""
-    if 1e-6 / 86400 * span / days**2 < 1e-4:
-        return datetime.timedelta(days=days)
-    return np.timedelta64(round(days * 86400e9), "ns")

@@ -5,46 +5,50 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .periodogram import Judge
+from .judge import Judge
+from .periodogram import WhiteJudge
 from .rows import FEWEST_POINTS, Rows
 from .series import Series, as_series
 from .shortlist import FrequencyGrid
 
+SIGNIFICANCE = 0.01
 # As a share of the shortest period: times this close are one visit.
 _VISIT = 0.01
 # Ties are many if this share of all pairs are equal.
 _TIED = 0.2
 
 
-def false_alarm(judge: Judge, grid: FrequencyGrid, frequency: float) -> float:
-    """Noise gives a Bayes factor of B or more in at most 1 / B of trials.
+def false_alarm(judge: WhiteJudge, grid: FrequencyGrid, frequency: float) -> float:
+    """In white noise.
 
     Repeats at one time agree at every period, so whatever noise they share passes for a signal. The
     period must therefore also show in the means of the visits. Noise with many ties, such as rain,
     seems free of noise wherever they fall together, so there it must show in the ranks too.
     """
-    chance = _chance(judge, grid, frequency)
-    if (scores := _normal_scores(judge.series)) is not None:
-        chance = max(chance, _chance(Judge(judge.operator, scores, len(judge.t)), grid, frequency))
+    others = [] if (scores := normal_scores(judge.series)) is None else [scores]
     visit = np.unique(np.round(judge.series.t * grid.high / _VISIT), return_inverse=True)[1]
-    if visit.max() + 1 == len(visit):
-        return chance
     if visit.max() + 1 < FEWEST_POINTS:
         return 1.0
-    means = Judge(judge.operator, _means(judge.series, visit), len(judge.t))
-    return max(chance, _chance(means, grid, frequency))
+    if visit.max() + 1 < len(visit):
+        others.append(_means(judge.series, visit))
+    judges = [judge, *(WhiteJudge(judge.operator, other, judge.size) for other in others)]
+    return max(chance_of(gain_in_white_noise(one, frequency), one, grid) for one in judges)
 
 
-def _chance(judge: Judge, grid: FrequencyGrid, frequency: float) -> float:
+def gain_in_white_noise(judge: WhiteJudge, frequency: float) -> float:
     # At a frequency of zero all points share one phase, and the spline is a constant.
     periodic, constant = judge.rate(np.array([frequency, 0.0])).log_evidence
-    gain = periodic - constant
+    return periodic - constant
+
+
+def chance_of(gain: float, judge: Judge, grid: FrequencyGrid) -> float:
+    """Noise gives a Bayes factor of B or more in at most 1 / B of trials."""
     # Maximising over λ and the noise flatters few points; the allowance is from simulations.
     trials = (1 + judge.span * (grid.high - grid.low)) * (1 + (24 / len(judge.series.t)) ** 2)
     return -math.expm1(-trials * math.exp(-gain if gain > 0 else 0))
 
 
-def _normal_scores(series: Series) -> Series | None:
+def normal_scores(series: Series) -> Series | None:
     """The ranks, with ties broken at random, as Gaussian quantiles; None if ties are rare."""
     y, count = np.reshape(series.y, (len(series.t), -1)), len(series.t)
     sizes = (np.unique(channel, return_counts=True)[1] for channel in y.T)
