@@ -1,5 +1,6 @@
 """The same jobs done by other libraries."""
 
+import logging
 import shutil
 import subprocess
 import tempfile
@@ -67,6 +68,29 @@ times <- sapply(1:3, function(i) system.time(
 )[["elapsed"]])
 writeBin(c(min(times), as.double(fitted(fit))), "out")
 """
+    return _in_r(script, t, y)
+
+
+def mgcv_with_ar1(t, y, periods, is_discrete):
+    """`bam` once for the residuals' correlation, and again with it. Times are evenly spaced."""
+    phases = "".join(f"data$p{j} <- round((data$t / {p}) %% 1, 9)\n" for j, p in enumerate(periods))
+    sizes = (20, 50, 50)
+    terms = " + ".join(f's(p{j}, bs = "cc", k = {k})' for j, k in enumerate(sizes))
+    script = f"""
+suppressMessages(library(mgcv))
+data <- data.frame(t = readBin("t", "double", {len(t)}), y = readBin("y", "double", {len(t)}))
+{phases}
+run <- function(rho) bam(y ~ s(t, k = 20) + {terms}, data = data, rho = rho,
+    discrete = {str(is_discrete).upper()}, knots = list(p0 = 0:1, p1 = 0:1, p2 = 0:1))
+times <- sapply(1:2, function(i) system.time(
+    fit <<- run(acf(residuals(run(0)), plot = FALSE)$acf[2])
+)[["elapsed"]])
+writeBin(c(min(times), as.double(fitted(fit))), "out")
+"""
+    return _in_r(script, t, y)
+
+
+def _in_r(script, t, y):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         t.tofile(folder / "t")
@@ -75,3 +99,15 @@ writeBin(c(min(times), as.double(fitted(fit))), "out")
         subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True)
         out = np.fromfile(folder / "out")
     return out[0], out[1:]
+
+
+def prophet(days, y, queries):
+    """Its fit and its values at the queries, with the yearly cycle on, and without its bands."""
+    import pandas as pd
+    from prophet import Prophet
+
+    logging.getLogger("cmdstanpy").disabled = logging.getLogger("prophet").disabled = True
+    dates, later = (pd.to_datetime(x, unit="D") for x in (days, queries))
+    model = Prophet(yearly_seasonality=True, uncertainty_samples=0)
+    model.fit(pd.DataFrame({"ds": dates, "y": y}))
+    return model.predict(pd.DataFrame({"ds": later}))["yhat"].to_numpy()

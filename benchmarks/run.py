@@ -9,6 +9,7 @@ import long_signals
 import many_signals
 import other_operators
 import scaling
+import time_series
 
 PARTS = [
     long_signals.against_peers,
@@ -23,6 +24,9 @@ PARTS = [
     many_signals.against_tinygp,
     many_signals.a_million,
     many_signals.new_process,
+    time_series.hourly,
+    time_series.many_daily,
+    time_series.first_call,
     first_calls.first_calls,
     scaling.draw,
 ]

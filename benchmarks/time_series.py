@@ -1,0 +1,93 @@
+"""`decompose` beside Prophet and mgcv: all parameters found, and the fit evaluated."""
+
+import jax
+import numpy as np
+import peers
+from harness import check, costs, extra_memory, faster, in_new_process, once, race, row, seconds
+from scipy.signal import lfilter
+
+import jaxsplines as js
+
+YEAR = 365.2425
+PERIODS = 1.0, 7.0, YEAR
+
+
+def series(days, periods, seed=0):
+    """Data with a trend, cycles, red and white noise; and their trend and cycles alone."""
+    rng = np.random.default_rng(seed)
+    signal = 10 + rng.normal() * np.sin(3 * days / days[-1])
+    for period in periods:
+        signal = signal + np.exp(np.sin(2 * np.pi * (days / period + rng.random())))
+    red = lfilter([0.2], [1, -0.8], rng.normal(size=len(days)))
+    return signal + red + 0.2 * rng.normal(size=len(days)), signal
+
+
+def hours(count):
+    days = np.arange(count) / 24
+    return days, *series(days, PERIODS)
+
+
+def trend_and_cycles(days, y):
+    fit = js.decompose(days, y, PERIODS)
+    return fit.fitted - fit.red_noise(days)
+
+
+def hourly():
+    days, y, signal = hours(10**5)
+    first, best, (found,) = race(lambda: trend_and_cycles(days, y))
+    check(found, signal, 0.02)
+    job = "`decompose`, 1e5 hours with three cycles, against"
+    time, theirs = once(lambda: peers.prophet(days, y, days))
+    check(theirs, signal, 0.05)
+    faster(f"{job} Prophet", first, [best[0], time], at_least=1)
+    for is_discrete in (False, True) if peers.has_mgcv() else ():
+        time, theirs = peers.mgcv_with_ar1(days, y, PERIODS, is_discrete)
+        check(theirs, signal, 0.05)
+        name = "`bam(discrete=TRUE)`" if is_discrete else "`bam`"
+        faster(f"{job} mgcv's {name} run twice", first, [best[0], time], at_least=1)
+
+    days, y, signal = hours(10**6)
+    longer, warm, (found,) = race(lambda: trend_and_cycles(days, y), rounds=1)
+    check(found, signal, 0.02)
+    costs("`decompose`, 1e6 hours beside 1e5", longer, [warm[0], best[0]], at_most=15)
+    setup = "from time_series import *; days, y, _ = hours(10**6)"
+    extra = extra_memory(setup, "trend_and_cycles(days, y)")
+    row("its peak memory", extra / 1e9, " GB", at_most=4, detail="with compilation")
+
+
+def many_daily(count=1000, sample=20):
+    days, queries = np.arange(730.0), np.arange(760.0)
+    y, signals = np.stack([series(days, PERIODS[1:], seed) for seed in range(count)], axis=1)
+    ours = jax.jit(jax.vmap(lambda y: js.decompose(days, y, PERIODS[1:])(queries)))
+    first, best, (found, theirs) = race(
+        lambda: ours(y), lambda: [peers.prophet(days, one, queries) for one in y[:sample]], rounds=1
+    )
+    check(found[:, :730], signals, 0.15)
+    check(np.array(theirs)[:, :730], signals[:sample], 0.15)
+    what = f"`decompose` under `vmap`, for each of {count:,} daily series of two years, and Prophet"
+    costs(what, first, best / [count, sample], at_most=0.1)
+
+
+FIRST_CALL = """
+import time, warnings, jax, numpy as np, pandas as pd, jaxsplines as js
+from statsmodels.datasets import co2
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)
+warnings.simplefilter("ignore", js.DataWarning)
+y, year = co2.load().data["co2"], pd.Timedelta(days=365.2425)
+started = time.perf_counter()
+fit = js.{}(y.index, y, year)
+print(time.perf_counter() - started)
+assert np.isfinite(fit(y.index) + fit.std(y.index)).all()
+print(time.perf_counter() - started)
+"""
+
+
+def first_call(rounds=3):
+    scripts = [FIRST_CALL.format(name) for name in ("decompose", "smooth")]
+    runs = [[in_new_process(script).split() for script in scripts] for _ in range(rounds)]
+    ours, (_, plain) = np.array(runs, float).min(axis=0)
+    for time, job in zip(ours, ("", ", with its values and band"), strict=True):
+        what = f"first call: `decompose` on the CO₂{job}, beside `smooth` with a band"
+        detail = f"{seconds(time)} against {seconds(plain)}"
+        row(what, time / plain, "× the time", at_most=3, detail=detail)
