@@ -26,7 +26,7 @@ PARTS = [
     many_signals.new_process,
     time_series.hourly,
     time_series.many_daily,
-    time_series.first_call,
+    time_series.first_decomposition,
     first_calls.first_calls,
     scaling.draw,
 ]

@@ -83,7 +83,7 @@ print(time.perf_counter() - started)
 """
 
 
-def first_call(rounds=3):
+def first_decomposition(rounds=3):
     scripts = [FIRST_CALL.format(name) for name in ("decompose", "smooth")]
     runs = [[in_new_process(script).split() for script in scripts] for _ in range(rounds)]
     ours, (_, plain) = np.array(runs, float).min(axis=0)

@@ -76,8 +76,8 @@ def reference_page() -> str:
     parts = [
         "# API reference",
         "`make format` writes this page from the docstrings. The examples assume `import jaxsplines"
-        " as js`,\n`jax`, `math`, `jax.numpy as jnp` and `numpy as np`. The operators `js.D` and"
-        " `js.I` are the derivative\nwith respect to the phase and the identity.",
+        " as js`,\n`datetime`, `jax`, `math`, `jax.numpy as jnp` and `numpy as np`. The operators"
+        " `js.D` and `js.I` are\nthe derivative with respect to the phase and the identity.",
     ]
     for name, item in public_objects():
         parts += [f"## {name}", f"`{name}{arguments(item)}`" if arguments(item) else ""]

@@ -4,25 +4,25 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from vega_datasets import local_data
 
 import jaxsplines as js
 
-YEAR = 365.2425
-
 weather = local_data.seattle_weather()
-day = (weather["date"] - weather["date"].min()).dt.days
-fit = js.smooth(day, weather["temp_max"], YEAR)
-
-days = np.arange(365)
-highs = np.asarray(fit(days))
+date, high = weather["date"], weather["temp_max"].rename("daily high (°C)")
+# Weather lingers for days, so `smooth`, which takes the noise as independent, would be too sure.
+fit = js.decompose(date, high, pd.Timedelta(days=365.2425))
 print(fit)
-for name, index in (("Warmest", highs.argmax()), ("Coldest", highs.argmin())):
-    date = (np.datetime64("2012-01-01") + index).item()
-    print(f"{name} around {date:%d %B}: {highs[index]:.1f} ± {fit.std(index):.1f} °C")
 
-ax = js.plot.fit(fit, day, weather["temp_max"], ax=plt.subplots(figsize=(8, 3.8))[1])
-ax.set(xlabel="day of the year", ylabel="daily high (°C)", title="Seattle, 2012 to 2015 (NOAA)")
+season, days = fit.cycles[0], pd.date_range("2015-01-01", "2015-12-31")
+values = np.asarray(season(days))
+for name, index in (("Warmest", values.argmax()), ("Coldest", values.argmin())):
+    day, spread = days[index], season.std(days[index])
+    print(f"{name} around {day:%d %B}: {values[index]:+.1f} ± {spread:.1f} °C from the trend")
+
+axes = plt.subplots(4, figsize=(8, 6), layout="constrained")[1]
+js.plot.components(fit, date, high, axes=axes)[0].set_title("Seattle, 2012 to 2015 (NOAA)")
 figure = Path("build/seattle.png")
 figure.parent.mkdir(exist_ok=True)
 plt.savefig(figure, dpi=110, bbox_inches="tight")
