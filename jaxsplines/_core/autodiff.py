@@ -69,7 +69,10 @@ def isolated(
             return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
 
         found, linear = jax.linearize(of_moving, *(leaves[i] for i in moving))
-        return found, linear(*(jnp.where(is_sound(found), changes[i], 0) for i in moving))
+        holds = is_sound(found)
+        # `one_by_one` gives every output the batch's axis, and JAX 0.10 needs this rule to agree.
+        found = jax.tree.map(lambda x: jax.lax.select(holds, x, x), found)
+        return found, linear(*(jnp.where(holds, changes[i], 0) for i in moving))
 
     return wrapped(given)
 
