@@ -34,7 +34,7 @@ def as_times(value: object, name: str) -> tuple[Leaf, bool]:
 
 def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
     """The same for lengths of time, which cannot be dates."""
-    if value is None or isinstance(value, str) or hasattr(value, "freqstr"):
+    if isinstance(value, str) or hasattr(value, "freqstr"):
         raise ValueError(
             f"{name} is {value!r}; give a number in the unit of t, or for dates a timedelta"
         )
