@@ -28,9 +28,9 @@ from ..._model.newton import in_working_precision
 from ..._model.parts.interface import TIMESCALE, Parts, Truncation, Unprepared
 from ..calibration import Calibration
 from .deviances import Fitted, Gaussian, Laplace, WhiteNoise
+from .optimum import optimum
 from .region import region_for
 from .rounds import fit_robustly
-from .scoring import optimum
 
 # As for `Spectral`: the largest error allowed in the fit, as a share of the range of its values.
 _TOLERANCE = 1e-3

@@ -22,8 +22,8 @@ from ..._model.parts.peak import peak_of_channels
 from ..calibration import Calibration, calibrate, layout_of, with_scale
 from ..outliers import OutlierReport
 from .deviances import Gaussian
+from .optimum import optimum
 from .scored import Region, Scored
-from .scoring import optimum
 
 _MOST_ROUNDS = 16
 # Changes in the cost's scale from round to round.
