@@ -14,6 +14,8 @@ import tinygp
 from harness import LAM
 from scipy.interpolate import splev, splrep
 
+LENGTH, NOISE = 0.5, 0.01
+
 
 class Cubic(tinygp.kernels.Kernel):
     """The kernel of D² with γ² = 1, which is a Bernoulli polynomial."""
@@ -35,10 +37,10 @@ def tinygp_likelihood(parameters, t, y):
     ).log_probability(y)
 
 
-def celerite(t, y):
-    process = celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1.0, rho=0.5))
-    process.compute(t, diag=0.01)
-    return process.predict(y)
+def celerite(t, y, queries=None):
+    process = celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1.0, rho=LENGTH))
+    process.compute(t, diag=NOISE)
+    return process.predict(y, queries)
 
 
 def scipy_spline(t, y):

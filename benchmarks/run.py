@@ -5,13 +5,22 @@ import sys
 
 import first_calls
 import jax
+import learning
 import long_signals
 import many_signals
 import other_operators
 import scaling
 import time_series
+import whole_jobs
 
 PARTS = [
+    learning.operator,
+    learning.distances,
+    learning.robust_step,
+    whole_jobs.against_celerite,
+    whole_jobs.matern,
+    whole_jobs.harmonic,
+    whole_jobs.band,
     long_signals.against_peers,
     long_signals.growth,
     long_signals.oldest_jax,

@@ -1,6 +1,6 @@
 """The linear solvers. `solver=None` picks the fastest that is right."""
 
-from ._solvers.dense import Dense
+from ._solvers.dense.solver import Dense
 from ._solvers.diagonal.solver import Diagonal
 from ._solvers.spectral.solver import Spectral
 from ._solvers.state_space.solver import StateSpace

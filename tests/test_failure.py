@@ -12,6 +12,7 @@ from helpers import assert_close, noisy_wave
 import jaxsplines as js
 from jaxsplines import D
 from jaxsplines._frontend.status import messages_of
+from jaxsplines._kernels.table import _current_pieces
 
 GOOD = {"operator": D**2, "measurements": [0.1, 0.4, 0.7], "y": [1.0, 2.0, 0.0], "lam": 0.1}
 
@@ -87,6 +88,29 @@ def test_bad_members_leave_the_others_and_the_shared_gradient_alone(rng):
         gradient(shared, *(x[[i] * 7] for x in (t, y, weights, period)))[0] / 7 for i in (0, 6)
     ]
     assert_close(found, sum(alone))
+
+
+def test_a_batch_shares_a_learned_operator_though_members_fail(rng):
+    t, y = (np.stack(x) for x in zip(*(noisy_wave(rng, 10) for _ in range(5)), strict=True))
+    weights = np.ones((5, 10))
+    t[1, 3], y[2, 0], weights[3] = np.nan, np.inf, 0
+
+    def member(order, t, y, weights):
+        f = js.representer(D**order, t, y, lam=1e-3, weights=weights)
+        return jnp.where(f.status.code == 0, f(0.3) + jnp.sum(f.fitted), 0)
+
+    def loss(order):
+        return jnp.sum(jax.vmap(member, (None, 0, 0, 0))(order, t, y, weights))
+
+    def of_good_members(order):
+        return sum(member(order, t[i], y[i], weights[i]) for i in (0, 4))
+
+    lowered = jax.jit(jax.grad(loss)).lower(1.5)
+    wanted = (of_good_members(1.5 + 1e-5) - of_good_members(1.5 - 1e-5)) / 2e-5
+    assert_close(lowered.compile()(1.5), wanted, 1e-6)
+    rows = 1 + len(_current_pieces().centres)
+    assert f"<{rows}x16xf64>" in lowered.as_text()
+    assert f"<5x{rows}x16xf64>" not in lowered.as_text()
 
 
 def test_traced_julian_dates_in_float32_are_flagged(float32, rng):

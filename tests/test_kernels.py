@@ -50,6 +50,16 @@ def test_polynomials(roots):
     assert_close(js.Kernel(js.Differential(np.poly(roots)[::-1].real))(LAGS), wanted, 1e-11)
 
 
+def test_every_piece_of_the_table(rng):
+    """Both sides of each end of a piece. D³'s kernel and its slopes are Bernoulli's polynomials."""
+    ends = np.append(np.outer(2.0 ** np.arange(-60, -6), [1, 1.5]), np.arange(2, 65) / 128)
+    lags = np.concatenate([ends, np.nextafter(ends, 0), -ends, rng.uniform(-0.5, 0.5, 200)])
+    for n in range(3):
+        both = js.Stacked([0.0], js.Samples(lags, derivative=n))
+        wanted = [mp.bernpoly(6 - n, mp.mpf(t) % 1) / mp.factorial(6 - n) for t in lags]
+        assert_close(js.Kernel(D**3, np.inf).gram(both)[1:, 0], np.array(wanted, float), 1e-13)
+
+
 def test_derivatives_in_the_order_and_the_lag():
     by_order, by_lag = jax.jit(jax.grad(lambda s, t: js.Kernel(D**s)(t), (0, 1)))(1.5, 1e-9)
     assert_close(by_order, float(mp.diff(lambda s: clausen(2 * s, 1e-9), 1.5)), 1e-12)

@@ -7,9 +7,12 @@ import jax.extend
 import numpy as np
 import pytest
 from helpers import assert_close, noisy_wave
+from scipy.special import gammainc
 
 import jaxsplines as js
 from jaxsplines import D
+from jaxsplines._operators.algebra import as_polynomial
+from jaxsplines._solvers.state_space.dynamics import Dynamics
 from jaxsplines._solvers.state_space.ordering import traced_order
 
 QUERIES = np.linspace(0, 1, 9)
@@ -57,6 +60,25 @@ def test_chunks_against_the_aliased_spectrum_of_a_grid(rng):
     post = js.mmse(js.GaussianBridge(D**2, 0.0), order / n, y[order], noise_variance=lam)
     assert_close(post.mean.fitted, np.fft.ifft(gains * np.fft.fft(y)).real[order])
     assert_close(post.dof, gains.sum())
+
+
+@pytest.mark.parametrize("rate", [0.5, 40.0, 3000.0])
+def test_transitions_keep_every_digit_of_any_gap(rate):
+    """Each call takes the terms that its longest gap needs, and a NaN does not hide that gap."""
+    dynamics = Dynamics.of(as_polynomial(js.Matern(2, rate)))
+    for gap in np.geomspace(1e-9, 1, 40):
+        F, Q = dynamics.tabulate(jax.numpy.array([gap, np.nan]))[0]
+        x, decay = rate * gap, np.exp(-rate * gap)
+        assert np.allclose(F[0], decay * np.array([1 + x, gap]), 1e-13 * (1 + x) ** 2, 1e-300)
+        assert_close(Q[0, 0], gammainc(3, 2 * x) / (4 * rate**3), 2e-14 * (1 + x))
+
+
+def test_a_long_signal_tells_the_null_modes_apart_by_any_of_its_rows(rng):
+    t, y = np.resize([0.25, 0.75], 20_000), rng.normal(size=20_000)
+    with pytest.raises(ValueError, match="null space"):
+        js.representer(js.Harmonic([1]), t, y, lam=1.0)
+    t[12_345] = 0.5
+    assert_close(js.representer(js.Harmonic([1]), t, y, lam=1e6)(0.5), y[12_345], 1e-3)
 
 
 def test_a_batch_of_short_signals_is_sorted_and_chunked_on_the_device(rng):

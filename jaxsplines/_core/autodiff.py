@@ -78,11 +78,12 @@ def isolated(
 
 
 def through_while_loops(
-    function: Callable[[Float[Array, " p"], Float[Array, " n"]], Float[Array, "... n"]],
-) -> Callable[[Float[Array, " p"], Float[Array, " n"]], Float[Array, "... n"]]:
+    function: Callable[[Float[Array, " p"], Array], Array],
+) -> Callable[[Float[Array, " p"], Array], Array]:
     """Gives reverse mode to `function(few_parameters, x)`, which acts on each x by itself.
 
-    Its whole Jacobian is then cheap in forward mode, which passes through `while_loop`.
+    Its whole Jacobian is then cheap in forward mode, which passes through `while_loop`. x must
+    broadcast to the result.
     """
 
     def slopes(parameters: Array, x: Array) -> Array:

@@ -13,6 +13,12 @@ def nodes(count: int) -> Float[np.ndarray, " count"]:
     return chebyshev.chebpts1(count).astype(real_dtype())
 
 
+def to_powers(count: int) -> Float[np.ndarray, "degree power"]:
+    """The coefficients of Chebyshev's first polynomials, from the constant term up."""
+    rows = map(chebyshev.cheb2poly, np.eye(count))
+    return np.array([np.pad(row, (0, count - len(row))) for row in rows])
+
+
 def interpolate(values: Float[Leaf, " count"], x: Float[Array, "*x"]) -> Float[Array, "*x"]:
     """The polynomial with these values at the nodes, by Clenshaw's recurrence."""
     count = len(values)

@@ -1,9 +1,21 @@
-"""A base for the pytrees that every call makes."""
+"""Bases for the pytrees that every call makes."""
 
 import dataclasses
-from typing import Self
+from types import MethodType
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
+
+
+class PublicModule(eqx.Module):
+    """A module whose public methods are pytrees, as in Equinox, and whose private ones are not."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            found = object.__getattribute__(self, name)
+            is_plain = type(found) is not MethodType or name[0] == "_"
+            return found if is_plain else super().__getattribute__(name)
 
 
 class LightModule(eqx.Module):

@@ -5,20 +5,20 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import Leaf, as_real
+from .._core.module import PublicModule
 from .._core.reductions import everywhere
 from .._core.types import Numbers
 from .._inputs.known import is_known
 from .._inputs.numbers import require
 
 
-class Separable(eqx.Module):
+class Separable(PublicModule):
     """A cost Σ w_m term(y_m, z_m). Subclass it and write `term`; every solver then takes it.
 
     Fields that hold arrays get gradients. `smooth` reads the term as twice a negative

@@ -6,7 +6,7 @@ import numpy as np
 from .._core.arrays import Leaf
 from .._inputs.known import is_known
 from .._measurements.blocks import Points, Windows, total_size
-from .._solvers.dense import Dense
+from .._solvers.dense.solver import Dense
 from .._solvers.interface import Term
 from .._solvers.state_space.layout import LONGEST_SINGLE_CHUNK
 from .._solvers.state_space.solver import StateSpace

@@ -2,12 +2,12 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.arrays import Leaf, as_complex, as_real, positive_field, real_dtype
+from .._core.module import PublicModule
 from .._core.types import Scalar, Times
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, jit_on_views
@@ -19,7 +19,7 @@ from .scaling import as_scale, in_unit
 from .series import FourierSeries
 
 
-class GaussianBridge(eqx.Module):
+class GaussianBridge(PublicModule):
     """The periodic Gaussian process s with (L + γ Proj) s = white noise, of covariance scale · h_γ.
 
     Args:

@@ -16,7 +16,7 @@ from .._measurements.blocks import Block
 from .._measurements.modes import has_modes
 from .._model.model import Model
 from .._operators.algebra import Operator
-from .._solvers.dense import Dense
+from .._solvers.dense.solver import Dense
 from .._solvers.interface import Term
 from .modelling import make_model
 from .own_costs import wrap_separable

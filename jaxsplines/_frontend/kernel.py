@@ -15,7 +15,7 @@ from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_frequencies, as_nonnegative
 from .._inputs.placement import keeps_device
 from .._kernels.continuity import check_continuous
-from .._kernels.gram import band_gram, default_cutoff, tail_gram, wider
+from .._kernels.gram import default_cutoff, gram, wider
 from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.base import Measurements, blocks_of, require_usable
 from .._measurements.blocks import Block, Points
@@ -110,15 +110,10 @@ def _gram(
 ) -> Answer[Array]:
     operator = kernel.operator
     variances = kernel.fourier(jnp.arange(cutoff + 1))
-    gram = jnp.block(
-        [
-            [band_gram(a, b, variances) + tail_gram(operator, a, b, cutoff) for b in right]
-            for a in left
-        ]
-    )
+    matrix = jnp.block([[gram(operator, a, b, variances) for b in right] for a in left])
     code = first_failure(
         unless((kernel.gamma2 > 0) | (not operator.null_frequencies), Code.BAD_PARAMETER),
         check_continuous(operator, right),
         unless(truncation(operator, left, right, cutoff) <= default_tolerance(), Code.TRUNCATED),
     )
-    return Answer(nan_if_failed(gram[:, 0] if is_column else gram, code), code)
+    return Answer(nan_if_failed(matrix[:, 0] if is_column else matrix, code), code)

@@ -74,6 +74,9 @@ def make_model(
     term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
+    if operator.null_frequencies and not (isinstance(solver, StateSpace) or is_known(operator)):
+        # It costs these solvers nothing, and stands in where a member of a batch has too few data.
+        is_flat = False
     return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline, unit)
 
 

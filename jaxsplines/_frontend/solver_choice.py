@@ -7,7 +7,7 @@ from .._inputs.known import is_known
 from .._measurements.blocks import Block, Windows, split_rows, total_size
 from .._measurements.modes import has_modes
 from .._operators.algebra import Operator
-from .._solvers.dense import Dense
+from .._solvers.dense.solver import Dense
 from .._solvers.diagonal.solver import Diagonal
 from .._solvers.interface import Hints, Solver, objection
 from .._solvers.spectral.solver import Spectral

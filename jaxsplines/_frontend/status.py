@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.arrays import Leaf
+from .._core.module import PublicModule
 from .._core.status import Answer, Code
 from .._inputs.known import is_known
 
@@ -140,7 +141,7 @@ def messages_of(verb: Verb) -> dict[Code, str]:
     return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
 
 
-class Status(eqx.Module):
+class Status(PublicModule):
     """The outcome of a solve, or of each solve of a batch.
 
     Attributes:

@@ -5,20 +5,20 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
 from .._core.arrays import Leaf
+from .._core.module import PublicModule
 from .known import is_known
 from .placement import unsplit
 
 _Found = TypeVar("_Found")
 
 
-class Batchable(eqx.Module):
+class Batchable(PublicModule):
     """One result, or a batch of them, which has a length and can be indexed."""
 
     @abc.abstractmethod

@@ -3,6 +3,8 @@
 G[m, n] = ν_m(h₀ ∗ ν_n) = Σ_k ν_m(e_k) conj(ν_n(e_k)) / |L̂[k]|², over k off the null space.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,10 @@ from .._measurements.modes import Modes
 from .._operators.algebra import Operator, has_formula, null_harmonics
 from .._operators.spectrum import spectrum
 from .symbol import Symbol
+from .table import TABULATED_CUTOFF, tabulated
 from .tail import tail
+
+_Sites = TypeVar("_Sites", bound=Points | Windows)
 
 _LARGEST_CUTOFF = 2**16
 
@@ -24,7 +29,7 @@ def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
     operators = [operator, *(f for block in blocks for f in block.filters)]
     bands = [block.bandwidth for block in blocks if isinstance(block, Responses)]
     is_exact = all(map(has_formula, operators)) and None not in bands
-    return max(64 if is_exact else 1024, least_cutoff(operator, blocks))
+    return max(TABULATED_CUTOFF if is_exact else 1024, least_cutoff(operator, blocks))
 
 
 def wider(cutoff: int) -> int | None:
@@ -43,6 +48,34 @@ def features(block: Block, k: Float[Leaf, " k"]) -> Float[Array, "m columns"]:
     return jnp.concatenate([scaled.real, scaled.imag], axis=1)
 
 
+def gram(
+    operator: Operator, left: Block, right: Block, variances: Float[Array, " k"]
+) -> Float[Array, "m n"]:
+    """Modes 0..K have these variances, and the others the operator's."""
+    cutoff, (left, right) = len(variances) - 1, map(spelled_out, (left, right))
+    if is_tabulated(operator, (left, right), cutoff):
+        return _from_table(operator, variances, left, right)
+    return band_gram(left, right, variances) + tail_gram(operator, left, right, cutoff)
+
+
+def is_tabulated(operator: Operator, blocks: tuple[Block, ...], cutoff: int) -> bool:
+    are_samples = all(isinstance(block, Points) and not block.filters for block in blocks)
+    return are_samples and cutoff == TABULATED_CUTOFF and has_formula(operator)
+
+
+def _from_table(
+    operator: Operator, variances: Array | None, left: Block, right: Block
+) -> Float[Array, "m n"]:
+    assert isinstance(left, Points) and isinstance(right, Points)
+    factor = (-1) ** right.derivative * right.factor * left.factor
+    order, sources = left.derivative + right.derivative, _pinned(right).phase
+
+    def of_rows(rows: Points) -> Array:
+        return factor * tabulated(operator, variances, rows.phase[:, None] - sources[None], order)
+
+    return _pinned(left).in_chunks(of_rows, right.size)
+
+
 def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float[Array, "m n"]:
     """The share of modes 0..K that have these variances."""
     k = as_real(jnp.arange(len(variances)))
@@ -59,6 +92,8 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
         return _against_modes(operator, right, left, cutoff).T
     if not (isinstance(left, Points | Windows) and isinstance(right, Points | Windows)):
         return as_real(jnp.zeros((left.size, right.size)))
+    if is_tabulated(operator, (left, right), cutoff):
+        return _from_table(operator, None, left, right)
     left, right = _pinned(left.undelayed()), _pinned(right.undelayed())
     return left.in_chunks(
         lambda rows: _between_sites(operator, rows, right, cutoff), 4 * right.size
@@ -71,7 +106,7 @@ def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array
     return tail_gram(operator, origin, origin, cutoff)[0, 0]
 
 
-def _pinned(block: Points | Windows) -> Points | Windows:
+def _pinned(block: _Sites) -> _Sites:
     """With sites that are computed once.
 
     XLA would repeat their arithmetic in each use, with or without a fused multiply-add. A lag could

@@ -15,7 +15,9 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
 from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, real_dtype, turn
+from .._core.chebyshev import to_powers
 from .._core.control import scan
+from .._operators.algebra import Operator
 from .contour import Contour, contour
 from .symbol import Symbol
 
@@ -41,6 +43,21 @@ def tail(
     return _sum(cutoff, most_integrals == 2, terms, decays, as_real(lag - jnp.round(lag)), which)
 
 
+def n_octaves() -> int:
+    """A lag below the last octave counts as zero."""
+    return contour().farthest_octave - 6
+
+
+def positive_side(
+    operator: Operator, cutoff: int, derivative: int
+) -> tuple[Complex[Array, "octave power"], Float[Array, ""]]:
+    """Without filters: U from 2^-(i + 2) to twice that, in x from -1 to 1, for each i; and T(0)."""
+    symbol, rule = Symbol(operator), contour()
+    terms = symbol.on_contour(cutoff, derivative) * rule.weights
+    at_zero = 2 * rule.total(terms, symbol.decay - derivative).real
+    return _tabulate(rule, terms[None], False)[0], at_zero
+
+
 def _look_up(
     cutoff: int,
     last_from_zero: bool,
@@ -49,19 +66,18 @@ def _look_up(
     lag: Float[Array, "*lag"],
     which: Int[Array, "*lag"],
 ) -> Float[Array, "*lag"]:
-    rule = contour()
-    n_octaves = rule.farthest_octave - 6
+    rule, count = contour(), n_octaves()
     tables = [_tabulate(rule, side, False) for side in terms[: len(terms) - last_from_zero]]
     tables += [_tabulate(rule, terms[-1], True)] * last_from_zero
     columns = jnp.stack(tables).reshape(-1, tables[0].shape[-1]).T
 
     distance = jnp.abs(lag)
-    is_zero = distance < 2.0 ** -(n_octaves + 1)
+    is_zero = distance < 2.0 ** -(count + 1)
     safe = jnp.where(is_zero, 0.5, distance)
-    octave = jnp.clip(-jnp.frexp(jax.lax.stop_gradient(safe))[1] - 1, 0, n_octaves - 1)
-    x = safe * jnp.asarray(2.0 ** np.arange(3, n_octaves + 3), real_dtype())[octave] - 3
+    octave = jnp.clip(-jnp.frexp(jax.lax.stop_gradient(safe))[1] - 1, 0, count - 1)
+    x = safe * jnp.asarray(2.0 ** np.arange(3, count + 3), real_dtype())[octave] - 3
     side = 2 * which + (lag < 0).astype(np.int32)
-    row = side * n_octaves + octave
+    row = side * count + octave
     real, imaginary = _horner(columns, row, x)
 
     at_zero = rule.total(terms, decays[:, None])
@@ -116,20 +132,19 @@ def _horner(
 
 
 def _tabulate(
-    rule: Contour, terms: Complex[Array, "2 2 node"], from_zero: bool
-) -> Complex[Array, "2 octave power"]:
+    rule: Contour, terms: Complex[Array, "side 2 node"], from_zero: bool
+) -> Complex[Array, "side octave power"]:
     """The polynomial of U on each octave, for each sign of the lag."""
-    n_octaves = rule.farthest_octave - 6
-    reach = n_octaves * rule.per_octave
+    reach = n_octaves() * rule.per_octave
     padded = jnp.pad(terms, ((0, 0), (0, 0), (reach, reach)))
     width = terms.shape[-1] + reach
 
     def shifted(octave: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(padded, (octave + 1) * rule.per_octave, width, axis=2)
 
-    windows = jax.vmap(shifted, out_axes=1)(jnp.arange(n_octaves))
+    windows = jax.vmap(shifted, out_axes=1)(jnp.arange(n_octaves()))
     exponentials, used = _exponentials(rule, from_zero)
-    return matmul(windows[..., used].reshape(2, n_octaves, -1), exponentials)
+    return matmul(windows[..., used].reshape(len(terms), n_octaves(), -1), exponentials)
 
 
 @functools.cache
@@ -138,7 +153,7 @@ def _exponentials(
 ) -> tuple[Complex[np.ndarray, "node power"], slice]:
     """The polynomials of exp(j 2π (z - z₀) τ) for τ from 1/2 to 1, as powers of 4τ - 3."""
     count = 24 if real_dtype().itemsize == 8 else 12
-    first = rule.indices[0] - (rule.farthest_octave - 6) * rule.per_octave
+    first = rule.indices[0] - n_octaves() * rule.per_octave
     # Farther nodes have decayed, unless the value at zero is subtracted.
     indices = np.arange(first, rule.indices[-1] + 1 if from_zero else 5 * rule.per_octave)
     x = chebyshev.chebpts1(count)
@@ -147,7 +162,4 @@ def _exponentials(
     exponents[:, exponents.real.max(axis=0) > 45] = 0 if from_zero else -np.inf
     values = np.expm1(exponents) if from_zero else np.exp(exponents)
     series = chebyshev.chebfit(x, values, count - 1)
-    to_powers = [
-        np.pad(chebyshev.cheb2poly(row), (0, count - n - 1)) for n, row in enumerate(np.eye(count))
-    ]
-    return (series.T @ np.array(to_powers)).astype(complex_dtype()), slice(len(indices))
+    return (series.T @ to_powers(count)).astype(complex_dtype()), slice(len(indices))

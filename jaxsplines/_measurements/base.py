@@ -2,7 +2,6 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Array
 
 from .._core.arrays import Leaf, as_real, real_dtype
 from .._core.final import require_not_overridden
+from .._core.module import PublicModule
 from .._core.types import Numbers
 from .._inputs.batch import each_member
 from .._inputs.clock import Clock, Period
@@ -18,7 +18,7 @@ from .blocks import Block, Responses
 from .modes import decode, has_modes
 
 
-class Measurements(eqx.Module):
+class Measurements(PublicModule):
     """M linear measurements ν of a periodic function. `measurements(f)` is ν(f).
 
     To define real measurements, write `response`. Solvers then sum its Fourier series, and check

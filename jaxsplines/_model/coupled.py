@@ -10,7 +10,8 @@ from .._core.reductions import largest
 from .._core.status import Code, unless
 from .._costs.base import guesses
 from .._inputs.callables import Wrapped
-from .._solvers.dense import DenseDesign, System
+from .._solvers.dense.factor import DenseDesign
+from .._solvers.dense.system import Factors, System, Whole
 from .._solvers.interface import Design, Solution, shares
 from .model import Model
 from .objective import Objective
@@ -69,13 +70,12 @@ class Coupled(Objective):
         identity = jnp.eye(channels, dtype=y.dtype)
         gram, basis = jnp.kron(design.gram, identity), jnp.kron(design.basis, identity)
         top = [matmul(curvature, gram) + jnp.diag(lam * self.weights), matmul(curvature, basis)]
-        matrix = jnp.block([top, [data[:, None] * basis.T, -jnp.diag(prior)]])
+        whole = Whole(jnp.block([top, [data[:, None] * basis.T, -jnp.diag(prior)]]))
 
         # The scales that would balance the system if the Hessian were its diagonal.
         own = jnp.abs(jnp.diag(curvature)).reshape(-1, channels)
         scales = jax.vmap(lambda w: design.balance(w, jnp.full_like(w, lam), precision), 1, 1)(own)
-        rows, columns = (jax.lax.stop_gradient(scale.reshape(-1)) for scale in scales)
-        system = System.of(rows[:, None] * matrix * columns[None], rows, columns)
+        system = System(whole, Factors.of(whole, *(scale.reshape(-1) for scale in scales)))
         x, _ = system.solve(jnp.pad(matmul(curvature, y) + lam * force, (0, len(prior))))
 
         def solution(a: Array, b: Array) -> Solution:

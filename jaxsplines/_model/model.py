@@ -32,7 +32,7 @@ class Model(LightModule, Generic[_Term]):
     Attributes:
         y: With its channels, if it has any, on the last axis.
         weights: w. Until the model is prepared, one number may stand for all rows.
-        gamma2: γ²; None if it is known to be zero, or there is no null space.
+        gamma2: γ²; None stands for a known zero, or for no null space.
         code: What is wrong with the input, if anything.
         baseline: A constant taken from y before it was rounded to float32, to be added to the fit.
         unit: A power of two by which y was then divided: one for all channels, or one for each.

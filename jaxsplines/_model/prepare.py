@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Leaf, as_real, epsilon, matmul, real_dtype, squared_modulus
+from .._core.control import cond
 from .._core.reductions import anywhere
 from .._core.series import by_row
 from .._core.status import (
@@ -19,7 +20,7 @@ from .._core.status import (
 )
 from .._kernels.continuity import check_continuous
 from .._kernels.gram import features
-from .._measurements.blocks import Block, split_rows
+from .._measurements.blocks import Block, Points, split_rows
 from .._measurements.modes import encode
 from .._operators.algebra import Operator, null_harmonics
 from .._operators.spectrum import null_size
@@ -27,12 +28,15 @@ from .._solvers.interface import Design, Term, design_for
 from .model import Model
 from .repeats import merge_repeats
 
+_SAMPLE = 2048
+
 
 def prepare(model: Model[Term]) -> Model[Design]:
     """Finds the status of the input, and puts its rows in the solver's form and order.
 
     Under `vmap`, whatever is detached by a batched code is batched itself. So each part is detached
-    only by the faults that it must be, and a batch of y, λ or γ² still shares the rest.
+    only by the faults that it must be, and a batch still shares the rest. Bad sites, weights, λ and
+    γ² are replaced by harmless ones, and so leave the operator alone.
     """
     term, hints = model.term, model.term.hints
     y, weights, of_data = _counted_rows(model)
@@ -43,18 +47,17 @@ def prepare(model: Model[Term]) -> Model[Design]:
         of_sites = [block.check(active) for block, active in zip(blocks, actives, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
     of_null_space = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
-    of_design = first_failure(
-        *of_sites,
-        check_continuous(term.operator, blocks),
-        of_null_space if model.gamma2 is None else OK,
+    of_operator = first_failure(
+        check_continuous(term.operator, blocks), of_null_space if model.gamma2 is None else OK
     )
+    of_design = first_failure(*of_sites, of_operator)
     shared = first_failure(model.code, _check_parameters(model), of_design, of_null_space)
 
     operator = term.operator
     if not hints.has_constant_operator:
-        operator = detach_if_failed(operator, of_design)
+        operator = detach_if_failed(operator, of_operator)
     if not hints.has_constant_sites:
-        blocks = detach_if_failed(blocks, of_design)
+        blocks = detach_if_failed(blocks, of_operator)
     if not hints.has_constant_data:
         weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, shared)
     lam, gamma2 = jax.tree.map(lambda x: jnp.where(shared == OK, x, 1), (model.lam, model.gamma2))
@@ -115,7 +118,29 @@ def _check_null_space(
     has_prior = False if gamma2 is None else gamma2 > 0
     if harmonics == (0,) and all(block.keeps_constants for block in blocks):
         return unless(has_prior | anywhere(is_active), Code.UNDETERMINED)
-    blocks, k = jax.lax.stop_gradient(blocks), np.array(harmonics, real_dtype())
+    blocks, count = jax.lax.stop_gradient(blocks), as_real(jnp.sum(is_active))
+
+    def least(strongest: Array) -> Array:
+        return epsilon() * (2 * null_size(operator) * strongest + 1e4 * epsilon() * count)
+
+    def tells_apart() -> Array:
+        strengths = _null_strengths(harmonics, blocks, is_active)
+        return strengths[0] > least(strengths[-1])
+
+    first, stride = blocks[0], blocks[0].size // _SAMPLE
+    if stride < 8 or not isinstance(first, Points):
+        return unless(has_prior | tells_apart(), Code.UNDETERMINED)
+    # More rows weaken no mode, and none adds more than 2 for each harmonic to the strongest.
+    sample = (first.replace(phase=first.phase[::stride]),), is_active[: first.size : stride]
+    is_plain = _null_strengths(harmonics, *sample)[0] > least(2 * len(harmonics) * count)
+    return unless(has_prior | cond(is_plain, lambda: is_plain, tells_apart), Code.UNDETERMINED)
+
+
+def _null_strengths(
+    harmonics: tuple[int, ...], blocks: tuple[Block, ...], is_active: Bool[Array, " m"]
+) -> Float[Array, " n"]:
+    """The eigenvalues of PᵀP, ascending, for rows of P that are scaled to a size of about 1."""
+    k = np.array(harmonics, real_dtype())
     basis = jnp.concatenate([features(block, k) for block in blocks])
     basis = basis[:, np.flatnonzero(np.concatenate([k >= 0, k > 0]))]
     # A row's size comes from other modes too, so that rounding noise is not taken for a response.
@@ -124,8 +149,4 @@ def _check_null_space(
         [jnp.max(squared_modulus(block.response(reference)), axis=1) for block in blocks]
     )
     basis = by_row(jnp.where(is_active & (size > 0), 1 / jnp.sqrt(size), 0), basis)
-    strengths = jnp.linalg.eigvalsh(matmul(basis.T, basis))
-    least = epsilon() * (
-        2 * null_size(operator) * strengths[-1] + 1e4 * epsilon() * as_real(jnp.sum(is_active))
-    )
-    return unless(has_prior | (strengths[0] > least), Code.UNDETERMINED)
+    return jnp.linalg.eigvalsh(matmul(basis.T, basis))

@@ -15,7 +15,6 @@ from .._core.status import (
     Answer,
     StatusCode,
     as_array_code,
-    detach_if_failed,
     first_failure,
     nan_if_failed,
     worst,
@@ -53,8 +52,8 @@ class SolvedModel(LightModule):
 
     def ask(self, question: Callable[..., Answer[Array]], *arguments: PyTree) -> Answer[Array]:
         """`question(solution, *arguments)` for each channel, where that is linear in y."""
-        arguments = detach_if_failed(arguments, self.code)
-        value, codes = self.model.each_channel(lambda one: question(one, *arguments), self.solution)
+        solution, arguments = self.design.isolated(self.solution, arguments, self.code)
+        value, codes = self.model.each_channel(lambda one: question(one, *arguments), solution)
         return self.answer(self.model.in_unit(value), worst(codes))
 
     def answer(self, value: _Value, code: StatusCode = OK) -> Answer[_Value]:

@@ -17,7 +17,7 @@ from .._core.status import Answer, detach_if_failed, first_failure
 from .._measurements.blocks import Points, spelled_out
 from .._measurements.modes import decode
 from .._operators.algebra import as_polynomial
-from .._solvers.dense import Dense
+from .._solvers.dense.solver import Dense
 from .._solvers.diagonal.grid import GridDesign
 from .._solvers.interface import Factor, Leverages, Term, design_for, objection
 from .._solvers.state_space.solver import StateSpace

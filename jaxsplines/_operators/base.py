@@ -9,10 +9,11 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Leaf, as_complex, as_real, squared_modulus
 from .._core.final import require_not_overridden
+from .._core.module import PublicModule
 from .._core.types import Numbers
 
 
-class ShiftInvariant(eqx.Module):
+class ShiftInvariant(PublicModule):
     """An operator, known by its frequency response alone."""
 
     if TYPE_CHECKING:

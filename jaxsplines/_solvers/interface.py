@@ -28,9 +28,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 from .._core.arrays import Leaf, as_complex, as_real, matmul, real_dtype
 from .._core.linalg import semidefinite_root
 from .._core.loops import in_chunks
-from .._core.module import LightModule
+from .._core.module import LightModule, PublicModule
 from .._core.series import frequencies
-from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
+from .._core.status import OK, Answer, Code, StatusCode, detach_if_failed, first_failure, unless
 from .._kernels.gram import default_cutoff, tail_gram, wider
 from .._kernels.truncation import check_values, check_variances, has_exact_tail
 from .._measurements.blocks import Block, Points, spelled_out, split_rows, stacked_response
@@ -215,6 +215,16 @@ class Design(LightModule):
         """Both with only their first rows, if that is worth doing. The others are padding."""
         return self, solution
 
+    def isolated(
+        self, solution: Solution, arguments: PyTree, code: StatusCode
+    ) -> tuple[Solution, PyTree]:
+        """A solution and a question's arguments, so that a failed fit adds no NaN to a gradient.
+
+        Detached arguments are batched like the code. Where a batch should share the work on them,
+        a design makes the solution harmless instead.
+        """
+        return solution, detach_if_failed(arguments, code)
+
     @abc.abstractmethod
     def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
         """The Fourier coefficients of a solution."""
@@ -281,7 +291,7 @@ class Design(LightModule):
         return as_complex(spectrum(self.operator, k)) * sums
 
 
-class Solver(eqx.Module):
+class Solver(PublicModule):
     """A way to solve the linear system. It holds options, and no data."""
 
     @abc.abstractmethod

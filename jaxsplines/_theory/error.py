@@ -21,7 +21,7 @@ from .._frontend.scaling import as_scale, in_unit
 from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_nonnegative
 from .._inputs.placement import keeps_device
-from .._kernels.gram import band_gram, tail_gram, tail_variance
+from .._kernels.gram import gram, tail_variance
 from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.base import Measurements
 from .._measurements.blocks import Points, total_size
@@ -29,7 +29,8 @@ from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.prepare import prepare
 from .._operators.algebra import Product
-from .._solvers.dense import Dense, DenseDesign
+from .._solvers.dense.factor import DenseDesign
+from .._solvers.dense.solver import Dense
 from .._solvers.interface import Design, Term, shares
 
 
@@ -156,15 +157,7 @@ def _remainder(design: DenseDesign) -> tuple[Float[Array, ""], Float[Array, "m m
     operator, blocks, cutoff = design.operator, design.blocks, len(design.variances) - 1
     squared, origin = Product(operator, operator), Points(as_real(jnp.zeros(1)))
     energy = 2 * jnp.sum(design.variances) + tail_variance(operator, origin, cutoff)
-    H = jnp.block(
-        [
-            [
-                band_gram(a, b, design.variances**2) + tail_gram(squared, a, b, cutoff)
-                for b in blocks
-            ]
-            for a in blocks
-        ]
-    )
+    H = jnp.block([[gram(squared, a, b, design.variances**2) for b in blocks] for a in blocks])
     errors = [
         truncation(operator, (origin,), (origin,), cutoff),
         truncation(squared, blocks, blocks, cutoff),

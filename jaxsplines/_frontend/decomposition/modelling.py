@@ -16,7 +16,7 @@ from ..._model.parts.single_cycle import HINTS, ForSolver
 from ..._model.parts.waves import Waves
 from ..._operators.algebra import Operator, as_polynomial, null_harmonics
 from ..._selection.parts.decomposing import Decomposed, SeriesModel
-from ..._solvers.dense import Dense
+from ..._solvers.dense.solver import Dense
 from ..._solvers.interface import Term, with_more_modes
 from ..._solvers.state_space.solver import StateSpace
 from ..cost_checks import as_cost

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import as_real, matmul, real_dtype
+from ..._core.arrays import as_real, epsilon, matmul, real_dtype
 from ..._core.autodiff import through_while_loops
 from ..._core.control import scan, while_loop
 from ..._core.module import LightModule
@@ -28,6 +28,10 @@ from ..._operators.algebra import Polynomial, Power, cofactor, null_harmonics
 from ..._operators.polynomial import multiply_polynomials, null_factor
 from .reflection import companion, reflected, root_bound
 from .small import Algebra, Entry, Matrix, times
+
+# The terms of a series past each entry's first: enough for the gaps of a long signal, and for any
+# gap once it is halved, by the bytes in a float.
+_FIRST_TERMS, _MOST_TERMS = 6, {4: 12, 8: 20}
 
 
 class Dynamics(LightModule):
@@ -73,13 +77,12 @@ class Dynamics(LightModule):
         """M in x′ = M x + noise."""
         return _generator(self._shape, self._parameters())
 
-    def tabulate(self, gaps: Float[Array, "*g"]) -> Array:
+    def tabulate(self, gaps: Float[Array, "row *lanes"]) -> Array:
         """What `transition` needs, with the gaps' first axis still first."""
         if self.is_polynomial:
             return gaps
         exponentials = through_while_loops(functools.partial(_exponentials, self._shape))
-        table = exponentials(self._parameters(), gaps.reshape(-1))
-        return jnp.moveaxis(table.reshape(*table.shape[:3], *gaps.shape), 3, 0)
+        return exponentials(self._parameters(), gaps[:, None, None, None])
 
     def transition(self, algebra: Algebra, tabulated: Array) -> tuple[Matrix, Matrix]:
         """F and Q, from one row of `tabulate`."""
@@ -139,36 +142,57 @@ def _generator(shape: tuple[int, tuple[bool, ...]], parameters: Array) -> Array:
 
 @jax.jit(static_argnums=0)
 def _exponentials(
-    shape: tuple[int, tuple[bool, ...]], parameters: Array, gaps: Float[Array, " g"]
-) -> Float[Array, "2 n n g"]:
+    shape: tuple[int, tuple[bool, ...]], parameters: Array, gaps: Float[Array, "row 1 1 1 *lanes"]
+) -> Float[Array, "row 2 n n *lanes"]:
     """F and Q by Taylor series over a halved gap, doubled back. Tiny entries keep their digits."""
     degree, generator = shape[0], _generator(shape, parameters)
     fastest = jnp.max(jnp.abs(jax.lax.stop_gradient(parameters[degree:])), initial=0)
     rate = 4 * jnp.maximum(root_bound(jnp.append(parameters[:degree], as_real(1))), fastest / 2)
-    needed = jnp.ceil(jnp.log2(jnp.maximum(jax.lax.stop_gradient(gaps) * rate, 1)))
-    halvings = jnp.where(needed < 100, needed, 0)
-    scaled, step = generator / rate, gaps * rate / 2**halvings
-
-    def next_terms(terms: Array, n: Array) -> tuple[Array, Array]:
-        moved = matmul(scaled[None], terms)
-        return jnp.stack([moved[0] / n, (moved[1] + moved[1].T) / (n + 1)]), terms
-
-    identity = as_real(jnp.eye(len(generator)))
-    first = jnp.stack([identity, jnp.diag(identity[degree - 1]) / rate])
-    n_terms = 2 * degree + (20 if real_dtype().itemsize == 8 else 12)
-    series = scan(next_terms, first, as_real(jnp.arange(1, n_terms + 1)))[1]
-    total = functools.reduce(
-        lambda total, term: total * step[None, None, None] + term[..., None],
-        series[-2::-1],
-        series[-1][..., None],
-    )
-    algebra = Algebra(len(generator), gaps.shape, is_packed=True)
+    whole = jax.lax.stop_gradient(gaps) * rate
+    fraction, exponent = jnp.frexp(whole)
+    halvings = jnp.where((whole > 1) & (exponent < 100), exponent, 0)
+    step = gaps * rate / jnp.where(halvings > 0, whole / jnp.where(halvings > 0, fraction, 1), 1)
+    algebra = Algebra(len(generator), (len(gaps), *gaps.shape[4:]), is_packed=True)
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, table = state
-        F, Q = algebra.from_array(table[0]), algebra.from_array(table[1])
+        F, Q = (algebra.from_array(jnp.moveaxis(table[:, i], 0, 2)) for i in range(2))
         doubled = jnp.stack([(F @ F).array, (F @ Q @ F.T + Q).symmetric().array])
-        return count + 1, jnp.where((count < halvings)[None, None, None], doubled, table)
+        return count + 1, jnp.where(count < halvings, jnp.moveaxis(doubled, 3, 0), table)
 
-    start = as_real(0), jnp.stack([total[0], total[1] * step[None, None]])
+    start = jnp.zeros((), halvings.dtype), _taylor(generator, degree, rate, step)
     return while_loop(lambda state: state[0] < jnp.max(halvings), double, start)[1]
+
+
+def _taylor(
+    generator: Float[Array, "n n"], degree: int, rate: Array, step: Float[Array, "row 1 1 1 *lanes"]
+) -> Float[Array, "row 2 n n *lanes"]:
+    """F and Q over the gaps step / rate, by as many blocks of terms as the longest needs."""
+    # The smallest entry of Q begins with the power 2 · degree - 1.
+    length, scaled = 2 * degree - 1 + _FIRST_TERMS, generator / rate
+    n_blocks = 1 + -(-(_MOST_TERMS[real_dtype().itemsize] - _FIRST_TERMS) // length)
+    identity = as_real(jnp.eye(len(generator)))
+    noise = jnp.diag(identity[degree - 1]) / rate
+
+    def next_terms(terms: Array, n: Array) -> tuple[Array, Array]:
+        F, Q = matmul(scaled[None], terms)
+        return jnp.stack([F, jnp.where(n == 1, noise, Q + Q.T)]) / n, terms
+
+    first = jnp.stack([identity, jnp.zeros_like(identity)])
+    series = scan(next_terms, first, as_real(jnp.arange(1, n_blocks * length + 1)))[1]
+    series = series.reshape(n_blocks, length, 1, *first.shape, *(1,) * (step.ndim - 4))
+
+    def block(index: Array | int) -> Array:
+        return functools.reduce(lambda total, term: total * step + term, series[index][::-1])
+
+    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, power, total = state
+        power *= step**length
+        return index + 1, power, total + power * block(index)
+
+    counts = _FIRST_TERMS + length * np.arange(n_blocks - 1)
+    reaches = np.array([(epsilon() / 8 * math.factorial(n)) ** (1 / n) for n in counts])
+    longest = jnp.max(jnp.where(step > 0, jax.lax.stop_gradient(step), 0))
+    needed = 1 + jnp.sum(longest > as_real(reaches), dtype=np.int32)
+    start = jnp.ones((), np.int32), jnp.ones_like(step), block(0)
+    return while_loop(lambda state: state[0] < needed, add_block, start)[2]

@@ -1,0 +1,182 @@
+"""The kernel between unfiltered samples, as one table that a whole batch shares:
+
+    g⁽ⁿ⁾(t) = Σ v[k] (j 2π k)ⁿ exp(j 2π k t) over |k| ≤ K, plus the tail of `tail.py`.
+
+It is even or odd with n, and singular only at t = 0. So it is a polynomial, to rounding, on each
+piece of |t| ≤ 1/2: half an octave near zero, and elsewhere half a turn of mode K.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int, PyTree
+from numpy.polynomial import chebyshev
+
+from .._core.arrays import as_real, matmul, real_dtype
+from .._core.chebyshev import to_powers
+from .._core.control import scan
+from .._operators.algebra import Operator
+from .tail import n_octaves, positive_side
+
+TABULATED_CUTOFF = 64
+_WIDEST = 1 / (2 * TABULATED_CUTOFF)
+_MOST_CHUNKS = 16
+
+
+class _Pieces(NamedTuple):
+    """The pieces in ascending order, and Chebyshev's nodes on each. Zero comes before them all."""
+
+    centres: Float[np.ndarray, " piece"]
+    half_widths: Float[np.ndarray, " piece"]
+    octaves: Int[np.ndarray, " piece"]
+    x: Float[np.ndarray, " node"]
+    nodes: Float[np.ndarray, "piece node"]
+
+
+@functools.cache
+def _pieces(octave_count: int, itemsize: int) -> _Pieces:
+    starts = 2.0 ** np.arange(-octave_count - 1, np.log2(2 * _WIDEST))
+    edges = np.append(np.outer(starts, [1, 1.5]), np.arange(2 * _WIDEST, 0.5 + _WIDEST, _WIDEST))
+    centres, half_widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+    x = chebyshev.chebpts1(16 if itemsize == 8 else 10)
+    nodes = centres[:, None] + half_widths[:, None] * x
+    return _Pieces(centres, half_widths, -np.frexp(centres)[1] - 1, x, nodes)
+
+
+def _current_pieces() -> _Pieces:
+    return _pieces(n_octaves(), real_dtype().itemsize)
+
+
+@jax.jit(static_argnums=3)
+def tabulated(
+    operator: Operator, variances: Float[Array, " k"] | None, lag: Float[Array, "m n"], n: int
+) -> Float[Array, "m n"]:
+    """g⁽ⁿ⁾ at each lag, for the band's variances v. Without them it is the tail alone."""
+    return _kernel(n, operator, variances, lag - jnp.round(lag))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _kernel(n: int, operator: Operator, variances: Array | None, lag: Array) -> Array:
+    return _look_up(_by_horner, n, _table(operator, variances, n), lag)
+
+
+@functools.partial(_kernel.defjvp, symbolic_zeros=True)
+def _kernel_jvp(n: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (leaves, structure), lag = jax.tree.flatten(primals[:2]), primals[2]
+    changes = jax.tree.leaves(tangents[:2])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_moving(*values: Array) -> Array:
+        moved = dict(zip(moving, values, strict=True))
+        return _table(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)), n)
+
+    value = _kernel(n, *primals)
+    change = jnp.zeros_like(value)
+    if moving:
+        table = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+        change += _look_up(_by_powers, n, table, lag)
+    if not isinstance(tangents[2], SymbolicZero):
+        # The slope has its own table: that of a polynomial on a tiny piece would be noise.
+        change += _kernel(n + 1, *primals) * tangents[2]
+    return value, change
+
+
+@jax.jit(static_argnums=2)
+def _table(operator: Operator, variances: Array | None, n: int) -> Float[Array, "row power"]:
+    """The value at zero, and then each piece's polynomial, in an x that runs from -1 to 1."""
+    pieces = _current_pieces()
+    octaves, at_zero = positive_side(operator, TABULATED_CUTOFF, n)
+    waves = _tail_waves(n_octaves(), real_dtype().itemsize, octaves.shape[1])
+    parts = jnp.concatenate([octaves.real, octaves.imag], axis=1)[pieces.octaves]
+    values = jnp.sum(waves * parts[:, None], axis=2)
+    if variances is not None:
+        modes = _band_waves(n_octaves(), real_dtype().itemsize, n)
+        band = matmul(modes, variances)
+        values, at_zero = values + band[1:].reshape(values.shape), at_zero + band[0]
+    count = len(pieces.x)
+    # In two steps: the powers' large coefficients must multiply the series' small ones.
+    series = matmul(values, as_real(np.linalg.inv(chebyshev.chebvander(pieces.x, count - 1)).T))
+    first = at_zero * np.eye(1, count, dtype=real_dtype())
+    return jnp.concatenate([first, matmul(series, as_real(to_powers(count)))])
+
+
+@functools.cache
+def _tail_waves(octave_count: int, itemsize: int, n_powers: int) -> Float[np.ndarray, "p node _"]:
+    """What the real and imaginary coefficients of an octave's U add to the tail at each node."""
+    pieces = _pieces(octave_count, itemsize)
+    x = pieces.nodes * 2.0 ** (pieces.octaves[:, None] + 3) - 3
+    waves = 2 * _turns((TABULATED_CUTOFF + 0.5) * pieces.nodes)[..., None]
+    waves = waves * x[..., None] ** np.arange(n_powers)
+    return np.concatenate([np.real(waves), -np.imag(waves)], axis=2).astype(f"f{itemsize}")
+
+
+@functools.cache
+def _band_waves(octave_count: int, itemsize: int, n: int) -> Float[np.ndarray, "place k"]:
+    """What each mode of variance 1 adds at zero, and at each node."""
+    places, k = np.append(0, _pieces(octave_count, itemsize).nodes), np.arange(TABULATED_CUTOFF + 1)
+    waves = np.where(k == 0, 1, 2) * (2j * np.pi * k) ** n * _turns(np.outer(places, k))
+    return waves.real.astype(f"f{itemsize}")
+
+
+def _turns(cycles: np.ndarray) -> np.ndarray:
+    return np.exp(2j * np.pi * (cycles - np.round(cycles)))
+
+
+def _locate(lag: Array) -> tuple[Int[Array, "*lag"], Float[Array, "*lag"]]:
+    """The table's row, and the place on its piece."""
+    pieces, distance = _current_pieces(), jnp.abs(lag)
+    n_narrow = int(np.sum(pieces.centres < 2 * _WIDEST))
+    integer, shift = np.dtype(f"i{lag.dtype.itemsize}"), np.finfo(lag.dtype).nmant - 1
+    # A float's exponent and first bit count the half octaves.
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(distance), integer) >> shift
+    widest = int(np.array(2 * _WIDEST, lag.dtype).view(integer) >> shift)
+    even = (distance / _WIDEST).astype(np.int32) - 2
+    past_narrow = jnp.where(bits < widest, (bits - widest).astype(np.int32), even)
+    row = jnp.clip(1 + n_narrow + past_narrow, 0, len(pieces.centres))
+    centres, scales = (as_real(np.append(0, x)) for x in (pieces.centres, 1 / pieces.half_widths))
+    return row, (distance - _take(centres, row)) * _take(scales, row)
+
+
+def _look_up(
+    evaluate: Callable[[Array, Array], Array], n: int, table: Float[Array, "row power"], lag: Array
+) -> Array:
+    """A few lags at a time, since each needs a whole row."""
+
+    @jax.checkpoint
+    def of_chunk(lag: Array) -> Array:
+        # XLA would locate each lag again for each power.
+        row, x = jax.lax.optimization_barrier(_locate(lag))
+        return _with_parity(n, lag, evaluate(_take(table, row), x))
+
+    if len(lag) <= 1 or lag.size == 0:
+        return of_chunk(lag)
+    size = -(-len(lag) // _MOST_CHUNKS)
+    chunks = jnp.pad(lag, ((0, -len(lag) % size), (0, 0))).reshape(-1, size, lag.shape[1])
+    found = scan(lambda _, chunk: (None, of_chunk(chunk)), None, chunks)[1]
+    return found.reshape(-1, lag.shape[1])[: len(lag)]
+
+
+def _by_horner(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array:
+    return functools.reduce(lambda total, term: total * x + term, jnp.unstack(rows, axis=2)[::-1])
+
+
+def _by_powers(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array:
+    """The same polynomials, in a form whose transpose is as quick."""
+    count, powers, x = rows.shape[2], 1, x[..., None]
+    for bit in range((count - 1).bit_length()):
+        has_bit = (np.arange(count)[None, None] >> bit & 1).astype(bool)
+        powers, x = powers * jnp.where(has_bit, x, 1), x * x
+    return jnp.sum(rows * powers, axis=2)
+
+
+def _with_parity(n: int, lag: Array, values: Array) -> Array:
+    return values * jnp.sign(lag) if n % 2 else values
+
+
+def _take(rows: Array, index: Array) -> Array:
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,99 @@
+"""The whole system as one matrix: any operator and any measurements, in O(M³).
+
+It is the system of `interface.py` (Badoual, Fageot and Unser, Proposition 4 and Theorem 2), with
+the strongest modes taken out of G₀ and put beside the null modes in P. Mode n then has the prior
+precision ρ_n, which is |L̂[k]|², or γ² on the null space. Scaling the rows keeps every entry finite
+for w = 0 and for ρ = ∞:
+
+    [ W G + λ I          W P      ] [a]   [W y + λ force]
+    [ Pᵀ / (1 + ρ)   -ρ / (1 + ρ) ] [b] = [      0      ].
+
+For queries whose prior covariance with the measurements is g, and whose modes are p, the mean is
+gᵀa + pᵀb. The covariance is the prior's, of G's modes, less [g; p]ᵀ S⁻¹ [W g; p / (1 + ρ)], where S
+is the matrix above.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._core.series import frequencies
+from ..._core.status import Code, unless
+from ..._inputs.numbers import as_count
+from ..._kernels.gram import default_cutoff, least_cutoff
+from ..._kernels.truncation import default_tolerance, has_exact_tail, tail_error, truncation
+from ..._measurements.blocks import Block, spelled_out, total_size
+from ..._operators.algebra import Operator, null_harmonics
+from ..._operators.spectrum import energy, spectrum
+from ..interface import Hints, Solver, Term
+from .factor import DenseDesign, columns_of, cross
+
+# The strongest modes get columns of their own, like the null space. In the Gram matrix they would
+# swamp the rest, and the nearly null ones would leave no digits at all.
+_EXPLICIT = 8
+_MOST_FEATURES = 2**25
+
+
+class Dense(Solver):
+    """Solves with the full Gram matrix. It takes every problem, in O(M³) time and O(M²) memory.
+
+    Args:
+        max_size: Larger problems are refused before anything is allocated.
+        n_modes: The modes summed one by one; the rest come from a formula or a fit. By default
+            it suits the operator, and outside `jit` grows until the tolerance is met.
+        tolerance: The relative error allowed in a Gram matrix that has no exact formula.
+    """
+
+    max_size: int = eqx.field(static=True, default=8192)
+    n_modes: int | None = eqx.field(static=True, default=None)
+    tolerance: float | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_size, "max_size", 1)
+        if self.n_modes is not None:
+            as_count(self.n_modes, "n_modes", 16)
+
+    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+        size = total_size(blocks)
+        if size <= self.max_size:
+            return None
+        return (
+            f"{size} measurements are past its max_size of {self.max_size}, and would need a "
+            f"{8 * size**2 / 1e9:.1f} GB matrix; use another solver, or raise max_size"
+        )
+
+    def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
+        return max(self.n_modes or default_cutoff(operator, blocks), least_cutoff(operator, blocks))
+
+    def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Dense | None":
+        cutoff = 4 * self._cutoff(operator, blocks)
+        fits = cutoff * max(total_size(blocks), 512) <= _MOST_FEATURES
+        return Dense(self.max_size, cutoff, self.tolerance) if fits else None
+
+    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> DenseDesign:
+        operator, blocks = term.operator, tuple(map(spelled_out, term.blocks))
+        cutoff = self._cutoff(operator, blocks)
+        k = frequencies(cutoff + 1)
+        weakness = jax.lax.stop_gradient(energy(operator, k))
+        count = min(cutoff, _EXPLICIT + len(null_harmonics(operator)))
+        strongest = 1 + jax.lax.top_k(-weakness[1:], count)[1]
+        explicit = jnp.concatenate([jnp.zeros(1, strongest.dtype), strongest])
+        variances = spectrum(operator, k).at[explicit].set(0)
+        matrix = jnp.concatenate([cross(operator, variances, block, blocks) for block in blocks])
+        basis = jnp.concatenate([columns_of(block, explicit) for block in blocks])
+        tolerance = self.tolerance or default_tolerance()
+        code = unless(truncation(operator, blocks, blocks, cutoff) <= tolerance, Code.TRUNCATED)
+        doubts = None
+        if not has_exact_tail(operator, blocks):
+            errors = [_row_errors(operator, block, blocks, cutoff) for block in blocks]
+            doubts = jnp.sqrt(jnp.concatenate(errors) / tolerance**0.5)
+        return DenseDesign(operator, blocks, code, matrix, basis, explicit, variances, doubts)
+
+
+def _row_errors(
+    operator: Operator, block: Block, blocks: tuple[Block, ...], cutoff: int
+) -> Float[Array, " m"]:
+    """An e for which the tail's error in G[m, n] is about √(e_m e_n) at most."""
+    size = tail_error(operator, block, block, cutoff).size
+    return jnp.full(block.size, truncation(operator, (block,), blocks, cutoff) * size)
