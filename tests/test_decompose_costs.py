@@ -97,6 +97,22 @@ def test_huber_settles_on_spikes_that_last_for_days():
         assert_close(fit.cycles[0](days[:7]), 1.19 * (np.exp(week) - np.exp(week).mean()), 0.15)
 
 
+def test_huber_finds_the_same_noise_on_any_slope(rng):
+    day = np.arange(730.0)
+    y = (day % 7 > 4) + 0.3 * rng.normal(size=730) + 30 * (rng.random(730) < 0.03)
+    for slope in (0, 0.01, 1):
+        fit = js.decompose(day, y + slope * day, 7, cost=js.costs.Huber())
+        assert fit.noise_variance**0.5 == pytest.approx(0.3, rel=0.15)
+
+
+def test_huber_keeps_a_peak_that_three_years_show(rng):
+    month = np.arange(36)
+    for _ in range(3):
+        y = 5 * month + 900 * (month % 12 == 11) + 600 * (month == 5) + 30 * rng.normal(size=36)
+        fit = js.decompose(month, y, 12, cost=js.costs.Huber())
+        np.testing.assert_allclose(fit([41, 47]), [5 * 41, 5 * 47 + 900], atol=100)
+
+
 def test_a_given_robust_model_has_the_dense_minimiser(rng):
     spoilt, white = Y + 9 * (rng.random(len(T)) < 0.06), SINGLE.white
     fit = js.decompose(T, spoilt, covariates=X, cost=js.costs.Huber(0.3), **SINGLE.arguments())

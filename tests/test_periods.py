@@ -12,7 +12,7 @@ from scipy.signal import lombscargle
 import jaxsplines as js
 from jaxsplines._periods import progress as progress_module
 from jaxsplines._periods.aliases import Sampling
-from jaxsplines._periods.choice import by_strongest_wave, in_order
+from jaxsplines._periods.choice import by_longest_wave, in_order
 from jaxsplines._periods.rows import as_rows
 from jaxsplines._periods.series import as_series
 from jaxsplines._periods.shortlist import FrequencyGrid, fourier_sums, shortlist
@@ -195,12 +195,20 @@ def test_daily_data_give_the_true_period(rng, t, period, shape, shortest):
         assert found.period == pytest.approx(period, rel=0.01)
 
 
-@pytest.mark.parametrize(("sizes", "wanted"), [((3, 1), 12), ((1, 3), 2.4)])
-def test_of_periods_that_regroup_the_data_the_stronger_sinusoid_wins(sizes, wanted):
+@pytest.mark.parametrize(("sizes", "wanted"), [((3, 1), 12), ((1, 3), 12), ((0.1, 3), 2.4)])
+def test_of_periods_that_regroup_the_data_the_longest_that_shows_wins(sizes, wanted):
     t, peaks = np.arange(144.0), np.array([[1 / 2.4, 9.0], [1 / 12, 0.0], [1 / 24, -5.0]])
     y = sizes[0] * np.sin(2 * np.pi * t / 12) + sizes[1] * np.sin(2 * np.pi * t / 2.4)
     series = as_series(as_rows(js.Samples(t), y, None))
-    assert by_strongest_wave(peaks, series, Sampling(t))[0, 0] == 1 / wanted
+    assert by_longest_wave(peaks, series, Sampling(t))[0, 0] == 1 / wanted
+
+
+@pytest.mark.parametrize("week", [(0, 0.2, 2, 0.4, 0, 2, 1.4), (2, 0, 2, 0, 2, 0, 0)])
+def test_a_week_with_several_peaks_is_a_week(rng, week):
+    y = np.resize(week, SIZE) + 0.1 * rng.normal(size=SIZE)
+    with pytest.warns(js.DataWarning, match="cannot tell the period"):
+        found = js.find_period(DAYS, y, min_period=2, max_period=20)
+    assert found.period == pytest.approx(7, rel=0.01)
 
 
 def test_an_alias_beyond_the_range_is_named(rng):

@@ -10,6 +10,10 @@ from .series import Series
 _TIE, MARGIN, _DECISIVE = 0.05, 2.0, 4.0
 # In cycles gained over the span: the distance within which two climbers are on one maximum.
 SAME_MAXIMUM = 0.25
+# The least power of a sinusoid that shows: beside the strongest, and beside that of the noise.
+_FAINT_WAVE, _PLAIN_WAVE = 0.01, 7.0
+# Between two standard normal numbers.
+_MEDIAN_SQUARED_STEP = 0.91
 
 
 def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.ndarray, "k 2"]:
@@ -29,12 +33,13 @@ def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.nd
     return _with_first(peaks, best)
 
 
-def by_strongest_wave(
+def by_longest_wave(
     peaks: Float[np.ndarray, "k 2"], series: Series, sampling: Sampling
 ) -> Float[np.ndarray, "k 2"]:
-    """Puts first a longer period that regroups the data, if its own sinusoid is the stronger.
+    """Puts first the longest period that regroups the data, if its own sinusoid plainly shows.
 
-    Either can take the same values, so a lead in evidence may only show how the model is wrong.
+    Either can take the same values, so a lead in evidence may only show how the model is wrong. And
+    the longest is a whole number of steps, as a calendar's cycles are.
     """
     frequency, own = peaks[:, 0], peaks[:1, 0]
     number = np.minimum(
@@ -43,7 +48,13 @@ def by_strongest_wave(
     index = np.append(0, np.flatnonzero((number > 1) & (frequency < own)))
     y = np.reshape(series.y - np.mean(series.y, axis=0), (len(series.t), -1))
     sums = (np.exp(2j * np.pi * (f * series.t % 1)) @ y for f in frequency[index])
-    return _with_first(peaks, int(index[np.argmax([np.linalg.norm(x) for x in sums])]))
+    powers = np.array([np.linalg.norm(x) ** 2 for x in sums])
+    # Neighbours in phase are in one group, but for a few.
+    steps = np.diff(y[np.argsort(own * series.t % 1)], axis=0)
+    noise = len(y) * np.sum(np.median(steps**2, axis=0)) / _MEDIAN_SQUARED_STEP
+    least = min(max(_FAINT_WAVE * powers.max(), _PLAIN_WAVE * noise), powers.max())
+    shown = index[powers >= least]
+    return _with_first(peaks, int(shown[np.argmin(frequency[shown])]))
 
 
 def _with_first(peaks: Float[np.ndarray, "k 2"], best: int) -> Float[np.ndarray, "k 2"]:

@@ -22,7 +22,7 @@ from .._solvers.interface import Design
 
 _FAR = 3.0
 _SHORTEST_RUN, _LONGEST_RUN = 4, 32
-_RUNS_BY_CHANCE = 0.003
+_RUNS_BY_CHANCE, _TRIPLES_BY_CHANCE = 0.003, 0.1
 # A constant holds between these shares of the data. Past the second, the rest are outliers.
 _CONSTANT_SHARES = 1 / 3, 0.95
 _SHUFFLE = np.uint32(2654435761)
@@ -94,6 +94,22 @@ class Neighbours(NamedTuple):
             is_one_sided = anywhere(is_once & (jnp.abs(net) == length))
         n_loud, log_sum = total(as_real(is_loud)), total(jnp.where(is_loud, logs, 0))
         return jnp.where(n_loud > 0, jnp.exp(divide(log_sum, n_loud)), 0), is_one_sided
+
+    def recurring(self, excess: Float[Array, "m c"], count: Float[Array, ""]) -> Bool[Array, "m c"]:
+        """The rows with an excess that two neighbours share, if too few have one for chance.
+
+        A peak that a short series shows three times is too brief to be a run.
+        """
+        assert self.ring is not None and self.is_new is not None
+        own = jax.lax.stop_gradient(excess)[self.ring]
+        last = jnp.roll(own, 1, axis=0)
+        is_like = self.is_new & (own * last > 0) & (jnp.abs(own - last) < jnp.abs(own + last) / 2)
+        n_far = total(as_real(excess != 0))
+        by_chance = n_far * (n_far - 1) * (n_far - 2) / (count * excess.shape[1]) ** 2
+        ends = is_like & jnp.roll(is_like, 1, axis=0) & _is_once(self.ring, count)
+        ends &= by_chance < _TRIPLES_BY_CHANCE
+        members = ends | jnp.roll(ends, -1, axis=0) | jnp.roll(ends, -2, axis=0)
+        return jnp.zeros(excess.shape, np.int32).at[self.ring].add(members.astype(np.int32)) > 0
 
 
 def _is_once(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 1"]:

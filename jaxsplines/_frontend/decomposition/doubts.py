@@ -40,8 +40,9 @@ def warn_of_doubts(
     if posed.model.is_free[TREND] and found.fitted.found.parameters[TREND] == SLOW_TREND:
         warn(
             "the data wander more smoothly than red noise does. The most likely trend would follow "
-            "them and run away in gaps and forecasts, so it was kept slow, and bands across a gap "
-            "may be too narrow; give js.Trend(scale) to choose, or thin out the data"
+            "them and run away in gaps and forecasts, so it was kept slow, and the red noise holds "
+            "the rest. Bands in gaps and forecasts may be far too narrow; give js.Trend(scale) to "
+            "choose, or thin out the data"
         )
     if posed.model.leniency > 1:
         warn(

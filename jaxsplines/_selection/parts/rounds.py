@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import Leaf, as_real, divide, root
 from ..._core.control import cond, scan
-from ..._core.reductions import largest
+from ..._core.reductions import largest, total
 from ..._core.status import OK, Code, as_array_code, first_failure, unless
 from ..._costs.base import Residual
 from ..._model.newton import is_still
@@ -30,6 +30,8 @@ _MOST_ROUNDS = 16
 _SETTLED, _ADRIFT = 0.01, 0.3
 # In spreads of the data: where the first round clips them.
 _FIRST_REACH = 1.0
+# A white noise this many times the robust scale has been raised by outliers.
+_LOOSE = 1.5
 # The cost acts on the white noise alone, and an outlier drags the other parts the further the less
 # of it there is. So it keeps this share of the variance of a left-out residual.
 LEAST_WHITE = 0.3
@@ -63,6 +65,7 @@ def fit_robustly(
     """The Gaussian model of the pseudo-data, once its parameters and the fit agree."""
     parts, y, noise = gaussian.parts, gaussian.y, gaussian.noise
     layout = layout_of(y, noise.weights > 0, phase, unit)
+    count = total(as_real(noise.weights > 0))
 
     def for_pseudo_data(pseudo_data: Array, gain: Array) -> Gaussian:
         weights = noise.weights * jnp.where(region.is_free[WHITE], 1, gain)
@@ -83,7 +86,7 @@ def fit_robustly(
         left_out = (
             y - last.pseudo_data + divide(found.a, (found.precisions * shrinkage**2)[:, None])
         )
-        share = jnp.sum(shrinkage**2) / jnp.sum(as_real(found.precisions > 0))
+        share = jnp.sum(shrinkage**2) / count
         # The scale must suit the white noise as it will be, once it is raised to its floor.
         lift = jnp.where(region.is_free[WHITE], root(jnp.maximum(divide(LEAST_WHITE, share), 1)), 1)
         shrinkage = jnp.minimum(lift * shrinkage, 1)
@@ -93,20 +96,26 @@ def fit_robustly(
         floor = jax.lax.stop_gradient(divide(LEAST_WHITE * chosen.parameters[WHITE], share))
         parameters = chosen.parameters.at[WHITE].max(jnp.where(region.is_free[WHITE], floor, 0))
         precisions = for_pseudo_data(y, new.gain).noise.precisions(parameters)
+        # Outliers that the last round let through must not hold up the next round's noise.
+        excess = jax.lax.stop_gradient(count / (total(precisions) * (_LOOSE * new.sigma) ** 2))
+        floor /= jnp.maximum(excess, 1)
         scaled = with_scale(cost, new.sigma if unit is None else new.sigma * unit)
         arguments = parts, parameters, scaled, y, precisions / new.gain, unit
         (a, z, *_), code = peak_of_channels(*arguments, chosen.code)
         pseudo_data = jnp.where(code == OK, z + divide(a, precisions[:, None]), last.pseudo_data)
         ratios = jnp.stack([new.sigma / last.calibration.sigma, new.gain / last.calibration.gain])
-        change = jnp.where(code == OK, largest(ratios - 1), 0)
+        is_falling = searches & (parameters[WHITE] < last.parameters[WHITE] / 2) & (excess > 1)
+        change = jnp.maximum(largest(ratios - 1), jnp.where(is_falling, 2 * _SETTLED, 0))
+        change = jnp.where(code == OK, change, 0)
         return _Round(pseudo_data, z, parameters, new, floor, as_array_code(code), change, pace)
 
     def maybe(last: _Round, _: None) -> tuple[_Round, None]:
         return cond(last.change < _SETTLED, lambda last: last, take_turns, last), None
 
     no, reach = jnp.asarray(False), _FIRST_REACH * layout.spread
+    clipped = jnp.clip(y, layout.tamed - reach, layout.tamed + reach)
     first = _Round(
-        jnp.clip(y, layout.tamed - reach, layout.tamed + reach),
+        jnp.where(layout.neighbours.recurring(y - clipped, count), y, clipped),
         y,
         region.start,
         Calibration(as_real(np.inf), as_real(1), OutlierReport(no, no)),
