@@ -6,22 +6,16 @@ Run as a script, this file times one job and prints its answer.
 import contextlib
 import io
 import json
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
-from harness import LAM, check, row, seconds, signal, truth
+from harness import LAM, row, seconds, signal, truth
+from release import FIRST_RELEASE, ROOT, now_and_then
 
 import jaxsplines as js
 
-FIRST_RELEASE = "7ae18f9"
-ROOT = Path(__file__).parents[1]
 GRID = np.linspace(0, 1, 100)
 
 
@@ -89,28 +83,10 @@ JOBS = {
 }
 
 
-def timed(job, package):
-    """The time and the answer of a job in a new process, with the package in that folder."""
-    environment = os.environ | {"PYTHONPATH": str(package)}
-    printed = subprocess.check_output([sys.executable, __file__, job.__name__], env=environment)
-    return json.loads(printed)
-
-
 def first_calls(jobs=JOBS, rounds=3):
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "jaxsplines"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        print("| first calls | skipped | | they need a clone with its history |")
-        return
-    with tempfile.TemporaryDirectory() as released:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(released, filter="data")
-        for job in jobs:
-            runs = [(timed(job, ROOT), timed(job, released)) for _ in range(rounds)]
-            (now, answer), (then, wanted) = map(min, zip(*runs, strict=True))
-            check(answer, wanted, 1e-3)
-            what, share = JOBS[job]
+    for job in jobs:
+        if times := now_and_then(__file__, job, rounds):
+            (now, then), (what, share) = times, JOBS[job]
             detail = f"{seconds(now)} against {seconds(then)}"
             unit = f" of {FIRST_RELEASE}'s time"
             row(f"first call: {what}", now / then, unit, at_most=share, detail=detail)

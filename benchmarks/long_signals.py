@@ -101,7 +101,7 @@ def choosing_lam():
     first, best, (ours,) = race(lambda: js.smooth(t, y, 1.0).mean.fitted)
     time, theirs = peers.mgcv(t, y)
     check(ours, theirs, 0.01)
-    faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, [best[0], time], at_least=1)
+    faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, [best[0], time], at_least=4)
 
 
 def robust():

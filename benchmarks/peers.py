@@ -26,8 +26,8 @@ class Cubic(tinygp.kernels.Kernel):
 
 
 @jax.jit
-def tinygp_dense(t, y):
-    return tinygp.GaussianProcess(Cubic(), t, diag=LAM).predict(y)
+def tinygp_dense(t, y, queries=None):
+    return tinygp.GaussianProcess(Cubic(), t, diag=LAM).predict(y, queries)
 
 
 def tinygp_likelihood(parameters, t, y):

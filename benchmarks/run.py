@@ -10,6 +10,7 @@ import long_signals
 import many_signals
 import other_operators
 import scaling
+import searches
 import time_series
 import whole_jobs
 
@@ -26,6 +27,7 @@ PARTS = [
     long_signals.oldest_jax,
     long_signals.likelihood,
     long_signals.choosing_lam,
+    searches.searches,
     long_signals.robust,
     other_operators.grid,
     other_operators.scattered,

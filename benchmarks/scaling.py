@@ -5,14 +5,19 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import peers
 from harness import race, signal
-from long_signals import fitted
+from whole_jobs import QUERIES, values
+
+
+def scipy(t, y):
+    return peers.scipy_values(QUERIES, peers.scipy_spline(t, y))
+
 
 SIZES = (100, 1000, 4000, 30_000, 10**5, 10**6)
 CONTENDERS = {
-    "jaxsplines (periodic cubic spline)": (fitted, 10**6),
-    "celerite2 (Matérn-3/2, not periodic)": (peers.celerite, 10**6),
-    "SciPy splrep(per=1)": (peers.scipy_spline, 10**6),
-    "tinygp (the same kernel, dense)": (peers.tinygp_dense, 4000),
+    "jaxsplines (periodic cubic spline)": (values, 10**6),
+    "celerite2 (Matérn-3/2, not periodic)": (lambda t, y: peers.celerite(t, y, QUERIES), 10**6),
+    "SciPy splrep(per=1)": (scipy, 10**6),
+    "tinygp (the same kernel, dense)": (lambda t, y: peers.tinygp_dense(t, y, QUERIES), 4000),
 }
 
 
@@ -23,7 +28,7 @@ def draw():
         signals = [signal(size, in_order=True) for size in sizes]
         times = [race(lambda job=job, data=data: job(*data), budget=1)[1][0] for data in signals]
         ax.loglog(sizes, times, "o-", label=label)
-    ax.set(xlabel="measurements M, in order", ylabel="warm time of one fit (s)")
+    ax.set(xlabel="measurements M, in order", ylabel="warm time of a fit and 1,000 values (s)")
     ax.grid(alpha=0.3)
     ax.legend()
     path = Path(__file__).parents[1] / "build" / "scaling.png"

@@ -21,6 +21,8 @@ from .programs import MEMBERS, largest_array, program_for
 # By default a device takes about this many input numbers at a time, which its caches can hold,
 # and fewer if some array on the way to the result would otherwise exceed the second size.
 _USUAL_INPUT, _LARGEST_ARRAY = 2**16, 2**22
+# An accelerator is filled only by this many times as much.
+_ACCELERATED = 32
 
 
 def map_batches(
@@ -66,7 +68,7 @@ def map_batches(
                 leaves = jax.tree.leaves(arrays)
                 found = _map_known(run, traced.consts, leaves, mesh, batch_size, progress)
                 return jax.tree.unflatten(jax.tree.structure(shapes), found)
-    size = batch_size or _usual_share(arrays)
+    size = batch_size or _usual_share(arrays, mesh)
     arrays = jax.tree.map(lambda x: x.whole() if isinstance(x, Members) else unsplit(x), arrays)
     return jax.lax.map(lambda members: fn(*members), arrays, batch_size=size)
 
@@ -93,7 +95,7 @@ def _map_known(
 
     count, sharding = arrays[0].shape[0], NamedSharding(mesh, MEMBERS)
     shared = [replicated(x, NamedSharding(mesh, PartitionSpec())) for x in constants]
-    share = max(batch_size // mesh.size, 1) if batch_size else _usual_share(arrays)
+    share = max(batch_size // mesh.size, 1) if batch_size else _usual_share(arrays, mesh)
     share = min(share, math.ceil(count / mesh.size))
     if batch_size is None:
         types = [
@@ -102,7 +104,7 @@ def _map_known(
         ]
         # Fewer members, if these make large arrays, as a dense solve or a fine grid does.
         largest = largest_array(run.trace(shared, types).jaxpr.jaxpr, share)
-        share = max(min(share, share * _LARGEST_ARRAY // max(largest, 1)), 1)
+        share = max(min(share, share * _capacity(mesh) * _LARGEST_ARRAY // max(largest, 1)), 1)
     size = share * mesh.size
 
     def launch(start: int) -> list[Array]:
@@ -128,6 +130,10 @@ def _mesh(devices: object) -> Mesh:
     return Mesh(found, ("members",))
 
 
-def _usual_share(arrays: PyTree) -> int:
+def _capacity(mesh: Mesh) -> int:
+    return 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATED
+
+
+def _usual_share(arrays: PyTree, mesh: Mesh) -> int:
     numbers = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(arrays))
-    return max(_USUAL_INPUT // max(numbers, 16), 1)
+    return max(_capacity(mesh) * _USUAL_INPUT // max(numbers, 16), 1)

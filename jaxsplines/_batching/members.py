@@ -1,4 +1,4 @@
-"""Arrays of members on the host: reading them a chunk at a time, and gathering the results."""
+"""Arrays of members: reading them a chunk at a time, and gathering the results."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._core.arrays import Leaf
 from .._inputs.known import is_known
@@ -32,7 +32,8 @@ class Members:
         self._is_whole = False
         if isinstance(array, jax.Array):
             self._key_impl = jax.random.key_impl(array) if holds_keys(array) else None
-            self._rows, self.shape, dtype = on_host(array), array.shape, array.dtype
+            self.shape, dtype = array.shape, array.dtype
+            self._rows: Any = array if _may_stay(array) else on_host(array)
         else:
             self._rows = _sliceable(array, name)
             kinds = _dtypes(array) if hasattr(array, "iloc") else [self._rows.dtype]
@@ -43,6 +44,9 @@ class Members:
         self.dtype: Any = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
     def chunk(self, start: int, size: int, sharding: NamedSharding) -> Array:
+        if isinstance(self._rows, jax.Array):
+            return jax.device_put(_rows_from(self._rows, start, size), sharding)
+
         def read(index: tuple[slice, ...] | None) -> np.ndarray:
             assert index is not None
             first, stop, _ = index[0].indices(size)
@@ -55,6 +59,8 @@ class Members:
         return self._typed(jax.make_array_from_callback(shape, sharding, read))
 
     def whole(self) -> Array:
+        if isinstance(self._rows, jax.Array):
+            return self._rows
         return self._typed(jnp.asarray(self._read(0, self.shape[0])))
 
     def _typed(self, array: Array) -> Array:
@@ -108,6 +114,17 @@ class Members:
                 f"{high[worst]:.6g} by {error[worst]:.2g}, in a range of {spread[worst]:.2g}; "
                 f"{_KEEP_DIGITS}"
             )
+
+
+def _may_stay(array: Array) -> bool:
+    """Whether chunks can be cut from it where it lies."""
+    is_plain = not holds_keys(array) and array.dtype == jax.dtypes.canonicalize_dtype(array.dtype)
+    return is_plain and len(array.sharding.device_set) == jax.process_count() == 1
+
+
+@jax.jit(static_argnums=2)
+def _rows_from(array: Array, start: Int[ArrayLike, ""], size: int) -> Array:
+    return jnp.take(array, start + jnp.arange(size), axis=0, mode="clip")
 
 
 def as_members(arrays: PyTree) -> tuple[PyTree, int]:

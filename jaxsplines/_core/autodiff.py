@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from .control import is_in_shard_map
+from .mapping import one_by_one
 
 _Given = TypeVar("_Given")
 _Root = TypeVar("_Root")
@@ -40,16 +40,6 @@ def implicit(
         return (x, report), (tangent, jax.tree.map(lambda _: None, report))
 
     return solution(given)
-
-
-def one_by_one(function: Callable[[_Given], _Root], given: _Given) -> _Root:
-    """`function(given)`, with no reverse mode, which `vmap` on a CPU maps in a loop.
-
-    Each member's arrays then stay in the cache, and none waits for another's iterations.
-    """
-    if jax.default_backend() != "cpu" or is_in_shard_map():
-        return function(given)
-    return jax.custom_batching.sequential_vmap(function)(given)
 
 
 def isolated(

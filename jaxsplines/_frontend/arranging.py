@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import Leaf
+from .._core.devices import default_platform
 from .._inputs.known import is_known
 from .._measurements.blocks import Points, Windows, total_size
 from .._solvers.dense.solver import Dense
@@ -76,7 +77,7 @@ def sorted_and_padded(term: Term, count: int, size: int | None) -> Term:
 
 def _runs_long_loops_well() -> bool:
     """On a CPU, JAX 0.12 makes a whole loop one kernel. Else each trip takes microseconds."""
-    return jax.__version_info__ >= (0, 12) and jax.default_backend() == "cpu"
+    return jax.__version_info__ >= (0, 12) and default_platform() == "cpu"
 
 
 def placed(array: Leaf | None) -> Leaf | None:

@@ -42,6 +42,7 @@ from .intervals import predictive_interval, typical_noise
 from .modelling import make_model
 from .orders import require_order
 from .padding import pointwise, trim
+from .resident import stays_on_device
 from .scaling import as_scale, bulk_of, in_unit, unit_of_data
 from .spline import (
     AsGiven,
@@ -240,6 +241,7 @@ class Posterior(Batchable):
 
 
 @keeps_device
+@stays_on_device
 def mmse(
     prior: GaussianBridge,
     measurements: Measurements | Times,

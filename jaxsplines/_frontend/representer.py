@@ -23,12 +23,14 @@ from .cost_checks import as_cost, dense_for_function, is_quadratic, model_for_co
 from .data import as_data, as_weights, observe, require_in_range
 from .modelling import make_model
 from .padding import trim
+from .resident import stays_on_device
 from .scaling import bulk_of, over, unit_of_data, unit_of_weights
 from .spline import AsGiven, Spline, as_spline
 from .status import messages_of
 
 
 @keeps_device
+@stays_on_device
 def representer(
     operator: Operator,
     measurements: Measurements | Times,

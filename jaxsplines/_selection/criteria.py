@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, divide, epsilon
 from .._core.reductions import total
-from .._core.status import first_failure, worst
-from .._model.likelihood import RowTotals, marginal_likelihood
+from .._core.status import StatusCode, first_failure, worst
+from .._model.likelihood import MarginalLikelihood, RowTotals, marginal_likelihood
 from .._model.model import Model
 from .._model.solved import condition
 from .._model.uncertainty import leverages_of
-from .._solvers.interface import Design
+from .._solvers.interface import Condensed, Design
 from .lam_range import moderated
 from .search import Criterion, Trial
 
@@ -53,34 +53,62 @@ def model_at(model: Model[Design], x: Float[Array, " d"]) -> tuple[Model[Design]
     return model.replace(lam=jnp.exp(x[0])), tie_break(x[0])
 
 
-class Reml(Criterion):
+class OfModel(Criterion):
+    model: Model[Design]
+
+    @property
+    def trials_at_once(self) -> int:
+        return self.model.term.trials_at_once
+
+    @property
+    def suits_lanes(self) -> bool:
+        return self.model.term.suits_lanes
+
+
+class Reml(OfModel):
     """-2 log p(y) at the best scale, yᵀa / (n - n₀), which is derived.
 
     Attributes:
         floor: The sum of squares below which the data are rounding.
     """
 
-    model: Model[Design]
     totals: RowTotals
     floor: Float[Array, ""]
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
-        model, preference = model_at(self.model, x)
+        model = model_at(self.model, x)[0]
         likelihood, code = marginal_likelihood(model, self.totals)
-        misfit = jnp.maximum(likelihood.misfit, 0) + divide(self.floor, model.lam)
-        scale = misfit / likelihood.n_spare
-        return Trial(
-            likelihood._replace(misfit=misfit).deviance(scale) + preference, x, scale, code
-        )
+        return _profiled(likelihood, code, self.floor, model.lam, x)
 
 
-class RemlWithScatter(Criterion):
+class CondensedReml(Criterion):
+    """Nearly `Reml`, less a constant, at far less cost."""
+
+    data: Condensed
+    n_spare: Float[Array, ""]
+    floor: Float[Array, ""]
+
+    def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
+        lam = jnp.exp(x[0])
+        terms, code = self.data.likelihood_terms(lam)
+        return _profiled(MarginalLikelihood(*terms, self.n_spare), code, self.floor, lam, x)
+
+
+def _profiled(
+    likelihood: MarginalLikelihood, code: StatusCode, floor: Array, lam: Array, x: Array
+) -> Trial:
+    misfit = jnp.maximum(likelihood.misfit, 0) + divide(floor, lam)
+    scale = misfit / likelihood.n_spare
+    deviance = likelihood._replace(misfit=misfit).deviance(scale)
+    return Trial(deviance + (tie_break(x[0]) if len(x) else 0.0), x, scale, code)
+
+
+class RemlWithScatter(OfModel):
     """-2 log p(y) for stated errors, with log(1 + scatter) as the last of x. It derives the scale.
 
     On the grid of starts, the noise is profiled out: σ² = max(σ²_min, λ yᵀa / (n - n₀)).
     """
 
-    model: Model[Design]
     errors: StatedErrors
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
@@ -101,13 +129,12 @@ class RemlWithScatter(Criterion):
         return model
 
 
-class CrossValidation(Criterion):
+class CrossValidation(OfModel):
     """n log of the score, and the scale. Residuals are λ a / w, so λ cancels from both.
 
     Leave-one-out sums w (a / (∂a/∂y))², and GCV replaces each (∂a/∂y) / w by their mean.
     """
 
-    model: Model[Design]
     totals: RowTotals
     floor: Float[Array, ""]
     is_generalised: bool = eqx.field(static=True)

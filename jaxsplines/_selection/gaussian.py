@@ -15,10 +15,10 @@ from .._core.weights import discounted
 from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
-from .criteria import CrossValidation, Reml, StatedErrors
+from .criteria import CondensedReml, CrossValidation, Reml, StatedErrors
 from .lam_range import log_lam_range, ordinary_weight, typical_weight
 from .scatter import lam_and_scatter, scatter_at_lam
-from .search import Box, Trial, best_trial
+from .search import Box, Trial, best_trial, guess_by
 
 CriterionName: TypeAlias = Literal["reml", "gcv", "loo"]
 
@@ -64,7 +64,10 @@ def choose(
         if goal.keeps_lam:
             return criterion(as_real(np.zeros(0)), False)
         low, high = (end[None] for end in log_lam_range(model, noise, may_interpolate))
-        return best_trial(criterion, Box.gridded(low, high, (_STARTS,)))
+        box = Box.gridded(low, high, (_STARTS,))
+        if isinstance(criterion, Reml):
+            box = box._replace(guess=_scouted(*jax.lax.stop_gradient((criterion, box))))
+        return best_trial(criterion, box)
 
     if errors is None:
         found = by_criterion(model)
@@ -86,6 +89,18 @@ def choose(
 
     scale = jnp.maximum(scale * unit**2, np.finfo(real_dtype()).tiny)
     return Answer(Hyperparameters(lam, scale, scatter), first_failure(model.code, code))
+
+
+def _scouted(reml: Reml, box: Box) -> Float[Array, " d"] | None:
+    """A guess at log λ from condensed data, or NaN if they hide something."""
+    model = reml.model
+    y = model.y.reshape(len(model.y), -1)
+    data = model.term.condensed(model.weights, y) if model.gamma2 is None else None
+    if data is None:
+        return None
+    n_spare = y.shape[1] * (reml.totals.n_active - flat_dimensions(model))
+    guess = guess_by(CondensedReml(data, n_spare, reml.floor), box)
+    return jnp.where(data.is_faithful, guess, np.nan)
 
 
 def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode:

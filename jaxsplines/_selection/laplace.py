@@ -22,10 +22,10 @@ from .._model.newton import is_still, minimise
 from .._model.objective import Termwise
 from .._model.solved import condition
 from .._solvers.interface import Design
-from .criteria import model_at
+from .criteria import OfModel, model_at
 from .gaussian import Hyperparameters
 from .lam_range import log_lam_range
-from .search import Box, Criterion, Trial, best_trial
+from .search import Box, Trial, best_trial
 from .smoothed import GaussianApproximation, Smoothed
 
 _STARTS = 24
@@ -42,10 +42,9 @@ class Peak(NamedTuple):
     deviance: Float[Array, ""]
 
 
-class Laplace(Criterion):
+class Laplace(OfModel):
     """The approximate -2 log p(y), up to a constant. It derives the `Peak`."""
 
-    model: Model[Design]
     cost: Wrapped
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:

@@ -33,6 +33,14 @@ class _AtOneScale(Criterion):
     criterion: RemlWithScatter
     guesses_on_grid: ClassVar[bool] = True
 
+    @property
+    def trials_at_once(self) -> int:
+        return self.criterion.trials_at_once
+
+    @property
+    def suits_lanes(self) -> bool:
+        return self.criterion.suits_lanes
+
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         trial = self.criterion(x + jnp.pad(x[1:], (0, 1)), is_on_grid)
         return trial._replace(x=trial.x - jnp.pad(trial.x[1:], (0, 1)))

@@ -20,6 +20,7 @@ from .._core.autodiff import implicit
 from .._core.control import fori_loop, while_loop
 from .._core.linalg import invert_small
 from .._core.loops import row_of, with_row, zeros_like_result
+from .._core.mapping import in_lanes
 from .._core.module import LightModule
 from .._core.status import (
     OK,
@@ -33,6 +34,8 @@ from .._core.status import (
 
 _MOST_ROUNDS = 40
 _SWEEPS = 8
+# How far a minimum may lie from a guess.
+_NEAR_GUESS = 0.3
 
 
 class Trial(NamedTuple):
@@ -58,6 +61,14 @@ class Criterion(LightModule):
 
     guesses_on_grid: ClassVar[bool] = False
 
+    @property
+    def trials_at_once(self) -> int:
+        return 1
+
+    @property
+    def suits_lanes(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " d"], is_on_grid: Bool[Array, ""] | bool) -> Trial: ...
 
@@ -68,12 +79,14 @@ class Box(NamedTuple):
     Attributes:
         starts: A grid, whose first axis is a line of even steps in the first hyperparameter.
         widest: The stencil's first and largest half-width.
+        guess: Unless it is NaN, the grid is tried only if no minimum is found near this point.
     """
 
     low: Float[Array, " d"]
     high: Float[Array, " d"]
     starts: Float[Array, "step line d"]
     widest: Float[Array, " d"]
+    guess: Float[Array, " d"] | None = None
 
     @staticmethod
     def gridded(
@@ -92,11 +105,20 @@ def finest_width() -> float:
     return 2e-3 if epsilon() < 1e-10 else 0.15
 
 
+def guess_by(criterion: Criterion, box: Box) -> Float[Array, " d"]:
+    """The optimum of a cheap stand-in, or NaN if it has none."""
+    found = search(criterion, box, finest_width(), _MOST_ROUNDS)
+    return jnp.where(found.code == OK, found.x, np.nan)
+
+
 def best_trial(criterion: Criterion, box: Box) -> Trial:
     """`search` to full precision, and with derivatives."""
 
+    def to_the_end(inputs: tuple[Criterion, Box]) -> Trial:
+        return search(*inputs, finest_width(), _MOST_ROUNDS)
+
     def solve(inputs: tuple[Criterion, Box]) -> tuple[PyTree, PyTree]:
-        found = search(*inputs, finest_width(), _MOST_ROUNDS)
+        found = in_lanes(to_the_end, inputs) if criterion.suits_lanes else to_the_end(inputs)
         return found[:3], ((found.x > inputs[1].low) & (found.x < inputs[1].high), found.code)
 
     def step(found: PyTree, report: PyTree, inputs: tuple[Criterion, Box]) -> PyTree:
@@ -129,6 +151,7 @@ class _Round(NamedTuple):
 
     Attributes:
         finalists: If there are any, round 1 tries them.
+        guess: The box's, until it has been given up.
     """
 
     number: Array
@@ -138,6 +161,7 @@ class _Round(NamedTuple):
     is_truncated: Array
     is_done: Array
     finalists: Array | None
+    guess: Array | None
 
 
 def search(
@@ -158,6 +182,7 @@ def search(
     size = len(box.low)
     stencil, starts = as_real(_stencil(size)), box.starts.reshape(-1, size)
     n_slots = max(len(starts), len(stencil))
+    n_slots += -n_slots % min(criterion.trials_at_once, n_slots)
 
     def slots(points: Array) -> Array:
         return jnp.pad(points, ((0, n_slots - len(points)), (0, 0)))
@@ -174,19 +199,10 @@ def search(
             points = jnp.where(is_final, slots(now.finalists), points)
             count = jnp.where(is_final, len(now.finalists), count)
 
-        def try_one(index: Array, state: PyTree) -> PyTree:
-            values, rated, _, is_truncated = state
-            trial = _try(criterion, row_of(points, index), is_on_grid)
-            is_truncated |= trial.code == Code.TRUNCATED.value
-            # A truncated value is kept, so that the search cannot settle on the near side of it.
-            is_sound = (trial.code == OK) | (trial.code == Code.TRUNCATED.value)
-            value = jnp.where(is_sound & jnp.isfinite(trial.value), trial.value, np.inf)
-            return *with_row((values, rated), (value, trial.x), index), trial, is_truncated
-
-        start = jnp.zeros(n_slots, points.dtype), points, now.last, now.is_truncated & is_last
-        values, rated, last, is_truncated = fori_loop(
-            np.int32(0), count.astype(np.int32), try_one, start
+        values, rated, last, is_truncated = _rate(
+            criterion, points, count.astype(np.int32), is_on_grid, now.last
         )
+        is_truncated |= now.is_truncated & is_last
         centre, width = _refine(values[: len(stencil)], middle, now.width, box, finest)
         width = jnp.where(now.number > most_rounds, 0, width)
         dips = _dips(values[: len(starts)].reshape(box.starts.shape[:2]))
@@ -201,16 +217,27 @@ def search(
             jnp.where(is_starting, box.widest, width),
         )
         is_done = is_last & ~is_on_grid
-        return _Round(now.number + 1, centre, width, last, is_truncated, is_done, finalists)
+        number, guess = now.number + 1, now.guess
+        if guess is not None:
+            is_lost = jnp.any(jnp.abs(centre - guess) > _NEAR_GUESS)
+            is_lost |= ~jnp.isnan(guess[0]) & jnp.any(values[: len(stencil)] == np.inf)
+            is_lost &= ~is_last
+            number, guess = jnp.where(is_lost, 0, number), jnp.where(is_lost, np.nan, guess)
+        return _Round(number, centre, width, last, is_truncated, is_done, finalists, guess)
 
     no = jnp.zeros((), bool)
     blank = zeros_like_result(_try, criterion, box.low, no)
     finalists = box.starts[0] if criterion.guesses_on_grid else None
-    first = _Round(jnp.zeros((), np.int32), box.low, box.widest, blank, no, no, finalists)
-    if settled is not None:
-        skips = ~jnp.isnan(settled[0])
-        centre, width = jnp.where(skips, settled, box.low), jnp.where(skips, 0, box.widest)
-        first = first._replace(number=skips.astype(np.int32), centre=centre, width=width)
+    number = jnp.zeros((), np.int32)
+    first = _Round(number, box.low, box.widest, blank, no, no, finalists, box.guess)
+    for point, width in ((box.guess, finest), (settled, 0)):
+        if point is not None:
+            skips = ~jnp.isnan(point[0])
+            first = first._replace(
+                number=jnp.where(skips, 2, first.number),
+                centre=jnp.where(skips, point, first.centre),
+                width=jnp.where(skips, width, first.width),
+            )
     end = while_loop(lambda now: ~now.is_done, advance, first)
     code = first_failure(
         end.last.code,
@@ -218,6 +245,38 @@ def search(
         unless(jnp.isfinite(end.last.value), Code.NO_OPTIMUM),
     )
     return end.last._replace(code=code)
+
+
+def _rate(
+    criterion: Criterion,
+    points: Float[Array, "slot d"],
+    count: Array,
+    is_on_grid: Array,
+    last: Trial,
+) -> tuple[Float[Array, " slot"], Float[Array, "slot d"], Trial, Array]:
+    """The first points' values and what they rated; one of the trials; and if any was truncated."""
+    width = min(criterion.trials_at_once, len(points))
+    groups = points if width == 1 else points.reshape(-1, width, points.shape[1])
+
+    def try_group(index: Array, state: PyTree) -> PyTree:
+        values, rated, _, is_truncated = state
+        if width == 1:
+            trials = first = _try(criterion, row_of(groups, index), is_on_grid)
+            is_truncated |= trials.code == Code.TRUNCATED.value
+        else:
+            trials = jax.vmap(_try, (None, 0, None))(criterion, row_of(groups, index), is_on_grid)
+            first = jax.tree.map(lambda x: x[0], trials)
+            counts = index * width + np.arange(width, dtype=np.int32) < count
+            is_truncated |= jnp.any(counts & (trials.code == Code.TRUNCATED.value))
+        # A truncated value is kept, so that the search cannot settle on the near side of it.
+        is_sound = (trials.code == OK) | (trials.code == Code.TRUNCATED.value)
+        value = jnp.where(is_sound & jnp.isfinite(trials.value), trials.value, np.inf)
+        return *with_row((values, rated), (value, trials.x), index), first, is_truncated
+
+    start = jnp.zeros(groups.shape[:-1], points.dtype), groups, last, jnp.zeros((), bool)
+    n_groups = (count + width - 1) // width
+    values, rated, last, is_truncated = fori_loop(np.int32(0), n_groups, try_group, start)
+    return values.reshape(-1), rated.reshape(points.shape), last, is_truncated
 
 
 @jax.jit
@@ -256,7 +315,9 @@ def _refine(
     centre = jnp.where(at_low, box.low, jnp.where(at_high, box.high, middle + step * width))
     is_enclosed = jnp.all((jnp.abs(step) < 1) | at_low | at_high)
     is_settled = is_enclosed & jnp.all(width <= finest)
-    next_width = jnp.where(is_enclosed, jnp.maximum(0.2 * width, finest), 2 * width)
+    # Along one axis, the bottom of a parabola errs by the square of its width.
+    narrower = width * (jnp.minimum(0.2, width / 2) if len(middle) == 1 else 0.2)
+    next_width = jnp.where(is_enclosed, jnp.maximum(narrower, finest), 2 * width)
     return centre, jnp.where(is_settled, 0, jnp.minimum(next_width, box.widest))
 
 

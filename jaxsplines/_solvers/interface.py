@@ -52,6 +52,7 @@ class Hints(NamedTuple):
         has_constant_sites: The positions are finite, and have no derivative to protect.
         has_constant_operator: Nor has the operator, so a whole batch may share its tables.
         has_constant_data: y and the weights are finite, and have no derivative to protect.
+        is_wide: The device takes much work at once, and each sequential step costs it a launch.
     """
 
     interpolates: bool = False
@@ -63,6 +64,7 @@ class Hints(NamedTuple):
     has_constant_operator: bool = False
     has_constant_data: bool = False
     has_one_weight: bool = False
+    is_wide: bool = False
 
 
 class Term(LightModule):
@@ -163,6 +165,20 @@ class Factor(LightModule):
         return Answer(matmul(noise, semidefinite_root(covariance).T), code)
 
 
+class Condensed(LightModule):
+    """Data and weights, with all the work done on them that does not depend on λ.
+
+    Attributes:
+        is_faithful: Whether it holds all that the likelihood could find in the data.
+    """
+
+    is_faithful: Bool[Array, ""]
+
+    @abc.abstractmethod
+    def likelihood_terms(self, lam: Float[Array, ""]) -> Answer[LikelihoodTerms]:
+        """Nearly the factor's, for all channels together, but for a constant in `log_det`."""
+
+
 class Design(LightModule):
     """A term that a solver has prepared for any weights, λ, γ² and data.
 
@@ -190,6 +206,20 @@ class Design(LightModule):
     def is_local(self) -> bool:
         """Whether a value or a variance takes a few operations, so that padding queries is free."""
         return False
+
+    @property
+    def trials_at_once(self) -> int:
+        """How many factors a search should make side by side."""
+        return 1
+
+    @property
+    def suits_lanes(self) -> bool:
+        """Whether it may be one of a batch, whose members one loop over the rows would serve."""
+        return False
+
+    def condensed(self, weights: Float[Array, " m"], y: Float[Array, "m c"]) -> Condensed | None:
+        """The likelihood in a form that is far cheaper for each λ, if there is one, for γ² = 0."""
+        return None
 
     @abc.abstractmethod
     def factor(

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._core.arrays import as_real, matmul
-from ..._core.autodiff import one_by_one
 from ..._core.linalg import invert_small
+from ..._core.mapping import one_by_one
 from ..._core.status import OK
 from ..._model.parts.interface import TREND
 from .scored import Deviance, Region, Scored

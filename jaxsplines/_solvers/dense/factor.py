@@ -14,6 +14,7 @@ from ..._measurements.blocks import Block, Points
 from ..._operators.algebra import Operator
 from ..._operators.spectrum import energy, is_null, spectrum
 from ..interface import (
+    Condensed,
     Design,
     Factor,
     Leverages,
@@ -24,7 +25,11 @@ from ..interface import (
     row_lam,
     shares,
 )
+from .diagonalised import Diagonalised
 from .system import Blocks, Factors, System, log_det
+
+# Below this size, a whole search takes less time than compiling a second form of it.
+_LEAST_DIAGONALISED = 512
 
 
 def cross(operator: Operator, variances: Array, block: Block, blocks: tuple[Block, ...]) -> Array:
@@ -86,6 +91,11 @@ class DenseDesign(Design):
         # The determinant counts the prior's normalisation only for the null modes.
         excess = jnp.sum(jnp.log(jnp.where(null, 1, prior)))
         return DenseFactor(self, weights, diagonal, data, System(blocks, factors), excess)
+
+    def condensed(self, weights: Array, y: Array) -> Condensed | None:
+        if len(weights) <= _LEAST_DIAGONALISED:
+            return None
+        return Diagonalised.of(self.gram, self.basis, self.precisions(None)[0], weights, y)
 
     def balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
         """Row and column scales that make pivoting independent of units."""

@@ -28,6 +28,7 @@ from ..._operators.algebra import (
 from ..._operators.polynomial import multiply_polynomials
 from ..._operators.spectrum import energy, null_size, spectrum
 from ..interface import (
+    Condensed,
     Design,
     Factor,
     Hints,
@@ -38,6 +39,7 @@ from ..interface import (
     finite_leverages,
     finite_likelihood,
 )
+from .bins import LEAST_BINNED, Binned, Bins
 from .closure import close
 from .draws import randomised_fit
 from .dynamics import Dynamics
@@ -55,6 +57,8 @@ _LARGEST_LOCAL = 2**16
 # With little noise, the filter's covariances lose about 2.5 digits to each order past the first.
 _LEAST_DELICATE_ORDER = 3
 _LARGEST_JUMP = 0.01
+# The knots, of all its trials together, that a search on an accelerator filters at once.
+_WIDEST_SEARCH = 2**22
 
 
 class _State(NamedTuple):
@@ -95,6 +99,24 @@ class StateSpaceDesign(Design):
     def is_local(self) -> bool:
         return len(self.track.knots) <= _LARGEST_LOCAL
 
+    @property
+    def trials_at_once(self) -> int:
+        return max(_WIDEST_SEARCH // len(self.track.knots), 3) if self.hints.is_wide else 1
+
+    @property
+    def suits_lanes(self) -> bool:
+        is_short = self.track.layout.n_chunks == 1
+        return is_short and not (self.hints.has_constant_data or self.hints.is_wide)
+
+    def condensed(self, weights: Array, y: Array) -> Condensed | None:
+        if len(self.track.knots) <= LEAST_BINNED or not self.track.sensors.reads_values:
+            return None
+        bins = Bins.of(self.track.knots, weights, y)
+        hints = Hints(is_sorted=True, is_wide=self.hints.is_wide)
+        blocks, is_active = (Points(bins.knots),), bins.weights > 0
+        track = lay_track(self.dynamics.degree, blocks, is_active, hints).value
+        return Binned.of(self.replace(blocks=blocks, track=track, hints=hints), bins)
+
     def arrange(self, rows: Array) -> Array:
         return self.track.layout.arrange(rows)
 
@@ -124,7 +146,8 @@ class StateSpaceDesign(Design):
 
     def extended(self, queries: Points) -> "StateSpaceDesign":
         """The design with the queries as further measurements, which do not count."""
-        blocks, hints = (*self.blocks, queries), Hints(interpolates=self.hints.interpolates)
+        blocks = (*self.blocks, queries)
+        hints = Hints(interpolates=self.hints.interpolates, is_wide=self.hints.is_wide)
         is_active = self.is_active
         is_active = jnp.ones(total_size(self.blocks), bool) if is_active is None else is_active
         is_active = jnp.pad(is_active, (0, queries.size))

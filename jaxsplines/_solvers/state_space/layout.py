@@ -2,7 +2,8 @@
 
 A short signal is one chunk, and keeps its solution at every gap. A long one keeps it at the ends of
 each chunk, and a question replays the chunks that it needs. A group of chunks is filtered at once,
-each in a lane: one entry of the arrays that `small.py` computes with.
+each in a lane: one entry of the arrays that `small.py` computes with. On a CPU a group fits the
+cache. A *wide* layout, for an accelerator, has one group, and short chunks even for a short signal.
 """
 
 import math
@@ -24,6 +25,8 @@ _Tree = TypeVar("_Tree")
 # Unless `Hints.prefers_one_chunk` asks for a longer one.
 LONGEST_SINGLE_CHUNK = 512
 _STEPS = 64
+# For a wide layout: the steps of a signal that is not long, and how long that may be.
+_FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
 # The chunks that are filtered at once: enough to fill the vector units, and to stay in the cache.
 MOST_LANES = 256
 # Rows of 256 numbers would all compete for the same few lines of the cache.
@@ -47,6 +50,13 @@ class Layout(LightModule):
     size: int = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     n_rows: Int[Leaf, ""] | None = None
+    is_wide: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def wide(order: Leaf | None, rank: Leaf | None, size: int) -> "Layout":
+        steps = _FEW_STEPS if size <= _LONGEST_IN_FEW_STEPS else _STEPS
+        shape = (size,) if size <= 2 * steps else (-(-size // steps), steps)
+        return Layout(order, rank, size, shape, is_wide=True)
 
     @staticmethod
     def in_chunks(order: Leaf | None, rank: Leaf | None, size: int) -> "Layout":
@@ -62,6 +72,10 @@ class Layout(LightModule):
     @property
     def steps(self) -> int:
         return self.shape[-1]
+
+    @property
+    def most_lanes(self) -> int:
+        return self.n_chunks if self.is_wide else MOST_LANES
 
     def sort(self, events: Array) -> Array:
         return events if self.order is None else take(events, self.order)
@@ -92,7 +106,7 @@ class Layout(LightModule):
         self, replay: Callable[[Int[Array, " c"]], _Tree], places: Int[Array, " q"] | None
     ) -> _Tree:
         """What `replay(chunks)` finds at each step of those chunks, at some places or at all."""
-        width = ENTRIES_AT_ONCE // MOST_LANES
+        width = ENTRIES_AT_ONCE // max(self.most_lanes, MOST_LANES)
         if places is None or len(places) >= self.n_chunks:
             found = in_chunks(replay, jnp.arange(self.n_chunks, dtype=np.int32), width)
             found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)

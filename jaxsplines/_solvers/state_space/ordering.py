@@ -14,7 +14,7 @@ _ALWAYS_SORTED = 2**15
 
 
 def traced_order(
-    phase: Float[Array, " n"], is_exact: bool
+    phase: Float[Array, " n"], is_exact: bool, may_branch: bool = True
 ) -> tuple[Int[Array, " n"], Int[Array, " n"] | None]:
     """A stable order, and its inverse if that comes free."""
     phase, index = jax.lax.stop_gradient(phase), jnp.arange(len(phase), dtype=np.int32)
@@ -23,7 +23,7 @@ def traced_order(
         precedes = jnp.where(index[None] < index[:, None], other <= mine, other < mine)
         rank = jnp.sum(precedes, axis=1, dtype=np.int32)
         return jnp.zeros_like(index).at[rank].set(index, unique_indices=True), rank
-    if len(phase) <= _ALWAYS_SORTED:
+    if len(phase) <= _ALWAYS_SORTED or not may_branch:
         return _sorted_order(phase, is_exact), None
     is_in_order = jnp.all(phase[1:] >= phase[:-1])
     return cond(is_in_order, lambda: index, lambda: _sorted_order(phase, is_exact)), None

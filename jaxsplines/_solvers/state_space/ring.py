@@ -15,7 +15,6 @@ from jaxtyping import Array, Int, PyTree
 
 from ..._core.control import scan
 from .closure import Closure, close
-from .layout import MOST_LANES
 from .small import Algebra
 from .stretch import Ends, Response, Stretch, compose, split
 
@@ -29,9 +28,9 @@ class Ring(NamedTuple):
     closure: Closure
 
 
-def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
+def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None, most_lanes: int) -> Ring:
     count, size = chunks.A.shape[:2]
-    width, starts = _schedule(count)
+    width, starts = _schedule(count, most_lanes)
     algebra = Algebra(size, (width,), is_packed=True)
 
     def join(state: PyTree, starts: PyTree) -> tuple[PyTree, None]:
@@ -48,10 +47,12 @@ def close_ring(chunks: Stretch, n_null: int, gamma2: Array | None) -> Ring:
     return Ring(heap, single.store(close(single, root, n_null, gamma2)))
 
 
-def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Response | None]:
+def open_ring(
+    ring: Ring, n_null: int, with_response: bool, most_lanes: int
+) -> tuple[Ends, Response | None]:
     """The ends of every chunk."""
     count, size = len(ring.nodes.A) // 2, ring.nodes.A.shape[1]
-    width, starts = _schedule(count)
+    width, starts = _schedule(count, most_lanes)
     algebra = Algebra(size, (width,), is_packed=True)
 
     def descend(state: PyTree, starts: PyTree) -> tuple[PyTree, None]:
@@ -72,13 +73,13 @@ def open_ring(ring: Ring, n_null: int, with_response: bool) -> tuple[Ends, Respo
     return jax.tree.map(lambda x: x[count:], heap)
 
 
-def _schedule(count: int) -> tuple[int, Int[np.ndarray, " trip"]]:
+def _schedule(count: int, most_lanes: int) -> tuple[int, Int[np.ndarray, " trip"]]:
     """How many nodes a trip up the tree makes, and the first of them in each trip.
 
     All trips have one shape, so that they compile once. The top levels are made again and again,
     and each time one more of them is right.
     """
-    levels = min(count // 2, MOST_LANES).bit_length() - 1
+    levels = min(count // 2, most_lanes).bit_length() - 1
     width = 1 << levels
     starts = [*range(count - width, width, -width), width, *[1] * levels]
     return width, np.array(starts, np.int32)

@@ -14,7 +14,7 @@ from ..interface import Leverages, LikelihoodTerms
 from .closure import Closure, close
 from .dynamics import Dynamics
 from .layout import take
-from .ring import close_ring, open_ring
+from .ring import Ring, close_ring, open_ring
 from .small import Algebra
 from .stretch import Ends, Response, Stretch, along_level
 from .sweeps import Events, Filtering, Sweep, Sweeper, first_levels, swap_steps
@@ -44,7 +44,7 @@ class Smoother(LightModule):
         if self.track.layout.n_chunks == 1:
             return self._filter_whole((y,))[2].likelihood
         chunks = self._each_group(lambda events: self._filter(events)[0], (y,))
-        return close_ring(chunks, self.n_null, self.gamma2).closure.likelihood
+        return self._close_ring(chunks).closure.likelihood
 
     def smooth(
         self,
@@ -67,8 +67,8 @@ class Smoother(LightModule):
             events = self._events(*self._in_groups(data))
             chunks, filtering = self._filter(events)
             remembered = events, filtering
-        ring = close_ring(chunks, self.n_null, self.gamma2)
-        ends, Z = open_ring(ring, self.n_null, with_response)
+        ring = self._close_ring(chunks)
+        ends, Z = open_ring(ring, self.n_null, with_response, layout.most_lanes)
 
         def back(events: Events, level: Array, ends: Ends) -> tuple[Array, Array]:
             filtering = remembered[1] if remembered else sweeper.forward(events, self.lam, level)[1]
@@ -97,6 +97,9 @@ class Smoother(LightModule):
             return swap_steps(sweeper.backward(events, self.lam, filtering, ends, Z)[3:])
 
         return self.track.layout.replayed(replay, gaps)
+
+    def _close_ring(self, chunks: Stretch) -> Ring:
+        return close_ring(chunks, self.n_null, self.gamma2, self.track.layout.most_lanes)
 
     def _sweeper(self, lanes: tuple[int, ...]) -> Sweeper:
         layout, n_plain = self.track.layout, self.n_null if self.dynamics.is_polynomial else 0

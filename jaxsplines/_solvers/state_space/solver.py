@@ -13,8 +13,12 @@ x = (f, f′, …, f⁽ᵖ⁻¹⁾), held to end where it began. So the system o
 symbols, and the costate. Its b is a mean of the state, not the paper's null coefficients.
 """
 
+from typing import Literal
+
+import equinox as eqx
 from jaxtyping import Array, Bool
 
+from ..._core.devices import default_platform
 from ..._measurements.blocks import Block, Lattice, Points, Windows
 from ..._operators.algebra import Operator, as_polynomial
 from ..interface import Hints, Solver, Term
@@ -26,7 +30,17 @@ class StateSpace(Solver):
 
     It takes samples of f and of its derivatives, grids, windows that do not overlap, and stacks of
     these. Values, variances and draws at Q points cost O(M + Q) after a sort.
+
+    Args:
+        layout: `"cpu"` filters a cache's worth of measurements at a time. `"accelerator"` filters
+            them all at once, in few sequential steps. By default it goes by JAX's default device.
     """
+
+    layout: Literal["cpu", "accelerator"] | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.layout not in ("cpu", "accelerator", None):
+            raise ValueError(f'layout must be "cpu", "accelerator" or None, but is {self.layout!r}')
 
     def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
         polynomial = as_polynomial(operator)
@@ -37,4 +51,12 @@ class StateSpace(Solver):
         return "the windows must not overlap" if hints.windows_overlap else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> StateSpaceDesign:
-        return StateSpaceDesign.of(term, is_active)
+        hints = term.hints._replace(is_wide=is_wide(self))
+        return StateSpaceDesign.of(term.replace(hints=hints), is_active)
+
+
+def is_wide(solver: object) -> bool:
+    """Whether it is a `StateSpace` that lays its work out for an accelerator."""
+    if not isinstance(solver, StateSpace):
+        return False
+    return default_platform() != "cpu" if solver.layout is None else solver.layout != "cpu"

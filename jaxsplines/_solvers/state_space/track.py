@@ -56,6 +56,11 @@ class Sensors(LightModule):
         return functools.reduce(operator.add, rows).T
 
     @property
+    def reads_values(self) -> bool:
+        """Whether every event is a sample of f."""
+        return self.entries == (0,) and self.gains[0] is None
+
+    @property
     def gain_on_value(self) -> Array | int:
         gain = dict(zip(self.entries, self.gains, strict=True)).get(0, 0)
         return 1 if gain is None else gain
@@ -91,7 +96,7 @@ class Track(LightModule):
             lambda x: x[:size], (old.order, self.knots, self.sensors)
         )
         shape = (size,) if old.n_chunks == 1 else (size // old.steps, old.steps)
-        return Track(Layout(order, None, size, shape, old.n_rows), knots, sensors)
+        return Track(old.replace(order=order, rank=None, size=size, shape=shape), knots, sensors)
 
     def knots_before(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
         """Where these gaps begin. The first does so a period before the last knot."""
@@ -164,18 +169,19 @@ def lay_track(
     phase, gains, starts, code = _events(degree, blocks, is_active)
     size, interpolates, rank = len(phase), hints.interpolates, None
     if order is None and not hints.is_sorted:
-        (order, rank), n_rows = traced_order(phase, starts is not None or interpolates), None
+        is_exact = starts is not None or interpolates
+        (order, rank), n_rows = traced_order(phase, is_exact, may_branch=not hints.is_wide), None
     if interpolates:
         # Every end of a chunk would need a wide gap, so there is one chunk.
         order, knots = from_widest_gap(phase, order, jnp.pad(is_active, (0, size - len(is_active))))
         layout = Layout(order, None, size, (size,))
     else:
-        is_short = size <= LONGEST_SINGLE_CHUNK or hints.prefers_one_chunk
-        layout = (
-            Layout(order, rank, size, (size,), n_rows)
-            if is_short
-            else Layout.in_chunks(order, rank, size)
-        )
+        if hints.is_wide:
+            layout = Layout.wide(order, rank, size)
+        elif size <= LONGEST_SINGLE_CHUNK or hints.prefers_one_chunk:
+            layout = Layout(order, rank, size, (size,), n_rows)
+        else:
+            layout = Layout.in_chunks(order, rank, size)
         knots = layout.lengthen(layout.sort(phase), "edge")
     keep = None
     if starts is not None:
