@@ -76,7 +76,9 @@ class Dense(NamedTuple):
         found = {}
         for name, covariance in (self.covariances(t, t) | {"trend": trend}).items():
             values, vectors = np.linalg.eigh(covariance)
-            found[name] = vectors @ (np.sqrt(np.maximum(values, 0)) * rng.normal(size=len(t)))
+            # The symmetric root, since the vectors' signs differ from one machine to the next.
+            root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+            found[name] = root @ rng.normal(size=len(t))
         return found
 
     def arguments(self, has_white_noise=True):

@@ -122,6 +122,8 @@ def run(tmp_path, *jobs):
     paths = [tmp_path / f"{index}.npz" for index in range(len(jobs))]
     # A proxy must not be asked to reach the loopback address.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    # JAX's processes can hang when they load their collectives from a compilation cache.
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     environment |= {
         "JAX_PLATFORMS": "cpu",
         "JAX_ENABLE_X64": "1",

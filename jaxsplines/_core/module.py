@@ -1,6 +1,5 @@
 """Bases for the pytrees that every call makes."""
 
-import dataclasses
 from types import MethodType
 from typing import TYPE_CHECKING, Self
 
@@ -27,4 +26,8 @@ class LightModule(eqx.Module):
     __getattribute__ = object.__getattribute__
 
     def replace(self, **changes: object) -> Self:
-        return dataclasses.replace(self, **changes)
+        """As unflattening does, it skips the checks of a new module, which take far longer."""
+        assert changes.keys() <= self.__dataclass_fields__.keys()
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), **changes)
+        return new

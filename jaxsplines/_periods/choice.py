@@ -54,7 +54,9 @@ def by_longest_wave(
     noise = len(y) * np.sum(np.median(steps**2, axis=0)) / _MEDIAN_SQUARED_STEP
     least = min(max(_FAINT_WAVE * powers.max(), _PLAIN_WAVE * noise), powers.max())
     shown = index[powers >= least]
-    return _with_first(peaks, int(shown[np.argmin(frequency[shown])]))
+    # Where the range holds only aliases, the longest cycle is the one that a step moves least.
+    advance = frequency[shown] * np.median(np.diff(np.unique(series.t)))
+    return _with_first(peaks, int(shown[np.argmin(np.abs(advance - np.round(advance)))]))
 
 
 def _with_first(peaks: Float[np.ndarray, "k 2"], best: int) -> Float[np.ndarray, "k 2"]:

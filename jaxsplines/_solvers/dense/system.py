@@ -26,9 +26,10 @@ class Blocks(NamedTuple):
     prior: Float[Array, " b"]
 
     def matrix(self) -> Float[Array, "n n"]:
-        weights = self.weights[:, None]
-        top = [weights * self.gram + jnp.diag(self.diagonal), weights * self.basis]
-        return jnp.block([top, [self.data[:, None] * self.basis.T, -jnp.diag(self.prior)]])
+        zeros = jnp.zeros(2 * self.data.shape, self.data.dtype)
+        whole = jnp.block([[self.gram, self.basis], [self.basis.T, zeros]])
+        diagonal = jnp.concatenate([self.diagonal, -self.prior])
+        return jnp.concatenate([self.weights, self.data])[:, None] * whole + jnp.diag(diagonal)
 
     def times(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         a, b = x[: len(self.gram)], x[len(self.gram) :]
