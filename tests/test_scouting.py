@@ -30,6 +30,13 @@ def test_bins_hide_no_signal(frequency, size, rng):
     assert deviance_on_grid(y, found) < min(deviance_on_grid(y, x) for x in others)
 
 
+def test_bins_hide_no_signal_beside_a_resonance(rng):
+    t = np.sort(rng.random(SIZE))
+    wave = 0.3 * np.sin(2 * np.pi * 5040 * t)
+    fit = js.smooth(t, wave + rng.normal(size=SIZE), 1.0, operator=js.Harmonic([0, 5000]))
+    assert np.std(fit.mean.fitted - wave) < 0.6 * np.std(wave)
+
+
 def test_a_diagonalised_search_ends_at_the_highest_likelihood(rng):
     t, y = noisy_wave(rng, 520)
     y, weights = y + 0.1 * np.sin(80 * np.pi * t), rng.integers(3, size=520)
@@ -40,6 +47,15 @@ def test_a_diagonalised_search_ends_at_the_highest_likelihood(rng):
 
     lams = float(fit.lam) * np.exp([-0.01, 0.01, *np.arange(-10.5, 15)])
     assert max(map(likelihood, lams)) < fit.log_likelihood
+
+
+def test_a_dense_search_in_float32_passes_over_trials_that_rounding_spoils(rng):
+    for _ in range(6):
+        t, y = noisy_wave(rng, 500)
+        wanted = js.smooth(t, y, 1.0).lam
+        with jax.enable_x64(False):
+            found = js.smooth(t, y, 1.0, solver=js.solvers.Dense()).lam
+        assert float(found) == pytest.approx(float(wanted), rel=0.1)
 
 
 def test_a_batch_in_groups_of_lanes_is_its_members(rng):

@@ -55,7 +55,7 @@ def by_longest_wave(
     least = min(max(_FAINT_WAVE * powers.max(), _PLAIN_WAVE * noise), powers.max())
     shown = index[powers >= least]
     # Where the range holds only aliases, the longest cycle is the one that a step moves least.
-    advance = frequency[shown] * np.median(np.diff(np.unique(series.t)))
+    advance = frequency[shown] * np.median(np.diff(np.unique(np.asarray(series.t, float))))
     return _with_first(peaks, int(shown[np.argmin(np.abs(advance - np.round(advance)))]))
 
 

@@ -193,9 +193,11 @@ class DenseFactor(Factor):
         return self.solve(y, force), self.system.factors
 
     def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
-        misfit = jnp.sum(y * self._unknowns(self.weights * y)[0][: len(y)])
+        # A solve that has not settled can give any misfit, and a search would take the least.
+        solution = self.solve(y)
+        misfit = jnp.sum(y * solution.coefficients)
         terms, code = finite_likelihood(log_det(self.system) - self.excess, misfit)
-        return Answer(terms, first_failure(code, self._check_gram()))
+        return Answer(terms, first_failure(code, solution.code))
 
     def leverages(self) -> Answer[Leverages]:
         responses = jax.vmap(lambda data: self._unknowns(data)[0])(jnp.diag(self.weights))

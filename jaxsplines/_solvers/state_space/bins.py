@@ -70,10 +70,6 @@ class Binned(Condensed):
     design: Design
     bins: Bins
 
-    @staticmethod
-    def of(design: Design, bins: Bins) -> "Binned":
-        return Binned(bins.is_white, design, bins)
-
     def likelihood_terms(self, lam: Array) -> Answer[LikelihoodTerms]:
         design, bins = self.design, self.bins
         factor = design.factor(design.arrange(bins.weights), lam, None)

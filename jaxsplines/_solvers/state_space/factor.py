@@ -45,6 +45,7 @@ from .draws import randomised_fit
 from .dynamics import Dynamics
 from .layout import take
 from .path import Path, variance_in_gaps
+from .reflection import root_bound
 from .small import Algebra, times
 from .smoother import Smoother
 from .stretch import Ends, Response, Stretch
@@ -59,6 +60,7 @@ _LEAST_DELICATE_ORDER = 3
 _LARGEST_JUMP = 0.01
 # The knots, of all its trials together, that a search on an accelerator filters at once.
 _WIDEST_SEARCH = 2**22
+_BINS_IN_A_RADIAN = 16
 
 
 class _State(NamedTuple):
@@ -115,7 +117,11 @@ class StateSpaceDesign(Design):
         hints = Hints(is_sorted=True, is_wide=self.hints.is_wide)
         blocks, is_active = (Points(bins.knots),), bins.weights > 0
         track = lay_track(self.dynamics.degree, blocks, is_active, hints).value
-        return Binned.of(self.replace(blocks=blocks, track=track, hints=hints), bins)
+        # Near a root of L, a fit gains from a wave too faint to show in the mergers.
+        monic = self.dynamics.monic
+        holds_roots = monic is None or root_bound(monic) < len(bins.knots) / _BINS_IN_A_RADIAN
+        design = self.replace(blocks=blocks, track=track, hints=hints)
+        return Binned(bins.is_white & holds_roots, design, bins)
 
     def arrange(self, rows: Array) -> Array:
         return self.track.layout.arrange(rows)
