@@ -25,7 +25,7 @@ from .tail import n_octaves, positive_side
 
 TABULATED_CUTOFF = 64
 _WIDEST = 1 / (2 * TABULATED_CUTOFF)
-_MOST_CHUNKS = 16
+_MOST_CHUNKS = 32
 
 
 class _Pieces(NamedTuple):

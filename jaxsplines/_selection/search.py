@@ -2,7 +2,7 @@
 
 A grid of starts finds the best basin. A quadratic through a stencil of d² + d + 1 points then finds
 its bottom, and the stencil shrinks around it. Every trial goes through one call of the criterion,
-which is therefore compiled once.
+which is therefore compiled once. A guess that holds spares the grid.
 """
 
 import abc
