@@ -40,18 +40,21 @@ def in_lanes(function: Callable[[_Given], _Found], given: _Given) -> _Found:
     @mapped.def_vmap
     def in_groups(count: int, is_batched: PyTree, given: _Given) -> PyTree:
         (leaves, structure), is_batched = jax.tree.flatten(given), jax.tree.leaves(is_batched)
-        n_groups = max(-(-count // _LANES), 1)
-        width = -(-count // n_groups)
-        index = np.arange(n_groups * width, dtype=np.int32).reshape(n_groups, width)
 
-        def of_group(index: Array) -> _Found:
+        def of_members(pick: Callable[[Array], Array]) -> _Found:
             pairs = zip(leaves, is_batched, strict=True)
-            own = [jnp.moveaxis(x[index], 0, -1) if has_axis else x for x, has_axis in pairs]
+            own = [jnp.moveaxis(pick(x), 0, -1) if has_axis else x for x, has_axis in pairs]
             axes = [-1 if has_axis else None for has_axis in is_batched]
             return jax.vmap(lambda *own: function(structure.unflatten(own)), axes)(*own)
 
-        found = jax.lax.map(of_group, np.minimum(index, count - 1))
-        found = jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], found)
+        if jax.export.is_symbolic_dim(count) or count <= _LANES:
+            found = of_members(lambda x: x)
+        else:
+            n_groups = -(-count // _LANES)
+            slots = np.arange(count + -count % n_groups, dtype=np.int32)
+            groups = np.minimum(slots, count - 1).reshape(n_groups, -1)
+            found = jax.lax.map(lambda index: of_members(lambda x: x[index]), groups)
+            found = jax.tree.map(lambda x: x.reshape(len(slots), *x.shape[2:])[:count], found)
         return found, jax.tree.map(lambda _: True, found)
 
     return mapped(given)
