@@ -63,3 +63,11 @@ def test_a_batch_in_groups_of_lanes_is_its_members(rng):
     lams = jax.jit(jax.vmap(lambda t, y: js.smooth(t, y, 1.0).lam))(t, y)
     for i in (0, 65, 66, 130):
         assert_close(lams[i], js.smooth(t[i], y[i], 1.0).lam, 1e-5)
+
+
+def test_a_batch_of_symbolic_size_is_exported(rng):
+    t, y = (x.reshape(3, 20) for x in noisy_wave(rng, 60))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 20"), y.dtype)
+    lams = jax.jit(jax.vmap(lambda t, y: js.smooth(t, y, 1.0).lam))
+    exported = jax.export.export(lams)(shape, shape)
+    assert_close(exported.call(t, y)[2], js.smooth(t[2], y[2], 1.0).lam, 1e-5)

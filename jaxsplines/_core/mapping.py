@@ -1,7 +1,7 @@
 """What `vmap` does with a long search on a CPU, where a whole batch would not fit the cache."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,9 @@ def in_lanes(function: Callable[[_Given], _Found], given: _Given) -> _Found:
         return function(given)
     mapped = jax.custom_batching.custom_vmap(function)
 
+    # JAX has no public type for a count that may be symbolic.
     @mapped.def_vmap
-    def in_groups(count: int, is_batched: PyTree, given: _Given) -> PyTree:
+    def in_groups(count: Any, is_batched: PyTree, given: _Given) -> PyTree:
         (leaves, structure), is_batched = jax.tree.flatten(given), jax.tree.leaves(is_batched)
 
         def of_members(pick: Callable[[Array], Array]) -> _Found:
