@@ -34,6 +34,8 @@ def sum_series(
     def values(phase: Array) -> Array:
         coarse = turn(phase[:, None] * as_real(n_fine * jnp.arange(n_coarse))[None])
         fine = turn(phase[:, None] * as_real(jnp.arange(n_fine))[None])
+        # XLA would compute them again for each channel, and for each member of a batch.
+        fine = jax.lax.optimization_barrier(fine)
         partial = matmul(coarse, table).reshape(len(phase), n_fine, -1)
         return jnp.sum(partial * fine[..., None], axis=1).real
 
