@@ -211,6 +211,17 @@ def test_a_week_with_several_peaks_is_a_week(rng, week):
     assert found.period == pytest.approx(7, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("steps", "rival"), [(3.7, 37 / 9), (4.086, 4.82), (3.162, 19), (2.703, 3.068), (11.4, 23)]
+)
+def test_a_period_near_a_fraction_of_steps_keeps_its_lead(rng, steps, rival):
+    peaks = np.array([[1 / steps, 9.0], [1 / rival, -20.0]])
+    for shift in rng.random(20):
+        y = np.exp(np.sin(2 * np.pi * (DAYS / steps + shift))) + 0.1 * rng.normal(size=SIZE)
+        series = as_series(as_rows(js.Samples(DAYS), y, None))
+        assert by_longest_wave(peaks, series, Sampling(DAYS))[0, 0] == 1 / steps
+
+
 def test_an_alias_beyond_the_range_is_named(rng):
     y = wave(DAYS / 7) + 0.1 * rng.normal(size=SIZE)
     with pytest.warns(js.DataWarning, match=r"alias (6\.9|7\.0).*raise max_period"):

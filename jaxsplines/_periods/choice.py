@@ -10,7 +10,7 @@ from .series import Series
 _TIE, MARGIN, _DECISIVE = 0.05, 2.0, 4.0
 # In cycles gained over the span: the distance within which two climbers are on one maximum.
 SAME_MAXIMUM = 0.25
-# The least power of a sinusoid that shows: beside the strongest, and beside that of the noise.
+# The least power of a sinusoid that shows: beside its second harmonic, and beside the noise.
 _FAINT_WAVE, _PLAIN_WAVE = 0.01, 7.0
 # Between two standard normal numbers.
 _MEDIAN_SQUARED_STEP = 0.91
@@ -36,10 +36,10 @@ def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.nd
 def by_longest_wave(
     peaks: Float[np.ndarray, "k 2"], series: Series, sampling: Sampling
 ) -> Float[np.ndarray, "k 2"]:
-    """Puts first the longest period that regroups the data, if its own sinusoid plainly shows.
+    """Of the periods that regroup the data, puts first the one whose own sinusoid is strongest.
 
-    Either can take the same values, so a lead in evidence may only show how the model is wrong. And
-    the longest is a whole number of steps, as a calendar's cycles are.
+    Each can take the same values, so a lead in evidence may only show how the model is wrong. The
+    longest wins with a fainter one if the strongest is its harmonic, as with two peaks a week.
     """
     frequency, own = peaks[:, 0], peaks[:1, 0]
     number = np.minimum(
@@ -47,16 +47,40 @@ def by_longest_wave(
     )
     index = np.append(0, np.flatnonzero((number > 1) & (frequency < own)))
     y = np.reshape(series.y - np.mean(series.y, axis=0), (len(series.t), -1))
-    sums = (np.exp(2j * np.pi * (f * series.t % 1)) @ y for f in frequency[index])
-    powers = np.array([np.linalg.norm(x) ** 2 for x in sums])
-    # Neighbours in phase are in one group, but for a few.
-    steps = np.diff(y[np.argsort(own * series.t % 1)], axis=0)
-    noise = len(y) * np.sum(np.median(steps**2, axis=0)) / _MEDIAN_SQUARED_STEP
-    least = min(max(_FAINT_WAVE * powers.max(), _PLAIN_WAVE * noise), powers.max())
-    shown = index[powers >= least]
+    phases = [f * series.t % 1 for f in frequency[index]]
+    strongest = int(np.argmax([_power(phase, y) for phase in phases]))
     # Where the range holds only aliases, the longest cycle is the one that a step moves least.
-    advance = frequency[shown] * np.median(np.diff(np.unique(np.asarray(series.t, float))))
-    return _with_first(peaks, int(shown[np.argmin(np.abs(advance - np.round(advance)))]))
+    advance = frequency[index] * np.median(np.diff(np.unique(np.asarray(series.t, float))))
+    advance = np.abs(advance - np.round(advance))
+    longest = int(np.argmin(advance))
+    n_peaks = advance[strongest] / advance[longest] if advance[longest] else 1.0
+    is_harmonic = n_peaks > 1.5 and abs(n_peaks - round(n_peaks)) < 0.1
+    shows = is_harmonic and _shows(phases[longest], phases[strongest], y, n_peaks)
+    return _with_first(peaks, int(index[longest if shows else strongest]))
+
+
+def _power(phase: Float[np.ndarray, " m"], y: Float[np.ndarray, "m c"]) -> float:
+    return float(np.linalg.norm(np.exp(2j * np.pi * phase) @ y) ** 2)
+
+
+def _shows(
+    faint: Float[np.ndarray, " m"],
+    strong: Float[np.ndarray, " m"],
+    y: Float[np.ndarray, "m c"],
+    n_peaks: float,
+) -> bool:
+    """Whether a sinusoid of the first phases shows beside its harmonic, of the second.
+
+    Any period is close to some fraction, so the more peaks a cycle needs, the plainer it must be.
+    """
+    # Neighbours in phase are in one group, but for a few.
+    steps = np.diff(y[np.argsort(strong)], axis=0)
+    noise = len(y) * np.sum(np.median(steps**2, axis=0)) / _MEDIAN_SQUARED_STEP
+    least = max(_FAINT_WAVE * (n_peaks / 2) ** 2 * _power(strong, y), _PLAIN_WAVE * noise)
+    # Over a few cycles, the harmonic alone would leak that much.
+    angle = 2 * np.pi * strong
+    basis = np.column_stack([np.ones(len(y)), np.cos(angle), np.sin(angle)])
+    return bool(_power(faint, y - basis @ np.linalg.lstsq(basis, y)[0]) >= least)
 
 
 def _with_first(peaks: Float[np.ndarray, "k 2"], best: int) -> Float[np.ndarray, "k 2"]:
