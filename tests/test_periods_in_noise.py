@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from helpers import wave
+from threadpoolctl import ThreadpoolController
 
 import jaxsplines as js
+from jaxsplines._periods import blas
 from jaxsplines._periods.red_noise import RedJudge, RedModel
 from jaxsplines._periods.rows import as_rows
 from jaxsplines._periods.series import as_series
@@ -41,6 +43,21 @@ def test_fewer_points_than_modes_give_no_false_peak(rng):
     frequencies = np.append(1 / 8.4, np.linspace(1 / 8, 1 / 7, 100))
     gains = RedJudge(model, model.fit(1 / 8.4)).rate(frequencies).log_evidence
     assert gains[1:].max() < gains[0] / 4
+
+
+def test_blas_gets_its_threads_back_when_the_last_of_two_searches_ends(monkeypatch):
+    libraries = ThreadpoolController().select(user_api="blas")
+    if not len(libraries):
+        pytest.skip("this BLAS has no threads to set")
+    monkeypatch.setattr(blas, "_controller", lambda: libraries)
+    with libraries.limit(limits=2):
+        before, first = libraries.info(), blas.one_blas_thread()
+        first.__enter__()
+        with pytest.raises(KeyboardInterrupt), blas.one_blas_thread():
+            first.__exit__(None, None, None)
+            assert {library["num_threads"] for library in libraries.info()} == {1}
+            raise KeyboardInterrupt
+        assert libraries.info() == before
 
 
 def test_a_slow_change_alone_has_no_period(rng):

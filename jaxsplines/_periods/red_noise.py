@@ -28,6 +28,7 @@ from .._model.parts.filtered import Filtered
 from .._model.parts.interface import FIRST_CYCLE, RED, TREND
 from .._operators.algebra import D, Operator, null_harmonics
 from .._selection.parts.decomposing import SeriesModel
+from .blas import one_blas_thread
 from .judge import Judge, Rating
 from .progress import progress_bar
 from .series import Series
@@ -139,7 +140,8 @@ class RedJudge(Judge):
 
     def rate(self, frequencies: np.ndarray, progress: bool = False) -> Rating:
         rows = progress_bar(range(len(frequencies)), "ranking in red noise", progress)
-        gains = np.array([self._gain(frequencies[row]) for row in rows])
+        with one_blas_thread():
+            gains = np.array([self._gain(frequencies[row]) for row in rows])
         return Rating(gains, np.zeros((len(gains), 2)))
 
     def slopes(self, frequencies: np.ndarray, parameters: np.ndarray) -> np.ndarray:
