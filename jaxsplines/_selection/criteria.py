@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, divide, epsilon
 from .._core.reductions import total
-from .._core.status import StatusCode, first_failure, worst
+from .._core.status import first_failure, worst
 from .._model.likelihood import MarginalLikelihood, RowTotals, marginal_likelihood
 from .._model.model import Model
 from .._model.solved import condition
 from .._model.uncertainty import leverages_of
-from .._solvers.interface import Condensed, Design
+from .._solvers.interface import Condensed, Design, Pacing
 from .lam_range import moderated
 from .search import Criterion, Trial
 
@@ -57,12 +57,8 @@ class OfModel(Criterion):
     model: Model[Design]
 
     @property
-    def trials_at_once(self) -> int:
-        return self.model.term.trials_at_once
-
-    @property
-    def suits_lanes(self) -> bool:
-        return self.model.term.suits_lanes
+    def pacing(self) -> Pacing:
+        return self.model.term.pacing
 
 
 class Reml(OfModel):
@@ -76,9 +72,10 @@ class Reml(OfModel):
     floor: Float[Array, ""]
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
-        model = model_at(self.model, x)[0]
+        model, preference = model_at(self.model, x)
         likelihood, code = marginal_likelihood(model, self.totals)
-        return _profiled(likelihood, code, self.floor, model.lam, x)
+        deviance, scale = _profiled(likelihood, self.floor, model.lam)
+        return Trial(deviance + preference, x, scale, code)
 
 
 class CondensedReml(Criterion):
@@ -91,16 +88,15 @@ class CondensedReml(Criterion):
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         lam = jnp.exp(x[0])
         terms, code = self.data.likelihood_terms(lam)
-        return _profiled(MarginalLikelihood(*terms, self.n_spare), code, self.floor, lam, x)
+        deviance, scale = _profiled(MarginalLikelihood(*terms, self.n_spare), self.floor, lam)
+        return Trial(deviance + tie_break(x[0]), x, scale, code)
 
 
-def _profiled(
-    likelihood: MarginalLikelihood, code: StatusCode, floor: Array, lam: Array, x: Array
-) -> Trial:
+def _profiled(likelihood: MarginalLikelihood, floor: Array, lam: Array) -> tuple[Array, Array]:
+    """The deviance at the best scale, and that scale."""
     misfit = jnp.maximum(likelihood.misfit, 0) + divide(floor, lam)
     scale = misfit / likelihood.n_spare
-    deviance = likelihood._replace(misfit=misfit).deviance(scale)
-    return Trial(deviance + (tie_break(x[0]) if len(x) else 0.0), x, scale, code)
+    return likelihood._replace(misfit=misfit).deviance(scale), scale
 
 
 class RemlWithScatter(OfModel):

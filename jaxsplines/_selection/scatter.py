@@ -13,7 +13,7 @@ from .._core.series import by_row
 from .._core.status import Answer
 from .._core.weights import discounted
 from .._model.model import Model
-from .._solvers.interface import Design
+from .._solvers.interface import Design, Pacing
 from .criteria import RemlWithScatter, StatedErrors
 from .lam_range import log_lam_range
 from .search import Box, Criterion, Trial, best_trial
@@ -34,12 +34,8 @@ class _AtOneScale(Criterion):
     guesses_on_grid: ClassVar[bool] = True
 
     @property
-    def trials_at_once(self) -> int:
-        return self.criterion.trials_at_once
-
-    @property
-    def suits_lanes(self) -> bool:
-        return self.criterion.suits_lanes
+    def pacing(self) -> Pacing:
+        return self.criterion.pacing
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         trial = self.criterion(x + jnp.pad(x[1:], (0, 1)), is_on_grid)

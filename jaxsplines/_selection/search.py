@@ -31,6 +31,7 @@ from .._core.status import (
     first_failure,
     unless,
 )
+from .._solvers.interface import Pacing
 
 _MOST_ROUNDS = 40
 _SWEEPS = 8
@@ -62,12 +63,8 @@ class Criterion(LightModule):
     guesses_on_grid: ClassVar[bool] = False
 
     @property
-    def trials_at_once(self) -> int:
-        return 1
-
-    @property
-    def suits_lanes(self) -> bool:
-        return False
+    def pacing(self) -> Pacing:
+        return Pacing()
 
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " d"], is_on_grid: Bool[Array, ""] | bool) -> Trial: ...
@@ -105,20 +102,22 @@ def finest_width() -> float:
     return 2e-3 if epsilon() < 1e-10 else 0.15
 
 
+def _to_the_end(inputs: tuple[Criterion, Box]) -> Trial:
+    return search(*inputs, finest_width(), _MOST_ROUNDS)
+
+
 def guess_by(criterion: Criterion, box: Box) -> Float[Array, " d"]:
     """The optimum of a cheap stand-in, or NaN if it has none."""
-    found = search(criterion, box, finest_width(), _MOST_ROUNDS)
+    found = _to_the_end((criterion, box))
     return jnp.where(found.code == OK, found.x, np.nan)
 
 
 def best_trial(criterion: Criterion, box: Box) -> Trial:
     """`search` to full precision, and with derivatives."""
-
-    def to_the_end(inputs: tuple[Criterion, Box]) -> Trial:
-        return search(*inputs, finest_width(), _MOST_ROUNDS)
+    suits_lanes = criterion.pacing.suits_lanes
 
     def solve(inputs: tuple[Criterion, Box]) -> tuple[PyTree, PyTree]:
-        found = in_lanes(to_the_end, inputs) if criterion.suits_lanes else to_the_end(inputs)
+        found = in_lanes(_to_the_end, inputs) if suits_lanes else _to_the_end(inputs)
         return found[:3], ((found.x > inputs[1].low) & (found.x < inputs[1].high), found.code)
 
     def step(found: PyTree, report: PyTree, inputs: tuple[Criterion, Box]) -> PyTree:
@@ -182,7 +181,7 @@ def search(
     size = len(box.low)
     stencil, starts = as_real(_stencil(size)), box.starts.reshape(-1, size)
     n_slots = max(len(starts), len(stencil))
-    n_slots += -n_slots % min(criterion.trials_at_once, n_slots)
+    n_slots += -n_slots % min(criterion.pacing.trials_at_once, n_slots)
 
     def slots(points: Array) -> Array:
         return jnp.pad(points, ((0, n_slots - len(points)), (0, 0)))
@@ -255,7 +254,7 @@ def _rate(
     last: Trial,
 ) -> tuple[Float[Array, " slot"], Float[Array, "slot d"], Trial, Array]:
     """The first points' values and what they rated; one of the trials; and if any was truncated."""
-    width = min(criterion.trials_at_once, len(points))
+    width = min(criterion.pacing.trials_at_once, len(points))
     groups = points if width == 1 else points.reshape(-1, width, points.shape[1])
 
     def try_group(index: Array, state: PyTree) -> PyTree:

@@ -39,6 +39,18 @@ from .._operators.algebra import Operator
 from .._operators.spectrum import spectrum
 
 
+class Pacing(NamedTuple):
+    """How a search should run a design's trials.
+
+    Attributes:
+        trials_at_once: How many factors to make side by side.
+        suits_lanes: It may be one of a batch, whose members one loop over the rows would serve.
+    """
+
+    trials_at_once: int = 1
+    suits_lanes: bool = False
+
+
 class Hints(NamedTuple):
     """What the front end knew of a problem, which spares the compiled program some work.
 
@@ -208,14 +220,8 @@ class Design(LightModule):
         return False
 
     @property
-    def trials_at_once(self) -> int:
-        """How many factors a search should make side by side."""
-        return 1
-
-    @property
-    def suits_lanes(self) -> bool:
-        """Whether it may be one of a batch, whose members one loop over the rows would serve."""
-        return False
+    def pacing(self) -> Pacing:
+        return Pacing()
 
     def condensed(self, weights: Float[Array, " m"], y: Float[Array, "m c"]) -> Condensed | None:
         """The likelihood in a form that is far cheaper for each λ, if there is one, for γ² = 0."""

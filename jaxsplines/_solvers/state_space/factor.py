@@ -34,6 +34,7 @@ from ..interface import (
     Hints,
     Leverages,
     LikelihoodTerms,
+    Pacing,
     Solution,
     Term,
     finite_leverages,
@@ -102,13 +103,11 @@ class StateSpaceDesign(Design):
         return len(self.track.knots) <= _LARGEST_LOCAL
 
     @property
-    def trials_at_once(self) -> int:
-        return max(_WIDEST_SEARCH // len(self.track.knots), 3) if self.hints.is_wide else 1
-
-    @property
-    def suits_lanes(self) -> bool:
+    def pacing(self) -> Pacing:
+        if self.hints.is_wide:
+            return Pacing(trials_at_once=max(_WIDEST_SEARCH // len(self.track.knots), 3))
         is_short = self.track.layout.n_chunks == 1
-        return is_short and not (self.hints.has_constant_data or self.hints.is_wide)
+        return Pacing(suits_lanes=is_short and not self.hints.has_constant_data)
 
     def condensed(self, weights: Array, y: Array) -> Condensed | None:
         if len(self.track.knots) <= LEAST_BINNED or not self.track.sensors.reads_values:
