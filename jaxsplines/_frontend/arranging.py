@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import Leaf
-from .._core.devices import default_platform
+from .._core.devices import runs_long_loops_well
 from .._inputs.known import is_known
 from .._measurements.blocks import Points, Windows, total_size
 from .._solvers.dense.solver import Dense
@@ -69,15 +69,10 @@ def sorted_and_padded(term: Term, count: int, size: int | None) -> Term:
     if isinstance(last, Points) and is_known(last.phase):
         last = last.replace(phase=placed(last.phase))
         is_middling = size is not None and LONGEST_SINGLE_CHUNK < size <= _SECOND_SIZE
-        if is_middling and _takes_an_order(term) and _runs_long_loops_well():
+        if is_middling and _takes_an_order(term) and runs_long_loops_well():
             hints = hints._replace(prefers_one_chunk=True)
     n_rows = None if size is None else np.asarray(count, np.int32)
     return term.replace(blocks=(*others, last), hints=hints, order=placed(order), n_rows=n_rows)
-
-
-def _runs_long_loops_well() -> bool:
-    """On a CPU, JAX 0.12 makes a whole loop one kernel. Else each trip takes microseconds."""
-    return jax.__version_info__ >= (0, 12) and default_platform() == "cpu"
 
 
 def placed(array: Leaf | None) -> Leaf | None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import Leaf, as_real, epsilon, real_dtype
-from .._core.devices import default_platform
+from .._core.devices import runs_long_loops_well
 from .._core.loops import scan_first
 from .._core.status import Answer, Code, as_array_code, detach_if_failed, unless
 from .._core.types import Durations, Numbers, Times
@@ -163,7 +163,7 @@ def _rate(operator: Operator, data: Data, count: Array, *foldings: Array) -> Ans
         return Answer(found, as_array_code(code))
 
     # Where a whole loop becomes one kernel, it compiles a third faster than a batch, and can stop.
-    if jax.__version_info__ >= (0, 12) and default_platform() == "cpu":
+    if runs_long_loops_well():
         return scan_first(count, lambda _, folding: (None, rate_one(folding)), None, foldings)[1]
     return jax.vmap(rate_one)(foldings)
 
