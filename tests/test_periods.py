@@ -1,4 +1,5 @@
 import datetime
+import threading
 import warnings
 
 import jax
@@ -11,8 +12,9 @@ from scipy.signal import lombscargle
 
 import jaxsplines as js
 from jaxsplines._periods import progress as progress_module
+from jaxsplines._periods import warm_up
 from jaxsplines._periods.aliases import Sampling
-from jaxsplines._periods.choice import by_longest_wave, in_order
+from jaxsplines._periods.choice import among_regroupings, in_order
 from jaxsplines._periods.rows import as_rows
 from jaxsplines._periods.series import as_series
 from jaxsplines._periods.shortlist import FrequencyGrid, fourier_sums, shortlist
@@ -200,7 +202,7 @@ def test_of_periods_that_regroup_the_data_the_longest_that_shows_wins(sizes, wan
     t, peaks = np.arange(144.0), np.array([[1 / 2.4, 9.0], [1 / 12, 0.0], [1 / 24, -5.0]])
     y = sizes[0] * np.sin(2 * np.pi * t / 12) + sizes[1] * np.sin(2 * np.pi * t / 2.4)
     series = as_series(as_rows(js.Samples(t), y, None))
-    assert by_longest_wave(peaks, series, Sampling(t))[0, 0] == 1 / wanted
+    assert among_regroupings(peaks, series, Sampling(t))[0, 0] == 1 / wanted
 
 
 @pytest.mark.parametrize("week", [(0, 0.2, 2, 0.4, 0, 2, 1.4), (2, 0, 2, 0, 2, 0, 0)])
@@ -219,7 +221,27 @@ def test_a_period_near_a_fraction_of_steps_keeps_its_lead(rng, steps, rival):
     for shift in rng.random(20):
         y = np.exp(np.sin(2 * np.pi * (DAYS / steps + shift))) + 0.1 * rng.normal(size=SIZE)
         series = as_series(as_rows(js.Samples(DAYS), y, None))
-        assert by_longest_wave(peaks, series, Sampling(DAYS))[0, 0] == 1 / steps
+        assert among_regroupings(peaks, series, Sampling(DAYS))[0, 0] == 1 / steps
+
+
+def test_the_compiling_thread_leaves_the_filters_of_warnings_as_they_were(monkeypatch):
+    may_enter, has_entered, may_leave = (threading.Event() for _ in range(3))
+
+    def fit(*_, **__):
+        may_enter.wait(10)
+        with warnings.catch_warnings():
+            has_entered.set()
+            may_leave.wait(10)
+
+    monkeypatch.setattr(warm_up, "smooth", fit)
+    monkeypatch.setattr(warm_up, "_compiled", set())
+    before, rows = list(warnings.filters), as_rows(js.Samples(DAYS), wave(DAYS / 7), None)
+    with warm_up.compiling_fit(js.D, rows):
+        with warnings.catch_warnings(action="ignore"):
+            may_enter.set()
+            assert has_entered.wait(10)
+        may_leave.set()
+    assert warnings.filters == before
 
 
 def test_an_alias_beyond_the_range_is_named(rng):

@@ -33,7 +33,7 @@ def in_order(peaks: Float[np.ndarray, "n 2"], sampling: Sampling) -> Float[np.nd
     return _with_first(peaks, best)
 
 
-def by_longest_wave(
+def among_regroupings(
     peaks: Float[np.ndarray, "k 2"], series: Series, sampling: Sampling
 ) -> Float[np.ndarray, "k 2"]:
     """Of the periods that regroup the data, puts first the one whose own sinusoid is strongest.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .aliases import EXACT, Sampling
-from .choice import SAME_MAXIMUM, by_longest_wave, in_order
+from .choice import SAME_MAXIMUM, among_regroupings, in_order
 from .judge import Judge
 from .polish import polish
 from .shortlist import FrequencyGrid, shortlist
@@ -34,7 +34,7 @@ def highest_peaks(
     def with_peaks_near(starts: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         starts = starts[(starts >= grid.low) & (starts <= grid.high)]
         peaks = in_order(np.concatenate([peaks, polish(judge, grid, starts, progress)]), sampling)
-        return by_longest_wave(peaks, judge.series, sampling)
+        return among_regroupings(peaks, judge.series, sampling)
 
     starts = np.append(shortlist(judge.series, grid, count, progress), hints)
     peaks = with_peaks_near(starts, np.empty((0, 2)))

@@ -1,6 +1,7 @@
 """Compiling the last fit of a search while the search's own program compiles."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -37,6 +38,7 @@ def compiling_fit(operator: Operator, rows: Rows) -> Iterator[None]:
         with jax.enable_x64(is_double):
             smooth(t, y, 1.0, yerr=yerr, operator=operator)
 
-    with ThreadPoolExecutor(1) as pool:
+    # If both threads set warnings aside for a moment, each may put back the other's filters.
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
         pool.submit(fit)
         yield
