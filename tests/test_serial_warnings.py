@@ -37,6 +37,15 @@ def test_one_cycle_of_weather_is_named_if_it_is_dated():
         js.smooth(weather["date"], weather["temp_max"], datetime.timedelta(days=365))
 
 
+def test_one_cycle_of_rare_spells_is_named(rng):
+    cost = js.costs.Logistic()
+    hours = pd.date_range("2023", periods=4000, freq="h")
+    year, rain = hours[-1] - hours[0] + pd.Timedelta(hours=1), red(rng, len(hours), 0.9) > 1.5
+    with pytest.warns(js.DataWarning, match="about one cycle.*decompose"):
+        js.smooth(hours, rain, year, cost=cost)
+    assert js.smooth(hours, rng.permutation(rain), year, cost=cost).dof < 10
+
+
 def test_a_rough_closed_curve_is_quiet(rng):
     t = np.arange(SIZE) / SIZE
     assert js.smooth(t, wave(t) + 0.2 * red(rng), 1.0).dof > 25

@@ -96,7 +96,10 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
     | {
         Code.NOT_FINITE: "; make it NaN to leave that measurement out",
         Code.SINGULAR: ", or give js.smooth a larger lam",
-        Code.NOT_CONVERGED: "; an operator with no null space, as js.D + js.I, cures the first",
+        Code.NOT_CONVERGED: (
+            "; an operator with no null space, as js.D + js.I, cures the first. For outcomes that "
+            "a curve all but separates, give lam"
+        ),
     },
 }
 

@@ -46,8 +46,8 @@ def warn_of_time_series(
         return np.where(weights[rows] > 0, found.T * np.sqrt(precisions[rows]), np.nan).T
 
     if is_one_cycle and len(t) > _MOST_DOF:
-        dof, count = float(fit.dof), np.count_nonzero(weights)
-        is_rough = dof > max(_MOST_DOF, _SHARE_OF_ROWS * count)
+        dof, count = float(fit.dof), int(np.count_nonzero(weights))
+        is_rough = dof > max(_MOST_DOF, _SHARE_OF_ROWS * _telling_rows(fit, count))
         if is_rough and is_noise(np.asarray(fit.loo_residuals)[sample], y[sample]):
             warn(
                 f"the dates span about one cycle, which takes {dof:.0f} degrees of freedom for "
@@ -61,3 +61,11 @@ def warn_of_time_series(
             f"the residuals {finding}, so the cycle may be biased and its band is too narrow; "
             + _REMEDY
         )
+
+
+def _telling_rows(fit: Posterior, count: int) -> float:
+    """A count or an outcome that the fit holds all but certain takes no freedom to follow."""
+    if not isinstance(fit.cost, Poisson | Logistic):
+        return count
+    # An outcome at even odds has a variance of 4 on the scale of f.
+    return float(np.sum(4 / np.maximum(np.asarray(fit.noise_variance), 4)))
