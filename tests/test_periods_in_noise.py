@@ -1,6 +1,7 @@
 """`find_period` beside a trend, red noise and outliers, and its standard error."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -45,19 +46,20 @@ def test_fewer_points_than_modes_give_no_false_peak(rng):
     assert gains[1:].max() < gains[0] / 4
 
 
-def test_blas_gets_its_threads_back_when_the_last_of_two_searches_ends(monkeypatch):
+def test_blas_gets_its_threads_back_after_searches_that_overlap(monkeypatch):
     libraries = ThreadpoolController().select(user_api="blas")
     if not len(libraries):
         pytest.skip("this BLAS has no threads to set")
     monkeypatch.setattr(blas, "_controller", lambda: libraries)
     with libraries.limit(limits=2):
-        before, first = libraries.info(), blas.one_blas_thread()
-        first.__enter__()
-        with pytest.raises(KeyboardInterrupt), blas.one_blas_thread():
-            first.__exit__(None, None, None)
-            assert {library["num_threads"] for library in libraries.info()} == {1}
-            raise KeyboardInterrupt
-        assert libraries.info() == before
+        before, second = libraries.info(), blas.one_blas_thread()
+        with ThreadPoolExecutor(1) as other_thread:
+            with pytest.raises(KeyboardInterrupt), blas.one_blas_thread():
+                other_thread.submit(second.__enter__).result()
+                assert {library["num_threads"] for library in libraries.info()} == {1}
+                raise KeyboardInterrupt
+            other_thread.submit(second.__exit__, None, None, None).result()
+            assert libraries.info() == before
 
 
 def test_a_slow_change_alone_has_no_period(rng):

@@ -11,22 +11,15 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limit, _n_holders = threading.Lock(), contextlib.ExitStack(), 0
+_lock = threading.Lock()
 _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the first to come sets it and the last lifts it."""
-    global _n_holders
-    with _lock:
-        if _n_holders == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _n_holders += 1
-    try:
+    """The limit is the whole process's, so only the first to come sets it, and later lifts it."""
+    with contextlib.ExitStack() as stack:
+        if _lock.acquire(blocking=False):
+            stack.callback(_lock.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            _n_holders -= 1
-            if _n_holders == 0:
-                _limit.close()
