@@ -252,7 +252,7 @@ def test_an_alias_beyond_the_range_is_named(rng):
 
 def test_a_rival_that_fits_as_well_is_named(rng):
     y = (DAYS % 7 == 2) + 0.1 * rng.normal(size=SIZE)  # So does a pulse every 3.5 days.
-    with pytest.warns(js.DataWarning, match=r"cannot tell the period (6\.9|7\.0).* from 3\.[45]"):
+    with pytest.warns(js.DataWarning, match=r"cannot tell the period (6\.9|7\.0).* 3\.[45]"):
         js.find_period(DAYS, y, min_period=2, max_period=20)
 
 

@@ -88,7 +88,7 @@ def _with_first(peaks: Float[np.ndarray, "k 2"], best: int) -> Float[np.ndarray,
 
 
 def close_rivals(peaks: Float[np.ndarray, "k 2"], sampling: Sampling) -> Float[np.ndarray, " r"]:
-    """The frequencies that do about as well as the first, lowest first.
+    """The frequencies that do about as well as the first: the best, and then from the lowest.
 
     Its multiples are no rivals, and nor are its shorter exact aliases, which no data at those times
     could rule out.
@@ -100,7 +100,8 @@ def close_rivals(peaks: Float[np.ndarray, "k 2"], sampling: Sampling) -> Float[n
         sampling.harmonic_number(*x) > 0 for x in ((rivals, best), (best, rivals))
     )
     is_alias = (rivals > best) & (sampling.coherence(best, rivals) > EXACT)
-    return np.sort(rivals[(is_held | ~holds_best) & ~is_alias])
+    rivals = rivals[(is_held | ~holds_best) & ~is_alias]
+    return np.append(rivals[:1], np.sort(rivals[1:]))
 
 
 def _fundamental(peaks: Float[np.ndarray, "n 2"], best: int, sampling: Sampling) -> int:

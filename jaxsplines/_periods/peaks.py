@@ -8,6 +8,7 @@ from jaxtyping import Float
 from .aliases import EXACT, Sampling
 from .choice import SAME_MAXIMUM, among_regroupings, in_order
 from .judge import Judge
+from .longer_cycles import longer_cycle
 from .polish import polish
 from .shortlist import FrequencyGrid, shortlist
 
@@ -19,6 +20,8 @@ _RELATIVES = np.array([2, 3, 4, 5, 6, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 2 / 3, 
 _MOST_LEADERS = 4
 # With this many exact aliases of each peak, a shortlist holds few different peaks.
 _CROWD = 6
+# In cycles gained over the span: how far a leader may be from a harmonic of a longer cycle.
+_NEAR_HARMONIC = 0.1
 
 
 def highest_peaks(
@@ -42,6 +45,8 @@ def highest_peaks(
     for turn in range(_MOST_LEADERS):
         leader = peaks[0, 0]
         starts = [leader * _RELATIVES, aliases.inside]
+        if longer := longer_cycle(judge.series, leader, _NEAR_HARMONIC / judge.span, grid):
+            starts.append(np.array([longer]))
         exact = aliases.inside[sampling.coherence(peaks[0, :1], aliases.inside) > EXACT]
         if turn == 0 and len(exact) >= _CROWD:
             # Up to the third alias lies a whole rate of sampling, and so an alias of every peak.

@@ -64,10 +64,14 @@ def warn_of_doubt(
     found: PeriodSearch,
     rivals: Float[np.ndarray, " r"],
     excluded: Float[np.ndarray, " e"],
+    longer: float | None,
     n_cycles: float,
     as_period: Callable[[float], Length],
 ) -> None:
-    """`rivals` are frequencies in the range that do as well, and `excluded` aliases below it."""
+    """`rivals` are frequencies in the range that do as well, and `excluded` aliases below it.
+
+    `longer` is the frequency of a cycle of which the period may be one peak.
+    """
     best = _shown(found.period)
     too_few = (
         f"the data span only {n_cycles:.2g} of the period {best}, less than two cycles, and so "
@@ -85,6 +89,12 @@ def warn_of_doubt(
             f"at these times, the period {best} looks the same as its alias "
             f"{_shown(as_period(1 / excluded[0]))}, which is out of range; raise max_period, "
             "unless you know that the cycle is shorter"
+        )
+    elif longer is not None:
+        warn(
+            f"the period {best} may be one of several unequal peaks in a cycle of "
+            f"{_shown(as_period(1 / longer))}, with which the data also repeat; give that period "
+            "to js.smooth, unless you know that the cycle is shorter"
         )
     elif len(rivals):
         named = " or ".join(_shown(as_period(1 / rival)) for rival in rivals[:_MOST_NAMED])

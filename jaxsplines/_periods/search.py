@@ -20,6 +20,7 @@ from .._measurements.local import Samples, holds_dates
 from .._operators.algebra import Operator
 from .aliases import Sampling
 from .choice import MARGIN, close_rivals
+from .longer_cycles import longer_cycle
 from .noise import Peaks, in_any_noise
 from .outliers import best_inliers, clipped
 from .peaks import highest_peaks
@@ -33,6 +34,8 @@ from .warm_up import compiling_fit
 from .width import frequency_std
 
 _MOST_CANDIDATES, _ROBUSTLY_FITTED = 10, 6
+# In standard errors: how far a frequency may be from a harmonic of a longer cycle.
+_NEAR_HARMONIC = 3.5
 
 
 @keeps_device
@@ -64,7 +67,8 @@ def find_period(
 
     Warns:
         DataWarning: If the data show no period, span less than two, cannot tell the best from
-            another, or hold copies; and for what `smooth` warns of in `fit`.
+            another, repeat better over several, or hold copies; and for what `smooth` warns of in
+            `fit`.
 
     Raises:
         ValueError: If the range needs over 1e8 trial periods, at ten for each cycle gained.
@@ -103,7 +107,8 @@ def find_period(
     (frequency, value), excluded, judge = peaks.rows[0], peaks.excluded, peaks.judge
     periods = map(as_period, np.clip(1 / peaks.rows[:_MOST_CANDIDATES, 0], shortest, longest))
     candidates = tuple(map(Candidate, periods, (peaks.rows[:, 1] + peaks.offset).tolist()))
-    std = frequency_std(judge, frequency, value) / float(frequency) ** 2
+    error = frequency_std(judge, frequency, value)
+    std = error / float(frequency) ** 2
     found = PeriodSearch(
         candidates[0].period,
         _fit(samples, rows, candidates[0].period, operator, cost),
@@ -114,7 +119,8 @@ def find_period(
     if len(excluded):
         excluded = excluded[judge.rate(excluded).log_evidence > value - MARGIN]
     rivals = close_rivals(peaks.rows, search.sampling)
-    warn_of_doubt(found, rivals, excluded, float(span * frequency), as_period)
+    longer = longer_cycle(judge.series, frequency, _NEAR_HARMONIC * error, grid)
+    warn_of_doubt(found, rivals, excluded, longer, float(span * frequency), as_period)
     return found
 
 

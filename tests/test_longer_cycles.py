@@ -1,0 +1,74 @@
+"""A period of evenly spaced data that is only one of several peaks in a longer cycle."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxsplines as js
+from jaxsplines._periods import longer_cycles
+from jaxsplines._periods.aliases import Sampling
+from jaxsplines._periods.choice import close_rivals
+from jaxsplines._periods.rows import as_rows
+from jaxsplines._periods.series import as_series
+from jaxsplines._periods.shortlist import FrequencyGrid
+
+STEPS = np.arange(60.0)
+
+
+def longer_period(t, y, period, max_period=200):
+    series = as_series(as_rows(js.Samples(t), y, None))
+    grid = FrequencyGrid.covering(2, max_period, np.ptp(t))
+    found = longer_cycles.longer_cycle(series, 1 / period, 0.01 / np.ptp(t), grid)
+    return found and 1 / found
+
+
+def test_a_week_with_two_busy_days_is_named(rng):
+    y = np.resize([0, 1, 0, 0, 1, 0, 0], 60) + 0.25 * rng.normal(size=60)
+    with pytest.warns(js.DataWarning, match=r"period 3\.[45].* unequal peaks in a cycle of 7,"):
+        js.find_period(STEPS, y, min_period=2, max_period=20)
+
+
+def test_a_day_with_quieter_weekends_is_a_week(rng):
+    hours = np.arange(0, 24 * 28, 3.0)
+    day = np.exp(-(((hours % 24 - 9) / 2.5) ** 2)) + np.exp(-(((hours % 24 - 18) / 3) ** 2))
+    y = day * (1 - 0.6 * (hours // 24 % 7 > 4)) + 0.05 * rng.normal(size=len(hours))
+    with warnings.catch_warnings(action="ignore", category=js.DataWarning):
+        found = js.find_period(hours, y, min_period=6, max_period=300)
+    assert found.period == pytest.approx(168, rel=0.01)
+
+
+def test_a_higher_december_makes_a_year_of_the_quarters(rng):
+    months = pd.date_range("2019", periods=60, freq="MS")
+    days = np.asarray((months - months[0]).days, float)
+    y = (months.month % 3 == 0) + 0.6 * (months.month == 12) + 0.1 * rng.normal(size=(2, 60))
+    kept = rng.permutation(60)[:55]
+    assert longer_period(days[kept], y.T[kept], 365.25 / 4, 600) == pytest.approx(365.25, abs=0.2)
+    assert longer_period(days, y[0], 365.25 / 4, max_period=300) is None
+    assert longer_period(days + rng.uniform(0, 25, 60), y[0], 365.25 / 4, 600) is None
+
+
+@pytest.mark.parametrize(("period", "least_size", "most"), [(3.5, 1, 0), (6, 1, 0), (8, 0.2, 5)])
+def test_a_plain_cycle_seldom_has_a_longer_one(rng, period, least_size, most):
+    t, count = np.arange(240.0), 0
+    for _ in range(50):
+        size = rng.uniform(least_size, 1, 240)[(t // period).astype(int)]
+        y = size * np.exp(np.sin(2 * np.pi * (t / period + rng.random())))
+        count += longer_period(t, y + 0.05 * rng.normal(size=240), period) is not None
+    assert count <= most
+
+
+def test_the_excess_in_white_noise_is_that_of_the_f_test(rng, monkeypatch):
+    monkeypatch.setattr(longer_cycles, "_freedom_of_a_cycle", lambda *_: np.inf)
+    y = np.resize([0, 0, 1, 0, 0, 1.5], 60) + 0.3 * rng.normal(size=60)
+    short, long = (10 * n * y.reshape(-1, 6 // n).var(axis=0).sum() for n in (2, 1))
+    wanted = stats.norm.isf(stats.f.sf((short - long) / 3 / (long / 54), 3, 54))
+    found = longer_cycles._excess(np.arange(60), y[:, None], 6, 2)
+    assert found == pytest.approx(wanted, rel=0.03)
+
+
+def test_the_best_rival_is_named_first():
+    peaks = np.array([[1, 0.0], [5, 20.0], [2, 9.0], [4, 5.0], [3, 1.0]]) / [11, 1]
+    np.testing.assert_allclose(11 * close_rivals(peaks, Sampling(STEPS)), [5, 2, 3, 4])
