@@ -7,12 +7,13 @@ the last state and costate be the first ones. With B = I - A:
     [ B   -C  ] [μ] = [b - level · e₀].
 
 The inverse of this matrix is the whole's response Z. The data's least cost is misfit less the
-right-hand side times the solution, and the determinant joins log_det. The likelihood takes from
-that the same for a ring without data, which for a power of D is log intensity.
+right-hand side times the solution, and log |det| joins log_det. The likelihood takes from that
+the same for a ring without data, which for a power of D is log intensity.
 
 With γ² > 0, the last entries of the state integrate f against the null modes. They are not
 periodic: they start at zero and end as the null coefficients, on which the prior pulls with
-μ = -γ² · state. So their x is dropped, and their row of the second equation gains -μ / γ².
+μ = -γ² · state. So their x is dropped, and their row of the second equation gains -μ / γ². That row
+is then multiplied by γ² / (1 + γ²), which keeps it finite, and the determinant keeps the factor.
 """
 
 from typing import NamedTuple

@@ -24,7 +24,8 @@ That is `split`; the first's response in μ also loses G J₂, and the second's 
 b′ = b₁ - level₂ · e₀ and g = G (η₂ - J₂ b′), `compose` eliminates the middle:
 
     A = A₂ Gᵀ A₁,             b = A₂ (b′ + C₁ g) + b₂,      C = A₂ Gᵀ C₁ A₂ᵀ + C₂,
-    J = J₁ + A₁ᵀ G J₂ A₁,     η = η₁ + A₁ᵀ g,    log_det = log_det₁ + log_det₂ - log det G.
+    J = J₁ + A₁ᵀ G J₂ A₁,     η = η₁ + A₁ᵀ g,    log_det = log_det₁ + log_det₂ - log det G,
+    misfit = misfit₁ + misfit₂ - (G η₂ + g)ᵀ b′ - η₂ᵀ C₁ G η₂.
 """
 
 from typing import NamedTuple
