@@ -18,8 +18,8 @@ from jaxsplines._periods.shortlist import FrequencyGrid
 STEPS = np.arange(60.0)
 
 
-def longer_period(t, y, period, max_period=200):
-    series = as_series(as_rows(js.Samples(t), y, None))
+def longer_period(t, y, period, max_period=200, yerr=None):
+    series = as_series(as_rows(js.Samples(t), y, yerr))
     grid = FrequencyGrid.covering(2, max_period, np.ptp(t))
     found = longer_cycles.longer_cycle(series, 1 / period, 0.01 / np.ptp(t), grid)
     return found and 1 / found
@@ -58,6 +58,14 @@ def test_a_plain_cycle_seldom_has_a_longer_one(rng, period, least_size, most):
         y = size * np.exp(np.sin(2 * np.pi * (t / period + rng.random())))
         count += longer_period(t, y + 0.05 * rng.normal(size=240), period) is not None
     assert count <= most
+
+
+def test_vague_rows_and_repeats_make_no_longer_cycle(rng):
+    t, is_off = np.arange(120.0), np.arange(120) % 7 == 6
+    y = 5 + np.sin(np.pi * t / 2 + 1) + 0.1 * rng.normal(size=120)
+    assert longer_period(t, y * ~is_off, 4) == pytest.approx(28)
+    assert longer_period(t, y * ~is_off, 4, yerr=np.where(is_off, 1e3, 0.1)) is None
+    assert longer_period(np.repeat(t, 5), np.repeat(y, 5) + 0.01 * rng.normal(size=600), 4) is None
 
 
 def test_the_excess_in_white_noise_is_that_of_the_f_test(rng, monkeypatch):

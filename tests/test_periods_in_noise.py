@@ -13,6 +13,8 @@ from jaxsplines._periods import blas
 from jaxsplines._periods.red_noise import RedJudge, RedModel
 from jaxsplines._periods.rows import as_rows
 from jaxsplines._periods.series import as_series
+from jaxsplines._periods.shortlist import FrequencyGrid
+from jaxsplines._periods.visits import has_many_repeats
 
 SIZE, PERIOD = 120, 2.37
 RANGE = {"min_period": 1.0, "max_period": 150.0}
@@ -60,6 +62,21 @@ def test_blas_gets_its_threads_back_after_searches_that_overlap(monkeypatch):
                 raise KeyboardInterrupt
             other_thread.submit(second.__exit__, None, None, None).result()
             assert libraries.info() == before
+
+
+def test_repeats_that_share_their_noise_do_not_hide_the_period():
+    t = np.repeat(np.arange(40.0), 3)
+    with pytest.warns(js.DataWarning, match="share their noise"):
+        for rng in map(np.random.default_rng, range(8)):
+            y = np.sin(2 * np.pi * t / 7) + np.repeat(0.3 * rng.normal(size=40), 3)
+            y += 0.02 * rng.normal(size=SIZE)
+            found = js.find_period(t, y, min_period=2, max_period=20)
+            assert abs(found.period - 7) < 3 * found.period_std < 0.2
+
+
+def test_dense_sampling_is_not_taken_for_repeats():
+    t, grid = np.arange(3000.0), FrequencyGrid.covering(300, 1000, 3000)
+    assert not has_many_repeats(t, grid) and has_many_repeats(t[t % 100 < 3], grid)
 
 
 def test_a_slow_change_alone_has_no_period(rng):

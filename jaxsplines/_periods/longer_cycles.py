@@ -11,14 +11,18 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
+from .rows import Rows
 from .series import Series
 from .shortlist import FrequencyGrid
+from .visits import visit_means, visit_numbers
 
 # In steps: how far from even the times may be, as months are; and the longest period looked at.
 _JITTER, _LONGEST = 0.15, 32
 # A week of hours has harmonics up to the 84th, and a year has twelve months that may differ.
 _MOST_PEAKS, _MOST_REPEATS, _FEWEST_CYCLES = 84, 12, 3
 _MOST_ROWS, _MOST_CYCLES = 2**14, 64
+# An error bar is vague past this many typical ones, and past the spread of the data.
+_VAGUE = 3
 # In standard errors.
 _SIGNIFICANT = 3.5
 # Of the pattern's variance: what no cycle of that period holds, and what only a jagged one does.
@@ -33,10 +37,11 @@ def longer_cycle(
     Args:
         error: How far `frequency` may be from that of the cycle's peaks.
     """
-    rows = np.argsort(series.t)[:_MOST_ROWS]
-    if (even := _even_steps(np.asarray(series.t, float)[rows])) is None:
+    means = visit_means(series, visit_numbers(series.t, grid))
+    rows = _telling(means)[:_MOST_ROWS]
+    if (even := _even_steps(means.t[rows])) is None:
         return None
-    (index, step), y = even, np.reshape(series.y[rows], (len(rows), -1))
+    (index, step), y = even, np.reshape(means.y[rows], (len(rows), -1))
     if not 1 / _LONGEST < frequency * step < 0.55:
         return None
     scores = {}
@@ -49,6 +54,15 @@ def longer_cycle(
             scores[own] = _excess(index, y, n_steps, n_peaks)
     best = max(scores, key=scores.__getitem__, default=None)
     return best if best is not None and scores[best] > _SIGNIFICANT else None
+
+
+def _telling(rows: Rows) -> Int[np.ndarray, " n"]:
+    """The test weighs all rows alike, so it does without those of far larger error bars."""
+    if rows.yerr is None:
+        return np.arange(len(rows.t))
+    precise = rows.y[rows.yerr <= np.quantile(rows.yerr, 0.25)]
+    typical = max(np.quantile(rows.yerr, 0.25), np.std(precise, axis=0).max() / _VAGUE)
+    return np.flatnonzero(rows.yerr <= _VAGUE * typical)
 
 
 def _even_steps(t: Float[np.ndarray, " m"]) -> tuple[Int[np.ndarray, " m"], float] | None:

@@ -15,7 +15,7 @@ from .._inputs.clock import as_durations
 from .._inputs.known import is_known
 from .._inputs.numbers import as_positive
 from .._inputs.placement import keeps_device
-from .._inputs.warning import DataWarning
+from .._inputs.warning import DataWarning, warn
 from .._measurements.local import Samples, holds_dates
 from .._operators.algebra import Operator
 from .aliases import Sampling
@@ -29,7 +29,8 @@ from .result import Candidate, Length, PeriodSearch, as_duration, as_fine_durati
 from .rows import Rows, as_rows, as_samples, require_like_times
 from .series import as_series
 from .shortlist import FrequencyGrid
-from .significance import false_alarm
+from .significance import SIGNIFICANCE, false_alarm
+from .visits import has_many_repeats, visit_means, visit_numbers
 from .warm_up import compiling_fit
 from .width import frequency_std
 
@@ -67,8 +68,8 @@ def find_period(
 
     Warns:
         DataWarning: If the data show no period, span less than two, cannot tell the best from
-            another, repeat better over several, or hold copies; and for what `smooth` warns of in
-            `fit`.
+            another, repeat better over several, or hold copies or repeats that share noise; and for
+            what `smooth` warns of in `fit`.
 
     Raises:
         ValueError: If the range needs over 1e8 trial periods, at ten for each cycle gained.
@@ -142,6 +143,21 @@ class _Search(NamedTuple):
     progress: bool
 
     def plain(self, rows: Rows, size: int | None = None) -> Peaks:
+        """The means of the visits decide, if they rule out what the rows themselves give."""
+        peaks = self._of_rows(rows, size)
+        if not has_many_repeats(t := peaks.judge.series.t, self.grid):
+            return peaks
+        means = self._of_rows(visit_means(rows, visit_numbers(t, self.grid)), size)
+        lag = means.rows[0, 1] - means.judge.rate(peaks.rows[:1, 0]).log_evidence[0]
+        if means.false_alarm >= SIGNIFICANCE or lag <= MARGIN:
+            return peaks
+        warn(
+            "rows at one time seem to share their noise, so the period is that of their means. "
+            "The fit takes them as independent, and may follow that noise; average them first"
+        )
+        return means
+
+    def _of_rows(self, rows: Rows, size: int | None) -> Peaks:
         judge = WhiteJudge(self.judged, as_series(rows), size)
         with compiling_fit(self.operator, rows):
             white = Peaks(*highest_peaks(judge, self.sampling, self.grid, self.progress), judge)

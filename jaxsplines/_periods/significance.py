@@ -10,10 +10,9 @@ from .periodogram import WhiteJudge
 from .rows import FEWEST_POINTS, Rows
 from .series import Series, as_series
 from .shortlist import FrequencyGrid
+from .visits import visit_means, visit_numbers
 
 SIGNIFICANCE = 0.01
-# As a share of the shortest period: times this close are one visit.
-_VISIT = 0.01
 # Ties are many if this share of all pairs are equal.
 _TIED = 0.2
 
@@ -21,16 +20,15 @@ _TIED = 0.2
 def false_alarm(judge: WhiteJudge, grid: FrequencyGrid, frequency: float) -> float:
     """In white noise.
 
-    Repeats at one time agree at every period, so whatever noise they share passes for a signal. The
-    period must therefore also show in the means of the visits. Noise with many ties, such as rain,
-    seems free of noise wherever they fall together, so there it must show in the ranks too.
+    The period must also show in the means of the visits. Noise with many ties, such as rain, seems
+    free of noise wherever they fall together, so there it must show in the ranks too.
     """
     others = [] if (scores := normal_scores(judge.series)) is None else [scores]
-    visit = np.unique(np.round(judge.series.t * grid.high / _VISIT), return_inverse=True)[1]
+    visit = visit_numbers(judge.series.t, grid)
     if visit.max() + 1 < FEWEST_POINTS:
         return 1.0
     if visit.max() + 1 < len(visit):
-        others.append(_means(judge.series, visit))
+        others.append(as_series(visit_means(judge.series, visit)))
     judges = [judge, *(WhiteJudge(judge.operator, other, judge.size) for other in others)]
     return max(chance_of(gain_in_white_noise(one, frequency), one, grid) for one in judges)
 
@@ -59,14 +57,3 @@ def normal_scores(series: Series) -> Series | None:
     quantiles = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
     scores = quantiles[ranks].reshape(series.y.shape)
     return as_series(Rows(series.t, scores, None, np.ones(count, bool), series.is_valid))
-
-
-def _means(series: Series, visit: np.ndarray) -> Series:
-    """One row for each visit."""
-    weights = np.ones(len(visit)) if series.yerr is None else np.maximum(series.yerr, 1e-100) ** -2
-    totals = np.bincount(visit, weights)
-    shares = weights / totals[visit]
-    t, *y = (np.bincount(visit, shares * x) for x in (series.t, *np.atleast_2d(series.y.T)))
-    y = np.transpose(y).reshape(len(t), *series.y.shape[1:])
-    yerr = None if series.yerr is None else totals**-0.5
-    return as_series(Rows(t, y, yerr, np.ones(len(t), bool), series.is_valid))
