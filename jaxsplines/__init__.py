@@ -1,18 +1,18 @@
 """Exact, fast and differentiable periodic splines and Gaussian processes."""
 
 from . import costs, plot, solvers
+from ._api.bridge import GaussianBridge
+from ._api.fourier_series import FourierSeries
+from ._api.kernel import Kernel
+from ._api.posterior import Posterior, mmse
+from ._api.representer import representer
+from ._api.smooth import smooth
+from ._api.spline import Spline
 from ._batching.mapping import map_batches
 from ._curves import chord_length
-from ._frontend.bridge import GaussianBridge
-from ._frontend.decomposition.decompose import decompose
-from ._frontend.decomposition.priors import Cycle, RedNoise, Trend
-from ._frontend.decomposition.result import Decomposition
-from ._frontend.kernel import Kernel
-from ._frontend.posterior import Posterior, mmse
-from ._frontend.representer import representer
-from ._frontend.series import FourierSeries
-from ._frontend.smooth import smooth
-from ._frontend.spline import Spline
+from ._decompose.decompose import decompose
+from ._decompose.priors import Cycle, RedNoise, Trend
+from ._decompose.result import Decomposition
 from ._inputs.warning import DataWarning
 from ._learning.learn import learn
 from ._learning.reconstructor import Reconstructor

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._core.arrays import Leaf
-from ._core.types import Numbers
-from ._frontend.data import as_weights
+from ._data.checks import as_weights
 from ._inputs.known import namespace
 from ._inputs.numbers import as_numbers, require, without_spare_axis
+from ._jax.arrays import Leaf
+from ._jax.types import Numbers
 
 
 def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf, " m"]:

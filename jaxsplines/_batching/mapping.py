@@ -9,12 +9,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._core.arrays import Leaf
-from .._core.jaxprs import without_constants
-from .._core.types import Count
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
-from .._inputs.placement import unsplit
+from .._inputs.placement import replicate_if_sharded
+from .._jax.arrays import Leaf
+from .._jax.jaxprs import without_constants
+from .._jax.types import Count
 from .members import Gathered, Members, as_members, replicated
 from .programs import MEMBERS, largest_array, program_for
 
@@ -69,7 +69,9 @@ def map_batches(
                 found = _map_known(run, traced.consts, leaves, mesh, batch_size, progress)
                 return jax.tree.unflatten(jax.tree.structure(shapes), found)
     size = batch_size or _usual_share(arrays, mesh)
-    arrays = jax.tree.map(lambda x: x.whole() if isinstance(x, Members) else unsplit(x), arrays)
+    arrays = jax.tree.map(
+        lambda x: x.whole() if isinstance(x, Members) else replicate_if_sharded(x), arrays
+    )
     return jax.lax.map(lambda members: fn(*members), arrays, batch_size=size)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._core.arrays import Leaf
 from .._inputs.known import is_known
 from .._inputs.numbers import as_array, as_numbers, has_mask
 from .._inputs.warning import warn
+from .._jax.arrays import Leaf
 
 # Rounding to float32 should move a member's numbers by no more than this share of their range.
 _COARSEST_ROUNDING = 1e-4

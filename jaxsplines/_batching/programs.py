@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._core.jaxprs import equations, has_same_steps
+from .._jax.jaxprs import equations, has_same_steps
 
 MEMBERS = PartitionSpec("members")
 _MOST_KEPT = 8

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import Leaf, as_real
-from .._core.module import PublicModule
-from .._core.reductions import everywhere
-from .._core.types import Numbers
 from .._inputs.known import is_known
 from .._inputs.numbers import require
+from .._jax.arrays import Leaf, as_real
+from .._jax.module import PublicModule
+from .._jax.reductions import all_true
+from .._jax.types import Numbers
 
 
 class Separable(PublicModule):
@@ -56,7 +56,9 @@ class Separable(PublicModule):
     def _anchor(self, y: Array) -> Array:
         """A z near the minimum of each term."""
         trials = guesses(y)
-        values, slopes = jax.vmap(lambda z: along_ones(lambda z: self.term(y, z), z))(trials)
+        values, slopes = jax.vmap(lambda z: elementwise_derivative(lambda z: self.term(y, z), z))(
+            trials
+        )
         best = jnp.argmin(jnp.where(jnp.isfinite(values + slopes), values, np.inf), axis=0)
         return jnp.take_along_axis(trials, best[None], axis=0)[0]
 
@@ -144,7 +146,7 @@ def log_likelihood_at_anchor(cost: Separable, y: Array) -> Array:
 
 def is_in_domain(cost: Separable, y: Array, is_active: Array) -> Array:
     """Whether the cost's parameters, and the data that count, are in range."""
-    return cost._is_valid() & everywhere(cost._admits(y) | ~is_active)
+    return cost._is_valid() & all_true(cost._admits(y) | ~is_active)
 
 
 def require_domain(cost: Separable, y: Leaf, weights: Leaf) -> None:
@@ -159,7 +161,7 @@ def residual_slope(cost: Residual, r: Array, unit: Leaf | None) -> Array:
     """rho'(r), with both as multiples of a unit. rho itself may be past the precision's range."""
     if unit is not None:
         return residual_slope(cost, r * unit, None) / unit
-    return along_ones(lambda r: cost.term(r, jnp.zeros_like(r)), r)[1]
+    return elementwise_derivative(lambda r: cost.term(r, jnp.zeros_like(r)), r)[1]
 
 
 def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
@@ -167,6 +169,6 @@ def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
     return jnp.stack([y, jnp.zeros_like(y), jnp.log(jnp.abs(y) + 0.5), jnp.abs(y) + 0.5])
 
 
-def along_ones(function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
+def elementwise_derivative(function: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
     """The values and the derivatives of a function that acts on each entry by itself."""
     return jax.jvp(function, (z,), (jnp.ones_like(z),))

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import Leaf, as_real, real_dtype
-from .._core.types import Numbers, Scalar
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_positive
+from .._jax.arrays import Leaf, as_real, real_dtype
+from .._jax.types import Numbers, Scalar
 from .base import Residual
 
 # Saved models hold only the fields, so these constants and the fields' order must never change.

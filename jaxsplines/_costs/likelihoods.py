@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, positive_field
-from .._core.types import Numbers
 from .._inputs.numbers import as_numbers, require, without_spare_axis
+from .._jax.arrays import Leaf, as_real, positive_field
+from .._jax.types import Numbers
 from .base import Separable
 
 _MANY = 200

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, positive_field
-from .._core.types import Numbers, Scalar
 from .._inputs.numbers import as_positive, as_scalar, require
+from .._jax.arrays import Leaf, as_real, positive_field
+from .._jax.types import Numbers, Scalar
 from .base import Residual
 
 

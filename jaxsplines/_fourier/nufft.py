@@ -14,8 +14,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, PyTree
 
-from .._core.arrays import as_complex, real_dtype
-from .._core.loops import in_chunks, sum_in_chunks
+from .._jax.arrays import as_complex, real_dtype
+from .._jax.loops import in_chunks, sum_in_chunks
 
 _POINTS_AT_ONCE = 2**16
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.arrays import as_complex, as_real, matmul
-from .._core.chebyshev import interpolate, nodes
-from .._core.control import cond, varying_alike
-from .._core.loops import in_chunks, sum_in_chunks, sum_over
-from .._core.series import frequencies
+from .._jax.arrays import as_complex, as_real, matmul
+from .._jax.chebyshev import interpolate, nodes
+from .._jax.control import cond, varying_alike
+from .._jax.loops import in_chunks, sum_in_chunks, sum_over
+from .._jax.series import frequencies
 from .._kernels.gram import features
 from .._measurements.blocks import Block, Points, Windows
 from . import nufft

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .._core.arrays import Leaf
-from .._core.module import PublicModule
+from .._jax.arrays import Leaf
+from .._jax.module import PublicModule
 from .known import is_known
-from .placement import unsplit
+from .placement import replicate_if_sharded
 
 _Found = TypeVar("_Found")
 
@@ -39,7 +39,7 @@ class Batchable(PublicModule):
         shape = len(self), *self._batch_shape()[1:]
         places = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
         places = places[index] if is_known(index) else jnp.asarray(places)[index]
-        return _take(jax.tree.map(unsplit, self), places, shape)
+        return _take(jax.tree.map(replicate_if_sharded, self), places, shape)
 
 
 def batch_shape(result: Batchable) -> tuple[int, ...]:
@@ -49,7 +49,7 @@ def batch_shape(result: Batchable) -> tuple[int, ...]:
 def each_member(question: Callable[..., _Found], result: Batchable, *arguments: PyTree) -> _Found:
     """`question(member, *arguments)`, where the arguments have the batch's axes too."""
     if batch_shape(result):
-        result, arguments = jax.tree.map(unsplit, (result, arguments))
+        result, arguments = jax.tree.map(replicate_if_sharded, (result, arguments))
     for _ in batch_shape(result):
         question = jax.vmap(question)
     return question(result, *arguments)

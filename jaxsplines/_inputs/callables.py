@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 from jaxtyping import Array, PyTree
 
-from .._core.arrays import Leaf, real_dtype
-from .._core.control import is_in_shard_map
-from .._core.jaxprs import has_derivative_rules, has_same_steps, is_same, replay, without_constants
+from .._jax.arrays import Leaf, real_dtype
+from .._jax.control import is_in_shard_map
+from .._jax.jaxprs import has_derivative_rules, has_same_steps, is_same, replay, without_constants
 from .known import is_known
 from .numbers import owned
 

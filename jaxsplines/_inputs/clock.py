@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.arrays import Leaf, as_real, epsilon, real_dtype
-from .._core.module import LightModule
-from .._core.types import Duration
+from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
+from .._jax.module import LightModule
+from .._jax.types import Duration
 from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
 from .known import aligned_empty, is_known, namespace
 from .numbers import as_positive

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Leaf
+from .._jax.arrays import Leaf
 from .known import is_known
 from .numbers import as_array, as_numbers, is_missing
 from .units import require_no_unit

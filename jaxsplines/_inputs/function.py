@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._core.arrays import Leaf, real_dtype
-from .._core.types import Count, Numbers, Times
+from .._jax.arrays import Leaf, real_dtype
+from .._jax.types import Count, Numbers, Times
 from .batch import Batchable, each_member
 from .clock import Clock
 from .dates import DATES, DURATIONS, ZONED, in_days

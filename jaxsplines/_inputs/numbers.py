@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Leaf, as_complex, as_real
+from .._jax.arrays import Leaf, as_complex, as_real
 from .known import is_known
-from .placement import unsplit
+from .placement import replicate_if_sharded
 from .units import require_no_unit, without_unit
 
 _PARSE = "convert it to numbers, or to dates if it is a time"
@@ -23,7 +23,7 @@ def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf
     if is_known(value):
         array = _known_numbers(value, name)
     else:
-        array = unsplit(jnp.asarray(value))
+        array = replicate_if_sharded(jnp.asarray(value))
         array = as_complex(array) if jnp.iscomplexobj(array) else as_real(array)
     if array.dtype.kind == "c" and not allow_complex:
         raise ValueError(f"{name} must be real, but is complex")

@@ -29,13 +29,13 @@ def placed_like(array: np.ndarray | np.generic, like: object) -> Array:
     return jax.device_put(array, device_of(like))
 
 
-def beside(array: Array, like: object) -> Array:
+def on_device_of(array: Array, like: object) -> Array:
     """The array, moved to where the other was placed, if it was."""
     device = device_of(like)
     return jax.device_put(array, device) if device and _is_concrete(array) else array
 
 
-def unsplit(value: Any) -> Any:
+def replicate_if_sharded(value: Any) -> Any:
     """An array that is split along an explicit mesh axis, whole on each device; others as given."""
     if not (isinstance(value, jax.Array) and any(jax.typeof(value).sharding.spec)):
         return value

@@ -1,7 +1,7 @@
 """Whether measurements are continuous on an operator's space (Proposition 3, and beyond it)."""
 
-from .._core.arrays import as_real
-from .._core.status import Code, StatusCode, first_failure, unless
+from .._jax.arrays import as_real
+from .._jax.status import Code, StatusCode, fail_unless, first_failure
 from .._measurements.blocks import Block
 from .._operators.algebra import Operator
 from .._operators.base import has_valid_parameters
@@ -19,7 +19,7 @@ def check_continuous(operator: Operator, blocks: tuple[Block, ...]) -> StatusCod
         has_valid_parameters(f) for f in (operator, *(f for block in blocks for f in block.filters))
     ]
     return first_failure(
-        *(unless(holds, Code.BAD_OPERATOR) for holds in is_valid),
-        unless(has_true_null_space(operator), Code.BAD_OPERATOR),
-        *(unless(as_real(operator.order) > order + 0.5, Code.TOO_ROUGH) for order in orders),
+        *(fail_unless(holds, Code.BAD_OPERATOR) for holds in is_valid),
+        fail_unless(has_true_null_space(operator), Code.BAD_OPERATOR),
+        *(fail_unless(as_real(operator.order) > order + 0.5, Code.TOO_ROUGH) for order in orders),
     )

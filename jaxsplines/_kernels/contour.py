@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._core.arrays import as_complex, as_real, complex_dtype, matmul, real_dtype
+from .._jax.arrays import as_complex, as_real, complex_dtype, matmul, real_dtype
 
 _DIRECTION = np.exp(0.25j * np.pi)
 # Σ F(j) over j ≥ 0, less its integral, from F(0) to F(5).

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul
+from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul
 from .._measurements.blocks import Block, Points, Responses, Windows, spelled_out
 from .._measurements.modes import Modes
 from .._operators.algebra import Operator, has_formula, null_harmonics

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.arrays import (
+from .._jax.arrays import (
     Leaf,
     as_complex,
     as_real,
     complex_dtype,
-    divide,
     matmul,
     real_dtype,
+    safe_divide,
     squared_modulus,
 )
-from .._core.control import polyval, varying_alike
+from .._jax.control import polyval, varying_alike
 from .._operators.algebra import Operator, Sum, has_formula, response
 from .._operators.base import asymptote
 from .._operators.base import continued as continued_response
@@ -116,7 +116,7 @@ class Symbol(eqx.Module):
 
         total = as_complex(jnp.ones_like(k))
         if not has_formula(self.operator):
-            total *= as_complex(divide(1, squared_modulus(reduced(self.operator))))
+            total *= as_complex(safe_divide(1, squared_modulus(reduced(self.operator))))
         for operator in self.left:
             total *= 1 if has_formula(operator) else reduced(operator)
         for operator in self.right:

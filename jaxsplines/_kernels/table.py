@@ -17,9 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
-from .._core.arrays import as_real, matmul, real_dtype
-from .._core.chebyshev import to_powers
-from .._core.control import scan
+from .._jax.arrays import as_real, matmul, real_dtype
+from .._jax.chebyshev import to_powers
+from .._jax.control import scan
 from .._operators.algebra import Operator
 from .tail import n_octaves, positive_side
 

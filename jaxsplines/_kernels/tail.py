@@ -14,9 +14,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
-from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, real_dtype, turn
-from .._core.chebyshev import to_powers
-from .._core.control import scan
+from .._jax.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, phasor, real_dtype
+from .._jax.chebyshev import to_powers
+from .._jax.control import scan
 from .._operators.algebra import Operator
 from .contour import Contour, contour
 from .symbol import Symbol
@@ -81,13 +81,15 @@ def _look_up(
     real, imaginary = _horner(columns, row, x)
 
     at_zero = rule.total(terms, decays[:, None])
-    wave = turn((cutoff + 0.5) * safe)
+    wave = phasor((cutoff + 0.5) * safe)
     value = wave.real * real - wave.imag * imaginary
     origin = at_zero.real.mean(axis=1)
     if last_from_zero:
         # The table holds U(t) - U(0), and exp(j 2π z₀ t) - 1 is formed without cancelling.
         start = at_zero.reshape(-1)[side]
-        rise = -2 * turn((cutoff + 0.5) * safe / 2).imag ** 2 * start.real - wave.imag * start.imag
+        rise = (
+            -2 * phasor((cutoff + 0.5) * safe / 2).imag ** 2 * start.real - wave.imag * start.imag
+        )
         value += jnp.where(which == len(terms) - 1, rise, 0)
         origin = origin.at[-1].set(0)
     return 2 * jnp.where(is_zero, origin[which], value)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_real, divide, epsilon, squared_modulus
-from .._core.loops import in_chunks
-from .._core.series import frequencies
-from .._core.status import OK, Code, StatusCode, first_failure, unless
+from .._jax.arrays import Leaf, as_real, epsilon, safe_divide, squared_modulus
+from .._jax.loops import in_chunks
+from .._jax.series import frequencies
+from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
 from .._measurements.blocks import Block, Responses, split_rows
 from .._measurements.modes import Modes
 from .._operators.algebra import Operator, has_formula
@@ -105,7 +105,7 @@ def check_tail(
     operator: Operator, queries: Block, sources: tuple[Block, ...], cutoff: int
 ) -> StatusCode:
     """Whether `tail_gram` holds between the queries and each source."""
-    return unless(
+    return fail_unless(
         truncation(operator, (queries,), sources, cutoff) <= _question_tolerance(), Code.TRUNCATED
     )
 
@@ -119,7 +119,7 @@ def _check_answer(found: TailError, factor: Array, answer: Array) -> StatusCode:
     """For an answer of this size, which holds such entries times `factor`."""
     allowed = default_tolerance() ** 0.5 * answer + epsilon() * factor * found.size
     is_small = (found.relative <= _question_tolerance()) & ~(factor * found.error > allowed)
-    return unless(is_small, Code.TRUNCATED)
+    return fail_unless(is_small, Code.TRUNCATED)
 
 
 def check_values(
@@ -149,7 +149,7 @@ def check_values(
 def _length(vector: Float[Leaf, " m"]) -> Float[Array, ""]:
     """The Euclidean norm, without squares that overflow."""
     largest = jnp.max(jnp.abs(vector))
-    return largest * jnp.linalg.norm(divide(vector, largest))
+    return largest * jnp.linalg.norm(safe_divide(vector, largest))
 
 
 def check_variances(
@@ -177,9 +177,9 @@ def check_probes(operator: Operator, block: Block, cutoff: int) -> StatusCode:
             (spectrum(operator, k) * squared_modulus(block.gain(k)), count)
             for k, count in (probes(cutoff, _SCANNED), probes(cutoff))
         )
-        every, few = divide(every, every.max()), divide(few, every.max())
+        every, few = safe_divide(every, every.max()), safe_divide(few, every.max())
         is_smooth &= jnp.sum(counts * every**2) <= 2 * jnp.sum(spacing * few**2)
-    return unless(is_smooth, Code.TRUNCATED)
+    return fail_unless(is_smooth, Code.TRUNCATED)
 
 
 class OmittedModes(NamedTuple):
@@ -197,7 +197,7 @@ class OmittedModes(NamedTuple):
     def check_likelihood(self) -> StatusCode:
         """A mode of signal-to-noise ratio s, left out or taken for noise, costs log p s² / 4."""
         error = jnp.sum(self.multiplicity * self.signal_to_noise**2) / 4
-        return unless(error <= LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
+        return fail_unless(error <= LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
 
 
 def omitted_modes(

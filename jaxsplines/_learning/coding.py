@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core.arrays import Leaf, real_dtype
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
+from .._jax.arrays import Leaf, real_dtype
 from .._operators.algebra import Differential, null_harmonics
 from .._operators.multiplier import Multiplier
 from .._operators.polynomial import divide_polynomials, multiply_polynomials, null_factor

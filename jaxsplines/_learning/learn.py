@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._core.arrays import Leaf, as_real, real_dtype
-from .._core.control import while_loop
-from .._core.types import Count
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
 from .._inputs.placement import device_of
+from .._jax.arrays import Leaf, as_real, real_dtype
+from .._jax.control import while_loop
+from .._jax.types import Count
 from .coding import as_stored, codings, widened
 from .optimizers import Iterate, Optimizer, as_optimizer, default_optimizer
 from .selection import select

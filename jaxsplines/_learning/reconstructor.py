@@ -5,15 +5,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._core.arrays import Leaf
-from .._core.types import Numbers, Scalar, Times
+from .._api.representer import representer
+from .._api.spline import Spline
 from .._costs.base import Cost
-from .._frontend.representer import representer
-from .._frontend.spline import Spline
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative, is_zero
+from .._jax.arrays import Leaf
+from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements
 from .._operators.algebra import Operator, require_operator
 from .coding import Coded, as_stored, decode, encode, exponential, logarithm, widened

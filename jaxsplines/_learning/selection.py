@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._core.arrays import real_dtype
 from .._costs.robust import Huber
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
+from .._jax.arrays import real_dtype
 from .._operators.algebra import Operator
 from .._operators.multiplier import Filter, Multiplier
 from .coding import is_parameter

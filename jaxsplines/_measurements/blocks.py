@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, matmul, turn
-from .._core.loops import in_chunks
-from .._core.module import LightModule
-from .._core.series import by_row, frequencies, one_sided, sum_series, values_on_grid
-from .._core.status import OK, Code, StatusCode, first_failure, unless
+from .._jax.arrays import Leaf, as_complex, as_real, matmul, phasor
+from .._jax.loops import in_chunks
+from .._jax.module import LightModule
+from .._jax.series import frequencies, one_sided, scale_rows, sum_series, values_on_grid
+from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
 from .._operators.algebra import Operator, has_formula, response
 from .._operators.delay import Advance, delay_of
 
@@ -127,7 +127,7 @@ class Points(Block):
         return as_complex(self.factor) * (2j * np.pi * as_complex(k)) ** self.derivative
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
-        waves = turn(self.phase[:, None] * k[None])
+        waves = phasor(self.phase[:, None] * k[None])
         return waves * self.slope(k)[None] if self.derivative else waves
 
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
@@ -136,7 +136,7 @@ class Points(Block):
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         k = frequencies(len(coefficients))
-        return sum_series(by_row(self.slope(k) * self.gain(k), coefficients), self.phase)
+        return sum_series(scale_rows(self.slope(k) * self.gain(k), coefficients), self.phase)
 
     def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
         def of_rows(phase: Array) -> Array:
@@ -190,10 +190,12 @@ class Lattice(Block):
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         k = frequencies(len(coefficients))
-        return values_on_grid(by_row(self.gain(k) * turn(k * self.offset), coefficients), self.n)
+        return values_on_grid(
+            scale_rows(self.gain(k) * phasor(k * self.offset), coefficients), self.n
+        )
 
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
-        return unless(jnp.isfinite(self.offset), Code.NOT_FINITE)
+        return fail_unless(jnp.isfinite(self.offset), Code.NOT_FINITE)
 
     def cleaned(self) -> Self:
         return self.replace(offset=jnp.where(jnp.isfinite(self.offset), self.offset, 0))
@@ -223,7 +225,7 @@ class Windows(Block):
         return self.start + self.width / 2
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
-        return as_complex(jnp.sinc(self.width[:, None] * k[None])) * turn(
+        return as_complex(jnp.sinc(self.width[:, None] * k[None])) * phasor(
             self.centre[:, None] * k[None]
         )
 
@@ -244,7 +246,9 @@ class Windows(Block):
 
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         is_empty = is_active & (self.width <= 0)
-        return first_failure(unless(~is_empty, Code.BAD_WINDOW), _check_positions(self, is_active))
+        return first_failure(
+            fail_unless(~is_empty, Code.BAD_WINDOW), _check_positions(self, is_active)
+        )
 
     def cleaned(self) -> Self:
         start, width = (jnp.where(self.is_usable(), x, 0.5) for x in (self.start, self.width))
@@ -278,14 +282,14 @@ class Responses(Block):
         return jnp.all(jnp.isfinite(self.measurements.response(k, self.period)), axis=1)
 
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
-        return unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
+        return fail_unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
 
 
 def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> StatusCode:
     is_resolved = True if block.is_resolved is None else block.is_resolved
     return first_failure(
-        unless(block.is_usable() | ~is_active, Code.NOT_FINITE),
-        unless(is_resolved | ~is_active, Code.COARSE_POSITIONS),
+        fail_unless(block.is_usable() | ~is_active, Code.NOT_FINITE),
+        fail_unless(is_resolved | ~is_active, Code.COARSE_POSITIONS),
     )
 
 

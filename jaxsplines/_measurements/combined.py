@@ -6,11 +6,11 @@ from typing import cast
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core.arrays import Leaf
-from .._core.types import Times
 from .._inputs.clock import Clock
 from .._inputs.dates import in_days
 from .._inputs.known import namespace
+from .._jax.arrays import Leaf
+from .._jax.types import Times
 from .._operators.algebra import Operator
 from .._operators.multiplier import Filter
 from .base import BuiltIn, Measurements, blocks_of, kinds_of_times, lacks_position, require_usable

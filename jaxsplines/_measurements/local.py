@@ -4,12 +4,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._core.arrays import Leaf, real_dtype
-from .._core.types import Times
 from .._inputs.clock import Clock
 from .._inputs.dates import DURATIONS, NUMBERS, Positions, in_days
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, owned, require, without_spare_axis
+from .._jax.arrays import Leaf, real_dtype
+from .._jax.types import Times
 from .base import BuiltIn
 from .blocks import Block, Lattice, Points, Windows
 

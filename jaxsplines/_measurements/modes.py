@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._core.arrays import Leaf, as_complex, as_real, divide
-from .._core.series import by_row, look_up
-from .._core.status import Code, StatusCode, unless
+from .._jax.arrays import Leaf, as_complex, as_real, safe_divide
+from .._jax.series import coefficients_at, scale_rows
+from .._jax.status import Code, StatusCode, fail_unless
 from .blocks import Block, split_rows
 
 
@@ -42,18 +42,18 @@ class Modes(Block):
         return jnp.abs(self.gain(k))  # They may lie between the given frequencies.
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
-        return self.rows_of(look_up(coefficients, self.k))
+        return self.rows_of(coefficients_at(coefficients, self.k))
 
     def rows_of(self, coefficients: Complex[Array, "count ..."]) -> Float[Array, "m ..."]:
         """The functionals of a function with these coefficients at k."""
-        filtered = by_row(self.gain(self.k), coefficients)
+        filtered = scale_rows(self.gain(self.k), coefficients)
         return jnp.concatenate([filtered.real, filtered.imag])
 
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.tile(jnp.isfinite(self.k) & (self.k == jnp.round(self.k)), 2)
 
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
-        return unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
+        return fail_unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
 
     def cleaned(self) -> Self:
         return self.replace(k=jnp.where(self.is_usable()[: self.count], self.k, 0))
@@ -79,17 +79,17 @@ class Modes(Block):
         """
         other = weights[self.mirror]
         has_mirror = self.mirror != jnp.arange(self.count, dtype=np.int32)
-        share = as_complex(jnp.where(has_mirror, divide(other, weights + other), 0))
-        y = y + by_row(share, y[self.mirror].conj() - y)
+        share = as_complex(jnp.where(has_mirror, safe_divide(other, weights + other), 0))
+        y = y + scale_rows(share, y[self.mirror].conj() - y)
         is_twin = (self._signs() < 0) & has_mirror
         doubled = jnp.where(is_twin, 0, weights + other)
         row_weights = jnp.where(self.k == 0, weights, doubled), jnp.where(self.k == 0, 0, doubled)
-        return jnp.concatenate([y.real, by_row(self._signs(), y.imag)]), jnp.concatenate(
+        return jnp.concatenate([y.real, scale_rows(self._signs(), y.imag)]), jnp.concatenate(
             row_weights
         )
 
     def decode(self, rows: Float[Array, "m ..."]) -> Complex[Array, "count ..."]:
-        imaginary = by_row(self._signs(), rows[self.count :])
+        imaginary = scale_rows(self._signs(), rows[self.count :])
         return as_complex(rows[: self.count]) + 1j * as_complex(imaginary)
 
     def _signs(self) -> Float[Array, " count"]:
@@ -99,7 +99,7 @@ class Modes(Block):
         """As `decode`, for a result that only the first of a mirrored pair has."""
         values = self.decode(rows)
         has_mirror = as_complex(self.mirror != jnp.arange(self.count, dtype=np.int32))
-        return values + by_row(has_mirror, values[self.mirror].conj())
+        return values + scale_rows(has_mirror, values[self.mirror].conj())
 
 
 def has_modes(blocks: tuple[Block, ...]) -> bool:
@@ -139,6 +139,6 @@ def decode(
         if isinstance(block, Modes):
             part = block.decode(part) if kind == "values" else block.decode_shared(part)
             if kind == "coefficients":  # The other half belongs to -k, as in the paper.
-                part = by_row(as_complex(jnp.where(block.k == 0, 1, 0.5)), part)
+                part = scale_rows(as_complex(jnp.where(block.k == 0, 1, 0.5)), part)
         parts.append(as_complex(part))
     return jnp.concatenate(parts)

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
-from .._core.series import look_up
-from .._core.types import Numbers
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_frequencies, as_numbers, require
+from .._jax.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
+from .._jax.series import coefficients_at
+from .._jax.types import Numbers
 from .base import BuiltIn, Measurements
 from .blocks import Block, Responses
 from .modes import Modes
@@ -64,7 +64,7 @@ class Functionals(Measurements):
         self.coefficients = c.astype(complex_dtype())
 
     def response(self, k: Numbers, period: Period = 1.0) -> Array:
-        return look_up(as_complex(self.coefficients).T, -jnp.atleast_1d(as_real(k))).T
+        return coefficients_at(as_complex(self.coefficients).T, -jnp.atleast_1d(as_real(k))).T
 
     def __len__(self) -> int:
         return self.coefficients.shape[-2]

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import epsilon, matmul
-from .._core.reductions import largest
-from .._core.status import Code, unless
 from .._costs.base import guesses
 from .._inputs.callables import Wrapped
+from .._jax.arrays import epsilon, matmul
+from .._jax.reductions import max_abs
+from .._jax.status import Code, fail_unless
 from .._solvers.dense.factor import DenseDesign
 from .._solvers.dense.system import Factors, System, Whole
 from .._solvers.interface import Design, Solution, shares
@@ -55,7 +55,7 @@ class Coupled(Objective):
         return curvature + jnp.diag(extra)
 
     def is_convex(self, curvature: Array) -> Bool[Array, ""]:
-        margin = epsilon() ** 0.5 * largest(curvature)
+        margin = epsilon() ** 0.5 * max_abs(curvature)
         factor = jnp.linalg.cholesky(self.stiffened(curvature, margin * self.weights))
         return (margin == 0) | jnp.all(jnp.isfinite(factor))
 
@@ -79,7 +79,7 @@ class Coupled(Objective):
         x, _ = system.solve(jnp.pad(matmul(curvature, y) + lam * force, (0, len(prior))))
 
         def solution(a: Array, b: Array) -> Solution:
-            return design.solution(a, b, unless(jnp.isfinite(b), Code.SINGULAR))
+            return design.solution(a, b, fail_unless(jnp.isfinite(b), Code.SINGULAR))
 
         a, b = (part.reshape(-1, *self.y.shape[1:]) for part in (x[:size], x[size:]))
         return solution(a, b) if self.y.ndim == 1 else jax.vmap(solution, -1, -1)(a, b)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, divide
-from .._core.reductions import total
-from .._core.status import Answer, worst
+from .._jax.arrays import Leaf, as_real, safe_divide
+from .._jax.reductions import total
+from .._jax.status import WithStatus, merge_channel_codes
 from .._operators.spectrum import null_size
 from .._solvers.interface import Design, LikelihoodTerms
 from .model import Model, factorise, flat_dimensions
@@ -46,11 +46,13 @@ class RowTotals(NamedTuple):
         )
 
 
-def marginal_likelihood(model: Model[Design], totals: RowTotals) -> Answer[MarginalLikelihood]:
+def marginal_likelihood(model: Model[Design], totals: RowTotals) -> WithStatus[MarginalLikelihood]:
     return _summed(model, totals, model.each_channel(factorise(model).likelihood_terms, model.y))
 
 
-def marginal_likelihood_of(solved: SolvedModel, unit: Leaf | None) -> Answer[MarginalLikelihood]:
+def marginal_likelihood_of(
+    solved: SolvedModel, unit: Leaf | None
+) -> WithStatus[MarginalLikelihood]:
     """For what `condition` has returned, with y as a multiple of `unit`."""
     model = solved.model
     terms, code = model.each_channel(
@@ -58,16 +60,18 @@ def marginal_likelihood_of(solved: SolvedModel, unit: Leaf | None) -> Answer[Mar
     )
     ratio = model.in_unit(jnp.ones_like(terms.misfit)) / (1 if unit is None else unit)
     terms = terms._replace(misfit=terms.misfit * ratio * ratio)
-    return _summed(model, RowTotals.of(model.weights), Answer(terms, code))
+    return _summed(model, RowTotals.of(model.weights), WithStatus(terms, code))
 
 
 def _summed(
-    model: Model[Design], totals: RowTotals, terms: Answer[LikelihoodTerms]
-) -> Answer[MarginalLikelihood]:
+    model: Model[Design], totals: RowTotals, terms: WithStatus[LikelihoodTerms]
+) -> WithStatus[MarginalLikelihood]:
     """Undoes the factors that keep a solver's determinant finite."""
     (log_det, misfit), codes = terms
     log_det -= totals.log_weight
     if model.gamma2 is not None:
-        log_det += null_size(model.term.operator) * jnp.log1p(divide(1, model.gamma2))
+        log_det += null_size(model.term.operator) * jnp.log1p(safe_divide(1, model.gamma2))
     n_spare = misfit.size * (totals.n_active - flat_dimensions(model))
-    return Answer(MarginalLikelihood(jnp.sum(log_det), jnp.sum(misfit), n_spare), worst(codes))
+    return WithStatus(
+        MarginalLikelihood(jnp.sum(log_det), jnp.sum(misfit), n_spare), merge_channel_codes(codes)
+    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.control import while_loop
+from .._jax.control import while_loop
 
 _MOST_TRIALS = 40
 _LONGEST = 8

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real
-from .._core.series import by_row
-from .._core.status import Answer
+from .._jax.arrays import Leaf, as_real
+from .._jax.series import scale_rows
+from .._jax.status import WithStatus
 from .._measurements.blocks import Block, Points, Windows
 from .._measurements.modes import decode
 from .._operators.algebra import Operator, null_harmonics
@@ -20,74 +20,74 @@ Filters: TypeAlias = tuple[Operator, ...]
 
 
 @jax.jit
-def measurements_of(solved: SolvedModel, block: Block) -> Answer[Array]:
+def measurements_of(solved: SolvedModel, block: Block) -> WithStatus[Array]:
     values, code = solved.ask(solved.design.predict, block.cleaned())
     if solved.model.baseline is not None:
         values = solved.plus_baseline(values, block.response(np.zeros(1, values.dtype))[:, 0].real)
     is_usable = block.is_usable().reshape((-1,) + (1,) * (values.ndim - 1))
-    return Answer(jnp.where(is_usable, values, np.nan), code)
+    return WithStatus(jnp.where(is_usable, values, np.nan), code)
 
 
 @jax.jit(static_argnames="derivative")
 def values_of(
     solved: SolvedModel, filters: Filters, phase: Float[Leaf, " q"], *, derivative: int
-) -> Answer[Array]:
+) -> WithStatus[Array]:
     return measurements_of(solved, Points(phase, derivative, filters=filters))
 
 
 @jax.jit
 def integrals_of(
     solved: SolvedModel, filters: Filters, start: Float[Leaf, " q"], width: Float[Leaf, " q"]
-) -> Answer[Array]:
+) -> WithStatus[Array]:
     # An empty window is given a width, so that only its factor is zero.
     size = jnp.where(width == 0, 1e-6, jnp.where(width < 0, -width, width))
     windows = Windows(jnp.where(width < 0, start + width, start), size, filters=filters)
     means, code = measurements_of(solved, windows)
-    return Answer(by_row(width, means), code)
+    return WithStatus(scale_rows(width, means), code)
 
 
 @jax.jit
-def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> Answer[Array]:
+def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> WithStatus[Array]:
     found, code = solved.ask(solved.design.fourier, as_real(k))
-    return Answer(
-        by_row(Points(k, filters=filters).gain(k), solved.plus_baseline(found, k == 0)), code
+    return WithStatus(
+        scale_rows(Points(k, filters=filters).gain(k), solved.plus_baseline(found, k == 0)), code
     )
 
 
 @jax.jit
-def coefficients_of(solved: SolvedModel) -> Answer[Array]:
+def coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
     """In multiples of the model's unit."""
     rows = solved.unitless().rows(lambda one: one.coefficients)
-    return Answer(decode(solved.design.blocks, rows, "coefficients"))
+    return WithStatus(decode(solved.design.blocks, rows, "coefficients"))
 
 
 @jax.jit
-def null_coefficients_of(solved: SolvedModel) -> Answer[Array]:
+def null_coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
     harmonics = null_harmonics(solved.design.operator)
 
-    def of_channel(solution: Solution) -> Answer[Array]:
+    def of_channel(solution: Solution) -> WithStatus[Array]:
         if not harmonics:
-            return Answer(as_real(jnp.zeros(0)))
+            return WithStatus(as_real(jnp.zeros(0)))
         found, code = solved.design.fourier(solution, as_real(np.array(harmonics)))
         pairs = [
             [c.real] if k == 0 else [2**0.5 * c.real, -(2**0.5) * c.imag]
             for k, c in zip(harmonics, found, strict=True)
         ]
-        return Answer(jnp.stack([b for pair in pairs for b in pair]), code)
+        return WithStatus(jnp.stack([b for pair in pairs for b in pair]), code)
 
     b, code = solved.ask(of_channel)
-    return Answer(solved.plus_baseline(b, jnp.arange(len(b)) == 0), code)
+    return WithStatus(solved.plus_baseline(b, jnp.arange(len(b)) == 0), code)
 
 
 @jax.jit
-def roughness_of(solved: SolvedModel) -> Answer[Array]:
+def roughness_of(solved: SolvedModel) -> WithStatus[Array]:
     """In multiples of the square of the model's unit."""
     return solved.unitless().ask(solved.design.roughness)
 
 
 @jax.jit
-def error_estimate_of(solved: SolvedModel) -> Answer[Array]:
+def error_estimate_of(solved: SolvedModel) -> WithStatus[Array]:
     def estimate(solution: Solution) -> Array:
         return as_real(0) if solution.error is None else solution.error
 
-    return Answer(solved.model.in_unit(solved.model.each_channel(estimate, solved.solution)))
+    return WithStatus(solved.model.in_unit(solved.model.each_channel(estimate, solved.solution)))

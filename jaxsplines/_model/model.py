@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from .._core.arrays import Leaf, as_real
-from .._core.module import LightModule
-from .._core.status import OK, StatusCode, detach_if_failed, first_failure
+from .._jax.arrays import Leaf, as_real
+from .._jax.module import LightModule
+from .._jax.status import OK, StatusCode, detach_if_failed, first_failure
 from .._operators.spectrum import null_size
 from .._solvers.interface import Design, Factor, Term
 

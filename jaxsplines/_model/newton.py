@@ -22,22 +22,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._core.arrays import Leaf, as_real, divide, epsilon
-from .._core.autodiff import implicit
-from .._core.control import while_loop
-from .._core.reductions import anywhere, everywhere, largest, total
-from .._core.status import (
-    Answer,
-    Code,
-    StatusCode,
-    as_array_code,
-    detach_if_failed,
-    first_failure,
-    unless,
-    worst,
-)
 from .._costs.base import Separable
 from .._inputs.callables import Wrapped
+from .._jax.arrays import Leaf, as_real, epsilon, safe_divide
+from .._jax.autodiff import implicit
+from .._jax.control import while_loop
+from .._jax.reductions import all_true, any_true, max_abs, total
+from .._jax.status import (
+    Code,
+    StatusCode,
+    WithStatus,
+    as_array_code,
+    detach_if_failed,
+    fail_unless,
+    first_failure,
+    merge_channel_codes,
+)
 from .._solvers.interface import Design, Solution
 from .coupled import Coupled
 from .line_search import step_length
@@ -75,14 +75,14 @@ class _Iterate(NamedTuple):
     is_stuck: Array
 
 
-def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> Answer[Minimum]:
+def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> WithStatus[Minimum]:
     """`code` is what is already known to be wrong. Only the solution checks the drift."""
     find = functools.partial(_find, with_solution=with_solution)
-    return Answer(*implicit(find, _exact_step, (objective, as_array_code(code))))
+    return WithStatus(*implicit(find, _exact_step, (objective, as_array_code(code))))
 
 
 def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
-    def of_channel(y: Array) -> Answer[Minimum]:
+    def of_channel(y: Array) -> WithStatus[Minimum]:
         objective = Termwise.of(model, unwrapped, y)
         return minimise(objective, objective.check(), True)
 
@@ -92,7 +92,7 @@ def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
     else:
         found, code = minimise(Coupled.of(model, cost), model.code, True)
     assert found.solution is not None
-    return SolvedModel.of(model, found.solution, worst(code))
+    return SolvedModel.of(model, found.solution, merge_channel_codes(code))
 
 
 def in_working_precision(cost: Wrapped) -> Wrapped:
@@ -104,7 +104,7 @@ def in_working_precision(cost: Wrapped) -> Wrapped:
 
 def is_still(fitted: Array, z: Array, size: Array) -> Bool[Array, ""]:
     """Whether a whole solve confirms the z that the steps have added up to."""
-    return largest(fitted - z) <= epsilon() ** (1 / 3) * jnp.maximum(largest(z), size)
+    return max_abs(fitted - z) <= epsilon() ** (1 / 3) * jnp.maximum(max_abs(z), size)
 
 
 def _exact_step(at: Minimum, code: Array, given: tuple[Objective, Array]) -> Minimum:
@@ -121,8 +121,10 @@ def _exact_step(at: Minimum, code: Array, given: tuple[Objective, Array]) -> Min
 def _find(given: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum, Array]:
     objective, code = given
     anchor, start = (jnp.where(objective.is_active, z, 0) for z in objective.start())
-    code = first_failure(code, unless(jnp.isfinite(objective.slope(start)), Code.OUTSIDE_DOMAIN))
-    guide = _Guide(objective, anchor, objective.slope(anchor), largest(start))
+    code = first_failure(
+        code, fail_unless(jnp.isfinite(objective.slope(start)), Code.OUTSIDE_DOMAIN)
+    )
+    guide = _Guide(objective, anchor, objective.slope(anchor), max_abs(start))
     first = _Iterate(
         jnp.zeros_like(start),
         start,
@@ -138,14 +140,16 @@ def _find(given: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum,
     slope, curvature = objective.slope(end.z), objective.curvature(end.z)
     floor, solution = guide.floor(end.z, slope), None
     code = first_failure(
-        code, unless(end.is_converged & objective.is_convex(curvature), Code.NOT_CONVERGED)
+        code, fail_unless(end.is_converged & objective.is_convex(curvature), Code.NOT_CONVERGED)
     )
     if with_solution:
         # The steps were increments. A whole solve gives f, and shows if their sum has drifted.
         model = objective.stiffened(guide.model(end, slope, curvature), floor / 32)
         solution = objective.solve(model, objective.lam, end.z, -slope / objective.lam)
         holds = is_still(objective.read(solution)[1], end.z, guide.size)
-        code = first_failure(code, unless(holds, Code.NOT_CONVERGED), worst(solution.code))
+        code = first_failure(
+            code, fail_unless(holds, Code.NOT_CONVERGED), merge_channel_codes(solution.code)
+        )
     curvature = objective.stiffened(curvature, epsilon() * floor)
     found = Minimum(end.a, end.z, curvature, objective.lam, solution)
     return jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.zeros_like(x)), found), as_array_code(
@@ -162,7 +166,7 @@ class _Guide(NamedTuple):
     size: Array
 
     def secant(self, z: Array, slope: Array) -> Array:
-        return jnp.maximum(divide(slope - self.anchor_slope, z - self.anchor), 0)
+        return jnp.maximum(safe_divide(slope - self.anchor_slope, z - self.anchor), 0)
 
     def floor(self, z: Array, slope: Array) -> Array:
         """Decides between minimisers that tie; for other costs it could hide that none exists."""
@@ -176,8 +180,8 @@ class _Guide(NamedTuple):
         """
         objective = self.objective
         error, secant = slope + objective.lam * it.a, self.secant(it.z, slope)
-        flatness = jnp.clip(divide(secant - objective.diagonal(curvature), secant), 0, 1)
-        extra = flatness * jnp.clip(divide(error, it.z - self.anchor), 0, 2 * secant)
+        flatness = jnp.clip(safe_divide(secant - objective.diagonal(curvature), secant), 0, 1)
+        extra = flatness * jnp.clip(safe_divide(error, it.z - self.anchor), 0, 2 * secant)
         reach = 1e3 * (jnp.abs(it.z) + jnp.where(self.size > 0, self.size, 1))
         extra += jnp.abs(error) / reach + epsilon() ** 0.5 * self.floor(it.z, slope)
         is_blind = (it.steps == 0) & (objective.diagonal(curvature) + extra <= 0)
@@ -207,7 +211,7 @@ class _Guide(NamedTuple):
         def along(length: Array) -> Array:
             return total((objective.slope(it.z + length * dz) + lam * (it.a + length * da)) * dz)
 
-        has_gap = anywhere(it.gap != 0)
+        has_gap = any_true(it.gap != 0)
         noise = total(self.tolerance(it, slope, curvature) * jnp.abs(dz))
         length = step_length(along, total(error * dz), noise, has_gap)
         a, z = it.a + length * da, it.z + length * dz
@@ -215,5 +219,5 @@ class _Guide(NamedTuple):
         slope = objective.slope(z)
         is_small = jnp.abs(slope + lam * a) <= self.tolerance(it, slope, objective.curvature(z))
         return it._replace(
-            is_converged=everywhere(is_small) & (~has_gap | (length == 1)), is_stuck=~(length > 0)
+            is_converged=all_true(is_small) & (~has_gap | (length == 1)), is_stuck=~(length > 0)
         )

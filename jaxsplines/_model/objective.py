@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import Leaf, epsilon
-from .._core.module import LightModule
-from .._core.quantiles import quantiles
-from .._core.reductions import everywhere, largest
-from .._core.status import Code, StatusCode, first_failure, unless
 from .._costs.base import (
     Residual,
     Separable,
-    along_ones,
     anchor_of,
+    elementwise_derivative,
     is_in_domain,
     is_uniform,
     residual_slope,
 )
+from .._jax.arrays import Leaf, epsilon
+from .._jax.module import LightModule
+from .._jax.quantiles import quantiles
+from .._jax.reductions import all_true, max_abs
+from .._jax.status import Code, StatusCode, fail_unless, first_failure
 from .._solvers.interface import Design, Solution
 from .model import Model, factorise
 
@@ -107,12 +107,14 @@ class SumOfTerms(Objective):
         if isinstance(self.cost, Residual):
             slope = -residual_slope(self.cost, self.y - self.tamed(z), self.unit)
         else:
-            value, slope = along_ones(lambda z: self.cost.term(self.y, z), self.tamed(z))
+            value, slope = elementwise_derivative(
+                lambda z: self.cost.term(self.y, z), self.tamed(z)
+            )
             slope = jnp.where(jnp.isfinite(value), slope, np.nan)
         return jnp.where(self.is_active, self.weights * slope / 2, 0)
 
     def curvature(self, z: Array) -> Array:
-        return along_ones(self.slope, z)[1]
+        return elementwise_derivative(self.slope, z)[1]
 
     def diagonal(self, curvature: Array) -> Array:
         return curvature
@@ -121,7 +123,7 @@ class SumOfTerms(Objective):
         return jnp.maximum(curvature, 0) + extra
 
     def is_convex(self, curvature: Array) -> Bool[Array, ""]:
-        return everywhere(curvature >= -(epsilon() ** 0.5) * largest(curvature))
+        return all_true(curvature >= -(epsilon() ** 0.5) * max_abs(curvature))
 
     def leeway(self, z: Array, curvature: Array, shift: Array) -> Array:
         return jnp.abs(self.slope(z + shift) - self.slope(z))
@@ -153,7 +155,7 @@ class Termwise(SumOfTerms):
     def check(self) -> StatusCode:
         """What is wrong with the model, or with the cost on its data."""
         holds = is_in_domain(self.cost, self.y, self.is_active)
-        return first_failure(self.model.code, unless(holds, Code.OUTSIDE_DOMAIN))
+        return first_failure(self.model.code, fail_unless(holds, Code.OUTSIDE_DOMAIN))
 
     def arrange(self, vector: Array) -> Array:
         return vector if is_uniform(self.cost) else self.model.term.arrange(vector)

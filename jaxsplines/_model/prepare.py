@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import Leaf, as_real, epsilon, matmul, real_dtype, squared_modulus
-from .._core.control import cond
-from .._core.reductions import anywhere
-from .._core.series import by_row
-from .._core.status import (
+from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype, squared_modulus
+from .._jax.control import cond
+from .._jax.reductions import any_true
+from .._jax.series import scale_rows
+from .._jax.status import (
     OK,
     Code,
     StatusCode,
     as_array_code,
     detach_if_failed,
+    fail_unless,
     first_failure,
-    unless,
 )
 from .._kernels.continuity import check_continuous
 from .._kernels.gram import features
@@ -95,14 +95,16 @@ def _counted_rows(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
     if term.hints.has_constant_data:
         return y, weights, OK
     counts = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
-    code = unless(jnp.isfinite(y) | ~counts, Code.NOT_FINITE)
+    code = fail_unless(jnp.isfinite(y) | ~counts, Code.NOT_FINITE)
     return jnp.where(counts & jnp.isfinite(y), y, 0), weights, code
 
 
 def _check_parameters(model: Model[Term]) -> StatusCode:
     numbers = [model.lam] + ([] if model.gamma2 is None else [jnp.minimum(model.gamma2, 1)])
     numbers += [] if model.term.hints.has_constant_data else [model.weights]
-    return first_failure(*(unless((x >= 0) & (x < np.inf), Code.BAD_PARAMETER) for x in numbers))
+    return first_failure(
+        *(fail_unless((x >= 0) & (x < np.inf), Code.BAD_PARAMETER) for x in numbers)
+    )
 
 
 def _check_null_space(
@@ -117,7 +119,7 @@ def _check_null_space(
         return OK
     has_prior = False if gamma2 is None else gamma2 > 0
     if harmonics == (0,) and all(block.keeps_constants for block in blocks):
-        return unless(has_prior | anywhere(is_active), Code.UNDETERMINED)
+        return fail_unless(has_prior | any_true(is_active), Code.UNDETERMINED)
     blocks, count = jax.lax.stop_gradient(blocks), as_real(jnp.sum(is_active))
 
     def least(strongest: Array) -> Array:
@@ -129,11 +131,11 @@ def _check_null_space(
 
     first, stride = blocks[0], blocks[0].size // _SAMPLE
     if stride < 8 or not isinstance(first, Points):
-        return unless(has_prior | tells_apart(), Code.UNDETERMINED)
+        return fail_unless(has_prior | tells_apart(), Code.UNDETERMINED)
     # More rows weaken no mode, and none adds more than 2 for each harmonic to the strongest.
     sample = (first.replace(phase=first.phase[::stride]),), is_active[: first.size : stride]
     is_plain = _null_strengths(harmonics, *sample)[0] > least(2 * len(harmonics) * count)
-    return unless(has_prior | cond(is_plain, lambda: is_plain, tells_apart), Code.UNDETERMINED)
+    return fail_unless(has_prior | cond(is_plain, lambda: is_plain, tells_apart), Code.UNDETERMINED)
 
 
 def _null_strengths(
@@ -148,5 +150,5 @@ def _null_strengths(
     size = jnp.concatenate(
         [jnp.max(squared_modulus(block.response(reference)), axis=1) for block in blocks]
     )
-    basis = by_row(jnp.where(is_active & (size > 0), 1 / jnp.sqrt(size), 0), basis)
+    basis = scale_rows(jnp.where(is_active & (size > 0), 1 / jnp.sqrt(size), 0), basis)
     return jnp.linalg.eigvalsh(matmul(basis.T, basis))

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import divide, epsilon
-from .._core.series import by_row
+from .._jax.arrays import epsilon, safe_divide
+from .._jax.series import scale_rows
 from .._measurements.blocks import Block, Points, Windows
 
 # Phases this close are one: reducing t + period seldom gives the very phase of t.
@@ -34,12 +34,15 @@ def merge_repeats(
         sites = jnp.concatenate([_sites(block) for block, _ in members], axis=1)
         leader = _leaders(jax.lax.stop_gradient(sites), weights[rows] > 0)
         total = jnp.zeros_like(weights[rows]).at[leader].add(weights[rows])
-        sums = jnp.zeros_like(y[rows]).at[leader].add(by_row(weights[rows], y[rows]))
+        sums = jnp.zeros_like(y[rows]).at[leader].add(scale_rows(weights[rows], y[rows]))
         rest = jnp.where(weights[rows] > 0, total[leader] - weights[rows], 0)
-        others = by_row(divide(1, rest), sums[leader] - by_row(weights[rows], y[rows]))
+        others = scale_rows(safe_divide(1, rest), sums[leader] - scale_rows(weights[rows], y[rows]))
         has_others = (rest > 0).reshape(-1, *(1,) * (y.ndim - 1))
         residuals = residuals.at[rows].set(jnp.where(has_others, y[rows] - others, np.nan))
-        y, weights = y.at[rows].set(by_row(divide(1, total), sums)), weights.at[rows].set(total)
+        y, weights = (
+            y.at[rows].set(scale_rows(safe_divide(1, total), sums)),
+            weights.at[rows].set(total),
+        )
     return y, weights, residuals
 
 

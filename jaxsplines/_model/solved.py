@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._core.arrays import Leaf
-from .._core.module import LightModule
-from .._core.series import by_row
-from .._core.status import (
+from .._jax.arrays import Leaf
+from .._jax.module import LightModule
+from .._jax.series import scale_rows
+from .._jax.status import (
     OK,
-    Answer,
     StatusCode,
+    WithStatus,
     as_array_code,
     first_failure,
+    merge_channel_codes,
     nan_if_failed,
-    worst,
 )
 from .._measurements.modes import decode
 from .._solvers.interface import Design, Solution
@@ -43,34 +43,38 @@ class SolvedModel(LightModule):
     def of(
         model: Model[Design], solution: Solution, *codes: StatusCode, kept: PyTree = None
     ) -> "SolvedModel":
-        code = first_failure(model.code, *codes, worst(solution.code))
+        code = first_failure(model.code, *codes, merge_channel_codes(solution.code))
         return SolvedModel(model, solution, as_array_code(code), kept)
 
     @property
     def design(self) -> Design:
         return self.model.term
 
-    def ask(self, question: Callable[..., Answer[Array]], *arguments: PyTree) -> Answer[Array]:
+    def ask(
+        self, question: Callable[..., WithStatus[Array]], *arguments: PyTree
+    ) -> WithStatus[Array]:
         """`question(solution, *arguments)` for each channel, where that is linear in y."""
         solution, arguments = self.design.isolated(self.solution, arguments, self.code)
         value, codes = self.model.each_channel(lambda one: question(one, *arguments), solution)
-        return self.answer(self.model.in_unit(value), worst(codes))
+        return self.answer(self.model.in_unit(value), merge_channel_codes(codes))
 
-    def answer(self, value: _Value, code: StatusCode = OK) -> Answer[_Value]:
+    def answer(self, value: _Value, code: StatusCode = OK) -> WithStatus[_Value]:
         """NaN if the fit or the question failed. The code is the question's own."""
         own = code if isinstance(code, int) else jnp.where(self.code == OK, code, 0)
-        return Answer(nan_if_failed(value, first_failure(self.code, code)), own)
+        return WithStatus(nan_if_failed(value, first_failure(self.code, code)), own)
 
     def rows(self, of_solution: Callable[[Solution], Array]) -> Array:
         """A vector of each channel's solution, in the measurements' order."""
-        return self.ask(lambda one: Answer(self.design.restore(of_solution(one)))).value
+        return self.ask(lambda one: WithStatus(self.design.restore(of_solution(one)))).value
 
     def plus_baseline(self, values: Array, of_one: ArrayLike) -> Array:
         """Adds the constant that was taken from the data, given the answer for the constant 1."""
         if self.model.baseline is None:
             return values
         baseline = jnp.broadcast_to(self.model.baseline, values.shape).astype(values.dtype)
-        return values + by_row(jnp.broadcast_to(of_one, len(values)).astype(values.dtype), baseline)
+        return values + scale_rows(
+            jnp.broadcast_to(of_one, len(values)).astype(values.dtype), baseline
+        )
 
     def fitted(self) -> Array:
         return decode(self.design.blocks, self.plus_baseline(self.rows(lambda one: one.fitted), 1))

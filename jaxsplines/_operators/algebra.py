@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, positive_field, turn
-from .._core.control import polyval
-from .._core.types import Numbers, Scalar
 from .._inputs.function import PeriodicFunction, filtered
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, as_numbers, as_positive, as_scalar, require
+from .._jax.arrays import Leaf, as_complex, as_real, epsilon, phasor, positive_field
+from .._jax.control import polyval
+from .._jax.types import Numbers, Scalar
 from .base import ShiftInvariant, asymptote, continued, has_formula, null_harmonics, response
 from .nulls import require_true_null_space
 from .polynomial import (
@@ -253,14 +253,14 @@ class Fractional(Operator):
     def response(self, k: Numbers) -> Array:
         k, order = as_real(k), as_real(self.order)
         size = jnp.exp(order * jnp.log(2 * np.pi * jnp.abs(jnp.where(k == 0, 1, k))))
-        quarter = turn(order / 4)
+        quarter = phasor(order / 4)
         return as_complex(size * jnp.abs(jnp.sign(k))) * jnp.where(k > 0, quarter, quarter.conj())
 
     def _has_formula(self) -> bool:
         return True
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
-        return jnp.broadcast_to(turn(as_real(self.order) / 4), z.shape)
+        return jnp.broadcast_to(phasor(as_real(self.order) / 4), z.shape)
 
     def _as_polynomial(self) -> Polynomial | None:
         degree = whole_order(self.order)

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, squared_modulus
-from .._core.final import require_not_overridden
-from .._core.module import PublicModule
-from .._core.types import Numbers
+from .._jax.arrays import Leaf, as_complex, as_real, squared_modulus
+from .._jax.final import require_not_overridden
+from .._jax.module import PublicModule
+from .._jax.types import Numbers
 
 
 class ShiftInvariant(PublicModule):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_complex, as_real, real_dtype, turn
-from .._core.types import Numbers
+from .._jax.arrays import as_complex, as_real, phasor, real_dtype
+from .._jax.types import Numbers
 from .algebra import Operator
 from .base import response
 
@@ -18,7 +18,7 @@ class Advance(Operator):
     order = 0
 
     def response(self, k: Numbers) -> Array:
-        return turn(as_real(k) * self.lead)
+        return phasor(as_real(k) * self.lead)
 
 
 def delay_of(filters: tuple[Operator, ...]) -> Float[Array, ""]:

@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._core.arrays import Leaf
-from .._core.types import Numbers
+from .._jax.arrays import Leaf
+from .._jax.types import Numbers
 from .algebra import Polynomial, null_harmonics
 from .polynomial import both_signs, null_factor
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Leaf, as_complex, positive_field
-from .._core.types import Numbers, Scalar
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_positive
+from .._jax.arrays import Leaf, as_complex, positive_field
+from .._jax.types import Numbers, Scalar
 from .algebra import Differential, Operator, Polynomial, whole_order
 
 

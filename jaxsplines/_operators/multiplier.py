@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, real_dtype
-from .._core.types import Numbers, Scalar
 from .._inputs.callables import Wrapped, wrap
 from .._inputs.numbers import as_scalar, require
+from .._jax.arrays import Leaf, as_complex, as_real, epsilon, real_dtype
+from .._jax.types import Numbers, Scalar
 from .algebra import Operator
 from .polynomial import both_signs
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._core.arrays import as_real, epsilon, real_dtype
-from .._core.series import frequencies
 from .._inputs.known import is_known, jit_on_views
+from .._jax.arrays import as_real, epsilon, real_dtype
+from .._jax.series import frequencies
 from .base import ShiftInvariant, has_formula, null_harmonics, response
 from .polynomial import both_signs
 from .spectrum import is_null

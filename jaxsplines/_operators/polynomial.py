@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .._core.arrays import Leaf
-from .._core.types import Numbers
 from .._inputs.known import namespace
 from .._inputs.numbers import as_count
+from .._jax.arrays import Leaf
+from .._jax.types import Numbers
 
 # A response this many roundings from zero, relative to its terms, is zero.
 _ROUNDINGS = 16

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, divide
+from .._jax.arrays import Leaf, safe_divide
 from .base import ShiftInvariant, null_harmonics, squared_response
 from .polynomial import both_signs
 
@@ -25,7 +25,7 @@ def energy(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]
 
 def spectrum(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
     """ĥ₀[k]: 1 / |L̂[k]|², and zero on the null space."""
-    return divide(1, energy(operator, k))
+    return safe_divide(1, energy(operator, k))
 
 
 def null_size(operator: ShiftInvariant) -> int:

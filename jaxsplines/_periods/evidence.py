@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import Leaf, as_real, epsilon
-from .._core.reductions import total
-from .._core.status import Answer, StatusCode, detach_if_failed, first_failure, nan_if_failed
-from .._frontend.modelling import make_model
+from .._api.modelling import make_model
 from .._inputs.known import namespace
+from .._jax.arrays import Leaf, as_real, epsilon
+from .._jax.reductions import total
+from .._jax.status import StatusCode, WithStatus, detach_if_failed, first_failure, nan_if_failed
 from .._measurements.blocks import Points
 from .._model.likelihood import RowTotals
 from .._model.model import Model
@@ -77,7 +77,7 @@ def change_of_unit(operator: Operator, series: Series) -> Float[Leaf, ""]:
 
 def best_evidence(
     operator: Operator, data: Data, phase: Array, order: Array, settled: Array
-) -> Answer[tuple[Array, Array]]:
+) -> WithStatus[tuple[Array, Array]]:
     """The same without derivatives, and the two parameters that give it.
 
     Args:
@@ -88,7 +88,7 @@ def best_evidence(
     best = search(criterion, box, finest, _MOST_ROUNDS, settled[: len(box.low)])
     code = first_failure(code, best.code)
     value = nan_if_failed(-_deviance(best) / 2, code)
-    return Answer((value, jnp.pad(best.x, (0, 2 - len(best.x)))), code)
+    return WithStatus((value, jnp.pad(best.x, (0, 2 - len(best.x)))), code)
 
 
 def _has_flat_prior(operator: Operator) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._frontend.serial import serial_dependence
+from .._diagnostics.serial import serial_dependence
 from .aliases import Sampling
 from .choice import MARGIN, SAME_MAXIMUM
 from .judge import Judge

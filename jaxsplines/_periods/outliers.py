@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._frontend.serial import serial_dependence
+from .._diagnostics.serial import serial_dependence
 from .._operators.algebra import Operator
 from .periodogram import WhiteJudge
 from .polish import polish

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, epsilon, real_dtype
-from .._core.devices import runs_long_loops_well
-from .._core.loops import scan_first
-from .._core.status import Answer, Code, as_array_code, detach_if_failed, unless
-from .._core.types import Durations, Numbers, Times
-from .._frontend.data import with_errors
-from .._frontend.padding import pad, padded_size
-from .._frontend.smooth import CUBIC
-from .._frontend.status import Status
+from .._api.padding import pad, padded_size
+from .._api.smooth import CUBIC
+from .._api.status import Status
+from .._data.checks import with_errors
 from .._inputs.clock import Clock, as_durations
 from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import require
 from .._inputs.placement import keeps_device
+from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
+from .._jax.devices import runs_long_loops_well
+from .._jax.loops import scan_first
+from .._jax.status import Code, WithStatus, as_array_code, detach_if_failed, fail_unless
+from .._jax.types import Durations, Numbers, Times
 from .._operators.algebra import Operator, as_polynomial, require_operator
 from .evidence import Data, best_evidence, change_of_unit, log_evidence
 from .judge import Judge, Rating
@@ -155,12 +155,12 @@ class WhiteJudge(Judge):
 
 
 @jit_on_views
-def _rate(operator: Operator, data: Data, count: Array, *foldings: Array) -> Answer:
+def _rate(operator: Operator, data: Data, count: Array, *foldings: Array) -> WithStatus:
     """`best_evidence` for at least the first `count` foldings."""
 
-    def rate_one(folding: tuple[Array, ...]) -> Answer:
+    def rate_one(folding: tuple[Array, ...]) -> WithStatus:
         found, code = best_evidence(operator, data, *folding)
-        return Answer(found, as_array_code(code))
+        return WithStatus(found, as_array_code(code))
 
     # Where a whole loop becomes one kernel, it compiles a third faster than a batch, and can stop.
     if runs_long_loops_well():
@@ -175,7 +175,7 @@ def _message(code: Code) -> str:
 
 
 def _traced(operator: Operator, series: Series, periods: Leaf, has_traced_times: bool) -> Array:
-    data, code = _data(series), unless(jnp.asarray(series.is_valid), Code.BAD_PARAMETER)
+    data, code = _data(series), fail_unless(jnp.asarray(series.is_valid), Code.BAD_PARAMETER)
     change = detach_if_failed(as_real(change_of_unit(operator, series)), code)
 
     def from_phase(phase: Array) -> Array:

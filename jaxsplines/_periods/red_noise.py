@@ -15,19 +15,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.status import OK
-from .._frontend.decomposition.covariates import read_covariates
-from .._frontend.decomposition.decompose import solve
-from .._frontend.decomposition.folding import Spacing, waves_for
-from .._frontend.decomposition.frame import Frame
-from .._frontend.decomposition.modelling import Assumed, pose
-from .._frontend.decomposition.priors import Cycle, RedNoise, Trend, clock_of_cycle
-from .._frontend.decomposition.readings import Readings
-from .._frontend.padding import pad
-from .._model.parts.filtered import Filtered
-from .._model.parts.interface import FIRST_CYCLE, RED, TREND
+from .._api.padding import pad
+from .._data.covariates import read_covariates
+from .._decompose.decompose import solve
+from .._decompose.folding import Spacing, waves_for
+from .._decompose.frame import Frame
+from .._decompose.model.filtered import Filtered
+from .._decompose.model.interface import FIRST_CYCLE, RED, TREND
+from .._decompose.modelling import Assumed, pose
+from .._decompose.priors import Cycle, RedNoise, Trend, clock_of_cycle
+from .._decompose.readings import Readings
+from .._decompose.search.decomposing import SeriesModel
+from .._jax.status import OK
 from .._operators.algebra import D, Operator, null_harmonics
-from .._selection.parts.decomposing import SeriesModel
 from .blas import one_blas_thread
 from .judge import Judge, Rating
 from .progress import progress_bar

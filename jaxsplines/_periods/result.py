@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from .._frontend.posterior import Posterior
+from .._api.posterior import Posterior
 from .._inputs.warning import warn
 from .significance import SIGNIFICANCE
 

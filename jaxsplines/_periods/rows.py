@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.arrays import Leaf
-from .._core.types import Numbers, Times
-from .._frontend.data import as_data, per_measurement
-from .._frontend.duplicates import repeated_rows
+from .._data.checks import as_data, per_measurement
+from .._data.duplicates import repeated_rows
 from .._inputs.clock import as_times
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .._inputs.units import in_unit_of
 from .._inputs.warning import warn
+from .._jax.arrays import Leaf
+from .._jax.types import Numbers, Times
 from .._measurements.local import Samples, holds_dates
 
 FEWEST_POINTS = 3

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Duration, Numbers, Times
+from .._api.contradictions import is_noise
+from .._api.cost_checks import is_quadratic
+from .._api.posterior import Posterior
+from .._api.smooth import CUBIC, smooth
 from .._costs.base import Cost, Residual
-from .._frontend.contradictions import is_noise
-from .._frontend.cost_checks import is_quadratic
-from .._frontend.posterior import Posterior
-from .._frontend.smooth import CUBIC, smooth
 from .._inputs.clock import as_durations
 from .._inputs.known import is_known
 from .._inputs.numbers import as_positive
 from .._inputs.placement import keeps_device
 from .._inputs.warning import DataWarning, warn
+from .._jax.types import Duration, Numbers, Times
 from .._measurements.local import Samples, holds_dates
 from .._operators.algebra import Operator
 from .aliases import Sampling

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.arrays import Leaf
 from .._inputs.known import is_known, namespace
+from .._jax.arrays import Leaf
 from .rows import Rows
 
 # A row whose error bar is this many times the signal's size says nothing of the centre or the unit.

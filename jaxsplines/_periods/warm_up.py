@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from .._core.arrays import real_dtype
-from .._frontend.padding import padded_size
-from .._frontend.smooth import smooth
+from .._api.padding import padded_size
+from .._api.smooth import smooth
+from .._jax.arrays import real_dtype
 from .._operators.algebra import Operator
 from .rows import Rows
 

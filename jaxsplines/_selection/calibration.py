@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import Leaf, as_real, divide, epsilon, real_dtype, root
-from .._core.quantiles import quantiles
-from .._core.reductions import largest, total
 from .._costs.base import Residual, residual_slope
 from .._costs.robust import Huber
+from .._jax.arrays import Leaf, as_real, epsilon, real_dtype, safe_divide, safe_sqrt
+from .._jax.quantiles import quantiles
+from .._jax.reductions import max_abs, total
 from .lam_range import moderated
 from .outliers import Neighbours, OutlierReport
 
@@ -64,12 +64,12 @@ def layout_of(
     # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
     tamed = jnp.where(counts[:, None], jnp.clip(y, low, high), 0)
     # The Gaussian criteria find no noise below this, and Newton's iteration could not resolve it.
-    spread = jnp.where(high > low, high - low, jnp.minimum(largest(y - middle), 1 / epsilon()))
-    least = jnp.maximum(epsilon() ** 0.5 / 16 * largest(spread), 4 * epsilon() * largest(tamed))
+    spread = jnp.where(high > low, high - low, jnp.minimum(max_abs(y - middle), 1 / epsilon()))
+    least = jnp.maximum(epsilon() ** 0.5 / 16 * max_abs(spread), 4 * epsilon() * max_abs(tamed))
     least = jnp.maximum(least, float(np.finfo(real_dtype()).tiny) ** 0.5)
     neighbours = Neighbours.of(positions, y, counts, levels)
     tamed, middle = (jnp.broadcast_to(x, y.shape).reshape(data.shape) for x in (tamed, middle))
-    return Layout(tamed, middle, neighbours, largest(spread), least, unit)
+    return Layout(tamed, middle, neighbours, max_abs(spread), least, unit)
 
 
 def calibrate(
@@ -86,17 +86,19 @@ def calibrate(
     is_active = weights > 0
     r, count = jnp.where(is_active, r.reshape(-1), 0), total(as_real(is_active))
     shares = moderated(weights)
-    weights, shares = (w * divide(count, total(shares)) for w in (weights, shares))
+    weights, shares = (w * safe_divide(count, total(shares)) for w in (weights, shares))
 
     # ψ' may be a spike, so it is averaged over a window, which narrows for a quantile in a tail.
     tail = jnp.minimum(total(as_real(r > 0)), total(as_real(r < 0)))
     within = jnp.minimum(jnp.maximum(jnp.minimum(0.7 * count**0.8, 2 * tail), 4), count / 2)
-    sizes = jax.lax.sort(jnp.where(is_active, jnp.abs(r) * root(weights), np.inf), is_stable=False)
+    sizes = jax.lax.sort(
+        jnp.where(is_active, jnp.abs(r) * safe_sqrt(weights), np.inf), is_stable=False
+    )
     last = jnp.maximum(count - 1, 0)
     ranks = jnp.stack([jnp.floor(last / 2), jnp.ceil(last / 2), within]).astype(np.int32)
     sizes = sizes[ranks]
     by_median = (sizes[0] + sizes[1]) / (2 * _MEDIAN_OF_NORMAL)
-    sigma, scaled = jnp.maximum(by_median, layout.least), r * root(weights)
+    sigma, scaled = jnp.maximum(by_median, layout.least), r * safe_sqrt(weights)
     loud, has_feature = layout.neighbours.loudness(scaled.reshape(shape), sigma, n_rows)
     raised = jnp.maximum(sigma, _LOUD_SHARE * loud)
     width = jnp.maximum(sizes[2], jnp.where(raised > by_median, raised / 4, 0))
@@ -106,6 +108,6 @@ def calibrate(
         return residual_slope(scaled_cost, r, layout.unit) / 2
 
     seen = r if shrinkage is None else (shrinkage[:, None] * r.reshape(shape)).reshape(-1)
-    gain = divide(total(shares * (psi(seen + width) - psi(seen - width))), 2 * width * count)
-    is_assumed = (raised > 3 * by_median) & (largest(r) > _EFFICIENT * raised)
+    gain = safe_divide(total(shares * (psi(seen + width) - psi(seen - width))), 2 * width * count)
+    is_assumed = (raised > 3 * by_median) & (max_abs(r) > _EFFICIENT * raised)
     return Calibration(raised, jnp.where(gain > 0, gain, 1), OutlierReport(is_assumed, has_feature))

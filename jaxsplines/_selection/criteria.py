@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, divide, epsilon
-from .._core.reductions import total
-from .._core.status import first_failure, worst
+from .._jax.arrays import Leaf, epsilon, safe_divide
+from .._jax.reductions import total
+from .._jax.status import first_failure, merge_channel_codes
 from .._model.likelihood import MarginalLikelihood, RowTotals, marginal_likelihood
 from .._model.model import Model
 from .._model.solved import condition
@@ -94,7 +94,7 @@ class CondensedReml(Criterion):
 
 def _profiled(likelihood: MarginalLikelihood, floor: Array, lam: Array) -> tuple[Array, Array]:
     """The deviance at the best scale, and that scale."""
-    misfit = jnp.maximum(likelihood.misfit, 0) + divide(floor, lam)
+    misfit = jnp.maximum(likelihood.misfit, 0) + safe_divide(floor, lam)
     scale = misfit / likelihood.n_spare
     return likelihood._replace(misfit=misfit).deviance(scale), scale
 
@@ -114,7 +114,7 @@ class RemlWithScatter(OfModel):
         model = self.completed(model.replace(weights=weights), least * jnp.exp(x[-1]))
         likelihood, code = marginal_likelihood(model, RowTotals.of(weights))
         likelihood = likelihood._replace(misfit=jnp.maximum(likelihood.misfit, 0))
-        best = jnp.log(jnp.maximum(divide(likelihood.misfit, likelihood.n_spare * least), 1))
+        best = jnp.log(jnp.maximum(safe_divide(likelihood.misfit, likelihood.n_spare * least), 1))
         inflation = jnp.where(is_on_grid, best, x[-1])
         scale = least * jnp.exp(inflation)
         value = likelihood.deviance(scale) + preference + tie_break(0.0, inflation)
@@ -139,15 +139,15 @@ class CrossValidation(OfModel):
         model, preference = model_at(self.model, x)
         solved, weights, count = condition(model), model.weights, self.totals.n_active
         (_, slope), code = leverages_of(solved)
-        freedom = total(divide(slope, weights))
+        freedom = total(safe_divide(slope, weights))
         a = (solved.solution.coefficients / freedom).reshape(len(weights), -1)
         squares = jnp.sum(a**2, axis=-1)
-        generalised = total(divide(squares, weights))
+        generalised = total(safe_divide(squares, weights))
         if self.is_generalised:
             score = count**2 * generalised
         else:
-            score = total(moderated(weights) * divide(squares, (slope / freedom) ** 2))
+            score = total(moderated(weights) * safe_divide(squares, (slope / freedom) ** 2))
         value = count * jnp.log(score + self.floor) + preference
-        scale = generalised * freedom / a.shape[-1] + divide(self.floor, count * model.lam)
-        code = first_failure(worst(solved.solution.code), code)
+        scale = generalised * freedom / a.shape[-1] + safe_divide(self.floor, count * model.lam)
+        code = first_failure(merge_channel_codes(solved.solution.code), code)
         return Trial(jnp.where(freedom > 0, value, np.inf), x, scale, code)

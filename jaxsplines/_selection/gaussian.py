@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._core.arrays import as_real, divide, epsilon, real_dtype
-from .._core.reductions import largest, total
-from .._core.series import by_row
-from .._core.status import OK, Answer, Code, StatusCode, first_failure, unless
-from .._core.weights import discounted
+from .._jax.arrays import as_real, epsilon, real_dtype, safe_divide
+from .._jax.reductions import max_abs, total
+from .._jax.series import scale_rows
+from .._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
+from .._jax.weights import discounted
 from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
@@ -49,7 +49,7 @@ def choose(
     errors: StatedErrors | None,
     goal: Goal,
     may_interpolate: Bool[Array, ""] | None = None,
-) -> Answer[Hyperparameters]:
+) -> WithStatus[Hyperparameters]:
     """Searches for λ, unless the model's is kept, and for the scatter beyond stated errors."""
     model, errors = _with_weights_in_range(model, errors)
     model, floor, unit = _standardised(model, errors)
@@ -88,7 +88,7 @@ def choose(
         scale = noise / lam
 
     scale = jnp.maximum(scale * unit**2, np.finfo(real_dtype()).tiny)
-    return Answer(Hyperparameters(lam, scale, scatter), first_failure(model.code, code))
+    return WithStatus(Hyperparameters(lam, scale, scatter), first_failure(model.code, code))
 
 
 def _scouted(reml: Reml, box: Box) -> Float[Array, " d"] | None:
@@ -107,7 +107,7 @@ def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode
     """Without stated errors, the noise shows only in what the flat priors cannot fit."""
     if errors is not None:
         return OK
-    return unless(total(as_real(model.weights > 0)) > flat_dimensions(model), Code.TOO_FEW)
+    return fail_unless(total(as_real(model.weights > 0)) > flat_dimensions(model), Code.TOO_FEW)
 
 
 def _with_weights_in_range(
@@ -122,7 +122,7 @@ def _with_weights_in_range(
     most = 0.01 / epsilon()
     if errors is not None:
         precision = jnp.minimum(errors.relative_precision, most)
-        weights = divide(model.weights, errors.relative_precision) * precision
+        weights = safe_divide(model.weights, errors.relative_precision) * precision
         return model.replace(weights=weights), errors._replace(relative_precision=precision)
     cap = most * typical_weight(model.weights)
     n_heavy, count = (total(as_real(model.weights > bound)) for bound in (cap, 0))
@@ -141,16 +141,16 @@ def _standardised(
     weights = model.weights[:, None] if model.has_channels else model.weights
 
     def size_of(y: Array) -> Array:
-        return largest(y if design.has_one_weight else discounted(y, model.weights))
+        return max_abs(y if design.has_one_weight else discounted(y, model.weights))
 
     magnitude = size_of(y)
     if 0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks):
-        mean = divide(
+        mean = safe_divide(
             model.each_channel(lambda y: total(model.weights * y), y), total(model.weights)
         )
         y = jnp.where(weights > 0, y - mean[None], 0)
     unit = jnp.maximum(size_of(y), epsilon() * magnitude)
-    unit = unit if errors is None else jnp.maximum(unit, jnp.sqrt(largest(errors.variance)))
+    unit = unit if errors is None else jnp.maximum(unit, jnp.sqrt(max_abs(errors.variance)))
     unit = jnp.where(unit > 0, unit, 1)
     model = model.replace(y=y / unit)
     return model, rounding_floor(model, jnp.maximum(magnitude / unit, 1)), unit
@@ -161,6 +161,6 @@ def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, "
     weights = model.weights
     if not model.term.has_one_weight:
         weights = jnp.minimum(weights, ordinary_weight(weights))
-    squares = by_row(jnp.sqrt(jax.lax.stop_gradient(weights)), model.y) ** 2
+    squares = scale_rows(jnp.sqrt(jax.lax.stop_gradient(weights)), model.y) ** 2
     squares = jnp.sum(squares, axis=1) if model.has_channels else squares
     return total(epsilon() * squares + weights * (epsilon() * magnitude) ** 2 / 16)

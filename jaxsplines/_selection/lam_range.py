@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import as_real, epsilon, joined, matmul, real_dtype, squared_modulus
-from .._core.reductions import largest, total
+from .._jax.arrays import as_real, concatenate_small, epsilon, matmul, real_dtype, squared_modulus
+from .._jax.reductions import max_abs, total
 from .._kernels.gram import default_cutoff
 from .._measurements.blocks import Block, Points, Responses, split_rows
 from .._measurements.modes import Modes
@@ -59,7 +59,7 @@ def log_lam_range(
         return jnp.fmax(low + jnp.log(as_real(share)), least), high
     noise = jax.lax.stop_gradient(noise)
     # Light rows are larger than 1 if they hold fill values, but also if they hold all the signal.
-    relative_noise = noise / jnp.clip(largest(model.y), 1, 1 / epsilon() ** 2) ** 2
+    relative_noise = noise / jnp.clip(max_abs(model.y), 1, 1 / epsilon() ** 2) ** 2
     low += jnp.log(jnp.fmin(share * jnp.minimum(_MARGIN * relative_noise, 1), 1))
     low = jnp.fmax(low, least)
     # However small the errors, a signal below the rounding of the data is none.
@@ -99,7 +99,7 @@ def _strengths(
         return seen.max() * spectrum(operator, last) / _MARGIN, jnp.max(
             seen * spectrum(operator, band)
         )
-    k = joined(band, highest[None])
+    k = concatenate_small(band, highest[None])
     seen = block.envelope(k) ** 2 if isinstance(block, Points) else squared_modulus(block.gain(k))
     each = total(weights) * seen * spectrum(operator, k)
-    return each[-1], largest(each)
+    return each[-1], max_abs(each)

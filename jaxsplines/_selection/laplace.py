@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_real, divide, real_dtype
-from .._core.reductions import anywhere, largest, total
-from .._core.status import OK, Code, detach_if_failed, first_failure, unless
 from .._costs.base import excess_over_anchor, log_likelihood_at_anchor
 from .._inputs.callables import Wrapped
+from .._jax.arrays import as_real, real_dtype, safe_divide
+from .._jax.reductions import any_true, max_abs, total
+from .._jax.status import OK, Code, detach_if_failed, fail_unless, first_failure
 from .._model.model import Model, factorise, flat_dimensions
 from .._model.newton import is_still, minimise
 from .._model.objective import Termwise
@@ -74,7 +74,7 @@ def smooth_by_laplace(model: Model[Design], cost: Wrapped, keeps_lam: bool) -> S
         found = criterion(jnp.zeros(0, real_dtype()), False)
     else:
         typical = objective.arrange(objective.curvature(start))
-        typical = jnp.where(anywhere(typical > 0), jnp.maximum(typical, 0), model.weights)
+        typical = jnp.where(any_true(typical > 0), jnp.maximum(typical, 0), model.weights)
         low, high = (end[None] for end in log_lam_range(model.replace(weights=typical)))
         found = best_trial(criterion, Box.gridded(low, high, (_STARTS,)))
         model = model.replace(lam=jnp.exp(found.x[0]))
@@ -82,14 +82,14 @@ def smooth_by_laplace(model: Model[Design], cost: Wrapped, keeps_lam: bool) -> S
     # One more Newton step, which moves nothing, gives f and its variances.
     solved = condition(model.replace(y=peak.z, weights=peak.curvature), peak.force)
     fitted = jnp.where(model.weights > 0, solved.solution.fitted, 0)
-    holds = is_still(fitted, peak.z, largest(start))
-    solved = solved.replace(code=first_failure(solved.code, unless(holds, Code.NOT_CONVERGED)))
+    holds = is_still(fitted, peak.z, max_abs(start))
+    solved = solved.replace(code=first_failure(solved.code, fail_unless(holds, Code.NOT_CONVERGED)))
 
     objective = detach_if_failed(objective, solved.code)
     at_anchor = total(objective.weights * log_likelihood_at_anchor(objective.cost, objective.y))
     curvature = model.term.restore(peak.curvature)
     approximation = GaussianApproximation(
         log_likelihood=at_anchor - peak.deviance / 2,
-        noise_variance=jnp.where(curvature > 0, divide(1, curvature), np.inf),
+        noise_variance=jnp.where(curvature > 0, safe_divide(1, curvature), np.inf),
     )
     return Smoothed(solved, Hyperparameters(model.lam, 1 / model.lam, as_real(0)), approximation)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import as_real, divide
-from .._core.control import fori_loop
-from .._core.reductions import anywhere, total
+from .._jax.arrays import as_real, safe_divide
+from .._jax.control import fori_loop
+from .._jax.reductions import any_true, total
 from .._measurements.blocks import Lattice, Points, Windows, spelled_out
 from .._solvers.interface import Design
 
@@ -91,9 +91,9 @@ class Neighbours(NamedTuple):
             )
             is_once, logs = _is_once(self.ring, count), logs[self.ring]
             is_loud |= is_once & (in_runs == length) & (count > as_real(length))
-            is_one_sided = anywhere(is_once & (jnp.abs(net) == length))
+            is_one_sided = any_true(is_once & (jnp.abs(net) == length))
         n_loud, log_sum = total(as_real(is_loud)), total(jnp.where(is_loud, logs, 0))
-        return jnp.where(n_loud > 0, jnp.exp(divide(log_sum, n_loud)), 0), is_one_sided
+        return jnp.where(n_loud > 0, jnp.exp(safe_divide(log_sum, n_loud)), 0), is_one_sided
 
     def recurring(self, excess: Float[Array, "m c"], count: Float[Array, ""]) -> Bool[Array, "m c"]:
         """The rows with an excess that two neighbours share, if too few have one for chance.

@@ -12,13 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import as_real, divide, root
-from .._core.control import cond, scan
-from .._core.reductions import largest
-from .._core.series import by_row
-from .._core.status import OK, Code, StatusCode, as_array_code, first_failure, unless, worst
 from .._costs.base import Residual
 from .._inputs.callables import Wrapped
+from .._jax.arrays import as_real, safe_divide, safe_sqrt
+from .._jax.control import cond, scan
+from .._jax.reductions import max_abs
+from .._jax.series import scale_rows
+from .._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    as_array_code,
+    fail_unless,
+    first_failure,
+    merge_channel_codes,
+)
 from .._model.model import Model
 from .._model.newton import is_still, minimise
 from .._model.objective import Termwise
@@ -65,30 +73,35 @@ def smooth_robustly(
         # Without noise, only a fit that smooths all the same can keep from following an outlier.
         is_exact = old.sigma < _NOISELESS * layout.spread
         has_outlier = (
-            largest(by_row(as_real(model.weights > 0), model.y - last.z)) > layout.spread / 10
+            max_abs(scale_rows(as_real(model.weights > 0), model.y - last.z)) > layout.spread / 10
         )
         chosen, code = choose(gaussian, errors, goal, ~(is_exact & has_outlier))
         weights = weights_at(chosen)
         gaussian = gaussian.replace(weights=weights, lam=chosen.lam)
         residuals, shrinkage = _studentised(gaussian, model.y)
         new = calibrate(cost, residuals, weights, layout)
-        plausible = 3 * divide(root(divide(chosen.scale * chosen.lam, weights)), shrinkage)
+        plausible = 3 * safe_divide(
+            safe_sqrt(safe_divide(chosen.scale * chosen.lam, weights)), shrinkage
+        )
         lam = model.lam if goal.keeps_lam else chosen.lam * new.gain
         robust = model.replace(weights=weights, lam=lam)
 
         def fit(y: Array, pseudo_data: Array) -> tuple[Array, Array, Array, StatusCode]:
             objective = Termwise.of(robust, with_scale(cost, model.in_unit(new.sigma)), y)
             (a, z, *_), code = minimise(objective, objective.check(), False)
-            pull = divide(lam * a, weights * new.gain)
+            pull = safe_divide(lam * a, weights * new.gain)
             # An outlier far from other points drags the fit along, and must not lower λ by that.
-            surprise, most = divide(pull, shrinkage**2), jnp.maximum(plausible, 2 * jnp.abs(pull))
+            surprise, most = (
+                safe_divide(pull, shrinkage**2),
+                jnp.maximum(plausible, 2 * jnp.abs(pull)),
+            )
             dragged = surprise - jnp.clip(surprise, -most, most)
             return jnp.where(code == OK, z + pull - dragged, pseudo_data), a, z, code
 
         pseudo_data, a, z, codes = model.each_channel(fit, model.y, last.pseudo_data)
         ratios = chosen.lam / last.chosen.lam, new.sigma / old.sigma, new.gain / old.gain
         is_settled = jnp.all(jnp.abs(jnp.stack(ratios) - 1) < _SETTLED) | (model.code != OK)
-        code = as_array_code(first_failure(code, worst(codes)))
+        code = as_array_code(first_failure(code, merge_channel_codes(codes)))
         return _Round(pseudo_data, chosen, new, lam, a, z, code, is_settled)
 
     def maybe(last: _Round, _: None) -> tuple[_Round, None]:
@@ -101,11 +114,11 @@ def smooth_robustly(
     gaussian = model.replace(lam=end.lam).failing_with(end.code)
     weights = weights_at(end.chosen) * (end.lam / end.chosen.lam)
     weights = jnp.where(gaussian.code == OK, weights, model.weights)
-    pseudo_data = end.z + by_row(divide(gaussian.lam, weights), end.a)
+    pseudo_data = end.z + scale_rows(safe_divide(gaussian.lam, weights), end.a)
     solved = condition(gaussian.replace(y=pseudo_data, weights=weights))
-    fitted = by_row(as_real(weights > 0), solved.solution.fitted)
-    holds = is_still(fitted, end.z, largest(pseudo_data))
-    solved = solved.replace(code=first_failure(solved.code, unless(holds, Code.NOT_CONVERGED)))
+    fitted = scale_rows(as_real(weights > 0), solved.solution.fitted)
+    holds = is_still(fitted, end.z, max_abs(pseudo_data))
+    solved = solved.replace(code=first_failure(solved.code, fail_unless(holds, Code.NOT_CONVERGED)))
     approximation = GaussianApproximation(excess=model.y - pseudo_data, sigma=end.calibration.sigma)
     return Smoothed(solved, end.chosen, approximation, end.calibration.report)
 
@@ -126,6 +139,6 @@ def _studentised(gaussian: Model[Design], y: Array) -> tuple[Array, Array]:
     """Residuals as large as the noise, and √(1 - leverage). Plain ones would drag δ down with λ."""
     solved = condition(gaussian)
     slope = leverages_of(solved).value.of_coefficients
-    shrinkage = root(divide(gaussian.lam * slope, gaussian.weights))
-    left_out = y - gaussian.y + by_row(divide(1, slope), solved.solution.coefficients)
-    return by_row(shrinkage, left_out), shrinkage
+    shrinkage = safe_sqrt(safe_divide(gaussian.lam * slope, gaussian.weights))
+    left_out = y - gaussian.y + scale_rows(safe_divide(1, slope), solved.solution.coefficients)
+    return scale_rows(shrinkage, left_out), shrinkage

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import as_real, divide
-from .._core.reductions import largest, total
-from .._core.series import by_row
-from .._core.status import Answer
-from .._core.weights import discounted
+from .._jax.arrays import as_real, safe_divide
+from .._jax.reductions import max_abs, total
+from .._jax.series import scale_rows
+from .._jax.status import WithStatus
+from .._jax.weights import discounted
 from .._model.model import Model
 from .._solvers.interface import Design, Pacing
 from .criteria import RemlWithScatter, StatedErrors
@@ -42,12 +42,12 @@ class _AtOneScale(Criterion):
         return trial._replace(x=trial.x - jnp.pad(trial.x[1:], (0, 1)))
 
 
-def scatter_at_lam(model: Model[Design], errors: StatedErrors) -> Answer[tuple[Array, Array]]:
+def scatter_at_lam(model: Model[Design], errors: StatedErrors) -> WithStatus[tuple[Array, Array]]:
     """The model's λ, and the scatter."""
     most = largest_inflation(model, errors)[None]
     box = Box.gridded(jnp.zeros_like(most), most, (9,))
     found = best_trial(RemlWithScatter(model, errors), box)
-    return Answer((model.lam, jnp.expm1(found.x[0])), found.code)
+    return WithStatus((model.lam, jnp.expm1(found.x[0])), found.code)
 
 
 def lam_and_scatter(
@@ -55,7 +55,7 @@ def lam_and_scatter(
     errors: StatedErrors,
     n_starts: int,
     may_interpolate: Bool[Array, ""] | None,
-) -> Answer[tuple[Array, Array]]:
+) -> WithStatus[tuple[Array, Array]]:
     """Scatter evens the weights out, so each line of starts has a range of λ of its own."""
 
     def ends_at(inflation: Array) -> tuple[Array, Array]:
@@ -74,15 +74,15 @@ def lam_and_scatter(
         widest=as_real(np.array([1, 0.5])),
     )
     found = best_trial(_AtOneScale(RemlWithScatter(model, errors)), box)
-    return Answer((jnp.exp(found.x[0] + found.x[1]), jnp.expm1(found.x[1])), found.code)
+    return WithStatus((jnp.exp(found.x[0] + found.x[1]), jnp.expm1(found.x[1])), found.code)
 
 
 def largest_inflation(model: Model[Design], errors: StatedErrors) -> Float[Array, ""]:
     """An inflation at which the noise alone would explain more than all the data."""
-    deviations = jnp.abs(by_row(jnp.sqrt(model.weights), model.y))
+    deviations = jnp.abs(scale_rows(jnp.sqrt(model.weights), model.y))
     is_noise = deviations < _NOISE_REACH * jnp.sqrt(errors.variance)
     y = jnp.where(is_noise, discounted(model.y, model.weights), model.y)
     squares = total(y**2) / total(as_real(model.weights > 0))
-    heaviest = largest(divide(model.weights, errors.relative_precision))
+    heaviest = max_abs(safe_divide(model.weights, errors.relative_precision))
     most = jnp.log1p(4 * squares * heaviest / errors.variance)
     return jax.lax.stop_gradient(1 + jnp.minimum(most, 0.9 * float(np.log(np.finfo(y.dtype).max))))

@@ -15,21 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._core.arrays import as_real, epsilon, matmul
-from .._core.autodiff import implicit
-from .._core.control import fori_loop, while_loop
-from .._core.linalg import invert_small
-from .._core.loops import row_of, with_row, zeros_like_result
-from .._core.mapping import in_lanes
-from .._core.module import LightModule
-from .._core.status import (
+from .._jax.arrays import as_real, epsilon, matmul
+from .._jax.autodiff import implicit
+from .._jax.control import fori_loop, while_loop
+from .._jax.linalg import invert_small
+from .._jax.loops import row_of, with_row, zeros_like_result
+from .._jax.mapping import in_lanes
+from .._jax.module import LightModule
+from .._jax.status import (
     OK,
     Code,
     StatusCode,
     as_array_code,
     detach_if_failed,
+    fail_unless,
     first_failure,
-    unless,
 )
 from .._solvers.interface import Pacing
 
@@ -240,8 +240,8 @@ def search(
     end = while_loop(lambda now: ~now.is_done, advance, first)
     code = first_failure(
         end.last.code,
-        unless(~end.is_truncated, Code.TRUNCATED),
-        unless(jnp.isfinite(end.last.value), Code.NO_OPTIMUM),
+        fail_unless(~end.is_truncated, Code.TRUNCATED),
+        fail_unless(jnp.isfinite(end.last.value), Code.NO_OPTIMUM),
     )
     return end.last._replace(code=code)
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from .._core.status import OK, detach_if_failed, first_failure
 from .._costs.base import Residual
 from .._inputs.callables import Wrapped
+from .._jax.status import OK, detach_if_failed, first_failure
 from .._measurements.blocks import Block, split_rows
 from .._model.model import Model
 from .._model.newton import in_working_precision

@@ -25,12 +25,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from .._core.arrays import Leaf, as_complex, as_real, matmul, real_dtype
-from .._core.linalg import semidefinite_root
-from .._core.loops import in_chunks
-from .._core.module import LightModule, PublicModule
-from .._core.series import frequencies
-from .._core.status import OK, Answer, Code, StatusCode, detach_if_failed, first_failure, unless
+from .._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype
+from .._jax.linalg import semidefinite_root
+from .._jax.loops import in_chunks
+from .._jax.module import LightModule, PublicModule
+from .._jax.series import frequencies
+from .._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    WithStatus,
+    detach_if_failed,
+    fail_unless,
+    first_failure,
+)
 from .._kernels.gram import default_cutoff, tail_gram, wider
 from .._kernels.truncation import check_values, check_variances, has_exact_tail
 from .._measurements.blocks import Block, Points, spelled_out, split_rows, stacked_response
@@ -147,34 +155,36 @@ class Factor(LightModule):
         return self.solve(y, force), None
 
     @abc.abstractmethod
-    def likelihood_terms(self, y: Float[Array, " m"]) -> Answer[LikelihoodTerms]: ...
+    def likelihood_terms(self, y: Float[Array, " m"]) -> WithStatus[LikelihoodTerms]: ...
 
-    def likelihood_of(self, solution: Solution, y: Float[Array, " m"]) -> Answer[LikelihoodTerms]:
+    def likelihood_of(
+        self, solution: Solution, y: Float[Array, " m"]
+    ) -> WithStatus[LikelihoodTerms]:
         """The same, where `solve_and_keep` has solved for y, and may have found them on the way."""
         return self.likelihood_terms(y)
 
     @abc.abstractmethod
-    def leverages(self) -> Answer[Leverages]: ...
+    def leverages(self) -> WithStatus[Leverages]: ...
 
     def check_left_out(self, leverages: Leverages) -> StatusCode:
         """Whether each ∂a_m / ∂y_m has digits enough to divide by."""
         return OK
 
     @abc.abstractmethod
-    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         """The posterior variance."""
 
     @abc.abstractmethod
-    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         """The posterior covariance."""
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int
-    ) -> Answer[Float[Array, "count q"]]:
+    ) -> WithStatus[Float[Array, "count q"]]:
         """Draws of the posterior, less its mean."""
         covariance, code = self.covariance(queries)
         noise = jax.random.normal(key, (count, queries.size), real_dtype())
-        return Answer(matmul(noise, semidefinite_root(covariance).T), code)
+        return WithStatus(matmul(noise, semidefinite_root(covariance).T), code)
 
 
 class Condensed(LightModule):
@@ -187,7 +197,7 @@ class Condensed(LightModule):
     is_faithful: Bool[Array, ""]
 
     @abc.abstractmethod
-    def likelihood_terms(self, lam: Float[Array, ""]) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, lam: Float[Array, ""]) -> WithStatus[LikelihoodTerms]:
         """Nearly the factor's, for all channels together, but for a constant in `log_det`."""
 
 
@@ -262,19 +272,21 @@ class Design(LightModule):
         return solution, detach_if_failed(arguments, code)
 
     @abc.abstractmethod
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+    def fourier(
+        self, solution: Solution, k: Float[Array, " k"]
+    ) -> WithStatus[Complex[Array, " k"]]:
         """The Fourier coefficients of a solution."""
 
     @abc.abstractmethod
-    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
+    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
         """‖Lf‖²."""
 
-    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
         """Any measurements of a solution: a band of its series, plus its kernels' tails."""
         cutoff = self.band(block)
         series, code = self.fourier(solution, frequencies(cutoff + 1))
         values = block.measure_series(series) + self._measure_tail(solution, block, cutoff)
-        return Answer(values, first_failure(code, self.check_values(solution, block, series)))
+        return WithStatus(values, first_failure(code, self.check_values(solution, block, series)))
 
     def band(self, block: Block) -> int:
         """The last mode that `predict` sums by itself."""
@@ -331,7 +343,9 @@ class Solver(PublicModule):
     """A way to solve the linear system. It holds options, and no data."""
 
     @abc.abstractmethod
-    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+    def _why_unsuited(
+        self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+    ) -> str | None:
         """Why this solver cannot take the problem, or None if it can."""
 
     @abc.abstractmethod
@@ -345,10 +359,10 @@ class Solver(PublicModule):
         return type(self).__name__
 
 
-def objection(
+def why_unsuited(
     solver: Solver, operator: Operator, blocks: tuple[Block, ...], hints: Hints
 ) -> str | None:
-    return solver._objection(operator, blocks, hints)
+    return solver._why_unsuited(operator, blocks, hints)
 
 
 def design_for(term: Term, is_active: Bool[Array, " m"]) -> Design:
@@ -375,11 +389,11 @@ def row_lam(weights: Float[Array, "*m"], lam: Float[Array, ""]) -> Float[Array, 
     return jnp.where(weights > 0, lam, 1)
 
 
-def finite_likelihood(log_det: Array, misfit: Array) -> Answer[LikelihoodTerms]:
-    code = unless(jnp.isfinite(log_det + misfit), Code.SINGULAR)
-    return Answer(LikelihoodTerms(log_det, misfit), code)
+def finite_likelihood(log_det: Array, misfit: Array) -> WithStatus[LikelihoodTerms]:
+    code = fail_unless(jnp.isfinite(log_det + misfit), Code.SINGULAR)
+    return WithStatus(LikelihoodTerms(log_det, misfit), code)
 
 
-def finite_leverages(of_fitted: Array, of_coefficients: Array) -> Answer[Leverages]:
-    code = unless(jnp.isfinite(of_fitted), Code.SINGULAR)
-    return Answer(Leverages(of_fitted, of_coefficients), code)
+def finite_leverages(of_fitted: Array, of_coefficients: Array) -> WithStatus[Leverages]:
+    code = fail_unless(jnp.isfinite(of_fitted), Code.SINGULAR)
+    return WithStatus(Leverages(of_fitted, of_coefficients), code)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
-from .._core.series import by_row
-from .._core.status import OK, Answer, Code, first_failure, nan_if_failed, unless
-from .._frontend.scaling import in_unit
-from .._frontend.status import settle
+from .._api.status import run_with_retries
+from .._data.scaling import in_unit
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, jit_on_views
+from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
+from .._jax.series import scale_rows
+from .._jax.status import OK, Code, WithStatus, fail_unless, first_failure, nan_if_failed
 from .._kernels.gram import tail_gram, wider
 from .._kernels.truncation import default_tolerance
 from .._measurements.blocks import Block, Lattice, Points, spelled_out, total_size
@@ -71,7 +71,7 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, ".
     # A band as long as the list of knots leaves the tails too small for their rounding to count.
     cutoff = max(*(term.band for term in terms), 0 if by_pieces else min(n_knots, 2**12))
     periods, (terms, unit) = (f.period, g.period), in_common_unit(*terms)
-    found = settle(
+    found = run_with_retries(
         cutoff, lambda k: _distance(terms, periods, k, by_pieces), lambda k, _: wider(k), _CAUSES
     )[0]
     return in_unit(found, unit, 2)
@@ -84,7 +84,7 @@ def _agree(first: Leaf, second: Leaf) -> Leaf:
 @functools.partial(jit_on_views, static_argnums=(2, 3))
 def _distance(
     terms: tuple[Summand, Summand], periods: tuple[Leaf, Leaf], cutoff: int, by_pieces: bool
-) -> Answer[Array]:
+) -> WithStatus[Array]:
     splines = [term for term in terms if isinstance(term, Kernels)]
     if by_pieces:
         distance, is_resolved = _by_pieces(*terms, splines, cutoff)
@@ -92,14 +92,14 @@ def _distance(
         distance, is_resolved = _by_modes(*terms, splines, cutoff)
     of_fits = first_failure(*(spline.solved.code for spline in splines))
     code = first_failure(
-        unless(_agree(*map(as_real, periods)), Code.BAD_PARAMETER),
-        *(unless(spline.has_norm(), Code.TOO_ROUGH) for spline in splines),
-        unless(is_resolved, Code.TRUNCATED),
-        unless(jnp.isfinite(distance), Code.NOT_FINITE),
+        fail_unless(_agree(*map(as_real, periods)), Code.BAD_PARAMETER),
+        *(fail_unless(spline.has_norm(), Code.TOO_ROUGH) for spline in splines),
+        fail_unless(is_resolved, Code.TRUNCATED),
+        fail_unless(jnp.isfinite(distance), Code.NOT_FINITE),
     )
     distance = distance.reshape(terms[0].channels or terms[1].channels)
     distance = nan_if_failed(distance, first_failure(of_fits, code))
-    return Answer(distance, jnp.where(of_fits == OK, code, OK))
+    return WithStatus(distance, jnp.where(of_fits == OK, code, OK))
 
 
 def _by_modes(f: Summand, g: Summand, splines: list[Kernels], cutoff: int) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def _tail_product(f: Kernels, g: Kernels, cutoff: int) -> Float[Array, " c"]:
         if isinstance(block, Modes):
             share = jnp.where(jnp.abs(block.k) > cutoff, spectrum(f.design.operator, block.k), 0)
             factors = as_complex(share) * f.gain(block.k).conj()
-            return block.rows_of(by_row(factors, g.fourier(block.k)))
+            return block.rows_of(scale_rows(factors, g.fourier(block.k)))
         # A kernel holds the conjugate of its measurement's response, so the filters change sides.
         parts = [
             _tail_times(operator, block.after(g.filters), source.after(f.filters), b, cutoff)

@@ -10,17 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import Leaf, as_real, divide, epsilon, matmul, real_dtype
-from .._core.status import Answer, Code, detach_if_failed, first_failure, nan_if_failed, unless
-from .._core.types import Numbers, Scalar, Times
-from .._frontend.bridge import GaussianBridge, clock_of_prior, require_prior
-from .._frontend.compiled import run
-from .._frontend.data import INFINITE_NOISE, noise_under, observe, per_measurement
-from .._frontend.modelling import make_model
-from .._frontend.scaling import as_scale, in_unit
+from .._api.bridge import GaussianBridge, clock_of_prior, require_prior
+from .._api.compiled import run
+from .._api.modelling import make_model
+from .._data.checks import INFINITE_NOISE, noise_under, observe, per_measurement
+from .._data.scaling import as_scale, in_unit
 from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_nonnegative
 from .._inputs.placement import keeps_device
+from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype, safe_divide
+from .._jax.status import (
+    Code,
+    WithStatus,
+    detach_if_failed,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+)
+from .._jax.types import Numbers, Scalar, Times
 from .._kernels.gram import gram, tail_variance
 from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.base import Measurements
@@ -96,15 +103,15 @@ def expected_error(
 
 
 @jit_on_views
-def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> Answer[Array]:
+def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> WithStatus[Array]:
     model = prepare(given)
     design = model.term
     assert isinstance(design, DenseDesign)
     noise, true_gamma2, scale = detach_if_failed(truth, model.code)
     true_precision, is_null = design.precisions(true_gamma2)
-    variances = divide(1, true_precision)
+    variances = safe_divide(1, true_precision)
     A, B, AP, bias, is_settled = _linear_maps(model, design)
-    spread = divide(1, model.weights)[None]
+    spread = safe_divide(1, model.weights)[None]
 
     strong = jnp.sum(bias**2 * variances[None])
     strong += jnp.sum(B * (matmul(B, design.gram) + noise * spread * B))
@@ -123,10 +130,10 @@ def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> Answer[Array]:
     is_infinite = is_too_rough | is_unbounded
     code = first_failure(
         model.code,
-        unless(is_infinite | is_complete, Code.TRUNCATED),
-        unless(is_infinite | (is_settled & (rounding <= _accuracy() * error)), Code.SINGULAR),
+        fail_unless(is_infinite | is_complete, Code.TRUNCATED),
+        fail_unless(is_infinite | (is_settled & (rounding <= _accuracy() * error)), Code.SINGULAR),
     )
-    return Answer(nan_if_failed(jnp.where(is_infinite, np.inf, scale * error), code), code)
+    return WithStatus(nan_if_failed(jnp.where(is_infinite, np.inf, scale * error), code), code)
 
 
 def _accuracy() -> float:

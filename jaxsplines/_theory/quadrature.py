@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_real, matmul
-from .._core.loops import in_chunks
+from .._jax.arrays import as_real, matmul
+from .._jax.loops import in_chunks
 from .._operators.algebra import Polynomial, polynomial_coefficients
 
 

@@ -4,19 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import Leaf, as_real, epsilon, matmul, real_dtype
-from .._core.status import Answer, Code, unless
-from .._core.types import Numbers, Times
-from .._frontend.compiled import jit_without_copies, run
-from .._frontend.data import observe
-from .._frontend.modelling import make_model
-from .._frontend.padding import trim
-from .._frontend.spline import AsGiven, as_spline, with_fitted
+from .._api.compiled import jit_without_copies, run
+from .._api.modelling import make_model
+from .._api.padding import trim
+from .._api.spline import AsGiven, as_spline, with_fitted
+from .._data.checks import observe
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
 from .._inputs.numbers import as_numbers, require
 from .._inputs.placement import keeps_device
+from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype
+from .._jax.status import Code, WithStatus, fail_unless
+from .._jax.types import Numbers, Times
 from .._kernels.gram import features
 from .._measurements.blocks import Block
 from .._measurements.local import Samples
@@ -80,14 +80,14 @@ def l_spline(
 
 
 @jit_without_copies
-def _sum_of_kernels(given: Model[Term]) -> Answer[tuple[SolvedModel, Array]]:
+def _sum_of_kernels(given: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
     """Σ a_m h₀(t - t_m), which is the solution for no data and a force of a."""
     model = prepare(given)
     model = model.replace(weights=jnp.zeros_like(model.weights))
     factor = factorise(model)
     solution = model.each_channel(lambda a: factor.solve(jnp.zeros_like(a), a), model.y)
     cancels = _cancels(given.term.operator, given.term.blocks[0], given.y)
-    return with_fitted(SolvedModel.of(model, solution, unless(cancels, Code.BAD_PARAMETER)))
+    return with_fitted(SolvedModel.of(model, solution, fail_unless(cancels, Code.BAD_PARAMETER)))
 
 
 def _cancels(operator: Operator, knots: Block, a: Leaf) -> Array:

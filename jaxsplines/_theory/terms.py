@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._core.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
-from .._core.series import by_row, look_up, sum_series
-from .._frontend.scaling import times, unit_for
-from .._frontend.series import FourierSeries
-from .._frontend.spline import Spline, Transformed, lean_model
+from .._api.fourier_series import FourierSeries
+from .._api.spline import Spline, Transformed, lean_model
+from .._data.scaling import times, unit_for
 from .._inputs.known import is_known, namespace
+from .._jax.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
+from .._jax.series import coefficients_at, scale_rows, sum_series
 from .._kernels.truncation import truncation
 from .._measurements.blocks import Block, Points, split_rows
 from .._model.mean import values_of
@@ -52,7 +52,7 @@ class FiniteSeries(eqx.Module):
         return FiniteSeries(times(self.coefficients, 1 / unit).astype(complex_dtype()))
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
-        return look_up(as_complex(self.coefficients), k).reshape(len(k), -1)
+        return coefficients_at(as_complex(self.coefficients), k).reshape(len(k), -1)
 
     def values(self, phase: Float[Array, " q"]) -> Float[Array, "q c"]:
         return sum_series(as_complex(self.coefficients), phase).reshape(len(phase), -1)
@@ -107,7 +107,7 @@ class Kernels(eqx.Module):
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
         # As an argument of `ask`, k would be batched, and no two fits could share a response.
         found = self.solved.ask(lambda one: self.design.fourier(one, as_real(k))).value
-        return by_row(self.gain(k), self._columns(self.solved.plus_baseline(found, k == 0)))
+        return scale_rows(self.gain(k), self._columns(self.solved.plus_baseline(found, k == 0)))
 
     def gain(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
         return Points(k, filters=self.filters).gain(k)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._core.types import Scalar
 from .._inputs.numbers import as_scalar, require
+from .._jax.types import Scalar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._core.types import Numbers, Scalar, Times
 from .._costs.base import Residual
-from .._frontend.decomposition.components import FittedCycle, FittedRedNoise, FittedTrend
-from .._frontend.decomposition.result import Decomposition
+from .._decompose.components import FittedCycle, FittedRedNoise, FittedTrend
+from .._decompose.result import Decomposition
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
 from .._inputs.function import clock_of
 from .._inputs.numbers import as_numbers, without_spare_axis
+from .._jax.types import Numbers, Scalar, Times
 from ._canvas import GREY, band_reach, dot_style, draw_band, new_panels
 from ._links import exposure_of, inverse_link, quantity_of
 from ._names import column_names, line_labels, name_of

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_real
-from .._costs.base import Residual, Separable, along_ones
+from .._costs.base import Residual, Separable, elementwise_derivative
 from .._costs.likelihoods import Logistic, Poisson
+from .._jax.arrays import as_real
 
 
 def inverse_link(cost: Separable | None, f: Float[np.ndarray, "*q"]) -> Float[np.ndarray, "*q"]:
@@ -54,7 +54,9 @@ def _own_inverse_link(cost: Separable, f: np.ndarray) -> np.ndarray:
     """
 
     def mean_from(y: Array, z: Array) -> Array:
-        slope, rise = along_ones(lambda y: along_ones(lambda z: cost.term(y, z), z)[1], y)
+        slope, rise = elementwise_derivative(
+            lambda y: elementwise_derivative(lambda z: cost.term(y, z), z)[1], y
+        )
         return y - slope / rise
 
     z = as_real(f.reshape(-1, 1))

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.types import Durations, Numbers
 from .._inputs.clock import as_times
 from .._inputs.numbers import as_numbers, without_spare_axis
+from .._jax.types import Durations, Numbers
 from .._learning.learn import Training
 from ._canvas import axes_or_new
 from ._time_axis import time_unit

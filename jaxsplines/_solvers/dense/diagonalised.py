@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from ..._core.arrays import as_real, epsilon, matmul
-from ..._core.status import Answer
+from ..._jax.arrays import as_real, epsilon, matmul
+from ..._jax.status import WithStatus
 from ..interface import Condensed, LikelihoodTerms, finite_likelihood
 
 
@@ -40,7 +40,7 @@ class Diagonalised(Condensed):
         n_idle = jnp.sum(as_real(weights <= 0))
         return Diagonalised(is_faithful, eigenvalues, basis, z, precisions, n_idle)
 
-    def likelihood_terms(self, lam: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, lam: Array) -> WithStatus[LikelihoodTerms]:
         d = (self.eigenvalues + lam)[:, None]
         weighted = (self.basis / d).T
         lower = jnp.linalg.cholesky(matmul(weighted, self.basis) + jnp.diag(self.precisions))

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from ..._core.arrays import as_complex, as_real, epsilon, matmul
-from ..._core.series import frequencies
-from ..._core.status import OK, Answer, Code, StatusCode, first_failure, unless
+from ..._jax.arrays import as_complex, as_real, epsilon, matmul
+from ..._jax.series import frequencies
+from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
 from ..._kernels.gram import features, gram, is_tabulated, wider
 from ..._kernels.truncation import uses_tail
 from ..._measurements.blocks import Block, Points
@@ -127,25 +127,29 @@ class DenseDesign(Design):
         band = wider(max(self.least_band, len(self.variances) - 1))
         return None if band is None else self.replace(least_band=band)
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+    def fourier(
+        self, solution: Solution, k: Float[Array, " k"]
+    ) -> WithStatus[Complex[Array, " k"]]:
         b, count = solution.state, len(self.explicit)
         waves = jax.lax.complex(b[1:count], -b[count:]) * 0.5**0.5
         is_mode = jnp.abs(k)[:, None] == as_real(self.explicit)[None]
         own = jnp.concatenate([as_complex(b[:1]), waves])[jnp.argmax(is_mode, axis=1)]
         own = jnp.where(k < 0, own.conj(), own)
-        return Answer(jnp.where(is_mode.any(axis=1), own, self.spectrum_of_kernels(solution, k)))
+        return WithStatus(
+            jnp.where(is_mode.any(axis=1), own, self.spectrum_of_kernels(solution, k))
+        )
 
-    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
         if not is_tabulated(self.operator, (block, *self.blocks), self.band(block)):
             return super().predict(solution, block)
         unknowns = jnp.concatenate([solution.coefficients, solution.state])
-        return Answer(
+        return WithStatus(
             block.in_chunks(lambda rows: matmul(self.covariances(rows), unknowns), len(unknowns))
         )
 
-    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
+    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
         a, modes = solution.coefficients, self.precisions(None)[0] * solution.state**2
-        return Answer(jnp.sum(a * matmul(self.gram, a)) + jnp.sum(modes))
+        return WithStatus(jnp.sum(a * matmul(self.gram, a)) + jnp.sum(modes))
 
     def covariances(self, queries: Block) -> Float[Array, "q n"]:
         """The prior covariance with each measurement, and the explicit modes, at the queries."""
@@ -176,7 +180,7 @@ class DenseFactor(Factor):
             terms = jnp.where(self.weights[:, None] > 0, self.design.basis * b[None], 0)
             is_settled &= epsilon() * jnp.max(jnp.abs(terms)) <= given
         code = first_failure(
-            unless(is_settled & (size < np.inf), Code.SINGULAR), self._check_gram()
+            fail_unless(is_settled & (size < np.inf), Code.SINGULAR), self._check_gram()
         )
         return self.design.solution(a, b, code)
 
@@ -187,19 +191,19 @@ class DenseFactor(Factor):
         factor, doubts = jax.lax.stop_gradient((self, self.design.doubts))
         probe = 2 * jnp.cos(frequencies(len(doubts)) ** 2)
         response = factor._unknowns(factor.weights * doubts * probe)[0][: len(doubts)]
-        return unless(~(jnp.abs(doubts * response) > 1), Code.TRUNCATED)
+        return fail_unless(~(jnp.abs(doubts * response) > 1), Code.TRUNCATED)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), self.system.factors
 
-    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         # A solve that has not settled can give any misfit, and a search would take the least.
         solution = self.solve(y)
         misfit = jnp.sum(y * solution.coefficients)
         terms, code = finite_likelihood(log_det(self.system) - self.excess, misfit)
-        return Answer(terms, first_failure(code, solution.code))
+        return WithStatus(terms, first_failure(code, solution.code))
 
-    def leverages(self) -> Answer[Leverages]:
+    def leverages(self) -> WithStatus[Leverages]:
         responses = jax.vmap(lambda data: self._unknowns(data)[0])(jnp.diag(self.weights))
         measured = jnp.concatenate([self.design.gram, self.design.basis], axis=1)
         return finite_leverages(jnp.sum(measured * responses, axis=1), jnp.diag(responses))
@@ -209,7 +213,7 @@ class DenseFactor(Factor):
         weights = jnp.concatenate([self.weights, self.mode_weights])
         return covariances, jax.vmap(lambda row: self.system.solve(weights * row)[0])(covariances)
 
-    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         def explained(rows: Points) -> Array:
             return jnp.sum(jnp.multiply(*self._explained(rows)), axis=1)
 
@@ -217,10 +221,10 @@ class DenseFactor(Factor):
         band = design.query_variances
         prior = gram(design.operator, origin, origin, band)[0, 0]
         found = prior - queries.in_chunks(explained, len(self.weights) + len(band))
-        return Answer(found, design.check_variances(queries, len(band) - 1, found))
+        return WithStatus(found, design.check_variances(queries, len(band) - 1, found))
 
-    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         design, (covariances, solved) = self.design, self._explained(queries)
         band = design.query_variances
         found = cross(design.operator, band, queries, (queries,)) - matmul(covariances, solved.T)
-        return Answer(found, design.check_variances(queries, len(band) - 1, jnp.diag(found)))
+        return WithStatus(found, design.check_variances(queries, len(band) - 1, jnp.diag(found)))

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.series import frequencies
-from ..._core.status import Code, unless
 from ..._inputs.numbers import as_count
+from ..._jax.series import frequencies
+from ..._jax.status import Code, fail_unless
 from ..._kernels.gram import default_cutoff, least_cutoff
 from ..._kernels.truncation import default_tolerance, has_exact_tail, tail_error, truncation
 from ..._measurements.blocks import Block, spelled_out, total_size
@@ -54,7 +54,9 @@ class Dense(Solver):
         if self.n_modes is not None:
             as_count(self.n_modes, "n_modes", 16)
 
-    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+    def _why_unsuited(
+        self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+    ) -> str | None:
         size = total_size(blocks)
         if size <= self.max_size:
             return None
@@ -83,7 +85,9 @@ class Dense(Solver):
         matrix = jnp.concatenate([cross(operator, variances, block, blocks) for block in blocks])
         basis = jnp.concatenate([columns_of(block, explicit) for block in blocks])
         tolerance = self.tolerance or default_tolerance()
-        code = unless(truncation(operator, blocks, blocks, cutoff) <= tolerance, Code.TRUNCATED)
+        code = fail_unless(
+            truncation(operator, blocks, blocks, cutoff) <= tolerance, Code.TRUNCATED
+        )
         doubts = None
         if not has_exact_tail(operator, blocks):
             errors = [_row_errors(operator, block, blocks, cutoff) for block in blocks]

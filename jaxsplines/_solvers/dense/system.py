@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._core.arrays import joined, matmul
-from ..._core.control import linear_solve
+from ..._jax.arrays import concatenate_small, matmul
+from ..._jax.control import linear_solve
 
 
 class Blocks(NamedTuple):
@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
     def times(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         a, b = x[: len(self.gram)], x[len(self.gram) :]
         first = self.weights * (matmul(self.gram, a) + matmul(self.basis, b)) + self.diagonal * a
-        return joined(first, self.data * matmul(a, self.basis) - self.prior * b)
+        return concatenate_small(first, self.data * matmul(a, self.basis) - self.prior * b)
 
 
 class Whole(NamedTuple):

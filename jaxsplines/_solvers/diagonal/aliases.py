@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._core.arrays import Leaf, as_complex, as_real, real_dtype, turn
-from ..._core.chebyshev import interpolate, nodes
-from ..._core.loops import sum_over
+from ..._jax.arrays import Leaf, as_complex, as_real, phasor, real_dtype
+from ..._jax.chebyshev import interpolate, nodes
+from ..._jax.loops import sum_over
 from ..._kernels.contour import contour
 from ..._kernels.symbol import Symbol
 from ..._kernels.tail import tail
@@ -87,7 +87,7 @@ class Aliases(eqx.Module):
             return (
                 2
                 * (
-                    strengths[knot] * jnp.tile(self.far(place, lag) * turn(place * lag), repeats)
+                    strengths[knot] * jnp.tile(self.far(place, lag) * phasor(place * lag), repeats)
                 ).real
             )
 
@@ -96,7 +96,9 @@ class Aliases(eqx.Module):
     def waves(self, lag: Float[Array, " q"]) -> Complex[Array, "wave q"]:
         """Functions of the lag from a knot, of which each bin's aliases are a combination."""
         far = jax.lax.map(lambda place: self.far(place, lag), self.places)
-        return jnp.concatenate([turn(self.near_folds[:, None] * lag[None]), far, far[::-1].conj()])
+        return jnp.concatenate(
+            [phasor(self.near_folds[:, None] * lag[None]), far, far[::-1].conj()]
+        )
 
     def amplitudes(self, j: Float[Array, " j"]) -> Complex[Array, "wave j"]:
         """That combination: Σ terms(j + l n) exp(i 2π l lag) is Σ amplitudes · waves."""

@@ -22,10 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
-from ..._core.arrays import as_complex, as_real, epsilon, squared_modulus, turn
-from ..._core.series import frequencies, look_up
-from ..._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from ..._fourier.transforms import transform_of
+from ..._jax.arrays import as_complex, as_real, epsilon, phasor, squared_modulus
+from ..._jax.series import coefficients_at, frequencies
+from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
 from ..._kernels.gram import default_cutoff
 from ..._kernels.symbol import Symbol
 from ..._kernels.truncation import check_variances, has_exact_tail, tail_error, truncation
@@ -86,7 +86,7 @@ class GridDesign(Design):
         symbol, folds = Symbol(operator, grid.filters, grid.filters), -(-cutoff // grid.n)
         aliased = Aliases(symbol, grid.n, folds).total(frequencies(grid.n // 2 + 1))
         last, blocks, doubt = folds * grid.n, (grid,), None
-        code = unless(truncation(operator, blocks, blocks, last) <= tolerance, Code.TRUNCATED)
+        code = fail_unless(truncation(operator, blocks, blocks, last) <= tolerance, Code.TRUNCATED)
         if not has_exact_tail(operator, blocks):
             doubt = tail_error(operator, grid, grid, last).error / tolerance**0.5
         return GridDesign(operator, blocks, code, aliased, cutoff, hints, doubt)
@@ -106,7 +106,7 @@ class GridDesign(Design):
 
     def gain(self, k: Float[Array, " k"]) -> Complex[Array, " k"]:
         """The first measurement of each mode."""
-        return self.blocks[0].gain(k) * turn(k * self.blocks[0].offset)
+        return self.blocks[0].gain(k) * phasor(k * self.blocks[0].offset)
 
     def aliases(self, queries: Block) -> Aliases:
         """The spectrum of the covariance between the queries and the grid."""
@@ -121,26 +121,28 @@ class GridDesign(Design):
     def band(self, block: Block) -> int:
         return self.n * -(-max(self.cutoff, super().band(block)) // self.n)
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+    def fourier(
+        self, solution: Solution, k: Float[Array, " k"]
+    ) -> WithStatus[Complex[Array, " k"]]:
         sums, own = solution.state
-        folded = look_up(sums, (k + self.n // 2) % self.n - self.n // 2)
+        folded = coefficients_at(sums, (k + self.n // 2) % self.n - self.n // 2)
         alias = as_complex(spectrum(self.operator, k)) * self.gain(k).conj() * folded
-        return Answer(jnp.where(2 * jnp.abs(k) < self.n, look_up(own, k), alias))
+        return WithStatus(jnp.where(2 * jnp.abs(k) < self.n, coefficients_at(own, k), alias))
 
-    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
+    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
         sums, own = solution.state
         # This is |L̂|² |own|², without the first factor, which may overflow.
         penalty = (self.gain(self.bins) * own * sums.conj()).real
         penalty = jnp.where(is_null(self.operator, self.bins), 0, penalty)
-        return Answer(jnp.sum(self.counts * (penalty + self.aliased * squared_modulus(sums))))
+        return WithStatus(jnp.sum(self.counts * (penalty + self.aliased * squared_modulus(sums))))
 
-    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
         if not isinstance(block, Points | Lattice) or self.n * block.size <= _MOST_PAIRS:
             return super().predict(solution, block)
         cutoff = self.band(block)
         series = self.fourier(solution, frequencies(cutoff + (self.n + 1) // 2)).value
         code = self.check_values(solution, block, series[: cutoff + 1])
-        return Answer(self._predict_by_fft(solution, block.undelayed(), series), code)
+        return WithStatus(self._predict_by_fft(solution, block.undelayed(), series), code)
 
     def _predict_by_fft(
         self, solution: Solution, block: Points | Lattice, series: Complex[Array, " k"]
@@ -152,7 +154,9 @@ class GridDesign(Design):
             if is_long
             else block.measure_series(series)
         )
-        sums = look_up(solution.state.sums, as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2)))
+        sums = coefficients_at(
+            solution.state.sums, as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2))
+        )
         if isinstance(block, Points):
             return band + block.factor * self.aliases(block).far_field(
                 sums, n * (block.phase - origin)
@@ -212,8 +216,8 @@ class GridFactor(Factor):
                 epsilon() ** (2 / 3) * size * jnp.max(raised) <= jnp.sum(jnp.abs(own)) + size
             )
         code = first_failure(
-            unless(self.weights == self.weights[0], Code.UNSUITED_SOLVER),
-            unless(is_settled, Code.SINGULAR),
+            fail_unless(self.weights == self.weights[0], Code.UNSUITED_SOLVER),
+            fail_unless(is_settled, Code.SINGULAR),
             self._check_gram(bins),
         )
         return Solution(jnp.fft.irfft(sums, len(y)), fitted, _State(sums, own), code)
@@ -223,9 +227,9 @@ class GridFactor(Factor):
         if self.design.doubt is None:
             return OK
         inverses = bins.weight * bins.prior / (self.design.n * bins.pivot)
-        return unless(~(self.design.doubt * inverses > 1), Code.TRUNCATED)
+        return fail_unless(~(self.design.doubt * inverses > 1), Code.TRUNCATED)
 
-    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         design, bins = self.design, self._bins()
         sums = _scaled(bins.prior, self._quotient(bins, y, None)[0])
         log_dets = jnp.log(design.n * bins.pivot / jnp.where(bins.is_proper, bins.prior, 1))
@@ -233,9 +237,9 @@ class GridFactor(Factor):
         terms, code = finite_likelihood(
             jnp.sum(design.counts * log_dets), jnp.sum(design.counts * misfits)
         )
-        return Answer(terms, first_failure(code, self._check_gram(bins)))
+        return WithStatus(terms, first_failure(code, self._check_gram(bins)))
 
-    def leverages(self) -> Answer[Leverages]:
+    def leverages(self) -> WithStatus[Leverages]:
         design, bins = self.design, self._bins()
         share = design.counts * bins.weight / (design.n * bins.pivot)
         leverage, slope = jnp.sum(share * bins.signal), jnp.sum(share * bins.prior) / design.n
@@ -255,15 +259,15 @@ class GridFactor(Factor):
             design.check_variances(queries, design.band(queries), variances),
         )
 
-    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         spread = self._spread(queries)
         found = spread.variance(queries)
-        return Answer(found, self._check_spread(queries, spread.cutoff, found))
+        return WithStatus(found, self._check_spread(queries, spread.cutoff, found))
 
-    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         spread = self._spread(queries)
         found = spread.covariance(queries)
-        return Answer(found, self._check_spread(queries, spread.cutoff, jnp.diag(found)))
+        return WithStatus(found, self._check_spread(queries, spread.cutoff, jnp.diag(found)))
 
 
 def _scaled(factor: Float[Array, " j"], z: Complex[Array, " j"]) -> Complex[Array, " j"]:

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from ..._core.arrays import as_complex, as_real, divide, matmul, squared_modulus, turn
-from ..._core.series import frequencies
-from ..._core.status import OK, Answer, Code, unless
+from ..._jax.arrays import as_complex, as_real, matmul, phasor, safe_divide, squared_modulus
+from ..._jax.series import frequencies
+from ..._jax.status import OK, Code, WithStatus, fail_unless
 from ..._kernels.gram import band_gram, tail_gram
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._measurements.modes import Modes
@@ -100,17 +100,19 @@ class ModesDesign(Design):
         pivot = jnp.where(self.signs == 0, 1, prior * row_lam(total, lam) + signal * total)
         return ModesFactor(self, weights, total, lam, gamma2, prior, data, signal, pivot)
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+    def fourier(
+        self, solution: Solution, k: Float[Array, " k"]
+    ) -> WithStatus[Complex[Array, " k"]]:
         place = jnp.searchsorted(self.k[self.order], jnp.abs(k))
         index = self.order[jnp.minimum(place, len(self.order) - 1)]
         found = jnp.where(self.k[index] == jnp.abs(k), solution.state.series[index], 0)
-        return Answer(jnp.where(k < 0, found.conj(), found))
+        return WithStatus(jnp.where(k < 0, found.conj(), found))
 
-    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
-        return Answer(solution.state.roughness)
+    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
+        return WithStatus(solution.state.roughness)
 
-    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
-        return Answer(self._measure(solution, block))  # The solution has finitely many modes.
+    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
+        return WithStatus(self._measure(solution, block))  # The solution has finitely many modes.
 
     def _measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
         k = self.k
@@ -118,7 +120,7 @@ class ModesDesign(Design):
             return block.rows_of(self.fourier(solution, as_real(block.k)).value)
         series = jnp.where(k == 0, solution.state.series, 2 * solution.state.series)
         if isinstance(block, Lattice):
-            series *= block.gain(k) * turn(k * block.offset)
+            series *= block.gain(k) * phasor(k * block.offset)
             folded = as_complex(jnp.zeros(block.n)).at[(k % block.n).astype(np.int32)].add(series)
             return block.n * jnp.fft.ifft(folded).real
         return block.in_chunks(lambda rows: matmul(rows.response(k), series).real, len(k))
@@ -140,23 +142,23 @@ class ModesFactor(Factor):
     def _scatter_weights(self) -> Array:
         """w / λ for repeats, which at λ = 0 count by their mean alone."""
         is_repeated = self.design.total(as_real(self.weights > 0)) > 1
-        return jnp.where(is_repeated, divide(self.weights, self.lam), 0)
+        return jnp.where(is_repeated, safe_divide(self.weights, self.lam), 0)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         design, signs = self.design, self.design.signs
         force = jnp.zeros_like(y) if force is None else force
         seen, push = design.total(signs * self.weights * y), design.total(signs * force)
         quotient = (seen + row_lam(self.total, self.lam) * push) / self.pivot
-        a = force + signs * divide(self.weights, self.total) * (self.prior * quotient - push)
-        a += self._scatter_weights() * (y - signs * divide(seen, self.total))
+        a = force + signs * safe_divide(self.weights, self.total) * (self.prior * quotient - push)
+        a += self._scatter_weights() * (y - signs * safe_divide(seen, self.total))
         unknowns = jnp.where(design.is_first, self.data * quotient, 0)
         series = jax.lax.complex(*jnp.split(unknowns, 2)) * design.blocks[0].gain(design.k).conj()
-        code = unless(jnp.isfinite(quotient), Code.SINGULAR)
+        code = fail_unless(jnp.isfinite(quotient), Code.SINGULAR)
         fitted = signs * self.signal * quotient
         is_free = jnp.tile(is_null(design.operator, design.k), 2)
         return Solution(a, fitted, _State(series, jnp.sum(jnp.where(is_free, 0, a * fitted))), code)
 
-    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         design, is_seen = self.design, self.design.is_first & (self.total > 0)
         null = jnp.tile(is_null(design.operator, design.k), 2)
         log_det = jnp.sum(jnp.log(jnp.where(is_seen, self.pivot, 1)))
@@ -167,8 +169,8 @@ class ModesFactor(Factor):
         log_det += n_unseen * jnp.log(jnp.where(n_unseen > 0, shares(self.gamma2)[0], 1))
         return finite_likelihood(log_det, jnp.sum(y * self.solve(y).coefficients))
 
-    def leverages(self) -> Answer[Leverages]:
-        share = divide(self.weights, self.total)
+    def leverages(self) -> WithStatus[Leverages]:
+        share = safe_divide(self.weights, self.total)
         slope = (
             self._scatter_weights() * (1 - share) + share * self.weights * self.prior / self.pivot
         )
@@ -181,7 +183,7 @@ class ModesFactor(Factor):
         """
         design, operator = self.design, self.design.operator
         band = frequencies(max(design.cutoff, design.least_band, len(design.k)) + 1)
-        free = 0 if self.gamma2 is None else divide(1, self.gamma2)
+        free = 0 if self.gamma2 is None else safe_divide(1, self.gamma2)
         variances = jnp.where(is_null(operator, band), free, spectrum(operator, band))
         index = jnp.minimum(design.k, len(band)).astype(np.int32)
         k = jnp.tile(design.k, 2)
@@ -205,15 +207,15 @@ class ModesFactor(Factor):
         tail = tail_gram(self.design.operator, queries, queries, len(variances) - 1)
         return band_gram(queries, queries, variances) + tail
 
-    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         variances, added = self._parts(queries)
         origin = queries.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
         seen = queries.in_chunks(lambda rows: matmul(self._columns(rows) ** 2, added), len(added))
         found = self._unseen(origin, variances)[0, 0] + seen
-        return Answer(found, self.design.check_variances(queries, len(variances) - 1, found))
+        return WithStatus(found, self.design.check_variances(queries, len(variances) - 1, found))
 
-    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         (variances, added), columns = self._parts(queries), self._columns(queries)
         found = self._unseen(queries, variances) + matmul(columns * added[None], columns.T)
         code = self.design.check_variances(queries, len(variances) - 1, jnp.diag(found))
-        return Answer(found, code)
+        return WithStatus(found, code)

@@ -40,7 +40,9 @@ class Diagonal(Solver):
         if self.n_modes is not None:
             as_count(self.n_modes, "n_modes", 16)
 
-    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+    def _why_unsuited(
+        self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+    ) -> str | None:
         if len(blocks) != 1 or not isinstance(blocks[0], Lattice | Modes):
             return "the measurements must be one Grid or one set of FourierSamples, filtered or not"
         highest = max(null_harmonics(operator), default=0)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_complex, as_real, matmul, squared_modulus, turn
-from ..._core.loops import sum_in_chunks
-from ..._core.series import frequencies
+from ..._jax.arrays import as_complex, as_real, matmul, phasor, squared_modulus
+from ..._jax.loops import sum_in_chunks
+from ..._jax.series import frequencies
 from ..._kernels.gram import band_gram, tail_gram
 from ..._measurements.blocks import Lattice, Points
 from ..._operators.spectrum import spectrum
@@ -111,7 +111,7 @@ class Spread(NamedTuple):
 
         def of_bins(rows: tuple[Array, ...]) -> Array:
             j, (square, cross, constant) = rows[0], (as_complex(row)[:, None] for row in rows[1:])
-            own = turn(j[:, None] * phase[None])
+            own = phasor(j[:, None] * phase[None])
             aliased = own * matmul(aliases.amplitudes(j).T, waves)
             found = matmul((constant * own - cross.conj() * aliased).T, own.conj())
             return (found - matmul((cross * own + square * aliased).T, aliased.conj())).real

@@ -16,11 +16,19 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from ..._core.arrays import as_complex, as_real, divide, epsilon, matmul, root, squared_modulus
-from ..._core.control import linear_solve
-from ..._core.series import frequencies, look_up, values_on_grid
-from ..._core.status import OK, Answer, Code, StatusCode, first_failure, unless
 from ..._fourier.transforms import Transform, transform_of
+from ..._jax.arrays import (
+    as_complex,
+    as_real,
+    epsilon,
+    matmul,
+    safe_divide,
+    safe_sqrt,
+    squared_modulus,
+)
+from ..._jax.control import linear_solve
+from ..._jax.series import coefficients_at, frequencies, values_on_grid
+from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
 from ..._kernels.gram import features, tail_gram, tail_variance
 from ..._kernels.symbol import probes
 from ..._kernels.truncation import OmittedModes, check_tail, has_exact_tail, omitted_modes
@@ -92,23 +100,25 @@ class SpectralDesign(Design):
             0
         )
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
-        return Answer(look_up(solution.state.series, k))
+    def fourier(
+        self, solution: Solution, k: Float[Array, " k"]
+    ) -> WithStatus[Complex[Array, " k"]]:
+        return WithStatus(coefficients_at(solution.state.series, k))
 
-    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
-        return Answer(solution.state.roughness)
+    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
+        return WithStatus(solution.state.roughness)
 
-    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
         series, code = solution.state.series, self._check_gain(solution.state, block)
         if block.size <= self.cutoff:
-            return Answer(block.measure_series(series), code)
-        return Answer(transform_of(block, self.cutoff + 1).apply(series), code)
+            return WithStatus(block.measure_series(series), code)
+        return WithStatus(transform_of(block, self.cutoff + 1).apply(series), code)
 
     def growth(self, block: Block) -> Float[Array, ""]:
         """The sum of ĥ₀ times a block's envelope over all omitted modes, over that within reach."""
         k, spacing = map(as_real, probes(self.cutoff))
         strength = spacing * spectrum(self.operator, k) * block.envelope(k)
-        return divide(jnp.sum(strength), jnp.sum(jnp.where(k < self.reach, strength, 0)))
+        return safe_divide(jnp.sum(strength), jnp.sum(jnp.where(k < self.reach, strength, 0)))
 
     @property
     def reach(self) -> int:
@@ -131,7 +141,7 @@ class SpectralDesign(Design):
             error *= jnp.maximum(design.growth(point), 1)
         rounding = 100 * epsilon() * jnp.abs(state.series).sum() * jnp.abs(gain[:2]).max()
         allowed = _SLACK * self.tolerance * largest(state.series) + rounding
-        return unless(error <= allowed, Code.TRUNCATED)
+        return fail_unless(error <= allowed, Code.TRUNCATED)
 
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
         """A search takes signal past the cut-off for noise, at every λ, and so never finds it.
@@ -140,8 +150,10 @@ class SpectralDesign(Design):
         residuals' χ², beyond their share of white noise, is over twice their number, 2k.
         """
         design, a, weights = jax.lax.stop_gradient((self, solution.coefficients, weights))
-        a = divide(a, jnp.max(jnp.abs(a)))
-        a = divide(a, root(jnp.sum(divide(a**2, weights)) / as_real(jnp.sum(weights > 0))))
+        a = safe_divide(a, jnp.max(jnp.abs(a)))
+        a = safe_divide(
+            a, safe_sqrt(jnp.sum(safe_divide(a**2, weights)) / as_real(jnp.sum(weights > 0)))
+        )
         # No higher k could pay for itself, but only samples reach that far in linear time.
         are_points = all(isinstance(block, Points) for block in design.blocks)
         k = frequencies(max(self.reach, len(a) // 4 * are_points))
@@ -152,8 +164,8 @@ class SpectralDesign(Design):
                 sums += transform.sums(rows, len(k))
                 information += jnp.sum(w) * block.envelope(k) ** 2
         is_omitted = k > self.cutoff
-        taken = 2 * jnp.where(is_omitted, divide(squared_modulus(sums), information) - 1, 0)
-        return unless(~(jnp.cumsum(taken) > 4 * k), Code.TRUNCATED)
+        taken = 2 * jnp.where(is_omitted, safe_divide(squared_modulus(sums), information) - 1, 0)
+        return fail_unless(~(jnp.cumsum(taken) > 4 * k), Code.TRUNCATED)
 
 
 class SpectralFactor(Factor):
@@ -192,7 +204,7 @@ class SpectralFactor(Factor):
             jnp.where(null, 0 if gamma2 is None else gamma2, energy(design.operator, k))
         )
         pivots = jax.lax.stop_gradient(prior + data * jnp.diag(normal))
-        scales = root(data / pivots)
+        scales = safe_sqrt(data / pivots)
         matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
         constant = jnp.sum(jnp.log(noise)) + jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
         if lower is None:
@@ -247,8 +259,8 @@ class SpectralFactor(Factor):
         errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
         omitted, rounding, allowed, missing = errors
         code = first_failure(
-            unless((rounding <= allowed) | (rounding < omitted), Code.SINGULAR),
-            unless(omitted + rounding <= allowed, Code.TRUNCATED),
+            fail_unless((rounding <= allowed) | (rounding < omitted), Code.SINGULAR),
+            fail_unless(omitted + rounding <= allowed, Code.TRUNCATED),
         )
         state = SpectralState(series, roughness, missing)
         return Solution(a, measured + nugget * a, state, code, omitted + rounding)
@@ -303,17 +315,17 @@ class SpectralFactor(Factor):
         design, (k, count, ratio) = self.design, self._omitted()
         prior = count * spectrum(design.operator, k) * queries.envelope(k) ** 2
         error = jnp.sum(prior * ratio / (1 + ratio))
-        code = unless(error <= _SLACK * design.tolerance * variances, Code.TRUNCATED)
+        code = fail_unless(error <= _SLACK * design.tolerance * variances, Code.TRUNCATED)
         if has_exact_tail(design.operator, (queries,)):
             return code
         return first_failure(code, check_tail(design.operator, queries, (queries,), design.cutoff))
 
-    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         x, a, measured = self._fit(y, None)
         log_det = self.constant + 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
         misfit = jnp.sum(a * (y - measured)) + jnp.sum(self.prior * x**2)
         terms, code = finite_likelihood(log_det, misfit)
-        return Answer(terms, first_failure(code, self._omitted().check_likelihood()))
+        return WithStatus(terms, first_failure(code, self._omitted().check_likelihood()))
 
     def _whitened(self, columns: Float[Array, "q b"]) -> Float[Array, "b q"]:
         return solve_triangular(self.lower, self.scales[:, None] * columns.T, lower=True)
@@ -322,21 +334,23 @@ class SpectralFactor(Factor):
         half = self._whitened(as_real(jnp.eye(len(self.scales))))
         return matmul(half.T, half)
 
-    def leverages(self) -> Answer[Leverages]:
+    def leverages(self) -> WithStatus[Leverages]:
         covariance = self._band_covariance()
         spread = jnp.concatenate([one.diagonal(covariance) for one in self.design.transforms])
         leverage = self.precisions * spread
         slope = self.precisions * (1 - leverage)
         found, code = finite_leverages(leverage + self.design.nugget * slope, slope)
-        return Answer(found, first_failure(code, self._omitted().check_likelihood()))
+        return WithStatus(found, first_failure(code, self._omitted().check_likelihood()))
 
     def check_left_out(self, leverages: Leverages) -> StatusCode:
         """1 - leverage is a difference here, and the leverage has the normal matrix's rounding."""
-        condition = jnp.max(divide(jnp.diag(self._band_covariance()), self.scales**2))
+        condition = jnp.max(safe_divide(jnp.diag(self._band_covariance()), self.scales**2))
         rounding = epsilon() * condition * self.precisions * leverages.of_fitted
-        return unless(rounding <= _LEFT_OUT_ROUNDING * leverages.of_coefficients, Code.SINGULAR)
+        return fail_unless(
+            rounding <= _LEFT_OUT_ROUNDING * leverages.of_coefficients, Code.SINGULAR
+        )
 
-    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff
 
         def in_band(rows: Points) -> Array:
@@ -348,10 +362,10 @@ class SpectralFactor(Factor):
         else:
             band = queries.in_chunks(in_band, len(self.scales))
         variances = band + tail_variance(operator, queries, cutoff)
-        return Answer(variances, self._check_variances(queries, variances))
+        return WithStatus(variances, self._check_variances(queries, variances))
 
-    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff
         half = self._whitened(features(queries, frequencies(cutoff + 1)))
         covariance = matmul(half.T, half) + tail_gram(operator, queries, queries, cutoff)
-        return Answer(covariance, self._check_variances(queries, jnp.diag(covariance)))
+        return WithStatus(covariance, self._check_variances(queries, jnp.diag(covariance)))

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_real, matmul, squared_modulus
-from ..._core.status import first_failure
 from ..._fourier.transforms import transform_of
 from ..._inputs.numbers import as_count
+from ..._jax.arrays import as_real, matmul, squared_modulus
+from ..._jax.status import first_failure
 from ..._kernels.contour import contour
 from ..._kernels.gram import least_cutoff
 from ..._kernels.symbol import Symbol, probes
@@ -54,7 +54,9 @@ class Spectral(Solver):
     def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
         return max(self.n_modes, least_cutoff(operator, blocks))
 
-    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+    def _why_unsuited(
+        self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+    ) -> str | None:
         cutoff = self._cutoff(operator, blocks)
         if cutoff > max(self.n_modes, _MOST_MODES):
             return f"it needs {cutoff} modes; set n_modes to that if there is memory for it"
@@ -68,7 +70,9 @@ class Spectral(Solver):
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Spectral | None":
         finer = Spectral(2 * self._cutoff(operator, blocks), self.tolerance)
-        fits = finer.n_modes <= _MOST_MODES and finer._objection(operator, blocks, Hints()) is None
+        fits = (
+            finer.n_modes <= _MOST_MODES and finer._why_unsuited(operator, blocks, Hints()) is None
+        )
         return finer if fits else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> SpectralDesign:

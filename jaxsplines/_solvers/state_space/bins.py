@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.arrays import as_real, divide
-from ..._core.reductions import total
-from ..._core.status import Answer, worst
+from ..._jax.arrays import as_real, safe_divide
+from ..._jax.reductions import total
+from ..._jax.status import WithStatus, merge_channel_codes
 from ..interface import Condensed, Design, LikelihoodTerms
 
 LEAST_BINNED = 2**16
@@ -49,7 +49,7 @@ class Bins(NamedTuple):
     def _halved(self) -> "Bins":
         knots, weights, y = (x.reshape(-1, 2, *x.shape[1:]) for x in self[:3])
         both, step = weights[:, 0] + weights[:, 1], y[:, 1] - y[:, 0]
-        share = divide(weights[:, 1], both)
+        share = safe_divide(weights[:, 1], both)
         precision = weights[:, 0] * share
         squares = total(precision * jnp.sum(step**2, axis=1))
         count = step.shape[1] * total(as_real(precision > 0))
@@ -70,7 +70,7 @@ class Binned(Condensed):
     design: Design
     bins: Bins
 
-    def likelihood_terms(self, lam: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, lam: Array) -> WithStatus[LikelihoodTerms]:
         design, bins = self.design, self.bins
         factor = design.factor(design.arrange(bins.weights), lam, None)
         (log_det, misfit), codes = jax.vmap(
@@ -78,4 +78,4 @@ class Binned(Condensed):
         )(bins.y)
         log_det, misfit = jnp.sum(log_det), jnp.sum(misfit)
         terms = LikelihoodTerms(log_det + bins.n_merged * jnp.log(lam), misfit + bins.squares / lam)
-        return Answer(terms, worst(codes))
+        return WithStatus(terms, merge_channel_codes(codes))

@@ -23,8 +23,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import joined, side_by_side
-from ..._core.linalg import invert_small
+from ..._jax.arrays import concatenate_small, stack_last
+from ..._jax.linalg import invert_small
 from ..interface import LikelihoodTerms, shares
 from .small import Algebra, Matrix, dot
 from .stretch import Ends, Response, Stretch, along_level, unexplained
@@ -139,9 +139,11 @@ def _by_elimination(whole: Stretch, n_null: int, gamma2: Array | None) -> Closur
     size, dtype = len(whole.A), whole.A.dtype
     live = size - n_null
     link = np.eye(size, live, dtype=dtype) - whole.A[:, :live]
-    matrix = joined(joined(whole.J[:live, :live], link.T, 1), joined(link, -whole.C, 1))
+    matrix = concatenate_small(
+        concatenate_small(whole.J[:live, :live], link.T, 1), concatenate_small(link, -whole.C, 1)
+    )
     origin = whole.level * np.eye(size, 1, dtype=dtype)
-    rhs = joined(whole.eta[:live], whole.b - origin)
+    rhs = concatenate_small(whole.eta[:live], whole.b - origin)
 
     row_weight = np.ones(live + size, dtype)
     if n_null:
@@ -150,9 +152,9 @@ def _by_elimination(whole: Stretch, n_null: int, gamma2: Array | None) -> Closur
         row_weight = jnp.where(is_null, prior, 1)
         matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
 
-    diagonals = (side_by_side([m[i, i] for i in range(size)]) for m in (whole.J, whole.C))
+    diagonals = (stack_last([m[i, i] for i in range(size)]) for m in (whole.J, whole.C))
     natural = jax.lax.stop_gradient(jnp.sqrt(_balance(*diagonals)))
-    columns = joined(natural[:live], 1 / natural)
+    columns = concatenate_small(natural[:live], 1 / natural)
     sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix * columns[None]), axis=1))
     rows = 1 / jnp.where(sizes > 0, sizes, 1)
     inverse, log_det = invert_small(rows[:, None] * matrix * columns[None])

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import as_real, epsilon, matmul, real_dtype
-from ..._core.autodiff import through_while_loops
-from ..._core.control import scan, while_loop
-from ..._core.module import LightModule
+from ..._jax.arrays import as_real, epsilon, matmul, real_dtype
+from ..._jax.autodiff import through_while_loops
+from ..._jax.control import scan, while_loop
+from ..._jax.module import LightModule
 from ..._operators.algebra import Polynomial, Power, cofactor, null_harmonics
 from ..._operators.polynomial import multiply_polynomials, null_factor
 from .reflection import companion, reflected, root_bound

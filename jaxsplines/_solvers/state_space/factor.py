@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from ..._core.arrays import as_complex, as_real, real_dtype, turn
-from ..._core.autodiff import forward_in_scalar
-from ..._core.loops import in_chunks
-from ..._core.reductions import largest
-from ..._core.series import frequencies
-from ..._core.status import Answer, Code, unless
+from ..._jax.arrays import as_complex, as_real, phasor, real_dtype
+from ..._jax.autodiff import forward_in_scalar
+from ..._jax.loops import in_chunks
+from ..._jax.reductions import max_abs
+from ..._jax.series import frequencies
+from ..._jax.status import Code, WithStatus, fail_unless
 from ..._kernels.gram import default_cutoff
 from ..._measurements.blocks import Block, Points, Windows, spelled_out, split_rows, total_size
 from ..._operators.algebra import (
@@ -190,7 +190,7 @@ class StateSpaceDesign(Design):
         idle, means = (self.arrange(jnp.concatenate(parts)) for parts in (is_idle, means))
         return solution.replace(fitted=jnp.where(idle, means, solution.fitted))
 
-    def predict(self, solution: Solution, block: Block) -> Answer[Float[Array, " q"]]:
+    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
         block, path = spelled_out(block), self._path(solution)
         polynomials = [p for p in map(as_polynomial, block.filters) if p is not None]
         if isinstance(block, Points) and len(polynomials) == len(block.filters):
@@ -198,23 +198,27 @@ class StateSpaceDesign(Design):
             c = functools.reduce(multiply_polynomials, factors) if polynomials else [1]
             orders = range(block.derivative, block.derivative + len(c))
             terms = map(times, c, path.values(as_real(block.phase), orders))
-            return Answer(as_real(block.factor * sum(terms)))
+            return WithStatus(as_real(block.factor * sum(terms)))
         if isinstance(block, Windows) and not block.filters:
-            return Answer(path.integrals(as_real(block.start), as_real(block.width)) / block.width)
+            return WithStatus(
+                path.integrals(as_real(block.start), as_real(block.width)) / block.width
+            )
         return super().predict(solution, block)
 
-    def roughness(self, solution: Solution) -> Answer[Float[Array, ""]]:
-        return Answer(self._path(solution).roughness())
+    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
+        return WithStatus(self._path(solution).roughness())
 
-    def fourier(self, solution: Solution, k: Float[Array, " k"]) -> Answer[Complex[Array, " k"]]:
+    def fourier(
+        self, solution: Solution, k: Float[Array, " k"]
+    ) -> WithStatus[Complex[Array, " k"]]:
         path, found = self._path(solution), self.spectrum_of_kernels(solution, k)
         if isinstance(self.operator, Power):
             if path.dynamics.size == self.dynamics.size:
                 # Σ a should be zero. Rounding leaves it as a force where the ring was closed.
                 stray = jnp.sum(solution.coefficients * self.track.sensors.gain_on_value)
-                seam = turn(-k * self.track.knots[-1])
+                seam = phasor(-k * self.track.knots[-1])
                 found -= as_complex(stray * spectrum(self.operator, k)) * seam
-            return Answer(jnp.where(k == 0, as_complex(path.mean()), found))
+            return WithStatus(jnp.where(k == 0, as_complex(path.mean()), found))
         # Sums over the kernels miss the null modes, and lose the nearly null ones to rounding.
         band = frequencies(max(self.least_band, default_cutoff(self.operator, ())) + 1)
         weakness = jax.lax.stop_gradient(energy(self.operator, band))
@@ -223,7 +227,7 @@ class StateSpaceDesign(Design):
             found = jnp.where(
                 k == frequency, value, jnp.where(k == -frequency, value.conj(), found)
             )
-        return Answer(found)
+        return WithStatus(found)
 
 
 class StateSpaceFactor(Factor):
@@ -261,13 +265,13 @@ class StateSpaceFactor(Factor):
         )
         return self.design.with_idle_windows(solution), kept
 
-    def likelihood_terms(self, y: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         return self._normalised(_in_lam(_likelihood, self._smoother, y))
 
-    def likelihood_of(self, solution: Solution, y: Array) -> Answer[LikelihoodTerms]:
+    def likelihood_of(self, solution: Solution, y: Array) -> WithStatus[LikelihoodTerms]:
         return self._normalised(solution.state.likelihood)
 
-    def _normalised(self, ring: LikelihoodTerms) -> Answer[LikelihoodTerms]:
+    def _normalised(self, ring: LikelihoodTerms) -> WithStatus[LikelihoodTerms]:
         """Divides the closure's determinant by that of the prior alone."""
         operator, base = self.design.operator, self.design.dynamics
         if base.is_polynomial:
@@ -285,22 +289,24 @@ class StateSpaceFactor(Factor):
             return self._smoother.replay_variances(response, gaps)
         return (response, leverages) if gaps is None else take((response, leverages), gaps)
 
-    def leverages(self) -> Answer[Leverages]:
+    def leverages(self) -> WithStatus[Leverages]:
         return finite_leverages(*self._variances_at(None)[1])
 
-    def variance(self, queries: Points) -> Answer[Float[Array, " q"]]:
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         at, dynamics = self.design.track.locate(as_real(queries.phase)), self._smoother.dynamics
         if dynamics.degree < _LEAST_DELICATE_ORDER:
             response = self._variances_at(at.gap)[0]
-            return Answer(
+            return WithStatus(
                 queries.factor**2 * variance_in_gaps(dynamics, response, at, queries.derivative)
             )
         at = jax.tree.map(lambda *parts: jnp.concatenate(parts), at, *self.design.track.probes())
         found = variance_in_gaps(dynamics, self._variances_at(at.gap)[0], at, queries.derivative)
         # The variance is continuous, so its jumps at knots are samples of its rounding.
         within, before, after = jnp.split(jax.lax.stop_gradient(found[queries.size :]), 3)
-        holds = largest(before - after) <= _LARGEST_JUMP * largest(within)
-        return Answer(queries.factor**2 * found[: queries.size], unless(holds, Code.SINGULAR))
+        holds = max_abs(before - after) <= _LARGEST_JUMP * max_abs(within)
+        return WithStatus(
+            queries.factor**2 * found[: queries.size], fail_unless(holds, Code.SINGULAR)
+        )
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
         """The same system with the queries as measurements of no weight, and their rows."""
@@ -309,7 +315,7 @@ class StateSpaceFactor(Factor):
         factor = StateSpaceFactor(design, design.arrange(weights), self.lam, self.gamma2)
         return factor, slice(len(weights) - queries.size, None)
 
-    def covariance(self, queries: Points) -> Answer[Float[Array, "q q"]]:
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         """A column is the response of f to a unit force at one query."""
         factor, rows = self._with_queries(queries)
         design, zeros = factor.design, jnp.zeros_like(factor.weights)
@@ -320,17 +326,17 @@ class StateSpaceFactor(Factor):
             return design.restore(fitted)[rows]
 
         found = _in_batches(column, jnp.arange(queries.size), 8 * zeros.size)
-        return Answer(found, self.variance(queries).code)
+        return WithStatus(found, self.variance(queries).code)
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int
-    ) -> Answer[Float[Array, "count q"]]:
+    ) -> WithStatus[Float[Array, "count q"]]:
         factor, rows = self._with_queries(queries)
 
         def one(key: PRNGKeyArray) -> Array:
             return factor.design.restore(randomised_fit(factor._smoother, key))[rows]
 
-        return Answer(_in_batches(one, jax.random.split(key, count), 2 * factor.weights.size))
+        return WithStatus(_in_batches(one, jax.random.split(key, count), 2 * factor.weights.size))
 
 
 def _in_lam(function: Callable[..., _Found], smoother: Smoother, *data: Array | None) -> _Found:
@@ -353,7 +359,7 @@ def _smoothed(
     smoother: Smoother, y: Array, force: Array | None, *, keeps: bool
 ) -> tuple[Solution, PyTree]:
     found, closure = smoother.smooth(y, force, with_response=keeps)
-    code = unless(jnp.isfinite(sum(jax.tree.leaves(closure.ends))), Code.SINGULAR)
+    code = fail_unless(jnp.isfinite(sum(jax.tree.leaves(closure.ends))), Code.SINGULAR)
     state = _State(found.ends, closure.likelihood if keeps else None)
     kept = found.response, found.leverages
     return Solution(found.coefficients, found.fitted, state, code), kept

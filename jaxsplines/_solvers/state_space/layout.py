@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..._core.arrays import Leaf
-from ..._core.loops import ENTRIES_AT_ONCE, in_chunks
-from ..._core.module import LightModule
+from ..._jax.arrays import Leaf
+from ..._jax.loops import ENTRIES_AT_ONCE, in_chunks
+from ..._jax.module import LightModule
 
 _Tree = TypeVar("_Tree")
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import Leaf
-from ..._core.control import cond
+from ..._jax.arrays import Leaf
+from ..._jax.control import cond
 
 _MOST_RANKED = 48
 # Past this size, it pays to ask first whether they are in order.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._core.arrays import matmul, turn
+from ..._jax.arrays import matmul, phasor
 from .dynamics import Dynamics
 from .layout import take
 from .small import Algebra, Matrix, dot
@@ -73,7 +73,9 @@ class Path(NamedTuple):
 
         def one(k: Array) -> Array:
             cosine, sine = self._across_gaps(every, k)
-            return jnp.sum(jax.lax.complex(cosine, -sine) * turn(-k * self.track.knots)) * 0.5**0.5
+            return (
+                jnp.sum(jax.lax.complex(cosine, -sine) * phasor(-k * self.track.knots)) * 0.5**0.5
+            )
 
         return jax.lax.map(one, k)
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import as_real, matmul
-from ..._core.control import scan
+from ..._jax.arrays import as_real, matmul
+from ..._jax.control import scan
 
 # Roots right of a line are mirrored. It lies off the imaginary axis, where null modes are, and the
 # one of these that is clearest of all roots is used.

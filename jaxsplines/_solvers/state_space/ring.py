@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ..._core.control import scan
+from ..._jax.control import scan
 from .closure import Closure, close
 from .small import Algebra
 from .stretch import Ends, Response, Stretch, compose, split

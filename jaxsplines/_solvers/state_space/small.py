@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._core.arrays import as_real, real_dtype
+from ..._jax.arrays import as_real, real_dtype
 
 _LARGEST_UNROLLED = 3
 # A product compiles sooner as one sum than term by term. Later versions of JAX hand such a sum to a

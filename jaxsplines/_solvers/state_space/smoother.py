@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from ..._core.module import LightModule
+from ..._jax.module import LightModule
 from ..interface import Leverages, LikelihoodTerms
 from .closure import Closure, close
 from .dynamics import Dynamics

@@ -18,7 +18,7 @@ from typing import Literal
 import equinox as eqx
 from jaxtyping import Array, Bool
 
-from ..._core.devices import default_platform
+from ..._jax.devices import default_platform
 from ..._measurements.blocks import Block, Lattice, Points, Windows
 from ..._operators.algebra import Operator, as_polynomial
 from ..interface import Hints, Solver, Term
@@ -42,7 +42,9 @@ class StateSpace(Solver):
         if self.layout not in ("cpu", "accelerator", None):
             raise ValueError(f'layout must be "cpu", "accelerator" or None, but is {self.layout!r}')
 
-    def _objection(self, operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> str | None:
+    def _why_unsuited(
+        self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
+    ) -> str | None:
         polynomial = as_polynomial(operator)
         if polynomial is None or polynomial.order == 0:
             return "the operator must be a polynomial in D of whole degree 1 or more"

@@ -35,8 +35,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import epsilon
-from ..._core.linalg import invert_small
+from ..._jax.arrays import epsilon
+from ..._jax.linalg import invert_small
 from .small import Algebra, Matrix, Packed, dot
 
 

@@ -35,11 +35,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._core.arrays import divide
-from ..._core.control import scan
-from ..._core.loops import scan_first
-from ..._core.reductions import total
-from ..._core.weights import light_weight
+from ..._jax.arrays import safe_divide
+from ..._jax.control import scan
+from ..._jax.loops import scan_first
+from ..._jax.reductions import total
+from ..._jax.weights import light_weight
 from ..interface import Leverages, row_lam
 from .dynamics import Dynamics
 from .small import Algebra, Matrix, dot
@@ -245,6 +245,6 @@ def first_levels(events: Events, has_one_weight: bool) -> Array:
         is_heavy = 5 * weights > jnp.sum(weights, axis=0, keepdims=True)
         is_light = weights <= light_weight(weights)
         rank = jnp.where(is_light, np.int8(0), 1 + is_heavy.astype(np.int8))
-        values = jnp.where(is_light, divide(total(weights * values), total(weights)), values)
+        values = jnp.where(is_light, safe_divide(total(weights * values), total(weights)), values)
     first = jax.lax.argmax(rank, 0, np.int32)[None]
     return jnp.take_along_axis(values, first, 0, "promise_in_bounds")[0]

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import Leaf, as_real, joined
-from ..._core.control import fori_loop
-from ..._core.module import LightModule
-from ..._core.status import OK, Answer, StatusCode
+from ..._jax.arrays import Leaf, as_real, concatenate_small
+from ..._jax.control import fori_loop
+from ..._jax.module import LightModule
+from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
 from ..interface import Hints
 from .layout import LONGEST_SINGLE_CHUNK, Layout, take
@@ -154,7 +154,7 @@ def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Ar
 def gaps_between(
     start: Float[Array, "*c"], knots: Float[Array, "step *c"]
 ) -> Float[Array, "step *c"]:
-    return knots - joined(start[None], knots[:-1])
+    return knots - concatenate_small(start[None], knots[:-1])
 
 
 def lay_track(
@@ -164,7 +164,7 @@ def lay_track(
     hints: Hints,
     order: Int[Leaf, " m"] | None = None,
     n_rows: Int[Leaf, ""] | None = None,
-) -> Answer[Track]:
+) -> WithStatus[Track]:
     """`order` and `n_rows` are a `Term`'s."""
     phase, gains, starts, code = _events(degree, blocks, is_active)
     size, interpolates, rank = len(phase), hints.interpolates, None
@@ -189,7 +189,7 @@ def lay_track(
         keep = 1 - as_real(layout.lengthen(jnp.roll(layout.sort(starts | ~starts.any()), 1)))
     entries = tuple(sorted(gains))
     arranged = tuple(jax.tree.map(layout.arrange, gains[i]) for i in entries)
-    return Answer(Track(layout, knots, Sensors(entries, arranged, keep)), code)
+    return WithStatus(Track(layout, knots, Sensors(entries, arranged, keep)), code)
 
 
 def _events(

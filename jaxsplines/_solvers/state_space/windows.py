@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._core.arrays import Leaf, epsilon
-from ..._core.status import Code, StatusCode, unless
+from ..._jax.arrays import Leaf, epsilon
+from ..._jax.status import Code, StatusCode, fail_unless
 
 
 def _next_starts(xp: ModuleType, start: Leaf, is_active: Leaf) -> tuple[Leaf, Leaf]:
@@ -46,5 +46,5 @@ def window_ends(start: Array, width: Array, is_active: Array) -> tuple[Array, Ar
     return (
         stop,
         jnp.where(is_active & (length > 0), length, 1),
-        unless(~fails, Code.UNSUITED_SOLVER),
+        fail_unless(~fails, Code.UNSUITED_SOLVER),
     )

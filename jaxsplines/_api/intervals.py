@@ -1,0 +1,100 @@
+"""Where a new observation will fall, given the Gaussian posterior of the signal."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaincc, ndtr, ndtri
+from jaxtyping import Array, Float
+
+from .._costs.base import Residual, Separable
+from .._costs.likelihoods import Poisson
+from .._inputs.batch import Batchable, each_member
+from .._inputs.known import namespace
+from .._inputs.numbers import as_scalar, require
+from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
+from .._jax.control import fori_loop
+from .._jax.quantiles import quantiles
+from .._jax.types import Scalar
+from .padding import pointwise
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_HALVINGS = 32
+
+
+def typical_noise(variance: Float[Leaf, "..."]) -> Float[Leaf, ""]:
+    """The median standard deviation of the rows that count."""
+    xp = namespace(variance)
+    variance = xp.sort(xp.reshape(variance, -1))
+    middle = variance[xp.maximum(xp.count_nonzero(variance < np.inf) - 1, 0) // 2]
+    return np.asarray(np.sqrt(middle)) if xp is np else safe_sqrt(middle)
+
+
+def predictive_interval(
+    fit: Batchable, mean: Array, std: Array, noise: Leaf, level: Scalar, cost: Separable | None
+) -> tuple[Array, Array]:
+    """`noise` is the standard deviation of an observation, for each member of a batch."""
+    share = as_scalar(level, "level")
+    require((share > 0) & (share < 1), share, "level", "it must be strictly between 0 and 1")
+    if cost is not None and not isinstance(cost, Residual | Poisson):
+        raise ValueError(
+            f"an observation under {type(cost).__name__} has no interval; for a band on the fit "
+            "itself, take fit(t) ± 1.96 * fit.std(t)"
+        )
+    exposure = cost.exposure if isinstance(cost, Poisson) else None
+
+    def of_one(_: Batchable, mean: Array, std: Array, noise: Leaf, exposure: Leaf | None) -> tuple:
+        if mean.ndim > std.ndim:
+            std = jnp.broadcast_to(std[..., None], mean.shape)
+        function, given = (_of_gaussian, noise) if exposure is None else (_of_counts, exposure)
+
+        def end(sign: float) -> Array:
+            return pointwise(
+                lambda *both: function(*both, given, sign, 1 - share), (given, share), mean, std
+            )
+
+        return end(-1.0), end(1.0)
+
+    return each_member(of_one, fit, mean, std, noise, exposure)
+
+
+@jax.jit
+def _of_gaussian(mean: Array, std: Array, noise: Array, sign: Array, outside: Array) -> Array:
+    return mean - sign * ndtri(as_real(outside) / 2) * jnp.hypot(std, as_real(noise))
+
+
+@jax.jit
+def _of_counts(mean: Array, std: Array, exposure: Array, sign: Array, outside: Array) -> Array:
+    """A quantile of the Poisson-lognormal law, by bisection on the logarithm."""
+    exposure = as_real(exposure).reshape(-1)
+    mean += jnp.log(quantiles(exposure, exposure > 0, (0.5,), is_nearest=True)[0])
+    share = jnp.where(sign < 0, outside / 2, 1 - outside / 2)
+    mean, std, share = jax.lax.stop_gradient((mean, std, as_real(share)))
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = jnp.floor(jnp.sqrt(low + 2) * jnp.sqrt(high + 2)) - 2
+        middle = jnp.minimum(jnp.maximum(middle, low + 1), high)
+        is_enough = _at_most(middle, mean, std) >= share
+        return jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
+
+    most = jnp.ceil(100 + 4 * jnp.exp(jnp.minimum(mean + 8 * std, 80)))
+    found = fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (jnp.full_like(mean, -1), most))[1]
+    return jnp.where(jnp.isnan(mean + std), np.nan, found)
+
+
+def _at_most(count: Float[Array, " q"], mean: Array, std: Array) -> Float[Array, " q"]:
+    """P(N ≤ count), which is P(rate < G) for G ~ Gamma(count + 1).
+
+    The quadrature runs over the narrower of the two, in which the other's law is smooth. For G it
+    takes Wilson and Hilferty's cube of a Gaussian.
+    """
+    nodes, weights = as_real(_NODES)[:, None], as_real(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())[:, None]
+    shape, mean, std = (count + 1)[None], mean[None], std[None]
+    cube_root = jnp.maximum(1 - 1 / (9 * shape) + nodes / (3 * jnp.sqrt(shape)), 1e-9)
+    over_gamma = ndtr(safe_divide(jnp.log(shape) + 3 * jnp.log(cube_root) - mean, std))
+    rates = jnp.exp(jnp.minimum(mean + std * nodes, 80))
+    standardised = (1 - 1 / (9 * shape) - jnp.cbrt(rates / shape)) * 3 * jnp.sqrt(shape)
+    over_rate = jnp.where(
+        shape < 100, gammaincc(jnp.minimum(shape, 100), rates), ndtr(standardised)
+    )
+    return jnp.sum(weights * jnp.where(std**2 * shape > 4, over_gamma, over_rate), axis=0)

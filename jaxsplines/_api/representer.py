@@ -1,0 +1,102 @@
+"""The variational reconstruction of Theorem 1."""
+
+from jaxtyping import Array
+
+from .._costs.base import Cost, Residual, Separable
+from .._data.checks import as_data, as_weights, observe, require_in_range
+from .._data.scaling import bulk_of, over, unit_of_data, unit_of_weights
+from .._inputs.callables import Wrapped
+from .._inputs.clock import Clock, Period
+from .._inputs.known import is_known
+from .._inputs.numbers import as_nonnegative
+from .._inputs.placement import keeps_device
+from .._jax.status import WithStatus
+from .._jax.types import Numbers, Scalar, Times
+from .._measurements.base import Measurements, kinds_of_times
+from .._measurements.combined import as_measurements
+from .._model.model import Model
+from .._model.newton import solve_with_cost
+from .._model.prepare import prepare
+from .._model.solved import SolvedModel, solve
+from .._operators.algebra import Operator, require_operator
+from .._solvers.interface import Solver, Term
+from .compiled import jit_without_copies, run
+from .cost_checks import as_cost, dense_for_function, is_quadratic, model_for_cost
+from .modelling import make_model
+from .padding import trim
+from .resident import stays_on_device
+from .spline import AsGiven, Spline, as_spline
+from .status import messages_of
+
+
+@keeps_device
+@stays_on_device
+def representer(
+    operator: Operator,
+    measurements: Measurements | Times,
+    y: Numbers,
+    *,
+    lam: Scalar,
+    gamma2: Scalar = 0.0,
+    cost: Cost | None = None,
+    weights: Numbers | None = None,
+    period: Period = 1.0,
+    solver: Solver | None = None,
+) -> Spline:
+    """The periodic f that minimises F(y, ν(f)) + λ (‖Lf‖² + γ² ‖Proj f‖²).
+
+    Args:
+        operator: L, which acts on the phase `t / period`.
+        measurements: ν, or the positions of samples.
+        y: The data, of shape `(M,)`, or `(M, C)` for channels that share the measurements.
+        lam: λ ≥ 0. Zero is the limit of small λ, which interpolates; only the quadratic cost
+            takes it.
+        gamma2: γ², from 0, which leaves L's null space free, to `inf`, which removes it.
+        cost: F: one of `js.costs`, or any function F(y, z) that is convex in z. By default it is
+            Σ w |y - z|². A plain function costs O(M³) and takes no weights; see
+            `js.costs.Separable`.
+        weights: w, one for each measurement. Zero removes a measurement, whatever it holds.
+        period: In the unit of the positions.
+        solver: One of `js.solvers`. By default, the fastest that is right.
+
+    Raises:
+        ValueError: For bad input that is known. Traced input gives `ok == False` instead.
+
+    Example:
+        >>> t = np.linspace(0, 24, 12, endpoint=False)
+        >>> f = js.representer(js.D**2, t, np.cos(2 * np.pi * t / 24), lam=1e-8, period=24)
+        >>> round(float(f(48.0)), 3)
+        1.0
+    """
+    require_operator(operator)
+    t = measurements
+    measurements, clock = as_measurements(t), Clock.of(period)
+    lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
+    y, row_weights = as_data(y, measurements), as_weights(weights, len(measurements))
+    blocks, has_cost = observe(measurements, y, row_weights, clock), not is_quadratic(cost)
+    bulk = bulk_of(y, row_weights, each_channel=not has_cost, is_robust=has_cost)
+    require_in_range(y, row_weights, bulk)
+    weight = unit_of_weights(row_weights) if is_known(row_weights) else None
+    given = operator, blocks, y, over(row_weights, weight), over(lam, weight), gamma2
+    if cost is None or not has_cost:
+        wrapped = None
+        model = make_model(*given, solver=solver, unit=unit_of_data(bulk), is_valid=clock.is_valid)
+    else:
+        wrapped = as_cost(cost, blocks, y)
+        if not isinstance(cost, Separable):
+            solver = dense_for_function(solver, y, weights is not None)
+        unit = unit_of_data(bulk) if isinstance(cost, Residual) else None
+        shared = {"unit": unit, "is_valid": clock.is_valid, "may_pad": is_known(wrapped)}
+        model = model_for_cost(cost, *given, solver=solver, **shared)
+    (solved, fitted), solver = run(
+        model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
+    )
+    clock, count = clock.of_fit(kinds_of_times(measurements), t), len(measurements)
+    as_given = AsGiven.of(lam, row_weights, count, cost)
+    return as_spline(solved, trim(fitted, count), solver, clock, as_given, "representer")
+
+
+@jit_without_copies
+def _reconstruct(model: Model[Term], cost: Wrapped | None) -> WithStatus[tuple[SolvedModel, Array]]:
+    solved = solve(prepare(model)) if cost is None else solve_with_cost(prepare(model), cost)
+    return WithStatus((solved.for_mean_only(), solved.fitted()), solved.code)

@@ -1,0 +1,199 @@
+"""What a user sees of a failure: a status, an error, or another try with more modes."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Literal, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from .._inputs.known import is_known
+from .._jax.arrays import Leaf
+from .._jax.module import PublicModule
+from .._jax.status import Code, WithStatus
+
+_Attempt = TypeVar("_Attempt")
+_Result = TypeVar("_Result")
+
+Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose"] | None
+
+_CAUSES = {
+    Code.OK: "ok",
+    Code.NOT_FINITE: "a position or a value is not finite",
+    Code.BAD_PARAMETER: (
+        "lam, gamma2, a weight, a noise level, a scale or the period is negative or not finite"
+    ),
+    Code.BAD_OPERATOR: (
+        "the operator's parameters are out of range, or its response does not vanish at its "
+        "null_frequencies and only there"
+    ),
+    Code.BAD_WINDOW: "a window does not end after it starts, in this precision",
+    Code.COARSE_POSITIONS: (
+        "traced positions are too many periods from zero for this precision; subtract whole "
+        "periods before the compiled function, or enable float64"
+    ),
+    Code.TOO_ROUGH: (
+        "the operator's order is too low for these measurements; it must exceed theirs by over 1/2"
+    ),
+    Code.UNDETERMINED: (
+        "the measurements do not determine the operator's null space; add measurements, or take "
+        "an operator with a smaller one"
+    ),
+    Code.SINGULAR: (
+        "the system is singular in this precision, as with repeated measurements and no noise; "
+        "enable float64"
+    ),
+    Code.TRUNCATED: (
+        "the modes left out of a Fourier series matter more than the tolerance; check the order "
+        "declared for a Multiplier, or take a smoother operator"
+    ),
+    Code.UNSUITED_SOLVER: (
+        "the solver does not suit the data: StateSpace needs windows that do not overlap, and "
+        "Diagonal equal weights on a grid"
+    ),
+    Code.OUTSIDE_DOMAIN: "the data or the cost's parameters are outside the cost's domain",
+    Code.NOT_CONVERGED: (
+        "Newton's iteration did not converge; the cost may have no minimiser (as when all counts "
+        "are zero and the mean is free), or may not be convex"
+    ),
+    Code.TOO_FEW: (
+        "there are too few measurements to tell noise from signal; give more than the size of "
+        "the operator's null space, or give yerr"
+    ),
+    Code.NO_OPTIMUM: (
+        "the criterion is not finite at any amount of smoothing; rescale the data, or enable "
+        "float64"
+    ),
+}
+
+
+def _with_solver(verb: str) -> dict[Code, str]:
+    return {
+        Code.TRUNCATED: f", or give js.{verb} a solver with more n_modes or tolerance",
+        Code.UNSUITED_SOLVER: f"; give js.{verb} the solver Dense or Spectral",
+    }
+
+
+# What each function's own arguments can add to the remedy.
+_REMEDIES: dict[Verb, dict[Code, str]] = {
+    None: {},
+    "representer": _with_solver("representer")
+    | {
+        Code.NOT_FINITE: "; give that measurement a weight of 0 to leave it out",
+        Code.UNDETERMINED: ", or set gamma2 > 0",
+        Code.SINGULAR: ", or raise lam",
+        Code.NOT_CONVERGED: "; gamma2 > 0 cures the first",
+    },
+    "mmse": _with_solver("mmse")
+    | {
+        Code.NOT_FINITE: "; give that measurement a noise_variance of inf to leave it out",
+        Code.UNDETERMINED: ", or give the prior a gamma2 > 0",
+        Code.SINGULAR: ", or raise noise_variance",
+    },
+    "smooth": _with_solver("smooth")
+    | {
+        Code.NOT_FINITE: "; make it NaN to leave that measurement out",
+        Code.SINGULAR: ", or give js.smooth a larger lam",
+        Code.NOT_CONVERGED: (
+            "; an operator with no null space, as js.D + js.I, cures the first. For outcomes that "
+            "a curve all but separates, give lam"
+        ),
+    },
+}
+
+
+_OF_SERIES = {
+    Code.NOT_FINITE: "a time, a value or a covariate is infinite; make it NaN to leave its row out",
+    Code.BAD_PARAMETER: (
+        "a weight, yerr, a variance, a scale, the timescale or a period is negative or not finite"
+    ),
+    Code.UNDETERMINED: (
+        "the data cannot tell the covariates from one another, or from the trend's level and "
+        "slope; drop a covariate, or add data at other times"
+    ),
+    Code.SINGULAR: (
+        "the parts cannot be told apart in this precision, as when there is next to no noise; "
+        "enable float64, or give a larger noise_variance"
+    ),
+    Code.TRUNCATED: (
+        "the modes left out of a cycle matter more than the tolerance; under jit or vmap, give it "
+        "more, as in js.Cycle(period, n_modes=256), and else a smoother operator or a smaller scale"
+    ),
+    Code.NOT_CONVERGED: (
+        "Newton's iteration did not converge; the cost may have no minimiser, as when all counts "
+        "are zero or a covariate separates the outcomes, or may not be convex; or its scale did "
+        "not settle, which giving one cures"
+    ),
+    Code.TOO_FEW: (
+        "there are too few measurements to tell noise from signal; give more than the trend's "
+        "level and slope and the covariates take, or give every parameter"
+    ),
+    Code.NO_OPTIMUM: (
+        "the search for the parameters did not settle; give some of them, leave out a part, or "
+        "enable float64"
+    ),
+}
+
+
+@functools.cache
+def messages_of(verb: Verb) -> dict[Code, str]:
+    if verb == "decompose":
+        return _CAUSES | _OF_SERIES
+    return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
+
+
+class Status(PublicModule):
+    """The outcome of a solve, or of each solve of a batch.
+
+    Attributes:
+        code: 0 where all is well. It is an array, and so works under `jit`.
+    """
+
+    code: Int[Leaf, "*batch"]
+    _verb: Verb = eqx.field(static=True, default=None)
+
+    @property
+    def name(self) -> str | list[str]:
+        """A short name such as "ok" or "undetermined"; a list of them for a batch."""
+        return self._describe(lambda code: code.name.lower())
+
+    @property
+    def message(self) -> str | list[str]:
+        """The cause and its remedy; a list of them for a batch."""
+        return self._describe(messages_of(self._verb).__getitem__)
+
+    def _describe(self, words: Callable[[Code], str]) -> str | list[str]:
+        return np.vectorize(lambda code: words(Code(code)), otypes=[object])(self.code).tolist()
+
+    def __getitem__(self, index: int | slice | Leaf | tuple[int | slice, ...]) -> "Status":
+        return Status(self.code[index], self._verb)
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.code, dtype)
+
+    def __repr__(self) -> str:
+        return f"Status({self.message!r})" if is_known(self) else "Status(traced)"
+
+
+def run_with_retries(
+    attempt: _Attempt,
+    run: Callable[[_Attempt], WithStatus[_Result]],
+    refined: Callable[[_Attempt, _Result], _Attempt | None] = lambda *_: None,
+    messages: Mapping[Code, str] | None = None,
+) -> tuple[_Result, _Attempt]:
+    """The library's one retry loop: what `run` answers, and the attempt that gave it.
+
+    A known status of `truncated` brings a `refined` attempt while there is one, and any other known
+    failure raises. A traced status is left to the answer, whose values are then NaN.
+    """
+    while True:
+        # A truncated attempt is NaN by design, and is not the user's to debug.
+        with jax.debug_nans(False):
+            value, code = run(attempt)
+        if not is_known(code) or (code := Code(int(code))) == Code.OK:
+            return value, attempt
+        if code != Code.TRUNCATED or (finer := refined(attempt, value)) is None:
+            raise ValueError((messages or {}).get(code, _CAUSES[code]))
+        attempt = finer

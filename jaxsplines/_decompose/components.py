@@ -1,0 +1,190 @@
+"""The fitted parts of a time series."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._api.fourier_series import unchecked_series
+from .._api.spline import AsGiven, as_spline
+from .._inputs.batch import Batchable, batch_shape, each_member
+from .._inputs.clock import Clock
+from .._inputs.function import PeriodicFunction, clock_of, filtered, measured
+from .._inputs.known import is_known
+from .._inputs.placement import keeps_device
+from .._jax.arrays import Leaf
+from .._jax.types import Times
+from .._operators.algebra import Operator, null_harmonics
+from .model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND, Included, Rows
+from .model.single_cycle import SingleCycle
+from .solution import Solved, fourier_of
+
+
+class _InTime(Batchable):
+    """A part that is a state of the filter."""
+
+    _is_trend: ClassVar[bool]
+    _solved: Solved
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return batch_shape(self._solved)
+
+    def _question(self, t: Times) -> tuple[Rows, Included]:
+        included = self._solved.including(self._is_trend, not self._is_trend)
+        return self._solved.rows_of_part(t, self._is_trend), included
+
+    @keeps_device
+    def __call__(self, t: Times) -> Array:
+        return self._solved.mean(*self._question(t))
+
+    @keeps_device
+    def std(self, t: Times) -> Array:
+        """The standard deviation, at times of any shape."""
+        return self._solved.std(*self._question(t))
+
+
+class FittedTrend(_InTime):
+    """The trend, with the series's level. Outside the data it goes straight on."""
+
+    _is_trend: ClassVar[bool] = True
+
+    @property
+    def scale(self) -> Float[Leaf, "..."]:
+        """As for `Trend`; zero for a constant."""
+        return self._solved.parameter(TREND)
+
+    @property
+    def dof(self) -> Float[Leaf, "..."]:
+        """The effective degrees of freedom, of which the level and the slope are one each."""
+        return self._solved.degrees_of_freedom(TREND, 1 + self._solved.has_trend)
+
+    def __repr__(self) -> str:
+        return _described(self, "scale", "dof")
+
+
+class FittedRedNoise(_InTime):
+    """The correlated noise, which dies away outside the data. It is zero if it was left out."""
+
+    _is_trend: ClassVar[bool] = False
+
+    @property
+    def variance(self) -> Float[Leaf, "..."]:
+        """As for `RedNoise`."""
+        return self._solved.parameter(RED)
+
+    @property
+    def timescale(self) -> Float[Leaf, "..."]:
+        """In the unit of t, or in days for dates."""
+        return self._solved.parameter(TIMESCALE)
+
+    @property
+    def dof(self) -> Float[Leaf, "..."]:
+        """The effective degrees of freedom."""
+        return self._solved.degrees_of_freedom(RED, 0)
+
+    def __repr__(self) -> str:
+        return _described(self, "variance", "timescale", "dof")
+
+
+class _Sum(PeriodicFunction):
+    _terms: tuple[PeriodicFunction, ...]
+
+    @property
+    def _clock(self) -> Clock:
+        return clock_of(self._terms[0])
+
+    def _summed(self, question: Callable[[PeriodicFunction], Array]) -> Array:
+        return reduce(operator.add, map(question, self._terms))
+
+    def _values(self, phase: Float[Leaf, "*q"], derivative: int) -> Array:
+        return self._summed(lambda f: f._values(phase, derivative))
+
+    def _integrals(self, start: Float[Leaf, "*q"], width: Float[Leaf, "*q"]) -> Array:
+        return self._summed(lambda f: f._integrals(start, width))
+
+    def _fourier(self, k: Float[Leaf, "*q"]) -> Array:
+        return self._summed(lambda f: f._fourier(k))
+
+    def _measure(self, block: PyTree) -> Array:
+        return self._summed(lambda f: measured(f, block))
+
+    def _derivative(self, n: int) -> PeriodicFunction:
+        return _Sum(tuple(f.derivative(n) for f in self._terms))
+
+    def _filtered(self, operator: PyTree) -> PeriodicFunction:
+        return _Sum(tuple(filtered(f, operator) for f in self._terms))
+
+
+class FittedCycle(_Sum):
+    """A cycle, whose mean over a period is zero.
+
+    Attributes:
+        operator: L.
+    """
+
+    operator: Operator
+    _solved: Solved
+    _place: int = eqx.field(static=True)
+
+    @keeps_device
+    def std(self, t: Times) -> Array:
+        """The standard deviation, at times of any shape."""
+        return self._solved.std(
+            self._solved.rows_of_part(t, False), self._solved.including(cycles=self._place)
+        )
+
+    @property
+    def scale(self) -> Float[Leaf, "..."]:
+        """As for `Cycle`."""
+        return self._solved.parameter(FIRST_CYCLE + self._place)
+
+    @property
+    def dof(self) -> Float[Leaf, "..."]:
+        """The effective degrees of freedom."""
+        n_flat = 2 * sum(k > 0 for k in null_harmonics(self.operator))
+        return self._solved.degrees_of_freedom(FIRST_CYCLE + self._place, n_flat)
+
+    def __repr__(self) -> str:
+        return _described(self, "period", "scale", "dof")
+
+
+def fitted_cycle(solved: Solved, operator: Operator, place: int) -> FittedCycle:
+    def terms(one: Solved) -> tuple[PeriodicFunction, ...]:
+        clock = one.frame.clocks[place]
+        series = unchecked_series(one.ask(fourier_of, cycle=place), clock)
+        if not isinstance(one.parts, SingleCycle):
+            return (series,)
+        model = _spline_of(one)
+        given = AsGiven(model.model.lam, np.zeros((), np.int32))
+        spline = as_spline(
+            model, model.solution.fitted, one.parts.solver, clock, given, "decompose"
+        )
+        return (spline, series) if len(series.coefficients) > 1 else (spline,)
+
+    found = each_member(terms, solved)
+    # Out of `vmap` a period would be rounded.
+    found = tuple(eqx.tree_at(lambda f: f._clock, f, solved.frame.clocks[place]) for f in found)
+    return FittedCycle(found, operator, solved, place)
+
+
+@jax.jit
+def _spline_of(solved: Solved) -> PyTree:
+    assert isinstance(solved.parts, SingleCycle)
+    spline = solved.parts.spline(solved.found, solved.code)
+    solution = jax.tree.map(solved.by_channel, spline.solution)
+    model = spline.model.replace(y=solution.fitted, unit=solved.units.unit)
+    return spline.replace(model=model, solution=solution)
+
+
+def _described(part: Batchable, *names: str) -> str:
+    kind = type(part).__name__
+    if batch_shape(part):
+        return f"Batch of {' × '.join(map(str, batch_shape(part)))}, each a {kind}"
+    if not is_known(part):
+        return f"{kind}(traced)"
+    return f"{kind}({', '.join(f'{name}={float(getattr(part, name)):.4g}' for name in names)})"

@@ -1,0 +1,92 @@
+"""The working precision, and arithmetic that is safe to differentiate."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .types import Numbers
+
+# Known numbers stay in NumPy until they enter a compiled program. That keeps float64 for
+# reducing positions, lets them be checked inside `jit`, and starts no backend on import.
+if TYPE_CHECKING:
+    Leaf = Any
+else:
+    Leaf = Array | np.ndarray | np.generic
+
+
+def real_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def complex_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.complex128))
+
+
+def epsilon() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def as_real(x: Numbers | Leaf) -> Array:
+    return jnp.asarray(x).astype(real_dtype())
+
+
+def as_complex(x: Numbers) -> Array:
+    return jnp.asarray(x).astype(complex_dtype())
+
+
+def matmul(a: Inexact[Leaf, "..."], b: Inexact[Leaf, "..."]) -> Inexact[Array, "..."]:
+    """A product in full precision; GPUs would otherwise round the factors to TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def phasor(cycles: ArrayLike) -> Array:
+    """exp(j 2π cycles), with whole cycles dropped first so that they cost no accuracy."""
+    angle = 2 * np.pi * (cycles - jnp.round(cycles))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def squared_modulus(z: ArrayLike) -> Array:
+    """|z|², with a derivative at zero."""
+    return jnp.real(z) ** 2 + jnp.imag(z) ** 2
+
+
+def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """A quotient that is zero, and has zero derivatives, where the denominator is."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def safe_sqrt(x: Leaf | float) -> Array:
+    """A square root that is zero, and has zero derivatives, where x is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def positive_field() -> Any:
+    """Marks a field of a module as positive, so that learning moves it on a log scale."""
+    return eqx.field(metadata={"positive": True})
+
+
+def stack_last(entries: Sequence[Array]) -> Array:
+    """`jnp.stack` on a new last axis, by selections, which XLA fuses with their neighbours."""
+    shape = (*entries[0].shape, len(entries))
+    found, *others = (jax.lax.broadcast_in_dim(x, shape, range(x.ndim)) for x in entries)
+    for is_here, entry in zip(np.eye(len(entries), dtype=bool)[1:], others, strict=True):
+        found = jax.lax.select(
+            jax.lax.broadcast_in_dim(is_here, shape, [len(shape) - 1]), entry, found
+        )
+    return found
+
+
+def concatenate_small(first: Array, second: Array, axis: int = 0) -> Array:
+    """`jnp.concatenate` for small arrays, by padding, which XLA fuses with its neighbours."""
+
+    def padded(x: Array, before: int, after: int) -> Array:
+        widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+        return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+    return padded(first, 0, second.shape[axis]) + padded(second, first.shape[axis], 0)
