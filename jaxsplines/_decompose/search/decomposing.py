@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +49,7 @@ class SeriesModel(LightModule):
         unit: What y was divided by.
         leniency: A factor on what truncation may cost.
         code: What is wrong with the input, if anything.
+        is_trend_limited: If `parameters` are those of an earlier result, that result's flag.
     """
 
     parts: Unprepared
@@ -60,6 +62,7 @@ class SeriesModel(LightModule):
     unit: Float[Leaf, ""]
     leniency: Float[Leaf, ""]
     code: StatusCode
+    is_trend_limited: Bool[Leaf, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
 
 
 class Decomposed(NamedTuple):
@@ -68,6 +71,8 @@ class Decomposed(NamedTuple):
     Attributes:
         excess: What the omitted modes change, as multiples of what is tolerated.
         error: An estimate of what truncation has cost the fit.
+        is_trend_limited: Whether the most likely trend would have run away in gaps and forecasts,
+            so that the search held its scale at `SLOW_TREND`.
     """
 
     parts: Parts
@@ -76,6 +81,7 @@ class Decomposed(NamedTuple):
     excess: Float[Array, "... cycle doubling"]
     error: Float[Array, "..."]
     calibration: Calibration | None
+    is_trend_limited: Bool[Array, "..."]
     code: Int[Array, "..."]
 
 
@@ -96,7 +102,10 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     code = first_failure(of_count, model.code, of_parts)
     is_likelihood = cost is not None and not isinstance(cost.unwrap(), Residual)
     turns = jax.lax.stop_gradient(jnp.min(model.turns))
-    region = region_for(parts, model.parameters, model.is_free, count, turns, not is_likelihood)
+    is_trend_limited = jnp.asarray(model.is_trend_limited)
+    region = region_for(
+        parts, model.parameters, model.is_free, is_trend_limited, count, turns, not is_likelihood
+    )
     region = region._replace(
         is_free=region.is_free & (code == OK), most_dof=model.y.shape[1] * region.most_dof
     )
@@ -108,9 +117,11 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
         # Outliers are told from features by their neighbours in the slowest cycle.
         phase = model.parts.rows.phases[:, jnp.argmin(model.turns)] % 1
         arguments = deviance, cost.unwrap(), region, phase, model.unit
-        scored, calibration = fit_robustly(*arguments, searches)
+        (scored, is_trend_limited), calibration = fit_robustly(*arguments, searches)
+    elif searches:
+        scored, is_trend_limited = optimum(deviance, region)
     else:
-        scored = optimum(deviance, region) if searches else deviance(region.start)
+        scored = deviance(region.start)
 
     truncation, error = _truncation(*jax.lax.stop_gradient((parts, scored.derived)))
     is_noiseless = _left_out_variance(scored.derived) < _NOISELESS**2
@@ -130,6 +141,7 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
         excess,
         error,
         calibration,
+        is_trend_limited,
         as_array_code(code),
     )
 

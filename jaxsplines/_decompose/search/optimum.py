@@ -15,28 +15,28 @@ from ..._jax.linalg import invert_small
 from ..._jax.mapping import one_by_one
 from ..._jax.status import OK
 from ..model.interface import TREND
-from .scored import Deviance, Region, Scored
-from .scoring import SLOW_TREND, search
+from .scored import Deviance, Optimum, Region, Scored
+from .scoring import search
 
 # Less information than this leaves a parameter undetermined, and without a derivative.
 _UNINFORMED = 1e-6
 
 
 @eqx.filter_custom_jvp
-def _optimum(given: tuple[Deviance, Region]) -> Scored:
+def _optimum(given: tuple[Deviance, Region]) -> Optimum:
     return one_by_one(lambda both: search(*both), given)
 
 
-def optimum(deviance: Deviance, region: Region) -> Scored:
+def optimum(deviance: Deviance, region: Region) -> Optimum:
     """`search`, with derivatives of any order."""
     return _optimum((deviance, region))
 
 
 @_optimum.def_jvp
 def _optimum_jvp(primals: tuple[tuple[Deviance, Region]], tangents: PyTree) -> PyTree:
-    found, region = _optimum(*primals), primals[0][1]
+    (found, is_trend_limited), region = _optimum(*primals), primals[0][1]
     is_inside = (found.parameters > 1.001 * region.low) & (found.parameters < region.high / 1.001)
-    is_inside &= (np.arange(len(is_inside)) != TREND) | (found.parameters != SLOW_TREND)
+    is_inside &= (np.arange(len(is_inside)) != TREND) | ~is_trend_limited
     is_inside &= region.is_free & (jnp.diag(found.information) > _UNINFORMED) & (found.code == OK)
 
     def scored(shift: Array, given: tuple[Deviance, Region]) -> Scored:
@@ -56,4 +56,4 @@ def _optimum_jvp(primals: tuple[tuple[Deviance, Region]], tangents: PyTree) -> P
     inverse = invert_small(jnp.where(both, jax.lax.map(bend, identity).T, identity))[0]
     tilt = change(jnp.zeros_like(found.parameters), *tangents).gradient
     shift = -matmul(inverse, jnp.where(is_inside, tilt, 0))
-    return found, change(shift, *tangents)
+    return Optimum(found, is_trend_limited), Optimum(change(shift, *tangents), None)

@@ -23,6 +23,7 @@ def region_for(
     parts: Parts,
     given: Float[Array, " d"],
     is_free: Bool[Array, " d"],
+    is_trend_limited: Bool[Array, ""],
     count: Float[Array, ""],
     turns: Float[Array, ""],
     has_white_noise: bool,
@@ -50,4 +51,6 @@ def region_for(
     rounding = 4 * epsilon() * count
     tolerance = jnp.maximum(jnp.clip(1e-7 * count, 1e-5, 1e-2), rounding)
     most_dof = jnp.maximum(turns, _FEW_DOF)
-    return Region(start, second, is_warm, low, high, is_free, most_dof, tolerance, rounding)
+    return Region(
+        start, second, is_warm, is_trend_limited, low, high, is_free, most_dof, tolerance, rounding
+    )

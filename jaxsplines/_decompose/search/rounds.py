@@ -23,7 +23,7 @@ from ..model.interface import WHITE
 from ..model.peak import peak_of_channels
 from .deviances import Gaussian
 from .optimum import optimum
-from .scored import Region, Scored
+from .scored import Optimum, Region
 
 _MOST_ROUNDS = 16
 # Changes in the cost's scale from round to round.
@@ -47,6 +47,7 @@ class _Round(NamedTuple):
     pseudo_data: Float[Array, "m c"]
     z: Float[Array, "m c"]
     parameters: Float[Array, " d"]
+    is_trend_limited: Array
     calibration: Calibration
     floor: Float[Array, ""]
     code: Array
@@ -61,7 +62,7 @@ def fit_robustly(
     phase: Float[Array, " m"],
     unit: Leaf | None,
     searches: bool,
-) -> tuple[Scored, Calibration]:
+) -> tuple[Optimum, Calibration]:
     """The Gaussian model of the pseudo-data, once its parameters and the fit agree."""
     parts, y, noise = gaussian.parts, gaussian.y, gaussian.noise
     layout = layout_of(y, noise.weights > 0, phase, unit)
@@ -76,10 +77,11 @@ def fit_robustly(
         low = region.low.at[WHITE].max(last.floor)
         is_warm = region.is_warm | (last.calibration.sigma < np.inf)
         start = jnp.where(region.is_free, jnp.maximum(last.parameters, low), region.start)
-        chosen = (
-            optimum(deviance, region._replace(start=start, is_warm=is_warm, low=low))
-            if searches
-            else deviance(start)
+        warm = region._replace(
+            start=start, is_warm=is_warm, is_trend_limited=last.is_trend_limited, low=low
+        )
+        chosen, is_trend_limited = (
+            optimum(deviance, warm) if searches else (deviance(start), last.is_trend_limited)
         )
         found, leverages, _ = chosen.derived
         shrinkage = safe_sqrt(jnp.where(found.precisions > 0, 1 - leverages, 0))
@@ -111,7 +113,17 @@ def fit_robustly(
         is_falling = searches & (parameters[WHITE] < last.parameters[WHITE] / 2) & (excess > 1)
         change = jnp.maximum(max_abs(ratios - 1), jnp.where(is_falling, 2 * _SETTLED, 0))
         change = jnp.where(code == OK, change, 0)
-        return _Round(pseudo_data, z, parameters, new, floor, as_array_code(code), change, pace)
+        return _Round(
+            pseudo_data,
+            z,
+            parameters,
+            is_trend_limited,
+            new,
+            floor,
+            as_array_code(code),
+            change,
+            pace,
+        )
 
     def maybe(last: _Round, _: None) -> tuple[_Round, None]:
         return cond(last.change < _SETTLED, lambda last: last, take_turns, last), None
@@ -122,6 +134,7 @@ def fit_robustly(
         jnp.where(layout.neighbours.recurring(y - clipped, count), y, clipped),
         y,
         region.start,
+        region.is_trend_limited,
         Calibration(as_real(np.inf), as_real(1), OutlierReport(no, no)),
         as_real(0),
         as_array_code(OK),
@@ -134,7 +147,7 @@ def fit_robustly(
     fitted = jnp.where(noise.weights[:, None] > 0, scored.derived.found.fitted, 0)
     holds = is_still(fitted, end.z, max_abs(end.pseudo_data)) & (end.change < _ADRIFT)
     code = first_failure(end.code, scored.code, fail_unless(holds, Code.NOT_CONVERGED))
-    return scored._replace(code=code), end.calibration
+    return Optimum(scored._replace(code=code), end.is_trend_limited), end.calibration
 
 
 def _damped(new: Calibration, last: _Round) -> tuple[Calibration, Float[Array, ""]]:

@@ -35,6 +35,13 @@ class Scored(NamedTuple):
         return jnp.logical_or(self.code == OK, self.code == Code.TRUNCATED.value)
 
 
+class Optimum(NamedTuple):
+    """The trial at which a search ended, and whether it held the trend's scale at `SLOW_TREND`."""
+
+    scored: Scored
+    is_trend_limited: Bool[Array, ""]
+
+
 class Deviance(LightModule):
     """-2 log p(y). Its leaves are arrays, and the optimum is differentiable in them."""
 
@@ -52,6 +59,7 @@ class Region(NamedTuple):
     Attributes:
         second_start: With a stiff trend, a long memory and sharp cycles.
         is_warm: Whether `start` is an earlier optimum.
+        is_trend_limited: Whether that optimum had its trend held at `SLOW_TREND`, where it stays.
         most_dof: Summed over channels. A trend with more is as quick as the slowest cycle.
         tolerance: The gain in deviance that is not worth a step.
         rounding: What the deviance may be wrong by.
@@ -60,6 +68,7 @@ class Region(NamedTuple):
     start: Float[Array, " d"]
     second_start: Float[Array, " d"]
     is_warm: Bool[Array, ""]
+    is_trend_limited: Bool[Array, ""]
     low: Float[Array, " d"]
     high: Float[Array, " d"]
     is_free: Bool[Array, " d"]

@@ -16,7 +16,7 @@ from ..._jax.control import while_loop
 from ..._jax.loops import zeros_like_result
 from ..._jax.status import OK, Code, as_array_code, fail_unless, first_failure
 from ..model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND
-from .scored import Deviance, Region, Scored
+from .scored import Deviance, Optimum, Region, Scored
 from .step import after_step, best_step, next_reach
 
 _MOST_TRIALS = 200
@@ -65,21 +65,24 @@ def _try(deviance: Deviance, parameters: Array) -> Scored:
     return scored._replace(code=as_array_code(code))
 
 
-def search(deviance: Deviance, region: Region) -> Scored:
+def search(deviance: Deviance, region: Region) -> Optimum:
     """The trial at the optimum, which has no derivatives."""
     if (sketch := deviance.sketched()) is not None:
         is_free = region.is_free & ~region.is_warm
         tolerance = jnp.maximum(region.tolerance, _AFTER_SKETCH / 2)
-        rough = _best_descent(sketch, region._replace(is_free=is_free, tolerance=tolerance), False)
+        rough, is_limited = _best_descent(
+            sketch, region._replace(is_free=is_free, tolerance=tolerance), False
+        )
         region = region._replace(
             start=jnp.where(rough.is_sound, rough.parameters, region.start),
             is_warm=region.is_warm | rough.is_sound,
+            is_trend_limited=jnp.where(rough.is_sound, is_limited, region.is_trend_limited),
             tolerance=jnp.maximum(region.tolerance, _AFTER_SKETCH),
         )
     return _best_descent(deviance, region, True)
 
 
-def _best_descent(deviance: Deviance, region: Region, derives: bool) -> Scored:
+def _best_descent(deviance: Deviance, region: Region, derives: bool) -> Optimum:
     """The best of up to three. If it `derives`, the last trial is always at the optimum.
 
     A rough trend and a long memory can stand in for one another, and each has its own basin. So
@@ -107,10 +110,10 @@ def _best_descent(deviance: Deviance, region: Region, derives: bool) -> Scored:
         needs_third = (stage < _HELD) & is_wild(best)
         return jnp.where(needs_second, _SECOND, jnp.where(needs_third, _HELD, _DONE))
 
-    def descend_again(state: tuple[Array, Scored, tuple]) -> tuple[Array, Scored, tuple]:
-        stage, best, latest = state
+    def descend_again(state: tuple[Array, Optimum, tuple]) -> tuple[Array, Optimum, tuple]:
+        stage, (best, is_held), latest = state
         is_done, is_first = stage == _DONE, stage == _FIRST
-        is_held = (stage == _HELD) | has_trend & (region.start[TREND] == SLOW_TREND)
+        is_held |= stage == _HELD
         is_pinned = is_held & (np.arange(len(region.start)) == TREND)
         low, high = (jnp.where(is_pinned, SLOW_TREND, end) for end in (region.low, region.high))
         start = jnp.where(is_first, region.start, region.second_start)
@@ -123,17 +126,20 @@ def _best_descent(deviance: Deviance, region: Region, derives: bool) -> Scored:
         is_better = found.is_sound & (handicapped(found) < rival.deviance - _SAME)
         is_taken = is_first | (stage == _HELD) | ~is_done & is_better
         best = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), found, best)
-        return jnp.where(is_done, _DONE + 1, after(stage, best)), best, latest
+        return jnp.where(is_done, _DONE + 1, after(stage, best)), Optimum(best, is_held), latest
 
-    def goes_on(state: tuple[Array, Scored, tuple]) -> Array:
-        stage, best, (parameters, _) = state
+    def goes_on(state: tuple[Array, Optimum, tuple]) -> Array:
+        stage, (best, _), (parameters, _) = state
         is_stale = derives & (stage == _DONE) & jnp.any(parameters != best.parameters)
         return (stage < _DONE) | is_stale
 
     blank = zeros_like_result(_try, deviance, region.start)
-    first = jnp.asarray(_FIRST), blank._replace(derived=None), (region.start, blank.derived)
-    _, best, (_, derived) = while_loop(goes_on, descend_again, first)
-    return best._replace(derived=derived if derives else None)
+    unset = Optimum(blank._replace(derived=None), has_trend & region.is_trend_limited)
+    first = jnp.asarray(_FIRST), unset, (region.start, blank.derived)
+    _, (best, is_held), (_, derived) = while_loop(goes_on, descend_again, first)
+    return Optimum(
+        best._replace(derived=derived if derives else None), is_held | region.is_trend_limited
+    )
 
 
 def _descend(
