@@ -18,9 +18,6 @@ from jaxtyping import Array, PyTree
 from ..._jax.arrays import as_real, real_dtype
 
 _LARGEST_UNROLLED = 3
-# A product compiles sooner as one sum than term by term. Later versions of JAX hand such a sum to a
-# library that is three times slower, which matters where the filter itself is packed.
-_LARGEST_SUMMED = np.inf if jax.__version_info__ < (0, 11) else _LARGEST_UNROLLED
 
 # An array with a number for each lane, or a plain 0 or 1 that is known to be the same in all.
 Entry = Any
@@ -213,9 +210,10 @@ def _lifted(entry: Entry | float, rank: int) -> Entry | float:
 
 @jax.jit(inline=True)
 def _product(a: Array, b: Array) -> Array:
-    """Jitted, so that it is traced once for each pair of shapes."""
-    if 2 < len(b) <= _LARGEST_SUMMED:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    """Term by term, since some releases of JAX miscompile a chain of sums over an axis.
+
+    It is jitted so that it is traced once for each pair of shapes.
+    """
     return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 
