@@ -15,11 +15,11 @@ from .._inputs.placement import on_device_of
 from .._jax.arrays import real_dtype
 from .._jax.control import varying_alike
 from .._jax.module import LightModule
+from .._jax.padding import LONG, padded_size
 from .._jax.status import Code, WithStatus
 from .._model.model import Model
 from .._model.solved import SolvedModel
 from .._solvers.interface import Solver, Term, with_more_modes
-from .padding import LONG, padded_size
 from .precision import in_precision
 from .status import run_with_retries
 

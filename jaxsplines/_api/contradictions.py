@@ -12,8 +12,8 @@ from .._inputs.numbers import has_mask
 from .._inputs.warning import warn
 from .._measurements.blocks import Points
 from .._selection.outliers import OutlierReport
+from .._solvers.state_space.ordering import known_order
 from .posterior import Posterior
-from .sorting import known_order
 
 _PLAIN_NOISE_RATIO = 3.0
 # Residuals of this share of a channel's spread are no noise to speak of.

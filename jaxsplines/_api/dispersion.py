@@ -16,9 +16,9 @@ from .._data.reader import Readings
 from .._inputs.warning import warn
 from .._jax.arrays import Leaf
 from .._measurements.blocks import Lattice, Points, Windows
+from .._solvers.state_space.ordering import known_order
 from .contradictions import SIGNIFICANT
 from .posterior import Posterior
-from .sorting import known_order
 
 _PLAIN_DISPERSION = 2.0
 _MOST_REFITS = 6

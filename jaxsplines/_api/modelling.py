@@ -1,21 +1,21 @@
 """From checked arguments to a `Model`, with all the work that NumPy does best on known values."""
 
+import jax
 import numpy as np
 
 from .._data.scaling import weighty_rows
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import is_zero
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
+from .._jax.padding import LONG, pad
 from .._jax.status import OK, Code
 from .._measurements.blocks import Block, Points
 from .._model.model import Model
-from .._operators.algebra import Operator, as_polynomial
-from .._solvers.interface import Hints, Term
-from .._solvers.state_space.solver import StateSpace
-from .arranging import padded_count, placed, sorted_and_padded
+from .._operators.algebra import Operator
+from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
+from .compiled import LARGEST_COPIED
 from .orders import require_continuous
 from .own_classes import recorded
-from .padding import LONG, pad
 from .solver_choice import choose_solver, known_overlap
 
 
@@ -49,8 +49,6 @@ def make_model(
     is_equal = weights.ndim == 0 or (has_known_weights and bool(np.all(weights == weights[0])))
     hints = Hints(is_zero(lam), keeps_weights and is_equal, known_overlap(blocks, weights > 0))
     solver = choose_solver(solver, operator, blocks, hints)
-    if isinstance(solver, StateSpace):
-        operator = as_polynomial(operator) or operator
     if has_known_weights:
         blocks = tuple(map(_without_missing_positions, blocks))
 
@@ -65,8 +63,9 @@ def make_model(
     )
     term = Term(operator, blocks, solver, hints)
     is_padded = may_pad and has_known_data and is_known(term, lam, gamma2, unit, is_valid)
-    size = padded_count(term, count) if is_padded else None
-    term = sorted_and_padded(term, count, size)
+    term = arranged_for_solver(term, is_padded)
+    size = None if term.n_rows is None else term.count
+    term = jax.tree.map(lambda x: placed(x) if type(x) is np.ndarray else x, term)
 
     y, weights, is_finite = _own_rows(
         _less_level(y, baseline, unit), weights, size or count, size is not None
@@ -74,7 +73,7 @@ def make_model(
     term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
-    if operator.null_frequencies and not (isinstance(solver, StateSpace) or is_known(operator)):
+    if operator.null_frequencies and not (gains_from_flat_prior(solver) or is_known(operator)):
         # It costs these solvers nothing, and stands in where a member of a batch has too few data.
         is_flat = False
     return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline, unit)
@@ -136,3 +135,12 @@ def _own_rows(y: Leaf, weights: Leaf, size: int, is_padded: bool) -> tuple[Leaf,
         rows[np.broadcast_to(own_weights <= 0, size)] = 0
         is_finite = is_finite or bool(np.isfinite(rows).all())
     return placed(rows), placed(own_weights), is_finite and bool(np.isfinite(own_weights).all())
+
+
+def placed(array: Leaf | None) -> Leaf | None:
+    """A long array of our own on the device, where the result can keep it without a copy."""
+    if array is None or array.size <= LARGEST_COPIED:
+        return array
+    on_device = jax.device_put(array)
+    # Inside `jit` it is a constant, which XLA would arrange as it compiles, and very slowly.
+    return on_device if is_known(on_device) else jax.lax.optimization_barrier(on_device)

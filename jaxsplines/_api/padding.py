@@ -6,36 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._inputs.known import aligned_empty, is_known
+from .._inputs.known import is_known
 from .._inputs.placement import placed_like
 from .._jax.arrays import Leaf
-from .._solvers.state_space.layout import GROUP_SIZE
-
-# Past this size, arithmetic on padding is no longer cheap beside compiling.
-LONG = 2**16
-
-
-def padded_size(size: int, smallest: int = 64, first_sizes: tuple[int, ...] = ()) -> int:
-    """The first of `first_sizes` that is enough, or a power of two, or at most a quarter more."""
-    for candidate in first_sizes:
-        if size <= candidate:
-            return candidate
-    power = max(smallest, 1 << (size - 1).bit_length())
-    # Whole groups of the filter's chunks, which it then need not pad again.
-    return power if size <= LONG else size + -size % (GROUP_SIZE * power // (2 * LONG))
-
-
-def pad(
-    array: Leaf, size: int, fill: Leaf | float | None = None, dtype: np.dtype | None = None
-) -> np.ndarray:
-    """A copy whose first axis is lengthened with `fill`, or with the last entry."""
-    known = np.asarray(array)
-    padded = (np.empty if size < 2**12 else aligned_empty)(
-        (size, *known.shape[1:]), dtype or known.dtype
-    )
-    padded[: len(known)] = known
-    padded[len(known) :] = (known[-1] if len(known) else 0) if fill is None else fill
-    return padded
+from .._jax.padding import pad, padded_size
 
 
 def trim(array: Leaf, size: int, shape: tuple[int, ...] | None = None) -> Array:

@@ -16,6 +16,7 @@ from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_nonnegative, is_zero
 from .._inputs.placement import keeps_device
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.padding import pad
 from .._jax.status import WithStatus, nan_if_failed
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
@@ -36,7 +37,7 @@ from .cost_checks import as_cost, as_separable, is_quadratic, model_for_cost
 from .dispersion import warn_of_dispersion
 from .modelling import make_model
 from .near_copies import warn_of_near_copies
-from .padding import pad, trim
+from .padding import trim
 from .posterior import Posterior
 from .spline import AsGiven, as_spline
 from .status import messages_of

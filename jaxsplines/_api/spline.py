@@ -14,6 +14,7 @@ from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.padding import padded_size
 from .._jax.status import WithStatus
 from .._measurements.blocks import Block, Lattice, total_size
 from .._model.mean import (
@@ -31,7 +32,7 @@ from .._model.solved import SolvedModel, shortened
 from .._operators.algebra import Operator, Power, as_polynomial
 from .._solvers.interface import Solver
 from .compiled import ask, query_size
-from .padding import padded_size, pointwise, trim
+from .padding import pointwise, trim
 from .status import Status, Verb
 
 

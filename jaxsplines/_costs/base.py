@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from .._jax.arrays import Leaf, as_real
 from .._jax.module import PublicModule
 from .._jax.reductions import all_true
 from .._jax.types import Numbers
+from .families import Family, Gaussian, Likelihood, OfResiduals
+
+_Cost = TypeVar("_Cost")
 
 
 class Separable(PublicModule):
@@ -33,7 +36,7 @@ class Separable(PublicModule):
         3.0
     """
 
-    # What `_admits` asks of y, to finish an error message.
+    # The end of the error message for a y that `_admits` refuses.
     _domain: ClassVar[str] = ""
 
     @abc.abstractmethod
@@ -49,12 +52,19 @@ class Separable(PublicModule):
         return jnp.sum(jax.vmap(self.term, 1)(y, z) if y.ndim == 2 else self.term(y, z))
 
     @property
+    def _family(self) -> Family:
+        return Likelihood()
+
+    def _with_scale(self, sigma: Leaf | float) -> "Separable":
+        return self
+
+    @property
     def _is_uniform(self) -> bool:
-        """Whether all measurements have the same term, so that they may be reordered and padded."""
+        """Whether all measurements have the same term, so that they may be sorted and padded."""
         return False
 
     def _anchor(self, y: Array) -> Array:
-        """A z near the minimum of each term."""
+        """A z near the minimum of each term, where Newton's iteration starts."""
         trials = guesses(y)
         values, slopes = jax.vmap(lambda z: elementwise_derivative(lambda z: self.term(y, z), z))(
             trials
@@ -63,7 +73,7 @@ class Separable(PublicModule):
         return jnp.take_along_axis(trials, best[None], axis=0)[0]
 
     def _excess(self, y: Array, z: Array) -> Array:
-        """Each term less its value at the anchor, which a subclass may form without cancelling."""
+        """Each term minus its value at the anchor. A subclass may avoid the cancellation."""
         return self.term(y, z) - self.term(y, self._anchor(y))
 
     def _log_likelihood_at_anchor(self, y: Array) -> Array:
@@ -117,6 +127,10 @@ class Residual(Separable):
         return jnp.vectorize(lambda r: self.rho(r))(as_real(y) - as_real(z))
 
     @property
+    def _family(self) -> Family:
+        return OfResiduals()
+
+    @property
     def _is_uniform(self) -> bool:
         return True
 
@@ -126,6 +140,22 @@ class Residual(Separable):
 
 # A cost as a user gives it: one of these classes, or any function F(y, z).
 Cost: TypeAlias = Separable | Callable[[Array, Array], ArrayLike]
+
+
+def family_of(cost: object) -> Family:
+    """The family of a cost, where None stands for the quadratic one."""
+    if cost is None:
+        return Gaussian()
+    return cost._family if isinstance(cost, Separable) else Family()
+
+
+def with_scale(cost: _Cost, sigma: Leaf | float) -> _Cost | Separable:
+    """The cost, with any scale that was left out set for noise of this standard deviation."""
+    return cost._with_scale(sigma) if isinstance(cost, Separable) else cost
+
+
+def lacks_scale(cost: object) -> bool:
+    return with_scale(cost, 1.0) is not cost
 
 
 def is_uniform(cost: Separable) -> bool:
@@ -158,14 +188,14 @@ def require_domain(cost: Separable, y: Leaf, weights: Leaf) -> None:
 
 
 def residual_slope(cost: Residual, r: Array, unit: Leaf | None) -> Array:
-    """rho'(r), with both as multiples of a unit. rho itself may be past the precision's range."""
+    """rho'(r · unit) / unit. Unlike rho itself, this cannot overflow for a large unit."""
     if unit is not None:
         return residual_slope(cost, r * unit, None) / unit
     return elementwise_derivative(lambda r: cost.term(r, jnp.zeros_like(r)), r)[1]
 
 
 def guesses(y: Float[Array, "*m"]) -> Float[Array, "4 *m"]:
-    """Starts for a cost of unknown kind: z may be like y, a logit, a logarithm, or positive."""
+    """Starting values of z for an unknown cost, to suit an identity, logit or log link."""
     return jnp.stack([y, jnp.zeros_like(y), jnp.log(jnp.abs(y) + 0.5), jnp.abs(y) + 0.5])
 
 

@@ -13,6 +13,7 @@ from .base import Residual
 
 # Saved models hold only the fields, so these constants and the fields' order must never change.
 _KNOTS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+# The bound on |log(curvature / 2)|, which keeps the curvature from rounding to 0 or inf.
 _LOG_RANGE = 12.0
 
 
@@ -34,8 +35,8 @@ class Learned(Residual):
     """
 
     _log_scale: Float[Leaf, "..."]
-    # Of the curvature, from knot to knot outwards, for r ≥ 0 and r < 0. Where training met no
-    # residual they stay nil, so the cost goes on as it was.
+    # The change in the log of the curvature from each knot to the next one out, for r ≥ 0 and for
+    # r < 0. Beyond the residuals seen in training these stay near zero.
     _log_changes: Float[Leaf, "..."]
 
     def __init__(self, key: PRNGKeyArray, scale: Scalar = 1.0):
@@ -67,7 +68,6 @@ class Learned(Residual):
         knots = as_real(np.array([_KNOTS, _KNOTS]))
         widths = jnp.diff(knots)
         logarithm = _running_sum(as_real(self._log_changes))
-        # The bound keeps the curvature from rounding to 0 or inf.
         curvature = 2 * jnp.exp(_LOG_RANGE * jnp.tanh(logarithm / _LOG_RANGE))
         inner, outer = curvature[:, :-1], curvature[:, 1:]
         slope = _running_sum(widths * (inner + outer) / 2)

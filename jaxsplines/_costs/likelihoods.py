@@ -11,8 +11,10 @@ from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .._jax.arrays import Leaf, as_real, positive_field
 from .._jax.types import Numbers
 from .base import Separable
+from .families import Counts, Family, Outcomes
 
-_MANY = 200
+# From this count on, two terms of Stirling's series give log y! to the rounding of float64.
+_STIRLING_FROM = 200
 
 
 class Poisson(Separable):
@@ -41,6 +43,10 @@ class Poisson(Separable):
         return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - as_real(y) * z)
 
     @property
+    def _family(self) -> Family:
+        return Counts(self.exposure)
+
+    @property
     def _is_uniform(self) -> bool:
         return self.exposure.ndim == 0
 
@@ -53,12 +59,12 @@ class Poisson(Separable):
 
     def _log_likelihood_at_anchor(self, y: Array) -> Array:
         # Stirling's series, where the terms of the plain formula would cancel.
-        n = jnp.maximum(y, _MANY)
+        n = jnp.maximum(y, _STIRLING_FROM)
         series = (
             n * jnp.log1p(0.5 / n) - jnp.log(2 * np.pi * n) / 2 - (1 - 1 / (30 * n**2)) / (12 * n)
         )
         plain = y * jnp.log(y + 0.5) - y - jax.lax.lgamma(y + 1)
-        return jnp.where(self.exposure > 0, jnp.where(y > _MANY, series, plain) - 0.5, 0)
+        return jnp.where(self.exposure > 0, jnp.where(y > _STIRLING_FROM, series, plain) - 0.5, 0)
 
     def _admits(self, y: Leaf) -> Leaf | bool:
         return (y == 0) | ((y > 0) & (self.exposure > 0))
@@ -94,6 +100,10 @@ class Logistic(Separable):
         is_high = z > 0
         tail = jnp.log1p(jnp.exp(jnp.where(is_high, -z, z)))
         return 2 * (jnp.where(is_high, 1 - y, -y) * z + tail)
+
+    @property
+    def _family(self) -> Family:
+        return Outcomes()
 
     @property
     def _is_uniform(self) -> bool:

@@ -9,6 +9,10 @@ from .._inputs.numbers import as_positive, as_scalar, require
 from .._jax.arrays import Leaf, as_real, positive_field
 from .._jax.types import Numbers, Scalar
 from .base import Residual
+from .families import Family, Gaussian, OfResiduals, Robust
+
+# Huber's δ, in standard deviations, that is 95 % as efficient as least squares in Gaussian noise.
+HUBER_CONSTANT = 1.345
 
 
 class Quadratic(Residual):
@@ -21,6 +25,11 @@ class Quadratic(Residual):
 
     def rho(self, r: Numbers) -> Array:
         return as_real(r) ** 2
+
+    @property
+    def _family(self) -> Family:
+        # A subclass may have replaced `rho`.
+        return Gaussian() if type(self) is Quadratic else OfResiduals()
 
 
 class Huber(Residual):
@@ -44,6 +53,13 @@ class Huber(Residual):
         r, delta = as_real(r), as_real(self.delta)
         is_inside = jnp.abs(r) <= delta
         return jnp.where(is_inside, jnp.where(is_inside, r, 0) ** 2, delta * (2 * abs(r) - delta))
+
+    @property
+    def _family(self) -> Family:
+        return Robust()
+
+    def _with_scale(self, sigma: Leaf | float) -> Residual:
+        return Huber(HUBER_CONSTANT * sigma) if self.delta is None else self
 
     def _require_complete(self, count: int) -> None:
         if self.delta is None:
@@ -69,6 +85,10 @@ class LogCosh(Residual):
     def rho(self, r: Numbers) -> Array:
         scale = as_real(self.scale)
         return 2 * scale * (scale * _log_cosh(as_real(r) / scale))
+
+    @property
+    def _family(self) -> Family:
+        return Robust()
 
 
 class Quantile(Residual):
@@ -105,6 +125,7 @@ class Quantile(Residual):
 
 @jax.custom_jvp
 def _log_cosh(x: Array) -> Array:
+    """log cosh x, without overflow for a large x or cancellation for a small one."""
     size = jnp.abs(x)
     near = jnp.log1p(2 * jnp.sinh(jnp.minimum(size, 1) / 2) ** 2)
     return jnp.where(size < 1, near, size + jnp.log1p(jnp.expm1(-2 * size) / 2))

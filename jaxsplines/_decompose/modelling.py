@@ -7,12 +7,12 @@ import numpy as np
 
 from .._api.cost_checks import as_cost
 from .._api.own_classes import recorded
-from .._api.padding import pad, padded_size
 from .._api.solver_choice import choose_solver
 from .._costs.base import Residual, Separable, is_uniform
 from .._data.covariates import require_independent
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.padding import pad, padded_size
 from .._jax.status import OK, Code
 from .._measurements.blocks import Points
 from .._operators.algebra import Operator, as_polynomial, null_harmonics

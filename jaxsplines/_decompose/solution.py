@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._api.padding import LONG, pad, padded_size, trim
+from .._api.padding import trim
 from .._api.precision import in_precision
 from .._api.status import messages_of, run_with_retries
 from .._data.covariates import Table, covariates_at
@@ -18,6 +18,7 @@ from .._inputs.known import is_known, namespace
 from .._inputs.placement import on_device_of
 from .._jax.arrays import Leaf, as_complex, matmul, phasor, real_dtype, safe_sqrt
 from .._jax.control import varying_alike
+from .._jax.padding import LONG, pad, padded_size
 from .._jax.series import frequencies
 from .._jax.status import OK, WithStatus, detach_if_failed, first_failure, nan_if_failed
 from .._jax.types import Times

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float
 
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
 from .._jax.module import LightModule
+from .._jax.padding import aligned_empty
 from .._jax.types import Duration
 from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
-from .known import aligned_empty, is_known, namespace
+from .known import is_known, namespace
 from .numbers import as_positive
 from .units import require_no_unit, unit_of
 from .warning import warn

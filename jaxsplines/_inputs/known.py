@@ -1,7 +1,6 @@
 """Telling known values from traced ones. The model and all below it may not ask."""
 
 import functools
-import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
@@ -44,10 +43,3 @@ def jit_on_views(
         return compiled(*views, **static)
 
     return call
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that JAX can use on a CPU where it lies, without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

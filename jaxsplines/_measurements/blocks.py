@@ -3,16 +3,26 @@
 import abc
 import itertools
 from collections.abc import Callable
-from typing import Protocol, Self, runtime_checkable
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._jax.arrays import Leaf, as_complex, as_real, matmul, phasor
+from .._jax.arrays import (
+    Leaf,
+    as_complex,
+    as_real,
+    concatenate_small,
+    matmul,
+    phasor,
+    squared_modulus,
+)
 from .._jax.loops import in_chunks
 from .._jax.module import LightModule
+from .._jax.padding import pad
+from .._jax.reductions import max_abs, total
 from .._jax.series import frequencies, one_sided, scale_rows, sum_series, values_on_grid
 from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
 from .._operators.algebra import Operator, has_formula, response
@@ -20,8 +30,15 @@ from .._operators.delay import Advance, delay_of
 
 
 class Block(LightModule):
-    """Functionals of one kind, taken after the filters."""
+    """Functionals of one kind, taken after the filters.
 
+    Attributes:
+        is_complex: Each of the user's measurements is two functionals, for its two parts.
+        can_pad: `padded` can lengthen the block.
+    """
+
+    is_complex: ClassVar[bool] = False
+    can_pad: ClassVar[bool] = False
     filters: tuple[Operator, ...] = eqx.field(default=(), kw_only=True)
 
     @property
@@ -49,10 +66,10 @@ class Block(LightModule):
 
     def gain(self, k: Float[Leaf, "*k"]) -> Complex[Array, "*k"]:
         """The response of the filters."""
-        total = as_complex(jnp.ones(k.shape))
+        product = as_complex(jnp.ones(k.shape))
         for operator in self.filters:
-            total *= response(operator, k)
-        return total
+            product *= response(operator, k)
+        return product
 
     def response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
         """ν_m(e_k)."""
@@ -98,10 +115,53 @@ class Block(LightModule):
         """The block at later phases, if it has sites."""
         raise NotImplementedError
 
+    def padded(self, size: int) -> Self:
+        """A block of NumPy arrays, with its last measurement repeated up to this size."""
+        raise NotImplementedError
+
+    def thinned(self, stride: int) -> Self | None:
+        """Every `stride`-th measurement, for a block of scattered samples; otherwise None."""
+        return None
+
+    def positions(self) -> Float[Leaf, " m"] | None:
+        """The phase at the centre of each measurement, or None if they are not local."""
+        return None
+
+    def extents(self) -> Float[Array, "2 m"] | None:
+        """The start and the width of each measurement, if the block may hold repeats of one."""
+        return None
+
+    def fingerprints(self) -> Float[Leaf, " count"]:
+        """A number for each measurement, which only its repeats are likely to share."""
+        return jnp.sum(jnp.abs(self.response(as_real(np.arange(4))) - (2**0.5 + 1j)), axis=1)
+
+    def signal_power_range(
+        self,
+        weights: Float[Array, " m"],
+        spectrum: Callable[[Array], Array],
+        band: Float[Array, " k"],
+        highest: Float[Array, ""],
+        margin: float,
+    ) -> tuple[Array, Array]:
+        """Σ w |ν(e_k)|² · spectrum(k) at the highest frequency that is resolved, and its maximum.
+
+        Args:
+            band: The frequencies among which the maximum is sought.
+            highest: The highest frequency that this many local measurements resolve.
+            margin: What the first is divided by, for measurements that are not local.
+        """
+        k = concatenate_small(band, highest[None])
+        power = total(weights) * self._squared_gain(k) * spectrum(k)
+        return power[-1], max_abs(power)
+
+    def _squared_gain(self, k: Float[Array, " k"]) -> Float[Array, " k"]:
+        return squared_modulus(self.gain(k))
+
 
 class Points(Block):
     """`unit` times a derivative with respect to the phase, at each phase."""
 
+    can_pad: ClassVar[bool] = True
     phase: Float[Leaf, " m"]
     derivative: int = eqx.field(default=0, static=True)
     unit: Float[Leaf, ""] | None = None
@@ -147,6 +207,25 @@ class Points(Block):
     def moved(self, shift: Float[Array, ""]) -> Self:
         return self.replace(phase=self.phase + shift)
 
+    def padded(self, size: int, phase: Leaf | None = None) -> Self:
+        """The padding may be given another phase than the last measurement's."""
+        return self.replace(phase=pad(self.phase, size, phase))
+
+    def thinned(self, stride: int) -> Self:
+        return self.replace(phase=self.phase[::stride])
+
+    def positions(self) -> Float[Leaf, " m"]:
+        return self.phase
+
+    def extents(self) -> Float[Array, "2 m"]:
+        return jnp.stack([self.phase, jnp.zeros_like(self.phase)])
+
+    def fingerprints(self) -> Float[Leaf, " count"]:
+        return self.phase + 2 * self.derivative if self.derivative else self.phase
+
+    def _squared_gain(self, k: Float[Array, " k"]) -> Float[Array, " k"]:
+        return self.envelope(k) ** 2
+
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.isfinite(self.phase)
 
@@ -188,6 +267,12 @@ class Lattice(Block):
     def moved(self, shift: Float[Array, ""]) -> Self:
         return self.replace(offset=self.offset + shift)
 
+    def positions(self) -> Float[Leaf, " m"]:
+        return (self.offset + (np.arange(self.n) / self.n).astype(self.offset.dtype)) % 1
+
+    def fingerprints(self) -> Float[Leaf, " count"]:
+        return self.positions()
+
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         k = frequencies(len(coefficients))
         return values_on_grid(
@@ -204,6 +289,7 @@ class Lattice(Block):
 class Windows(Block):
     """The mean from each start, which is a phase, over each width."""
 
+    can_pad: ClassVar[bool] = True
     start: Float[Leaf, " m"]
     width: Float[Leaf, " m"]
     is_resolved: Bool[Leaf, " m"] | None = None
@@ -240,6 +326,18 @@ class Windows(Block):
 
     def moved(self, shift: Float[Array, ""]) -> Self:
         return self.replace(start=self.start + shift)
+
+    def padded(self, size: int) -> Self:
+        return self.replace(start=pad(self.start, size), width=pad(self.width, size))
+
+    def positions(self) -> Float[Leaf, " m"]:
+        return self.centre % 1
+
+    def extents(self) -> Float[Array, "2 m"]:
+        return jnp.stack([self.start, self.width])
+
+    def fingerprints(self) -> Float[Leaf, " count"]:
+        return -self.start - 2**0.5 * self.width
 
     def is_usable(self) -> Bool[Array, " m"]:
         return jnp.isfinite(self.start) & jnp.isfinite(self.width) & (self.width > 0)
@@ -283,6 +381,19 @@ class Responses(Block):
 
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         return fail_unless(self.is_usable() | ~is_active, Code.NOT_FINITE)
+
+    def signal_power_range(
+        self,
+        weights: Array,
+        spectrum: Callable[[Array], Array],
+        band: Array,
+        highest: Array,
+        margin: float,
+    ) -> tuple[Array, Array]:
+        if self.bandwidth is not None:
+            band, highest = frequencies(self.bandwidth + 1), as_real(self.bandwidth)
+        gains = matmul(weights, squared_modulus(self.response(band)))
+        return gains.max() * spectrum(highest) / margin, jnp.max(gains * spectrum(band))
 
 
 def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> StatusCode:

@@ -1,12 +1,13 @@
 """Complex Fourier samples as real functionals, and their data as real rows."""
 
-from typing import Literal, Self
+from collections.abc import Callable
+from typing import ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._jax.arrays import Leaf, as_complex, as_real, safe_divide
+from .._jax.arrays import Leaf, as_complex, as_real, safe_divide, squared_modulus
 from .._jax.series import coefficients_at, scale_rows
 from .._jax.status import Code, StatusCode, fail_unless
 from .blocks import Block, split_rows
@@ -22,6 +23,7 @@ class Modes(Block):
             cost sees the same imaginary part, whichever of k and -k was given.
     """
 
+    is_complex: ClassVar[bool] = True
     k: Float[Leaf, " count"]
     mirror: Int[Leaf, " count"] | None = None
     sign: Float[Leaf, " count"] | None = None
@@ -57,6 +59,21 @@ class Modes(Block):
 
     def cleaned(self) -> Self:
         return self.replace(k=jnp.where(self.is_usable()[: self.count], self.k, 0))
+
+    def fingerprints(self) -> Float[Leaf, " count"]:
+        return self.k - 0.5**0.5
+
+    def signal_power_range(
+        self,
+        weights: Array,
+        spectrum: Callable[[Array], Array],
+        band: Array,
+        highest: Array,
+        margin: float,
+    ) -> tuple[Array, Array]:
+        k = as_real(self.k)
+        power = weights[: self.count] * squared_modulus(self.gain(k)) * spectrum(k)
+        return jnp.min(jnp.where(power > 0, power, np.inf)) / margin, jnp.max(power)
 
     def paired(self, is_active: Bool[Array, " count"]) -> Self:
         """Matches the i-th sample at k with the i-th sample at -k."""
@@ -103,7 +120,7 @@ class Modes(Block):
 
 
 def has_modes(blocks: tuple[Block, ...]) -> bool:
-    return any(isinstance(block, Modes) for block in blocks)
+    return any(block.is_complex for block in blocks)
 
 
 def encode(

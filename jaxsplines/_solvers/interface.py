@@ -17,7 +17,7 @@ own order, to and from which `arrange` and `restore` lead.
 """
 
 import abc
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from .._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype
 from .._jax.linalg import semidefinite_root
 from .._jax.loops import in_chunks
 from .._jax.module import LightModule, PublicModule
+from .._jax.padding import padded_size
 from .._jax.series import frequencies
 from .._jax.status import (
     OK,
@@ -101,6 +102,11 @@ class Term(LightModule):
     hints: Hints = eqx.field(static=True)
     order: Int[Leaf, " m"] | None = None
     n_rows: Int[Leaf, ""] | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of the user's measurements, and of any padding."""
+        return sum(block.count for block in self.blocks)
 
 
 class LikelihoodTerms(NamedTuple):
@@ -342,6 +348,9 @@ class Design(LightModule):
 class Solver(PublicModule):
     """A way to solve the linear system. It holds options, and no data."""
 
+    # Whether a solve is faster if γ² is known to be zero.
+    _gains_from_flat_prior: ClassVar[bool] = False
+
     @abc.abstractmethod
     def _why_unsuited(
         self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
@@ -350,6 +359,21 @@ class Solver(PublicModule):
 
     @abc.abstractmethod
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> Design: ...
+
+    def _padded_size(self, term: Term) -> int | None:
+        """The number of rows to compile for, so that other sizes can share the program."""
+        return padded_size(term.count)
+
+    def _arranged(self, term: Term, size: int | None) -> Term:
+        """The term as this solver wants it, after any work that NumPy does before the program.
+
+        With a `size`, all its numbers are in NumPy, and its last block is padded to that many rows.
+        """
+        if size is None:
+            return term
+        *others, last = term.blocks
+        blocks = (*others, last.padded(last.size + size - term.count))
+        return term.replace(blocks=blocks, n_rows=np.asarray(term.count, np.int32))
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Solver | None":
         """The solver to try next if this one has left out too many modes."""
@@ -363,6 +387,16 @@ def why_unsuited(
     solver: Solver, operator: Operator, blocks: tuple[Block, ...], hints: Hints
 ) -> str | None:
     return solver._why_unsuited(operator, blocks, hints)
+
+
+def arranged_for_solver(term: Term, may_pad: bool) -> Term:
+    """The term after the solver's own sorting and padding, which are done in NumPy."""
+    size = term.solver._padded_size(term) if may_pad and term.blocks[-1].can_pad else None
+    return term.solver._arranged(term, size)
+
+
+def gains_from_flat_prior(solver: Solver) -> bool:
+    return solver._gains_from_flat_prior
 
 
 def design_for(term: Term, is_active: Bool[Array, " m"]) -> Design:

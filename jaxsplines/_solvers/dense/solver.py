@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs.numbers import as_count
+from ..._jax.padding import padded_size
 from ..._jax.series import frequencies
 from ..._jax.status import Code, fail_unless
 from ..._kernels.gram import default_cutoff, least_cutoff
@@ -33,6 +34,8 @@ from .factor import DenseDesign, columns_of, cross
 # swamp the rest, and the nearly null ones would leave no digits at all.
 _EXPLICIT = 8
 _MOST_FEATURES = 2**25
+# Past this size, the O(M³) work on padding costs more than compiling for each size does.
+LARGEST_PADDED = 512
 
 
 class Dense(Solver):
@@ -64,6 +67,11 @@ class Dense(Solver):
             f"{size} measurements are past its max_size of {self.max_size}, and would need a "
             f"{8 * size**2 / 1e9:.1f} GB matrix; use another solver, or raise max_size"
         )
+
+    def _padded_size(self, term: Term) -> int | None:
+        size = padded_size(term.count)
+        n_padded = total_size(term.blocks) + size - term.count
+        return size if n_padded <= min(self.max_size, LARGEST_PADDED) else None
 
     def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
         return max(self.n_modes or default_cutoff(operator, blocks), least_cutoff(operator, blocks))

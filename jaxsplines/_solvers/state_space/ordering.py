@@ -1,4 +1,4 @@
-"""Sorting traced positions around the circle."""
+"""Sorting positions around the circle: in NumPy before the program, or in JAX inside it."""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,24 @@ from ..._jax.control import cond
 _MOST_RANKED = 48
 # Past this size, it pays to ask first whether they are in order.
 _ALWAYS_SORTED = 2**15
+
+
+def known_order(phase: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"] | None:
+    """The stable order, or None if they ascend. On a CPU, NumPy sorts far faster than XLA."""
+    if (phase[1:] >= phase[:-1]).all():
+        return None
+    bits = len(phase).bit_length()
+    keys = (np.fmin(phase, 1).astype(np.float64, copy=False) * 2.0 ** (62 - bits)).astype(np.int64)
+    keys <<= bits
+    keys |= np.arange(len(phase))
+    keys.sort()
+    order = (keys & ((1 << bits) - 1)).astype(np.int32)
+    # Positions that differ only in the bits given to the index may still be out of order.
+    keys >>= bits
+    ties = np.flatnonzero(keys[1:] == keys[:-1])
+    if np.any(phase[order[ties]] > phase[order[ties + 1]]):
+        return order[np.argsort(phase[order], kind="stable")]
+    return order
 
 
 def traced_order(

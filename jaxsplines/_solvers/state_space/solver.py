@@ -13,16 +13,24 @@ x = (f, f′, …, f⁽ᵖ⁻¹⁾), held to end where it began. So the system o
 symbols, and the costate. Its b is a mean of the state, not the paper's null coefficients.
 """
 
-from typing import Literal
+from typing import ClassVar, Literal, cast
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._jax.devices import default_platform
+from ..._jax.devices import default_platform, runs_long_loops_well
+from ..._jax.padding import LONG, padded_size
 from ..._measurements.blocks import Block, Lattice, Points, Windows
 from ..._operators.algebra import Operator, as_polynomial
 from ..interface import Hints, Solver, Term
 from .factor import StateSpaceDesign
+from .layout import GROUP_SIZE, LONGEST_SINGLE_CHUNK
+from .ordering import known_order
+
+# Sorted samples are padded to one of these sizes if they fit. The filter stops at the padding of a
+# single chunk, and is quick on that of a few chunks.
+_FIRST_SIZES = (LONGEST_SINGLE_CHUNK, 4096)
 
 
 class StateSpace(Solver):
@@ -36,6 +44,7 @@ class StateSpace(Solver):
             them all at once, in few sequential steps. By default it goes by JAX's default device.
     """
 
+    _gains_from_flat_prior: ClassVar[bool] = True
     layout: Literal["cpu", "accelerator"] | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
@@ -52,9 +61,45 @@ class StateSpace(Solver):
             return "the measurements must be unfiltered Samples, Grid or Averages"
         return "the windows must not overlap" if hints.windows_overlap else None
 
+    def _padded_size(self, term: Term) -> int:
+        is_cheap = term.hints.has_constant_sites and not term.hints.interpolates
+        return padded_size(term.count, 64, _FIRST_SIZES if is_cheap else (), GROUP_SIZE)
+
+    def _arranged(self, term: Term, size: int | None) -> Term:
+        term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
+        if hints.has_constant_sites:
+            return _sorted_in_numpy(term, size)
+        if size is not None and not any(isinstance(block, Windows) for block in term.blocks):
+            term = term.replace(hints=hints._replace(has_equal_weights=False))
+        return super()._arranged(term, size)
+
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> StateSpaceDesign:
         hints = term.hints._replace(is_wide=is_wide(self))
         return StateSpaceDesign.of(term.replace(hints=hints), is_active)
+
+
+def _sorted_in_numpy(term: Term, size: int | None) -> Term:
+    """Samples with their order. The padding repeats the one that is last around the circle."""
+    blocks, count = cast("tuple[Points, ...]", term.blocks), term.count
+    phase = np.concatenate([block.phase for block in blocks]) if blocks[1:] else blocks[0].phase
+    order = known_order(phase)
+    last_phase = phase[-1 if order is None else order[-1]]
+    if order is not None or count <= LONG:
+        # A short signal always has an order, so that one program serves sorted and unsorted data.
+        rows = np.arange(size or count, dtype=np.int32)
+        if order is not None:
+            rows[:count] = order
+        order = rows
+    if size is None:
+        return term.replace(order=order, hints=term.hints._replace(is_sorted=order is None))
+    hints = term.hints._replace(
+        is_sorted=order is None,
+        # One program then serves any weights. For a long signal, the memory matters more.
+        has_equal_weights=term.hints.has_equal_weights and size > LONG,
+        prefers_one_chunk=_FIRST_SIZES[0] < size <= _FIRST_SIZES[1] and runs_long_loops_well(),
+    )
+    blocks = (*blocks[:-1], blocks[-1].padded(blocks[-1].size + size - count, last_phase))
+    return term.replace(blocks=blocks, hints=hints, order=order, n_rows=np.asarray(count, np.int32))
 
 
 def is_wide(solver: object) -> bool:
