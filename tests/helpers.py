@@ -1,11 +1,11 @@
 import numpy as np
 
 
-def assert_close(found, wanted, tolerance=1e-9):
-    """The largest difference, relative to the largest wanted magnitude, is within the tolerance."""
-    found, wanted = np.asarray(found), np.asarray(wanted)
-    assert found.shape == wanted.shape
-    assert np.abs(found - wanted).max() <= tolerance * np.abs(wanted).max()
+def assert_close(actual, expected, tolerance=1e-9):
+    """Checks the largest difference against the tolerance times the largest expected magnitude."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
 
 
 def noisy_wave(rng, size, noise=0.1):
@@ -15,9 +15,3 @@ def noisy_wave(rng, size, noise=0.1):
 
 def wave(t):
     return 1 + np.sin(2 * np.pi * t) + 0.4 * np.cos(4 * np.pi * t + 1)
-
-
-def cubic_kernel(a, b):
-    """The kernel of D² without its mean: a Bernoulli polynomial."""
-    x = (a[:, None] - b[None]) % 1
-    return -(x**4 - 2 * x**3 + x**2 - 1 / 30) / 24

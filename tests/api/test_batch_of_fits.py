@@ -1,4 +1,4 @@
-"""What `vmap` returns answers as each of its members would."""
+"""A batch of fits from `vmap` gives what each member gives alone, with the batch axis first."""
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ from helpers import assert_close, noisy_wave
 import jaxsplines as js
 
 Q = np.arange(8) / 8
-QUESTIONS = {
+QUANTITIES = {
     "values": lambda fit: fit(Q),
     "one value": lambda fit: fit(0.3),
     "std": lambda fit: fit.std(Q),
@@ -31,10 +31,10 @@ def batch():
     return jax.jit(jax.vmap(js.smooth))(*data), [js.smooth(*one) for one in zip(*data, strict=True)]
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize("name", QUANTITIES)
 def test_the_batch_axis_comes_first(batch, name):
-    (fits, alone), question = batch, QUESTIONS[name]
-    assert_close(question(fits), np.stack([question(fit) for fit in alone]), 1e-5)
+    (fits, alone), quantity = batch, QUANTITIES[name]
+    assert_close(quantity(fits), np.stack([quantity(fit) for fit in alone]), 1e-5)
 
 
 def test_length_indexing_and_iteration(batch):

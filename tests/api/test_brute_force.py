@@ -1,7 +1,7 @@
-"""Every question, put to fits of random problems: each answer is right or is refused.
+"""Every quantity that a fit offers, on random problems: each is right or raises an error.
 
-`JAXSPLINES_SEEDS=0:360 pytest -s tests/test_brute_force.py` runs a range of seeds, and prints what
-each gave. `RUN` seeds in a row share their structure, and so their compiled programs.
+`JAXSPLINES_SEEDS=0:360 pytest -s tests/api/test_brute_force.py` runs a range of seeds, and prints
+what each gave. `RUN` seeds in a row share their structure, and so their compiled programs.
 """
 
 import itertools
@@ -9,11 +9,17 @@ import os
 import warnings
 from typing import NamedTuple
 
-import brute_force as brute
 import jax
 import numpy as np
-from brute_force import N
-from random_problems import FILTERS, SIZE, draw_measurements, draw_operator, log_uniform
+from reference_solvers import brute_force as brute
+from reference_solvers.brute_force import N
+from reference_solvers.random_problems import (
+    FILTERS,
+    SIZE,
+    draw_measurements,
+    draw_operator,
+    log_uniform,
+)
 
 import jaxsplines as js
 from jaxsplines._solvers.spectral import solver as spectral
@@ -57,11 +63,11 @@ def draw_structure(number):
 
 
 class Case:
-    """A problem, in units in which the period is 1 and the data are near 1, and as it is given."""
+    """A problem, in units in which the period is 1 and the data are near 1, and in random units."""
 
     def __init__(self, structure, seed):
         self.structure, rng = structure, np.random.default_rng([1, seed])
-        # An ordinary unit would compile other programs in float32, where others are taken out.
+        # In float32 only extreme units are rescaled, so ordinary ones would compile more programs.
         self.unit = 10 ** (rng.choice([-1, 1]) * rng.uniform(0 if structure.is_double else 8, 25))
         self.period = 10 ** rng.uniform(-25, 25) if seed % 2 else log_uniform(rng, 0.1, 400)
         self.operator = operator = draw_operator(structure.operator, rng)
@@ -103,24 +109,24 @@ class Case:
 
     @property
     def units(self):
-        """Of each datum."""
+        """The unit of each datum."""
         return self.unit / self.period**self.measurements.per_time
 
     def fit(self):
         y, noise = self.units * joined(self.y), self.units**2 * self.noise
-        operator, solver = self.operator.given, self.structure.solver
+        operator, solver = self.operator.for_package, self.structure.solver
         if self.structure.verb == "smooth":
             options = {"weights": noise[0] / noise, "operator": operator, "solver": solver}
-            return js.smooth(self.measurements.given, y, self.period, **options)
+            return js.smooth(self.measurements.for_package, y, self.period, **options)
         scale = self.scale * self.unit**2
         prior = js.GaussianBridge(operator, self.gamma2, scale=scale, period=self.period)
-        return js.mmse(prior, self.measurements.given, y, noise_variance=noise, solver=solver)
+        return js.mmse(prior, self.measurements.for_package, y, noise_variance=noise, solver=solver)
 
     def exact(self, noise, scale):
         return brute.Posterior(self.problem, self.y, self.by_row(noise), scale)
 
     def best_likelihood(self):
-        """Over a grid of λ, each with its best scale."""
+        """The largest log-likelihood over a grid of λ, each with its best scale."""
 
         def at(factor):
             first = self.exact(factor * self.noise, self.scale)
@@ -134,8 +140,8 @@ def joined(rows, count=SIZE):
     return rows if len(rows) == count else rows[:count] + 1j * rows[count:]
 
 
-def questions(case, fit):
-    """Each name, with a way to ask, the right answer, its unit, and the least size that counts."""
+def quantities(case, fit):
+    """Yields a name, a function for the result, its exact value and unit, and a least size."""
     unit, units, period, f = case.unit, case.units, case.period, fit.mean
     t, noise = period * case.t, np.asarray(fit.noise_variance, float) / units**2
     exact = case.exact(noise, float(fit.prior.scale) / unit**2)
@@ -177,18 +183,18 @@ def questions(case, fit):
     yield "distance", lambda: js.squared_distance(f, zero), exact.mean_square, unit**2, 0
 
     def draws():
-        found = np.asarray(fit.sample(jax.random.key(0), t, DRAWS), float) / unit
-        return np.mean((found - values) ** 2, axis=0) ** 0.5
+        samples = np.asarray(fit.sample(jax.random.key(0), t, DRAWS), float) / unit
+        return np.mean((samples - values) ** 2, axis=0) ** 0.5
 
     yield "draws", draws, std, 1, 0
     if case.structure.verb == "smooth":
         best = max(case.best_likelihood(), exact.log_likelihood)
         yield "choice", lambda: exact.log_likelihood, best, 1, 30
     else:
-        given = fit.prior, case.measurements.given
+        problem = fit.prior, case.measurements.for_package
 
         def error():
-            return js.expected_error(*given, noise_variance=fit.noise_variance)
+            return js.expected_error(*problem, noise_variance=fit.noise_variance)
 
         yield "expected error", error, exact.mean_variance, unit**2, 0
 
@@ -210,14 +216,16 @@ def outcomes(structure, seed):
             fit = case.fit()
     except ValueError:
         return {"fit": None}
-    for name, ask, wanted, unit, least in questions(case, fit):
-        size = max(np.abs(wanted).max(), least)
-        # These come in the working precision, whose range they may be past.
+    for name, compute, expected, unit, least_size in quantities(case, fit):
+        size = max(np.abs(expected).max(), least_size)
+        # These are returned in the working precision, and may overflow or underflow it.
         is_in_range = structure.is_double or np.all(np.abs(np.log10(size * unit)) < 30)
         if name in ("derivative", "std of derivative", "integral") and not is_in_range:
             continue
         try:
-            errors[name] = np.abs(np.asarray(ask()).astype(complex) / unit - wanted).max() / size
+            errors[name] = (
+                np.abs(np.asarray(compute()).astype(complex) / unit - expected).max() / size
+            )
         except ValueError:
             errors[name] = None
     return errors

@@ -11,7 +11,7 @@ import jaxsplines as js
 
 @contextlib.contextmanager
 def programs():
-    """The names of those that are lowered, which no cache on disk hides."""
+    """Collects the names of the programs that are lowered, even if a cache on disk holds them."""
     names = []
 
     def listen(event, duration, fun_name="", **_):
@@ -25,7 +25,7 @@ def programs():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_a_typical_script_compiles_one_fit_and_a_few_questions(rng):
+def test_a_typical_script_compiles_one_fit_and_a_few_queries(rng):
     jax.clear_caches()
     with programs() as first:
         fit = js.smooth(*noisy_wave(rng, 300), 1.0)
@@ -60,3 +60,24 @@ def test_long_signals_and_many_queries_share_their_programs(rng):
     with programs() as later:
         use(75_001, 70_000), use(79_000, 78_000)
     assert later == []
+
+
+def test_a_loop_over_lengths_compiles_nothing(rng):
+    def use(size):
+        t, y = noisy_wave(rng, size)
+        fit = js.smooth(t, y, 1, yerr=np.full(size, 0.1))
+        return fit(t[: size // 5]), fit.std(t), fit.mean.fitted
+
+    use(33)
+    compiled = []
+
+    def listen(event, duration, **_):
+        compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for size in range(34, 60, 5):
+            use(size)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not compiled

@@ -72,7 +72,7 @@ def test_bad_members_leave_the_others_and_the_shared_gradient_alone(rng):
         return jnp.sum(jnp.where(status.code == 0, values**2, 0)), (values, status)
 
     shared, gradient = np.array([1.0, 0.0, 1e-3, 0.3]), jax.jit(jax.grad(loss, has_aux=True))
-    found, (values, status) = gradient(shared, t, y, weights, period)
+    actual, (values, status) = gradient(shared, t, y, weights, period)
     assert status.name == [
         "ok",
         "not_finite",
@@ -87,7 +87,7 @@ def test_bad_members_leave_the_others_and_the_shared_gradient_alone(rng):
     alone = [
         gradient(shared, *(x[[i] * 7] for x in (t, y, weights, period)))[0] / 7 for i in (0, 6)
     ]
-    assert_close(found, sum(alone))
+    assert_close(actual, sum(alone))
 
 
 def test_a_batch_shares_a_learned_operator_though_members_fail(rng):
@@ -106,8 +106,8 @@ def test_a_batch_shares_a_learned_operator_though_members_fail(rng):
         return sum(member(order, t[i], y[i], weights[i]) for i in (0, 4))
 
     lowered = jax.jit(jax.grad(loss)).lower(1.5)
-    wanted = (of_good_members(1.5 + 1e-5) - of_good_members(1.5 - 1e-5)) / 2e-5
-    assert_close(lowered.compile()(1.5), wanted, 1e-6)
+    expected = (of_good_members(1.5 + 1e-5) - of_good_members(1.5 - 1e-5)) / 2e-5
+    assert_close(lowered.compile()(1.5), expected, 1e-6)
     rows = 1 + len(_current_pieces().centres)
     assert f"<{rows}x16xf64>" in lowered.as_text()
     assert f"<5x{rows}x16xf64>" not in lowered.as_text()
@@ -119,18 +119,7 @@ def test_traced_julian_dates_in_float32_are_flagged(float32, rng):
     assert f.status.name == "coarse_positions"
 
 
-@pytest.mark.parametrize("solver", [js.solvers.StateSpace(), js.solvers.Dense()], ids=str)
-def test_repeats_without_noise_give_their_mean_or_a_flag(solver):
-    def fit(lam):
-        return js.representer(
-            D**2, [0.1, 0.5, 1.5], [1, 2, 5], lam=lam, weights=[1, 2, 1], solver=solver
-        )
-
-    assert_close(fit(0.0).fitted, np.array([1.0, 3.0, 3.0]))
-    assert jax.jit(fit)(0.0).status.name == "singular"
-
-
-def test_a_variance_that_rounding_has_swamped_is_refused(rng):
+def test_a_variance_dominated_by_rounding_errors_is_refused(rng):
     (t, y), queries = noisy_wave(rng, 40), np.arange(200) / 200
 
     def std(noise_variance):
@@ -138,17 +127,11 @@ def test_a_variance_that_rounding_has_swamped_is_refused(rng):
             queries
         )
 
-    wanted, _ = std(1e-8), std(1e-15)
+    expected, _ = std(1e-8), std(1e-15)
     with jax.enable_x64(False):
-        assert_close(std(1e-8), wanted, 1e-3)
+        assert_close(std(1e-8), expected, 1e-3)
         with pytest.raises(ValueError, match="enable float64"):
             std(1e-15)
-
-
-def test_a_repeat_without_noise_is_predicted_by_the_others():
-    t, y = [0.1, 0.1, 0.4, 0.7, 0.7, 0.7], [1.0, 1, 2, -1, 0, 4]
-    post = js.mmse(js.GaussianBridge(D), t, y, noise_variance=0.0)
-    assert np.allclose(np.delete(post.loo_residuals, 2), [0, 0, -3, -1.5, 4.5])
 
 
 @pytest.mark.parametrize("verb", ["representer", "mmse", "smooth"])
@@ -161,24 +144,3 @@ def test_a_remedy_names_only_what_its_function_takes(verb):
     }
     named = words & set(re.findall(r"\w+", " ".join(remedies)))
     assert {"solver"} < named <= takes
-
-
-def test_traced_windows_that_overlap_are_flagged():
-    def fit(stop):
-        return js.representer(
-            D, js.Averages([0, 0.4], stop), [1, 2], lam=0.1, solver=js.solvers.StateSpace()
-        )
-
-    assert jax.jit(jax.vmap(fit))(np.array([[0.4, 1.0], [0.5, 0.9]])).status.name == [
-        "ok",
-        "unsuited_solver",
-    ]
-
-
-def test_a_variance_whose_tail_holds_a_resonance_is_summed_further_or_is_nan():
-    w, k = 2 * np.pi * 100, np.arange(100_000.0)
-    prior = js.GaussianBridge(js.D**2 + 5 * js.D + w**2 * js.I)
-    post = js.mmse(prior, js.FourierSamples([0, 1]), [0.0, 1e-6], noise_variance=1e-12)
-    variances = 1 / ((w**2 - (2 * np.pi * k) ** 2) ** 2 + (10 * np.pi * k) ** 2 + 1e12 * (k < 2))
-    np.testing.assert_allclose(post.variance(0.3), 2 * variances.sum() - variances[0], rtol=1e-8)
-    assert np.isnan(jax.jit(lambda post: post.variance(0.3))(post))

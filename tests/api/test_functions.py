@@ -25,28 +25,30 @@ def test_interpolation_is_the_periodic_cubic_spline(solver, rng):
     t, y = noisy_wave(rng, 14)
     t[:2] = 0.0, 1 - 1e-3
     t = PERIOD * t
-    f, wanted = (
+    f, expected = (
         js.representer(js.D**2, t, y, lam=0, period=PERIOD, solver=solver),
         scipy_spline(t, y),
     )
     dense = PERIOD * np.arange(2**18) / 2**18
 
-    assert_close(f(QUERIES), wanted(QUERIES), 1e-8)
+    assert_close(f(QUERIES), expected(QUERIES), 1e-8)
     assert_close(f.fitted, y)
-    assert_close(f.grid(5), wanted(PERIOD * np.arange(5) / 5), 1e-8)
-    assert_close(f.derivative().derivative()(QUERIES), wanted(QUERIES, 2), 1e-7)
+    assert_close(f.grid(5), expected(PERIOD * np.arange(5) / 5), 1e-8)
+    assert_close(f.derivative().derivative()(QUERIES), expected(QUERIES, 2), 1e-7)
     assert_close(
         f.integral([2.0, 50.0, 3.0], 3.0),
-        np.array([wanted.integrate(a, 3) for a in (2, 50, 3)]),
+        np.array([expected.integrate(a, 3) for a in (2, 50, 3)]),
         1e-8,
     )
-    assert_close(f.fourier([0, 1, -3, 90]), np.fft.fft(wanted(dense))[[0, 1, -3, 90]] / 2**18, 1e-8)
-    assert_close(f.roughness, np.mean((PERIOD**2 * wanted(dense, 2)) ** 2), 1e-5)
-    jumps = PERIOD**3 * (wanted(t + 1e-7, 3) - wanted(t - 1e-7, 3))
+    assert_close(
+        f.fourier([0, 1, -3, 90]), np.fft.fft(expected(dense))[[0, 1, -3, 90]] / 2**18, 1e-8
+    )
+    assert_close(f.roughness, np.mean((PERIOD**2 * expected(dense, 2)) ** 2), 1e-5)
+    jumps = PERIOD**3 * (expected(t + 1e-7, 3) - expected(t - 1e-7, 3))
     assert_close(f.coefficients, jumps, 1e-7)
 
 
-def test_a_long_interpolation_is_too(rng):
+def test_a_long_interpolation_is_the_periodic_cubic_spline(rng):
     t, y = noisy_wave(rng, 5000, noise=0)
     f = js.representer(js.D**2, PERIOD * t, y, lam=0, period=PERIOD)
     assert_close(f(QUERIES), scipy_spline(PERIOD * t, y)(QUERIES), 1e-10)
@@ -60,32 +62,24 @@ def test_null_coefficients_are_in_the_real_orthonormal_basis(rng):
     assert f.roughness < 1e-18
 
 
-def test_measurements_of_a_spline_are_its_fitted_values(rng):
-    t = rng.random(4)
-    nu = js.Stacked(js.Filtered(t, js.D), js.Averages(t, t + 0.3), js.FourierSamples([2, 100]))
-    y = np.append(rng.normal(size=8), [0.1 + 0.2j, 1e-3j])
-    f = js.representer(js.D**2.2, nu, y, lam=1e-12)
-    assert_close(nu(f), f.fitted, 1e-8)
-
-
 def test_a_series_against_its_definition(rng):
     c = rng.normal(size=(40, 2)) + 1j * rng.normal(size=(40, 2))
     c[0] = c[0].real
     f, k = js.FourierSeries(c, PERIOD), np.arange(40)
 
-    def wanted(t):
+    def expected(t):
         return 2 * (np.exp(2j * np.pi * np.multiply.outer(t, k) / PERIOD) @ c).real - c[0].real
 
     nodes, weights = np.polynomial.legendre.leggauss(200)
-    mean = weights @ wanted(20 + 15 * nodes) / 2
-    assert_close(f(QUERIES), wanted(QUERIES))
-    assert_close(f.grid(7), wanted(PERIOD * np.arange(7) / 7))
+    mean = weights @ expected(20 + 15 * nodes) / 2
+    assert_close(f(QUERIES), expected(QUERIES))
+    assert_close(f.grid(7), expected(PERIOD * np.arange(7) / 7))
     assert_close(f.integral(5, 35), 30 * mean)
     assert_close(js.Averages([5], [35])(f)[0], mean)
-    assert_close(js.Grid(3, offset=1.0)(f), wanted(np.array([1.0, 9.0, 17.0])))
+    assert_close(js.Grid(3, offset=1.0)(f), expected(np.array([1.0, 9.0, 17.0])))
     assert_close(
         js.Samples([2.0], 1)(f),
-        (wanted(np.array([2 + 1e-6])) - wanted(np.array([2 - 1e-6]))) / 2e-6,
+        (expected(np.array([2 + 1e-6])) - expected(np.array([2 - 1e-6]))) / 2e-6,
         1e-7,
     )
     assert_close(f.fourier([-2, 40]), np.stack([c[2].conj(), np.zeros(2)]))
@@ -101,7 +95,7 @@ def test_channels_are_separate_fits(rng):
     assert_close(both.fitted[:, 1], second.fitted)
 
 
-def test_a_long_fit_is_finished_on_demand_from_its_own_copy(rng):
+def test_a_long_fit_is_unaffected_by_later_changes_to_its_input(rng):
     t, y = noisy_wave(rng, 70_000)
     f, t0 = js.representer(js.D**2, t, y, lam=1e-2), t[:9].copy()
     t[:], y[:] = 0, 0

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from helpers import assert_close, noisy_wave
+from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
 
@@ -13,9 +14,8 @@ K = np.arange(-6, 7)
 
 
 def kernel_of_d2(s, t, gamma2=math.inf):
-    """h_γ(s - t) for D², which is a Bernoulli polynomial."""
-    lag = (s[:, None] - t[None]) % 1
-    return 1 / gamma2 + 1 / 720 - (lag * (1 - lag)) ** 2 / 24
+    """h_γ(s - t) for D²."""
+    return 1 / gamma2 + cubic_kernel(s, t)
 
 
 def comb(knots, weights):
@@ -117,8 +117,12 @@ def test_the_estimators_tend_to_f_rt_at_the_rate_gamma_squared(rng):
     f_rt = js.representer(js.D**2, t, y, lam=lam)
     # The derivative of the linear system in γ² gives the constant of the rate.
     ones, covariance = np.ones(12), kernel_of_d2(t, t) + lam * np.eye(12)
-    pull = np.linalg.solve(covariance, ones)
-    slope = float(f_rt.null_coefficients[0]) * (kernel_of_d2(QUERIES, t) @ pull - 1) / pull.sum()
+    solved_ones = np.linalg.solve(covariance, ones)
+    slope = (
+        float(f_rt.null_coefficients[0])
+        * (kernel_of_d2(QUERIES, t) @ solved_ones - 1)
+        / solved_ones.sum()
+    )
     for gamma2 in (1.0, 1e-2, 1e-4):
         f = js.representer(js.D**2, t, y, lam=lam, gamma2=gamma2)
         assert_close((f(QUERIES) - f_rt(QUERIES)) / gamma2, slope, 1e-3)
@@ -130,5 +134,5 @@ def test_proposition_8_the_error_of_fourier_sampling(k):
     h = 1 / (1 + (2 * np.pi * np.union1d(k, np.negative(k))) ** 2)
     for lam in (0.001, 0.01, 0.03):
         expected = np.sum(h * (lam**2 + h * noise) / (h + lam) ** 2) + 0.5 / np.tanh(0.5) - h.sum()
-        found = js.expected_error(prior, js.FourierSamples(k), noise_variance=noise, lam=lam)
-        assert_close(found, expected, 1e-10)
+        actual = js.expected_error(prior, js.FourierSamples(k), noise_variance=noise, lam=lam)
+        assert_close(actual, expected, 1e-10)

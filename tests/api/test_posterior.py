@@ -12,11 +12,11 @@ from jaxsplines import D, I
 QUERIES = np.array([0.0, 0.1, 0.1, 0.35, 0.8])
 
 
-def assert_has_covariance(draws, wanted):
+def assert_has_covariance(draws, expected):
     """Within four standard errors of a Gaussian sample covariance."""
-    variances = np.diag(wanted)
-    error = np.sqrt((np.outer(variances, variances) + np.square(wanted)) / len(draws))
-    assert np.all(np.abs(np.cov(draws.T) - wanted) < 4 * error)
+    variances = np.diag(expected)
+    error = np.sqrt((np.outer(variances, variances) + np.square(expected)) / len(draws))
+    assert np.all(np.abs(np.cov(draws.T) - expected) < 4 * error)
 
 
 @pytest.mark.parametrize("operator", [D + I, D**2 + 4 * np.pi**2 * I], ids=str)
@@ -60,29 +60,15 @@ def test_variance_of_a_derivative_is_the_covariance_differenced(rng):
     t, y = noisy_wave(rng, 12)
     post, h = js.mmse(js.GaussianBridge(D**2, period=5), 5 * t, y, noise_variance=1e-4), 1e-4
     difference = np.array([-1, 1, 0, 0, 0]) / (2 * h)
-    wanted = difference @ post.covariance(np.array([2 - h, 2 + h, 0, 0, 0])) @ difference
-    assert_close(post.variance(2.0, derivative=1), wanted, 1e-3)
+    expected = difference @ post.covariance(np.array([2 - h, 2 + h, 0, 0, 0])) @ difference
+    assert_close(post.variance(2.0, derivative=1), expected, 1e-3)
     with pytest.raises(ValueError, match=r"order above 2\.5"):
         post.std(2.0, derivative=2)
-
-
-def test_mirrored_fourier_samples_are_one_measurement(rng):
-    prior, y = js.GaussianBridge(D + I), np.array([0.5, 1 - 2j, 0.3j])
-    half = js.mmse(prior, js.FourierSamples([0, 1, -2]), y, noise_variance=0.01)
-    both = js.mmse(
-        prior, js.FourierSamples([0, 1, -2, -1, 2]), np.append(y, y[1:].conj()), noise_variance=0.01
-    )
-    prior_variance = 1 / (1 + (2 * np.pi * np.arange(3)) ** 2)
-    total, power = prior_variance + 0.01, np.array([0.5, 1, 1])
-    wanted = -np.sum(power * (np.abs(y) ** 2 / total + np.log(np.pi * total / power)))
-    for post in (half, both):
-        assert_close(post.mean.fitted[:3], y * prior_variance / total)
-        assert_close(post.log_likelihood, wanted)
 
 
 def test_the_interval_adds_the_noise_of_a_typical_row(rng):
     t, y = noisy_wave(rng, 31)
     noise, q = rng.uniform(0.01, 0.04, 31), np.linspace(0, 1, 7)
     post = js.mmse(js.GaussianBridge(js.D**2, 0.0, scale=1e3), t, y, noise_variance=noise)
-    reach = 1.2815515655 * np.sqrt(post.variance(q) + np.median(noise))
-    assert_close(post.interval(q, 0.8), [post(q) - reach, post(q) + reach])
+    half_width = 1.2815515655 * np.sqrt(post.variance(q) + np.median(noise))
+    assert_close(post.interval(q, 0.8), [post(q) - half_width, post(q) + half_width])

@@ -4,34 +4,28 @@ import jax
 import numpy as np
 import pytest
 from helpers import assert_close, noisy_wave, wave
+from reference_solvers.bernoulli import cubic_kernel
 from scipy.optimize import minimize, minimize_scalar
 
 import jaxsplines as js
-
-
-def cubic_gram(t):
-    """The kernel of D² without its mean: a Bernoulli polynomial."""
-    x = (t[:, None] - t[None]) % 1
-    return -(x**4 - 2 * x**3 + x**2 - 1 / 30) / 24
 
 
 def projector(covariance):
     """The map y -> a with a flat prior on the mean, and the restricted log-determinant."""
     inverse = np.linalg.inv(covariance)
     total = inverse.sum(axis=0)
-    return inverse - np.outer(total, total) / total.sum(), np.linalg.slogdet(covariance)[
-        1
-    ] + np.log(total.sum())
+    log_det = np.linalg.slogdet(covariance)[1] + np.log(total.sum())
+    return inverse - np.outer(total, total) / total.sum(), log_det
 
 
 def score(criterion, log_lam, t, y, w):
     lam = np.exp(log_lam)
-    to_a, log_det = projector(cubic_gram(t) + np.diag(lam / w))
-    residuals, freedom = lam * (to_a @ y) / w, lam * np.diag(to_a) / w
+    to_a, log_det = projector(cubic_kernel(t, t) + np.diag(lam / w))
+    residuals, one_minus_leverage = lam * (to_a @ y) / w, lam * np.diag(to_a) / w
     return {
         "reml": log_det + (len(y) - 1) * np.log(y @ to_a @ y),
-        "gcv": np.sum(w * residuals**2) / freedom.sum() ** 2,
-        "loo": np.sum(w * (residuals / freedom) ** 2),
+        "gcv": np.sum(w * residuals**2) / one_minus_leverage.sum() ** 2,
+        "loo": np.sum(w * (residuals / one_minus_leverage) ** 2),
     }[criterion]
 
 
@@ -53,7 +47,7 @@ def test_finds_the_optimum_of_each_criterion(criterion, rng):
         assert_close(fit(t), same(t))
 
 
-def test_is_not_caught_by_a_local_optimum(rng):
+def test_finds_the_best_of_several_local_optima(rng):
     """A slow wave with a fast ripple can be read as either signal or noise."""
     t, several = np.arange(64) / 64, 0
     for ripple in np.linspace(0.1, 0.6, 11):
@@ -65,8 +59,10 @@ def test_is_not_caught_by_a_local_optimum(rng):
     assert several >= 2
 
 
-def stated_deviance(t, y, yerr, log_scale, scatter):
-    to_a, log_det = projector(np.exp(log_scale) * cubic_gram(t) + np.diag(yerr**2 + scatter**2))
+def deviance_with_scatter(t, y, yerr, log_scale, scatter):
+    to_a, log_det = projector(
+        np.exp(log_scale) * cubic_kernel(t, t) + np.diag(yerr**2 + scatter**2)
+    )
     return log_det + y @ to_a @ y
 
 
@@ -74,10 +70,10 @@ def best_with_scatter(t, y, yerr):
     """The log of the scale and the scatter, from several starts."""
     options = {"method": "Nelder-Mead", "options": {"xatol": 1e-8, "fatol": 1e-12}}
     tries = [
-        minimize(lambda x: stated_deviance(t, y, yerr, *x), [7, scatter], **options)
+        minimize(lambda x: deviance_with_scatter(t, y, yerr, *x), [7, scatter], **options)
         for scatter in (1e-3, 0.03, 1)
     ]
-    return min(tries, key=lambda found: found.fun)
+    return min(tries, key=lambda result: result.fun)
 
 
 @pytest.mark.parametrize("scatter", [0.0, 0.3])
@@ -98,11 +94,11 @@ def test_finds_the_scatter_beside_error_bars_of_many_sizes(scatter, rng):
     for _ in range(3):
         t, yerr = rng.random(60), 10 ** rng.uniform(-3, 0, 60)
         y = wave(t) + np.hypot(yerr, scatter) * rng.normal(size=60)
-        found = -2 * js.smooth(t, y, 1, yerr=yerr).log_likelihood - 59 * np.log(2 * np.pi)
-        assert found == pytest.approx(best_with_scatter(t, y, yerr).fun, abs=0.01)
+        actual = -2 * js.smooth(t, y, 1, yerr=yerr).log_likelihood - 59 * np.log(2 * np.pi)
+        assert actual == pytest.approx(best_with_scatter(t, y, yerr).fun, abs=0.01)
 
 
-def test_derivative_in_yerr_follows_the_scatter(rng):
+def test_derivative_in_yerr_includes_the_change_of_the_scatter(rng):
     t, sizes = rng.random(24), rng.uniform(0.05, 0.15, 24)
     y = wave(t) + 1.5 * sizes * rng.normal(size=24)
 
@@ -114,8 +110,8 @@ def test_derivative_in_yerr_follows_the_scatter(rng):
 
     slope = jax.jit(lambda factor: jax.jvp(noise, (factor,), (1.0,))[1])
     for factor in (0.03, 0.5):
-        wanted = (exact(1.05 * factor) - exact(0.95 * factor)) / (0.1 * factor)
-        assert slope(factor) == pytest.approx(wanted, rel=0.02)
+        expected = (exact(1.05 * factor) - exact(0.95 * factor)) / (0.1 * factor)
+        assert slope(factor) == pytest.approx(expected, rel=0.02)
 
 
 def test_keeps_a_given_lam_and_still_finds_the_noise(rng):
@@ -136,7 +132,7 @@ def test_works_under_vmap_and_flags_a_bad_member(rng):
     assert_close(fits.mean.fitted[2], js.smooth(t[2], y[2], 1).mean.fitted, 1e-7)
 
 
-def test_derivative_in_y_follows_lam(rng):
+def test_derivative_in_y_includes_the_change_of_lam(rng):
     t, y = noisy_wave(rng, 24)
     direction = rng.normal(size=24)
 
@@ -148,34 +144,13 @@ def test_derivative_in_y_follows_lam(rng):
             + jax.numpy.log(fit.noise_variance).sum() / fit.noise_variance.size
         )
 
-    wanted = (summary(y + 1e-4 * direction) - summary(y - 1e-4 * direction)) / 2e-4
-    assert_close(jax.jit(jax.grad(summary))(y) @ direction, wanted, 1e-4)
+    expected = (summary(y + 1e-4 * direction) - summary(y - 1e-4 * direction)) / 2e-4
+    assert_close(jax.jit(jax.grad(summary))(y) @ direction, expected, 1e-4)
 
 
-def test_smooths_a_long_signal_in_lanes(rng):
+def test_smooths_a_long_signal(rng):
     t, y = noisy_wave(rng, 3000)
     fit = js.smooth(t, y, 1)
     assert fit.noise_variance == pytest.approx(0.01, rel=0.1)
     assert np.all(np.abs(fit(t) - wave(t)) < 4 * fit.std(t))
     assert fit.std(t).max() < 0.02
-
-
-def test_a_loop_over_lengths_compiles_nothing(rng):
-    def use(size):
-        t, y = noisy_wave(rng, size)
-        fit = js.smooth(t, y, 1, yerr=np.full(size, 0.1))
-        return fit(t[: size // 5]), fit.std(t), fit.mean.fitted
-
-    use(33)
-    compiled = []
-
-    def listen(event, duration, **_):
-        compiled.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        for size in range(34, 60, 5):
-            use(size)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not compiled

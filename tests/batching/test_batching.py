@@ -1,3 +1,5 @@
+"""`map_batches` on one device."""
+
 import gc
 import tracemalloc
 import weakref
@@ -28,9 +30,9 @@ def ragged(rng):
 
 
 def test_ragged_members_equal_their_own_fits(ragged):
-    found = js.map_batches(reconstruct, *ragged, batch_size=3)
-    assert found["status"].name == ["ok"] * 7
-    for t, y, weights, values in zip(*ragged, found["values"], strict=True):
+    results = js.map_batches(reconstruct, *ragged, batch_size=3)
+    assert results["status"].name == ["ok"] * 7
+    for t, y, weights, values in zip(*ragged, results["values"], strict=True):
         alone = js.representer(js.D, t[weights > 0], y[weights > 0], lam=1e-2)
         assert_allclose(values, alone(QUERY), rtol=1e-10)
 
@@ -39,24 +41,24 @@ def test_bad_members_leave_the_others_untouched(ragged):
     t, y, weights = ragged
     clean = js.map_batches(reconstruct, t, y, weights, batch_size=3)
     y[1, 0], weights[6] = np.nan, 0
-    found = js.map_batches(reconstruct, t, y, weights, batch_size=3)
-    assert found["status"].name == ["ok", "not_finite", *["ok"] * 4, "undetermined"]
-    assert np.isnan(found["values"][[1, 6]]).all()
-    assert_array_equal(found["values"][[0, 2, 3, 4, 5]], clean["values"][[0, 2, 3, 4, 5]])
+    results = js.map_batches(reconstruct, t, y, weights, batch_size=3)
+    assert results["status"].name == ["ok", "not_finite", *["ok"] * 4, "undetermined"]
+    assert np.isnan(results["values"][[1, 6]]).all()
+    assert_array_equal(results["values"][[0, 2, 3, 4, 5]], clean["values"][[0, 2, 3, 4, 5]])
 
 
 def test_masked_bad_members_leave_a_shared_gradient_untouched(ragged):
     @jax.jit
     @jax.grad
-    def gradient(model, t, y, weights, counts):
+    def gradient(model, t, y, weights, is_active):
         fits = jax.vmap(model)(t, y, weights)
-        return jnp.sum(jnp.where((fits.ok & counts)[:, None], fits.fitted, 0)[:, :3] ** 2)
+        return jnp.sum(jnp.where((fits.ok & is_active)[:, None], fits.fitted, 0)[:, :3] ** 2)
 
     model, (t, y, weights) = js.Reconstructor(js.D, lam=1e-2, gamma2=1.0), ragged
     expected = gradient(model, t, y, weights, np.arange(7) >= 3)
     y[0, 0], t[1, 1], weights[2, 0] = np.nan, np.inf, -1
-    found = gradient(model, t, y, weights, np.full(7, True))
-    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+    results = gradient(model, t, y, weights, np.full(7, True))
+    for ours, theirs in zip(jax.tree.leaves(results), jax.tree.leaves(expected), strict=True):
         assert theirs != 0
         assert_allclose(ours, theirs, rtol=1e-12)
 
@@ -76,10 +78,10 @@ def test_equals_vmap_and_traces_once(rng, batch_size):
         return {"sum": pair[0] + pair[1].sum(), "is_even": n % 2 == 0, "fixed": 2.0}
 
     arrays = (rng.normal(size=(11, 3)), jnp.ones((11, 2, 2))), np.arange(11)
-    found = js.map_batches(fn, *arrays, batch_size=batch_size)
+    results = js.map_batches(fn, *arrays, batch_size=batch_size)
     js.map_batches(fn, *arrays, batch_size=batch_size)
     assert len(traces) == 1
-    assert eqx.tree_equal(found, jax.tree.map(np.asarray, jax.vmap(fn)(*arrays)))
+    assert eqx.tree_equal(results, jax.tree.map(np.asarray, jax.vmap(fn)(*arrays)))
 
 
 def test_random_keys_go_in_and_out():
@@ -87,9 +89,9 @@ def test_random_keys_go_in_and_out():
         return jax.random.normal(key), jax.random.split(key)
 
     keys = jax.random.split(jax.random.key(0), 5)
-    found, expected = js.map_batches(fn, keys, batch_size=2), jax.vmap(fn)(keys)
-    assert_allclose(found[0], expected[0], rtol=1e-14)
-    assert (found[1] == expected[1]).all()
+    results, expected = js.map_batches(fn, keys, batch_size=2), jax.vmap(fn)(keys)
+    assert_allclose(results[0], expected[0], rtol=1e-14)
+    assert (results[1] == expected[1]).all()
 
 
 def test_a_memory_map_is_read_a_chunk_at_a_time(tmp_path, float32):
@@ -97,11 +99,11 @@ def test_a_memory_map_is_read_a_chunk_at_a_time(tmp_path, float32):
     y = np.load(tmp_path / "y.npy", mmap_mode="r")
     js.map_batches(jnp.max, y[:300], batch_size=300)
     tracemalloc.start()
-    found = js.map_batches(jnp.max, y, batch_size=300)
+    results = js.map_batches(jnp.max, y, batch_size=300)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert_array_equal(found, y[:, -1])
-    assert found.dtype == np.float32
+    assert_array_equal(results, y[:, -1])
+    assert results.dtype == np.float32
     assert peak < y.nbytes / 8
 
 
@@ -129,7 +131,7 @@ def test_masked_entries_are_nan():
 
 
 class Masked(np.ndarray):
-    """As Astropy's, which is no `np.ma.MaskedArray`."""
+    """A masked array like Astropy's, which is not a `np.ma.MaskedArray`."""
 
     unmasked = property(np.asarray)
     mask = property(lambda self: np.asarray(self) == 2)
@@ -166,7 +168,7 @@ def test_times_that_the_precision_cannot_hold(float32):
         js.map_batches(jnp.max, 1.7e9 + np.arange(12.0).reshape(4, 3))
 
 
-def test_a_dead_function_is_let_go():
+def test_no_reference_to_the_function_is_kept():
     table = np.arange(3.0)
     reference = weakref.ref(table)
     js.map_batches(lambda x, table=table: x * table, np.ones(4))

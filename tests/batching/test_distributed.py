@@ -73,23 +73,23 @@ def on_four_devices():
 
 def placed_on_two_devices():
     jax.config.update("jax_num_cpu_devices", 2)
-    second, found = jax.devices()[1], {}
+    second, results = jax.devices()[1], {}
     f = js.representer(js.D, *jax.device_put((T[0], Y[0]), second), lam=0.1, period=2.0)
     answers = f.fitted, f(0.3), f.integral(0.1, 0.2), f.error_estimate
-    found["devices"] = [answer.device.id for answer in answers]
-    found["placed"] = js.map_batches(lambda y: y @ f.fitted, jax.device_put(Y, second))
-    found["fitted"] = f.fitted
+    results["devices"] = [answer.device.id for answer in answers]
+    results["placed"] = js.map_batches(lambda y: y @ f.fitted, jax.device_put(Y, second))
+    results["fitted"] = f.fitted
     with jax.set_mesh(jax.make_mesh((2,), ("members",), (AxisType.Explicit,))):
         t, y = jax.device_put((T, Y), ROWS)
-        found["under_a_mesh"] = js.map_batches(jnp.dot, t, y)
+        results["under_a_mesh"] = js.map_batches(jnp.dot, t, y)
         automatic = jax.sharding.auto_axes(jax.vmap(quadratic), out_sharding=ROWS)
-        found["auto_axes"] = jax.jit(automatic)(t, y)
-        found["shard_map"] = jax.jit(jax.shard_map(jax.vmap(quadratic), out_specs=ROWS))(t, y)
-        found["traced_batches"] = jax.jit(lambda *x: js.map_batches(quadratic, *x))(t, y)
+        results["auto_axes"] = jax.jit(automatic)(t, y)
+        results["shard_map"] = jax.jit(jax.shard_map(jax.vmap(quadratic), out_specs=ROWS))(t, y)
+        results["traced_batches"] = jax.jit(lambda *x: js.map_batches(quadratic, *x))(t, y)
         each = jax.vmap(lambda t, y: js.representer(js.D, t, y, lam=0.1))
         fits = jax.jit(jax.shard_map(each, out_specs=ROWS))(t, y)
-        found["members"] = [fits[3](T[3]), fits(T[3])[3]]
-    return found
+        results["members"] = [fits[3](T[3]), fits(T[3])[3]]
+    return results
 
 
 def in_two_processes(port, process):
@@ -148,26 +148,26 @@ def read_results(path):
 
 
 def test_four_devices_give_vmaps_result_without_communicating(tmp_path):
-    [found] = run(tmp_path, ["on_four_devices"])
+    [results] = run(tmp_path, ["on_four_devices"])
     fitted, ok = jax.jit(jax.vmap(robust))(*with_a_bad_member())
     assert_array_equal(ok, np.arange(11) != 4)
-    assert_array_equal(found["ok"], ok)
-    assert_allclose(found["fitted"], fitted, rtol=1e-10)
-    assert_allclose(found["on_three"], np.sum(T * Y, axis=1))
-    assert found["shares"].tolist() == [2, 2, 2, 2]
-    assert "while" in str(found["program"])
-    assert not COLLECTIVES.search(str(found["program"]))
-    assert COLLECTIVES.search(str(found["program_of_a_sum"]))
+    assert_array_equal(results["ok"], ok)
+    assert_allclose(results["fitted"], fitted, rtol=1e-10)
+    assert_allclose(results["on_three"], np.sum(T * Y, axis=1))
+    assert results["shares"].tolist() == [2, 2, 2, 2]
+    assert "while" in str(results["program"])
+    assert not COLLECTIVES.search(str(results["program"]))
+    assert COLLECTIVES.search(str(results["program_of_a_sum"]))
 
 
 def test_placed_arrays_and_explicit_axes(tmp_path):
-    [found] = run(tmp_path, ["placed_on_two_devices"])
-    assert found["devices"].tolist() == [1] * 4
-    assert_allclose(found["placed"], Y @ found["fitted"])
-    assert_allclose(found["under_a_mesh"], np.sum(T * Y, axis=1))
-    assert_allclose(found["members"], 2 * [quadratic(T[3], Y[3])], rtol=1e-10)
+    [results] = run(tmp_path, ["placed_on_two_devices"])
+    assert results["devices"].tolist() == [1] * 4
+    assert_allclose(results["placed"], Y @ results["fitted"])
+    assert_allclose(results["under_a_mesh"], np.sum(T * Y, axis=1))
+    assert_allclose(results["members"], 2 * [quadratic(T[3], Y[3])], rtol=1e-10)
     for way in ("auto_axes", "shard_map", "traced_batches"):
-        assert_allclose(found[way], list(map(quadratic, T, Y)), rtol=1e-10)
+        assert_allclose(results[way], list(map(quadratic, T, Y)), rtol=1e-10)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")
@@ -180,9 +180,9 @@ def test_two_processes_share_a_batch_and_learn_together(tmp_path):
     assert second["read"].tolist() == [2, 3, 6, 7, 10, 11]
     fitted, trained = jax.jit(jax.vmap(quadratic))(T, Y), train(errors, T, Y)
     assert abs(trained[-1] / 0.1 - 1) > 0.1
-    for found in (first, second):
-        assert_allclose(found["fitted"], fitted, rtol=1e-10)
-        assert_allclose(found["trained"], trained, rtol=1e-9)
+    for results in (first, second):
+        assert_allclose(results["fitted"], fitted, rtol=1e-10)
+        assert_allclose(results["trained"], trained, rtol=1e-9)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,5 @@
-"""The learned cost, and saved models, which every later release must read."""
+"""The learned cost is convex for any parameters, and can learn an asymmetric shape."""
 
-import math
-from pathlib import Path
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +9,6 @@ from numpy.testing import assert_allclose
 import jaxsplines as js
 
 KEY = jax.random.key(0)
-FIXTURES = Path(__file__).parent / "fixtures"
 R = np.linspace(-40, 40, 321)
 
 
@@ -23,7 +18,7 @@ def derivatives(cost, r):
     return [jax.vmap(f, (0, None))(r, 0.0) for f in (cost, slope, jax.grad(slope))]
 
 
-def shaken(cost, size, rng):
+def perturbed(cost, size, rng):
     return jax.tree.map(lambda leaf: leaf + size * rng.normal(size=leaf.shape), cost)
 
 
@@ -37,7 +32,7 @@ def test_starts_near_the_square(scale):
 @pytest.mark.parametrize("size", [0.3, 3.0, 30.0])
 def test_is_strictly_convex_for_any_parameters(size, rng):
     for _ in range(20):
-        cost = shaken(js.costs.Learned(KEY), size, rng)
+        cost = perturbed(js.costs.Learned(KEY), size, rng)
         value, slope, curvature = map(np.asarray, derivatives(cost, R * cost.scale))
         assert (curvature > 0).all()
         assert (value[160], slope[160]) == (0, 0)
@@ -82,36 +77,3 @@ def test_learns_to_resist_one_side_only(float32):
     below, near, far = derivatives(result.model.cost, np.array([-0.02, 0.05, 0.2]))[1]
     assert far < 1.5 * near
     assert far < -below / 3
-
-
-def every_kind(x):
-    """Each operator and cost that has parameters, with values that differ from leaf to leaf."""
-    oscillator = js.Differential([4 * math.pi**2 * x, 4 * math.pi**2, x, 1])
-    pairs = [
-        (x * js.D**2, js.costs.Huber(2 * x)),
-        (js.D ** (x + 0.25), js.costs.LogCosh(3 * x)),
-        (js.Matern(2, 4 * x) @ js.Harmonic([0, 1]), js.costs.Quantile(x / 10, 5 * x)),
-        (js.Matern(x + 0.5, 6 * x).adjoint() + js.I, js.costs.Poisson(7 * x)),
-        (oscillator, js.costs.Logistic()),
-    ]
-    models = [js.Reconstructor(op, lam=x / 8, gamma2=9 * x, cost=cost) for op, cost in pairs]
-    return [*models, js.Reconstructor(js.D + x * js.I, lam=0.0)]
-
-
-def test_saved_models_of_every_kind_are_read(float32):
-    loaded = eqx.tree_deserialise_leaves(FIXTURES / "every_kind.eqx", every_kind(1.0))
-    for found, expected in zip(loaded, every_kind(2.0), strict=True):
-        assert eqx.tree_equal(found, expected, rtol=1e-6)
-    # What the stored numbers mean must not change either.
-    assert_allclose([loaded[0].lam, loaded[0].gamma2, loaded[0].cost.delta], [0.25, 18, 4], 1e-6)
-    assert_allclose([loaded[2].operator.left.rate, loaded[2].cost.q], [8, 0.2], rtol=1e-6)
-
-
-def test_a_saved_trained_model_is_read(float32):
-    """The file is `learn_from_skewed_noise().model`, and the numbers are what that model gave."""
-    like = js.Reconstructor(js.D**2, lam=1.0, gamma2=1.0, cost=js.costs.Learned(KEY))
-    model = eqx.tree_deserialise_leaves(FIXTURES / "trained.eqx", like)
-    assert_allclose([model.lam, model.gamma2], [5.962628e-05, 1e3], rtol=1e-5)
-    values = derivatives(model.cost, np.array([-0.02, 0.005, 0.2]))[0]
-    assert_allclose(values, [1.73146e-03, 1.85969e-05, 2.03580e-03], rtol=1e-4)
-    assert str(model.operator) == "D**2"

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_close, cubic_kernel, noisy_wave, wave
+from helpers import assert_close, noisy_wave, wave
+from reference_solvers.bernoulli import cubic_kernel
 from scipy.optimize import minimize_scalar
 
 import jaxsplines as js
-from jaxsplines._jax.reductions import total
 
 Q = np.arange(40) / 40
 
@@ -118,23 +118,14 @@ def test_data_that_float32_cannot_hold_are_refused(float32, y):
         js.smooth([0.1, 0.4, 0.5, 0.9], y * np.array([1, 2, 4, 3]), 1.0)
 
 
-@pytest.mark.parametrize("fill", [1e4, 1e10, 1e36])
-@pytest.mark.parametrize(("size", "share"), [(60, 0.02), (60, 0.6), (6000, 0.3)])
-def test_fill_values_with_their_own_error_bars_change_nothing(rng, float32, fill, size, share):
-    t, y = noisy_wave(rng, size)
-    is_fill = t < np.quantile(t, share)
-    y, yerr = np.where(is_fill, fill, y), np.where(is_fill, fill, 0.1)
-    without, prior = np.where(is_fill, np.inf, yerr), js.GaussianBridge(js.D**2, 0.0, scale=1e3)
-    for fit_to in (
-        lambda yerr: js.smooth(t, y, 1.0, yerr=yerr),
-        lambda yerr: js.mmse(prior, t, y, noise_variance=yerr**2),
-    ):
-        fit, wanted = fit_to(yerr), fit_to(without)
-        assert np.all(np.abs(fit(Q) - wanted(Q)) < 0.1 * wanted.std(Q))
-        assert_close(fit.std(Q), wanted.std(Q), 0.03)
-
-
-def test_equal_terms_do_not_all_round_one_way(float32):
-    for term in (8.3917, -np.inf):
-        terms = np.full(4000, term, np.float32)
-        np.testing.assert_allclose(jax.jit(total)(terms), 4000 * float(terms[0]), rtol=2e-7)
+def test_large_offsets_in_float32(rng, float32):
+    phase, y = noisy_wave(rng, 60)
+    plain = js.smooth(phase, y, 1.0)
+    period, first = 0.37, 6_640_000
+    fit = js.smooth(period * (first + phase + rng.integers(0, 999, 60)), 1e5 + y, period)
+    actual = np.asarray(fit(period * (first + np.linspace(0, 1, 13))), np.float64)
+    assert np.abs(actual - 1e5 - np.asarray(plain(np.linspace(0, 1, 13)))).max() <= np.spacing(
+        np.float32(1e5)
+    )
+    assert_close(fit.lam, plain.lam, 1e-2)
+    assert_close(fit.std(period * first), plain.std(0.0), 1e-2)

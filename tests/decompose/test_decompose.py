@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from dense_series import MODEL, SINGLE, Dense, simulated
 from helpers import assert_close
 from matplotlib import pyplot
+from reference_solvers.dense_series import MODEL, SINGLE, Dense, simulated
 from scipy.integrate import quad
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize
@@ -31,22 +31,22 @@ def assert_matches(fit, model, t, y, X, tolerance, q=Q, noise=None):
     assert_close(fit(q, Xq), mean, tolerance)
     np.testing.assert_allclose(fit.std(q, Xq), std, rtol=3 * tolerance)
     assert_close(fit.fitted, model.posterior(t, y, X, t, Xq=X, noise=noise)[0], tolerance)
-    wanted = model.log_likelihood(t, y, X, noise)
-    np.testing.assert_allclose(fit.log_likelihood, wanted, atol=50 * tolerance)
+    expected = model.log_likelihood(t, y, X, noise)
+    np.testing.assert_allclose(fit.log_likelihood, expected, atol=50 * tolerance)
     if X.size:
-        for found, wanted in zip(
+        for actual, expected in zip(
             (fit.effects, fit.effects_std), model.effects(t, y, X, noise), strict=True
         ):
-            assert_close(found, wanted, tolerance)
+            assert_close(actual, expected, tolerance)
 
 
 @pytest.fixture(scope="module")
-def given():
+def fixed_fit():
     return js.decompose(T, Y, covariates=X, **MODEL.arguments())
 
 
 @pytest.fixture(scope="module")
-def found():
+def estimated_fit():
     return js.decompose(T, Y, MODEL.periods, covariates=X)
 
 
@@ -56,21 +56,26 @@ def parameters_of(fit):
     return np.array([*scales, fit.trend.scale, red.variance, red.timescale, fit.noise_variance])
 
 
-def test_given_parameters_match_a_dense_solve(given):
-    assert_matches(given, MODEL, T, Y, X, 5e-4)
-    np.testing.assert_allclose(parameters_of(given), MODEL.vector(), rtol=1e-12)
-    parts = {0: given.cycles[0], 1: given.cycles[1], "trend": given.trend, "red": given.red_noise}
+def test_given_parameters_match_a_dense_solve(fixed_fit):
+    assert_matches(fixed_fit, MODEL, T, Y, X, 5e-4)
+    np.testing.assert_allclose(parameters_of(fixed_fit), MODEL.vector(), rtol=1e-12)
+    parts = {
+        0: fixed_fit.cycles[0],
+        1: fixed_fit.cycles[1],
+        "trend": fixed_fit.trend,
+        "red": fixed_fit.red_noise,
+    }
     for name, part in parts.items():
-        wanted = MODEL.dof(T, X, name) + 2 * (name == "trend")
-        np.testing.assert_allclose(part.dof, wanted, rtol=2e-3)
+        expected = MODEL.dof(T, X, name) + 2 * (name == "trend")
+        np.testing.assert_allclose(part.dof, expected, rtol=2e-3)
 
 
-def test_the_error_estimate_is_near_what_truncation_costs(given):
-    error = np.abs(given.fitted - MODEL.posterior(T, Y, X, T, Xq=X)[0]).max()
-    assert error / 2 < given.error_estimate < 100 * error
+def test_the_error_estimate_is_near_the_truncation_error(fixed_fit):
+    error = np.abs(fixed_fit.fitted - MODEL.posterior(T, Y, X, T, Xq=X)[0]).max()
+    assert error / 2 < fixed_fit.error_estimate < 100 * error
 
 
-def test_float32_matches_too(float32):
+def test_float32_matches_a_dense_solve(float32):
     fit = js.decompose(T + 2e6, 1e12 * Y, MODEL.periods, covariates=X)
     x = parameters_of(fit) / np.array([1e24, 1e24, 1e24, 1e24, 1, 1e24])
     mean, std = MODEL.from_vector(x).posterior(T, Y, X, Q, Xq=XQ)
@@ -86,12 +91,12 @@ def best_likelihood():
     return -minimize(deviance, np.zeros(6), bounds=[(-9, 9)] * 6).fun
 
 
-def test_found_parameters_maximise_the_likelihood(found):
-    np.testing.assert_allclose(found.log_likelihood, best_likelihood(), atol=0.03)
-    assert_matches(found, MODEL.from_vector(parameters_of(found)), T, Y, X, 1e-3)
+def test_estimated_parameters_maximise_the_likelihood(estimated_fit):
+    np.testing.assert_allclose(estimated_fit.log_likelihood, best_likelihood(), atol=0.03)
+    assert_matches(estimated_fit, MODEL.from_vector(parameters_of(estimated_fit)), T, Y, X, 1e-3)
 
 
-def test_a_given_parameter_stays_while_the_others_are_found(found):
+def test_a_given_parameter_stays_while_the_others_are_estimated(estimated_fit):
     fit = js.decompose(T, Y, MODEL.periods, covariates=X, red_noise=js.RedNoise(timescale=5.0))
     x = parameters_of(fit)
     np.testing.assert_allclose(x[4], 5.0)
@@ -101,24 +106,24 @@ def test_a_given_parameter_stays_while_the_others_are_found(found):
             assert MODEL.from_vector(x * factor**step).log_likelihood(T, Y, X) < best + 1e-3
 
 
-def test_units_origins_and_order_do_not_matter(found, rng):
+def test_units_origins_and_order_do_not_matter(estimated_fit, rng):
     order, periods = rng.permutation(len(T)), [3600 * p for p in MODEL.periods]
     other = js.decompose(
         1.7e9 + 3600 * T[order], 1e-20 * (Y[order] + 1e4), periods, covariates=1e9 * (X[order] - 50)
     )
     q, Xq = 1.7e9 + 3600 * Q, 1e9 * (XQ - 50)
-    assert_close(1e20 * other(q, Xq) - 1e4, found(Q, XQ), 1e-5)
-    assert_close(1e20 * other.std(q, Xq), found.std(Q, XQ), 1e-5)
-    assert_close(1e20 * other.cycles[1](q), found.cycles[1](Q), 1e-5)
-    assert_close(1e29 * other.effects, found.effects, 1e-5)
+    assert_close(1e20 * other(q, Xq) - 1e4, estimated_fit(Q, XQ), 1e-5)
+    assert_close(1e20 * other.std(q, Xq), estimated_fit.std(Q, XQ), 1e-5)
+    assert_close(1e20 * other.cycles[1](q), estimated_fit.cycles[1](Q), 1e-5)
+    assert_close(1e29 * other.effects, estimated_fit.effects, 1e-5)
 
 
-def test_dates_and_tables_are_read_and_names_kept(found):
+def test_dates_and_tables_are_read_and_names_kept(estimated_fit):
     start, day = pd.Timestamp("2020-02-02"), pd.Timedelta(days=1)
     table = pd.DataFrame(X, columns=["price", "rain"])
     fit = js.decompose(start + day * T, Y, [day, datetime.timedelta(6.7)], covariates=table)
     reordered = table[: len(Q)][["rain", "price"]]
-    assert_close(fit(start + day * Q, reordered), found(Q, XQ), 1e-5)
+    assert_close(fit(start + day * Q, reordered), estimated_fit(Q, XQ), 1e-5)
     assert fit.effect_names == ("price", "rain")
     lines = str(fit).splitlines()
     assert lines[0] == "Decomposition of 160 measurements"
@@ -135,7 +140,7 @@ def test_missing_rows_are_left_out(rng):
     assert "156 measurements (4 left out)" in str(fit)
 
 
-def test_error_bars_and_weights_set_each_row_s_noise(rng):
+def test_error_bars_and_weights_set_the_noise_of_each_row(rng):
     yerr, weights = rng.uniform(0.05, 1, len(T)), rng.uniform(0.2, 30, len(T))
     fit = js.decompose(T, Y, covariates=X, yerr=yerr, weights=weights, **MODEL.arguments())
     noise = (yerr**2 + MODEL.white) / weights
@@ -150,9 +155,9 @@ def test_error_bars_and_weights_set_each_row_s_noise(rng):
         Dense((12.0,), (2e3,), 1e-4, 0.1, 3.0, 0.0),
         Dense((7.0,), (3.0,), None, 0.1, 3.0, 0.1, order=1),
     ],
-    ids=["a week holds the day", "months without white noise", "a rough cycle"],
+    ids=["a day that divides the week", "months without white noise", "a rough cycle"],
 )
-def test_even_sampling_folds_modes_onto_one_another(model, rng):
+def test_even_sampling_aliases_the_modes(model, rng):
     t = np.sort(rng.choice(600, 300, replace=False)).astype(float)
     _, y, _ = simulated(1, model, t)
     fit, none = js.decompose(t, y, **model.arguments()), np.zeros((len(t), 0))
@@ -191,7 +196,7 @@ def test_one_cycle_with_covariates_is_exact(order):
     assert fit.error_estimate == 0
 
 
-def test_one_cycle_alone_is_smooth():
+def test_one_cycle_alone_equals_smooth():
     t, y, covariates = simulated(4, SINGLE)
     y = y - covariates @ [0.5, -1]
     fit, plain = js.decompose(t, y, 6.7, trend=False, red_noise=False), js.smooth(t, y, 6.7)
@@ -203,8 +208,8 @@ def test_one_cycle_alone_is_smooth():
     assert_close(fit.interval(Q, 0.8), plain.interval(Q, 0.8), 1e-3)
 
 
-def test_a_cycle_is_a_periodic_function(given):
-    cycle, step = given.cycles[1], 1e-5
+def test_a_cycle_is_a_periodic_function(fixed_fit):
+    cycle, step = fixed_fit.cycles[1], 1e-5
     assert cycle.period == 6.7 and abs(cycle.integral(0.3, 7.0)) < 1e-12
     assert_close(cycle.derivative()(Q), (cycle(Q + step) - cycle(Q - step)) / (2 * step), 1e-6)
     np.testing.assert_allclose(cycle.integral(1.0, 3.0), quad(cycle, 1, 3, epsabs=1e-6)[0], 1e-6)
@@ -212,22 +217,22 @@ def test_a_cycle_is_a_periodic_function(given):
     assert_close(cycle.fourier(np.arange(4)), np.fft.fft(values)[:4] / 512, 1e-9)
 
 
-def test_channels_share_the_parameters(given):
-    _, other, own = simulated(5, t=T)
-    other += (X - own) @ [0.5, -1]
+def test_channels_share_the_parameters(fixed_fit):
+    _, other, other_covariates = simulated(5, t=T)
+    other += (X - other_covariates) @ [0.5, -1]
     fit = js.decompose(T, np.c_[Y, other - 1], covariates=X, **MODEL.arguments())
     alone = js.decompose(T, other - 1, covariates=X, **MODEL.arguments())
-    assert_close(fit(Q, XQ), np.c_[given(Q, XQ), alone(Q, XQ)])
-    assert_close(fit.effects, np.c_[given.effects, alone.effects])
+    assert_close(fit(Q, XQ), np.c_[fixed_fit(Q, XQ), alone(Q, XQ)])
+    assert_close(fit.effects, np.c_[fixed_fit.effects, alone.effects])
     assert_close(fit.cycles[0](Q)[:, 1], alone.cycles[0](Q))
     assert_close(fit.interval(Q, covariates=XQ)[0][:, 1], alone.interval(Q, covariates=XQ)[0])
-    assert_close(fit.log_likelihood, given.log_likelihood + alone.log_likelihood)
+    assert_close(fit.log_likelihood, fixed_fit.log_likelihood + alone.log_likelihood)
 
 
-def test_the_interval_adds_the_white_noise(given):
+def test_the_interval_adds_the_white_noise(fixed_fit):
     mean, std = MODEL.posterior(T, Y, X, Q, Xq=XQ)
-    reach = 1.2815516 * np.sqrt(std**2 + MODEL.white)
-    assert_close(given.interval(Q, 0.8, XQ), [mean - reach, mean + reach], 1e-3)
+    half_width = 1.2815516 * np.sqrt(std**2 + MODEL.white)
+    assert_close(fixed_fit.interval(Q, 0.8, XQ), [mean - half_width, mean + half_width], 1e-3)
 
 
 def test_bands_and_intervals_cover():
@@ -276,13 +281,13 @@ def test_bad_input_is_refused_by_name(change, message):
         js.decompose(**{"t": T, "y": Y, "periods": MODEL.periods, "covariates": X} | change)
 
 
-def test_a_prediction_needs_its_covariates(given):
+def test_a_prediction_needs_its_covariates(fixed_fit):
     with pytest.raises(ValueError, match="covariates are missing"):
-        given(Q)
+        fixed_fit(Q)
     with pytest.raises(ValueError, match="needs them all"):
-        given.std(Q, np.where(XQ > 3, np.nan, XQ))
+        fixed_fit.std(Q, np.where(XQ > 3, np.nan, XQ))
     with pytest.raises(ValueError, match="level"):
-        given.interval(Q, 95, XQ)
+        fixed_fit.interval(Q, 95, XQ)
 
 
 @pytest.mark.parametrize(
@@ -294,12 +299,12 @@ def test_parts_that_the_data_cannot_tell_apart_warn(periods, message):
         js.decompose(T, Y, periods, covariates=X)
 
 
-def test_noise_that_float32_cannot_find_warns(float32):
+def test_noise_that_float32_cannot_resolve_warns(float32):
     with pytest.warns(js.DataWarning, match="enable float64"):
         js.decompose(T, Y + 1e4 * np.sin(2 * np.pi * T), MODEL.periods, covariates=X)
 
 
-def test_a_trend_does_not_run_away_with_smooth_weather(rng):
+def test_a_trend_does_not_extrapolate_smooth_noise(rng):
     t, weather = np.arange(600) / 48, gaussian_filter1d(rng.normal(size=600), 6)
     y = np.sin(2 * np.pi * t) + weather / weather.std() + 0.01 * rng.normal(size=600)
     with pytest.warns(js.DataWarning, match="kept slow"):
@@ -314,13 +319,13 @@ def test_a_sharp_season_that_is_seen_twice_is_found(rng):
         assert np.abs(js.decompose(month[:24], y[:24], 12)(month[24:]) - y[24:]).mean() < 80
 
 
-def test_a_period_that_the_sampling_hides_warns(rng):
+def test_a_period_that_is_always_sampled_at_one_phase_warns(rng):
     with pytest.warns(js.DataWarning, match="nearly the same phase"):
         js.decompose(np.arange(160.0), rng.normal(size=160), 1.0)
 
 
-def test_the_plot_draws_each_part_with_its_band(given):
-    data, trend, _, cycle, covariates, red = js.plot.components(given, T, Y)
+def test_the_plot_draws_each_part_with_its_band(fixed_fit):
+    data, trend, _, cycle, covariates, red = js.plot.components(fixed_fit, T, Y)
     for ax, name in ((trend, "trend"), (cycle, 1), (red, "red")):
         x, line = (values[::50] for values in ax.lines[0].get_data())
         mean, std = MODEL.posterior(T, Y, X, x, [name])
@@ -329,7 +334,7 @@ def test_the_plot_draws_each_part_with_its_band(given):
         ends = np.sort(band[band[:, 0] == x[3], 1])[[0, -1]]
         assert_close(ends - line[3], [-1.96 * std[3], 1.96 * std[3]], 1e-2)
     assert_close(data.lines[1].get_ydata(), Y[np.argsort(T)])
-    assert_close(covariates.lines[0].get_ydata(), (X @ given.effects)[np.argsort(T)], 1e-6)
+    assert_close(covariates.lines[0].get_ydata(), (X @ fixed_fit.effects)[np.argsort(T)], 1e-6)
     with pytest.raises(ValueError, match="give the data that were fitted"):
-        js.plot.components(given, T[1:], Y[1:])
+        js.plot.components(fixed_fit, T[1:], Y[1:])
     pyplot.close("all")

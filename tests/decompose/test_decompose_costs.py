@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-from dense_series import SINGLE, Dense, simulated
 from helpers import assert_close
+from reference_solvers.dense_series import SINGLE, Dense, simulated
 from scipy import stats
 from scipy.special import expit
 
@@ -24,19 +24,19 @@ def poisson(rng):
     def rate(z):
         return exposure * np.exp(z)
 
-    law = lambda z: stats.poisson.logpmf(y, rate(z))  # noqa: E731
-    return js.costs.Poisson(exposure), y, lambda z: rate(z) - y, rate, law
+    log_pmf = lambda z: stats.poisson.logpmf(y, rate(z))  # noqa: E731
+    return js.costs.Poisson(exposure), y, lambda z: rate(z) - y, rate, log_pmf
 
 
 def logistic(rng):
     y = 1.0 * (rng.random(len(T)) < expit(2 * SIGNAL))
-    law = lambda z: stats.bernoulli.logpmf(y, expit(z))  # noqa: E731
-    return js.costs.Logistic(), y, lambda z: expit(z) - y, lambda z: expit(z) * expit(-z), law
+    log_pmf = lambda z: stats.bernoulli.logpmf(y, expit(z))  # noqa: E731
+    return js.costs.Logistic(), y, lambda z: expit(z) - y, lambda z: expit(z) * expit(-z), log_pmf
 
 
-def laplace(model, slope, curvature, law):
-    z, pseudo_data, noise = model.peak(T, X, slope, curvature, np.zeros(len(T)))
-    rest = law(z) - stats.norm.logpdf(pseudo_data, z, noise**0.5)
+def laplace(model, slope, curvature, log_pmf):
+    z, pseudo_data, noise = model.posterior_mode(T, X, slope, curvature, np.zeros(len(T)))
+    rest = log_pmf(z) - stats.norm.logpdf(pseudo_data, z, noise**0.5)
     return model.log_likelihood(T, pseudo_data, X, noise) + rest.sum(), pseudo_data, noise
 
 
@@ -61,11 +61,11 @@ def test_the_interval_of_a_count_has_the_quantiles_of_draws(rng):
     fit = js.decompose(T, y, 6.7, covariates=X, cost=cost)
     log_rates = rng.normal(fit(Q, X[:24]), fit.std(Q, X[:24]), (100_000, len(Q)))
     draws = rng.poisson(np.median(cost.exposure) * np.exp(log_rates))
-    wanted = np.quantile(draws, [0.05, 0.95], axis=0)
-    np.testing.assert_allclose(fit.interval(Q, 0.9, X[:24]), wanted, rtol=0.03, atol=1)
+    expected = np.quantile(draws, [0.05, 0.95], axis=0)
+    np.testing.assert_allclose(fit.interval(Q, 0.9, X[:24]), expected, rtol=0.03, atol=1)
 
 
-def test_counts_that_are_too_scattered_need_the_red_noise(rng):
+def test_overdispersed_counts_need_the_red_noise(rng):
     t = np.arange(200.0)
     y = rng.poisson(rng.gamma(4, 10, len(t)))
     with pytest.warns(js.DataWarning, match="red_noise=True"):
@@ -73,19 +73,19 @@ def test_counts_that_are_too_scattered_need_the_red_noise(rng):
 
 
 def test_huber_ignores_outliers(rng):
-    is_spoilt = rng.random(len(T)) < 0.06
-    spoilt = Y + 300 * is_spoilt
+    is_outlier = rng.random(len(T)) < 0.06
+    with_outliers = Y + 300 * is_outlier
     clean = js.decompose(T, Y, 6.7, covariates=X)
-    fit = js.decompose(T, spoilt, 6.7, covariates=X, cost=js.costs.Huber())
+    fit = js.decompose(T, with_outliers, 6.7, covariates=X, cost=js.costs.Huber())
     assert np.all(np.abs(fit.cycles[0](Q) - clean.cycles[0](Q)) < 2 * clean.cycles[0].std(Q))
-    worse = js.decompose(T, Y + 1e8 * is_spoilt, 6.7, covariates=X, cost=js.costs.Huber())
+    worse = js.decompose(T, Y + 1e8 * is_outlier, 6.7, covariates=X, cost=js.costs.Huber())
     assert_close(worse.fitted, fit.fitted, 1e-3)
     assert np.all(np.abs(fit.effects - np.array([0.5, -1])) < 3 * fit.effects_std)
     assert np.all(fit.effects_std < 1.5 * clean.effects_std)
     assert 0.15 < fit.cost.delta < 0.5
 
 
-def test_huber_settles_on_spikes_that_last_for_days():
+def test_huber_converges_on_spikes_that_last_for_days():
     for seed in range(4):
         rng, days = np.random.default_rng(seed), np.arange(500.0)
         week = np.array([0.1, 0.15, 0.1, 0.1, 0, -0.3, -0.15])
@@ -114,13 +114,15 @@ def test_huber_keeps_a_peak_that_three_years_show(rng):
 
 
 def test_a_given_robust_model_has_the_dense_minimiser(rng):
-    spoilt, white = Y + 9 * (rng.random(len(T)) < 0.06), SINGLE.white
-    fit = js.decompose(T, spoilt, covariates=X, cost=js.costs.Huber(0.3), **SINGLE.arguments())
+    with_outliers, white = Y + 9 * (rng.random(len(T)) < 0.06), SINGLE.white
+    fit = js.decompose(
+        T, with_outliers, covariates=X, cost=js.costs.Huber(0.3), **SINGLE.arguments()
+    )
 
     def slope(z):
-        return np.clip(z - spoilt, -0.3, 0.3) / white
+        return np.clip(z - with_outliers, -0.3, 0.3) / white
 
     # Iteratively reweighted least squares, which leaves the minimiser where it is.
     z = np.asarray(fit.fitted)
-    wanted = SINGLE.peak(T, X, slope, lambda z: slope(z) / (z - spoilt), z)[0]
-    assert_close(z, wanted, 1e-6)
+    expected = SINGLE.posterior_mode(T, X, slope, lambda z: slope(z) / (z - with_outliers), z)[0]
+    assert_close(z, expected, 1e-6)

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dense_series import MODEL, SINGLE, Dense, simulated
 from helpers import assert_close
+from reference_solvers.dense_series import MODEL, SINGLE, Dense, simulated
 from scipy.optimize import minimize
 
 import jaxsplines as js
@@ -17,7 +17,7 @@ SERIES = np.stack([y - X @ [0.5, -1] for _, y, X in (simulated(i, DAILY, DAYS) f
 
 
 def slopes(function, x, step=1e-4):
-    """In the logarithm of each entry."""
+    """Central differences of the function in the logarithm of each entry of x."""
     ahead, behind = (
         np.array([function(x * np.exp(sign * step * e)) for e in np.eye(len(x))])
         for sign in (1, -1)
@@ -61,10 +61,10 @@ def forecast(y):
     return js.decompose(DAYS, y, 7)(95.5)
 
 
-def test_the_found_parameters_move_with_the_data(rng):
+def test_the_gradient_in_y_includes_the_change_of_the_parameters(rng):
     y, direction = SERIES[0], rng.normal(size=90)
-    wanted = (forecast(y + 0.01 * direction) - forecast(y - 0.01 * direction)) / 0.02
-    np.testing.assert_allclose(jax.jit(jax.grad(forecast))(y) @ direction, wanted, rtol=0.02)
+    expected = (forecast(y + 0.01 * direction) - forecast(y - 0.01 * direction)) / 0.02
+    np.testing.assert_allclose(jax.jit(jax.grad(forecast))(y) @ direction, expected, rtol=0.02)
 
 
 def test_a_ragged_batch_with_a_bad_member():
@@ -80,22 +80,24 @@ def test_a_ragged_batch_with_a_bad_member():
         lambda fit: fit.cycles[0](Q),
         lambda fit: fit.log_likelihood,
     ):
-        found = question(fits)
-        assert np.isnan(found[2]).all() and np.isfinite(np.delete(found, 2, axis=0)).all()
-        assert_close(found[1], question(alone), 3e-3)
+        actual = question(fits)
+        assert np.isnan(actual[2]).all() and np.isfinite(np.delete(actual, 2, axis=0)).all()
+        assert_close(actual[1], question(alone), 3e-3)
     assert_close(fits[1].trend(Q), alone.trend(Q), 3e-3)
 
 
 def test_map_batches_fits_series_at_their_own_times(rng):
     t = DAYS + rng.random((4, 90))
     arguments = DAILY.arguments()
-    found = js.map_batches(lambda t, y: js.decompose(t, y, **arguments)(Q), t, SERIES, batch_size=3)
+    actual = js.map_batches(
+        lambda t, y: js.decompose(t, y, **arguments)(Q), t, SERIES, batch_size=3
+    )
     none = np.zeros((90, 0))
-    wanted = [DAILY.posterior(*one, none, Q)[0] for one in zip(t, SERIES, strict=True)]
-    assert_close(found, wanted, 1e-3)
+    expected = [DAILY.posterior(*one, none, Q)[0] for one in zip(t, SERIES, strict=True)]
+    assert_close(actual, expected, 1e-3)
 
 
-def test_learn_trains_the_parts_and_a_bad_member_spoils_no_gradient():
+def test_learn_trains_the_parts_and_a_bad_member_leaves_the_gradient_alone():
     series = SERIES.copy()
     series[2, 5] = np.inf
     start = {"red_noise": js.RedNoise(0.1, 1.0), "periods": js.Cycle(7.0, scale=10.0)}

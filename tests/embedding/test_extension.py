@@ -63,7 +63,7 @@ def test_new_classes_solve_and_differentiate(measurements, response, solver):
             K[300:306]
         )
 
-    found, slope = jax.jit(lambda beam: jax.jvp(coefficients, (beam,), (Beam(1.0),)))(Beam(4.0))
-    assert_close(found, brute_force(response, 4.0), 1e-8)
+    actual, slope = jax.jit(lambda beam: jax.jvp(coefficients, (beam,), (Beam(1.0),)))(Beam(4.0))
+    assert_close(actual, brute_force(response, 4.0), 1e-8)
     difference = brute_force(response, 4.001) - brute_force(response, 3.999)
     assert_close(slope, difference / 0.002, 1e-5)

@@ -24,7 +24,7 @@ def outcome(p, build, solver):
         (lambda c: js.D - 3 * c * js.I, js.solvers.StateSpace(), 8),
         (lambda c: js.D**c, js.solvers.Dense(), 8),
     ],
-    ids=["lanes", "growing root", "fractional"],
+    ids=["long signal", "growing root", "fractional"],
 )
 def test_gradient_in_everything(build, solver, size, rng):
     t, y = noisy_wave(rng, size)

@@ -1,11 +1,11 @@
 """Kernels against Clausen's and Bessel's functions, and against residues."""
 
-import exact
 import jax
 import mpmath as mp
 import numpy as np
 import pytest
 from helpers import assert_close
+from reference_solvers import high_precision
 from scipy.linalg import circulant
 from scipy.special import gamma, kv
 
@@ -29,25 +29,25 @@ def fewer_digits(request):
 
 @pytest.mark.parametrize("s", [0.501, 0.6, 1.0, 1.4999999, 1.5, 2.5, 6.3])
 def test_fractional_powers(s):
-    wanted = np.array([clausen(2 * s, t) for t in LAGS], float)
-    assert_close(js.Kernel(D**s, np.inf)(LAGS), wanted, 1e-13)
+    expected = np.array([clausen(2 * s, t) for t in LAGS], float)
+    assert_close(js.Kernel(D**s, np.inf)(LAGS), expected, 1e-13)
 
 
 @pytest.mark.parametrize(("order", "rate"), [(0.7, 3.0), (1.5, 8.0), (2.0, 400.0), (7.2, 3000.0)])
 def test_matern_is_the_wrapped_process_of_the_line(order, rate):
     nu, x = order - 0.5, rate * np.abs(LAGS[3:, None] + np.arange(-20, 21))
     line = x**nu * kv(nu, x) / (2**nu * np.sqrt(np.pi) * gamma(order) * rate ** (2 * nu))
-    found = js.Kernel(js.Matern(order, rate))(LAGS)
-    assert np.abs(found[3:] - line.sum(axis=1)).max() < 1e-13 * found[0]
+    actual = js.Kernel(js.Matern(order, rate))(LAGS)
+    assert np.abs(actual[3:] - line.sum(axis=1)).max() < 1e-13 * actual[0]
 
 
 @pytest.mark.parametrize(
     "roots", [[-5, -5], [900, -3], [-1 + 3000j, -1 - 3000j], [-700 + 700j, -700 - 700j]]
 )
 def test_polynomials(roots):
-    kernel = exact.polynomial_kernel(roots)
-    wanted = np.array([kernel(mp.mpf(t)) for t in LAGS], float)
-    assert_close(js.Kernel(js.Differential(np.poly(roots)[::-1].real))(LAGS), wanted, 1e-11)
+    kernel = high_precision.polynomial_kernel(roots)
+    expected = np.array([kernel(mp.mpf(t)) for t in LAGS], float)
+    assert_close(js.Kernel(js.Differential(np.poly(roots)[::-1].real))(LAGS), expected, 1e-11)
 
 
 def test_every_piece_of_the_table(rng):
@@ -56,8 +56,8 @@ def test_every_piece_of_the_table(rng):
     lags = np.concatenate([ends, np.nextafter(ends, 0), -ends, rng.uniform(-0.5, 0.5, 200)])
     for n in range(3):
         both = js.Stacked([0.0], js.Samples(lags, derivative=n))
-        wanted = [mp.bernpoly(6 - n, mp.mpf(t) % 1) / mp.factorial(6 - n) for t in lags]
-        assert_close(js.Kernel(D**3, np.inf).gram(both)[1:, 0], np.array(wanted, float), 1e-13)
+        expected = [mp.bernpoly(6 - n, mp.mpf(t) % 1) / mp.factorial(6 - n) for t in lags]
+        assert_close(js.Kernel(D**3, np.inf).gram(both)[1:, 0], np.array(expected, float), 1e-13)
 
 
 def test_derivatives_in_the_order_and_the_lag():
@@ -76,8 +76,8 @@ def test_windows_of_very_different_widths(s):
         corners = [clausen(2 * mp.mpf(s) + 2, x) for x in (b - d, a - c, b - c, a - d)]
         return (corners[0] + corners[1] - corners[2] - corners[3]) / ((b - a) * (d - c))
 
-    wanted = np.array([[mean(*i, *j) for j in ends] for i in ends], float)
-    assert_close(js.Kernel(D**s, np.inf).gram(js.Averages(start, stop)), wanted, 1e-11)
+    expected = np.array([[mean(*i, *j) for j in ends] for i in ends], float)
+    assert_close(js.Kernel(D**s, np.inf).gram(js.Averages(start, stop)), expected, 1e-11)
 
 
 def test_a_multiplier_meets_its_tolerance_or_says_so():
@@ -105,6 +105,6 @@ def test_refuses_an_operator_with_no_reproducing_kernel():
 def test_a_gram_matrix_on_a_grid_does_not_depend_on_how_its_phases_round():
     # Lags of 0, 1/4 and 1/2 lie on the edges of the tail's table.
     gram = jax.jit(lambda offset: js.Kernel(D**0.6, np.inf).gram(js.Grid(20, offset)))
-    wanted = circulant(np.array([clausen(1.2, mp.mpf(m) / 20) for m in range(20)], float))
+    expected = circulant(np.array([clausen(1.2, mp.mpf(m) / 20) for m in range(20)], float))
     for offset in np.arange(240) / 240:
-        assert_close(gram(offset), wanted, 1e-12)
+        assert_close(gram(offset), expected, 1e-12)

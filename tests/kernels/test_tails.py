@@ -1,4 +1,4 @@
-"""Modes past a band that matter: each answer counts them, or is refused."""
+"""Modes past the band that a solver keeps: each result includes them, or is refused."""
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ def resonant_spectrum(k):
     return 1 / ((RATE**2 - (2 * np.pi * k) ** 2) ** 2 + (10 * np.pi * k) ** 2)
 
 
-def test_a_variance_counts_a_resonance_that_no_fourier_sample_sees():
+def test_a_variance_includes_a_resonance_that_no_fourier_sample_sees():
     variances = resonant_spectrum(np.arange(100_000.0))
     variances[:3] = 1 / (1 / variances[:3] + 1e12)
     prior, samples = js.GaussianBridge(RESONANT), js.FourierSamples([0, 1, 2])
@@ -32,9 +32,9 @@ def test_a_variance_on_a_grid_is_nan_if_its_band_stops_short_of_a_resonance():
         post = js.mmse(prior, js.Grid(128), y, noise_variance=1e-10, solver=Diagonal(64))
         return post.ok, post.variance(0.0)
 
-    is_ok, found = variance(np.zeros(128))
+    is_ok, actual = variance(np.zeros(128))
     assert is_ok
-    assert np.isnan(found)
+    assert np.isnan(actual)
 
 
 def test_the_integral_of_a_resonant_derivative_is_a_difference(rng):
@@ -55,17 +55,10 @@ def smooth_in_a_short_band(t, y):
     return js.smooth(t, y, 1.0, solver=Spectral(32, tolerance=0.1)).status
 
 
-@pytest.mark.parametrize("exponent", [-0.4, 1 / 3])
-def test_a_filter_s_exponent_has_the_derivative_of_an_order(rng, exponent):
-    grid, y = js.Grid(16), rng.normal(size=16)
-
-    def log_likelihood(operator, measurements):
-        prior = js.GaussianBridge(operator)
-        return js.mmse(prior, measurements, y, noise_variance=0.01).log_likelihood
-
-    def filtered(s):
-        seen = js.Filtered(grid, lambda k: (1 + (2 * np.pi * k) ** 2) ** (-s / 2))
-        return log_likelihood(js.D + js.I, seen)
-
-    ahead, behind = (log_likelihood(js.Matern(1 + exponent + h, 1.0), grid) for h in (1e-5, -1e-5))
-    assert_close(jax.jit(jax.grad(filtered))(exponent), (ahead - behind) / 2e-5, 1e-5)
+def test_a_variance_whose_tail_holds_a_resonance_is_summed_further_or_is_nan():
+    w, k = 2 * np.pi * 100, np.arange(100_000.0)
+    prior = js.GaussianBridge(js.D**2 + 5 * js.D + w**2 * js.I)
+    post = js.mmse(prior, js.FourierSamples([0, 1]), [0.0, 1e-6], noise_variance=1e-12)
+    variances = 1 / ((w**2 - (2 * np.pi * k) ** 2) ** 2 + (10 * np.pi * k) ** 2 + 1e12 * (k < 2))
+    np.testing.assert_allclose(post.variance(0.3), 2 * variances.sum() - variances[0], rtol=1e-8)
+    assert np.isnan(jax.jit(lambda post: post.variance(0.3))(post))

@@ -1,3 +1,5 @@
+"""The algebra of operators, and the checks of their null frequencies."""
+
 import jax
 import numpy as np
 import pytest
@@ -120,5 +122,5 @@ def test_traced_null_frequencies_are_checked(kind, are_ok):
         samples = js.FourierSamples([0, 1])
         return js.representer(kind(offset), samples, [1.0, 2.0], lam=1.0).status
 
-    found = jax.jit(jax.vmap(status))(np.array([0.0, 1.0]))
-    assert found.name == ["ok" if is_ok else "bad_operator" for is_ok in are_ok]
+    actual = jax.jit(jax.vmap(status))(np.array([0.0, 1.0]))
+    assert actual.name == ["ok" if is_ok else "bad_operator" for is_ok in are_ok]

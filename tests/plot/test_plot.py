@@ -1,3 +1,5 @@
+"""What each plot draws, read back from its axes."""
+
 import datetime
 import subprocess
 import sys
@@ -29,13 +31,13 @@ def posterior(t, y, period):
 def test_fit_draws_the_mean_the_band_and_the_folded_data(rng):
     phase, y = noisy_wave(rng, 30)
     t = 7 * (phase + rng.integers(-5, 5, 30))
-    post, given = posterior(t, y, 7.0), pyplot.subplots()[1]
-    assert js.plot.fit(post, t, y, ax=given, label="fit") is given
-    line, dots = given.lines
+    post, ax = posterior(t, y, 7.0), pyplot.subplots()[1]
+    assert js.plot.fit(post, t, y, ax=ax, label="fit") is ax
+    line, dots = ax.lines
     assert line.get_label() == "fit"
     assert_close(line.get_ydata(), post(line.get_xdata()))
     assert_close(dots.get_xydata(), np.stack([7 * phase, y], axis=1))
-    x, edge = given.collections[0].get_paths()[0].vertices.T
+    x, edge = ax.collections[0].get_paths()[0].vertices.T
     assert_close(np.abs(edge - post(x)), 1.959964 * post.std(x), 1e-6)
     assert not js.plot.fit(post, level=None).collections
     assert not js.plot.fit(post.mean).collections
@@ -98,7 +100,7 @@ def test_counts_are_divided_by_their_exposure(rng):
         js.plot.fit(f, t[:5], y[:5])
 
 
-def test_the_band_of_a_rate_in_a_gap_does_not_squash_the_counts(rng):
+def test_the_band_of_a_rate_in_a_gap_does_not_set_the_axis_limits(rng):
     t = np.linspace(0, 0.2, 30)
     y = rng.poisson(20 * np.exp(np.sin(60 * t)))
     ax = js.plot.fit(js.smooth(t, y, 1.0, cost=js.costs.Poisson()), t, y)
@@ -129,14 +131,14 @@ def test_many_dots_fade_under_the_band(rng):
         (1.001, "5h", "%H:%M", "2021-03-01 06:00"),
     ],
 )
-def test_a_date_is_drawn_at_its_name(rng, days, step, name, start):
+def test_a_date_is_drawn_at_its_tick_label(rng, days, step, name, start):
     t, y = pd.date_range(start, periods=30, freq=step), rng.normal(size=30)
     ax = js.plot.fit(posterior(t, y, datetime.timedelta(days)), t, y)
     distance = abs(ticks_of(ax)[t[0].strftime(name)] - ax.lines[1].get_xydata()[0, 0])
     assert distance < 0.005 * ax.get_xlim()[1]
 
 
-def test_names_of_dates_are_given_only_where_they_hold(rng):
+def test_months_and_weekdays_label_only_periods_that_match_them(rng):
     t, y = pd.date_range("2001", periods=30, freq="400D", tz="Asia/Tokyo"), rng.normal(size=30)
 
     def drawn(t, days, *data):

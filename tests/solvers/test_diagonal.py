@@ -36,9 +36,9 @@ def answers(prior, measurements, y, noise_variance, solver):
 
 
 def assert_matches_dense(*problem, tolerance=1e-8):
-    found, wanted = (answers(*problem, solver) for solver in (Diagonal(), Dense()))
-    for name in wanted:
-        assert_close(found[name], wanted[name], tolerance)
+    actual, expected = (answers(*problem, solver) for solver in (Diagonal(), Dense()))
+    for name in expected:
+        assert_close(actual[name], expected[name], tolerance)
 
 
 @pytest.mark.parametrize(
@@ -71,23 +71,23 @@ def test_fourier_samples_match_dense(rng):
 def test_fourier_samples_without_noise_are_kept():
     k, y = np.array([0, 2, -7, 2]), np.array([1.0, 1j, 2 - 1j, 3j])
     f = js.representer(D**1.5, js.FourierSamples(k), y, lam=0.0)
-    wanted = js.FourierSeries([1, 0, 2j, 0, 0, 0, 0, 2 + 1j])
+    expected = js.FourierSeries([1, 0, 2j, 0, 0, 0, 0, 2 + 1j])
     assert isinstance(f.solver, Diagonal)
-    assert_close(f.grid(5), wanted.grid(5))
+    assert_close(f.grid(5), expected.grid(5))
 
 
 def test_long_grid_is_evaluated_like_a_spline_from_the_state_space(rng):
     n = 20_000
     y, t = rng.normal(size=n), np.append(rng.random(9000), 0.0)
-    found, wanted = (
+    actual, expected = (
         js.representer(D**2, js.Grid(n, 0.3), y, lam=1e-14, solver=solver)
         for solver in (Diagonal(), js.solvers.StateSpace())
     )
-    assert_close(found.derivative()(t), wanted.derivative()(t), 1e-9)
-    assert_close(found.grid(3 * n // 2), wanted.grid(3 * n // 2), 1e-9)
+    assert_close(actual.derivative()(t), expected.derivative()(t), 1e-9)
+    assert_close(actual.grid(3 * n // 2), expected.grid(3 * n // 2), 1e-9)
 
 
-def test_unequal_weights_are_not_answered_and_equal_ones_have_their_own_gradients(rng):
+def test_unequal_weights_are_flagged_and_equal_ones_have_their_own_gradients(rng):
     y = rng.normal(size=8)
 
     @jax.jit(static_argnums=1)
@@ -121,8 +121,8 @@ def test_float32_on_a_long_grid(rng):
     y, t = wave(np.arange(n) / n) + 0.1 * rng.normal(size=n), rng.random(64)
     # With no noise at high frequencies to fit, the aliases are negligible.
     k = np.arange(n // 2 + 1)
-    wanted = js.FourierSeries(np.fft.rfft(y) / (n + 0.01 * (2 * np.pi * k) ** 3))(t)
+    expected = js.FourierSeries(np.fft.rfft(y) / (n + 0.01 * (2 * np.pi * k) ** 3))(t)
     with jax.enable_x64(False):
-        found = js.representer(D**1.5, js.Grid(n), y, lam=0.01, solver=Diagonal())(t)
-    assert found.dtype == np.float32
-    assert_close(found, wanted, 1e-5)
+        actual = js.representer(D**1.5, js.Grid(n), y, lam=0.01, solver=Diagonal())(t)
+    assert actual.dtype == np.float32
+    assert_close(actual, expected, 1e-5)

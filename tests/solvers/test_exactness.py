@@ -1,10 +1,10 @@
 """Both exact solvers against a solution in 150 digits."""
 
-import exact
 import mpmath as mp
 import numpy as np
 import pytest
 from helpers import assert_close, noisy_wave
+from reference_solvers import high_precision
 
 import jaxsplines as js
 from jaxsplines import D, I
@@ -43,15 +43,15 @@ def test_posterior_matches_high_precision(name, solver, rng):
     t[:5] = 0.0, 1.0, 0.3, 0.3, 0.3 + 1e-13
     noise = lam * rng.uniform(0.5, 2, 12)
     nulls = operator.null_frequencies
-    kernel = exact.polynomial_kernel(roots, nulls, gamma2, leading)
-    wanted = exact.regress(kernel, t, y, noise, QUERIES, 0 if gamma2 else len(nulls))
+    kernel = high_precision.polynomial_kernel(roots, nulls, gamma2, leading)
+    expected = high_precision.regress(kernel, t, y, noise, QUERIES, 0 if gamma2 else len(nulls))
 
     post = js.mmse(js.GaussianBridge(operator, gamma2), t, y, noise_variance=noise, solver=solver)
 
-    assert_close(post(QUERIES), wanted["mean"])
-    assert_close(post.variance(QUERIES), np.diag(wanted["covariance"]), 1e-8)
-    assert_close(post.log_likelihood, wanted["log_likelihood"])
+    assert_close(post(QUERIES), expected["mean"])
+    assert_close(post.variance(QUERIES), np.diag(expected["covariance"]), 1e-8)
+    assert_close(post.log_likelihood, expected["log_likelihood"])
     if name.startswith("D2"):
-        assert_close(post.mean.derivative()(QUERIES), wanted["slope"], 1e-6)
-        assert_close(post.covariance(QUERIES), wanted["covariance"], 1e-8)
-        assert_close(post.loo_residuals, wanted["loo"], 1e-8)
+        assert_close(post.mean.derivative()(QUERIES), expected["slope"], 1e-6)
+        assert_close(post.covariance(QUERIES), expected["covariance"], 1e-8)
+        assert_close(post.loo_residuals, expected["loo"], 1e-8)

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, cubic_kernel, noisy_wave
+from helpers import assert_close, noisy_wave
+from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
 from jaxsplines import D
 
-WIDE = js.solvers.StateSpace(layout="accelerator")
+ACCELERATOR = js.solvers.StateSpace(layout="accelerator")
 QUERIES = np.linspace(0, 1, 9)
 
 
-def trips(function, *shapes):
-    """Those of all loops in a row, in the lowering. It fails on what only the host could decide."""
+def count_sequential_steps(function, *shapes):
+    """The iterations of all loops in the CUDA lowering. A branch or an unbounded loop fails."""
     types = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
     module = jax.jit(function).trace(*types).lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {op.name.value: op for op in module.body.operations if hasattr(op, "body")}
@@ -42,12 +43,12 @@ def trips(function, *shapes):
 
 
 @pytest.mark.parametrize(("order", "gamma2"), [(2, 0.0), (2, 1.0), (3, 0.0)])
-def test_depths(order, gamma2, float32):
-    def fit(t, y, solver=WIDE):
+def test_few_steps_run_in_sequence(order, gamma2, float32):
+    def fit(t, y, solver=ACCELERATOR):
         return js.representer(D**order, t, y, lam=1e-3, gamma2=gamma2, solver=solver).fitted
 
-    assert 128 < trips(fit, (10**6,), (10**6,)) <= 300
-    assert 32 < trips(jax.vmap(fit), (2000, 200), (2000, 200)) <= 100
+    assert 128 < count_sequential_steps(fit, (10**6,), (10**6,)) <= 300
+    assert 32 < count_sequential_steps(jax.vmap(fit), (2000, 200), (2000, 200)) <= 100
 
 
 @pytest.mark.parametrize("size", [20, 131, 5000])
@@ -56,7 +57,7 @@ def test_the_answers_are_those_of_a_dense_solve(size, rng):
     weights = rng.uniform(0.5, 2, size) * (np.arange(size) < 500)
 
     def summary(t, y, noise):
-        post = js.mmse(js.GaussianBridge(D**2, 1.0), t, y, noise_variance=noise, solver=WIDE)
+        post = js.mmse(js.GaussianBridge(D**2, 1.0), t, y, noise_variance=noise, solver=ACCELERATOR)
         return post(QUERIES), post.variance(QUERIES)
 
     with np.errstate(divide="ignore"):
@@ -68,18 +69,18 @@ def test_the_answers_are_those_of_a_dense_solve(size, rng):
     assert_close(variance, 1 + 1 / 720 - np.sum(solved * cross, axis=1), 1e-6)
 
 
-def test_a_search_side_by_side_ends_where_one_in_turn_does(rng):
+def test_a_vectorised_search_for_lam_matches_the_sequential_one(rng):
     t, y = noisy_wave(rng, 100)
-    wide, narrow = js.smooth(t, y, 1.0, solver=WIDE), js.smooth(t, y, 1.0)
-    assert_close(wide.lam, narrow.lam, 1e-6)
-    assert_close(wide.std(QUERIES), narrow.std(QUERIES), 1e-6)
-    program = jax.make_jaxpr(lambda y: js.smooth(t, y, 1.0, solver=WIDE).lam)(y)
+    vectorised, sequential = js.smooth(t, y, 1.0, solver=ACCELERATOR), js.smooth(t, y, 1.0)
+    assert_close(vectorised.lam, sequential.lam, 1e-6)
+    assert_close(vectorised.std(QUERIES), sequential.std(QUERIES), 1e-6)
+    program = jax.make_jaxpr(lambda y: js.smooth(t, y, 1.0, solver=ACCELERATOR).lam)(y)
     assert re.search(r"f64\[(36,7|7,36)\]", str(program))  # Values of λ, and chunks.
 
 
 def test_device_arrays_are_not_read_unless_the_fit_fails(rng, monkeypatch):
     t, y = noisy_wave(rng, 131)
-    wanted = js.representer(D**2, t, y, lam=1e-3)(QUERIES)
+    expected = js.representer(D**2, t, y, lam=1e-3)(QUERIES)
     read, as_array = [], js._inputs.numbers.as_array
 
     def spy(value, name):
@@ -87,12 +88,14 @@ def test_device_arrays_are_not_read_unless_the_fit_fails(rng, monkeypatch):
         return as_array(value, name)
 
     monkeypatch.setattr(js._inputs.numbers, "as_array", spy)
-    f = js.representer(D**2, jnp.asarray(t), y=jnp.asarray(y), lam=1e-3, solver=WIDE)
+    f = js.representer(D**2, jnp.asarray(t), y=jnp.asarray(y), lam=1e-3, solver=ACCELERATOR)
     assert "lam" in read
     assert not {"t", "y"} & set(read)
-    assert_close(f(QUERIES), wanted)
+    assert_close(f(QUERIES), expected)
     with pytest.raises(ValueError, match=r"y\[3\] is nan"):
-        js.representer(D**2, jnp.asarray(t), jnp.asarray(y).at[3].set(np.nan), lam=1, solver=WIDE)
+        js.representer(
+            D**2, jnp.asarray(t), jnp.asarray(y).at[3].set(np.nan), lam=1, solver=ACCELERATOR
+        )
 
 
 def test_an_unknown_layout_is_refused():

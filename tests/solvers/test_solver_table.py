@@ -60,7 +60,7 @@ def test_transforms_match_dense(row):
         value, tangent = jax.linearize(lambda x: loss(x, *row), x)
         return value, tangent(DIRECTION), jax.linear_transpose(tangent, x)(1.0)[0]
 
-    # Differences of the dense solution owe nothing to any derivative rule.
+    # Finite differences of the dense solution use no derivative rule.
     dense = jax.jit(lambda x: loss(x, *row[:2], Dense()))
     for x, value, tangent, gradient in zip(BATCH, *transformed(BATCH), strict=True):
         sizes = np.array([1, 1, x[2], x[3], 1])
@@ -84,7 +84,7 @@ LONG = np.linspace(0, 1, 5000, endpoint=False)
 
 
 @pytest.mark.parametrize(
-    ("operator", "measurements", "options", "wanted"),
+    ("operator", "measurements", "options", "expected"),
     [
         (D**2, js.Grid(8), {}, Diagonal),
         (D**2, js.Grid(8), {"weights": 1 + T}, StateSpace),
@@ -96,5 +96,5 @@ LONG = np.linspace(0, 1, 5000, endpoint=False)
         (D**2, js.Averages(LONG, LONG + 0.01), {}, Spectral),
     ],
 )
-def test_the_default_solver(operator, measurements, options, wanted):
-    assert picked(operator, measurements, **options) is wanted
+def test_the_default_solver(operator, measurements, options, expected):
+    assert picked(operator, measurements, **options) is expected

@@ -39,10 +39,10 @@ def hard_data(name, rng, size):
     [(D**2, StateSpace(), SIZE, 1e-3), (D**0.75, Dense(), 400, 1.0)],
     ids=["D2", "D0.75"],
 )
-def test_error_is_under_its_estimate_and_not_far(name, operator, exact, size, lam, rng):
+def test_the_error_estimate_bounds_the_error_closely(name, operator, exact, size, lam, rng):
     t, y = hard_data(name, rng, size)
-    found, estimate, _ = fit(operator, t, y, lam, Spectral(64, tolerance=10.0))
-    error = np.abs(found - fit(operator, t, y, lam, exact)[0]).max()
+    actual, estimate, _ = fit(operator, t, y, lam, Spectral(64, tolerance=10.0))
+    error = np.abs(actual - fit(operator, t, y, lam, exact)[0]).max()
     assert error < estimate < 50 * error
 
 
@@ -68,8 +68,8 @@ def test_posterior_matches_the_state_space(rng):
         spread = post.variance(QUERIES), post.covariance(QUERIES[::500]), post.dof
         return post(QUERIES), post.mean.roughness, post.log_likelihood, post.loo_residuals, *spread
 
-    for found, wanted in zip(ask(y, Spectral(128)), ask(y, StateSpace()), strict=True):
-        assert_close(found, wanted, 1e-5)
+    for actual, expected in zip(ask(y, Spectral(128)), ask(y, StateSpace()), strict=True):
+        assert_close(actual, expected, 1e-5)
 
 
 def test_windows_of_very_different_widths(rng):
@@ -101,8 +101,8 @@ def test_second_derivatives_in_the_positions(rng):
 
 def test_float32_across_a_gap(rng):
     t, y = hard_data("gap", rng, SIZE)
-    wanted = fit(D**2, t, y, 1e-3, StateSpace())[0]
+    expected = fit(D**2, t, y, 1e-3, StateSpace())[0]
     with jax.enable_x64(False):
-        found, estimate, status = fit(D**2, t, y, 1e-3, Spectral(128))
+        actual, estimate, status = fit(D**2, t, y, 1e-3, Spectral(128))
     assert status.name == "ok"
-    assert np.abs(np.asarray(found) - np.asarray(wanted)).max() < float(estimate)
+    assert np.abs(np.asarray(actual) - np.asarray(expected)).max() < float(estimate)

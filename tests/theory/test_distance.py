@@ -1,3 +1,5 @@
+"""`squared_distance` against quadrature, SciPy's splines and closed forms."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +68,7 @@ def test_splines_of_different_operators_and_filters(rng):
     np.testing.assert_allclose(js.squared_distance(f, g), expected, rtol=1e-11)
 
 
-def test_fourier_samples_past_the_band_count():
+def test_fourier_samples_past_the_band_are_included():
     f = js.representer(js.D + js.I, js.FourierSamples([0, 500]), [2.0, 1j], lam=0.0)
     np.testing.assert_allclose(js.squared_distance(f, ZERO), 6, rtol=1e-12)
 

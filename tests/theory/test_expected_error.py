@@ -1,3 +1,5 @@
+"""`expected_error` against its formula in high precision, and against simulation."""
+
 import math
 
 import jax
@@ -41,15 +43,15 @@ SETTINGS = [
 def test_it_is_exact_for_every_lam_and_gamma2():
     for setting in [*SETTINGS, (1e-4, 1e-3, 0.0, 0.0)]:
         expected = precise_error_of_d2(POSITIONS, *setting)
-        found = error_of_d2(POSITIONS, *setting)
-        np.testing.assert_allclose(found, expected, rtol=1e-10, err_msg=str(setting))
+        actual = error_of_d2(POSITIONS, *setting)
+        np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=str(setting))
 
 
-def test_float32_is_as_stable(float32):
+def test_it_is_accurate_in_float32(float32):
     for setting in SETTINGS:
         expected = precise_error_of_d2(POSITIONS, *setting)
-        found = error_of_d2(POSITIONS, *setting)
-        np.testing.assert_allclose(found, expected, rtol=1e-3, err_msg=str(setting))
+        actual = error_of_d2(POSITIONS, *setting)
+        np.testing.assert_allclose(actual, expected, rtol=1e-3, err_msg=str(setting))
 
 
 def test_its_minimum_is_at_the_true_parameters():

@@ -1,3 +1,5 @@
+"""`chord_length`, and the closed curves that are smoothed with it."""
+
 import jax
 import numpy as np
 import pytest
@@ -23,13 +25,13 @@ def test_chord_length_of_a_right_triangle():
 
 
 def test_chord_length_skips_padding_anywhere(rng):
-    points, counts = outline(rng, 30), np.ones(30, bool)
-    counts[[0, 1, 7, 29]] = False
-    wanted = js.chord_length(points[counts])
-    blank = np.where(counts[:, None], points, np.nan)
+    points, is_active = outline(rng, 30), np.ones(30, bool)
+    is_active[[0, 1, 7, 29]] = False
+    expected = js.chord_length(points[is_active])
+    blank = np.where(is_active[:, None], points, np.nan)
     for function in (js.chord_length, jax.jit(js.chord_length)):
-        assert_close(function(blank)[counts], wanted)
-        assert_close(function(points, 1.0 * counts)[counts], wanted)
+        assert_close(function(blank)[is_active], expected)
+        assert_close(function(points, 1.0 * is_active)[is_active], expected)
 
 
 def test_chord_length_has_a_gradient_at_repeats_and_padding(rng):

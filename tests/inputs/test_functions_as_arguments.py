@@ -65,9 +65,9 @@ def in_a_subclass(c):
 @pytest.mark.parametrize("cost_with", [in_a_default, in_a_subclass])
 def test_a_cost_has_a_gradient_in_what_it_reads(cost_with):
     """A factor on the squares divides λ."""
-    found = jax.jit(jax.grad(lambda c: first_fitted(0.1, cost_with(c))))(1.5)
+    actual = jax.jit(jax.grad(lambda c: first_fitted(0.1, cost_with(c))))(1.5)
     above, below = (first_fitted(0.1 / (1.5 + step)) for step in (1e-4, -1e-4))
-    assert_close(found, (above - below) / 2e-4, 1e-6)
+    assert_close(actual, (above - below) / 2e-4, 1e-6)
 
 
 def test_an_operator_keeps_what_its_function_computed_when_it_was_built():
@@ -113,7 +113,7 @@ def test_a_changed_function_is_never_used_in_place_of_the_old():
         operator.response(1.0)
 
 
-def test_a_partial_s_arrays_are_copied():
+def test_the_arrays_of_a_partial_are_copied():
     offset = np.ones(1)
     operator = js.Multiplier(jax.tree_util.Partial(lambda a, k: a[0] + k, offset), 1)
     offset *= 5
@@ -130,8 +130,8 @@ def test_dataclasses_that_hold_arrays_can_be_costs():
 
     t, y = [0.1, 0.6], [1.0, 2.0]
     for gains in np.array([[1.0, 2.0], [3.0, 1.0]]):
-        found = js.representer(js.D, t, y, lam=1.0, cost=Cost(gains))(0.3)
-        assert_close(found, js.representer(js.D, t, y, lam=1.0, weights=gains)(0.3), 1e-7)
+        actual = js.representer(js.D, t, y, lam=1.0, cost=Cost(gains))(0.3)
+        assert_close(actual, js.representer(js.D, t, y, lam=1.0, weights=gains)(0.3), 1e-7)
 
 
 @pytest.mark.parametrize("built_in", [js.Matern, js.Samples])

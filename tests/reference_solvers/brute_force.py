@@ -4,7 +4,7 @@ All positions are multiples of 1 / N, so exp(j 2π k t) depends only on k mod N.
 modes are taken one by one. Its others are a smooth sum, for which a quadrature rule stands in. Each
 mode or node has a standard normal coefficient, and the posterior is least squares in those.
 
-A *functional* is a function of `Waves`, and returns its complex response to each, in rows.
+A *functional* is a function of `Frequencies`, and returns its complex response to each, in rows.
 """
 
 from typing import NamedTuple
@@ -13,16 +13,16 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 N = 240
-FOLDS = 40
+N_ALIASES = 40  # The modes of each residue that are taken one by one.
 
 
-class Waves(NamedTuple):
-    """Frequencies k ≥ 0, and the whole numbers whose phases they have."""
+class Frequencies(NamedTuple):
+    """Frequencies k ≥ 0, and their residues modulo N, which decide their phases."""
 
     k: np.ndarray
     residue: np.ndarray
 
-    def turn(self, t):
+    def phasor(self, t):
         """exp(j 2π k t), with t's axes first."""
         steps = np.multiply.outer(np.round(N * np.asarray(t)).astype(int), self.residue)
         return np.exp(2j * np.pi * np.arange(N) / N)[steps % N]
@@ -35,26 +35,28 @@ def _nodes():
     widths = np.diff(edges, axis=0) / 2
     growth = np.exp(edges[:-1] + widths * (1 + x)).reshape(-1, 1)
     residue = np.arange(N)
-    near = residue + N * np.arange(FOLDS + 1.0)[:, None]
-    far = (residue + N * (FOLDS - 0.5)) * growth
-    counts = np.ones_like(near)
-    counts[-2:] = [[23 / 24], [1 / 24]]
-    counts = np.concatenate([counts, far * (widths * w).reshape(-1, 1) / N]).ravel()
+    near = residue + N * np.arange(N_ALIASES + 1.0)[:, None]
+    far = (residue + N * (N_ALIASES - 0.5)) * growth
+    weights = np.ones_like(near)
+    weights[-2:] = [[23 / 24], [1 / 24]]
+    weights = np.concatenate([weights, far * (widths * w).reshape(-1, 1) / N]).ravel()
     k = np.concatenate([near, far]).ravel()
-    return Waves(k, np.resize(residue, len(k))), np.where(k == 0, 1, 2) * counts
+    return Frequencies(k, np.resize(residue, len(k))), np.where(k == 0, 1, 2) * weights
 
 
-WAVES, COUNTS = _nodes()
+FREQUENCIES, WEIGHTS = _nodes()
 
 
 def values(t, derivative=0):
-    return lambda waves: waves.turn(t) * (2j * np.pi * waves.k) ** derivative
+    return lambda frequencies: frequencies.phasor(t) * (2j * np.pi * frequencies.k) ** derivative
 
 
 def means(start, stop):
-    def response(waves):
-        rate = 2j * np.pi * np.outer(stop - start, np.where(waves.k == 0, 1, waves.k))
-        return np.where(waves.k == 0, 1, (waves.turn(stop) - waves.turn(start)) / rate)
+    def response(frequencies):
+        rate = 2j * np.pi * np.outer(stop - start, np.where(frequencies.k == 0, 1, frequencies.k))
+        return np.where(
+            frequencies.k == 0, 1, (frequencies.phasor(stop) - frequencies.phasor(start)) / rate
+        )
 
     return response
 
@@ -62,30 +64,32 @@ def means(start, stop):
 def modes(k):
     """The real parts of the coefficients at k, and then their imaginary parts."""
 
-    def response(waves):
-        same, opposite = (1.0 * np.equal.outer(sign * k, waves.k) for sign in (1, -1))
+    def response(frequencies):
+        same, opposite = (1.0 * np.equal.outer(sign * k, frequencies.k) for sign in (1, -1))
         return np.concatenate([(same + opposite) / 2, (same - opposite) / 2j])
 
     return response
 
 
 def stacked(*functionals):
-    return lambda waves: np.concatenate([one(waves) for one in functionals])
+    return lambda frequencies: np.concatenate([one(frequencies) for one in functionals])
 
 
 class Prior:
     """The bridge of the operator with this response, whose null modes have precision γ²."""
 
     def __init__(self, response, nulls, gamma2):
-        is_null = np.isin(WAVES.k, nulls)
-        self.spectrum = np.where(is_null, 0, np.abs(response(np.where(is_null, 0.5, WAVES.k))))
+        is_null = np.isin(FREQUENCIES.k, nulls)
+        self.spectrum = np.where(
+            is_null, 0, np.abs(response(np.where(is_null, 0.5, FREQUENCIES.k)))
+        )
         self.spectrum[~is_null] **= -2
         self.nulls, self.gamma2 = sorted(nulls), gamma2
 
     def features(self, functional):
         """The responses to the standard normal coefficients, and to the null space's basis."""
-        response = functional(WAVES)
-        scaled = response * np.sqrt(COUNTS * self.spectrum)
+        response = functional(FREQUENCIES)
+        scaled = response * np.sqrt(WEIGHTS * self.spectrum)
         basis = [np.zeros((len(response), 0))]
         for k in self.nulls:
             column = response[:, k : k + 1]
@@ -94,7 +98,7 @@ class Prior:
 
 
 class Problem:
-    """Measurements and named queries, as rows on an orthonormal basis of all that they see."""
+    """Measurements and named queries, as rows on an orthonormal basis of the span of them all."""
 
     def __init__(self, prior, measured, queries):
         parts = [prior.features(one) for one in (measured, *queries.values())]
@@ -107,7 +111,7 @@ class Problem:
 
 
 class Posterior:
-    """Given data y with noise of these variances, where `inf` removes a datum."""
+    """The posterior given data y with noise of these variances, where `inf` removes a datum."""
 
     def __init__(self, problem, y, noise, scale=1.0):
         self.problem, self.y, self.noise, self.scale = problem, y, noise, scale
@@ -139,7 +143,7 @@ class Posterior:
         return half @ half.T
 
     def left_out(self, is_out):
-        """Those data less their prediction from the others."""
+        """The residuals of the marked data, when they are predicted from the others."""
         rest = Posterior(self.problem, self.y, np.where(is_out, np.inf, self.noise), self.scale)
         return np.where(is_out & (self.noise < np.inf), self.y - rest.fitted, 0)
 
@@ -155,7 +159,7 @@ class Posterior:
 
     @property
     def mean_variance(self):
-        """Over a period: that of what the basis spans, and the prior's of the rest."""
+        """The variance averaged over a period. Outside the span of the basis it is the prior's."""
         spectrum, spanned = self.problem.prior.spectrum, np.sum(self.problem.basis**2, axis=1)
-        rest = spectrum @ (COUNTS - spanned.reshape(2, -1).sum(axis=0))
+        rest = spectrum @ (WEIGHTS - spanned.reshape(2, -1).sum(axis=0))
         return self._energies(self.root).sum() + self.scale * rest

@@ -1,7 +1,7 @@
 """An independent solution in high precision, for operators that are polynomials in D.
 
 The kernel is summed by residues, and the estimator is the textbook formula of Gaussian-process
-regression. Enough digits make up for the care that the library has to take.
+regression. With 150 digits, its cancellations do no harm.
 """
 
 import functools
@@ -10,14 +10,15 @@ import mpmath as mp
 import numpy as np
 
 mp.mp.dps = 150
-# Moves null and repeated roots apart, and stands in for gamma2 = 0.
-NUDGE = mp.mpf(10) ** -16
-FLAT = mp.mpf(10) ** -30
+# Separates null and repeated roots, so that all poles are simple.
+ROOT_SHIFT = mp.mpf(10) ** -16
+# Stands in for gamma2 = 0.
+FLAT_GAMMA2 = mp.mpf(10) ** -30
 
 
 def polynomial_kernel(roots, null_frequencies=(), gamma2=0.0, leading=1):
     """h(t, n): the n-th derivative of the kernel of leading * prod(D - root)."""
-    roots = [mp.mpc(root) + NUDGE * (i + 1) for i, root in enumerate(roots)]
+    roots = [mp.mpc(root) + ROOT_SHIFT * (i + 1) for i, root in enumerate(roots)]
     leading = mp.mpf(leading)
     poles = roots + [-mp.conj(root) for root in roots]
     residues = [
@@ -28,7 +29,7 @@ def polynomial_kernel(roots, null_frequencies=(), gamma2=0.0, leading=1):
     def spectrum(k):
         return 1 / abs(leading * mp.fprod(2j * mp.pi * k - root for root in roots)) ** 2
 
-    changes = {k: 1 / (mp.mpf(gamma2) or FLAT) - spectrum(k) for k in null_frequencies}
+    changes = {k: 1 / (mp.mpf(gamma2) or FLAT_GAMMA2) - spectrum(k) for k in null_frequencies}
 
     @functools.cache
     def kernel(t, n=0):
@@ -60,5 +61,5 @@ def regress(kernel, t, y, noise, queries, n_flat=0):
     }
     results = {name: np.array(x.tolist(), float).squeeze() for name, x in results.items()}
     return results | {
-        "log_likelihood": float(-(deviance + n_flat * mp.log(FLAT / (2 * mp.pi))) / 2)
+        "log_likelihood": float(-(deviance + n_flat * mp.log(FLAT_GAMMA2 / (2 * mp.pi))) / 2)
     }

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_close, noisy_wave, wave
+from helpers import assert_close, wave
 
 import jaxsplines as js
 
@@ -22,16 +22,16 @@ MIDNIGHT = datetime.datetime(2024, 3, 29)
 DATES = np.datetime64(MIDNIGHT) + HOURS.astype("m8[h]")
 
 
-def assert_same_fit(fit, wanted, queries=QUERIES, tolerance=1e-7):
-    assert_close(fit(queries), wanted(QUERIES), tolerance)
-    assert_close(fit.std(queries), wanted.std(QUERIES), 100 * tolerance)
+def assert_same_fit(fit, expected, queries=QUERIES, tolerance=1e-7):
+    assert_close(fit(queries), expected(QUERIES), tolerance)
+    assert_close(fit.std(queries), expected.std(QUERIES), 100 * tolerance)
 
 
 def with_gaps(values, marker):
     return [marker if is_gap else value for value, is_gap in zip(values, IS_GAP, strict=True)]
 
 
-HOLDERS = {
+CONTAINERS = {
     "list": lambda x: x.tolist(),
     "tuple of ints": lambda x: tuple(map(int, x)),
     "decimals": lambda x: list(map(decimal.Decimal, x)),
@@ -46,10 +46,10 @@ HOLDERS = {
 }
 
 
-@pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
-def test_numbers_of_any_type(hold):
-    fit = js.smooth(hold(HOURS), hold(COUNTS), np.uint8(24))
-    assert_same_fit(fit, js.smooth(HOURS, COUNTS, 24.0), hold(QUERIES))
+@pytest.mark.parametrize("convert", CONTAINERS.values(), ids=CONTAINERS)
+def test_numbers_of_any_type(convert):
+    fit = js.smooth(convert(HOURS), convert(COUNTS), np.uint8(24))
+    assert_same_fit(fit, js.smooth(HOURS, COUNTS, 24.0), convert(QUERIES))
 
 
 GAPS = {
@@ -63,29 +63,29 @@ GAPS = {
 }
 
 
-@pytest.mark.parametrize("hold", GAPS.values(), ids=GAPS)
-def test_missing_values_are_left_out(hold):
-    wanted = js.smooth(HOURS[~IS_GAP], COUNTS[~IS_GAP], 24)
-    assert_same_fit(js.smooth(HOURS, hold(COUNTS), 24), wanted)
-    assert_same_fit(js.smooth(hold(HOURS), hold(COUNTS), 24), wanted)
-    assert_same_fit(js.smooth(hold(HOURS), COUNTS, 24), wanted)
+@pytest.mark.parametrize("convert", GAPS.values(), ids=GAPS)
+def test_missing_values_are_left_out(convert):
+    expected = js.smooth(HOURS[~IS_GAP], COUNTS[~IS_GAP], 24)
+    assert_same_fit(js.smooth(HOURS, convert(COUNTS), 24), expected)
+    assert_same_fit(js.smooth(convert(HOURS), convert(COUNTS), 24), expected)
+    assert_same_fit(js.smooth(convert(HOURS), COUNTS, 24), expected)
     with pytest.raises(ValueError, match=r"t\[0\] is nan"):
-        js.representer(js.D, hold(HOURS), COUNTS, lam=1.0)
+        js.representer(js.D, convert(HOURS), COUNTS, lam=1.0)
 
 
 def test_channels_in_a_frame_or_in_masked_rows():
     y = np.stack([COUNTS, COUNTS[::-1] / 2], axis=1)
-    wanted = js.smooth(HOURS[~IS_GAP], y[~IS_GAP], 24)
+    expected = js.smooth(HOURS[~IS_GAP], y[~IS_GAP], 24)
     frame = pd.DataFrame({"a": GAPS["nullable"](y[:, 0]), "b": GAPS["nan"](y[:, 1])})
-    assert_same_fit(js.smooth(HOURS, frame, 24), wanted)
+    assert_same_fit(js.smooth(HOURS, frame, 24), expected)
     rows = list(np.ma.array(y, mask=np.stack([IS_GAP, IS_GAP], axis=1)))
-    assert_same_fit(js.smooth(HOURS, rows, 24), wanted)
+    assert_same_fit(js.smooth(HOURS, rows, 24), expected)
     with pytest.raises(ValueError, match=r"y\[0, 0\] is nan"):
         js.smooth(HOURS, frame.assign(b=y[:, 1]), 24)
 
 
 def in_paris(dates):
-    """The same instants, on clocks that go forward among them."""
+    """The same instants in a time zone whose summer time starts among them."""
     return pd.DatetimeIndex(dates).tz_localize("UTC").tz_convert(zoneinfo.ZoneInfo("Europe/Paris"))
 
 
@@ -103,12 +103,12 @@ CALENDARS = {
 }
 
 
-@pytest.mark.parametrize(("hold", "period"), CALENDARS.values(), ids=CALENDARS)
-def test_dates_count_from_midnight_utc(hold, period):
-    fit, queries = js.smooth(hold(DATES), COUNTS, period), DATES[0] + QUERIES.astype("m8[h]")
-    assert_same_fit(fit, js.smooth(HOURS, COUNTS, 24), hold(queries))
+@pytest.mark.parametrize(("convert", "period"), CALENDARS.values(), ids=CALENDARS)
+def test_dates_count_from_midnight_utc(convert, period):
+    fit, queries = js.smooth(convert(DATES), COUNTS, period), DATES[0] + QUERIES.astype("m8[h]")
+    assert_same_fit(fit, js.smooth(HOURS, COUNTS, 24), convert(queries))
     with warnings.catch_warnings(action="ignore", category=js.DataWarning):
-        assert_close(fit(hold(queries)), fit(queries))
+        assert_close(fit(convert(queries)), fit(queries))
 
 
 @pytest.mark.parametrize("marker", [None, pd.NaT, np.nan, np.datetime64("NaT", "s"), np.ma.masked])
@@ -166,108 +166,9 @@ def test_a_fit_does_not_follow_later_changes_to_its_input():
     t, y, weights = HOURS / 128, COUNTS.copy(), np.ones(40)
     fit = js.smooth(t, y, 1.0, weights=weights)
     t[:], y[:], weights[:] = 0, 0, 7
-    wanted = js.smooth(HOURS / 128, COUNTS, 1.0)
-    assert_close(fit(QUERIES / 24), wanted(QUERIES / 24))
-    assert_close(fit.weights, wanted.weights)
-
-
-@pytest.fixture(params=["float64", "float32"])
-def tolerance(request):
-    if request.param == "float32":
-        request.getfixturevalue("float32")
-    return 1e-3 if request.param == "float32" else 1e-6
-
-
-def assert_sound(fit, t):
-    """Variances are finite and not negative, also at the data, and so are draws at repeats."""
-    queries = np.resize(np.concatenate([t[:4], t[:4], np.linspace(0, 1, 8)]), 16)
-    assert fit.ok
-    assert np.all(np.asarray(fit.variance(queries)) >= 0)
-    draws = np.asarray(fit.sample(jax.random.key(0), queries, 3))
-    mean, std = np.asarray(fit(queries)), np.asarray(fit.std(queries))
-    assert np.all(np.abs(draws - mean) <= 6 * std + np.spacing(np.abs(mean)))
-
-
-@pytest.mark.parametrize("level", [0.0, 0.1, -3e7])
-def test_constant_data(rng, tolerance, level):
-    t = rng.random(30)
-    fit = js.smooth(t, np.full(30, level), 1.0)
-    assert np.abs(np.asarray(fit(QUERIES / 24)) - level).max() <= 1e-3 * tolerance * abs(level)
-    assert np.asarray(fit.std(QUERIES / 24)).max() <= tolerance * max(abs(level), 1)
-    assert_sound(fit, t)
-
-
-def test_data_with_no_noise(rng, tolerance):
-    t = (np.arange(60) + rng.random(60)) / 60
-    fit = js.smooth(t, wave(t), 1.0)
-    assert_close(fit(t), wave(t), 10 * tolerance)
-    assert_close(fit(QUERIES / 24), wave(QUERIES / 24), 1e-3)
-    assert_sound(fit, t)
-
-
-@pytest.mark.parametrize("size", [2, 3])
-def test_two_or_three_points(tolerance, size):
-    t, y = np.array([0.1, 0.5, 0.7])[:size], np.array([1.0, 3.0, 2.0])[:size]
-    fit = js.smooth(t, y, 1.0)
-    assert np.all(np.abs(np.asarray(fit(QUERIES / 24)) - 2) < 1.5)
-    assert_sound(fit, t)
-
-
-def test_one_point_needs_an_error_bar():
-    with pytest.raises(ValueError, match="too few"):
-        js.smooth([0.3], [2.0], 1.0)
-    fit = js.smooth(0.3, 2.0, 1.0, yerr=[0.5])
-    assert_close(fit([0.3, 0.9]), [2.0, 2.0])
-    assert_close(fit.std(0.3), 0.5, 1e-3)
-
-
-def test_all_points_on_one_phase(rng, tolerance):
-    t, y = np.arange(20.0), rng.normal(size=20)
-    fit = js.smooth(t, y, 1.0)
-    assert_close(fit([0.0, 0.4]), np.full(2, y.mean()), tolerance)
-    assert_close(fit.std(0.0), y.std(ddof=1) / 20**0.5, 10 * tolerance)
-    assert_sound(fit, t)
-
-
-@pytest.mark.parametrize("period", [1.0, 2 * np.pi, 0.3])
-def test_a_ring_whose_first_point_is_repeated(tolerance, period):
-    t = 0.7 + np.linspace(0, period, 12)
-    y, queries = wave(t / period), QUERIES / 24 * period
-    closed = js.representer(js.D**2, t, y, lam=0, period=period)
-    assert_close(
-        closed(queries),
-        js.representer(js.D**2, t[1:], y[1:], lam=0, period=period)(queries),
-        tolerance,
-    )
-    assert_close(js.smooth(t, y, period)(t), y, 1e-2)
-
-
-@pytest.mark.parametrize(
-    ("start", "step", "period"),
-    [
-        (0.0, 1.0, 7.0),
-        (2_097_145, 1, 7),
-        (np.datetime64("2014-11-03"), np.timedelta64(1, "D"), 7 * DAY),
-        (np.datetime64("2024-03-29T00:00"), np.timedelta64(1, "m"), np.timedelta64(7, "m")),
-    ],
-)
-def test_conflicting_repeats_are_averaged_at_lam_zero(rng, tolerance, start, step, period):
-    t, y = start + step * np.arange(21), rng.normal(size=21)
-    f = js.representer(js.D**2, t, y, lam=0, period=period)
-    assert_close(f(t[:7]), y.reshape(3, 7).mean(axis=0), tolerance)
-
-
-def test_large_offsets_in_float32(rng, float32):
-    phase, y = noisy_wave(rng, 60)
-    plain = js.smooth(phase, y, 1.0)
-    period, first = 0.37, 6_640_000
-    fit = js.smooth(period * (first + phase + rng.integers(0, 999, 60)), 1e5 + y, period)
-    found = np.asarray(fit(period * (first + QUERIES / 24)), np.float64)
-    assert np.abs(found - 1e5 - np.asarray(plain(QUERIES / 24))).max() <= np.spacing(
-        np.float32(1e5)
-    )
-    assert_close(fit.lam, plain.lam, 1e-2)
-    assert_close(fit.std(period * first), plain.std(0.0), 1e-2)
+    expected = js.smooth(HOURS / 128, COUNTS, 1.0)
+    assert_close(fit(QUERIES / 24), expected(QUERIES / 24))
+    assert_close(fit.weights, expected.weights)
 
 
 def test_traced_julian_dates_in_float32_are_refused(float32):
@@ -279,8 +180,8 @@ def test_traced_julian_dates_in_float32_are_refused(float32):
 @pytest.mark.parametrize("shape", [(), (0,), (3, 0), (2, 1, 3)])
 def test_queries_of_any_shape(shape):
     fit, t = js.smooth(HOURS, COUNTS, 24), np.full(shape, 5.0)
-    for question in (fit, fit.std, fit.variance, fit.mean.derivative()):
-        np.testing.assert_allclose(question(t), np.full(shape, question([5.0])[0]), strict=True)
+    for quantity in (fit, fit.std, fit.variance, fit.mean.derivative()):
+        np.testing.assert_allclose(quantity(t), np.full(shape, quantity([5.0])[0]), strict=True)
     if not t.size:
         assert fit.covariance(t).shape == 2 * shape
         assert fit.sample(jax.random.key(0), t, 4).shape == (4, *shape)

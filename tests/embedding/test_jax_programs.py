@@ -1,4 +1,4 @@
-"""Living inside other people's JAX programs, and being ready for a GPU."""
+"""The package inside other people's JAX programs, and its lowering for a GPU."""
 
 import re
 import subprocess
@@ -76,9 +76,9 @@ def test_a_fit_survives_a_switch_of_precision(rng, was_double):
         before, text = answers(fit), repr(fit)
     with jax.enable_x64(not was_double):
         assert repr(fit) == text
-        for found, wanted in zip(answers(fit), before, strict=True):
-            assert found.dtype == (np.float32 if was_double else np.float64)
-            assert_close(found, wanted, 1e-5)
+        for actual, expected in zip(answers(fit), before, strict=True):
+            assert actual.dtype == (np.float32 if was_double else np.float64)
+            assert_close(actual, expected, 1e-5)
 
 
 @pytest.mark.parametrize("was_double", [False, True])
@@ -91,9 +91,9 @@ def test_an_operator_that_was_traced_in_one_precision_serves_the_other(rng, was_
     with jax.enable_x64(was_double):
         kept = jax.make_jaxpr(answers)(0.1)
     with jax.enable_x64(not was_double):
-        for found, traced in zip(answers(0.1), kept.out_avals, strict=True):
-            assert found.dtype != traced.dtype
-            assert np.isfinite(found).all()
+        for actual, traced in zip(answers(0.1), kept.out_avals, strict=True):
+            assert actual.dtype != traced.dtype
+            assert np.isfinite(actual).all()
 
 
 def test_debug_nans_is_quiet_on_good_input(rng):
@@ -122,10 +122,10 @@ def test_an_exported_function_of_leaves_can_be_serialised():
 
 
 def loop_lengths(jaxpr):
-    own = [
+    lengths = [
         equation.params["length"] for equation in jaxpr.eqns if equation.primitive.name == "scan"
     ]
-    return own + [n for inner in jax.extend.core.subjaxprs(jaxpr) for n in loop_lengths(inner)]
+    return lengths + [n for inner in jax.extend.core.subjaxprs(jaxpr) for n in loop_lengths(inner)]
 
 
 def test_no_loop_is_as_long_as_the_signal():

@@ -11,7 +11,7 @@ KERNELS = {1: lambda x: (x * x - x + 1 / 6) / 2, 2: lambda x: (1 / 30 - (x * (1 
 
 
 class Dense(NamedTuple):
-    """A trend of None is a constant."""
+    """Cycles, a trend, red noise and white noise. A trend of None is a constant."""
 
     periods: tuple
     scales: tuple
@@ -24,9 +24,9 @@ class Dense(NamedTuple):
     def covariances(self, s, t):
         lag = np.abs(s[:, None] - t[None])
         cycles = zip(self.periods, self.scales, strict=True)
-        found = {j: scale * KERNELS[self.order](lag / p % 1) for j, (p, scale) in enumerate(cycles)}
+        parts = {j: scale * KERNELS[self.order](lag / p % 1) for j, (p, scale) in enumerate(cycles)}
         trend, red = (self.trend or 0) * lag**3 / 12, self.red * np.exp(-lag / self.timescale)
-        return found | {"trend": trend, "red": red}
+        return parts | {"trend": trend, "red": red}
 
     def line(self, t):
         return np.stack([np.ones_like(t), t][: 1 + (self.trend is not None)], axis=1)
@@ -45,12 +45,12 @@ class Dense(NamedTuple):
 
     def posterior(self, t, y, X, q, parts=None, Xq=None, noise=None):
         """The mean and the standard deviation of a sum of parts, by default of all."""
-        cross, own = self.covariances(q, t), self.covariances(q, q)
-        parts = list(own) if parts is None else parts
+        cross, prior = self.covariances(q, t), self.covariances(q, q)
+        parts = list(prior) if parts is None else parts
         Xq = np.zeros((len(q), X.shape[1])) if Xq is None else Xq
         rows = np.c_[sum(cross[j] for j in parts), self.line(q) * ("trend" in parts), Xq]
         solved = np.linalg.solve(self.system(t, X, noise), rows.T).T
-        variance = sum(np.diag(own[j]) for j in parts) - np.sum(solved * rows, axis=1)
+        variance = sum(np.diag(prior[j]) for j in parts) - np.sum(solved * rows, axis=1)
         return solved[:, : len(y)] @ y, np.sqrt(np.abs(variance))
 
     def effects(self, t, y, X, noise=None):
@@ -61,8 +61,8 @@ class Dense(NamedTuple):
         projected = np.linalg.inv(self.system(t, X))[: len(t), : len(t)]
         return np.sum(projected * self.covariances(t, t)[part])
 
-    def peak(self, t, X, slope, curvature, z):
-        """Newton's iteration for a negative log-likelihood of these derivatives."""
+    def posterior_mode(self, t, X, slope, curvature, z):
+        """The mode, by Newton's iteration from z, given two derivatives of -log p(y | z)."""
         for _ in range(60):
             noise = 1 / curvature(z)
             pseudo_data = z - slope(z) * noise
@@ -70,19 +70,19 @@ class Dense(NamedTuple):
         return z, pseudo_data, noise
 
     def draw(self, rng, t):
-        """Each part at t, which must not be negative."""
+        """A draw of each part at the times t, which must not be negative."""
         early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
         trend = (self.trend or 0) * early**2 * (3 * late - early) / 6
-        found = {}
+        parts = {}
         for name, covariance in (self.covariances(t, t) | {"trend": trend}).items():
             values, vectors = np.linalg.eigh(covariance)
             # The symmetric root, since the vectors' signs differ from one machine to the next.
             root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-            found[name] = root @ rng.normal(size=len(t))
-        return found
+            parts[name] = root @ rng.normal(size=len(t))
+        return parts
 
     def arguments(self, has_white_noise=True):
-        """What gives `js.decompose` this model."""
+        """The arguments with which `js.decompose` fits this model."""
         cycles = zip(self.periods, self.scales, strict=True)
         has_red_noise = not (isinstance(self.red, int) and self.red == 0)
         return {

@@ -31,13 +31,13 @@ PINT = pint.UnitRegistry()
 )
 def test_a_masked_value_or_position_removes_its_point(rng, masked):
     (t, y), mask = noisy_wave(rng, 50), np.arange(50) % 10 == 0
-    wanted = js.smooth(t[~mask], y[~mask], 1.0)(Q)
+    expected = js.smooth(t[~mask], y[~mask], 1.0)(Q)
     for data in [
         (t, masked(np.where(mask, 99, y), mask)),
         (masked(t, mask), np.where(mask, 99, y)),
     ]:
         fit = js.smooth(*data, 1.0)
-        assert_close(fit(Q), wanted, 1e-6)
+        assert_close(fit(Q), expected, 1e-6)
         assert "from 45 " in repr(fit)
 
 
@@ -74,9 +74,9 @@ def test_units_that_cannot_be_honoured_are_refused(rng):
 def test_periods_of_pandas_and_times_of_day(rng):
     hours = pd.period_range("2024-01-01", periods=48, freq="h")
     y = wave(np.arange(48) / 24) + 0.1 * rng.normal(size=48)
-    wanted = js.smooth(np.arange(48) / 24, y, 1.0)(0.25)
+    expected = js.smooth(np.arange(48) / 24, y, 1.0)(0.25)
     for t in (hours, pd.Series(hours), list(hours), hours.to_timestamp().time):
-        assert_close(js.smooth(t, y, DAY)(datetime.time(6)), wanted, 1e-6)
+        assert_close(js.smooth(t, y, DAY)(datetime.time(6)), expected, 1e-6)
 
 
 def test_a_query_without_the_zone_of_the_data_warns(rng):
@@ -92,24 +92,12 @@ def test_a_date_of_a_model_calendar_says_how_to_convert():
         js.smooth(t, np.arange(12.0), 365)
 
 
-def test_spare_axes_are_dropped(rng):
+def test_axes_of_length_one_are_dropped(rng):
     t, y = noisy_wave(rng, 50)
     assert_close(js.smooth(t[:, None], y, 1.0)(Q), js.smooth(t, y, 1.0)(Q))
     points = np.c_[y, np.cos(2 * np.pi * t) + 0.1 * rng.normal(size=50)]
     assert_close(js.chord_length(points[:, None]), js.chord_length(points))
     assert_close(js.smooth(t, points[:, None], 1.0)(Q), js.smooth(t, points, 1.0)(Q))
-
-
-@pytest.mark.parametrize(
-    "measure",
-    [js.Samples, lambda t: js.Averages(t, t + 0.01), lambda t: js.Functionals(t.reshape(-1, 1))],
-)
-def test_measurements_do_not_follow_the_callers_array(rng, measure):
-    t, y = noisy_wave(rng, 6)
-    measurements, wanted = measure(t), measure(t.copy())
-    t[:] = 0.5
-    found, wanted = (js.representer(js.D + js.I, m, y, lam=0.1) for m in (measurements, wanted))
-    assert_close(found.fitted, wanted.fitted)
 
 
 def test_an_error_in_celsius_is_a_difference(rng):
@@ -137,7 +125,7 @@ def test_xarray_keeps_masks_and_zones(rng):
         fit(datetime.time(12))
 
 
-def test_labels_of_times_are_not_mixed(rng):
+def test_times_labelled_with_different_units_are_not_mixed(rng):
     t, y = noisy_wave(rng, 60)
     fit = js.smooth(Column(t, unit="d"), y, 1.0)
     assert_close(fit(Column(Q, unit="d")), fit(Q))

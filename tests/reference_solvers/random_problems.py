@@ -1,20 +1,20 @@
 """Random operators and measurements, each for the package and for `brute_force`.
 
-A kind fixes all that is compiled. Its numbers are drawn, and are array leaves.
+Problems of one kind differ only in array leaves, and so share their compiled programs.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import brute_force as brute
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from brute_force import N
 
 import jaxsplines as js
 from jaxsplines import D, I
+from reference_solvers import brute_force as brute
+from reference_solvers.brute_force import N
 
 SIZE = 12
 
@@ -43,20 +43,20 @@ class Subclass(js.Operator):
         return self.formula(k)
 
 
-def tension(k, turn, c):
+def tension(k, phasor, c):
     return 40j * k * (k**2 + c**2) ** 0.5
 
 
-def peak(k, turn, centre, width):
+def peak(k, phasor, centre, width):
     return 40 * (centre**2 - k**2 + 1j * width * k)
 
 
-def two_powers(k, turn, c):
+def two_powers(k, phasor, c):
     return 40 * (1 + k**2) + c * (1 + k) ** 1.3
 
 
 class Operator(NamedTuple):
-    given: js.Operator
+    for_package: js.Operator
     response: Callable
     order: float
     nulls: tuple = ()
@@ -90,48 +90,50 @@ def draw_operator(kind, rng):
             return Operator(js.Matern(order, c), lambda k: (d(k) + c) ** order, order)
         case "fractional sum":
             low = order - log_uniform(rng, 0.02, 1)
-            given = D**order + c * D**low
-            return Operator(given, lambda k: d(k) ** order + c * d(k) ** low, order, (0,))
+            operator = D**order + c * D**low
+            return Operator(operator, lambda k: d(k) ** order + c * d(k) ** low, order, (0,))
         case "fractional resonant":
-            given = resonant @ js.Matern(0.5, c)
-            return Operator(given, lambda k: resonance(k) * (d(k) + c) ** 0.5, 2.5)
+            operator = resonant @ js.Matern(0.5, c)
+            return Operator(operator, lambda k: resonance(k) * (d(k) + c) ** 0.5, 2.5)
         case "subclass":
             return Operator(Subclass(Formula(tension, [c])), lambda k: tension(k, None, c), 2, (0,))
         case "multiplier":
-            given = js.Multiplier(Formula(two_powers, [c]), 2)
-            return Operator(given, lambda k: two_powers(k, None, c), 2)
+            operator = js.Multiplier(Formula(two_powers, [c]), 2)
+            return Operator(operator, lambda k: two_powers(k, None, c), 2)
         case "resonant multiplier":
-            given = js.Multiplier(Formula(peak, [centre, width]), 2)
-            return Operator(given, lambda k: peak(k, None, centre, width), 2)
+            operator = js.Multiplier(Formula(peak, [centre, width]), 2)
+            return Operator(operator, lambda k: peak(k, None, centre, width), 2)
 
 
 FILTERS = {
-    "delay": lambda k, turn, lag, c: turn(-lag),
-    "late low-pass": lambda k, turn, lag, c: turn(-lag) / (1 + 1j * k / c),
-    "all-pass": lambda k, turn, lag, c: (c - 1j * k) / (c + 1j * k),
-    "echo": lambda k, turn, lag, c: 1 + turn(-lag) / 2,
+    "delay": lambda k, phasor, lag, c: phasor(-lag),
+    "late low-pass": lambda k, phasor, lag, c: phasor(-lag) / (1 + 1j * k / c),
+    "all-pass": lambda k, phasor, lag, c: (c - 1j * k) / (c + 1j * k),
+    "echo": lambda k, phasor, lag, c: 1 + phasor(-lag) / 2,
 }
 
 
 class Measurements(NamedTuple):
     """`per_time` is 1 for a slope, and `k` holds the frequencies of Fourier samples."""
 
-    given: js.Measurements
+    for_package: js.Measurements
     functional: Callable
     per_time: np.ndarray | int = 0
     k: np.ndarray | None = None
 
 
 def draw_measurements(kind, filter_kind, period, rng):
-    found = _unfiltered(kind, period, rng)
+    unfiltered = _unfiltered(kind, period, rng)
     if filter_kind is None:
-        return found
+        return unfiltered
     lag, c = rng.integers(-N // 2, N // 2) / N, log_uniform(rng, 1, 100)
-    function = FILTERS.get(filter_kind, lambda k, turn, lag, c: 2j * np.pi * k + c)
+    function = FILTERS.get(filter_kind, lambda k, phasor, lag, c: 2j * np.pi * k + c)
     response = Formula(function, [lag, c]) if filter_kind in FILTERS else D + c * I
-    return found._replace(
-        given=js.Filtered(found.given, response),
-        functional=lambda waves: found.functional(waves) * function(waves.k, waves.turn, lag, c),
+    return unfiltered._replace(
+        for_package=js.Filtered(unfiltered.for_package, response),
+        functional=lambda frequencies: (
+            unfiltered.functional(frequencies) * function(frequencies.k, frequencies.phasor, lag, c)
+        ),
     )
 
 
@@ -142,9 +144,9 @@ def _unfiltered(kind, period, rng):
         case "samples":
             return Measurements(js.Samples(period * t), brute.values(t))
         case "slopes":
-            given = js.Stacked(js.Samples(period * t[:8]), js.Samples(period * t[8:], derivative=1))
+            stack = js.Stacked(js.Samples(period * t[:8]), js.Samples(period * t[8:], derivative=1))
             functional = brute.stacked(brute.values(t[:8]), brute.values(t[8:], 1))
-            return Measurements(given, functional, 1 * (np.arange(SIZE) >= 8))
+            return Measurements(stack, functional, 1 * (np.arange(SIZE) >= 8))
         case "grid":
             functional = brute.values(edges[0] + np.arange(SIZE) / SIZE)
             return Measurements(js.Grid(SIZE, period * edges[0]), functional)
@@ -157,5 +159,6 @@ def _unfiltered(kind, period, rng):
         case "functionals":
             c = rng.normal(size=(SIZE, 9)) + 1j * rng.normal(size=(SIZE, 9)) * (np.arange(9) > 0)
             return Measurements(
-                js.Functionals(c), lambda waves: c.conj() @ np.equal.outer(np.arange(9), waves.k)
+                js.Functionals(c),
+                lambda frequencies: c.conj() @ np.equal.outer(np.arange(9), frequencies.k),
             )

@@ -1,0 +1,40 @@
+"""`smooth` warns of data that contradict its model, and the remedy that it names works."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import assert_close, wave
+
+import jaxsplines as js
+
+Q = np.arange(40) / 40
+POISSON = js.costs.Poisson()
+
+
+def test_channels_of_unequal_noise_warn_with_code_that_works(rng):
+    t = rng.random(100)
+    noise = rng.normal(size=(100, 2))
+    js.smooth(t, wave(t)[:, None] + [0.1, 0.15] * noise, 1.0)
+    y = wave(t)[:, None] + [0.02, 0.5] * noise
+    y[0] = 99
+    y = np.ma.masked_equal(y, 99)
+    with pytest.warns(js.DataWarning, match="channel 1 .* channel 0") as caught:
+        js.smooth(t, y, 1.0)
+    line = str(caught[0].message).partition("alone: ")[2]
+    fits = eval(line, {"jax": jax, "js": js, "np": np, "t": t, "y": y, "period": 1.0})
+    assert len(fits) == 2
+    assert_close(fits[0](Q), js.smooth(t, y[:, 0], 1.0)(Q), 1e-6)
+
+
+def test_overdispersed_counts_warn_with_the_weight_that_corrects_them(rng):
+    t = rng.random(400)
+    js.smooth(t, rng.poisson(20 * np.exp(wave(t))), 1.0, cost=POISSON)
+    counts = 8 * rng.poisson(20 * np.exp(wave(t)) / 8)  # Their variance is 8 times their mean.
+    with pytest.warns(js.DataWarning, match="times as much as Poisson") as caught:
+        js.smooth(t, counts, 1.0, cost=POISSON)
+    dispersion = float(re.search(r"weights=1 / ([\d.]+)", str(caught[0].message))[1])
+    assert 6.5 < dispersion < 9.5
+    fit = js.smooth(t, counts, 1.0, cost=POISSON, weights=1 / dispersion)
+    assert np.all(np.abs(fit(Q) - np.log(20) - wave(Q)) < 4 * fit.std(Q))
