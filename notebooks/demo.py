@@ -11,7 +11,7 @@ import jaxsplines as js
 
 weather = local_data.seattle_weather()
 date, high = weather["date"], weather["temp_max"].rename("daily high (°C)")
-# Weather lingers for days, so `smooth`, which takes the noise as independent, would be too sure.
+# Weather is correlated over days. `smooth` assumes independent noise, and would be overconfident.
 fit = js.decompose(date, high, pd.Timedelta(days=365.2425))
 print(fit)
 
