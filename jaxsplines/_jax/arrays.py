@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Inexact
 
 from .types import Numbers
 
-# Known numbers stay in NumPy until they enter a compiled program. That keeps float64 for
-# reducing positions, lets them be checked inside `jit`, and starts no backend on import.
+# An array of NumPy or JAX. Numbers that are known (not traced) stay in NumPy until they enter a
+# compiled program. That keeps float64 for taking positions modulo the period, lets them be checked
+# inside `jit`, and starts no backend on import.
 if TYPE_CHECKING:
     Leaf = Any
 else:
@@ -20,6 +21,7 @@ else:
 
 
 def real_dtype() -> np.dtype:
+    """The working precision: float64 if `jax_enable_x64` is set, and otherwise float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
@@ -28,6 +30,7 @@ def complex_dtype() -> np.dtype:
 
 
 def epsilon() -> float:
+    """The machine epsilon ε of the working precision."""
     return float(np.finfo(real_dtype()).eps)
 
 
@@ -40,7 +43,7 @@ def as_complex(x: Numbers) -> Array:
 
 
 def matmul(a: Inexact[Leaf, "..."], b: Inexact[Leaf, "..."]) -> Inexact[Array, "..."]:
-    """A product in full precision; GPUs would otherwise round the factors to TF32."""
+    """The matrix product in full precision; GPUs would otherwise round the factors to TF32."""
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -51,18 +54,18 @@ def phasor(cycles: ArrayLike) -> Array:
 
 
 def squared_modulus(z: ArrayLike) -> Array:
-    """|z|², with a derivative at zero."""
+    """|z|², in a form that is differentiable at zero."""
     return jnp.real(z) ** 2 + jnp.imag(z) ** 2
 
 
 def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
-    """A quotient that is zero, and has zero derivatives, where the denominator is."""
+    """The quotient, or zero with zero derivatives where the denominator is zero."""
     is_zero = denominator == 0
     return jnp.where(is_zero, 0, numerator / jnp.where(is_zero, 1, denominator))
 
 
 def safe_sqrt(x: Leaf | float) -> Array:
-    """A square root that is zero, and has zero derivatives, where x is not positive."""
+    """The square root, or zero with zero derivatives where x is not positive."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
@@ -72,18 +75,18 @@ def positive_field() -> Any:
 
 
 def stack_last(entries: Sequence[Array]) -> Array:
-    """`jnp.stack` on a new last axis, by selections, which XLA fuses with their neighbours."""
+    """`jnp.stack` on a new last axis, written with `select`, which XLA fuses with other steps."""
     shape = (*entries[0].shape, len(entries))
-    found, *others = (jax.lax.broadcast_in_dim(x, shape, range(x.ndim)) for x in entries)
-    for is_here, entry in zip(np.eye(len(entries), dtype=bool)[1:], others, strict=True):
-        found = jax.lax.select(
-            jax.lax.broadcast_in_dim(is_here, shape, [len(shape) - 1]), entry, found
+    stacked, *others = (jax.lax.broadcast_in_dim(x, shape, range(x.ndim)) for x in entries)
+    for one_hot, entry in zip(np.eye(len(entries), dtype=bool)[1:], others, strict=True):
+        stacked = jax.lax.select(
+            jax.lax.broadcast_in_dim(one_hot, shape, [len(shape) - 1]), entry, stacked
         )
-    return found
+    return stacked
 
 
 def concatenate_small(first: Array, second: Array, axis: int = 0) -> Array:
-    """`jnp.concatenate` for small arrays, by padding, which XLA fuses with its neighbours."""
+    """`jnp.concatenate` of small arrays, written with `pad`, which XLA fuses with other steps."""
 
     def padded(x: Array, before: int, after: int) -> Array:
         widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]

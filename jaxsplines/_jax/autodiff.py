@@ -1,4 +1,4 @@
-"""The library's general derivative rules. They are JVPs, and hold to any order."""
+"""Custom derivative rules. All are JVPs, so forward mode and higher derivatives work too."""
 
 import functools
 from collections.abc import Callable
@@ -12,71 +12,71 @@ from jaxtyping import Array, Float, PyTree
 
 from .mapping import one_by_one
 
-_Given = TypeVar("_Given")
-_Root = TypeVar("_Root")
-_Report = TypeVar("_Report")
+_Inputs = TypeVar("_Given")
+_Outputs = TypeVar("_Root")
+_Info = TypeVar("_Report")
 
 
 def implicit(
-    solve: Callable[[_Given], tuple[_Root, _Report]],
-    step: Callable[[_Root, _Report, _Given], _Root],
-    given: _Given,
-) -> tuple[_Root, _Report]:
-    """`solve(given)`, which is (x, report), differentiated without its iterations.
+    solve: Callable[[_Inputs], tuple[_Outputs, _Info]],
+    step: Callable[[_Outputs, _Info, _Inputs], _Outputs],
+    inputs: _Inputs,
+) -> tuple[_Outputs, _Info]:
+    """`solve(inputs)`, which returns (x, info), differentiated by the implicit function theorem.
 
-    `step(x, report, given)` is one Newton step from x. At a solution its derivative in x
-    vanishes, so its derivative in `given` is the solution's. x is any pytree of arrays; the
-    report holds no floats.
+    `step(x, info, inputs)` is one Newton step from x. At a solution its derivative in x vanishes,
+    so its derivative in `inputs` is that of the solution, and the iterations of `solve` are never
+    differentiated (Bolte, Pauwels and Vaiter, "One-step differentiation of iterative algorithms",
+    2023). x is any pytree of arrays. `info`, such as a status code, holds no floats.
     """
 
     @eqx.filter_custom_jvp
-    def solution(given: _Given) -> tuple[_Root, _Report]:
-        return solve(given)
+    def solution(inputs: _Inputs) -> tuple[_Outputs, _Info]:
+        return solve(inputs)
 
     @solution.def_jvp
-    def solution_jvp(primals: tuple[_Given], tangents: PyTree) -> PyTree:
-        x, report = solution(*primals)
-        _, tangent = eqx.filter_jvp(lambda given: step(x, report, given), primals, tangents)
-        return (x, report), (tangent, jax.tree.map(lambda _: None, report))
+    def solution_jvp(primals: tuple[_Inputs], tangents: PyTree) -> PyTree:
+        x, info = solution(*primals)
+        _, tangent = eqx.filter_jvp(lambda inputs: step(x, info, inputs), primals, tangents)
+        return (x, info), (tangent, jax.tree.map(lambda _: None, info))
 
-    return solution(given)
+    return solution(inputs)
 
 
 def isolated(
-    function: Callable[[_Given], _Root], given: _Given, is_sound: Callable[[_Root], Array]
-) -> _Root:
-    """`function(given)`. If that is not sound, it adds nothing to a gradient, not even NaN."""
-    wrapped = eqx.filter_custom_jvp(lambda given: one_by_one(function, given))
+    function: Callable[[_Inputs], _Outputs], inputs: _Inputs, is_valid: Callable[[_Outputs], Array]
+) -> _Outputs:
+    """`function(inputs)`, which adds nothing to a gradient, not even NaN, unless it is valid.
+
+    So a member of a batch that fails does not spoil the gradient in what the members share.
+    """
+    wrapped = eqx.filter_custom_jvp(lambda inputs: one_by_one(function, inputs))
 
     @wrapped.def_jvp
-    def wrapped_jvp(primals: tuple[_Given], tangents: PyTree) -> PyTree:
-        (leaves, structure), changes = jax.tree.flatten(primals), tangents
-        changes = structure.flatten_up_to(changes)
-        moving = [i for i, change in enumerate(changes) if change is not None]
+    def wrapped_jvp(primals: tuple[_Inputs], tangents: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(primals)
+        tangents = structure.flatten_up_to(tangents)
+        perturbed = [i for i, tangent in enumerate(tangents) if tangent is not None]
+        restricted = _function_of_leaves(function, primals, perturbed)
+        outputs, linear = jax.linearize(restricted, *(leaves[i] for i in perturbed))
+        is_ok = is_valid(outputs)
+        # Under `vmap`, `one_by_one` batches every output. JAX 0.10 needs this rule to do so too.
+        outputs = jax.tree.map(lambda x: jax.lax.select(is_ok, x, x), outputs)
+        return outputs, linear(*(jnp.where(is_ok, tangents[i], 0) for i in perturbed))
 
-        def of_moving(*values: Array) -> _Root:
-            moved = dict(zip(moving, values, strict=True))
-            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
-
-        found, linear = jax.linearize(of_moving, *(leaves[i] for i in moving))
-        holds = is_sound(found)
-        # `one_by_one` gives every output the batch's axis, and JAX 0.10 needs this rule to agree.
-        found = jax.tree.map(lambda x: jax.lax.select(holds, x, x), found)
-        return found, linear(*(jnp.where(holds, changes[i], 0) for i in moving))
-
-    return wrapped(given)
+    return wrapped(inputs)
 
 
 def through_while_loops(
     function: Callable[[Float[Array, " p"], Array], Array],
 ) -> Callable[[Float[Array, " p"], Array], Array]:
-    """Gives reverse mode to `function(few_parameters, x)`, which acts on each x by itself.
+    """Gives a reverse-mode derivative to `function(parameters, x)`, which uses `while_loop`.
 
-    Its whole Jacobian is then cheap in forward mode, which passes through `while_loop`. x must
-    broadcast to the result.
+    The function must act on each entry of x by itself, and x must broadcast to the result. With p
+    parameters its whole Jacobian then takes p + 1 passes in forward mode, which `while_loop` has.
     """
 
-    def slopes(parameters: Array, x: Array) -> Array:
+    def partials(parameters: Array, x: Array) -> Array:
         def along(direction: Array) -> Array:
             tangents = direction[:-1], jnp.broadcast_to(direction[-1], x.shape)
             return jax.jvp(function, (parameters, x), tangents)[1]
@@ -87,7 +87,7 @@ def through_while_loops(
 
     @wrapped.defjvp
     def wrapped_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> PyTree:
-        jacobian = through_while_loops(slopes)(*primals)
+        jacobian = through_while_loops(partials)(*primals)
         by_parameters = jnp.tensordot(tangents[0], jacobian[:-1], 1, precision="highest")
         return wrapped(*primals), by_parameters + jacobian[-1] * jnp.broadcast_to(
             tangents[1], jacobian.shape[1:]
@@ -97,28 +97,40 @@ def through_while_loops(
 
 
 def forward_in_scalar(
-    function: Callable[[Array, _Given], _Root],
-) -> Callable[[Array, _Given], _Root]:
-    """`function(x, given)`, whose slope is taken in forward mode when only the scalar x moves.
+    function: Callable[[Array, _Inputs], _Outputs],
+) -> Callable[[Array, _Inputs], _Outputs]:
+    """Makes `function(x, inputs)` use forward mode for a derivative in the scalar x alone.
 
-    Reverse mode is then one product, and the loops are neither stored nor compiled backwards.
+    Reverse mode is then one multiplication: the function's loops store no intermediate values, and
+    no backward loop is compiled. Other derivatives are taken as usual.
     """
     wrapped = jax.custom_jvp(function)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def wrapped_jvp(primals: tuple[Array, _Given], tangents: PyTree) -> PyTree:
-        (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-        def of_moving(*values: Array) -> _Root:
-            moved = dict(zip(moving, values, strict=True))
-            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
-
-        if moving != [0]:
-            return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
-        value, slopes = jax.jvp(of_moving, leaves[:1], [jnp.ones_like(leaves[0])])
-        return value, jax.tree.map(
-            lambda x: x * changes[0] if eqx.is_inexact_array(x) else x, slopes
+    def wrapped_jvp(primals: tuple[Array, _Inputs], tangents: PyTree) -> PyTree:
+        leaves, tangents = jax.tree.leaves(primals), jax.tree.leaves(tangents)
+        perturbed = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
+        restricted = _function_of_leaves(function, primals, perturbed)
+        if perturbed != [0]:
+            return jax.jvp(
+                restricted, [leaves[i] for i in perturbed], [tangents[i] for i in perturbed]
+            )
+        outputs, slopes = jax.jvp(restricted, leaves[:1], [jnp.ones_like(leaves[0])])
+        return outputs, jax.tree.map(
+            lambda x: x * tangents[0] if eqx.is_inexact_array(x) else x, slopes
         )
 
     return wrapped
+
+
+def _function_of_leaves(
+    function: Callable[..., _Outputs], arguments: tuple[PyTree, ...], indices: list[int]
+) -> Callable[..., _Outputs]:
+    """`function(*arguments)` as a function of the leaves at these indices; the rest stay fixed."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def restricted(*values: Array) -> _Outputs:
+        replaced = dict(zip(indices, values, strict=True))
+        return function(*structure.unflatten(replaced.get(i, x) for i, x in enumerate(leaves)))
+
+    return restricted

@@ -1,7 +1,9 @@
 """JAX's loops and branches, in a form that `shard_map` accepts. Outside it they are JAX's own.
 
-There a value's type lists the mesh axes along which it varies from device to device. A loop's state
-must keep its type, but ours start from constants, and go on to depend on each device's data.
+Inside `shard_map`, a value's type lists its varying axes: the mesh axes along which it may differ
+from device to device. The state of a loop must keep one type, and two branches must return the
+same. But our loops start from constants, which vary along no axis, and go on to depend on each
+device's data. So these functions cast the state to all the axes along which it will vary.
 """
 
 from collections.abc import Callable
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 _Tree = TypeVar("_Tree")
-_Found = TypeVar("_Found")
+_Outputs = TypeVar("_Found")
 
 
 def is_in_shard_map() -> bool:
@@ -21,12 +23,12 @@ def is_in_shard_map() -> bool:
 
 def varying_axes(tree: PyTree) -> frozenset[str]:
     """The mesh axes along which any leaf varies. Leaves may be arrays or their types."""
-    types = (x if hasattr(x, "manual_axis_type") else jax.typeof(x) for x in jax.tree.leaves(tree))
-    found = (getattr(kind, "manual_axis_type", None) for kind in types)
-    return frozenset().union(*(axes.varying for axes in found if axes is not None))
+    avals = (x if hasattr(x, "manual_axis_type") else jax.typeof(x) for x in jax.tree.leaves(tree))
+    axis_types = (getattr(aval, "manual_axis_type", None) for aval in avals)
+    return frozenset().union(*(axes.varying for axes in axis_types if axes is not None))
 
 
-def varying(tree: _Tree, axes: frozenset[str]) -> _Tree:
+def _cast_to_varying(tree: _Tree, axes: frozenset[str]) -> _Tree:
     """The same values, typed as varying along these axes too."""
 
     def cast(leaf: ArrayLike) -> ArrayLike:
@@ -36,40 +38,43 @@ def varying(tree: _Tree, axes: frozenset[str]) -> _Tree:
 
 
 def varying_alike(tree: _Tree) -> _Tree:
-    """The inputs of a program, each typed as varying wherever any of them does.
+    """The same values, each cast to vary along every mesh axis along which any of them does.
 
-    The derivative in a value that devices share is summed over them. This makes that happen once,
-    at the end: never in a derivative of the program's own, or in a branch that some devices skip.
+    A gradient in a value that devices share is summed over them where that value is cast. Casting
+    a program's inputs puts that sum once at the end: never inside a derivative that the program
+    takes itself, or in a branch that some devices skip.
     """
-    return varying(tree, varying_axes(tree)) if is_in_shard_map() else tree
+    return _cast_to_varying(tree, varying_axes(tree)) if is_in_shard_map() else tree
 
 
 def scan(
-    step: Callable[[_Tree, PyTree], tuple[_Tree, _Found]],
+    step: Callable[[_Tree, PyTree], tuple[_Tree, _Outputs]],
     start: _Tree,
     rows: PyTree = None,
     length: int | None = None,
     reverse: bool = False,
-) -> tuple[_Tree, _Found]:
+) -> tuple[_Tree, _Outputs]:
     if not is_in_shard_map():
         return jax.lax.scan(step, start, rows, length, reverse)
-    following = jax.eval_shape(lambda: step(start, jax.tree.map(lambda x: x[0], rows))[0])
-    axes = varying_axes((start, following, rows))
+    next_state = jax.eval_shape(lambda: step(start, jax.tree.map(lambda x: x[0], rows))[0])
+    axes = varying_axes((start, next_state, rows))
 
-    def typed_step(state: _Tree, row: PyTree) -> tuple[_Tree, _Found]:
-        state, found = step(state, row)
-        return varying(state, axes), found
+    def typed_step(state: _Tree, row: PyTree) -> tuple[_Tree, _Outputs]:
+        state, output = step(state, row)
+        return _cast_to_varying(state, axes), output
 
-    return jax.lax.scan(typed_step, varying(start, axes), rows, length, reverse)
+    return jax.lax.scan(typed_step, _cast_to_varying(start, axes), rows, length, reverse)
 
 
 def while_loop(
-    goes_on: Callable[[_Tree], ArrayLike], step: Callable[[_Tree], _Tree], start: _Tree
+    should_continue: Callable[[_Tree], ArrayLike], step: Callable[[_Tree], _Tree], start: _Tree
 ) -> _Tree:
     if not is_in_shard_map():
-        return jax.lax.while_loop(goes_on, step, start)
-    axes = varying_axes((start, jax.eval_shape(lambda: (goes_on(start), step(start)))))
-    return jax.lax.while_loop(goes_on, lambda x: varying(step(x), axes), varying(start, axes))
+        return jax.lax.while_loop(should_continue, step, start)
+    axes = varying_axes((start, jax.eval_shape(lambda: (should_continue(start), step(start)))))
+    return jax.lax.while_loop(
+        should_continue, lambda x: _cast_to_varying(step(x), axes), _cast_to_varying(start, axes)
+    )
 
 
 def fori_loop(
@@ -79,32 +84,38 @@ def fori_loop(
         return jax.lax.fori_loop(low, high, step, start)
     axes = varying_axes((low, high, start, jax.eval_shape(step, low, start)))
     return jax.lax.fori_loop(
-        low, high, lambda i, x: varying(step(i, x), axes), varying(start, axes)
+        low, high, lambda i, x: _cast_to_varying(step(i, x), axes), _cast_to_varying(start, axes)
     )
 
 
 def cond(
-    holds: ArrayLike, then: Callable[..., _Tree], otherwise: Callable[..., _Tree], *operands: PyTree
+    condition: ArrayLike,
+    then: Callable[..., _Tree],
+    otherwise: Callable[..., _Tree],
+    *operands: PyTree,
 ) -> _Tree:
     if not is_in_shard_map():
-        return jax.lax.cond(holds, then, otherwise, *operands)
-    if varying_axes(holds):
-        # Under `vmap`, JAX retypes a branch's constants, and then refuses the branch. So both are
-        # run, as they would be there.
-        fails = jnp.logical_not(holds)
-        both = _guarded(holds, then, operands), _guarded(fails, otherwise, operands)
-        return jax.tree.map(lambda a, b: jnp.where(holds, a, b), *both)
+        return jax.lax.cond(condition, then, otherwise, *operands)
+    if varying_axes(condition):
+        # If this is under `vmap`, JAX changes the types of a branch's constants, and then rejects
+        # the branch. So run both branches and select, which is what `vmap` would do.
+        negation = jnp.logical_not(condition)
+        both = (
+            _with_gradient_if(condition, then, operands),
+            _with_gradient_if(negation, otherwise, operands),
+        )
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), *both)
     axes = varying_axes(jax.eval_shape(lambda: (then(*operands), otherwise(*operands))))
     return jax.lax.cond(
-        holds,
-        lambda *given: varying(then(*given), axes),
-        lambda *given: varying(otherwise(*given), axes),
-        *varying(operands, axes),
+        condition,
+        lambda *inputs: _cast_to_varying(then(*inputs), axes),
+        lambda *inputs: _cast_to_varying(otherwise(*inputs), axes),
+        *_cast_to_varying(operands, axes),
     )
 
 
-def _guarded(is_taken: ArrayLike, branch: Callable[..., _Tree], operands: PyTree) -> _Tree:
-    """A branch that adds nothing to a gradient, not even NaN, unless it is taken."""
+def _with_gradient_if(is_taken: ArrayLike, branch: Callable[..., _Tree], operands: PyTree) -> _Tree:
+    """`branch(*operands)`, which adds nothing to a gradient, not even NaN, unless it is taken."""
     traced, shapes = jax.make_jaxpr(lambda: branch(*operands), return_shape=True)()
     inputs = [
         jnp.where(is_taken, x, jax.lax.stop_gradient(x))
@@ -116,7 +127,7 @@ def _guarded(is_taken: ArrayLike, branch: Callable[..., _Tree], operands: PyTree
 
 
 def polyval(coefficients: Array, x: Array) -> Array:
-    """`jnp.polyval`, which is a loop too."""
+    """`jnp.polyval`, which has a `scan` inside."""
     return jnp.polyval(*varying_alike((coefficients, x)))
 
 
@@ -129,5 +140,5 @@ def linear_solve(
 ) -> Array:
     """`jax.lax.custom_linear_solve`, whose solution must have the type of its right-hand side."""
     if is_in_shard_map():
-        rhs = varying(rhs, varying_axes(jax.eval_shape(product, rhs)))
+        rhs = _cast_to_varying(rhs, varying_axes(jax.eval_shape(product, rhs)))
     return jax.lax.custom_linear_solve(product, rhs, solve, transpose_solve, symmetric)

@@ -1,4 +1,4 @@
-"""Traced programs as values: telling whether two are the same, and running one on other types."""
+"""Comparing jaxprs, and evaluating one inside a `shard_map` that it was not traced in."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -19,29 +19,34 @@ from jaxtyping import Array
 from .arrays import Leaf
 from .control import varying_alike, varying_axes
 
-# Their rules are Python functions that JAX wraps anew in each trace, and runs only when asked to.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+# Primitives with a custom derivative rule. The rule is a Python function that JAX wraps anew in
+# each trace, and calls only to differentiate, so two rules cannot be compared.
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """All of them, at any depth."""
+    """The equations of a jaxpr, and of all the jaxprs nested in it."""
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from equations(inner)
 
 
 def without_constants(closed: ClosedJaxpr) -> Jaxpr:
-    """The program with the arrays that it closes over as its first arguments."""
+    """The same jaxpr, taking the arrays that it closed over as its first arguments."""
     jaxpr = closed.jaxpr
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def has_derivative_rules(jaxpr: Jaxpr) -> bool:
-    return any(equation.primitive.name in _WITH_RULES for equation in equations(jaxpr))
+    """Whether the jaxpr calls a `custom_jvp` or `custom_vjp` function, at any depth."""
+    return any(equation.primitive.name in _CUSTOM_DERIVATIVES for equation in equations(jaxpr))
 
 
 def is_same(first: Any, second: Any) -> bool:
-    """Whether two programs, or parts of them, give the same values. Derivatives may differ."""
+    """Whether two jaxprs, arrays, other values, or sequences of these, are equal.
+
+    Numbers must agree bit for bit. Custom derivative rules are not compared.
+    """
     if first is second:
         return True
     if isinstance(first, Jaxpr | ClosedJaxpr) and type(first) is type(second):
@@ -58,41 +63,48 @@ def is_same(first: Any, second: Any) -> bool:
 
 
 def has_same_steps(first: Jaxpr | ClosedJaxpr, second: Jaxpr | ClosedJaxpr) -> bool:
-    """As `is_same`, but the arrays that they close over may hold other numbers."""
-    ours, theirs = (x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in (first, second))
-    partners: dict[Var, Var] = {}
+    """Whether two jaxprs have the same equations, up to the names of their variables.
 
-    def define(left: Sequence[Var], right: Sequence[Var]) -> bool:
-        partners.update(zip(left, right, strict=False))
+    The arrays that they close over must have the same types, but may hold other numbers.
+    """
+    left_jaxpr, right_jaxpr = (
+        x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in (first, second)
+    )
+    # For each variable defined so far on the left, the one in its place on the right.
+    right_of: dict[Var, Var] = {}
+
+    def pair_up(left: Sequence[Var], right: Sequence[Var]) -> bool:
+        right_of.update(zip(left, right, strict=False))
         return [x.aval for x in left] == [x.aval for x in right]
 
-    def is_partner(left: Var | Literal, right: Var | Literal) -> bool:
+    def is_same_operand(left: Var | Literal, right: Var | Literal) -> bool:
         if isinstance(left, Literal):
             return isinstance(right, Literal) and _bits(left.val) == _bits(right.val)
-        return partners[left] is right
+        return right_of[left] is right
 
-    def agree(left: Sequence[Var | Literal], right: Sequence[Var | Literal]) -> bool:
-        return len(left) == len(right) and all(map(is_partner, left, right))
+    def are_same_operands(left: Sequence[Var | Literal], right: Sequence[Var | Literal]) -> bool:
+        return len(left) == len(right) and all(map(is_same_operand, left, right))
 
-    def is_same_step(left: JaxprEqn, right: JaxprEqn) -> bool:
+    def is_same_equation(left: JaxprEqn, right: JaxprEqn) -> bool:
         return (
             left.primitive is right.primitive
-            and agree(left.invars, right.invars)
-            and is_same(_settings(left), _settings(right))
-            and define(left.outvars, right.outvars)
+            and are_same_operands(left.invars, right.invars)
+            and is_same(_comparable_params(left), _comparable_params(right))
+            and pair_up(left.outvars, right.outvars)
         )
 
     return (
-        len(ours.eqns) == len(theirs.eqns)
-        and define(ours.constvars, theirs.constvars)
-        and define(ours.invars, theirs.invars)
-        and all(map(is_same_step, ours.eqns, theirs.eqns))
-        and agree(ours.outvars, theirs.outvars)
+        len(left_jaxpr.eqns) == len(right_jaxpr.eqns)
+        and pair_up(left_jaxpr.constvars, right_jaxpr.constvars)
+        and pair_up(left_jaxpr.invars, right_jaxpr.invars)
+        and all(map(is_same_equation, left_jaxpr.eqns, right_jaxpr.eqns))
+        and are_same_operands(left_jaxpr.outvars, right_jaxpr.outvars)
     )
 
 
-def _settings(equation: JaxprEqn) -> list[tuple[str, object]]:
-    has_rules = equation.primitive.name in _WITH_RULES
+def _comparable_params(equation: JaxprEqn) -> list[tuple[str, object]]:
+    """The parameters of an equation, without its custom derivative rules."""
+    has_rules = equation.primitive.name in _CUSTOM_DERIVATIVES
     return [item for item in equation.params.items() if not has_rules or item[0] == "call_jaxpr"]
 
 
@@ -104,27 +116,32 @@ def _bits(value: Leaf | complex) -> tuple[object, ...]:
 
 
 def replay(jaxpr: Jaxpr, constants: Sequence[Leaf], *arguments: Leaf) -> list[Array]:
-    """`eval_jaxpr`, on values that may vary along other mesh axes than when it was traced."""
+    """`jax.core.eval_jaxpr`, for inputs that vary along other mesh axes than when it was traced.
+
+    `control.py` explains varying axes. The casts between them that were traced are dropped, and
+    each equation's inputs are cast as they now need.
+    """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(names: Sequence[Var | Literal]) -> list[Leaf]:
-        return [name.val if isinstance(name, Literal) else values[name] for name in names]
+    def read(operands: Sequence[Var | Literal]) -> list[Leaf]:
+        return [x.val if isinstance(x, Literal) else values[x] for x in operands]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _step(equation, read(equation.invars)), strict=True))
+        outputs = _replay_equation(equation, read(equation.invars))
+        values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
 
 
-def _step(equation: JaxprEqn, inputs: list[Leaf]) -> list[Array]:
+def _replay_equation(equation: JaxprEqn, inputs: list[Leaf]) -> list[Array]:
     name = equation.primitive.name
-    if name == "pvary":
+    if name == "pvary":  # A cast to varying axes.
         return inputs
     if name == "jit":
         return _replay_closed(equation.params["jaxpr"], *inputs)
     if list(map(varying_axes, inputs)) == [varying_axes(x.aval) for x in equation.invars]:
         return _bind(equation, inputs)
     if name == "custom_jvp_call":
-        return _with_its_rule(equation, varying_alike(inputs))
+        return _replay_custom_jvp(equation, varying_alike(inputs))
     return _bind(equation, varying_alike(inputs))
 
 
@@ -134,19 +151,19 @@ def _replay_closed(closed: ClosedJaxpr, *arguments: Leaf) -> list[Array]:
 
 def _bind(equation: JaxprEqn, inputs: Sequence[Leaf]) -> list[Array]:
     primitive = equation.primitive
-    found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(found) if primitive.multiple_results else [found]
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def _with_its_rule(equation: JaxprEqn, inputs: list[Leaf]) -> list[Array]:
-    """The rule is traced on the equation's own types, and replayed as the function is."""
-    types = [name.aval for name in equation.invars]
+def _replay_custom_jvp(equation: JaxprEqn, inputs: list[Leaf]) -> list[Array]:
+    """Replays a `custom_jvp` call and its rule, which is traced on the call's original types."""
+    types = [x.aval for x in equation.invars]
     function = jax.custom_jvp(lambda *xs: _replay_closed(equation.params["call_jaxpr"], *xs))
 
     @function.defjvp
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
         traced = jax.make_jaxpr(lambda *both: jax.jvp(lambda *xs: _bind(equation, xs), *both)[1])
-        closed = traced(types, [kind.to_tangent_aval() for kind in types])
+        closed = traced(types, [aval.to_tangent_aval() for aval in types])
         return function(*primals), _replay_closed(closed, *primals, *tangents)
 
     return function(*inputs)

@@ -1,4 +1,4 @@
-"""Loops over the rows of arrays, in bounded memory or of a length that is a value."""
+"""Loops over the rows of arrays: in chunks, to bound memory, or for a traced number of rows."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,12 +12,15 @@ from .control import fori_loop, scan
 
 _Rows = TypeVar("_Rows")
 _Carry = TypeVar("_Carry")
-_Found = TypeVar("_Found")
+_Outputs = TypeVar("_Found")
+
+# The most numbers in a chunk's intermediate array: 16 MiB in float64, which bounds memory, and is
+# enough work to make the overhead of the loop negligible.
 ENTRIES_AT_ONCE = 2**21
 
 
-def in_chunks(function: Callable[[_Rows], _Found], rows: _Rows, width: int) -> _Found:
-    """`function(rows)` a few rows at a time, where each row needs `width` numbers of memory."""
+def in_chunks(function: Callable[[_Rows], _Outputs], rows: _Rows, width: int) -> _Outputs:
+    """`function(rows)` by chunks of rows, where each row needs `width` numbers of memory."""
     count = len(jax.tree.leaves(rows)[0])
     chunk = max(1, ENTRIES_AT_ONCE // max(width, 1))
     if count <= chunk:
@@ -33,10 +36,13 @@ def in_chunks(function: Callable[[_Rows], _Found], rows: _Rows, width: int) -> _
     return jax.tree.map(lambda x: x.reshape(n_chunks * chunk, *x.shape[2:])[:count], result)
 
 
-def sum_in_chunks(function: Callable[[_Rows], Array], rows: _Rows, most: int) -> Array:
-    """`function(rows)` for a sum over rows, to which rows of zeros add nothing."""
+def sum_in_chunks(function: Callable[[_Rows], Array], rows: _Rows, max_rows: int) -> Array:
+    """`function(rows)`, which is a sum over rows, by chunks of at most `max_rows`.
+
+    The leaves of `rows` are vectors. They are padded with zeros, which must add nothing to the sum.
+    """
     count = len(jax.tree.leaves(rows)[0])
-    n_chunks = -(-count // max(most, 1))
+    n_chunks = -(-count // max(max_rows, 1))
     if n_chunks == 1:
         return function(rows)
     chunk = -(-count // n_chunks)
@@ -47,7 +53,7 @@ def sum_in_chunks(function: Callable[[_Rows], Array], rows: _Rows, most: int) ->
 
 
 def sum_over(function: Callable[[_Rows], Array], items: _Rows) -> Array:
-    """The sum of `function` over the first axis, one term at a time."""
+    """The sum of `function` over the first axis of `items`, with one term in memory at a time."""
     term = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], items))
 
     def add(total: Array, item: _Rows) -> tuple[Array, None]:
@@ -56,38 +62,39 @@ def sum_over(function: Callable[[_Rows], Array], items: _Rows) -> Array:
     return scan(add, jnp.zeros(term.shape, term.dtype), items)[0]
 
 
-def zeros_like_result(function: Callable[..., _Found], *arguments: PyTree) -> _Found:
-    """Zeros shaped like what a function returns. If it is jitted, its trace is kept for its use."""
+def zeros_like_result(function: Callable[..., _Outputs], *arguments: PyTree) -> _Outputs:
+    """Zeros shaped like `function(*arguments)`. A later call of a jitted one reuses this trace."""
     shapes = jax.eval_shape(function, *arguments)
     return jax.tree.map(lambda leaf: jax.lax.full(leaf.shape, 0, leaf.dtype), shapes)
 
 
 def scan_first(
     count: Int[Array, ""] | None,
-    step: Callable[[_Carry, _Rows], tuple[_Carry, _Found]],
+    step: Callable[[_Carry, _Rows], tuple[_Carry, _Outputs]],
     start: _Carry,
     rows: _Rows,
     reverse: bool = False,
-) -> tuple[_Carry, _Found]:
-    """`jax.lax.scan` over the first `count` rows, or over all if it is None. The others get zeros.
+) -> tuple[_Carry, _Outputs]:
+    """`jax.lax.scan` over the first `count` rows, or all if it is None. Other outputs are zero.
 
-    With a count, one program serves every length, but it has no reverse-mode derivative.
+    A traced count lets one program serve every length, but it has no reverse-mode derivative.
     """
     if count is None:
         return scan(step, start, rows, reverse=reverse)
     step, length = jax.jit(step, inline=True), len(jax.tree.leaves(rows)[0])
 
-    def advance(done: Array, state: tuple[_Carry, _Found]) -> tuple[_Carry, _Found]:
-        index = count - 1 - done if reverse else done
-        carry, found = step(state[0], row_of(rows, index))
-        return carry, with_row(state[1], found, index)
+    def advance(iteration: Array, state: tuple[_Carry, _Outputs]) -> tuple[_Carry, _Outputs]:
+        index = count - 1 - iteration if reverse else iteration
+        carry, output = step(state[0], row_of(rows, index))
+        return carry, with_row(state[1], output, index)
 
     shapes = jax.eval_shape(step, start, row_of(rows, count))[1]
-    empty = jax.tree.map(lambda leaf: jax.lax.full((length, *leaf.shape), 0, leaf.dtype), shapes)
-    return fori_loop(np.int32(0), count, advance, (start, empty))
+    outputs = jax.tree.map(lambda leaf: jax.lax.full((length, *leaf.shape), 0, leaf.dtype), shapes)
+    return fori_loop(np.int32(0), count, advance, (start, outputs))
 
 
 def row_of(tree: _Rows, index: Array) -> _Rows:
+    """Row `index` of each leaf. The index must not be negative."""
     return jax.tree.map(
         lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
         tree,
@@ -95,6 +102,7 @@ def row_of(tree: _Rows, index: Array) -> _Rows:
 
 
 def with_row(tree: _Rows, row: _Rows, index: Array) -> _Rows:
+    """The tree with row `index` of each leaf replaced. The index must not be negative."""
     return jax.tree.map(
         lambda x, new: jax.lax.dynamic_update_index_in_dim(
             x, new, index, 0, allow_negative_indices=False

@@ -1,4 +1,7 @@
-"""What `vmap` does with a long search on a CPU, where a whole batch would not fit the cache."""
+"""Rules for `vmap` that, on a CPU, split a batch whose arrays would not fit the cache.
+
+Neither has a reverse-mode derivative, so they belong inside a custom derivative rule.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,51 +14,54 @@ from jaxtyping import Array, PyTree
 from .control import is_in_shard_map
 from .devices import default_platform
 
-_Given = TypeVar("_Given")
-_Found = TypeVar("_Found")
+_Inputs = TypeVar("_Given")
+_Outputs = TypeVar("_Found")
 
-_LANES = 128
+# The most members that `in_lanes` maps at once: enough to fill the vector registers many times
+# over, and few enough for their arrays to stay in the cache.
+_MAX_GROUP_SIZE = 128
 
 
-def one_by_one(function: Callable[[_Given], _Found], given: _Given) -> _Found:
-    """`function(given)`, with no reverse mode, which `vmap` on a CPU maps in a loop.
+def one_by_one(function: Callable[[_Inputs], _Outputs], inputs: _Inputs) -> _Outputs:
+    """`function(inputs)`, which `vmap` on a CPU maps in a loop over the members of the batch.
 
     Each member's arrays then stay in the cache, and none waits for another's iterations.
     """
     if default_platform() != "cpu" or is_in_shard_map():
-        return function(given)
-    return jax.custom_batching.sequential_vmap(function)(given)
+        return function(inputs)
+    return jax.custom_batching.sequential_vmap(function)(inputs)
 
 
-def in_lanes(function: Callable[[_Given], _Found], given: _Given) -> _Found:
-    """`function(given)`, with no reverse mode, which `vmap` on a CPU maps in groups.
+def in_lanes(function: Callable[[_Inputs], _Outputs], inputs: _Inputs) -> _Outputs:
+    """`function(inputs)`, which `vmap` on a CPU maps in a loop over groups of members.
 
-    A group stays in the cache, and has its members on the last axis, as loops over rows need.
+    A group has its members on the last axis, so that a loop over rows is vectorised across them.
     """
-    is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    if default_platform() != "cpu" or not is_alone:
-        return function(given)
+    has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    if default_platform() != "cpu" or not has_one_device:
+        return function(inputs)
     mapped = jax.custom_batching.custom_vmap(function)
 
     # JAX has no public type for a count that may be symbolic.
     @mapped.def_vmap
-    def in_groups(count: Any, is_batched: PyTree, given: _Given) -> PyTree:
-        (leaves, structure), is_batched = jax.tree.flatten(given), jax.tree.leaves(is_batched)
+    def in_groups(count: Any, is_batched: PyTree, inputs: _Inputs) -> PyTree:
+        (leaves, structure), is_batched = jax.tree.flatten(inputs), jax.tree.leaves(is_batched)
 
-        def of_members(pick: Callable[[Array], Array]) -> _Found:
+        def map_members(pick: Callable[[Array], Array]) -> _Outputs:
             pairs = zip(leaves, is_batched, strict=True)
-            own = [jnp.moveaxis(pick(x), 0, -1) if has_axis else x for x, has_axis in pairs]
+            group = [jnp.moveaxis(pick(x), 0, -1) if has_axis else x for x, has_axis in pairs]
             axes = [-1 if has_axis else None for has_axis in is_batched]
-            return jax.vmap(lambda *own: function(structure.unflatten(own)), axes)(*own)
+            return jax.vmap(lambda *group: function(structure.unflatten(group)), axes)(*group)
 
-        if jax.export.is_symbolic_dim(count) or count <= _LANES:
-            found = of_members(lambda x: x)
+        if jax.export.is_symbolic_dim(count) or count <= _MAX_GROUP_SIZE:
+            outputs = map_members(lambda x: x)
         else:
-            n_groups = -(-count // _LANES)
+            n_groups = -(-count // _MAX_GROUP_SIZE)
+            # The last member is repeated until the groups have equal sizes.
             slots = np.arange(count + -count % n_groups, dtype=np.int32)
             groups = np.minimum(slots, count - 1).reshape(n_groups, -1)
-            found = jax.lax.map(lambda index: of_members(lambda x: x[index]), groups)
-            found = jax.tree.map(lambda x: x.reshape(len(slots), *x.shape[2:])[:count], found)
-        return found, jax.tree.map(lambda _: True, found)
+            outputs = jax.lax.map(lambda index: map_members(lambda x: x[index]), groups)
+            outputs = jax.tree.map(lambda x: x.reshape(len(slots), *x.shape[2:])[:count], outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return mapped(given)
+    return mapped(inputs)

@@ -1,4 +1,4 @@
-"""Quantiles of the entries that count, in one sort. `jnp.nanquantile` compiles a dozen kernels."""
+"""Quantiles of a masked vector."""
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,19 @@ from .reductions import total
 
 def quantiles(
     values: Float[Array, " m"],
-    counts: Bool[Array, " m"],
+    is_active: Bool[Array, " m"],
     levels: tuple[float, ...],
     is_nearest: bool = False,
 ) -> Float[Array, " q"]:
-    """Interpolated linearly, unless the nearest entry is asked for. NaN if no entry counts."""
-    in_order = jax.lax.sort(jnp.where(counts, values, np.nan), is_stable=False)
-    place = as_real(levels) * jnp.maximum(total(as_real(counts)) - 1, 0)
-    below, above = (in_order[f(place).astype(np.int32)] for f in (jnp.floor, jnp.ceil))
-    share = place - jnp.floor(place)
-    return jnp.where(share <= 0.5, below, above) if is_nearest else below + share * (above - below)
+    """The quantiles of the active values at `levels`, or NaN if none is active.
+
+    They are interpolated linearly, or with `is_nearest` are the nearest values. This is one sort,
+    where `jnp.nanquantile` compiles a dozen kernels.
+    """
+    ascending = jax.lax.sort(jnp.where(is_active, values, np.nan), is_stable=False)
+    rank = as_real(levels) * jnp.maximum(total(as_real(is_active)) - 1, 0)
+    below, above = (ascending[f(rank).astype(np.int32)] for f in (jnp.floor, jnp.ceil))
+    fraction = rank - jnp.floor(rank)
+    if is_nearest:
+        return jnp.where(fraction <= 0.5, below, above)
+    return below + fraction * (above - below)

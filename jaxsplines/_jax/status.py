@@ -1,4 +1,4 @@
-"""Status codes, which carry a failure through compiled code."""
+"""Status codes, which report a failure from compiled code, where nothing can raise."""
 
 import enum
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
@@ -14,6 +14,8 @@ from .reductions import all_true
 
 
 class Code(enum.IntEnum):
+    """Why a result is not valid. `_api/status.py` has the message for each code."""
+
     OK = 0
     NOT_FINITE = 1
     BAD_PARAMETER = 2
@@ -31,7 +33,7 @@ class Code(enum.IntEnum):
     NO_OPTIMUM = 14
 
 
-# One of `Code`: an array, or a plain number where the structure of a problem settles it.
+# The value of a `Code`: an array, or a Python int if it is known while tracing.
 StatusCode: TypeAlias = Int[Leaf, "..."] | int
 OK = Code.OK.value
 
@@ -40,20 +42,21 @@ _Value = TypeVar("_Value", covariant=True)
 
 
 class WithStatus(NamedTuple, Generic[_Value]):
-    """A value, and whether it can be trusted."""
+    """A value and its status code. The value is valid only if the code is `OK`."""
 
     value: _Value
     code: StatusCode = OK
 
 
-def fail_unless(holds: ArrayLike, code: Code) -> StatusCode:
-    """`code` if the condition fails anywhere."""
-    if isinstance(holds, bool):
-        return OK if holds else code.value
-    return jnp.where(all_true(holds), np.int32(OK), np.int32(code))
+def fail_unless(condition: ArrayLike, code: Code) -> StatusCode:
+    """`OK` if the condition holds everywhere, and otherwise `code`."""
+    if isinstance(condition, bool):
+        return OK if condition else code.value
+    return jnp.where(all_true(condition), np.int32(OK), np.int32(code))
 
 
 def first_failure(*codes: StatusCode) -> StatusCode:
+    """The first code that is not `OK`, or `OK`. It is a Python int if all the codes are."""
     result = OK
     for code in reversed(codes):
         if isinstance(code, int):
@@ -74,7 +77,10 @@ def nan_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
 
 
 def detach_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
-    """Stops a failed solve's NaN from reaching the gradient of what its batch shares."""
+    """The same values, with no gradient unless the code is `OK`.
+
+    This keeps the NaN of a failed solve out of the gradient in what the members of a batch share.
+    """
 
     def detach(leaf: Leaf) -> Leaf:
         if not eqx.is_inexact_array(leaf):
@@ -86,5 +92,5 @@ def detach_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
 
 
 def merge_channel_codes(codes: StatusCode) -> StatusCode:
-    """One code for several channels."""
+    """One code for several channels: the largest, which is `OK` only if all of them are."""
     return codes if isinstance(codes, int) or codes.ndim == 0 else as_array_code(codes).max()

@@ -1,4 +1,4 @@
-"""What the public functions accept. The front end checks the values, and says what is wrong."""
+"""The types of the public functions' arguments. Their values are checked as they are read."""
 
 import datetime
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ class DateSpan(Protocol):
 
 # One number, known or traced.
 Scalar: TypeAlias = float | np.number | SupportsArray
-# A whole number that fixes a shape, and so is known.
+# An integer that fixes a shape, and so cannot be traced.
 Count: TypeAlias = int | SupportsArray
 # Numbers in any shape. None marks one that is missing.
 Numbers: TypeAlias = Scalar | complex | Sequence["Numbers | None"]

@@ -1,4 +1,8 @@
-"""Rows of next to no weight. They may hold a fill value, which must not set any size."""
+"""Rows of negligible weight.
+
+Users often mask a row by giving it a huge error bar. Its y may then be a fill value such as 1e30,
+which must not enter any estimate of the scale of the data.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +13,14 @@ from .reductions import total
 
 
 def light_weight(weights: Float[Array, "*m"]) -> Float[Array, ""]:
-    """Below it a row is light."""
+    """The weight below which a row is negligible: √ε times the mean weight."""
     return total(jax.lax.stop_gradient(weights)) * (epsilon() ** 0.5 / weights.size)
 
 
 def discounted(y: Float[Array, "m ..."], weights: Float[Array, " m"]) -> Float[Array, "m ..."]:
-    """y, with each light row shrunk until its noise is that of a row that is just not light."""
-    share = jnp.minimum(safe_divide(jax.lax.stop_gradient(weights), light_weight(weights)), 1)
-    return jax.lax.stop_gradient(y) * jnp.sqrt(share).reshape(-1, *(1,) * (y.ndim - 1))
+    """y for estimates of scale: a negligible row, of weight w, is multiplied by √(w / threshold).
+
+    Its noise is then that of a row whose weight is at the threshold. The result has no derivative.
+    """
+    ratio = jnp.minimum(safe_divide(jax.lax.stop_gradient(weights), light_weight(weights)), 1)
+    return jax.lax.stop_gradient(y) * jnp.sqrt(ratio).reshape(-1, *(1,) * (y.ndim - 1))
