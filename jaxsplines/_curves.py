@@ -12,9 +12,10 @@ from ._jax.types import Numbers
 
 
 def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf, " m"]:
-    """The share of a closed polygon's perimeter that lies before each of its points.
+    """The fraction of a closed polygon's perimeter that lies before each of its points.
 
-    Use it as `t`, with a period of 1. It does not change if the curve is moved, turned or scaled.
+    This is the chord-length parametrisation. Use it as `t`, with a period of 1. It does not change
+    if the curve is moved, rotated or scaled.
 
     Args:
         points: Of shape `(M, C)`, in order around the curve. The last is joined to the first.
@@ -35,14 +36,17 @@ def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf,
         )
     is_weighted = as_weights(weights, len(rows)) > 0
     xp = namespace(rows, is_weighted)
-    counts = is_weighted & ~xp.isnan(rows).any(axis=1)
-    require(~xp.isinf(rows) | ~counts[:, None], rows, "points", "it must be finite, or NaN")
+    is_active = is_weighted & ~xp.isnan(rows).any(axis=1)
+    require(~xp.isinf(rows) | ~is_active[:, None], rows, "points", "it must be finite, or NaN")
 
-    # A skipped point is moved onto the last one that counts, or the first if there is none.
-    index = xp.where(counts, xp.arange(len(rows)), xp.argmax(counts))
+    # A skipped point is moved onto the active point before it, or else onto the first active one.
+    index = xp.where(is_active, xp.arange(len(rows)), xp.argmax(is_active))
     index = np.maximum.accumulate(index) if xp is np else jax.lax.cummax(index)
-    rows = xp.where(counts[:, None], rows, 0)[index]
-    squares = xp.sum((xp.roll(rows, -1, axis=0) - rows) ** 2, axis=1)
-    chords = xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
-    along = xp.cumsum(xp.pad(chords, (1, 0)))
-    return along[:-1] / xp.where(along[-1] == 0, 1, along[-1])
+    rows = xp.where(is_active[:, None], rows, 0)[index]
+    squared_chords = xp.sum((xp.roll(rows, -1, axis=0) - rows) ** 2, axis=1)
+    # The inner `where` keeps the gradient finite where two points coincide.
+    chords = xp.where(
+        squared_chords == 0, 0, xp.sqrt(xp.where(squared_chords == 0, 1, squared_chords))
+    )
+    arc_length = xp.cumsum(xp.pad(chords, (1, 0)))
+    return arc_length[:-1] / xp.where(arc_length[-1] == 0, 1, arc_length[-1])

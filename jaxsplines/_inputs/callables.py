@@ -1,8 +1,8 @@
 """A user's function as a pytree that plain `jax.jit` accepts.
 
 A function can read more than its arguments: a closure, defaults, attributes, globals. Those may be
-traced, or may change later, and `jit` would see neither. So it is traced when it is given, and that
-record stands for it, both in programs and in the key under which they are cached.
+traced, or may change later, and `jit` would see neither. So the function is traced to a jaxpr when
+the user passes it. Compiled programs evaluate that jaxpr, and are cached under it.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,10 +22,10 @@ from .known import is_known
 from .numbers import owned
 
 
-class _Skeleton(NamedTuple):
-    """A callable without its arrays."""
+class _StaticPart(NamedTuple):
+    """A callable pytree without its arrays: its other leaves, and its structure."""
 
-    rest: tuple[object, ...]
+    leaves: tuple[object, ...]
     structure: PyTree
 
     def __eq__(self, other: object) -> bool:
@@ -34,23 +34,27 @@ class _Skeleton(NamedTuple):
     def __hash__(self) -> int:
         return hash(self.structure)
 
-    def filled(self, arrays: PyTree) -> PyTree:
-        return eqx.combine(arrays, jax.tree.unflatten(self.structure, self.rest))
+    def with_arrays(self, arrays: PyTree) -> PyTree:
+        return eqx.combine(arrays, jax.tree.unflatten(self.structure, self.leaves))
 
 
 class _Record:
-    """What a function computed when it was given. It equals any record of the same computation.
+    """The jaxpr of a function, as it was when the user passed it.
+
+    Two records are equal if they compute the same thing, even if they are of different functions.
 
     Attributes:
-        constants: Copies of the arrays that it read, with None for those that were traced.
-        skeleton: None if any were, since a cache must not keep traced values alive.
+        types: The shapes and dtypes on which it was traced: of its own arrays, and its arguments.
+        constants: Copies of the arrays that it closed over, with None for each traced one.
+        static_part: The function itself, or None if it closed over traced arrays, which a cache
+            must not keep alive.
     """
 
-    def __init__(self, skeleton: _Skeleton, types: PyTree, closed: ClosedJaxpr):
+    def __init__(self, static_part: _StaticPart, types: PyTree, closed: ClosedJaxpr):
         self.types, self.precision = types, real_dtype()
         self.mesh = jax.sharding.get_abstract_mesh()
-        self.constants = [_copied(x) if is_known(x) else None for x in closed.consts]
-        self.skeleton = skeleton if is_known(closed.consts) else None
+        self.constants = [_copy(x) if is_known(x) else None for x in closed.consts]
+        self.static_part = static_part if is_known(closed.consts) else None
         self.jaxpr = without_constants(closed)
         self.has_rules = has_derivative_rules(self.jaxpr)
 
@@ -60,17 +64,19 @@ class _Record:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, _Record):
             return self is other
-        # Rules cannot be compared, so only the function itself vouches for them.
-        if self.has_rules and not (self.skeleton and is_same(self.skeleton, other.skeleton)):
+        # Custom derivative rules cannot be compared, so then the functions must be equal too.
+        if self.has_rules and (
+            self.static_part is None or not is_same(self.static_part, other.static_part)
+        ):
             return False
         return is_same(self.constants, other.constants) and has_same_steps(self.jaxpr, other.jaxpr)
 
     def is_current(self) -> bool:
-        """Whether the function is at hand, and still computes this."""
-        if self.skeleton is None:
+        """Whether the function was kept, and tracing it now gives the same record."""
+        if self.static_part is None:
             return False
         with jax.sharding.use_abstract_mesh(self.mesh):
-            return self == _recorded(self.skeleton, self.types, self.precision)
+            return self == _record_again(self.static_part, self.types, self.precision)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -78,38 +84,41 @@ class _Record:
     def __reduce__(self) -> tuple[object, ...]:
         if not self.is_current():
             raise ValueError("a function has changed since it was given, so it cannot be pickled")
-        return _recorded, (self.skeleton, self.types, self.precision)
+        return _record_again, (self.static_part, self.types, self.precision)
 
 
 class Wrapped(eqx.Module):
-    """The arrays of a callable as leaves, and the rest of it as static structure.
+    """A callable whose arrays are leaves, and whose other parts are static.
 
     Attributes:
-        captured: The traced values that it read from outside, where derivative rules can see them.
+        arrays: The callable's pytree, with None for each leaf that is not an array.
+        captured: The traced arrays that it closed over. As leaves they get their derivatives.
+        static_part: The rest of the callable, or None if it has a record.
+        record: Its jaxpr, or None if it was wrapped without example arguments.
     """
 
     arrays: PyTree
     captured: tuple[Leaf, ...]
-    skeleton: _Skeleton | None = eqx.field(static=True)
+    static_part: _StaticPart | None = eqx.field(static=True)
     record: _Record | None = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., PyTree], *examples: Leaf | jax.ShapeDtypeStruct):
-        """With examples of its arguments, it is recorded."""
-        arrays, rest = eqx.partition(function, eqx.is_array)
+        """Given examples of its arguments, the function is traced on them and recorded."""
+        arrays, others = eqx.partition(function, eqx.is_array)
         self.arrays = jax.tree.map(owned, arrays)
-        leaves, structure = jax.tree.flatten(rest)
-        skeleton = _Skeleton(tuple(leaves), structure)
+        leaves, structure = jax.tree.flatten(others)
+        static_part = _StaticPart(tuple(leaves), structure)
         if examples:
             types = _types((self.arrays, examples))
-            closed = _trace(skeleton, types)
+            closed = _trace(static_part, types)
             self.captured = tuple(x for x in closed.consts if not is_known(x))
-            self.skeleton, self.record = None, _Record(skeleton, types, closed)
+            self.static_part, self.record = None, _Record(static_part, types, closed)
         else:
-            self.captured, self.skeleton, self.record = (), skeleton, None
+            self.captured, self.static_part, self.record = (), static_part, None
 
     def unwrap(self) -> PyTree:
-        """The callable itself, unless a record stands for it."""
-        return self if self.skeleton is None else self.skeleton.filled(self.arrays)
+        """The original callable, or this wrapper if it has a record."""
+        return self if self.static_part is None else self.static_part.with_arrays(self.arrays)
 
     def __call__(self, *arguments: Leaf) -> Leaf:
         record = self.record
@@ -118,14 +127,16 @@ class Wrapped(eqx.Module):
         inputs, types = jax.tree.leaves((self.arrays, arguments)), jax.tree.leaves(record.types)
         captured = iter(self.captured)
         constants = [next(captured) if x is None else x for x in record.constants]
-        is_as_precise = record.precision == real_dtype()
-        is_alike = _types(inputs) == types and record.mesh == jax.sharding.get_abstract_mesh()
-        if is_as_precise and is_alike and not is_in_shard_map():
+        has_same_precision = record.precision == real_dtype()
+        has_same_types = _types(inputs) == types and record.mesh == jax.sharding.get_abstract_mesh()
+        if has_same_precision and has_same_types and not is_in_shard_map():
             return jax.core.eval_jaxpr(record.jaxpr, [], *constants, *map(jnp.asarray, inputs))[0]
-        if record.skeleton is not None and record.is_current():
-            return record.skeleton.filled(self.arrays)(*arguments)
-        if is_as_precise and [x.shape for x in inputs] == [x.shape for x in types]:
-            inputs = [jnp.asarray(x, kind.dtype) for x, kind in zip(inputs, types, strict=True)]
+        # The jaxpr does not fit these arguments. Call the function itself, if it is unchanged.
+        if record.static_part is not None and record.is_current():
+            return record.static_part.with_arrays(self.arrays)(*arguments)
+        # Otherwise the jaxpr can still be adapted to other dtypes and mesh axes, but not shapes.
+        if has_same_precision and [x.shape for x in inputs] == [x.shape for x in types]:
+            inputs = [jnp.asarray(x, aval.dtype) for x, aval in zip(inputs, types, strict=True)]
             return replay(record.jaxpr, [], *constants, *inputs)[0]
         raise ValueError(
             "a function is used in another precision, or on other shapes, than when it was given, "
@@ -139,25 +150,26 @@ def wrap(function: Callable[..., PyTree], *examples: Leaf | jax.ShapeDtypeStruct
 
 
 def _types(tree: PyTree) -> PyTree:
-    def of(leaf: Leaf | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    def type_of(leaf: Leaf | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(leaf.shape, dtype)
 
-    return jax.tree.map(of, tree)
+    return jax.tree.map(type_of, tree)
 
 
-def _trace(skeleton: _Skeleton, types: PyTree) -> ClosedJaxpr:
-    # This function is new each time, so JAX has no older trace to offer for it.
+def _trace(static_part: _StaticPart, types: PyTree) -> ClosedJaxpr:
+    # JAX caches traces by function. This one is new each time, so the trace is never stale.
     def call(arrays: PyTree, arguments: Sequence[Array]) -> Array:
-        return jnp.asarray(skeleton.filled(arrays)(*arguments))
+        return jnp.asarray(static_part.with_arrays(arrays)(*arguments))
 
     return jax.make_jaxpr(call)(*types)
 
 
-def _recorded(skeleton: _Skeleton, types: PyTree, precision: np.dtype) -> _Record:
+def _record_again(static_part: _StaticPart, types: PyTree, precision: np.dtype) -> _Record:
     with jax.enable_x64(precision == np.float64):
-        return _Record(skeleton, types, _trace(skeleton, types))
+        return _Record(static_part, types, _trace(static_part, types))
 
 
-def _copied(constant: Leaf) -> Leaf:
+def _copy(constant: Leaf) -> Leaf:
+    """A copy that the user's later changes cannot reach. A JAX array is immutable already."""
     return constant if isinstance(constant, jax.Array) else np.array(constant)

@@ -10,43 +10,47 @@ from .known import is_known
 from .numbers import as_array, as_numbers, is_missing
 from .units import require_no_unit
 
+# The four kinds of time, as messages name them.
 NUMBERS, DURATIONS, DATES, ZONED = "numbers", "durations", "dates", "dates with a time zone"
-_TEMPORAL = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
-_ONE_UNIT = "give plain numbers in one unit, as from .to_value('day'), .m_as('day') or .mjd"
+# NumPy overflows when it expresses a day in these units.
+_BELOW_NANOSECONDS = ("ps", "fs", "as")
+_UNIT_REMEDY = "give plain numbers in one unit, as from .to_value('day'), .m_as('day') or .mjd"
 
 
 class Positions(NamedTuple):
-    """Times as numbers, and which of the four kinds they were given as."""
+    """Times as numbers, and the kind that they were: `NUMBERS`, `DURATIONS`, `DATES` or `ZONED`."""
 
     values: Leaf
     kind: str
 
 
 def in_days(value: Any, name: str) -> Positions:
-    """Numbers as they are, and other times as days since 1970-01-01 UTC.
+    """Reads times: numbers stay as they are, durations become days, and dates days since 1970 UTC.
 
-    A time of day is a duration since midnight, and a period of pandas is its first instant.
+    A time of day is a duration since midnight, and a pandas Period is its first instant.
     """
     if isinstance(value, Positions):
         return value
     if not is_known(value):
-        require_no_unit(value, name, _ONE_UNIT)
+        require_no_unit(value, name, _UNIT_REMEDY)
         return Positions(as_numbers(value, name), NUMBERS)
     first = value[0] if isinstance(value, list | tuple) and value else value
-    if hasattr(first, "to_value"):
-        raise ValueError(f"{name} carries a unit, which would be ignored; {_ONE_UNIT}")
+    if hasattr(first, "to_value"):  # An Astropy Quantity or Time.
+        raise ValueError(f"{name} carries a unit, which would be ignored; {_UNIT_REMEDY}")
     dtype = getattr(value, "dtype", None)
-    # A column's label is harmless, but a quantity suggests that units are converted.
+    # A unit that only labels a column is ignored. A quantity, such as Pint's, is refused, since its
+    # user would expect it to be converted.
     if hasattr(value, "magnitude") or hasattr(dtype, "units") or isinstance(value, list | tuple):
-        require_no_unit(value, name, _ONE_UNIT)
-    array, mask = as_array(_as_instants(value, dtype), name)
+        require_no_unit(value, name, _UNIT_REMEDY)
+    array, mask = as_array(_pandas_to_datetime64(value, dtype), name)
     if array.dtype.kind in "mM":
-        days, kind = _days(array, name), DURATIONS
+        days, kind = _numpy_in_days(array, name), DURATIONS
         if array.dtype.kind == "M":
             kind = ZONED if _is_zoned(value) else DATES
-    elif array.dtype == object and any(map(_is_temporal, array.flat)):
+    elif array.dtype == object and any(map(_is_time, array.flat)):
         days, kind = _entries_in_days(array, name)
     else:
         numbers = as_numbers(array if mask is None else np.ma.array(array, mask=mask), name)
@@ -55,15 +59,15 @@ def in_days(value: Any, name: str) -> Positions:
 
 
 def _is_zoned(value: Any) -> bool:
-    """pandas and polars keep a zone in a column's dtype, and Arrow in its type."""
+    """Whether dates have a time zone. pandas and polars keep it in `dtype`, Arrow in `type`."""
     types = [getattr(value, name, None) for name in ("dtype", "type")]
     types += list(value.dtypes) if hasattr(value, "columns") and hasattr(value, "dtypes") else []
     return any(getattr(kind, zone, None) for kind in types for zone in ("tz", "time_zone"))
 
 
-def _as_instants(value: Any, dtype: Any) -> Any:
-    """NumPy would read the zoned dates and the periods of pandas one by one, as objects."""
-    if hasattr(value, "dims") and not hasattr(value, "iloc"):
+def _pandas_to_datetime64(value: Any, dtype: Any) -> Any:
+    """Converts pandas' zoned dates and Periods, which NumPy would read slowly, as objects."""
+    if hasattr(value, "dims") and not hasattr(value, "iloc"):  # xarray.
         return value
     if getattr(dtype, "tz", None) is not None:
         return value.to_numpy(dtype=f"datetime64[{dtype.unit}]")
@@ -72,23 +76,25 @@ def _as_instants(value: Any, dtype: Any) -> Any:
     return value
 
 
-def _is_temporal(entry: object) -> bool:
-    return isinstance(entry, _TEMPORAL) or hasattr(entry, "start_time")
+def _is_time(entry: object) -> bool:
+    """Whether it is a date, a time of day, a duration or a pandas Period."""
+    return isinstance(entry, _TIME_TYPES) or hasattr(entry, "start_time")
 
 
-def _days(array: Leaf, name: str) -> Leaf:
+def _numpy_in_days(array: Leaf, name: str) -> Leaf:
+    """A `datetime64` array as days since the epoch, or a `timedelta64` array as days."""
     unit = np.datetime_data(array.dtype)[0]
     if array.dtype.kind == "M":
-        # NumPy cannot express a day in its finest units.
-        return ((array.astype("M8[ns]") if unit in ("ps", "fs", "as") else array) - _EPOCH) / _DAY
+        return ((array.astype("M8[ns]") if unit in _BELOW_NANOSECONDS else array) - _EPOCH) / _DAY
     if unit in ("Y", "M", "generic"):
         raise ValueError(
             f"{name} has a unit of no fixed length; give days, such as timedelta(days=365.2425)"
         )
-    return array / np.timedelta64(1, "ns") / 86400e9 if unit in ("ps", "fs", "as") else array / _DAY
+    return array / np.timedelta64(1, "ns") / 86400e9 if unit in _BELOW_NANOSECONDS else array / _DAY
 
 
 def _entries_in_days(array: np.ndarray, name: str) -> tuple[np.ndarray, str]:
+    """An array of Python objects in days, and the kind of time that they all must be."""
     entries = [_entry_in_days(entry, name) for entry in array.flat]
     kinds = sorted({kind for days, kind in entries if not np.isnan(days)}) or [DATES]
     if len(kinds) > 1:
@@ -99,7 +105,7 @@ def _entries_in_days(array: np.ndarray, name: str) -> tuple[np.ndarray, str]:
 def _entry_in_days(entry: Any, name: str) -> tuple[float, str]:
     if is_missing(entry):
         return np.nan, DATES
-    if not _is_temporal(entry):
+    if not _is_time(entry):
         raise ValueError(f"{name} mixes dates with {entry!r}; convert them to one kind")
     entry = getattr(entry, "start_time", entry)
     if isinstance(entry, datetime.time):
@@ -112,10 +118,11 @@ def _entry_in_days(entry: Any, name: str) -> tuple[float, str]:
         kind = DURATIONS
     else:
         kind = DATES if getattr(entry, "tzinfo", None) is None else ZONED
-    return float(_days(_as_numpy(entry), name)), kind
+    return float(_numpy_in_days(_as_numpy(entry), name)), kind
 
 
 def _as_numpy(entry: Any) -> Any:
+    """One date or duration as a `datetime64` in UTC, or a `timedelta64`."""
     if hasattr(entry, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC.
         return entry.to_numpy()
     if isinstance(entry, datetime.datetime) and entry.tzinfo is not None:

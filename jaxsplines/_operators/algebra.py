@@ -1,6 +1,7 @@
-"""Operators, and the classes that their sums, products, powers and adjoints lead to.
+"""Operators, and the classes of their sums, products, powers and adjoints.
 
-Each of these builds the others, so they share a module. Polynomials in D stay polynomials.
+The arithmetic of each class builds the others, so they share a module. A polynomial in D is
+recognised as one (`as_polynomial`), since only those have a linear-time solver.
 """
 
 import abc
@@ -21,6 +22,7 @@ from .._jax.types import Numbers, Scalar
 from .base import ShiftInvariant, asymptote, continued, has_formula, null_harmonics, response
 from .nulls import require_true_null_space
 from .polynomial import (
+    ZERO_TOLERANCE,
     both_signs,
     divide_polynomials,
     find_null_frequencies,
@@ -29,16 +31,18 @@ from .polynomial import (
     vanishes,
 )
 
-# The zeros of a sum that is not a polynomial are sought up to this frequency.
-_HIGHEST_SOUGHT = 1024
+# The null frequencies of a sum that is not a polynomial are looked for up to this k. That is above
+# the harmonics that people leave unpenalised, and cheap enough to do at each `+`.
+_HIGHEST_NULL_OF_SUM = 1024
 
 
 class Operator(ShiftInvariant):
     """A real, linear, shift-invariant operator L, acting on the phase `t / period`.
 
     Operators combine with `+`, `-`, `@`, a scalar `*` and `**`. To define one, write
-    `response`, and set `order` and, if there are any, `null_frequencies`. It is read at k ≥ 0,
-    since L̂[-k] = conj(L̂[k]). Null frequencies that are false or missing are refused.
+    `response`, and set `order` and, if there are any, `null_frequencies`. `response` is called
+    with k ≥ 0, since L̂[-k] = conj(L̂[k]). A null frequency that is wrongly listed or left out
+    raises an error.
 
     Attributes:
         order: The power s with which |L̂[k]| grows like |k|^s.
@@ -79,7 +83,9 @@ class Operator(ShiftInvariant):
     def __mul__(self, factor: Scalar) -> "Operator":
         if isinstance(factor, Operator):
             raise ValueError("operators compose with @; * takes a scalar")
-        return _scale(self, as_scalar(factor, "an operator's factor"))
+        scalar = as_scalar(factor, "an operator's factor")
+        require(abs(scalar) < np.inf, scalar, "an operator's factor", "it must be finite")
+        return _compose(Power(scalar, 0), self)
 
     def __rmul__(self, factor: Scalar) -> "Operator":
         return self * factor
@@ -92,18 +98,22 @@ class Operator(ShiftInvariant):
 
     def __pow__(self, exponent: Scalar) -> "Operator":
         count = as_count(exponent, "the power of an operator other than D")
-        return _repeat(self, count)
+        return functools.reduce(_compose, [self] * count) if count else I
 
     def _as_polynomial(self) -> "Polynomial | None":
         return None
 
 
 class Polynomial(Operator):
-    """Σ c[n] Dⁿ, seen as a factor that holds each null frequency once, times a cofactor."""
+    """The operator Σ c[n] Dⁿ.
+
+    It is the product of `null_factor`, which has a simple zero at each null frequency, and of a
+    second polynomial, the cofactor.
+    """
 
     @abc.abstractmethod
     def _coefficients(self) -> Float[Leaf, " n"]:
-        """c, from the constant term up."""
+        """The coefficients c, from the constant term up."""
 
     def _cofactor(self) -> Float[Leaf, " n"]:
         return divide_polynomials(self._coefficients(), null_factor(null_harmonics(self)))
@@ -112,7 +122,7 @@ class Polynomial(Operator):
         k = as_real(k)
         result = polyval(as_complex(self._cofactor())[::-1], 2j * np.pi * as_complex(k))
         for null in null_harmonics(self):
-            # In this form the zeros are exact.
+            # Written as a product, D² + (2π null)² is exactly zero at k = ±null.
             result *= (
                 as_complex(4 * np.pi**2 * (null - k) * (null + k))
                 if null
@@ -124,6 +134,7 @@ class Polynomial(Operator):
         return True
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        # `polyval` takes the highest power first, so this is Σ c[n] (j 2π z)^(n - order).
         return 1j**self.order * polyval(as_complex(self._coefficients()), 1 / (2j * np.pi * z))
 
     def _as_polynomial(self) -> "Polynomial":
@@ -146,7 +157,7 @@ class Polynomial(Operator):
 
 
 class Power(Polynomial):
-    """factor · Dⁿ. Knowing that there are no other terms is what makes D² fastest."""
+    """The monomial factor · Dⁿ. It has its own class since solvers have closed forms for it."""
 
     factor: Float[Leaf, ""]
     order: int = eqx.field(static=True)
@@ -158,7 +169,7 @@ class Power(Polynomial):
     def _coefficients(self) -> Float[Leaf, " n"]:
         return self.factor * np.eye(self.order + 1)[-1]
 
-    def _energy(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
+    def _squared_response(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
         return (as_real(self.factor) * (2 * np.pi * k) ** self.order) ** 2
 
     def _is_valid(self) -> Leaf | bool:
@@ -171,15 +182,15 @@ class Power(Polynomial):
         if isinstance(exponent, int | np.integer):
             count = as_count(exponent, "the power of D")
             return Power(self.factor**count, self.order * count)
-        real = as_scalar(exponent, "the power of D")
+        real_exponent = as_scalar(exponent, "the power of D")
         require(
             self.factor > 0, self.factor, "the factor of D", "only a positive one has real powers"
         )
         if self.order == 0:
-            return Power(self.factor**real, 0)
-        power = Fractional(self.order * real)
-        is_plain = is_known(self.factor) and self.factor == 1
-        return power if is_plain else self.factor**real * power
+            return Power(self.factor**real_exponent, 0)
+        power = Fractional(self.order * real_exponent)
+        has_unit_factor = is_known(self.factor) and self.factor == 1
+        return power if has_unit_factor else self.factor**real_exponent * power
 
 
 class Differential(Polynomial):
@@ -187,8 +198,8 @@ class Differential(Polynomial):
 
     Args:
         coefficients: c, from the constant term up.
-        null_frequencies: Where the response vanishes. They are found, up to rounding, from known
-            coefficients. Traced coefficients declare them, and have none if they do not.
+        null_frequencies: The k at which the response vanishes. They are computed, up to rounding,
+            from known coefficients. With traced ones, list them here; the default is then none.
 
     Example:
         >>> js.Differential([4 * math.pi**2, 0, 1]).null_frequencies
@@ -208,13 +219,14 @@ class Differential(Polynomial):
             if not c.any():
                 raise ValueError("coefficients are all zero, which leaves no operator")
             c = np.trim_zeros(c, "b").copy()
-            is_single = np.asarray(coefficients).dtype == np.float32
-            found = find_null_frequencies(c, float(np.finfo("f" if is_single else "d").eps))
+            is_float32 = np.asarray(coefficients).dtype == np.float32
+            eps = float(np.finfo(np.float32 if is_float32 else np.float64).eps)
+            zeros = find_null_frequencies(c, eps)
             if not np.all(vanishes(c, declared, epsilon())):
                 raise ValueError(
-                    f"null_frequencies are {declared}, but the response vanishes at {found}"
+                    f"null_frequencies are {declared}, but the response vanishes at {zeros}"
                 )
-            declared = both_signs(declared + found)
+            declared = both_signs(declared + zeros)
         if len(declared) >= len(c):
             raise ValueError(
                 f"a polynomial of degree {len(c) - 1} cannot vanish at all of {declared}"
@@ -236,13 +248,13 @@ class Differential(Polynomial):
 
     def _is_valid(self) -> Leaf | bool:
         c = as_real(self.coefficients)
-        # Coefficients may have been found null in float32, and be used in float64.
-        are_null = vanishes(c, self.null_frequencies, float(np.finfo("f").eps))
+        # The null frequencies may have been computed from float32 coefficients.
+        are_null = vanishes(c, self.null_frequencies, float(np.finfo(np.float32).eps))
         return jnp.all(jnp.isfinite(c)) & (c[-1] != 0) & jnp.all(are_null)
 
 
 class Fractional(Operator):
-    """D^s, whose response is (j 2π k)^s."""
+    """The fractional derivative D^s, whose response is (j 2π k)^s."""
 
     order: Float[Leaf, ""] = positive_field()
     null_frequencies = (0,)
@@ -252,9 +264,11 @@ class Fractional(Operator):
 
     def response(self, k: Numbers) -> Array:
         k, order = as_real(k), as_real(self.order)
-        size = jnp.exp(order * jnp.log(2 * np.pi * jnp.abs(jnp.where(k == 0, 1, k))))
-        quarter = phasor(order / 4)
-        return as_complex(size * jnp.abs(jnp.sign(k))) * jnp.where(k > 0, quarter, quarter.conj())
+        modulus = jnp.exp(order * jnp.log(2 * np.pi * jnp.abs(jnp.where(k == 0, 1, k))))
+        rotation = phasor(order / 4)
+        return as_complex(modulus * jnp.abs(jnp.sign(k))) * jnp.where(
+            k > 0, rotation, rotation.conj()
+        )
 
     def _has_formula(self) -> bool:
         return True
@@ -263,7 +277,7 @@ class Fractional(Operator):
         return jnp.broadcast_to(phasor(as_real(self.order) / 4), z.shape)
 
     def _as_polynomial(self) -> Polynomial | None:
-        degree = whole_order(self.order)
+        degree = known_integer(self.order)
         return None if degree is None else Power(np.ones(()), degree)
 
     def _is_valid(self) -> Leaf | bool:
@@ -277,6 +291,8 @@ class Fractional(Operator):
 
 
 class Sum(Operator):
+    """`left + right`, where at least one is not a polynomial in D."""
+
     left: Operator
     right: Operator
     null_frequencies: tuple[int, ...] = eqx.field(static=True)
@@ -294,16 +310,16 @@ class Sum(Operator):
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         terms = continued(self.left, z), continued(self.right, z)
-        return self._weighed(*terms, jnp.log(2 * np.pi * z))
+        return self._add_scaled(*terms, jnp.log(2 * np.pi * z))
 
-    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
-        terms = asymptote(self.left, logarithm), asymptote(self.right, logarithm)
-        return self._weighed(*terms, logarithm)
+    def _asymptote(self, log_omega: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        terms = asymptote(self.left, log_omega), asymptote(self.right, log_omega)
+        return self._add_scaled(*terms, log_omega)
 
-    def _weighed(self, left: Array, right: Array, logarithm: Array) -> Array:
-        """The sum of two terms that have each been divided by their own growth."""
-        lags = [as_complex(term.order) - as_complex(self.order) for term in (self.left, self.right)]
-        return left * jnp.exp(lags[0] * logarithm) + right * jnp.exp(lags[1] * logarithm)
+    def _add_scaled(self, left: Array, right: Array, log_omega: Array) -> Array:
+        """The sum divided by ω^order, from terms that are each divided by ω^(their own order)."""
+        powers = [as_complex(x.order) - as_complex(self.order) for x in (self.left, self.right)]
+        return left * jnp.exp(powers[0] * log_omega) + right * jnp.exp(powers[1] * log_omega)
 
     def _is_valid(self) -> Leaf | bool:
         return self.left._is_valid() & self.right._is_valid()
@@ -313,6 +329,8 @@ class Sum(Operator):
 
 
 class Product(Operator):
+    """The composition `left @ right`, whose response is the product of theirs."""
+
     left: Operator
     right: Operator
 
@@ -333,8 +351,8 @@ class Product(Operator):
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         return continued(self.left, z) * continued(self.right, z)
 
-    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
-        return asymptote(self.left, logarithm) * asymptote(self.right, logarithm)
+    def _asymptote(self, log_omega: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        return asymptote(self.left, log_omega) * asymptote(self.right, log_omega)
 
     def _as_polynomial(self) -> Polynomial | None:
         left, right = self.left._as_polynomial(), self.right._as_polynomial()
@@ -353,6 +371,8 @@ class Product(Operator):
 
 
 class Adjoint(Operator):
+    """The adjoint of an operator, whose response is the conjugate of that operator's."""
+
     operator: Operator
 
     @property
@@ -375,8 +395,8 @@ class Adjoint(Operator):
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         return continued(self.operator, z.conj()).conj()
 
-    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
-        return asymptote(self.operator, logarithm.conj()).conj()
+    def _asymptote(self, log_omega: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        return asymptote(self.operator, log_omega.conj()).conj()
 
     def _as_polynomial(self) -> Polynomial | None:
         polynomial = self.operator._as_polynomial()
@@ -400,19 +420,22 @@ def require_operator(operator: object, name: str = "operator") -> None:
 
 
 def as_polynomial(operator: Operator) -> Polynomial | None:
-    """The same operator as a polynomial in D, if it is one. A traced order hides that it is."""
+    """The same operator as a polynomial in D, or None if it is none or its order is traced."""
     return operator._as_polynomial()
 
 
 def polynomial_coefficients(polynomial: Polynomial) -> Float[Leaf, " n"]:
+    """The coefficients c of Σ c[n] Dⁿ, from the constant term up."""
     return polynomial._coefficients()
 
 
 def cofactor(polynomial: Polynomial) -> Float[Leaf, " n"]:
+    """The coefficients of the polynomial divided by its `null_factor`."""
     return polynomial._cofactor()
 
 
-def whole_order(order: Leaf | int) -> int | None:
+def known_integer(order: Leaf | int) -> int | None:
+    """The order as an int, or None if it is fractional or traced."""
     return int(order) if is_known(order) and float(order).is_integer() else None
 
 
@@ -422,38 +445,30 @@ def _add(left: Operator, right: object) -> Operator:
     shared = both_signs([k for k in null_harmonics(left) if k in null_harmonics(right)])
     a, b = left._as_polynomial(), right._as_polynomial()
     if a is None or b is None:
-        return Sum(left, right, both_signs(shared + _cancellations(left, right)))
+        return Sum(left, right, both_signs(shared + _cancelling_frequencies(left, right)))
     xp, order = namespace(a, b), max(a.order, b.order)
     first, second = (xp.pad(term._coefficients(), (0, order - term.order)) for term in (a, b))
     return Differential(first + second, shared)
-
-
-def _scale(operator: Operator, factor: Leaf) -> Operator:
-    require(abs(factor) < np.inf, factor, "an operator's factor", "it must be finite")
-    return _compose(Power(factor, 0), operator)
 
 
 def _compose(left: Operator, right: object) -> Operator:
     if not isinstance(right, Operator):
         raise ValueError("@ composes two operators; to apply one to a function, write L(f)")
     product = Product(left, right)
-    # Other products keep their factors, so that learning one leaves the other's zeros alone.
-    if isinstance(left, Power) and isinstance(right, Power):
-        return product._as_polynomial() or product
-    if isinstance(left, Power) and isinstance(right, Differential):
+    # Only these are multiplied out. Other products keep their factors, so that learning the
+    # parameters of one does not move the zeros of the other.
+    if isinstance(left, Power) and isinstance(right, Power | Differential):
         return product._as_polynomial() or product
     return product
 
 
-def _repeat(operator: Operator, count: int) -> Operator:
-    return functools.reduce(_compose, [operator] * count) if count else I
-
-
-def _cancellations(left: Operator, right: Operator) -> tuple[int, ...]:
+def _cancelling_frequencies(left: Operator, right: Operator) -> tuple[int, ...]:
+    """The k ≥ 0 at which two responses add up to zero. None are found if either is traced."""
     if not is_known(left, right):
         return ()
-    k = np.arange(_HIGHEST_SOUGHT + 1.0)
+    k = np.arange(_HIGHEST_NULL_OF_SUM + 1.0)
     with jax.ensure_compile_time_eval():
         a, b = np.asarray(response(left, k)), np.asarray(response(right, k))
-    cancels = np.isfinite(a + b) & (np.abs(a + b) <= 16 * epsilon() * (np.abs(a) + np.abs(b)))
+    tolerance = ZERO_TOLERANCE * epsilon() * (np.abs(a) + np.abs(b))
+    cancels = np.isfinite(a + b) & (np.abs(a + b) <= tolerance)
     return tuple(np.flatnonzero(cancels).tolist())

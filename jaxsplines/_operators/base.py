@@ -1,4 +1,8 @@
-"""What kernels and solvers ask of an operator. `algebra.py` adds the arithmetic."""
+"""What kernels and solvers need of an operator L. `algebra.py` adds the arithmetic.
+
+Users subclass operators, so the methods that only the library needs are private. Other packages
+call them through the functions of this module.
+"""
 
 import abc
 from typing import TYPE_CHECKING, ClassVar
@@ -14,7 +18,7 @@ from .._jax.types import Numbers
 
 
 class ShiftInvariant(PublicModule):
-    """An operator, known by its frequency response alone."""
+    """A linear shift-invariant operator, defined by its frequency response."""
 
     if TYPE_CHECKING:
         order: ClassVar[Leaf]
@@ -34,7 +38,7 @@ class ShiftInvariant(PublicModule):
     def __str__(self) -> str:
         return type(self).__name__
 
-    def _energy(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
+    def _squared_response(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
         return squared_modulus(response(self, k))
 
     def _has_formula(self) -> bool:
@@ -43,11 +47,11 @@ class ShiftInvariant(PublicModule):
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
         raise NotImplementedError(f"{self} has no formula at complex frequencies")
 
-    def _asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
-        return self._continued(jnp.full_like(logarithm, 1e18))
+    def _asymptote(self, log_omega: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+        # Without a sum of different orders, `continued` is constant to rounding this far out.
+        return self._continued(jnp.full_like(log_omega, 1e18))
 
     def _is_valid(self) -> Leaf | bool:
-        """Whether traced parameters are in range."""
         return True
 
 
@@ -62,7 +66,7 @@ def response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Complex[Array, "
 
 
 def squared_response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
-    return operator._energy(as_real(k))
+    return operator._squared_response(as_real(k))
 
 
 def null_harmonics(operator: ShiftInvariant) -> tuple[int, ...]:
@@ -71,19 +75,26 @@ def null_harmonics(operator: ShiftInvariant) -> tuple[int, ...]:
 
 
 def has_valid_parameters(operator: ShiftInvariant) -> Leaf | bool:
+    """Whether the parameters are in range. Traced ones could not be checked by the constructor."""
     return operator._is_valid()
 
 
 def has_formula(operator: ShiftInvariant) -> bool:
-    """Whether the response is known at complex frequencies."""
+    """Whether the response has a closed form at complex frequencies. A user's response has not."""
     return operator._has_formula()
 
 
 def continued(operator: ShiftInvariant, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
-    """L̂(z) / (2πz)^order at complex z right of the origin, for an operator with a formula."""
+    """The analytic continuation of L̂(z) / (2πz)^order to Re z > 0, if `has_formula`.
+
+    Kernels integrate it along a contour, to sum their high frequencies.
+    """
     return operator._continued(z)
 
 
-def asymptote(operator: ShiftInvariant, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
-    """`continued`, given log 2πz, so far out that only a sum of fractional powers still varies."""
-    return operator._asymptote(logarithm)
+def asymptote(operator: ShiftInvariant, log_omega: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
+    """`continued` at very large z, given log ω = log 2πz, since z itself may overflow.
+
+    It still varies there only for a sum of terms with close orders, such as D^2.01 + D².
+    """
+    return operator._asymptote(log_omega)

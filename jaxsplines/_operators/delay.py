@@ -1,4 +1,4 @@
-"""The delay in a filter, whose factor exp(-j 2π k τ) no series in 1/k can follow."""
+"""Estimating the delay of a user's filter."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .base import response
 
 
 class Advance(Operator):
-    """f(t) -> f(t + lead), which undoes a delay."""
+    """The shift f(t) -> f(t + lead), which cancels a delay."""
 
     lead: Float[Array, ""]
     order = 0
@@ -22,28 +22,34 @@ class Advance(Operator):
 
 
 def delay_of(filters: tuple[Operator, ...]) -> Float[Array, ""]:
-    """The τ with which the filters' phase falls at high frequencies.
+    """The group delay τ of the filters at high frequencies, where their phase is -2π k τ + const.
 
-    Any value is harmless, since the filters are then advanced by just as much as the sites move.
+    Kernels fit a response by a series in 1/k, which cannot represent exp(-j 2π k τ). So the caller
+    cancels that factor by an `Advance`, and moves the positions by -τ. The measurements stay the
+    same for any τ, so a poor estimate does no harm.
+
+    The phase difference between k and k + Δ gives τ modulo 1/Δ. It is unwrapped for growing Δ, each
+    time with the estimate from the Δ before.
     """
     is_double = real_dtype().itemsize == 8
-    # Each baseline is short enough for the last one's τ to count its whole turns.
-    baselines = 2.0 ** ((8 if is_double else 4) * np.arange(5 if is_double else 4))
-    k = as_real(baselines[-1] + np.concatenate([[0], baselines]))
+    # Δ grows by a factor that the precision can unwrap, up to where a phase still has some digits.
+    gaps = 256.0 ** np.arange(5) if is_double else 16.0 ** np.arange(4)
+    k = as_real(gaps[-1] + np.concatenate([[0], gaps]))
 
     def gain(k: Array) -> Array:
         return jnp.prod(jnp.stack([response(one, k) for one in filters]), axis=0)
 
-    size = jax.lax.stop_gradient(jnp.abs(gain(k)))
-    has_phase = jnp.all((size > np.finfo(real_dtype()).tiny ** 0.4) & (size < np.inf))
-    # Where a response has died out or overflowed, so may its derivative.
-    direction = gain(jnp.where(has_phase, k, 1)) / as_complex(jnp.where(has_phase, size, 1))
-    start, *phases = jnp.angle(jnp.where(has_phase, direction, 1)) / (2 * np.pi)
+    modulus = jax.lax.stop_gradient(jnp.abs(gain(k)))
+    # The phase and its derivative need a response that is finite, and whose square is not tiny.
+    has_phase = jnp.all((modulus > np.finfo(real_dtype()).tiny ** 0.4) & (modulus < np.inf))
+    direction = gain(jnp.where(has_phase, k, 1)) / as_complex(jnp.where(has_phase, modulus, 1))
+    first_phase, *phases = jnp.angle(jnp.where(has_phase, direction, 1)) / (2 * np.pi)
     delay = as_real(0)
-    for baseline, phase in zip(baselines.tolist(), phases, strict=True):
+    for gap, phase in zip(gaps.tolist(), phases, strict=True):
         delay = jax.lax.stop_gradient(delay)
-        turns = start - phase - baseline * delay
-        delay += (turns - jnp.round(turns)) / baseline
-    # A phase that is still settling looks like a tiny delay, which would blunt a kernel's cusp.
-    is_none = jnp.abs(delay) < (1e-10 if is_double else 1e-5)
-    return delay - jnp.where(is_none, jax.lax.stop_gradient(delay), 0)
+        cycles = first_phase - phase - gap * delay
+        delay += (cycles - jnp.round(cycles)) / gap
+    # A phase that only tends to a constant looks like a tiny delay, and the shift would cost
+    # accuracy at a kernel's cusp. Such a delay is set to zero, but keeps its derivative.
+    is_negligible = jnp.abs(delay) < (1e-10 if is_double else 1e-5)
+    return delay - jnp.where(is_negligible, jax.lax.stop_gradient(delay), 0)

@@ -11,16 +11,16 @@ from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_positive
 from .._jax.arrays import Leaf, as_complex, positive_field
 from .._jax.types import Numbers, Scalar
-from .algebra import Differential, Operator, Polynomial, whole_order
+from .algebra import Differential, Operator, Polynomial, known_integer
 
 
 class Matern(Operator):
     """(D + rate · I)^order, for which |L̂[k]|² = (rate² + (2πk)²)^order.
 
-    Its bridge is the Matérn process of smoothness `order - 1/2`, wrapped around the circle.
+    Its Gaussian bridge is the Matérn process of smoothness `order - 1/2`, made periodic.
 
     Args:
-        order: Any positive number. An `int` is structure: it keeps the linear-time solver under
+        order: Any positive number. An `int` is static: it keeps the linear-time solver under
             `jit`, and is not learned. A `float` is a parameter, with a gradient.
         rate: The inverse of the correlation length, in periods.
 
@@ -30,6 +30,7 @@ class Matern(Operator):
     """
 
     rate: Float[Leaf, ""] = positive_field()
+    # One of these two holds the order, and the other is None.
     real_order: Float[Leaf, ""] | None = positive_field()
     whole_order: int | None = eqx.field(static=True, default=None)
 
@@ -54,16 +55,17 @@ class Matern(Operator):
         return True
 
     def _continued(self, z: Complex[Leaf, "*z"]) -> Complex[Array, "*z"]:
+        # L̂(z) / (2πz)^order = (j (1 + rate / (j 2π z)))^order.
         logarithm = 0.5j * np.pi + jnp.log(1 + as_complex(self.rate) / (2j * np.pi * z))
         return jnp.exp(as_complex(self.order) * logarithm)
 
     def _as_polynomial(self) -> Polynomial | None:
-        n = whole_order(self.order)
+        n = known_integer(self.order)
         if n is None:
             return None
         terms = [math.comb(n, i) * self.rate ** (n - i) for i in range(n + 1)]
         coefficients = namespace(self.rate).stack(terms)
-        if not is_known(self.rate):
+        if not is_known(self.rate):  # The polynomial must be invalid if the rate is.
             coefficients = jnp.where(self.rate > 0, coefficients, np.nan)
         return Differential(coefficients)
 

@@ -15,22 +15,23 @@ from .._jax.types import Numbers, Scalar
 from .algebra import Operator
 from .polynomial import both_signs
 
-# A filter that falls faster than k to this power is treated as falling at this rate.
-_FASTEST_FALL = -2.0
+# The lowest order that a filter is given. One that decays faster, such as a Gaussian, may have no
+# finite order; k⁻² is an upper bound on its response that is already summable.
+_LOWEST_ORDER = -2.0
 
 
 class Multiplier(Operator):
     """The operator with any frequency response.
 
-    Its kernel sums the first modes exactly, and the rest from a series in 1/k fitted to the
-    response. The misfit is checked against the solver's tolerance, 1e-9 in float64.
+    Its kernel sums the low frequencies exactly, and the rest from a series in 1/k fitted to the
+    response. The error of that fit is checked against the solver's tolerance, 1e-9 in float64.
 
     Args:
         response: k -> L̂[k], in `jax.numpy`, entry by entry; it may be an `eqx.Module`. It is
             called with k ≥ 0, as floats, since a real operator has L̂[-k] = conj(L̂[k]).
         order: The power s with which |L̂[k]| grows like k^s.
-        null_frequencies: The k at which the response vanishes. As an operator, it is
-            refused if one is false or missing.
+        null_frequencies: The k at which the response vanishes. When it is used as the operator L,
+            a k that is wrongly listed or left out raises an error.
 
     Example:
         >>> L = js.Multiplier(lambda k: 1 + k**2, order=2)
@@ -55,7 +56,7 @@ class Multiplier(Operator):
 
 
 class Filter(Operator):
-    """A convolution in front of measurements. Its order is read off its response."""
+    """A convolution that is applied before measuring, given by a user's frequency response."""
 
     function: Wrapped
 
@@ -67,18 +68,21 @@ class Filter(Operator):
 
     @property
     def order(self) -> Float[Array, ""]:
-        # The largest of many values, because a response such as a box's keeps crossing zero.
-        octave = np.round(2**17 * 2 ** np.linspace(0, 1, 64)) + np.arange(64) % 2
+        """The slope of log |response| against log k at high frequencies."""
         response = jax.lax.stop_gradient(self).response
-        near, far = jnp.max(jnp.abs(response(np.stack([octave, 16 * octave + 1]))), axis=1)
-        slope = jnp.where(far > 0, jnp.log2(far / near) / 4, _FASTEST_FALL)
-        # A plain power law shows its exponent to rounding, far enough out.
-        far, farther = jnp.abs(response(np.array([2.0**32, 2.0**40])))
-        exact, rounded = jnp.log2(farther / far) / 8, jnp.round(20 * slope) / 20
-        is_power = (jnp.abs(exact - slope) < 1e-3) & (
-            jnp.abs(exact - rounded) > 1e-8 + 8 * epsilon()
-        )
-        return jnp.maximum(jnp.where(is_power, exact, rounded), _FASTEST_FALL)
+        # A response may keep crossing zero, as a box's does. So take its envelope: the maximum over
+        # 64 odd and even k in one octave, and again four octaves higher.
+        octave = np.round(2**17 * 2 ** np.linspace(0, 1, 64)) + np.arange(64) % 2
+        low, high = jnp.max(jnp.abs(response(np.stack([octave, 16 * octave + 1]))), axis=1)
+        slope = jnp.where(high > 0, jnp.log2(high / low) / 4, _LOWEST_ORDER)
+        # That slope is approximate, and is rounded to a multiple of 0.05. But a power law may have
+        # any exponent, which two far higher frequencies give to rounding error.
+        low, high = jnp.abs(response(np.array([2.0**32, 2.0**40])))
+        exponent, rounded = jnp.log2(high / low) / 8, jnp.round(20 * slope) / 20
+        is_power_law = jnp.abs(exponent - slope) < 1e-3
+        is_between_multiples = jnp.abs(exponent - rounded) > 1e-8 + 8 * epsilon()
+        order = jnp.where(is_power_law & is_between_multiples, exponent, rounded)
+        return jnp.maximum(order, _LOWEST_ORDER)
 
 
 def _wrap_response(response: object) -> Wrapped:
@@ -91,7 +95,8 @@ def _wrap_response(response: object) -> Wrapped:
 
 
 def _evaluate(function: Wrapped, k: Numbers) -> Array:
+    """A user's response at k of any shape. It is called on one |k| at a time, of shape (1,)."""
     k = as_real(k)
-    one = jax.vmap(lambda k: jnp.reshape(as_complex(function(k)), ()))
-    values = one(jnp.abs(k).reshape(-1, 1)).reshape(k.shape)
+    at_each = jax.vmap(lambda k: jnp.reshape(as_complex(function(k)), ()))
+    values = at_each(jnp.abs(k).reshape(-1, 1)).reshape(k.shape)
     return jnp.where(k < 0, values.conj(), values)

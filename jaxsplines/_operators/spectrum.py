@@ -9,22 +9,23 @@ from .polynomial import both_signs
 
 
 def is_null(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Array:
-    found = jnp.zeros(k.shape, bool)
+    """Whether each k is one of the operator's null frequencies."""
+    mask = jnp.zeros(k.shape, bool)
     for frequency in null_harmonics(operator):
-        found |= jnp.abs(k) == frequency
-    return found
+        mask |= jnp.abs(k) == frequency
+    return mask
 
 
 def energy(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
     """|L̂[k]|², which is exactly zero on the null space."""
-    null = is_null(operator, k)
-    # A user's response may have no derivative at its zeros.
-    elsewhere = jnp.where(null, max(null_harmonics(operator), default=0) + 1, k)
-    return jnp.where(null, 0, squared_response(operator, elsewhere))
+    at_null = is_null(operator, k)
+    # A user's response may have no derivative at its zeros, so it is evaluated elsewhere.
+    safe_k = jnp.where(at_null, max(null_harmonics(operator), default=0) + 1, k)
+    return jnp.where(at_null, 0, squared_response(operator, safe_k))
 
 
 def spectrum(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
-    """ĥ₀[k]: 1 / |L̂[k]|², and zero on the null space."""
+    """ĥ₀[k] = 1 / |L̂[k]|², and zero on the null space."""
     return safe_divide(1, energy(operator, k))
 
 
