@@ -15,14 +15,16 @@ from .._inputs.placement import replicate_if_sharded
 from .._jax.arrays import Leaf
 from .._jax.jaxprs import without_constants
 from .._jax.types import Count
-from .members import Gathered, Members, as_members, replicated
-from .programs import MEMBERS, largest_array, program_for
+from .members import ChunkedInput, StackedOutput, as_chunked_inputs, replicated
+from .programs import SPLIT_MEMBERS, cached_program, largest_array
 
-# By default a device takes about this many input numbers at a time, which its caches can hold,
-# and fewer if some array on the way to the result would otherwise exceed the second size.
-_USUAL_INPUT, _LARGEST_ARRAY = 2**16, 2**22
-# An accelerator is filled only by this many times as much.
-_ACCELERATED = 32
+# By default a CPU device takes about this many input numbers at a time: 512 KiB in float64, which
+# fits a core's cache.
+_DEFAULT_INPUT_SIZE = 2**16
+# It takes fewer if an intermediate array would exceed this size, 32 MiB in float64.
+_MAX_INTERMEDIATE_SIZE = 2**22
+# Both sizes are this many times larger on an accelerator, which needs that much work to be busy.
+_ACCELERATOR_FACTOR = 32
 
 
 def map_batches(
@@ -35,7 +37,7 @@ def map_batches(
     """`jax.vmap(fn)(*arrays)`, in memory that is bounded by `batch_size`.
 
     `fn` is compiled once, as by `jax.jit`. After `jax.distributed.initialize`, every process makes
-    the same call; each reads only its own devices' share, and all get the whole result. Inside
+    the same call; each reads only its own devices' members, and all get the whole result. Inside
     `jit` or `grad`, this is `jax.lax.map`.
 
     Args:
@@ -56,27 +58,29 @@ def map_batches(
     batch_size = None if batch_size is None else as_count(batch_size, "batch_size", 1)
     mesh = _mesh(devices)
     with contextlib.ExitStack() as stack:
-        is_traced = not (is_known(arrays, jax.device_put(0)) and _leave_mesh(stack))
-        arrays, count = as_members(arrays)
+        # Inside `jit`, even `device_put(0)` is traced.
+        is_traced = not (is_known(arrays, jax.device_put(0)) and _unset_mesh(stack))
+        arrays, count = as_chunked_inputs(arrays)
         if count == 0 or not is_traced:
             types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arrays)
             traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
             if count == 0:
                 return jax.tree.map(lambda x: np.empty((0, *x.shape), x.dtype), shapes)
             if is_known(traced.consts):
-                run = program_for(fn, without_constants(traced), mesh)
+                run = cached_program(fn, without_constants(traced), mesh)
                 leaves = jax.tree.leaves(arrays)
-                found = _map_known(run, traced.consts, leaves, mesh, batch_size, progress)
-                return jax.tree.unflatten(jax.tree.structure(shapes), found)
-    size = batch_size or _usual_share(arrays, mesh)
+                results = _map_in_chunks(run, traced.consts, leaves, mesh, batch_size, progress)
+                return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    # The call, an argument, or an array that `fn` closes over is traced.
+    size = batch_size or _default_members_per_device(arrays, mesh)
     arrays = jax.tree.map(
-        lambda x: x.whole() if isinstance(x, Members) else replicate_if_sharded(x), arrays
+        lambda x: x.read_all() if isinstance(x, ChunkedInput) else replicate_if_sharded(x), arrays
     )
     return jax.lax.map(lambda members: fn(*members), arrays, batch_size=size)
 
 
-def _leave_mesh(stack: contextlib.ExitStack) -> bool:
-    """Sets aside the caller's mesh, which would clash with that of the chunks, if JAX allows."""
+def _unset_mesh(stack: contextlib.ExitStack) -> bool:
+    """Unsets the caller's mesh, which would clash with the chunks'. Returns whether it could."""
     if not jax.sharding.get_abstract_mesh().empty:
         try:
             stack.enter_context(jax.set_mesh(None))
@@ -85,35 +89,39 @@ def _leave_mesh(stack: contextlib.ExitStack) -> bool:
     return True
 
 
-def _map_known(
+def _map_in_chunks(
     run: jax.stages.Wrapped,
     constants: Sequence[Leaf],
-    arrays: list[Members],
+    arrays: list[ChunkedInput],
     mesh: Mesh,
     batch_size: int | None,
     progress: bool,
 ) -> list[Leaf]:
+    """Runs the compiled program on each chunk of known arrays, and returns its stacked results."""
     from tqdm.auto import tqdm
 
-    count, sharding = arrays[0].shape[0], NamedSharding(mesh, MEMBERS)
+    count, sharding = arrays[0].shape[0], NamedSharding(mesh, SPLIT_MEMBERS)
     shared = [replicated(x, NamedSharding(mesh, PartitionSpec())) for x in constants]
-    share = max(batch_size // mesh.size, 1) if batch_size else _usual_share(arrays, mesh)
-    share = min(share, math.ceil(count / mesh.size))
+    per_device = (
+        max(batch_size // mesh.size, 1) if batch_size else _default_members_per_device(arrays, mesh)
+    )
+    per_device = min(per_device, math.ceil(count / mesh.size))
     if batch_size is None:
         types = [
-            jax.ShapeDtypeStruct((share * mesh.size, *x.shape[1:]), x.dtype, sharding=sharding)
+            jax.ShapeDtypeStruct((per_device * mesh.size, *x.shape[1:]), x.dtype, sharding=sharding)
             for x in arrays
         ]
-        # Fewer members, if these make large arrays, as a dense solve or a fine grid does.
-        largest = largest_array(run.trace(shared, types).jaxpr.jaxpr, share)
-        share = max(min(share, share * _capacity(mesh) * _LARGEST_ARRAY // max(largest, 1)), 1)
-    size = share * mesh.size
+        # Take fewer members if `fn` makes large arrays, as a dense solve or a fine grid does.
+        largest = largest_array(run.trace(shared, types).jaxpr.jaxpr, per_device)
+        limit = per_device * _size_factor(mesh) * _MAX_INTERMEDIATE_SIZE // max(largest, 1)
+        per_device = max(min(per_device, limit), 1)
+    size = per_device * mesh.size
 
     def launch(start: int) -> list[Array]:
         return run(shared, [x.chunk(start, size, sharding) for x in arrays])
 
     pending = launch(0)
-    results = [Gathered(leaf, count) for leaf in pending]
+    results = [StackedOutput(leaf, count) for leaf in pending]
     with tqdm(total=count, desc="mapping", disable=not progress) as bar:
         for start in range(0, count, size):
             # The devices work on the next chunk while this one is copied out.
@@ -125,17 +133,18 @@ def _map_known(
 
 
 def _mesh(devices: object) -> Mesh:
-    found = np.array(jax.devices() if devices is None else devices, object).ravel()
-    is_valid = all(isinstance(device, jax.Device) for device in found)
-    if not (is_valid and 0 < len(found) == len(set(found))):
+    listed = np.array(jax.devices() if devices is None else devices, object).ravel()
+    is_valid = all(isinstance(device, jax.Device) for device in listed)
+    if not (is_valid and 0 < len(listed) == len(set(listed))):
         raise ValueError(f"devices must list distinct ones of jax.devices(), but is {devices!r}")
-    return Mesh(found, ("members",))
+    return Mesh(listed, ("members",))
 
 
-def _capacity(mesh: Mesh) -> int:
-    return 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATED
+def _size_factor(mesh: Mesh) -> int:
+    return 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_FACTOR
 
 
-def _usual_share(arrays: PyTree, mesh: Mesh) -> int:
+def _default_members_per_device(arrays: PyTree, mesh: Mesh) -> int:
     numbers = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(arrays))
-    return max(_capacity(mesh) * _USUAL_INPUT // max(numbers, 16), 1)
+    # A tiny member counts as 16 numbers, since its intermediate arrays outweigh its input.
+    return max(_size_factor(mesh) * _DEFAULT_INPUT_SIZE // max(numbers, 16), 1)

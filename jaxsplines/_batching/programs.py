@@ -1,4 +1,4 @@
-"""The compiled program of one chunk, which is kept while its function lives and is unchanged."""
+"""The compiled program that maps a function over one chunk, and a cache of such programs."""
 
 import contextlib
 import math
@@ -13,57 +13,66 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.jaxprs import equations, has_same_steps
 
-MEMBERS = PartitionSpec("members")
-_MOST_KEPT = 8
+# Splits the first axis, which has the members of the batch, over the devices.
+SPLIT_MEMBERS = PartitionSpec("members")
+# The most programs that are cached. It bounds their memory, and the time to compare with each.
+_CACHE_SIZE = 8
 
 
-class _Kept(NamedTuple):
+class _CacheEntry(NamedTuple):
+    """A program, which is cached until its owner (the function, or a method's object) is freed."""
+
     owner: weakref.ref
     jaxpr: Jaxpr
     mesh: Mesh
     compiled: jax.stages.Wrapped
 
 
-_kept: list[_Kept] = []
+_cache: list[_CacheEntry] = []
 
 
-def program_for(fn: Callable[..., PyTree], jaxpr: Jaxpr, mesh: Mesh) -> jax.stages.Wrapped:
-    """`program` of what `fn` has just been traced to, or an earlier one that does the same."""
-    for kept in tuple(_kept):
-        if kept.mesh == mesh and has_same_steps(kept.jaxpr, jaxpr):
-            return kept.compiled
+def cached_program(fn: Callable[..., PyTree], jaxpr: Jaxpr, mesh: Mesh) -> jax.stages.Wrapped:
+    """`program(jaxpr, mesh)`, or a cached one with the same equations. `jaxpr` is a trace of `fn`.
+
+    The key is the trace, since the closure or globals of `fn` may have changed since the last call.
+    """
+    for entry in tuple(_cache):
+        if entry.mesh == mesh and has_same_steps(entry.jaxpr, jaxpr):
+            return entry.compiled
     compiled = program(jaxpr, mesh)
     # A bound method is made anew for each call. Some callables take no weak reference.
     with contextlib.suppress(TypeError):
-        owner = weakref.ref(getattr(fn, "__self__", fn), _forget)
-        _kept[:] = [_Kept(owner, jaxpr, mesh, compiled), *_kept][:_MOST_KEPT]
+        owner = weakref.ref(getattr(fn, "__self__", fn), _evict)
+        _cache[:] = [_CacheEntry(owner, jaxpr, mesh, compiled), *_cache][:_CACHE_SIZE]
     return compiled
 
 
-def _forget(owner: weakref.ref, kept: list[_Kept] = _kept) -> None:
-    kept[:] = [entry for entry in kept if entry.owner is not owner]
+def _evict(owner: weakref.ref, cache: list[_CacheEntry] = _cache) -> None:
+    """Drops a freed owner's program. `cache` is bound early, since this may run at shutdown."""
+    cache[:] = [entry for entry in cache if entry.owner is not owner]
 
 
 def program(jaxpr: Jaxpr, mesh: Mesh) -> jax.stages.Wrapped:
-    """A function of two lists: the arrays that all members share, and a chunk of the others."""
+    """The jaxpr, vmapped and jitted. It takes a list of shared arrays, and one of a chunk's."""
 
-    def one(shared: list[Array], member: list[Array]) -> list[ArrayLike]:
+    def of_member(shared: list[Array], member: list[Array]) -> list[ArrayLike]:
         return jax.core.eval_jaxpr(jaxpr, [], *shared, *member)
 
-    batched = jax.vmap(one, (None, 0))
+    batched = jax.vmap(of_member, (None, 0))
     if mesh.size > 1:
-        # Left to partition a loop itself, the compiler has all devices agree on when it ends.
+        # Without `shard_map`, devices would communicate at each iteration of a `while_loop`, to
+        # agree on whether it has ended.
         batched = jax.shard_map(
             batched,
             mesh=mesh,
-            in_specs=(PartitionSpec(), MEMBERS),
-            out_specs=MEMBERS,
+            in_specs=(PartitionSpec(), SPLIT_MEMBERS),
+            out_specs=SPLIT_MEMBERS,
             check_vma=False,
         )
-    return jax.jit(batched, out_shardings=NamedSharding(mesh, MEMBERS))
+    return jax.jit(batched, out_shardings=NamedSharding(mesh, SPLIT_MEMBERS))
 
 
-def largest_array(jaxpr: Jaxpr, share: int) -> int:
-    """The size of the largest array that has an axis of this many members."""
-    shapes = (getattr(x.aval, "shape", ()) for step in equations(jaxpr) for x in step.outvars)
-    return max((math.prod(shape) for shape in shapes if share in shape), default=1)
+def largest_array(jaxpr: Jaxpr, members_per_device: int) -> int:
+    """The size of the largest intermediate array that has an axis of this length."""
+    shapes = (getattr(x.aval, "shape", ()) for eqn in equations(jaxpr) for x in eqn.outvars)
+    return max((math.prod(shape) for shape in shapes if members_per_device in shape), default=1)

@@ -16,9 +16,9 @@ from .._inputs.placement import device_of
 from .._jax.arrays import Leaf, as_real, real_dtype
 from .._jax.control import while_loop
 from .._jax.types import Count
-from .coding import as_stored, codings, widened
 from .optimizers import Iterate, Optimizer, as_optimizer, default_optimizer
-from .selection import select
+from .trainable import trainable_leaves
+from .transforms import in_float64, in_working_precision, leaf_transforms
 
 if TYPE_CHECKING:
     import optax
@@ -39,10 +39,19 @@ class Training(NamedTuple):
 
 
 class _State(NamedTuple):
+    """The state of the training loop.
+
+    Attributes:
+        step: The number of steps taken.
+        is_finite: Whether the loss and the parameters were finite at the latest step.
+        iterate: The optimiser's parameters and state.
+        last_finite: The latest unconstrained parameters at which the loss was finite.
+    """
+
     step: Leaf
     is_finite: Leaf
     iterate: Iterate
-    last_good: PyTree
+    last_finite: PyTree
 
 
 def learn(
@@ -58,7 +67,7 @@ def learn(
     """Minimises `loss(model, key)` over the parameters named in `train`.
 
     The positive parameters of this library's objects move on a log scale, so one that starts at 0
-    or `inf` stays there. Other leaves move as they are. If the loss stops being finite, learning
+    or `inf` stays there. Other leaves are not transformed. If the loss stops being finite, learning
     stops with a `RuntimeWarning`, and the last model that had a finite loss is returned.
 
     Args:
@@ -88,16 +97,15 @@ def learn(
     if not is_known(model, key):
         raise ValueError("learn compiles its own loop; call it outside jit, vmap and grad")
     names = (train,) if isinstance(train, str) else train
-    chosen = select(model, names, may_lack=train is _DEFAULT_TRAIN)
+    trained = trainable_leaves(model, names, skip_missing=train is _DEFAULT_TRAIN)
     leaves, structure = jax.tree.flatten(model)
-    coding = codings(model)
+    transforms = leaf_transforms(model)
 
-    def rebuild(
-        free: PyTree, finish: Callable[[Leaf, Leaf], Leaf] = lambda new, old: new
-    ) -> PyTree:
-        values = dict(zip(chosen, jax.tree.leaves(free), strict=True))
+    def rebuild(free: PyTree, cast: Callable[[Leaf, Leaf], Leaf] = lambda new, old: new) -> PyTree:
+        """The model with its trained leaves taken from `free`."""
+        values = dict(zip(trained, jax.tree.leaves(free), strict=True))
         return structure.unflatten(
-            finish(coding[i].decode(values[i]), leaf) if i in values else leaf
+            cast(transforms[i].constrain(values[i]), leaf) if i in values else leaf
             for i, leaf in enumerate(leaves)
         )
 
@@ -109,18 +117,18 @@ def learn(
 
     # The optimiser sees the model's own structure, with None for what is not trained.
     free = structure.unflatten(
-        as_stored(coding[i].encode(widened(leaf))) if i in chosen else None
+        in_working_precision(transforms[i].unconstrain(in_float64(leaf))) if i in trained else None
         for i, leaf in enumerate(leaves)
     )
-    descent = default_optimizer(steps) if optimizer is None else as_optimizer(optimizer, free)
+    method = default_optimizer(steps) if optimizer is None else as_optimizer(optimizer, free)
     # Data that the loss closes over become arguments, so they may be large, or span machines.
     converted = eqx.filter_closure_convert(objective, free, key)
-    free, losses = _descend(converted, descent, free, key, steps, progress)
-    return Training(rebuild(jax.tree.map(widened, free), _like), losses)
+    free, losses = _descend(converted, method, free, key, steps, progress)
+    return Training(rebuild(jax.tree.map(in_float64, free), _cast_like), losses)
 
 
-def _like(new: Leaf, old: Leaf | float) -> Leaf | float:
-    """A trained leaf of the type that it had, so that a saved model fits a freshly built one."""
+def _cast_like(new: Leaf, old: Leaf | float) -> Leaf | float:
+    """A trained leaf in its original type, so that a saved model loads into a newly built one."""
     if isinstance(old, jax.Array):
         return jax.device_put(np.asarray(new, old.dtype), device_of(old))
     return np.asarray(new, old.dtype) if isinstance(old, np.ndarray) else type(old)(new)
@@ -134,20 +142,22 @@ def _descend(
     steps: int,
     progress: bool,
 ) -> tuple[PyTree, np.ndarray]:
+    """Runs the optimiser, and returns the trained unconstrained parameters and the losses."""
     from tqdm.auto import tqdm
 
-    stride = min(max(steps // 100, 1), 100)
+    # The compiled loop returns after each 1 % of the steps, or 100, to update the progress bar.
+    steps_per_call = min(max(steps // 100, 1), 100)
     state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), optimizer.start(free), free)
-    # On the host the state has no sharding and no weak type, whose change would compile again.
+    # NumPy arrays have no sharding and no weak type, a change in which would compile again.
     state = jax.device_get(jax.tree.map(jnp.asarray, state))
-    advance = eqx.filter_jit(_stepper(optimizer, stride, steps))
+    advance = _compiled_steps(optimizer, steps_per_call, steps)
     losses: list[float] = []
     with tqdm(total=steps, desc="learning", disable=not progress) as bar:
-        # One more evaluation than there are steps vouches for the model that is returned.
+        # One evaluation after the last step checks that the returned model has a finite loss.
         while len(losses) <= steps and bool(state.is_finite):
-            stop = np.asarray(min(len(losses) + stride, steps + 1), np.int32)
-            state, found = jax.device_get(advance(objective, state, key, stop))
-            losses += found[: int(state.step) - len(losses)].tolist()
+            stop = np.asarray(min(len(losses) + steps_per_call, steps + 1), np.int32)
+            state, new_losses = jax.device_get(advance(objective, state, key, stop))
+            losses += new_losses[: int(state.step) - len(losses)].tolist()
             if losses:
                 bar.set_postfix(loss=f"{losses[-1]:.4g}", refresh=False)
             bar.update(min(len(losses), steps) - bar.n)
@@ -155,46 +165,52 @@ def _descend(
         warnings.warn(
             _why_stopped(len(losses), state.iterate.parameters), RuntimeWarning, stacklevel=3
         )
-    return state.last_good, np.array(losses[:steps], real_dtype())
+    return state.last_finite, np.array(losses[:steps], real_dtype())
 
 
-def _stepper(optimizer: Optimizer, stride: int, steps: int) -> Callable[..., tuple[_State, Array]]:
+def _compiled_steps(
+    optimizer: Optimizer, steps_per_call: int, steps: int
+) -> Callable[..., tuple[_State, Array]]:
+    """A compiled function that takes steps until step `stop`, and also returns their losses."""
+
+    @eqx.filter_jit
     def advance(
         objective: Callable[..., Array], start: _State, key: Array, stop: Array
     ) -> tuple[_State, Array]:
         def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             state, losses = carry
 
-            # A line search compares values, so they all share the step's key.
+            # A line search compares values of the loss, so all within a step use the same key.
             def value_fn(free: PyTree) -> Array:
                 return objective(free, jax.random.fold_in(key, state.step))
 
+            # The evaluation after the last step is at the parameters that will be returned.
             result = optimizer.result(state.iterate)
-            free = _either(state.step == steps, result, optimizer.point(state.iterate))
+            free = _select(state.step == steps, result, optimizer.gradient_point(state.iterate))
             value, grad = jax.value_and_grad(value_fn)(free)
-            moved = optimizer.step(state.iterate, value_fn, value, grad)
+            updated = optimizer.step(state.iterate, value_fn, value, grad)
             is_finite = _all_finite((value, free))
-            following = _State(
+            next_state = _State(
                 state.step + is_finite.astype(np.int32),
                 is_finite,
                 Iterate(
-                    _either(is_finite, moved.parameters, state.iterate.parameters), moved.state
+                    _select(is_finite, updated.parameters, state.iterate.parameters), updated.state
                 ),
-                _either(is_finite, free, state.last_good),
+                _select(is_finite, free, state.last_finite),
             )
-            return following, losses.at[state.step - start.step].set(value)
+            return next_state, losses.at[state.step - start.step].set(value)
 
         return while_loop(
             lambda carry: carry[0].is_finite & (carry[0].step < stop),
             step,
-            (start, jnp.zeros(stride, real_dtype())),
+            (start, jnp.zeros(steps_per_call, real_dtype())),
         )
 
     return advance
 
 
-def _either(holds: Array, then: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(holds, a, b), then, otherwise)
+def _select(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), then, otherwise)
 
 
 def _all_finite(tree: PyTree) -> Array:

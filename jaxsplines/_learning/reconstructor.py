@@ -16,15 +16,23 @@ from .._jax.arrays import Leaf
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements
 from .._operators.algebra import Operator, require_operator
-from .coding import Coded, as_stored, decode, encode, exponential, logarithm, widened
+from .transforms import (
+    Unconstrained,
+    constrain,
+    extended_exp,
+    extended_log,
+    in_float64,
+    in_working_precision,
+    unconstrain,
+)
 
 
-class Reconstructor(Coded):
+class Reconstructor(Unconstrained):
     """`representer` with its settings held as an Equinox module, ready to be trained and saved.
 
-    Its leaves are free numbers: what must be positive is held as a logarithm, so any optimiser
-    keeps it positive. The attributes give the plain values. A parameter that starts at 0 or `inf`
-    stays there. The period is structure, which nothing trains and a saved file does not hold.
+    Its leaves are unconstrained: a positive parameter is held as its logarithm, so any optimiser
+    keeps it positive. The attributes give the parameters themselves. One that starts at 0 or `inf`
+    stays there. The period is static: it is not trained, and a saved file does not hold it.
 
     Args:
         operator: L.
@@ -46,7 +54,7 @@ class Reconstructor(Coded):
     _operator: Operator
     _cost: PyTree
     _traced_period: Float[Leaf, "..."] | None
-    # As a leaf it would be worn away by weight decay.
+    # Static, since weight decay would shrink it if it were a leaf.
     _known_period: float | None = eqx.field(static=True)
     _is_dated: bool = eqx.field(static=True)
 
@@ -65,11 +73,11 @@ class Reconstructor(Coded):
                 f"cost must be a cost such as js.costs.Huber(1.0), or a function F(y, z), "
                 f"but is {cost!r}"
             )
-        self._lam = _store(as_nonnegative(lam, "lam"))
-        self._gamma2 = _store(as_nonnegative(gamma2, "gamma2", allow_inf=True))
-        self._operator = encode(operator)
+        self._lam = _to_log(as_nonnegative(lam, "lam"))
+        self._gamma2 = _to_log(as_nonnegative(gamma2, "gamma2", allow_inf=True))
+        self._operator = unconstrain(operator)
         is_all_arrays = all(eqx.is_array(leaf) for leaf in jax.tree.leaves(cost))
-        self._cost = encode(cost) if is_all_arrays else Wrapped(encode(cost))
+        self._cost = unconstrain(cost) if is_all_arrays else Wrapped(unconstrain(cost))
         clock = Clock.of(period)
         self._known_period = float(clock.period) if is_known(clock) else None
         self._traced_period = None if is_known(clock) else clock.period
@@ -93,22 +101,22 @@ class Reconstructor(Coded):
     @property
     def operator(self) -> Operator:
         """L."""
-        return decode(self._operator)
+        return constrain(self._operator)
 
     @property
     def lam(self) -> Float[Leaf, "..."]:
         """λ."""
-        return _read(self._lam)
+        return _from_log(self._lam)
 
     @property
     def gamma2(self) -> Float[Leaf, "..."]:
         """γ²."""
-        return _read(self._gamma2)
+        return _from_log(self._gamma2)
 
     @property
     def cost(self) -> Cost | None:
         """F, or None for the quadratic cost."""
-        return decode(stored_part(self, "cost"))
+        return constrain(unconstrained_attribute(self, "cost"))
 
     @property
     def period(self) -> Float[Leaf, "..."]:
@@ -118,17 +126,21 @@ class Reconstructor(Coded):
         return self._traced_period
 
 
-def stored_part(model: Reconstructor, name: str) -> PyTree:
-    """The free numbers behind an attribute."""
+def unconstrained_attribute(model: Reconstructor, name: str) -> PyTree:
+    """The unconstrained leaves from which the attribute of this name is computed."""
     part = getattr(model, f"_{name}")
     return part.unwrap() if isinstance(part, Wrapped) else part
 
 
-def _store(value: Leaf) -> Leaf:
-    # A known zero is an empty array. Its shape stays known under `jit`, where solvers have faster
-    # paths for it, and makes Equinox refuse a saved file in which the value is not zero.
-    return as_stored(np.zeros(0) if is_zero(value) else logarithm(value))
+def _to_log(value: Leaf) -> Leaf:
+    """λ or γ² as it is stored: its logarithm, or an empty array if it is known to be zero.
+
+    A shape stays known under `jit`, so solvers can still take their faster paths for zero. It also
+    makes Equinox refuse to load a saved value that is not zero into this model.
+    """
+    return in_working_precision(np.zeros(0) if is_zero(value) else extended_log(value))
 
 
-def _read(stored: Leaf) -> Leaf:
-    return exponential(widened(stored)) if stored.size else np.zeros(stored.shape[:-1])
+def _from_log(stored: Leaf) -> Leaf:
+    """The inverse of `_to_log`."""
+    return extended_exp(in_float64(stored)) if stored.size else np.zeros(stored.shape[:-1])
