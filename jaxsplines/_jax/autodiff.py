@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .mapping import one_by_one
 
-_Inputs = TypeVar("_Given")
-_Outputs = TypeVar("_Root")
-_Info = TypeVar("_Report")
+_Inputs = TypeVar("_Inputs")
+_Outputs = TypeVar("_Outputs")
+_Info = TypeVar("_Info")
 
 
 def implicit(

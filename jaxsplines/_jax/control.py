@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 _Tree = TypeVar("_Tree")
-_Outputs = TypeVar("_Found")
+_Outputs = TypeVar("_Outputs")
 
 
 def is_in_shard_map() -> bool:

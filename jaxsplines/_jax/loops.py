@@ -12,7 +12,7 @@ from .control import fori_loop, scan
 
 _Rows = TypeVar("_Rows")
 _Carry = TypeVar("_Carry")
-_Outputs = TypeVar("_Found")
+_Outputs = TypeVar("_Outputs")
 
 # The most numbers in a chunk's intermediate array: 16 MiB in float64, which bounds memory, and is
 # enough work to make the overhead of the loop negligible.

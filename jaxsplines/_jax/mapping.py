@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from .control import is_in_shard_map
 from .devices import default_platform
 
-_Inputs = TypeVar("_Given")
-_Outputs = TypeVar("_Found")
+_Inputs = TypeVar("_Inputs")
+_Outputs = TypeVar("_Outputs")
 
 # The most members that `in_lanes` maps at once: enough to fill the vector registers many times
 # over, and few enough for their arrays to stay in the cache.
