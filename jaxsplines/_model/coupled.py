@@ -13,6 +13,7 @@ from .._jax.status import Code, fail_unless
 from .._solvers.dense.factor import DenseDesign
 from .._solvers.dense.system import Factors, System, Whole
 from .._solvers.interface import Design, Solution, shares
+from .covariates import SolutionWithEffects
 from .model import Model
 from .objective import Objective
 
@@ -65,21 +66,30 @@ class Coupled(Objective):
     def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
         design, size, channels = self.model.term, self.y.size, self.y[0].size
         assert isinstance(design, DenseDesign)
-        precision = design.precisions(self.model.gamma2)[0]
+        precision, covariates = design.precisions(self.model.gamma2)[0], self.model.covariates
+        n_modes, extended = len(precision), design
+        if covariates is not None:  # They are further explicit columns, with flat priors.
+            extended = design.replace(basis=jnp.concatenate([design.basis, covariates], axis=1))
+            precision = jnp.pad(precision, (0, covariates.shape[1]))
         prior, data = (jnp.repeat(share, channels) for share in shares(precision))
         identity = jnp.eye(channels, dtype=y.dtype)
-        gram, basis = jnp.kron(design.gram, identity), jnp.kron(design.basis, identity)
+        gram, basis = jnp.kron(design.gram, identity), jnp.kron(extended.basis, identity)
         top = [matmul(curvature, gram) + jnp.diag(lam * self.weights), matmul(curvature, basis)]
         whole = Whole(jnp.block([top, [data[:, None] * basis.T, -jnp.diag(prior)]]))
 
         # The scales that would balance the system if the Hessian were its diagonal.
         own = jnp.abs(jnp.diag(curvature)).reshape(-1, channels)
-        scales = jax.vmap(lambda w: design.balance(w, jnp.full_like(w, lam), precision), 1, 1)(own)
+        scales = jax.vmap(lambda w: extended.balance(w, jnp.full_like(w, lam), precision), 1, 1)(
+            own
+        )
         system = System(whole, Factors.of(whole, *(scale.reshape(-1) for scale in scales)))
         x, _ = system.solve(jnp.pad(matmul(curvature, y) + lam * force, (0, len(prior))))
 
         def solution(a: Array, b: Array) -> Solution:
-            return design.solution(a, b, fail_unless(jnp.isfinite(b), Code.SINGULAR))
+            signal = design.solution(a, b[:n_modes], fail_unless(jnp.isfinite(b), Code.SINGULAR))
+            if covariates is None:
+                return signal
+            return SolutionWithEffects.of(signal, covariates, b[n_modes:])
 
         a, b = (part.reshape(-1, *self.y.shape[1:]) for part in (x[:size], x[size:]))
         return solution(a, b) if self.y.ndim == 1 else jax.vmap(solution, -1, -1)(a, b)

@@ -2,7 +2,8 @@
 
     -2 log p(y) = log det + yᵀa / s + (n - n₀) log 2πs,
 
-for n data and n₀ coefficients whose flat priors have density 1. With n₀ > 0 this is REML.
+for n data and n₀ coefficients whose flat priors have density 1. With n₀ > 0 this is the restricted
+likelihood, REML (Harville 1974, Biometrika 61, 383).
 """
 
 from typing import NamedTuple
@@ -21,7 +22,12 @@ from .solved import SolvedModel
 
 
 class MarginalLikelihood(NamedTuple):
-    """Summed over channels. `n_spare` is n - n₀."""
+    """The terms of the formula above, each summed over channels.
+
+    Attributes:
+        misfit: yᵀa.
+        n_spare: n - n₀, the residual degrees of freedom.
+    """
 
     log_det: Float[Array, ""]
     misfit: Float[Array, ""]
@@ -33,7 +39,7 @@ class MarginalLikelihood(NamedTuple):
 
 
 class RowTotals(NamedTuple):
-    """What the likelihood needs of the weights, which a search for λ sums only once."""
+    """The number of active rows and their Σ log w, which a search for λ computes only once."""
 
     n_active: Float[Array, ""]
     log_weight: Float[Array, ""]
@@ -47,26 +53,28 @@ class RowTotals(NamedTuple):
 
 
 def marginal_likelihood(model: Model[Design], totals: RowTotals) -> WithStatus[MarginalLikelihood]:
-    return _summed(model, totals, model.each_channel(factorise(model).likelihood_terms, model.y))
+    """The likelihood of a model that has not been solved, which may cost less than a solve."""
+    terms = model.each_channel(factorise(model).likelihood_terms, model.y)
+    return _from_solver_terms(model, totals, terms)
 
 
 def marginal_likelihood_of(
     solved: SolvedModel, unit: Leaf | None
 ) -> WithStatus[MarginalLikelihood]:
-    """For what `condition` has returned, with y as a multiple of `unit`."""
+    """The likelihood of a result of `condition`, with y taken as a multiple of `unit`."""
     model = solved.model
     terms, code = model.each_channel(
         factorise(model, solved.kept).likelihood_of, solved.solution, model.y
     )
     ratio = model.in_unit(jnp.ones_like(terms.misfit)) / (1 if unit is None else unit)
     terms = terms._replace(misfit=terms.misfit * ratio * ratio)
-    return _summed(model, RowTotals.of(model.weights), WithStatus(terms, code))
+    return _from_solver_terms(model, RowTotals.of(model.weights), WithStatus(terms, code))
 
 
-def _summed(
+def _from_solver_terms(
     model: Model[Design], totals: RowTotals, terms: WithStatus[LikelihoodTerms]
 ) -> WithStatus[MarginalLikelihood]:
-    """Undoes the factors that keep a solver's determinant finite."""
+    """Sums over channels, and undoes the scaling of the rows that `LikelihoodTerms` describes."""
     (log_det, misfit), codes = terms
     log_det -= totals.log_weight
     if model.gamma2 is not None:

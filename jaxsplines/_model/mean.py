@@ -1,4 +1,4 @@
-"""The questions that can be put to the mean of a solved model. Each is one small program."""
+"""Evaluating the posterior mean of a solved model. Each function is compiled by itself."""
 
 from typing import TypeAlias
 
@@ -14,13 +14,19 @@ from .._measurements.blocks import Block, Points, Windows
 from .._measurements.modes import decode
 from .._operators.algebra import Operator, null_harmonics
 from .._solvers.interface import Solution
+from .covariates import SolutionWithEffects
 from .solved import SolvedModel
 
 Filters: TypeAlias = tuple[Operator, ...]
 
+# Stands in for a window's width of zero. The mean over it is multiplied by zero, so it shows only
+# in the derivative in the width, which should be f(start), and is its mean over this many periods.
+_EMPTY_WINDOW = 1e-6
+
 
 @jax.jit
 def measurements_of(solved: SolvedModel, block: Block) -> WithStatus[Array]:
+    """Any measurements of f, with NaN for those whose positions are not usable."""
     values, code = solved.ask(solved.design.predict, block.cleaned())
     if solved.model.baseline is not None:
         values = solved.plus_baseline(values, block.response(np.zeros(1, values.dtype))[:, 0].real)
@@ -32,6 +38,7 @@ def measurements_of(solved: SolvedModel, block: Block) -> WithStatus[Array]:
 def values_of(
     solved: SolvedModel, filters: Filters, phase: Float[Leaf, " q"], *, derivative: int
 ) -> WithStatus[Array]:
+    """A derivative of the filtered f at these phases."""
     return measurements_of(solved, Points(phase, derivative, filters=filters))
 
 
@@ -39,8 +46,8 @@ def values_of(
 def integrals_of(
     solved: SolvedModel, filters: Filters, start: Float[Leaf, " q"], width: Float[Leaf, " q"]
 ) -> WithStatus[Array]:
-    # An empty window is given a width, so that only its factor is zero.
-    size = jnp.where(width == 0, 1e-6, jnp.where(width < 0, -width, width))
+    """Integrals of the filtered f from `start` to `start + width`. A width may be negative."""
+    size = jnp.where(width == 0, _EMPTY_WINDOW, jnp.where(width < 0, -width, width))
     windows = Windows(jnp.where(width < 0, start + width, start), size, filters=filters)
     means, code = measurements_of(solved, windows)
     return WithStatus(scale_rows(width, means), code)
@@ -48,30 +55,31 @@ def integrals_of(
 
 @jax.jit
 def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> WithStatus[Array]:
-    found, code = solved.ask(solved.design.fourier, as_real(k))
-    return WithStatus(
-        scale_rows(Points(k, filters=filters).gain(k), solved.plus_baseline(found, k == 0)), code
-    )
+    """The Fourier coefficients of the filtered f."""
+    series, code = solved.ask(solved.design.fourier, as_real(k))
+    gain = Points(k, filters=filters).gain(k)
+    return WithStatus(scale_rows(gain, solved.plus_baseline(series, k == 0)), code)
 
 
 @jax.jit
 def coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
-    """In multiples of the model's unit."""
+    """a, the coefficients of the kernels, in multiples of the model's unit."""
     rows = solved.unitless().rows(lambda one: one.coefficients)
     return WithStatus(decode(solved.design.blocks, rows, "coefficients"))
 
 
 @jax.jit
 def null_coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
+    """b, the coefficients of the null modes: 1, and √2 cos and √2 sin at each other harmonic."""
     harmonics = null_harmonics(solved.design.operator)
 
     def of_channel(solution: Solution) -> WithStatus[Array]:
         if not harmonics:
             return WithStatus(as_real(jnp.zeros(0)))
-        found, code = solved.design.fourier(solution, as_real(np.array(harmonics)))
+        series, code = solved.design.fourier(solution, as_real(np.array(harmonics)))
         pairs = [
             [c.real] if k == 0 else [2**0.5 * c.real, -(2**0.5) * c.imag]
-            for k, c in zip(harmonics, found, strict=True)
+            for k, c in zip(harmonics, series, strict=True)
         ]
         return WithStatus(jnp.stack([b for pair in pairs for b in pair]), code)
 
@@ -80,13 +88,26 @@ def null_coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
 
 
 @jax.jit
+def effects_of(solved: SolvedModel) -> WithStatus[Array]:
+    """β, for a model with covariates."""
+
+    def of_channel(solution: Solution) -> WithStatus[Array]:
+        assert isinstance(solution, SolutionWithEffects)
+        return WithStatus(solution.effects)
+
+    return solved.ask(of_channel)
+
+
+@jax.jit
 def roughness_of(solved: SolvedModel) -> WithStatus[Array]:
-    """In multiples of the square of the model's unit."""
+    """‖Lf‖², in multiples of the square of the model's unit."""
     return solved.unitless().ask(solved.design.roughness)
 
 
 @jax.jit
 def error_estimate_of(solved: SolvedModel) -> WithStatus[Array]:
+    """The solver's bound on the error in f from truncating its series; zero if it is exact."""
+
     def estimate(solution: Solution) -> Array:
         return as_real(0) if solution.error is None else solution.error
 

@@ -1,12 +1,13 @@
 """The model of one periodic signal:
 
-    y = ν(f) + ε.
+    y = ν(f) + X β + ε.
 
-f is a Gaussian bridge, and ε is independent noise of variance λ / w, both up to one common scale. A
-cost other than the quadratic replaces the law of ε. `parts/` adds further terms and covariates.
+f is a Gaussian bridge, and ε is independent noise of variance λ / w, both up to one common scale.
+The covariates X are optional, and their effects β have flat priors. A cost other than the quadratic
+replaces the law of ε.
 
-A `Model[Term]` is what the front end builds, with its rows in the user's order. `prepare` turns it
-into a `Model[Design]`, whose rows are real, and in the solver's order.
+The public functions build a `Model[Term]`, whose rows are in the user's order. `prepare` turns it
+into a `Model[Design]`, whose rows are real and in the solver's order.
 """
 
 from collections.abc import Callable
@@ -21,22 +22,26 @@ from .._jax.module import LightModule
 from .._jax.status import OK, StatusCode, detach_if_failed, first_failure
 from .._operators.spectrum import null_size
 from .._solvers.interface import Design, Factor, Term
+from .covariates import CovariateFactor
 
 _Term = TypeVar("_Term", Term, Design)
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Result")
 
 
 class Model(LightModule, Generic[_Term]):
     """The data, and all that is assumed of them.
 
     Attributes:
-        y: With its channels, if it has any, on the last axis.
+        term: L, ν and the solver; once the model is prepared, the solver's design.
+        y: The data, with channels, if there are any, on the last axis.
         weights: w. Until the model is prepared, one number may stand for all rows.
-        gamma2: γ²; None stands for a known zero, or for no null space.
-        code: What is wrong with the input, if anything.
+        gamma2: γ², or None if it is known to be zero or there is no null space.
+        code: The first fault found in the input, if any.
         baseline: A constant taken from y before it was rounded to float32, to be added to the fit.
         unit: A power of two by which y was then divided: one for all channels, or one for each.
         repeat_residuals: At λ = 0, each datum less the mean of its repeats; NaN if it has none.
+        covariates: X, with a row for each row of y, shared by all channels. The measurements must
+            be real, and the columns should be centred and scaled.
     """
 
     term: _Term
@@ -48,33 +53,45 @@ class Model(LightModule, Generic[_Term]):
     baseline: Float[Leaf, "..."] | None = None
     unit: Float[Leaf, "..."] | None = None
     repeat_residuals: Float[Array, "..."] | None = None
+    covariates: Float[Leaf, "... p"] | None = None
 
     @property
     def has_channels(self) -> bool:
         return self.y.ndim > 1
 
-    def each_channel(self, function: Callable[..., _Found], *arguments: PyTree) -> _Found:
+    def each_channel(self, function: Callable[..., _Result], *arguments: PyTree) -> _Result:
         """Maps over the last axis if there are channels. What they share is computed once."""
         return jax.vmap(function, -1, -1)(*arguments) if self.has_channels else function(*arguments)
 
     def in_unit(self, values: Array) -> Array:
-        """What is linear in y, in the unit in which y was given."""
+        """Converts values that are linear in y back to the unit in which y was given."""
         if self.unit is None:
             return values
         return values * jnp.broadcast_to(self.unit, values.shape).astype(values.dtype)
 
     def failing_with(self, *codes: StatusCode) -> Self:
-        """The model with more causes of failure. A failed one's λ is harmless, and y inert."""
+        """Adds causes of failure. A failed model has λ = 1, and passes no gradient to its data."""
         code = first_failure(self.code, *codes)
         lam = jnp.where(code == OK, self.lam, 1)
-        return self.replace(code=code, lam=lam, y=detach_if_failed(self.y, code))
+        y, covariates = detach_if_failed((self.y, self.covariates), code)
+        return self.replace(code=code, lam=lam, y=y, covariates=covariates)
 
 
 def factorise(model: Model[Design], kept: PyTree = None) -> Factor:
-    return model.term.factor(model.weights, model.lam, model.gamma2, kept)
+    """The model's linear system, factorised. `kept`, from `solve_and_keep`, saves redoing that."""
+    arguments = model.weights, model.lam, model.gamma2, kept
+    if model.covariates is None:
+        return model.term.factor(*arguments)
+    return CovariateFactor.of(model.term, model.covariates, *arguments)
 
 
 def flat_dimensions(model: Model[Design]) -> Float[Array, ""]:
-    """How many coefficients have a flat prior, in one channel."""
+    """The number of coefficients with a flat prior in one channel: free null modes, and effects."""
     is_flat = True if model.gamma2 is None else ~(model.gamma2 > 0)
-    return as_real(jnp.where(is_flat, null_size(model.term.operator), 0))
+    n_null = as_real(jnp.where(is_flat, null_size(model.term.operator), 0))
+    return n_null if model.covariates is None else n_null + model.covariates.shape[1]
+
+
+def each_column(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Applies a function of a vector, such as `Design.arrange`, to a vector or to each column."""
+    return function(rows) if rows.ndim == 1 else jax.vmap(function, -1, -1)(rows)

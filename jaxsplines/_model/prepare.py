@@ -1,12 +1,15 @@
-"""From the model as it was given to one that a solver has prepared, checking what was traced."""
+"""From a model as it was given to one that a solver has prepared, checking what was traced."""
+
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype, squared_modulus
+from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype, safe_divide, squared_modulus
 from .._jax.control import cond
+from .._jax.linalg import inverse_root
 from .._jax.reductions import any_true
 from .._jax.series import scale_rows
 from .._jax.status import (
@@ -20,26 +23,34 @@ from .._jax.status import (
 )
 from .._kernels.continuity import check_continuous
 from .._kernels.gram import features
-from .._measurements.blocks import Block, Points, split_rows
+from .._measurements.blocks import Block, Points, Windows, split_rows
 from .._measurements.modes import encode
 from .._operators.algebra import Operator, null_harmonics
 from .._operators.spectrum import null_size
 from .._solvers.interface import Design, Term, design_for
-from .model import Model
-from .repeats import merge_repeats
+from .model import Model, each_column
 
-_SAMPLE = 2048
+# The null space is first checked on about this many rows, which nearly always settles it. That is
+# worth compiling only where it skips most rows, and so from this stride up.
+_SUBSAMPLE_SIZE, _LEAST_STRIDE = 2048, 8
+# A response to a null mode under this many roundings is taken for zero. It allows for the error of
+# a cosine whose phase is k times a rounded position.
+_ZERO_RESPONSE = 100
+# Phases within this many roundings are one position, by the bytes of a float. The phase of t + n
+# periods errs by about n roundings; float32 has too few digits to allow for more than a couple.
+_SAME_PHASE = {4: 2, 8: 256}
 
 
 def prepare(model: Model[Term]) -> Model[Design]:
     """Finds the status of the input, and puts its rows in the solver's form and order.
 
-    Under `vmap`, whatever is detached by a batched code is batched itself. So each part is detached
-    only by the faults that it must be, and a batch still shares the rest. Bad sites, weights, λ and
-    γ² are replaced by harmless ones, and so leave the operator alone.
+    A failed member of a batch must pass no NaN to a gradient, so its inputs are detached. But under
+    `vmap`, whatever is detached by a batched code becomes batched, and is no longer shared. So each
+    input is detached only by the faults that could reach it. Bad positions, weights, λ and γ² are
+    replaced by valid numbers, and so need not detach the operator.
     """
     term, hints = model.term, model.term.hints
-    y, weights, of_data = _counted_rows(model)
+    y, weights, of_data = _active_data(model)
     blocks, y, weights = encode(term.blocks, y, weights)
     of_sites = []
     if not hints.has_constant_sites:
@@ -47,11 +58,14 @@ def prepare(model: Model[Term]) -> Model[Design]:
         of_sites = [block.check(active) for block, active in zip(blocks, actives, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
     of_null_space = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
+    covariates, of_covariates = _checked_covariates(model, blocks, weights)
     of_operator = first_failure(
-        check_continuous(term.operator, blocks), of_null_space if model.gamma2 is None else OK
+        check_continuous(term.operator, blocks),
+        of_null_space if model.gamma2 is None else OK,
+        of_covariates,
     )
     of_design = first_failure(*of_sites, of_operator)
-    shared = first_failure(model.code, _check_parameters(model), of_design, of_null_space)
+    of_system = first_failure(model.code, _check_parameters(model), of_design, of_null_space)
 
     operator = term.operator
     if not hints.has_constant_operator:
@@ -59,21 +73,21 @@ def prepare(model: Model[Term]) -> Model[Design]:
     if not hints.has_constant_sites:
         blocks = detach_if_failed(blocks, of_operator)
     if not hints.has_constant_data:
-        weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, shared)
-    lam, gamma2 = jax.tree.map(lambda x: jnp.where(shared == OK, x, 1), (model.lam, model.gamma2))
+        weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, of_system)
+    lam, gamma2 = jax.tree.map(
+        lambda x: jnp.where(of_system == OK, x, 1), (model.lam, model.gamma2)
+    )
     repeat_residuals = None
     if hints.interpolates:
-        y, weights, repeat_residuals = merge_repeats(blocks, y, weights)
+        y, weights, repeat_residuals = _merge_repeats(blocks, y, weights)
 
     design = design_for(term.replace(operator=operator, blocks=blocks), weights > 0)
-    code = as_array_code(first_failure(shared, of_data, design.code))
-
-    def arrange(rows: Array) -> Array:
-        return design.arrange(rows) if rows.ndim == 1 else jax.vmap(design.arrange, -1, -1)(rows)
-
+    code = as_array_code(first_failure(of_system, of_data, design.code))
+    if covariates is not None:
+        covariates = each_column(design.arrange, detach_if_failed(covariates, of_system))
     return Model(
         design.replace(code=code),
-        arrange(y),
+        each_column(design.arrange, y),
         design.arrange_weights(weights),
         lam,
         gamma2,
@@ -81,11 +95,12 @@ def prepare(model: Model[Term]) -> Model[Design]:
         model.baseline,
         model.unit,
         repeat_residuals,
+        covariates,
     )
 
 
-def _counted_rows(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
-    """Data and weights that are zero where they do not count, and the data's status."""
+def _active_data(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
+    """y and one weight for each row, both zero in the inactive rows, and whether y is finite."""
     y, weights, term = jnp.asarray(model.y), as_real(model.weights), model.term
     if not term.hints.has_constant_data:
         weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
@@ -94,12 +109,13 @@ def _counted_rows(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
     weights = jnp.broadcast_to(weights, (len(y),))
     if term.hints.has_constant_data:
         return y, weights, OK
-    counts = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
-    code = fail_unless(jnp.isfinite(y) | ~counts, Code.NOT_FINITE)
-    return jnp.where(counts & jnp.isfinite(y), y, 0), weights, code
+    is_active = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
+    code = fail_unless(jnp.isfinite(y) | ~is_active, Code.NOT_FINITE)
+    return jnp.where(is_active & jnp.isfinite(y), y, 0), weights, code
 
 
 def _check_parameters(model: Model[Term]) -> StatusCode:
+    """λ and the weights must be finite and not negative. γ² may also be infinite."""
     numbers = [model.lam] + ([] if model.gamma2 is None else [jnp.minimum(model.gamma2, 1)])
     numbers += [] if model.term.hints.has_constant_data else [model.weights]
     return first_failure(
@@ -113,38 +129,47 @@ def _check_null_space(
     is_active: Bool[Array, " m"],
     gamma2: Leaf | None,
 ) -> StatusCode:
-    """Without a prior on the null space, the measurements must tell all its modes apart."""
+    """Without a prior on the null space, P, the measurements of its modes, must have full rank."""
     harmonics = null_harmonics(operator)
     if not harmonics:
         return OK
     has_prior = False if gamma2 is None else gamma2 > 0
     if harmonics == (0,) and all(block.keeps_constants for block in blocks):
         return fail_unless(has_prior | any_true(is_active), Code.UNDETERMINED)
-    blocks, count = jax.lax.stop_gradient(blocks), as_real(jnp.sum(is_active))
+    blocks, n_active = jax.lax.stop_gradient(blocks), as_real(jnp.sum(is_active))
 
-    def least(strongest: Array) -> Array:
-        return epsilon() * (2 * null_size(operator) * strongest + 1e4 * epsilon() * count)
+    def rounding_error(largest: Array) -> Array:
+        """The error in an eigenvalue of PᵀP: from the eigensolver, and from P's own entries."""
+        of_entries = _ZERO_RESPONSE**2 * epsilon() * n_active
+        return epsilon() * (2 * null_size(operator) * largest + of_entries)
 
-    def tells_apart() -> Array:
-        strengths = _null_strengths(harmonics, blocks, is_active)
-        return strengths[0] > least(strengths[-1])
+    def has_full_rank() -> Array:
+        eigenvalues = _null_eigenvalues(harmonics, blocks, is_active)
+        return eigenvalues[0] > rounding_error(eigenvalues[-1])
 
-    first, stride = blocks[0], blocks[0].size // _SAMPLE
-    if stride < 8 or not isinstance(first, Points):
-        return fail_unless(has_prior | tells_apart(), Code.UNDETERMINED)
-    # More rows weaken no mode, and none adds more than 2 for each harmonic to the strongest.
+    first, stride = blocks[0], blocks[0].size // _SUBSAMPLE_SIZE
+    if stride < _LEAST_STRIDE or not isinstance(first, Points):
+        return fail_unless(has_prior | has_full_rank(), Code.UNDETERMINED)
+    # More rows lower no eigenvalue, and each adds at most 2 for each harmonic to the largest.
     sample = (first.replace(phase=first.phase[::stride]),), is_active[: first.size : stride]
-    is_plain = _null_strengths(harmonics, *sample)[0] > least(2 * len(harmonics) * count)
-    return fail_unless(has_prior | cond(is_plain, lambda: is_plain, tells_apart), Code.UNDETERMINED)
+    least = _null_eigenvalues(harmonics, *sample)[0]
+    suffices = least > rounding_error(2 * len(harmonics) * n_active)
+    is_determined = cond(suffices, lambda: suffices, has_full_rank)
+    return fail_unless(has_prior | is_determined, Code.UNDETERMINED)
 
 
-def _null_strengths(
-    harmonics: tuple[int, ...], blocks: tuple[Block, ...], is_active: Bool[Array, " m"]
-) -> Float[Array, " n"]:
-    """The eigenvalues of PᵀP, ascending, for rows of P that are scaled to a size of about 1."""
+def _null_basis(harmonics: tuple[int, ...], blocks: tuple[Block, ...]) -> Float[Array, "m n"]:
+    """P, the measurements of the null modes. Frequency zero has no sine."""
     k = np.array(harmonics, real_dtype())
     basis = jnp.concatenate([features(block, k) for block in blocks])
-    basis = basis[:, np.flatnonzero(np.concatenate([k >= 0, k > 0]))]
+    return basis[:, np.flatnonzero(np.concatenate([k >= 0, k > 0]))]
+
+
+def _null_eigenvalues(
+    harmonics: tuple[int, ...], blocks: tuple[Block, ...], is_active: Bool[Array, " m"]
+) -> Float[Array, " n"]:
+    """The eigenvalues of PᵀP, ascending, once each active row of P is scaled to a size near 1."""
+    basis = _null_basis(harmonics, blocks)
     # A row's size comes from other modes too, so that rounding noise is not taken for a response.
     reference = np.array(sorted({0, 1, *harmonics}), real_dtype())
     size = jnp.concatenate(
@@ -152,3 +177,92 @@ def _null_strengths(
     )
     basis = scale_rows(jnp.where(is_active & (size > 0), 1 / jnp.sqrt(size), 0), basis)
     return jnp.linalg.eigvalsh(matmul(basis.T, basis))
+
+
+def _checked_covariates(
+    model: Model[Term], blocks: tuple[Block, ...], weights: Float[Array, " m"]
+) -> tuple[Float[Array, "m p"] | None, StatusCode]:
+    """X with zeros for what is not finite, and whether the active rows determine β.
+
+    They do if X, beside the null modes that have no prior, has full rank. S cannot show that: for a
+    column in the null space it holds rounding errors alone, with nothing to compare them to.
+    """
+    if model.covariates is None:
+        return None, OK
+    is_active, is_finite = weights[:, None] > 0, jnp.isfinite(model.covariates)
+    covariates = jnp.where(is_finite, as_real(model.covariates), 0)
+    null_basis = _null_basis(null_harmonics(model.term.operator), blocks)
+    columns = jnp.where(is_active, jnp.concatenate([null_basis, covariates], axis=1), 0)
+    gram = jax.lax.stop_gradient(matmul(columns.T, columns))
+    if model.gamma2 is not None:  # A mode with a prior gets the row and column of the identity.
+        has_prior = (np.arange(len(gram)) < null_basis.shape[1]) & (model.gamma2 > 0)
+        gram = jnp.where(has_prior[:, None] | has_prior[None], as_real(np.eye(len(gram))), gram)
+    codes = [
+        fail_unless(is_finite | ~is_active, Code.NOT_FINITE),
+        fail_unless(inverse_root(gram).code == OK, Code.UNDETERMINED),
+    ]
+    if model.term.hints.interpolates:  # Repeats are merged, which needs them to agree in X too.
+        for rows, first in _repeats(blocks, weights):
+            agrees = covariates[rows] == covariates[rows][first]
+            codes.append(fail_unless(agrees | ~is_active[rows], Code.SINGULAR))
+    return covariates, first_failure(*codes)
+
+
+def _merge_repeats(
+    blocks: tuple[Block, ...], y: Float[Array, "m ..."], weights: Float[Array, " m"]
+) -> tuple[Array, Array, Array]:
+    """Merges repeated measurements, which make the system singular at λ = 0.
+
+    The first of each set gets their weighted mean and total weight, which is the limit λ → 0.
+    Returns y, the weights, and each datum less the mean of its repeats, or NaN if it has none.
+    """
+    residuals = jnp.full_like(y, np.nan)
+    for rows, first in _repeats(blocks, weights):
+        w, weighted = weights[rows], scale_rows(weights[rows], y[rows])
+        total = jnp.zeros_like(w).at[first].add(w)
+        sums = jnp.zeros_like(weighted).at[first].add(weighted)
+        weight_of_others = jnp.where(w > 0, total[first] - w, 0)
+        mean_of_others = scale_rows(safe_divide(1, weight_of_others), sums[first] - weighted)
+        has_others = (weight_of_others > 0).reshape(-1, *(1,) * (y.ndim - 1))
+        residuals = residuals.at[rows].set(jnp.where(has_others, y[rows] - mean_of_others, np.nan))
+        y = y.at[rows].set(scale_rows(safe_divide(1, total), sums))
+        weights = weights.at[rows].set(total)
+    return y, weights, residuals
+
+
+def _repeats(
+    blocks: tuple[Block, ...], weights: Float[Array, " m"]
+) -> Iterator[tuple[np.ndarray, Array]]:
+    """Yields the rows of each kind of measurement, and which of those rows each one repeats."""
+    kinds: dict[tuple[type, int], list[tuple[Block, np.ndarray]]] = {}
+    stop = 0
+    for block in blocks:
+        stop += block.size
+        if isinstance(block, Points | Windows) and (len(blocks) == 1 or not block.filters):
+            kinds.setdefault((type(block), block.order), []).append(
+                (block, np.arange(stop - block.size, stop))
+            )
+    for members in kinds.values():
+        rows = np.concatenate([rows for _, rows in members])
+        sites = jnp.concatenate([_sites(block) for block, _ in members], axis=1)
+        yield rows, _first_at_site(jax.lax.stop_gradient(sites), weights[rows] > 0)
+
+
+def _sites(block: Block) -> Float[Array, "2 m"]:
+    """The start and the width of each measurement."""
+    if isinstance(block, Windows):
+        return jnp.stack([block.start, block.width])
+    assert isinstance(block, Points)
+    return jnp.stack([block.phase, jnp.zeros_like(block.phase)])
+
+
+def _first_at_site(sites: Float[Array, "2 m"], is_active: Bool[Array, " m"]) -> Int[Array, " m"]:
+    """For each measurement, the index of the first, around the circle, with its start and width."""
+    tolerance = _SAME_PHASE[sites.dtype.itemsize] * epsilon()
+    phase = jnp.where(sites[0] >= 1 - tolerance, sites[0] - 1, sites[0])
+    sites = jnp.stack([sites[1], jnp.where(is_active, phase, 2)])  # Inactive rows sort last.
+    order = jnp.lexsort(sites).astype(np.int32)
+    is_new = jnp.any(jnp.abs(jnp.diff(sites[:, order], axis=1)) > tolerance, axis=0)
+    place = jnp.arange(len(order), dtype=np.int32)
+    first = jax.lax.cummax(jnp.where(jnp.pad(is_new, (1, 0)), place, 0))
+    return place.at[order].set(order[first])

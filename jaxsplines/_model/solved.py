@@ -1,4 +1,4 @@
-"""The solved form of a model."""
+"""A model with its solution, and the solves for the quadratic cost."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -30,8 +30,8 @@ class SolvedModel(LightModule):
     """A prepared model with its solution, whose channels, if it has any, are on the last axis.
 
     Attributes:
-        code: The first failure of the input, of a search and of the solve.
-        kept: What the solver keeps of its factor, for variances.
+        code: The first failure among the input, a search for λ, and the solve.
+        kept: The part of the factorisation that variances reuse; see `Factor.solve_and_keep`.
     """
 
     model: Model[Design]
@@ -51,24 +51,30 @@ class SolvedModel(LightModule):
         return self.model.term
 
     def ask(
-        self, question: Callable[..., WithStatus[Array]], *arguments: PyTree
+        self, function: Callable[..., WithStatus[Array]], *arguments: PyTree
     ) -> WithStatus[Array]:
-        """`question(solution, *arguments)` for each channel, where that is linear in y."""
+        """Evaluates `function(solution, *arguments)`, which is linear in y, for each channel.
+
+        The result is in the unit of y, and is NaN if the fit or the evaluation has failed.
+        """
         solution, arguments = self.design.isolated(self.solution, arguments, self.code)
-        value, codes = self.model.each_channel(lambda one: question(one, *arguments), solution)
+        value, codes = self.model.each_channel(lambda one: function(one, *arguments), solution)
         return self.answer(self.model.in_unit(value), merge_channel_codes(codes))
 
     def answer(self, value: _Value, code: StatusCode = OK) -> WithStatus[_Value]:
-        """NaN if the fit or the question failed. The code is the question's own."""
-        own = code if isinstance(code, int) else jnp.where(self.code == OK, code, 0)
-        return WithStatus(nan_if_failed(value, first_failure(self.code, code)), own)
+        """The value, or NaN if the fit or the evaluation, whose status is `code`, has failed.
+
+        A failed fit has reported its own status, so its evaluations report none.
+        """
+        reported = code if isinstance(code, int) else jnp.where(self.code == OK, code, 0)
+        return WithStatus(nan_if_failed(value, first_failure(self.code, code)), reported)
 
     def rows(self, of_solution: Callable[[Solution], Array]) -> Array:
-        """A vector of each channel's solution, in the measurements' order."""
+        """Takes a vector from each channel's solution, and puts it in the measurements' order."""
         return self.ask(lambda one: WithStatus(self.design.restore(of_solution(one)))).value
 
     def plus_baseline(self, values: Array, of_one: ArrayLike) -> Array:
-        """Adds the constant that was taken from the data, given the answer for the constant 1."""
+        """Adds back the constant that was taken from y. `of_one` is what `values` are for f = 1."""
         if self.model.baseline is None:
             return values
         baseline = jnp.broadcast_to(self.model.baseline, values.shape).astype(values.dtype)
@@ -77,32 +83,34 @@ class SolvedModel(LightModule):
         )
 
     def fitted(self) -> Array:
+        """ν(f) + X β, laid out as the user gave y."""
         return decode(self.design.blocks, self.plus_baseline(self.rows(lambda one: one.fitted), 1))
 
     def for_mean_only(self) -> "SolvedModel":
-        """Without the long vectors that no question in `mean.py` reads."""
+        """Drops the long arrays that no function in `mean.py` reads."""
         model, solution = self.model, self.solution
         return self.replace(
-            model=model.replace(weights=model.weights[:0], repeat_residuals=None),
+            model=model.replace(weights=model.weights[:0], repeat_residuals=None, covariates=None),
             solution=solution.replace(fitted=solution.fitted[:0]),
         )
 
     def unitless(self) -> "SolvedModel":
-        """For a question whose answer may be past the precision's range in the data's own unit."""
+        """Leaves results as multiples of the model's unit, for those that could overflow in y's."""
         return self.replace(model=self.model.replace(unit=None))
 
     def widened(self) -> "SolvedModel | None":
+        """The same fit, to be evaluated with more Fourier modes; None if no more are allowed."""
         design = self.design.widened()
         return None if design is None else self.replace(model=self.model.replace(term=design))
 
 
 def solve(model: Model[Design]) -> SolvedModel:
-    """The posterior mean, which is the minimiser for the quadratic cost."""
+    """Solves for the posterior mean, which is the minimiser for the quadratic cost."""
     return SolvedModel.of(model, model.each_channel(factorise(model).solve, model.y))
 
 
 def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:
-    """The posterior: its mean, and what variances need."""
+    """Solves for the posterior mean, and keeps what variances need of the factorisation."""
     solve_and_keep = factorise(model).solve_and_keep
     if model.has_channels:
         solve_and_keep = jax.vmap(solve_and_keep, -1, (-1, None))
@@ -112,9 +120,12 @@ def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:
 
 @jax.jit(static_argnums=1)
 def shortened(solved: SolvedModel, size: int) -> SolvedModel:
-    """Without the padding past this many rows, and without what was kept for variances."""
-    design, solution = solved.design.shortened(solved.solution, size)
-    y, weights = (x[: len(solution.coefficients)] for x in (solved.model.y, solved.model.weights))
-    return SolvedModel(
-        solved.model.replace(term=design, y=y, weights=weights), solution, solved.code
+    """Drops the padding past `size` rows, and what only variances need."""
+    design, short = solved.design.shortened(solved.solution, size)
+    y, weights = (x[: len(short.coefficients)] for x in (solved.model.y, solved.model.weights))
+    model = solved.model.replace(term=design, y=y, weights=weights, covariates=None)
+    # `short` has no field for the effects of covariates, which must be kept.
+    solution = solved.solution.replace(
+        coefficients=short.coefficients, fitted=short.fitted, state=short.state
     )
+    return SolvedModel(model, solution, solved.code)

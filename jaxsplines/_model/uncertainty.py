@@ -1,7 +1,7 @@
-"""The questions that can be put to a posterior beyond its mean. Each is one small program.
+"""Evaluating a posterior beyond its mean: variances, draws, leverages and the likelihood.
 
-They take what `condition` has returned, and the scale by which all covariances are multiplied.
-Variances are multiples of the square of that scale's unit.
+Each function takes a result of `condition`, and is compiled by itself. Variances are multiples of
+the square of the unit of their `Scale`.
 """
 
 from typing import NamedTuple
@@ -19,10 +19,11 @@ from .._measurements.modes import decode
 from .._operators.algebra import as_polynomial
 from .._solvers.dense.solver import Dense
 from .._solvers.diagonal.grid import GridDesign
-from .._solvers.interface import Factor, Leverages, Term, design_for, why_unsuited
+from .._solvers.interface import Design, Factor, Leverages, Term, design_for, why_unsuited
 from .._solvers.state_space.solver import StateSpace
+from .covariates import CovariateFactor
 from .likelihood import marginal_likelihood_of
-from .model import factorise
+from .model import Model, each_column, factorise
 from .solved import SolvedModel
 
 # Up to this size, a dense solve gives a grid's variances sooner than the sums over its bins.
@@ -30,17 +31,19 @@ _LARGEST_DENSE_GRID = 256
 
 
 class Scale(NamedTuple):
-    """value · unit², which may itself be past the precision's range."""
+    """The factor on all covariances, value · unit². It is held in two parts, as it may overflow."""
 
     value: Float[Leaf, "..."]
     unit: Float[Leaf, "..."] | None
 
     def in_unit(self, deviations: Array) -> Array:
+        """Converts standard deviations or draws to the unit in which y was given."""
         return deviations if self.unit is None else deviations * self.unit
 
 
 @jax.jit
 def log_likelihood_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
+    """log p(y), for y in the unit in which it was given."""
     likelihood, code = marginal_likelihood_of(solved, scale.unit)
     deviance = likelihood.deviance(detach_if_failed(as_real(scale.value), solved.code))
     if scale.unit is not None:
@@ -49,26 +52,31 @@ def log_likelihood_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
 
 
 def leverages_of(solved: SolvedModel) -> WithStatus[Leverages]:
+    """∂fitted_m / ∂y_m and ∂a_m / ∂y_m, in the design's order."""
     return factorise(solved.model, solved.kept).leverages()
 
 
 @jax.jit
 def dof_of(solved: SolvedModel) -> WithStatus[Array]:
+    """The effective degrees of freedom, which is the sum of the leverages."""
     leverages, code = leverages_of(solved)
     return solved.answer(total(leverages.of_fitted), code)
 
 
 @jax.jit
 def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> WithStatus[Array]:
-    """a / (∂a/∂y), plus what the data exceed the model's own by, if those are pseudo-data."""
+    """The leave-one-out residuals, a_m / (∂a_m / ∂y_m) (Rasmussen and Williams, section 5.4.2).
+
+    If the model's y are the pseudo-data of a robust fit, `excess` is the real data less those.
+    """
     model, factor = solved.model, factorise(solved.model, solved.kept)
     leverages, code = factor.leverages()
     code = first_failure(code, factor.check_left_out(leverages))
     rows = solved.rows(lambda one: safe_divide(one.coefficients, leverages.of_coefficients))
     if excess is not None:
-        rows += model.in_unit(model.each_channel(solved.design.restore, excess))
-    if (known := model.repeat_residuals) is not None:
-        rows = jnp.where(jnp.isnan(known), rows, model.in_unit(jnp.nan_to_num(known)))
+        rows += model.in_unit(each_column(solved.design.restore, excess))
+    if (of_repeats := model.repeat_residuals) is not None:
+        rows = jnp.where(jnp.isnan(of_repeats), rows, model.in_unit(jnp.nan_to_num(of_repeats)))
     return solved.answer(decode(solved.design.blocks, rows, "residuals"), code)
 
 
@@ -81,21 +89,35 @@ def variance_of(
     derivative: int,
     is_root: bool,
 ) -> WithStatus[Array]:
-    factor, value, queries = _posed(solved, scale, Points(as_real(phase), derivative))
-    found, code = factor.value.variance(queries.cleaned())
-    found = jnp.where(queries.is_usable(), value * jnp.maximum(found, 0), np.nan)
-    found, code = solved.answer(found, first_failure(factor.code, code))
-    return WithStatus(scale.in_unit(safe_sqrt(found)) if is_root else found, code)
+    """The variance of a derivative of f, or if `is_root` its standard deviation in y's unit."""
+    factor, of_factor = _factor_for_variances(solved)
+    value, queries = _detached(solved, scale, Points(as_real(phase), derivative))
+    variance, code = factor.variance(queries.cleaned())
+    variance = jnp.where(queries.is_usable(), value * jnp.maximum(variance, 0), np.nan)
+    variance, code = solved.answer(variance, first_failure(of_factor, code))
+    return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_root else variance, code)
 
 
 @jax.jit
 def covariance_of(solved: SolvedModel, scale: Scale, phase: Float[Leaf, " q"]) -> WithStatus[Array]:
-    factor, value, queries = _posed(solved, scale, Points(as_real(phase)))
-    found, code = factor.value.covariance(queries.cleaned())
-    found = jnp.where(jnp.eye(len(found), dtype=bool), jnp.maximum(found, 0), (found + found.T) / 2)
+    """The covariance of f, made exactly symmetric and with no negative variance."""
+    factor, of_factor = _factor_for_variances(solved)
+    value, queries = _detached(solved, scale, Points(as_real(phase)))
+    matrix, code = factor.covariance(queries.cleaned())
+    is_diagonal = jnp.eye(len(matrix), dtype=bool)
+    matrix = jnp.where(is_diagonal, jnp.maximum(matrix, 0), (matrix + matrix.T) / 2)
     is_usable = queries.is_usable()
-    found = jnp.where(is_usable[:, None] & is_usable[None], value * found, np.nan)
-    return solved.answer(found, first_failure(factor.code, code))
+    matrix = jnp.where(is_usable[:, None] & is_usable[None], value * matrix, np.nan)
+    return solved.answer(matrix, first_failure(of_factor, code))
+
+
+@jax.jit
+def effects_covariance_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
+    """The covariance of β, for a model with covariates."""
+    factor = factorise(solved.model, solved.kept)
+    assert isinstance(factor, CovariateFactor)
+    value = detach_if_failed(as_real(scale.value), solved.code)
+    return solved.answer(value * factor.covariance_of_effects())
 
 
 @jax.jit(static_argnames="count")
@@ -107,23 +129,20 @@ def deviations_of(
     *,
     count: int,
 ) -> WithStatus[Array]:
-    """Joint draws, less the mean."""
-    factor, value, queries = _posed(solved, scale, Points(as_real(phase)))
-    found, code = factor.value.draw(key, queries.cleaned(), count)
-    return solved.answer(scale.in_unit(safe_sqrt(value) * found), first_failure(factor.code, code))
+    """Joint draws of f less its mean, in y's unit."""
+    factor, of_factor = _factor_for_variances(solved)
+    value, queries = _detached(solved, scale, Points(as_real(phase)))
+    draws, code = factor.draw(key, queries.cleaned(), count)
+    return solved.answer(scale.in_unit(safe_sqrt(value) * draws), first_failure(of_factor, code))
 
 
-def _posed(
-    solved: SolvedModel, scale: Scale, queries: Points
-) -> tuple[WithStatus[Factor], Array, Points]:
-    """The factor to ask, and the question's numbers, which have no gradient if the fit failed."""
-    return _factor_for_spread(solved), *detach_if_failed(
-        (as_real(scale.value), queries), solved.code
-    )
+def _detached(solved: SolvedModel, scale: Scale, queries: Points) -> tuple[Array, Points]:
+    """The scale's value and the queries, which get no gradient if the fit has failed."""
+    return detach_if_failed((as_real(scale.value), queries), solved.code)
 
 
-def _factor_for_spread(solved: SolvedModel) -> WithStatus[Factor]:
-    """The fit's own, but on a grid another solver may have a cheaper variance, and linear draws."""
+def _factor_for_variances(solved: SolvedModel) -> WithStatus[Factor]:
+    """The fit's factor, or for a grid that of a solver whose variances and draws are cheaper."""
     model, design = solved.model, solved.design
     if isinstance(design, GridDesign):
         blocks, polynomial = (spelled_out(design.blocks[0]),), as_polynomial(design.operator)
@@ -134,6 +153,13 @@ def _factor_for_spread(solved: SolvedModel) -> WithStatus[Factor]:
         ):
             if why_unsuited(solver, operator, blocks, design.hints) is None:
                 other = design_for(Term(operator, blocks, solver, design.hints), model.weights > 0)
-                weights = other.arrange(model.weights)
-                return WithStatus(factorise(model.replace(term=other, weights=weights)), other.code)
+                return WithStatus(factorise(_on_design(model, other)), other.code)
     return WithStatus(factorise(model, solved.kept))
+
+
+def _on_design(model: Model[Design], design: Design) -> Model[Design]:
+    """Moves what a factor needs of a model, whose rows are in the measurements' order."""
+    weights, covariates = jax.tree.map(
+        lambda rows: each_column(design.arrange, rows), (model.weights, model.covariates)
+    )
+    return model.replace(term=design, weights=weights, covariates=covariates)

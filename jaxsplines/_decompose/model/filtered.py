@@ -213,11 +213,11 @@ class Filtered(Parts):
             Scratch(steps, starts[..., :size], a, jnp.sum(first.energies, axis=1), all_shares),
         )
 
-    def sensitivity(self, found: Conditioned, white_share: Array) -> Sensitivity:
-        parameters, timeline, (eta, root, _) = found.parameters, self.timeline, found.kept
-        steps, starts, a, energies, shares = found.scratch
+    def sensitivity(self, posterior: Conditioned, white_share: Array) -> Sensitivity:
+        parameters, timeline, (eta, root, _) = posterior.parameters, self.timeline, posterior.kept
+        steps, starts, a, energies, shares = posterior.scratch
         priors, n_channels = self.waves.priors(parameters[FIRST_CYCLE:]), a.shape[1]
-        white = timeline.arrange(safe_divide(white_share, found.precisions))
+        white = timeline.arrange(safe_divide(white_share, posterior.precisions))
         shares = jnp.concatenate([(white[:, None] * a)[..., None], shares], axis=-1)
         of_filter = shares[..., :FIRST_CYCLE].reshape(len(a), -1)
         of_filter = kalman.forward(steps, jnp.zeros_like(of_filter[:3]), of_filter)[1]
@@ -249,20 +249,23 @@ class Filtered(Parts):
         )
         traces = traces - jnp.sum(columns.energies, axis=1), matmul(proper, 1 - jnp.sum(root**2, 1))
         energies = energies, matmul(proper, jnp.sum(eta**2, axis=1))
-        leverages = 1 - safe_divide(timeline.restore(diagonal), found.precisions)
+        leverages = 1 - safe_divide(timeline.restore(diagonal), posterior.precisions)
         return Sensitivity(
             jnp.concatenate([total(white * diagonal)[None], *traces]),
             jnp.concatenate([total(white[:, None] * a**2)[None], *energies]),
             information,
             timeline.restore(shares),
-            jnp.where(found.precisions > 0, leverages, 0),
+            jnp.where(posterior.precisions > 0, leverages, 0),
         )
 
-    def truncation(self, found: Conditioned) -> Truncation:
-        scales, a = found.parameters[FIRST_CYCLE:], in_blocks(self.timeline.arrange(found.a))
+    def truncation(self, posterior: Conditioned) -> Truncation:
+        scales, a = (
+            posterior.parameters[FIRST_CYCLE:],
+            in_blocks(self.timeline.arrange(posterior.a)),
+        )
         priors, phases = self.waves.priors(scales), in_blocks(self.timeline.rows.phases)
         # What the data have taken from a wave's variance is V φᵀPφ.
-        taken = 1 - jnp.sum(found.kept.root[self._first_wave :] ** 2, axis=1).reshape(2, -1)
+        taken = 1 - jnp.sum(posterior.kept.root[self._first_wave :] ** 2, axis=1).reshape(2, -1)
         pulls = safe_divide(
             jnp.maximum(jnp.mean(taken, axis=0) - 8 * epsilon(), 0), priors.amplitudes**2
         )
@@ -276,39 +279,39 @@ class Filtered(Parts):
             )
         return Truncation(*(jnp.stack(part) for part in zip(*errors, strict=True)))
 
-    def fourier(self, found: Conditioned, cycle: int) -> Complex[Array, "k c"]:
-        priors = self.waves.priors(found.parameters[FIRST_CYCLE:])
-        return self.waves.fourier(priors, cycle, found.kept.coefficients[self._first_wave :])
+    def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
+        priors = self.waves.priors(posterior.parameters[FIRST_CYCLE:])
+        return self.waves.fourier(priors, cycle, posterior.kept.coefficients[self._first_wave :])
 
-    def mean(self, found: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
-        level, red = state_at(found.parameters, self.timeline.rows, found.kept.states, rows)
+    def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+        level, red = state_at(posterior.parameters, self.timeline.rows, posterior.kept.states, rows)
         values = jnp.where(included.trend, level, 0) + jnp.where(included.red_noise, red, 0)
         for j, is_included in enumerate(included.cycles):
-            cycle = sum_series(self.fourier(found, j), rows.phases[:, j])
+            cycle = sum_series(self.fourier(posterior, j), rows.phases[:, j])
             values += jnp.where(is_included, cycle, 0)
-        return WithStatus(values + matmul(rows.covariates, found.effects))
+        return WithStatus(values + matmul(rows.covariates, posterior.effects))
 
-    def variance(self, found: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def variance(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
         def of_chunk(rows: Rows) -> Array:
-            own, through_states = self._of_states(found, rows, included)
-            return own + self._of_columns(found, rows, included, through_states)
+            own, through_states = self._of_states(posterior, rows, included)
+            return own + self._of_columns(posterior, rows, included, through_states)
 
         # Each chunk is a pass over all the data, so chunks are large.
-        return WithStatus(in_chunks(of_chunk, rows, len(found.kept.root) // 8))
+        return WithStatus(in_chunks(of_chunk, rows, len(posterior.kept.root) // 8))
 
     def variance_of_cycles(
-        self, found: Conditioned, rows: Rows, included: Included
+        self, posterior: Conditioned, rows: Rows, included: Included
     ) -> WithStatus[Array]:
-        return WithStatus(self._of_columns(found, rows, included, None))
+        return WithStatus(self._of_columns(posterior, rows, included, None))
 
-    def variance_of_effects(self, found: Conditioned) -> Array:
-        return jnp.sum(found.kept.root[self.n_line : self._first_wave] ** 2, axis=1)
+    def variance_of_effects(self, posterior: Conditioned) -> Array:
+        return jnp.sum(posterior.kept.root[self.n_line : self._first_wave] ** 2, axis=1)
 
     def _of_columns(
-        self, found: Conditioned, rows: Rows, included: Included, through_states: Array | None
+        self, posterior: Conditioned, rows: Rows, included: Included, through_states: Array | None
     ) -> Float[Array, " q"]:
         """What η and the modes add. A rise in η lowers the states, as it takes from y."""
-        priors = self.waves.priors(found.parameters[FIRST_CYCLE:])
+        priors = self.waves.priors(posterior.parameters[FIRST_CYCLE:])
 
         def of_chunk(chunk: tuple[Rows, Array | None]) -> Array:
             rows, through_states = chunk
@@ -317,28 +320,30 @@ class Filtered(Parts):
                 [jnp.pad(rows.covariates, ((0, 0), (self.n_line, 0))), waves], 1
             )
             weights -= 0 if through_states is None else through_states
-            return left + jnp.sum(matmul(weights, found.kept.root) ** 2, axis=1)
+            return left + jnp.sum(matmul(weights, posterior.kept.root) ** 2, axis=1)
 
         return in_chunks(of_chunk, (rows, through_states), 4 * sum(map(len, priors.variances)))
 
     def _of_states(
-        self, found: Conditioned, queries: Rows, included: Included
+        self, posterior: Conditioned, queries: Rows, included: Included
     ) -> tuple[Float[Array, " q"], Float[Array, "q b"]]:
         """The variance given η, and the value that smoothing each column gives.
 
         The queries join the timeline, as rows of no weight.
         """
         parameters, n_data, count = (
-            found.parameters,
+            posterior.parameters,
             len(self.timeline.rows.time),
             len(queries.time),
         )
-        priors, size = self.waves.priors(parameters[FIRST_CYCLE:]), len(found.kept.root)
+        priors, size = self.waves.priors(parameters[FIRST_CYCLE:]), len(posterior.kept.root)
         queries, sums, beyond = beyond_start(parameters, queries, included)
         timeline = Timeline.of(
             jax.tree.map(lambda *x: jnp.concatenate(x), self.timeline.rows, queries)
         )
-        precisions = timeline.arrange(jnp.pad(self.timeline.arrange(found.precisions), (0, count)))
+        precisions = timeline.arrange(
+            jnp.pad(self.timeline.arrange(posterior.precisions), (0, count))
+        )
         steps = kalman.filter_steps(parameters, timeline.rows.gaps(), precisions)[0]
         sums = timeline.arrange(jnp.pad(sums, ((n_data, 0), (0, 0))))
         own = timeline.restore(kalman.smoothed_variances(parameters, steps, sums))[n_data:]

@@ -141,31 +141,33 @@ class Parts(LightModule):
         """The posterior for which a = precisions · (y - fitted) + force."""
 
     @abc.abstractmethod
-    def sensitivity(self, found: Conditioned, white_share: Float[Array, " m"]) -> Sensitivity:
+    def sensitivity(self, posterior: Conditioned, white_share: Float[Array, " m"]) -> Sensitivity:
         """`white_share` is the share of each row's noise that the parameter `WHITE` scales."""
 
     @abc.abstractmethod
-    def truncation(self, found: Conditioned) -> Truncation: ...
+    def truncation(self, posterior: Conditioned) -> Truncation: ...
 
     @abc.abstractmethod
-    def fourier(self, found: Conditioned, cycle: int) -> Complex[Array, "k c"]:
+    def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
         """From k = 0, the coefficients of those modes of a cycle that are columns."""
 
     @abc.abstractmethod
-    def mean(self, found: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
         """With a column for each channel."""
 
     @abc.abstractmethod
-    def variance(self, found: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]: ...
+    def variance(
+        self, posterior: Conditioned, rows: Rows, included: Included
+    ) -> WithStatus[Array]: ...
 
     def variance_of_cycles(
-        self, found: Conditioned, rows: Rows, included: Included
+        self, posterior: Conditioned, rows: Rows, included: Included
     ) -> WithStatus[Array]:
         """The same, where neither the trend nor the red noise is included."""
-        return self.variance(found, rows, included)
+        return self.variance(posterior, rows, included)
 
     @abc.abstractmethod
-    def variance_of_effects(self, found: Conditioned) -> Float[Array, " p"]: ...
+    def variance_of_effects(self, posterior: Conditioned) -> Float[Array, " p"]: ...
 
 
 class Unprepared(LightModule):

@@ -1,0 +1,205 @@
+"""Covariates on any solver: y = ν(f) + X β + ε, with flat priors on the effects β.
+
+A solver maps data v to a fit H v = ν(f), whose coefficients are a = A v. The flat priors add the
+equation Xᵀa = 0. Eliminating f leaves its Schur complement S, and generalised least squares for β
+(Rasmussen and Williams, Gaussian Processes for Machine Learning, section 2.7):
+
+    S = Xᵀ A X,        S β = (A X)ᵀ y + (X - H X)ᵀ force,        Cov(β) = S⁻¹.
+
+f is then the solver's fit to y - X β. With g(t) the values at t of its fits to the columns of X,
+
+    log det  = the solver's + log det S,
+    ∂a / ∂y  = A - A X S⁻¹ (A X)ᵀ,
+    Cov(f(s), f(t)) = the solver's + g(s)ᵀ S⁻¹ g(t).
+
+This costs one more solve for each covariate, for each set of weights and λ. The design is the
+solver's own, and evaluates f as it does without covariates.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._jax.arrays import epsilon, matmul, real_dtype, safe_divide
+from .._jax.linalg import inverse_root
+from .._jax.status import (
+    Code,
+    StatusCode,
+    WithStatus,
+    fail_unless,
+    first_failure,
+    merge_channel_codes,
+)
+from .._measurements.blocks import Points
+from .._solvers.interface import Design, Factor, Leverages, LikelihoodTerms, Solution
+
+
+class SolutionWithEffects(Solution):
+    """A solution whose `fitted` is ν(f) + X β. Its other inherited fields describe f alone.
+
+    Attributes:
+        effects: β.
+        fitted_signal: ν(f), whose digits a subtraction from `fitted` would lose if f is small.
+    """
+
+    effects: Float[Array, "..."] = eqx.field(kw_only=True)
+    fitted_signal: Float[Array, "..."] = eqx.field(kw_only=True)
+
+    @staticmethod
+    def of(
+        signal: Solution, covariates: Float[Array, "m p"], effects: Float[Array, " p"]
+    ) -> "SolutionWithEffects":
+        fitted = signal.fitted + matmul(covariates, effects)
+        inherited = signal.coefficients, fitted, signal.state, signal.code, signal.error
+        return SolutionWithEffects(*inherited, effects=effects, fitted_signal=signal.fitted)
+
+    def without_effects(self) -> Solution:
+        return Solution(self.coefficients, self.fitted_signal, self.state, self.code, self.error)
+
+
+class SchurComplement(NamedTuple):
+    """S, factorised. It depends on the weights and λ, and not on y.
+
+    Attributes:
+        column_fits: The solver's solution for each column of X, on the last axis: A X and H X.
+        covariance_root: T, with T Tᵀ = S⁻¹.
+        log_det: log det S.
+        code: Whether S is positive definite to working precision.
+    """
+
+    column_fits: Solution
+    covariance_root: Float[Array, "*batch p p"]
+    log_det: Float[Array, "*batch"]
+    code: StatusCode
+
+
+class CovariateFactor(Factor):
+    """A solver's factor, with every answer corrected for the unknown β.
+
+    Attributes:
+        signal: The solver's factor, for f alone.
+        covariates: X, in the design's order.
+    """
+
+    design: Design
+    signal: Factor
+    weights: Float[Array, " m"]
+    lam: Float[Array, ""]
+    covariates: Float[Array, "m p"]
+    schur: SchurComplement
+
+    @staticmethod
+    def of(
+        design: Design,
+        covariates: Float[Array, "m p"],
+        weights: Float[Array, " m"],
+        lam: Float[Array, ""],
+        gamma2: Float[Array, ""] | None,
+        kept: tuple[PyTree, SchurComplement] | None = None,
+    ) -> "CovariateFactor":
+        """Factorises S, unless `kept`, from `solve_and_keep`, holds it already."""
+        kept_by_solver, schur = kept or (None, None)
+        signal = design.factor(weights, lam, gamma2, kept_by_solver)
+        if schur is None:
+            # The fits' own codes are ignored. A tolerance relative to a fit's range is too strict
+            # for a column that f hardly follows, and each solve for y checks the same matrix.
+            columns = jnp.where(weights[:, None] > 0, covariates, 0)
+            fits = jax.vmap(signal.solve, -1, -1)(columns)
+            (root, log_det), code = inverse_root(matmul(fits.coefficients.T, columns))
+            schur = SchurComplement(fits, root, log_det, code)
+        return CovariateFactor(design, signal, weights, lam, covariates, schur)
+
+    def _effects(self, y: Array, force: Array | None = None) -> Float[Array, " p"]:
+        fits, root = self.schur.column_fits, self.schur.covariance_root
+        right_side = matmul(y, fits.coefficients)
+        if force is not None:
+            right_side += matmul(force, self.covariates - fits.fitted)
+        return matmul(root, matmul(right_side, root))
+
+    def _less_effects(self, y: Array, effects: Array) -> Float[Array, " m"]:
+        """y - X β, with zeros in the inactive rows, where X may hold fill values."""
+        return jnp.where(self.weights > 0, y - matmul(self.covariates, effects), 0)
+
+    def _with_effects(self, signal: Solution, effects: Array) -> SolutionWithEffects:
+        signal = signal.replace(code=first_failure(signal.code, self.schur.code))
+        return SolutionWithEffects.of(signal, self.covariates, effects)
+
+    def solve(self, y: Array, force: Array | None = None) -> SolutionWithEffects:
+        effects = self._effects(y, force)
+        return self._with_effects(self.signal.solve(self._less_effects(y, effects), force), effects)
+
+    def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
+        effects = self._effects(y, force)
+        signal, kept_by_solver = self.signal.solve_and_keep(self._less_effects(y, effects), force)
+        return self._with_effects(signal, effects), (kept_by_solver, self.schur)
+
+    def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
+        residuals = self._less_effects(y, self._effects(y))
+        return self._with_log_det(*self.signal.likelihood_terms(residuals))
+
+    def likelihood_of(self, solution: Solution, y: Array) -> WithStatus[LikelihoodTerms]:
+        assert isinstance(solution, SolutionWithEffects)
+        residuals = self._less_effects(y, solution.effects)
+        return self._with_log_det(*self.signal.likelihood_of(solution.without_effects(), residuals))
+
+    def _with_log_det(
+        self, terms: LikelihoodTerms, code: StatusCode
+    ) -> WithStatus[LikelihoodTerms]:
+        terms = terms._replace(log_det=terms.log_det + self.schur.log_det)
+        return WithStatus(terms, first_failure(code, self.schur.code))
+
+    def leverages(self) -> WithStatus[Leverages]:
+        """As fitted = y - λ a / w, what ∂a / ∂y loses is gained by the leverage, times λ / w."""
+        (of_fitted, of_coefficients), code = self.signal.leverages()
+        whitened = matmul(self.schur.column_fits.coefficients, self.schur.covariance_root)
+        correction = jnp.where(self.weights > 0, jnp.sum(whitened**2, axis=1), 0)
+        of_fitted += safe_divide(self.lam * correction, self.weights)
+        return WithStatus(
+            Leverages(of_fitted, of_coefficients - correction), first_failure(code, self.schur.code)
+        )
+
+    def check_left_out(self, leverages: Leverages) -> StatusCode:
+        """∂a_m / ∂y_m must keep half its digits. It cancels where one row alone sets an effect."""
+        uncorrected = self.signal.leverages().value
+        has_digits = leverages.of_coefficients >= epsilon() ** 0.5 * uncorrected.of_coefficients
+        return first_failure(
+            self.signal.check_left_out(uncorrected),
+            fail_unless(has_digits, Code.SINGULAR),
+        )
+
+    def covariance_of_effects(self) -> Float[Array, "p p"]:
+        return matmul(self.schur.covariance_root, self.schur.covariance_root.T)
+
+    def column_fits_at(self, queries: Points) -> WithStatus[Float[Array, "q p"]]:
+        """g at the queries, which is -∂f / ∂β for fixed y."""
+        predict = jax.vmap(lambda fit: self.design.predict(fit, queries), -1, -1)
+        values, codes = predict(self.schur.column_fits)
+        return WithStatus(values, first_failure(self.schur.code, merge_channel_codes(codes)))
+
+    def _loadings(self, queries: Points) -> WithStatus[Float[Array, "q p"]]:
+        """gᵀ T: the error that β gives f is these columns times standard normal numbers."""
+        values, code = self.column_fits_at(queries)
+        return WithStatus(matmul(values, self.schur.covariance_root), code)
+
+    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
+        variance, code = self.signal.variance(queries)
+        loadings, of_loadings = self._loadings(queries)
+        return WithStatus(variance + jnp.sum(loadings**2, axis=1), first_failure(code, of_loadings))
+
+    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
+        covariance, code = self.signal.covariance(queries)
+        loadings, of_loadings = self._loadings(queries)
+        covariance += matmul(loadings, loadings.T)
+        return WithStatus(covariance, first_failure(code, of_loadings))
+
+    def draw(
+        self, key: PRNGKeyArray, queries: Points, count: int
+    ) -> WithStatus[Float[Array, "count q"]]:
+        signal_key, effects_key = jax.random.split(key)
+        draws, code = self.signal.draw(signal_key, queries, count)
+        loadings, of_loadings = self._loadings(queries)
+        noise = jax.random.normal(effects_key, (count, loadings.shape[1]), real_dtype())
+        return WithStatus(draws + matmul(noise, loadings.T), first_failure(code, of_loadings))
