@@ -23,7 +23,7 @@ from .._jax.status import (
 )
 from .._kernels.continuity import check_continuous
 from .._kernels.gram import features
-from .._measurements.blocks import Block, Points, Windows, split_rows
+from .._measurements.blocks import Block, split_rows
 from .._measurements.modes import encode
 from .._operators.algebra import Operator, null_harmonics
 from .._operators.spectrum import null_size
@@ -147,12 +147,12 @@ def _check_null_space(
         eigenvalues = _null_eigenvalues(harmonics, blocks, is_active)
         return eigenvalues[0] > rounding_error(eigenvalues[-1])
 
-    first, stride = blocks[0], blocks[0].size // _SUBSAMPLE_SIZE
-    if stride < _LEAST_STRIDE or not isinstance(first, Points):
+    stride = blocks[0].size // _SUBSAMPLE_SIZE
+    subsample = blocks[0].thinned(stride) if stride >= _LEAST_STRIDE else None
+    if subsample is None:
         return fail_unless(has_prior | has_full_rank(), Code.UNDETERMINED)
     # More rows lower no eigenvalue, and each adds at most 2 for each harmonic to the largest.
-    sample = (first.replace(phase=first.phase[::stride]),), is_active[: first.size : stride]
-    least = _null_eigenvalues(harmonics, *sample)[0]
+    least = _null_eigenvalues(harmonics, (subsample,), is_active[: blocks[0].size : stride])[0]
     suffices = least > rounding_error(2 * len(harmonics) * n_active)
     is_determined = cond(suffices, lambda: suffices, has_full_rank)
     return fail_unless(has_prior | is_determined, Code.UNDETERMINED)
@@ -234,26 +234,17 @@ def _repeats(
     blocks: tuple[Block, ...], weights: Float[Array, " m"]
 ) -> Iterator[tuple[np.ndarray, Array]]:
     """Yields the rows of each kind of measurement, and which of those rows each one repeats."""
-    kinds: dict[tuple[type, int], list[tuple[Block, np.ndarray]]] = {}
+    kinds: dict[tuple[type, int | None], list[tuple[np.ndarray, Array]]] = {}
     stop = 0
     for block in blocks:
         stop += block.size
-        if isinstance(block, Points | Windows) and (len(blocks) == 1 or not block.filters):
-            kinds.setdefault((type(block), block.order), []).append(
-                (block, np.arange(stop - block.size, stop))
-            )
+        if (sites := block.extents()) is not None and (len(blocks) == 1 or not block.filters):
+            rows = np.arange(stop - block.size, stop)
+            kinds.setdefault((type(block), block.order), []).append((rows, sites))
     for members in kinds.values():
-        rows = np.concatenate([rows for _, rows in members])
-        sites = jnp.concatenate([_sites(block) for block, _ in members], axis=1)
+        rows = np.concatenate([rows for rows, _ in members])
+        sites = jnp.concatenate([sites for _, sites in members], axis=1)
         yield rows, _first_at_site(jax.lax.stop_gradient(sites), weights[rows] > 0)
-
-
-def _sites(block: Block) -> Float[Array, "2 m"]:
-    """The start and the width of each measurement."""
-    if isinstance(block, Windows):
-        return jnp.stack([block.start, block.width])
-    assert isinstance(block, Points)
-    return jnp.stack([block.phase, jnp.zeros_like(block.phase)])
 
 
 def _first_at_site(sites: Float[Array, "2 m"], is_active: Bool[Array, " m"]) -> Int[Array, " m"]:
