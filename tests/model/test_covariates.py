@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, cubic_kernel, wave
+from helpers import assert_close, wave
+from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
 from jaxsplines._api.cost_checks import as_cost
