@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._jax.arrays import as_complex, as_real, matmul
 from .._jax.chebyshev import interpolate, nodes
 from .._jax.control import cond, varying_alike
-from .._jax.loops import in_chunks, sum_in_chunks, sum_over
+from .._jax.loops import in_chunks, sum_over
 from .._jax.series import frequencies
 from .._kernels.gram import features
 from .._measurements.blocks import Block, Points, Windows
@@ -23,6 +23,7 @@ from . import nufft
 
 # Up to this many entries of Φ, its own products cost less than compiling a transform.
 _LARGEST_DIRECT = 2**18
+_ENTRIES_AT_ONCE = 2**21
 _WIDTHS = 12
 
 
@@ -48,7 +49,7 @@ def transform_of(block: Block, count: int, is_active: Bool[Array, " m"] | bool =
     """The fastest way to apply a block to `count` frequencies."""
     if block.size * count > _LARGEST_DIRECT:
         if isinstance(block, Points):
-            return Scattered(as_real(block.phase), block, None)
+            return Scattered(block, None)
         if isinstance(block, Windows):
             return Windowed.of(block, count, is_active)
     return Direct(block)
@@ -73,14 +74,7 @@ class Direct(Transform):
             columns = features(block, frequencies(count))
             return matmul(columns.T * weights[None], columns)
 
-        block = self.block
-        if not isinstance(block, Windows):
-            return of_rows(block, weights)
-        return sum_in_chunks(
-            lambda rows: of_rows(block.replace(start=rows[0], width=rows[1]), rows[2]),
-            (block.start, block.width, weights),
-            2**21 // count,
-        )
+        return self.block.sum_in_chunks(of_rows, weights, _ENTRIES_AT_ONCE // count)
 
     def diagonal(self, matrix: Array) -> Array:
         def of_rows(block: Block) -> Array:
@@ -93,18 +87,17 @@ class Direct(Transform):
 class Scattered(Transform):
     """Points, or windows of one width: ν(e_k) is a gain times exp(j 2π k phase)."""
 
-    phase: Float[Array, " m"]
-    block: Points | Windows
+    points: Points
     width: Float[Array, ""] | None
 
+    @property
+    def phase(self) -> Float[Array, " m"]:
+        return as_real(self.points.phase)
+
     def _gain(self, count: int) -> Array:
-        k, block = frequencies(count), self.block
-        own = (
-            block.slope(k)
-            if isinstance(block, Points)
-            else as_complex(jnp.sinc(k * as_real(self.width)))
-        )
-        return own * block.gain(k)
+        k, points = frequencies(count), self.points
+        unfiltered = points.slope(k) if self.width is None else as_complex(jnp.sinc(k * self.width))
+        return unfiltered * points.gain(k)
 
     def apply(self, coefficients: Array) -> Array:
         return nufft.values(self.phase, self._gain(len(coefficients)) * coefficients)
@@ -166,9 +159,8 @@ class Windowed(Transform):
         place = jnp.where(jnp.abs(place) < 2, place, 0)
 
         def at_node(node: tuple[Array, Array]) -> Array:
-            one = Scattered(
-                as_real(self.block.centre), self.block, self.middle + self.radius * node[0]
-            )
+            centres = Points(as_real(self.block.centre), filters=self.block.filters)
+            one = Scattered(centres, self.middle + self.radius * node[0])
             return term(one, interpolate(node[1], place))
 
         items = as_real(nodes(_WIDTHS)), as_real(np.eye(_WIDTHS))

@@ -3,15 +3,13 @@
 G[m, n] = ν_m(h₀ ∗ ν_n) = Σ_k ν_m(e_k) conj(ν_n(e_k)) / |L̂[k]|², over k off the null space.
 """
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul
-from .._measurements.blocks import Block, Points, Responses, Windows, spelled_out
+from .._measurements.blocks import Block, Points, Windows
 from .._measurements.modes import Modes
 from .._operators.algebra import Operator, has_formula, null_harmonics
 from .._operators.spectrum import spectrum
@@ -19,17 +17,21 @@ from .symbol import Symbol
 from .table import TABULATED_CUTOFF, tabulated
 from .tail import tail
 
-_Sites = TypeVar("_Sites", bound=Points | Windows)
-
+_FITTED_CUTOFF = 1024
 _LARGEST_CUTOFF = 2**16
+
+
+def has_exact_tail(operator: Operator, blocks: tuple[Block, ...]) -> bool:
+    """Whether formulas give the tail. They then hold to rounding, once past any resonance."""
+    filters = [f for block in blocks for f in block.filters]
+    is_truncated = any(block.is_truncated for block in blocks)
+    return all(map(has_formula, (operator, *filters))) and not is_truncated
 
 
 def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
     """The band is short if a formula gives the tail, and long if the tail is fitted or cut."""
-    operators = [operator, *(f for block in blocks for f in block.filters)]
-    bands = [block.bandwidth for block in blocks if isinstance(block, Responses)]
-    is_exact = all(map(has_formula, operators)) and None not in bands
-    return max(TABULATED_CUTOFF if is_exact else 1024, least_cutoff(operator, blocks))
+    band = TABULATED_CUTOFF if has_exact_tail(operator, blocks) else _FITTED_CUTOFF
+    return max(band, least_cutoff(operator, blocks))
 
 
 def wider(cutoff: int) -> int | None:
@@ -38,7 +40,7 @@ def wider(cutoff: int) -> int | None:
 
 
 def least_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
-    bands = [block.bandwidth or 0 for block in blocks if isinstance(block, Responses)]
+    bands = [block.least_cutoff for block in blocks]
     return max([1, *bands, *(4 * k for k in null_harmonics(operator))])
 
 
@@ -52,7 +54,7 @@ def gram(
     operator: Operator, left: Block, right: Block, variances: Float[Array, " k"]
 ) -> Float[Array, "m n"]:
     """Modes 0..K have these variances, and the others the operator's."""
-    cutoff, (left, right) = len(variances) - 1, map(spelled_out, (left, right))
+    cutoff, left, right = len(variances) - 1, left.as_scattered(), right.as_scattered()
     if is_tabulated(operator, (left, right), cutoff):
         return _from_table(operator, variances, left, right)
     return band_gram(left, right, variances) + tail_gram(operator, left, right, cutoff)
@@ -68,12 +70,12 @@ def _from_table(
 ) -> Float[Array, "m n"]:
     assert isinstance(left, Points) and isinstance(right, Points)
     factor = (-1) ** right.derivative * right.factor * left.factor
-    order, sources = left.derivative + right.derivative, _pinned(right).phase
+    order, sources = left.derivative + right.derivative, _computed_once(right.phase)
 
     def of_rows(rows: Points) -> Array:
         return factor * tabulated(operator, variances, rows.phase[:, None] - sources[None], order)
 
-    return _pinned(left).in_chunks(of_rows, right.size)
+    return left.map_phases(_computed_once).in_chunks(of_rows, right.size)
 
 
 def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float[Array, "m n"]:
@@ -85,7 +87,7 @@ def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float
 
 def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Float[Array, "m n"]:
     """The share of the modes past the cut-off."""
-    left, right = spelled_out(left), spelled_out(right)
+    left, right = left.as_scattered(), right.as_scattered()
     if isinstance(right, Modes):
         return _against_modes(operator, left, right, cutoff)
     if isinstance(left, Modes):
@@ -94,7 +96,7 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
         return as_real(jnp.zeros((left.size, right.size)))
     if is_tabulated(operator, (left, right), cutoff):
         return _from_table(operator, None, left, right)
-    left, right = _pinned(left.undelayed()), _pinned(right.undelayed())
+    left, right = (block.undelayed().map_phases(_computed_once) for block in (left, right))
     return left.in_chunks(
         lambda rows: _between_sites(operator, rows, right, cutoff), 4 * right.size
     )
@@ -102,20 +104,18 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
 
 def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array, ""]:
     """The share of the modes past the cut-off in the variance of any one point."""
-    origin = block.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
+    origin = block.at_origin()
     return tail_gram(operator, origin, origin, cutoff)[0, 0]
 
 
-def _pinned(block: _Sites) -> _Sites:
-    """With sites that are computed once.
+def _computed_once(phase: Float[Leaf, "*m"]) -> Float[Array, "*m"]:
+    """The phases modulo 1, behind a barrier that stops XLA from recomputing them.
 
     XLA would repeat their arithmetic in each use, with or without a fused multiply-add. A lag could
     then be zero, or in some octave of the tail's table, for one use and not for the next.
     """
-    name = "phase" if isinstance(block, Points) else "start"
     # Older CPU compilers drop the barrier, but do not repeat a remainder.
-    sites = jax.lax.rem(as_real(getattr(block, name)), as_real(1))
-    return block.replace(**{name: jax.lax.optimization_barrier(sites)})
+    return jax.lax.optimization_barrier(jax.lax.rem(as_real(phase), as_real(1)))
 
 
 def _against_modes(

@@ -17,10 +17,10 @@ from .._jax.arrays import Leaf, as_real, epsilon, safe_divide, squared_modulus
 from .._jax.loops import in_chunks
 from .._jax.series import frequencies
 from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
-from .._measurements.blocks import Block, Responses, split_rows
-from .._measurements.modes import Modes
+from .._measurements.blocks import Block, split_rows
 from .._operators.algebra import Operator, has_formula
 from .._operators.spectrum import spectrum
+from .gram import has_exact_tail
 from .symbol import Symbol, probes
 
 # This many modes past a cut-off are looked at one by one, so that no narrow peak hides among them.
@@ -34,21 +34,6 @@ LIKELIHOOD_TOLERANCE = 0.25
 def default_tolerance() -> float:
     """The relative error allowed in a kernel whose tail is fitted or cut."""
     return max(1e-9, 100 * epsilon())
-
-
-def _is_cut(block: Block) -> bool:
-    return isinstance(block, Responses) and block.bandwidth is None
-
-
-def has_exact_tail(operator: Operator, blocks: tuple[Block, ...]) -> bool:
-    """Whether formulas give the tail. They then hold to rounding, once past any resonance."""
-    filters = [f for block in blocks for f in block.filters]
-    return all(map(has_formula, (operator, *filters))) and not any(map(_is_cut, blocks))
-
-
-def uses_tail(block: Block) -> bool:
-    """Whether it sees infinitely many modes."""
-    return block.order is not None or _is_cut(block)
 
 
 class TailError(NamedTuple):
@@ -69,12 +54,15 @@ def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> Ta
     def sizes(k: Array) -> Array:
         return spectrum(operator, k) * left.envelope(k) * right.envelope(k)
 
-    width = sum(block.size for block in (left, right) if isinstance(block, Responses)) or 1
+    # The envelope of any other block takes the response of each of its rows.
+    width = (
+        sum(b.size for b in (left, right) if not (b.has_positions or b.measures_single_modes)) or 1
+    )
     size = 2 * jnp.sum(in_chunks(sizes, 1 + frequencies(cutoff), width))
-    if not (uses_tail(left) and uses_tail(right)):
+    if not (left.has_tail and right.has_tail):
         return TailError(as_real(0), size)
     k, spacing = map(as_real, probes(cutoff, min(_SCANNED, _SCANNED_ENTRIES // width)))
-    if _is_cut(left) or _is_cut(right):
+    if left.is_truncated or right.is_truncated:
         errors = sizes(k)
     else:
         left, right = left.undelayed(), right.undelayed()
@@ -91,7 +79,7 @@ def truncation(
     operator: Operator, left: tuple[Block, ...], right: tuple[Block, ...], cutoff: int
 ) -> Float[Array, ""]:
     """The largest relative error of the Gram matrix between any left block and any right one."""
-    left, right = (tuple(filter(uses_tail, blocks)) for blocks in (left, right))
+    left, right = (tuple(b for b in blocks if b.has_tail) for blocks in (left, right))
     if not (left and right):
         return as_real(0)
     if has_exact_tail(operator, left + right):
@@ -131,7 +119,7 @@ def check_values(
 ) -> StatusCode:
     """Whether a solution with this band, and these coefficients for its tail, can be measured."""
     cutoff = len(series) - 1
-    if not uses_tail(queries):
+    if not queries.has_tail:
         return OK
     if has_exact_tail(operator, (queries, *sources)):
         return check_tail(operator, queries, sources, cutoff)
@@ -208,6 +196,6 @@ def omitted_modes(
     k, spacing = map(as_real, probes(cutoff))
     seen = jnp.zeros_like(k)
     for block, part in zip(blocks, split_rows(precisions, [b.size for b in blocks]), strict=True):
-        if not isinstance(block, Modes):
+        if not block.measures_single_modes:
             seen += jnp.sum(part) * block.envelope(k) ** 2
     return OmittedModes(k, 2 * spacing, spectrum(operator, k) * seen)

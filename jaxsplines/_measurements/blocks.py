@@ -1,14 +1,20 @@
-"""Measurements as the solvers see them: blocks of real functionals on the unit circle."""
+"""Measurements as the solvers see them: blocks of real functionals ν_m on the unit circle.
+
+A position is a phase, a time divided by the period. A row is one functional, and it is active if
+its weight is positive. A new kind of block needs only `size` and `unfiltered_response`, with
+`is_truncated` or `least_cutoff` to say how many modes it sees. The other methods have general
+forms, which a block overrides where it has a formula.
+"""
 
 import abc
 import itertools
 from collections.abc import Callable
-from typing import ClassVar, Protocol, Self, runtime_checkable
+from typing import ClassVar, Literal, Protocol, Self, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from .._jax.arrays import (
     Leaf,
@@ -19,7 +25,7 @@ from .._jax.arrays import (
     phasor,
     squared_modulus,
 )
-from .._jax.loops import in_chunks
+from .._jax.loops import in_chunks, sum_in_chunks
 from .._jax.module import LightModule
 from .._jax.padding import pad
 from .._jax.reductions import max_abs, total
@@ -28,16 +34,22 @@ from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
 from .._operators.algebra import Operator, has_formula, response
 from .._operators.delay import Advance, delay_of
 
+RowKind = Literal["values", "residuals", "coefficients"]
+
 
 class Block(LightModule):
-    """Functionals of one kind, taken after the filters.
+    """Functionals of one kind, applied to f after the filters.
 
     Attributes:
         is_complex: Each of the user's measurements is two functionals, for its two parts.
+        is_pointwise: Each functional is a value or a derivative at one phase.
+        measures_single_modes: Each functional sees one frequency, which may be past any cut-off.
         can_pad: `padded` can lengthen the block.
     """
 
     is_complex: ClassVar[bool] = False
+    is_pointwise: ClassVar[bool] = False
+    measures_single_modes: ClassVar[bool] = False
     can_pad: ClassVar[bool] = False
     filters: tuple[Operator, ...] = eqx.field(default=(), kw_only=True)
 
@@ -58,61 +70,141 @@ class Block(LightModule):
 
     @property
     def keeps_constants(self) -> bool:
-        """Whether each functional of a constant is that constant."""
+        """Whether each functional of a constant function is that constant."""
         return False
 
+    @property
+    def has_positions(self) -> bool:
+        """Whether each functional has a position, and so a formula for its kernels' tails."""
+        return self.order is not None
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the functionals see modes past any cut-off, for which no formula is known."""
+        return False
+
+    @property
+    def has_tail(self) -> bool:
+        """Whether the functionals see infinitely many modes."""
+        return self.has_positions or self.is_truncated
+
+    @property
+    def least_cutoff(self) -> int:
+        """The frequency up to which a solver must sum the modes one by one."""
+        return 0
+
     @abc.abstractmethod
-    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]: ...
+    def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
+        """ν_m(e_k) without the filters, where e_k(t) = exp(j 2π k t)."""
 
     def gain(self, k: Float[Leaf, "*k"]) -> Complex[Array, "*k"]:
-        """The response of the filters."""
+        """The product of the filters' frequency responses."""
         product = as_complex(jnp.ones(k.shape))
         for operator in self.filters:
             product *= response(operator, k)
         return product
 
     def response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
-        """ν_m(e_k)."""
+        """ν_m(e_k), with the filters."""
         unfiltered = self.unfiltered_response(as_real(k))
         return unfiltered * self.gain(k)[None] if self.filters else unfiltered
 
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
-        """A bound on |ν_m(e_k)| over the block."""
+        """An upper bound on |ν_m(e_k)| over the block's rows, at each frequency."""
         return jnp.max(jnp.abs(self.response(k)), axis=0)
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
+        """ν(f) for the real Fourier series with these coefficients at k = 0, 1, 2, …."""
         k = frequencies(len(coefficients))
         weights = one_sided(coefficients)
         return self.in_chunks(lambda rows: matmul(rows.response(k), weights).real, len(k))
 
+    def measure_sparse_series(
+        self, k: Float[Array, " k"], amplitudes: Complex[Array, " k"]
+    ) -> Float[Array, " m"]:
+        """ν(f) for f = Re Σ amplitudes · e_k, with any frequencies k."""
+        return self.in_chunks(lambda rows: matmul(rows.response(k), amplitudes).real, len(k))
+
+    def measure_coefficients(self, fourier: Callable[[Array], Array]) -> Float[Array, "m ..."]:
+        """ν(f), where `fourier(k)` is f̂[k]. It needs `measures_single_modes`."""
+        raise NotImplementedError
+
+    def tail_variances(
+        self,
+        spectrum: Callable[[Array], Array],
+        cutoff: int,
+        k: Float[Array, " k"],
+        multiplicity: Float[Array, " k"],
+    ) -> Float[Array, " m"]:
+        """An estimate of Σ spectrum(k) |ν_m(e_k)|² over |k| > cutoff.
+
+        Args:
+            k: A sample of the frequencies past the cut-off.
+            multiplicity: How many frequencies, of both signs, each of them stands for.
+        """
+        variances = multiplicity * spectrum(k)
+        return self.in_chunks(lambda rows: rows._sampled_variance(k, variances), len(k))
+
+    def _sampled_variance(self, k: Float[Array, " k"], variances: Float[Array, " k"]) -> Array:
+        return matmul(squared_modulus(self.response(k)), variances)
+
     def in_chunks(self, function: Callable[[Self], Array], width: int) -> Array:
-        """`function(self)`, a few rows at a time if the block can be cut."""
+        """`function(self)`, a few rows at a time if the block can be cut.
+
+        `width` is how many numbers the function holds in memory for each row.
+        """
         return function(self)
 
+    def sum_in_chunks(
+        self, function: Callable[[Self, Array], Array], weights: Float[Array, " m"], max_rows: int
+    ) -> Array:
+        """`function(self, weights)`, a weighted sum over rows, in parts if the block can be cut."""
+        return function(self, weights)
+
+    def encode(
+        self, y: Inexact[Array, "count ..."], weights: Float[Array, " count"]
+    ) -> tuple[Self, Float[Array, "m ..."], Float[Array, " m"]]:
+        """The block to solve with, and a real datum and a weight for each of its functionals."""
+        return self, y.real, weights
+
+    def decode(self, rows: Float[Array, "m ..."], kind: RowKind) -> Inexact[Array, "count ..."]:
+        """One number for each of the user's measurements, from one for each functional."""
+        return rows
+
+    def as_scattered(self) -> "Block":
+        """The same functionals, for code that makes no use of even spacing: a lattice's points."""
+        return self
+
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
-        """The status code of the functionals that count."""
+        """A status code that says whether all active rows are well defined."""
         return OK
 
     def cleaned(self) -> Self:
-        """The block with harmless numbers in place of those that are not usable."""
+        """The block with finite placeholders in the rows that are not usable."""
         return self
 
     def is_usable(self) -> Bool[Array, " m"]:
+        """Whether each row is well defined: its numbers are finite and in range."""
         return jnp.ones(self.size, bool)
 
     def after(self, filters: tuple[Operator, ...]) -> Self:
+        """The same functionals, applied after these further filters."""
         return self.replace(filters=self.filters + filters)
 
     def undelayed(self) -> Self:
-        """The same functionals, with any delay moved out of a user's filters and into the sites."""
-        own = tuple(f for f in self.filters if not has_formula(f))
-        if self.order is None or not own or isinstance(own[-1], Advance):
+        """The same functionals, with any delay in a user's filters moved into the positions."""
+        without_formula = tuple(f for f in self.filters if not has_formula(f))
+        if self.order is None or not without_formula or isinstance(without_formula[-1], Advance):
             return self
-        delay = delay_of(own)
+        delay = delay_of(without_formula)
         return self.moved(-delay).after((Advance(delay),))
 
     def moved(self, shift: Float[Array, ""]) -> Self:
-        """The block at later phases, if it has sites."""
+        """The block at later phases. It needs `has_positions`."""
+        return self.map_phases(lambda phase: phase + shift)
+
+    def map_phases(self, function: Callable[[Leaf], Leaf]) -> Self:
+        """The block with `function` applied to its phases or starts. It needs `has_positions`."""
         raise NotImplementedError
 
     def padded(self, size: int) -> Self:
@@ -159,8 +251,14 @@ class Block(LightModule):
 
 
 class Points(Block):
-    """`unit` times a derivative with respect to the phase, at each phase."""
+    """`unit` times a derivative with respect to the phase, at each phase.
 
+    Attributes:
+        unit: Converts that derivative to one with respect to time. None stands for 1.
+        is_resolved: Whether each time had enough digits to fix its phase. None stands for True.
+    """
+
+    is_pointwise: ClassVar[bool] = True
     can_pad: ClassVar[bool] = True
     phase: Float[Leaf, " m"]
     derivative: int = eqx.field(default=0, static=True)
@@ -181,9 +279,11 @@ class Points(Block):
 
     @property
     def factor(self) -> Leaf | int:
+        """`unit`, or 1 if there is none."""
         return 1 if self.unit is None else self.unit
 
     def slope(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
+        """The unfiltered response at phase zero: `unit` · (j 2π k)^derivative."""
         return as_complex(self.factor) * (2j * np.pi * as_complex(k)) ** self.derivative
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
@@ -191,8 +291,8 @@ class Points(Block):
         return waves * self.slope(k)[None] if self.derivative else waves
 
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
-        own = jnp.abs(self.factor * (2 * np.pi * as_real(k)) ** self.derivative)
-        return own * jnp.abs(self.gain(k)) if self.filters else own
+        unfiltered = jnp.abs(self.factor * (2 * np.pi * as_real(k)) ** self.derivative)
+        return unfiltered * jnp.abs(self.gain(k)) if self.filters else unfiltered
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         k = frequencies(len(coefficients))
@@ -204,12 +304,16 @@ class Points(Block):
 
         return in_chunks(of_rows, jnp.asarray(self.phase), width)
 
-    def moved(self, shift: Float[Array, ""]) -> Self:
-        return self.replace(phase=self.phase + shift)
+    def map_phases(self, function: Callable[[Leaf], Leaf]) -> Self:
+        return self.replace(phase=function(self.phase))
 
     def padded(self, size: int, phase: Leaf | None = None) -> Self:
-        """The padding may be given another phase than the last measurement's."""
+        """The padded block, whose padding lies at `phase` if that is given."""
         return self.replace(phase=pad(self.phase, size, phase))
+
+    def at_origin(self) -> Self:
+        """One functional of the same kind, at phase zero."""
+        return self.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
 
     def thinned(self, stride: int) -> Self:
         return self.replace(phase=self.phase[::stride])
@@ -237,8 +341,9 @@ class Points(Block):
 
 
 class Lattice(Block):
-    """The values at n evenly spaced phases."""
+    """The values at the n evenly spaced phases offset + m / n."""
 
+    is_pointwise: ClassVar[bool] = True
     n: int = eqx.field(static=True)
     offset: Float[Leaf, ""]
 
@@ -254,18 +359,18 @@ class Lattice(Block):
     def keeps_constants(self) -> bool:
         return not self.filters
 
-    def as_points(self) -> Points:
+    def as_scattered(self) -> Points:
         phase = self.offset + as_real(jnp.arange(self.n)) / self.n
         return Points(phase - jnp.floor(phase), filters=self.filters)
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
-        return self.as_points().unfiltered_response(k)
+        return self.as_scattered().unfiltered_response(k)
 
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
         return jnp.abs(self.gain(k))
 
-    def moved(self, shift: Float[Array, ""]) -> Self:
-        return self.replace(offset=self.offset + shift)
+    def map_phases(self, function: Callable[[Leaf], Leaf]) -> Self:
+        return self.replace(offset=function(self.offset))
 
     def positions(self) -> Float[Leaf, " m"]:
         return (self.offset + (np.arange(self.n) / self.n).astype(self.offset.dtype)) % 1
@@ -279,6 +384,13 @@ class Lattice(Block):
             scale_rows(self.gain(k) * phasor(k * self.offset), coefficients), self.n
         )
 
+    def measure_sparse_series(
+        self, k: Float[Array, " k"], amplitudes: Complex[Array, " k"]
+    ) -> Float[Array, " m"]:
+        amplitudes *= self.gain(k) * phasor(k * self.offset)
+        aliased = as_complex(jnp.zeros(self.n)).at[(k % self.n).astype(np.int32)].add(amplitudes)
+        return self.n * jnp.fft.ifft(aliased).real
+
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
         return fail_unless(jnp.isfinite(self.offset), Code.NOT_FINITE)
 
@@ -287,7 +399,11 @@ class Lattice(Block):
 
 
 class Windows(Block):
-    """The mean from each start, which is a phase, over each width."""
+    """The mean of f over each window, whose start and width are phases.
+
+    Attributes:
+        is_resolved: As for `Points`.
+    """
 
     can_pad: ClassVar[bool] = True
     start: Float[Leaf, " m"]
@@ -324,8 +440,21 @@ class Windows(Block):
 
         return in_chunks(of_rows, (jnp.asarray(self.start), jnp.asarray(self.width)), width)
 
-    def moved(self, shift: Float[Array, ""]) -> Self:
-        return self.replace(start=self.start + shift)
+    def sum_in_chunks(
+        self, function: Callable[[Self, Array], Array], weights: Float[Array, " m"], max_rows: int
+    ) -> Array:
+        def of_rows(rows: tuple[Array, Array, Array]) -> Array:
+            return function(self.replace(start=rows[0], width=rows[1]), rows[2])
+
+        return sum_in_chunks(of_rows, (self.start, self.width, weights), max_rows)
+
+    def _sampled_variance(self, k: Float[Array, " k"], variances: Float[Array, " k"]) -> Array:
+        # This is sinc² with its ripple averaged out, which sparse frequencies would alias.
+        power = 1 / (1 + 2 * (np.pi * self.width[:, None] * k[None]) ** 2)
+        return matmul(power, variances * squared_modulus(self.gain(k)))
+
+    def map_phases(self, function: Callable[[Leaf], Leaf]) -> Self:
+        return self.replace(start=function(self.start))
 
     def padded(self, size: int) -> Self:
         return self.replace(start=pad(self.start, size), width=pad(self.width, size))
@@ -355,11 +484,13 @@ class Windows(Block):
 
 @runtime_checkable
 class Responding(Protocol):
+    """Anything with the `response` method of the public `Measurements`."""
+
     def response(self, k: Array, period: Leaf) -> Array: ...
 
 
 class Responses(Block):
-    """Functionals known only by their frequency response."""
+    """Functionals known only by their frequency response, which is zero past any `bandwidth`."""
 
     measurements: Responding
     period: Float[Leaf, ""]
@@ -369,6 +500,14 @@ class Responses(Block):
     @property
     def size(self) -> int:
         return self.n
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.bandwidth is None
+
+    @property
+    def least_cutoff(self) -> int:
+        return self.bandwidth or 0
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
         rows = as_complex(self.measurements.response(jnp.abs(k), self.period))
@@ -405,11 +544,11 @@ def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> S
 
 
 def spelled_out(block: Block) -> Block:
-    """A lattice as its points, for code that makes no use of the even spacing."""
-    return block.as_points() if isinstance(block, Lattice) else block
+    return block.as_scattered()
 
 
 def split_rows(rows: Leaf, lengths: list[int]) -> list[Leaf]:
+    """The rows, cut into consecutive parts of these lengths."""
     bounds = np.cumsum([0, *lengths]).tolist()
     return [rows[start:stop] for start, stop in itertools.pairwise(bounds)]
 

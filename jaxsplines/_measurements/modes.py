@@ -1,7 +1,7 @@
 """Complex Fourier samples as real functionals, and their data as real rows."""
 
 from collections.abc import Callable
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,20 +10,23 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._jax.arrays import Leaf, as_complex, as_real, safe_divide, squared_modulus
 from .._jax.series import coefficients_at, scale_rows
 from .._jax.status import Code, StatusCode, fail_unless
-from .blocks import Block, split_rows
+from .blocks import Block, RowKind, split_rows
 
 
 class Modes(Block):
-    """The real parts of the coefficients at k, and then their imaginary parts.
+    """The real parts of the Fourier coefficients at k, and then their imaginary parts.
+
+    For a real f, the samples at k and -k are conjugates, and so measure the same two numbers.
+    `encode` pairs them, and sets the last two attributes.
 
     Attributes:
-        mirror: For each sample, the index of the one at -k that is the same measurement, or its
-            own index if there is none.
-        sign: Once they are paired, that of each frequency as it was given, and k is its size. So a
+        mirror: For each sample, the index of its partner at -k, or its own index if it has none.
+        sign: The sign of each frequency as the user gave it; `k` is then the absolute value. So a
             cost sees the same imaginary part, whichever of k and -k was given.
     """
 
     is_complex: ClassVar[bool] = True
+    measures_single_modes: ClassVar[bool] = True
     k: Float[Leaf, " count"]
     mirror: Int[Leaf, " count"] | None = None
     sign: Float[Leaf, " count"] | None = None
@@ -41,13 +44,24 @@ class Modes(Block):
         return jnp.concatenate([(same + opposite) / 2, (same - opposite) / 2j])
 
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
-        return jnp.abs(self.gain(k))  # They may lie between the given frequencies.
+        # The bound is not zero away from `self.k`, since callers only sample the frequencies.
+        return jnp.abs(self.gain(k))
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         return self.rows_of(coefficients_at(coefficients, self.k))
 
+    def measure_coefficients(self, fourier: Callable[[Array], Array]) -> Float[Array, "m ..."]:
+        return self.rows_of(fourier(as_real(self.k)))
+
+    def tail_variances(
+        self, spectrum: Callable[[Array], Array], cutoff: int, k: Array, multiplicity: Array
+    ) -> Float[Array, " m"]:
+        measured = as_real(self.k)
+        variances = spectrum(measured) * squared_modulus(self.gain(measured)) / 2
+        return jnp.tile(jnp.where(jnp.abs(measured) > cutoff, variances, 0), 2)
+
     def rows_of(self, coefficients: Complex[Array, "count ..."]) -> Float[Array, "m ..."]:
-        """The functionals of a function with these coefficients at k."""
+        """ν(f) for a function with these Fourier coefficients at `k`."""
         filtered = scale_rows(self.gain(self.k), coefficients)
         return jnp.concatenate([filtered.real, filtered.imag])
 
@@ -75,8 +89,8 @@ class Modes(Block):
         power = weights[: self.count] * squared_modulus(self.gain(k)) * spectrum(k)
         return jnp.min(jnp.where(power > 0, power, np.inf)) / margin, jnp.max(power)
 
-    def paired(self, is_active: Bool[Array, " count"]) -> Self:
-        """Matches the i-th sample at k with the i-th sample at -k."""
+    def _paired(self, is_active: Bool[Array, " count"]) -> Self:
+        """The block with `mirror` set: the i-th active sample at k matches the i-th at -k."""
         key = jnp.where(is_active, self.k, np.inf)
         order = jnp.argsort(key, stable=True).astype(np.int32)
         ordered = key[order]
@@ -88,74 +102,64 @@ class Modes(Block):
         return self.replace(k=sign * self.k, mirror=mirror, sign=sign)
 
     def encode(
-        self, y: Complex[Array, "count ..."], weights: Float[Array, " count"]
-    ) -> tuple[Array, Array]:
-        """Real data and weights, in which a mirrored pair is one measurement.
+        self, y: Inexact[Array, "count ..."], weights: Float[Array, " count"]
+    ) -> tuple[Self, Float[Array, "m ..."], Float[Array, " m"]]:
+        """The paired block, and real data in which a pair at ±k is its weighted mean, given at +k.
 
         In the paper's model the real and the imaginary part each have half the noise variance.
         """
-        other = weights[self.mirror]
-        has_mirror = self.mirror != jnp.arange(self.count, dtype=np.int32)
-        share = as_complex(jnp.where(has_mirror, safe_divide(other, weights + other), 0))
-        y = y + scale_rows(share, y[self.mirror].conj() - y)
-        is_twin = (self._signs() < 0) & has_mirror
-        doubled = jnp.where(is_twin, 0, weights + other)
-        row_weights = jnp.where(self.k == 0, weights, doubled), jnp.where(self.k == 0, 0, doubled)
-        return jnp.concatenate([y.real, scale_rows(self._signs(), y.imag)]), jnp.concatenate(
-            row_weights
-        )
+        block, y = self._paired(weights > 0), as_complex(y)
+        mirror_weights, has_mirror = weights[block.mirror], block._has_mirror()
+        mirror_share = safe_divide(mirror_weights, weights + mirror_weights)
+        mirror_share = as_complex(jnp.where(has_mirror, mirror_share, 0))
+        y = y + scale_rows(mirror_share, y[block.mirror].conj() - y)
+        is_redundant = (block._signs() < 0) & has_mirror
+        doubled = jnp.where(is_redundant, 0, weights + mirror_weights)
+        row_weights = jnp.where(block.k == 0, weights, doubled), jnp.where(block.k == 0, 0, doubled)
+        rows = jnp.concatenate([y.real, scale_rows(block._signs(), y.imag)])
+        return block, rows, jnp.concatenate(row_weights)
 
-    def decode(self, rows: Float[Array, "m ..."]) -> Complex[Array, "count ..."]:
+    def decode(self, rows: Float[Array, "m ..."], kind: RowKind) -> Complex[Array, "count ..."]:
         imaginary = scale_rows(self._signs(), rows[self.count :])
-        return as_complex(rows[: self.count]) + 1j * as_complex(imaginary)
+        values = as_complex(rows[: self.count]) + 1j * as_complex(imaginary)
+        if kind == "values":
+            return values
+        # Only one sample of a pair has a weight, and so a residual or a coefficient.
+        values += scale_rows(as_complex(self._has_mirror()), values[self.mirror].conj())
+        if kind == "residuals":
+            return values
+        # As in the paper, the other half of a coefficient belongs to -k.
+        return scale_rows(as_complex(jnp.where(self.k == 0, 1, 0.5)), values)
+
+    def _has_mirror(self) -> Bool[Array, " count"]:
+        return self.mirror != jnp.arange(self.count, dtype=np.int32)
 
     def _signs(self) -> Float[Array, " count"]:
         return as_real(jnp.ones(self.count) if self.sign is None else self.sign)
 
-    def decode_shared(self, rows: Float[Array, "m ..."]) -> Complex[Array, "count ..."]:
-        """As `decode`, for a result that only the first of a mirrored pair has."""
-        values = self.decode(rows)
-        has_mirror = as_complex(self.mirror != jnp.arange(self.count, dtype=np.int32))
-        return values + scale_rows(has_mirror, values[self.mirror].conj())
-
 
 def has_modes(blocks: tuple[Block, ...]) -> bool:
+    """Whether any of the measurements are complex, as Fourier samples are."""
     return any(block.is_complex for block in blocks)
 
 
 def encode(
     blocks: tuple[Block, ...], y: Inexact[Array, "count ..."], weights: Float[Array, " count"]
 ) -> tuple[tuple[Block, ...], Array, Array]:
-    """The blocks with their mirrors found, and one real datum and weight for each functional."""
+    """The blocks to solve with, and one real datum and one weight for each functional."""
     if not has_modes(blocks):
         return blocks, y, weights
     counts = [block.count for block in blocks]
-    paired, data, row_weights = [], [], []
-    for block, part, w in zip(
-        blocks, split_rows(y, counts), split_rows(weights, counts), strict=True
-    ):
-        if isinstance(block, Modes):
-            block = block.paired(w > 0)
-            part, w = block.encode(as_complex(part), w)
-        paired.append(block)
-        data.append(part.real)
-        row_weights.append(w)
-    return tuple(paired), jnp.concatenate(data), jnp.concatenate(row_weights)
+    parts = zip(blocks, split_rows(y, counts), split_rows(weights, counts), strict=True)
+    blocks, data, row_weights = zip(*(b.encode(part, w) for b, part, w in parts), strict=True)
+    return blocks, jnp.concatenate(data), jnp.concatenate(row_weights)
 
 
 def decode(
-    blocks: tuple[Block, ...],
-    rows: Float[Array, "m ..."],
-    kind: Literal["values", "residuals", "coefficients"] = "values",
+    blocks: tuple[Block, ...], rows: Float[Array, "m ..."], kind: RowKind = "values"
 ) -> Inexact[Array, "count ..."]:
-    """One number for each of the user's measurements: "values", "residuals" or "coefficients"."""
+    """One number for each of the user's measurements, from one for each functional."""
     if not has_modes(blocks):
         return rows
-    parts = []
-    for block, part in zip(blocks, split_rows(rows, [block.size for block in blocks]), strict=True):
-        if isinstance(block, Modes):
-            part = block.decode(part) if kind == "values" else block.decode_shared(part)
-            if kind == "coefficients":  # The other half belongs to -k, as in the paper.
-                part = scale_rows(as_complex(jnp.where(block.k == 0, 1, 0.5)), part)
-        parts.append(as_complex(part))
-    return jnp.concatenate(parts)
+    parts = zip(blocks, split_rows(rows, [block.size for block in blocks]), strict=True)
+    return jnp.concatenate([as_complex(block.decode(part, kind)) for block, part in parts])

@@ -1,19 +1,35 @@
-"""The one interface that all solvers meet.
+"""The interface of all solvers: `Solver`, `Design` and `Factor`.
 
-With G₀ the Gram matrix without null modes, P the measurements of the null modes and W the weights,
-every estimator of the paper (Proposition 4 and Theorem 2) solves
+Let ν be the measurements, h₀ the kernel with the spectrum 1 / |L̂[k]|² off the null space of L and
+zero on it, G₀[m, n] = ν_m(h₀ ∗ ν_n) the Gram matrix, P[m, n] = ν_m(p_n) the measurements of an
+orthonormal basis of the null space, and W the weights. Every estimator of the paper (Badoual,
+Fageot and Unser, Proposition 4 and Theorem 2) solves
 
-    [ G₀ + λ W⁻¹    P   ] [a]   [y]
-    [     Pᵀ      -γ² I ] [b] = [0],        f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n.
+    [ G₀ + λ W⁻¹    P   ] [a]   [y + λ W⁻¹ force]
+    [     Pᵀ      -γ² I ] [b] = [       0       ],        f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n.
 
-Newton's steps and covariances add a *force* to the first row, as λ W⁻¹ · force beside y.
+`force` is a linear term in the cost, for Newton's steps and covariances. It is zero in a plain fit.
+Any weight, λ and γ² may be zero, and γ² may be infinite; `row_lam` and `shares` help to keep the
+system finite then. A row is active if its weight is positive.
 
-1. `design_for` turns a `Term` into a `Design`: what depends on L and ν alone, like a Gram matrix.
-2. `Design.factor` adds W, λ and γ², and gives a `Factor`.
-3. The factor solves for one channel of y; `vmap` shares it among several.
+A solve has three stages, and a new solver is one subclass for each:
 
-Every answer carries a status code. Vectors with an entry for each measurement are in the design's
-own order, to and from which `arrange` and `restore` lead.
+1. A `Solver` holds options. Write `_why_unsuited`, and `_prepare`, which makes a design of a
+   `Term`.
+2. A `Design` holds what depends on L and ν alone, like a Gram matrix. Write `factor`, which adds W,
+   λ and γ², and `fourier` and `roughness`, which describe a solution.
+3. A `Factor` solves for one channel of y; `vmap` shares it among several. Write `solve`,
+   `likelihood_terms`, `leverages`, `variance` and `covariance`. A fit at a given λ needs only
+   `solve`.
+
+All other methods have correct defaults, and are there to be overridden for speed or for checks.
+`_kernels/gram.py` computes G₀ (`gram`) and P (`features`), and `dense/` is the shortest solver to
+read. An instance can be passed as `solver=` at once. To make it public, import it in
+`jaxsplines/solvers.py`; to make it a default, list it in `_api/solver_choice.py`.
+
+From `_prepare` on, everything runs under `jit` and must be differentiable. Nothing raises there:
+each answer comes with a status code, and `WithStatus(value)` has the code `OK`. Vectors with an
+entry for each measurement are in the order of `Design.arrange`, by default the measurements' own.
 """
 
 import abc
@@ -40,20 +56,20 @@ from .._jax.status import (
     fail_unless,
     first_failure,
 )
-from .._kernels.gram import default_cutoff, tail_gram, wider
-from .._kernels.truncation import check_values, check_variances, has_exact_tail
-from .._measurements.blocks import Block, Points, spelled_out, split_rows, stacked_response
-from .._measurements.modes import Modes
+from .._kernels.gram import default_cutoff, has_exact_tail, tail_gram, wider
+from .._kernels.truncation import check_values, check_variances
+from .._measurements.blocks import Block, Points, split_rows, stacked_response
 from .._operators.algebra import Operator
 from .._operators.spectrum import spectrum
 
 
 class Pacing(NamedTuple):
-    """How a search should run a design's trials.
+    """How a search for λ should batch its trials on this design.
 
     Attributes:
-        trials_at_once: How many factors to make side by side.
-        suits_lanes: It may be one of a batch, whose members one loop over the rows would serve.
+        trials_at_once: How many values of λ to evaluate in one `vmap`.
+        suits_lanes: Under a user's `vmap`, the search is faster with the batch on the last axis, as
+            `in_lanes` puts it.
     """
 
     trials_at_once: int = 1
@@ -61,19 +77,20 @@ class Pacing(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """What the front end knew of a problem, which spares the compiled program some work.
+    """What was known of a problem before tracing. A solver may ignore any of it.
 
     Attributes:
         interpolates: λ is zero.
-        has_equal_weights: The solver will be given the same weight for every row but padding.
-        has_one_weight: The same, but any rows may have a weight of zero.
-        windows_overlap: Whether they do, or None if that is not known.
+        has_equal_weights: Every row but the padding has the same weight.
+        windows_overlap: Whether any two active windows overlap, or None if that is not known.
         is_sorted: The positions ascend.
-        prefers_one_chunk: One long loop will take less time than compiling for several chunks.
-        has_constant_sites: The positions are finite, and have no derivative to protect.
-        has_constant_operator: Nor has the operator, so a whole batch may share its tables.
-        has_constant_data: y and the weights are finite, and have no derivative to protect.
-        is_wide: The device takes much work at once, and each sequential step costs it a launch.
+        prefers_one_chunk: One long Kalman filter will take less time than compiling for several.
+        has_constant_sites: The positions are known and finite, so nothing is differentiated in
+            them.
+        has_constant_operator: The operator is known too, so a whole batch may share its tables.
+        has_constant_data: y and the weights are known and finite.
+        has_one_weight: Every active row has the same weight.
+        is_wide: The solver lays its work out for an accelerator.
     """
 
     interpolates: bool = False
@@ -89,11 +106,12 @@ class Hints(NamedTuple):
 
 
 class Term(LightModule):
-    """ν(f), for an f whose prior is the Gaussian bridge of an operator, and how to solve for f.
+    """The term ν(f) of a model: f's operator L, the measurements ν, and the solver for them.
 
     Attributes:
-        order: The rows by position, if the front end has sorted them.
-        n_rows: If given, the rows from this one on are padding, and lie after all the others.
+        blocks: ν. Its rows are those of each block in turn.
+        order: The permutation that sorts the rows by position, if `Solver._arranged` has found it.
+        n_rows: If given, the rows from this one on are padding, which has no weight.
     """
 
     operator: Operator
@@ -105,17 +123,18 @@ class Term(LightModule):
 
     @property
     def count(self) -> int:
-        """The number of the user's measurements, and of any padding."""
+        """The number of the user's measurements, with any padding."""
         return sum(block.count for block in self.blocks)
 
 
 class LikelihoodTerms(NamedTuple):
-    """What the marginal likelihood needs of a solver.
+    """The two terms of the log marginal likelihood that depend on the solve.
 
     Attributes:
-        log_det: Of the system with each measurement's row multiplied by its weight and each null
-            mode's divided by 1 + γ², which is finite for all of them. A row of no weight counts 1.
-        misfit: yᵀa.
+        log_det: log |det| of the system's matrix, after each measurement's row is multiplied by its
+            weight and each null mode's row is divided by 1 + γ². That is finite for any W and γ².
+            An inactive row contributes a factor of 1.
+        misfit: yᵀa, the minimum of the cost divided by λ.
     """
 
     log_det: Float[Array, "..."]
@@ -123,21 +142,21 @@ class LikelihoodTerms(NamedTuple):
 
 
 class Leverages(NamedTuple):
-    """How the fit responds to each datum: ∂ν_m(f) / ∂y_m, and ∂a_m / ∂y_m."""
+    """The diagonals of the fit's Jacobians in y: ∂ν_m(f) / ∂y_m, and ∂a_m / ∂y_m."""
 
     of_fitted: Float[Array, " m"]
     of_coefficients: Float[Array, " m"]
 
 
 class Solution(LightModule):
-    """One channel's solution.
+    """The solution for one channel of y.
 
     Attributes:
         coefficients: a.
-        fitted: ν(f).
-        state: Whatever else the design needs to evaluate f.
-        code: Whether the arithmetic held up.
-        error: A bound on what truncation has cost f, for a solver that truncates.
+        fitted: ν(f), for inactive rows too.
+        state: Whatever else the design needs to evaluate f, such as b.
+        code: `OK`, or why the solution cannot be trusted, such as `Code.SINGULAR`.
+        error: A bound on the error in f from truncation, for a solver that truncates.
     """
 
     coefficients: Float[Array, "..."]
@@ -148,71 +167,82 @@ class Solution(LightModule):
 
 
 class Factor(LightModule):
-    """The system for given weights, λ and γ². Variances are those of the prior h_γ."""
+    """The system for given weights, λ and γ², ready to be solved for any data.
+
+    Variances are those of the Gaussian process with the kernel h₀ + Σ p_n p_nᵀ / γ², measured with
+    noise of variance λ / w. The caller scales them.
+    """
 
     @abc.abstractmethod
     def solve(self, y: Float[Array, " m"], force: Float[Array, " m"] | None = None) -> Solution:
-        """The f for which a = w (y - ν(f)) / λ + force. A force acts even where w is zero."""
+        """The f for which a = w (y - ν(f)) / λ + force. A force acts on inactive rows too."""
 
     def solve_and_keep(
         self, y: Float[Array, " m"], force: Float[Array, " m"] | None = None
     ) -> tuple[Solution, PyTree]:
-        """Also what spares variances a second factorisation, as `kept` for `Design.factor`."""
+        """The solution, and any work that `Design.factor` can reuse as its `kept`.
+
+        What is kept must not depend on y. It spares the variances a second factorisation.
+        """
         return self.solve(y, force), None
 
     @abc.abstractmethod
-    def likelihood_terms(self, y: Float[Array, " m"]) -> WithStatus[LikelihoodTerms]: ...
+    def likelihood_terms(self, y: Float[Array, " m"]) -> WithStatus[LikelihoodTerms]:
+        """The log-determinant and the misfit; `finite_likelihood` adds their status code."""
 
     def likelihood_of(
         self, solution: Solution, y: Float[Array, " m"]
     ) -> WithStatus[LikelihoodTerms]:
-        """The same, where `solve_and_keep` has solved for y, and may have found them on the way."""
+        """`likelihood_terms(y)`, which `solve_and_keep` may already have put in the solution."""
         return self.likelihood_terms(y)
 
     @abc.abstractmethod
-    def leverages(self) -> WithStatus[Leverages]: ...
+    def leverages(self) -> WithStatus[Leverages]:
+        """The leverage of each row; `finite_leverages` adds their status code."""
 
     def check_left_out(self, leverages: Leverages) -> StatusCode:
-        """Whether each ∂a_m / ∂y_m has digits enough to divide by."""
+        """Whether each ∂a_m / ∂y_m is accurate enough for a leave-one-out residual to divide by."""
         return OK
 
     @abc.abstractmethod
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        """The posterior variance."""
+        """The posterior variance of each query, which is a value or a derivative of f."""
 
     @abc.abstractmethod
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        """The posterior covariance."""
+        """The posterior covariance of the queries."""
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int
     ) -> WithStatus[Float[Array, "count q"]]:
-        """Draws of the posterior, less its mean."""
+        """Joint draws of the queries from the posterior, less its mean."""
         covariance, code = self.covariance(queries)
         noise = jax.random.normal(key, (count, queries.size), real_dtype())
         return WithStatus(matmul(noise, semidefinite_root(covariance).T), code)
 
 
 class Condensed(LightModule):
-    """Data and weights, with all the work done on them that does not depend on λ.
+    """A summary of the data and weights, from which the likelihood at any λ is cheap.
 
     Attributes:
-        is_faithful: Whether it holds all that the likelihood could find in the data.
+        is_faithful: Whether the summary's likelihood is close enough to the data's to guide a
+            search.
     """
 
     is_faithful: Bool[Array, ""]
 
     @abc.abstractmethod
     def likelihood_terms(self, lam: Float[Array, ""]) -> WithStatus[LikelihoodTerms]:
-        """Nearly the factor's, for all channels together, but for a constant in `log_det`."""
+        """Nearly the factor's terms, summed over channels, up to a constant in `log_det`."""
 
 
 class Design(LightModule):
     """A term that a solver has prepared for any weights, λ, γ² and data.
 
     Attributes:
-        code: Whether the solver suits the term.
-        least_band: Questions sum at least this many modes one by one.
+        code: `OK`, or why traced values do not suit the solver, such as `Code.TRUNCATED`.
+        least_band: Predictions and variances sum at least this many modes one by one, and take the
+            rest from the kernel's tail. `widened` raises it.
     """
 
     operator: Operator
@@ -222,25 +252,26 @@ class Design(LightModule):
 
     @property
     def has_checked_formula(self) -> bool:
-        """Whether preparing the design has shown that the operator's formula gives the tail."""
+        """Whether `code` already shows that the operator's formula for the tail is valid."""
         return False
 
     @property
     def has_one_weight(self) -> bool:
-        """Whether it is known that no row is heavier or lighter than another that counts."""
+        """Whether all active rows are known to have the same weight."""
         return False
 
     @property
     def is_local(self) -> bool:
-        """Whether a value or a variance takes a few operations, so that padding queries is free."""
+        """Whether a value or a variance costs O(1), so that padding the queries is cheap."""
         return False
 
     @property
     def pacing(self) -> Pacing:
+        """How a search for λ should batch its trials."""
         return Pacing()
 
     def condensed(self, weights: Float[Array, " m"], y: Float[Array, "m c"]) -> Condensed | None:
-        """The likelihood in a form that is far cheaper for each λ, if there is one, for γ² = 0."""
+        """A summary that makes the likelihood far cheaper for each λ, at γ² = 0, or None."""
         return None
 
     @abc.abstractmethod
@@ -251,29 +282,43 @@ class Design(LightModule):
         gamma2: Float[Array, ""] | None,
         kept: PyTree = None,
     ) -> Factor:
-        """`gamma2` is None if it is known to be zero, or if there is no null space."""
+        """The system for these weights, λ and γ².
+
+        Args:
+            gamma2: None if it is known to be zero, or if there is no null space.
+            kept: None, or what `Factor.solve_and_keep` returned for the same arguments.
+        """
+
+    def restated_for_variances(self) -> tuple[tuple[Block, ...], Hints, int] | None:
+        """The same problem for another solver, if that may have cheaper variances and draws.
+
+        It is the blocks, the hints, and the least number of modes to sum one by one.
+        """
+        return None
 
     def arrange(self, rows: Array) -> Array:
-        """From the measurements' order to the design's, which may add rows of zeros."""
+        """A vector in the design's order, from the measurements'. It may add rows of zeros."""
         return rows
 
     def arrange_weights(self, weights: Array) -> Array:
+        """`arrange` for the weights, which need no sorting if they are all equal."""
         return self.arrange(weights)
 
     def restore(self, arranged: Array) -> Array:
+        """The inverse of `arrange`."""
         return arranged
 
     def shortened(self, solution: Solution, size: int) -> tuple[Self, Solution]:
-        """Both with only their first rows, if that is worth doing. The others are padding."""
+        """The design and the solution without the padding past `size` rows, if that saves work."""
         return self, solution
 
     def isolated(
         self, solution: Solution, arguments: PyTree, code: StatusCode
     ) -> tuple[Solution, PyTree]:
-        """A solution and a question's arguments, so that a failed fit adds no NaN to a gradient.
+        """The solution and a query's arguments, guarded so that a failed fit has no NaN gradient.
 
-        Detached arguments are batched like the code. Where a batch should share the work on them,
-        a design makes the solution harmless instead.
+        By default the arguments are detached, which under `vmap` batches them like the code. Where
+        a batch should share the work on them, a design zeroes the failed solution instead.
         """
         return solution, detach_if_failed(arguments, code)
 
@@ -281,32 +326,32 @@ class Design(LightModule):
     def fourier(
         self, solution: Solution, k: Float[Array, " k"]
     ) -> WithStatus[Complex[Array, " k"]]:
-        """The Fourier coefficients of a solution."""
+        """f̂[k] at any whole k. Off the null space, it is `spectrum_of_kernels`."""
 
     @abc.abstractmethod
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
-        """‖Lf‖²."""
+        """‖Lf‖², which is aᵀ G₀ a."""
 
     def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
-        """Any measurements of a solution: a band of its series, plus its kernels' tails."""
+        """Any measurements of f: those of its modes up to `band`, plus its kernels' tails."""
         cutoff = self.band(block)
         series, code = self.fourier(solution, frequencies(cutoff + 1))
         values = block.measure_series(series) + self._measure_tail(solution, block, cutoff)
         return WithStatus(values, first_failure(code, self.check_values(solution, block, series)))
 
     def band(self, block: Block) -> int:
-        """The last mode that `predict` sums by itself."""
+        """The highest frequency that `predict` sums one by one."""
         return max(self.least_band, default_cutoff(self.operator, (*self.blocks, block)))
 
     def widened(self) -> Self | None:
-        """The design to ask again if a question has summed too few modes."""
+        """The design with a longer band, to retry a query that ended in `TRUNCATED`, or None."""
         band = wider(max(self.least_band, default_cutoff(self.operator, self.blocks)))
         return None if band is None else self.replace(least_band=band)
 
     def check_values(
         self, solution: Solution, block: Block, series: Complex[Array, " k"]
     ) -> StatusCode:
-        """Whether the tail that `predict` adds to this band holds."""
+        """Whether the tail that `predict` adds to this series is accurate."""
         if self.has_checked_formula and has_exact_tail(self.operator, (block, *self.blocks)):
             return OK
         a = self.restore(solution.coefficients)
@@ -315,26 +360,28 @@ class Design(LightModule):
     def check_variances(
         self, queries: Points, cutoff: int, variances: Float[Array, " q"]
     ) -> StatusCode:
-        """Whether the tail past this cut-off holds for posterior variances of this size."""
+        """Whether the tail past this cut-off is accurate beside variances of this size."""
         if self.has_checked_formula and has_exact_tail(self.operator, (queries, *self.blocks)):
             return OK
         return check_variances(self.operator, queries, self.blocks, cutoff, variances)
 
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
-        """Whether a search for λ that ended in this solution could see all that the data hold."""
+        """Whether a search for λ that ended in this solution missed no signal by truncation."""
         return OK
 
     def _measure_tail(self, solution: Solution, block: Block, cutoff: int) -> Float[Array, " q"]:
-        if isinstance(block, Modes):
-            found = self.fourier(solution, as_real(block.k)).value
-            return block.rows_of(jnp.where(jnp.abs(block.k) > cutoff, found, 0))
+        """The block's measurements of the solution's modes past the cut-off."""
+        if block.measures_single_modes:
+            return block.measure_coefficients(
+                lambda k: jnp.where(jnp.abs(k) > cutoff, self.fourier(solution, k).value, 0)
+            )
         parts = split_rows(self.restore(solution.coefficients), [b.size for b in self.blocks])
 
         def total(rows: Block) -> Array:
             grams = [tail_gram(self.operator, rows, source, cutoff) for source in self.blocks]
             return sum(map(matmul, grams, parts), start=as_real(0))
 
-        return spelled_out(block).in_chunks(total, sum(map(len, parts)))
+        return block.as_scattered().in_chunks(total, sum(map(len, parts)))
 
     def spectrum_of_kernels(
         self, solution: Solution, k: Float[Array, " k"]
@@ -346,7 +393,7 @@ class Design(LightModule):
 
 
 class Solver(PublicModule):
-    """A way to solve the linear system. It holds options, and no data."""
+    """A method for the linear system of a fit. It holds options, and no data."""
 
     # Whether a solve is faster if γ² is known to be zero.
     _gains_from_flat_prior: ClassVar[bool] = False
@@ -355,19 +402,24 @@ class Solver(PublicModule):
     def _why_unsuited(
         self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
     ) -> str | None:
-        """Why this solver cannot take the problem, or None if it can."""
+        """Why this solver cannot take the problem, for an error message, or None if it can.
+
+        It runs in Python before tracing, and so may look only at types, shapes and hints.
+        """
 
     @abc.abstractmethod
-    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> Design: ...
+    def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> Design:
+        """The design for this term. `is_active` is the mask of rows with a positive weight."""
 
     def _padded_size(self, term: Term) -> int | None:
-        """The number of rows to compile for, so that other sizes can share the program."""
+        """The number of rows to pad to, so that other sizes share the program, or None."""
         return padded_size(term.count)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
         """The term as this solver wants it, after any work that NumPy does before the program.
 
-        With a `size`, all its numbers are in NumPy, and its last block is padded to that many rows.
+        With a `size`, all the term's numbers are NumPy arrays, and its last block is padded until
+        the term has that many rows.
         """
         if size is None:
             return term
@@ -376,7 +428,7 @@ class Solver(PublicModule):
         return term.replace(blocks=blocks, n_rows=np.asarray(term.count, np.int32))
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Solver | None":
-        """The solver to try next if this one has left out too many modes."""
+        """The solver to try next if a fit has ended in `TRUNCATED`, or None to give up."""
         return None
 
     def __str__(self) -> str:
@@ -404,30 +456,35 @@ def design_for(term: Term, is_active: Bool[Array, " m"]) -> Design:
 
 
 def with_more_modes(term: Term) -> Term | None:
+    """The term with a solver that sums more modes, or None if there is none."""
     solver = term.solver._refined(term.operator, term.blocks)
     return None if solver is None else term.replace(solver=solver)
 
 
 def shares(precision: Float[Leaf, "*k"] | None) -> tuple[Array, Array]:
-    """ρ / (1 + ρ) and 1 / (1 + ρ), which stay finite for any precision ρ up to infinity."""
+    """ρ / (1 + ρ) and 1 / (1 + ρ): the shares of the prior and of the data in a mode's equation.
+
+    Dividing that equation by 1 + ρ keeps it finite for any prior precision ρ from 0 (or None) to ∞.
+    """
     precision = as_real(0 if precision is None else precision)
     is_infinite = precision == np.inf
     finite = jnp.where(is_infinite, 0, precision)
-    return jnp.where(is_infinite, 1, finite / (1 + finite)), jnp.where(
-        is_infinite, 0, 1 / (1 + finite)
-    )
+    prior_share = jnp.where(is_infinite, 1, finite / (1 + finite))
+    return prior_share, jnp.where(is_infinite, 0, 1 / (1 + finite))
 
 
 def row_lam(weights: Float[Array, "*m"], lam: Float[Array, ""]) -> Float[Array, "*m"]:
-    """λ, but 1 where the weight is zero, so that those rows read a = force even at λ = 0."""
+    """λ for each row, but 1 for an inactive one, which then reads a = force even at λ = 0."""
     return jnp.where(weights > 0, lam, 1)
 
 
 def finite_likelihood(log_det: Array, misfit: Array) -> WithStatus[LikelihoodTerms]:
+    """These terms, with the code `SINGULAR` unless they are finite."""
     code = fail_unless(jnp.isfinite(log_det + misfit), Code.SINGULAR)
     return WithStatus(LikelihoodTerms(log_det, misfit), code)
 
 
 def finite_leverages(of_fitted: Array, of_coefficients: Array) -> WithStatus[Leverages]:
+    """These leverages, with the code `SINGULAR` unless they are finite."""
     code = fail_unless(jnp.isfinite(of_fitted), Code.SINGULAR)
     return WithStatus(Leverages(of_fitted, of_coefficients), code)

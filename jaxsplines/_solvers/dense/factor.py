@@ -9,7 +9,6 @@ from ..._jax.arrays import as_complex, as_real, epsilon, matmul
 from ..._jax.series import frequencies
 from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
 from ..._kernels.gram import features, gram, is_tabulated, wider
-from ..._kernels.truncation import uses_tail
 from ..._measurements.blocks import Block, Points
 from ..._operators.algebra import Operator
 from ..._operators.spectrum import energy, is_null, spectrum
@@ -62,7 +61,7 @@ class DenseDesign(Design):
 
     @property
     def has_checked_formula(self) -> bool:
-        return any(map(uses_tail, self.blocks))
+        return any(block.has_tail for block in self.blocks)
 
     @property
     def query_variances(self) -> Float[Array, " band"]:
@@ -217,7 +216,7 @@ class DenseFactor(Factor):
         def explained(rows: Points) -> Array:
             return jnp.sum(jnp.multiply(*self._explained(rows)), axis=1)
 
-        design, origin = self.design, queries.replace(phase=as_real(jnp.zeros(1)))
+        design, origin = self.design, queries.at_origin()
         band = design.query_variances
         prior = gram(design.operator, origin, origin, band)[0, 0]
         found = prior - queries.in_chunks(explained, len(self.weights) + len(band))

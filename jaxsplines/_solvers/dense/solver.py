@@ -22,9 +22,9 @@ from ..._inputs.numbers import as_count
 from ..._jax.padding import padded_size
 from ..._jax.series import frequencies
 from ..._jax.status import Code, fail_unless
-from ..._kernels.gram import default_cutoff, least_cutoff
-from ..._kernels.truncation import default_tolerance, has_exact_tail, tail_error, truncation
-from ..._measurements.blocks import Block, spelled_out, total_size
+from ..._kernels.gram import default_cutoff, has_exact_tail, least_cutoff
+from ..._kernels.truncation import default_tolerance, tail_error, truncation
+from ..._measurements.blocks import Block, total_size
 from ..._operators.algebra import Operator, null_harmonics
 from ..._operators.spectrum import energy, spectrum
 from ..interface import Hints, Solver, Term
@@ -82,7 +82,7 @@ class Dense(Solver):
         return Dense(self.max_size, cutoff, self.tolerance) if fits else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> DenseDesign:
-        operator, blocks = term.operator, tuple(map(spelled_out, term.blocks))
+        operator, blocks = term.operator, tuple(block.as_scattered() for block in term.blocks)
         cutoff = self._cutoff(operator, blocks)
         k = frequencies(cutoff + 1)
         weakness = jax.lax.stop_gradient(energy(operator, k))

@@ -26,9 +26,9 @@ from ..._fourier.transforms import transform_of
 from ..._jax.arrays import as_complex, as_real, epsilon, phasor, squared_modulus
 from ..._jax.series import coefficients_at, frequencies
 from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
-from ..._kernels.gram import default_cutoff
+from ..._kernels.gram import default_cutoff, has_exact_tail
 from ..._kernels.symbol import Symbol
-from ..._kernels.truncation import check_variances, has_exact_tail, tail_error, truncation
+from ..._kernels.truncation import check_variances, tail_error, truncation
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._operators.algebra import Operator
 from ..._operators.spectrum import energy, is_null, spectrum
@@ -117,6 +117,9 @@ class GridDesign(Design):
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
     ) -> "GridFactor":
         return GridFactor(self, weights, lam, gamma2)
+
+    def restated_for_variances(self) -> tuple[tuple[Block, ...], Hints, int]:
+        return (self.blocks[0].as_scattered(),), self.hints, max(self.cutoff, self.least_band)
 
     def band(self, block: Block) -> int:
         return self.n * -(-max(self.cutoff, super().band(block)) // self.n)

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from ..._jax.arrays import as_complex, as_real, matmul, phasor, safe_divide, squared_modulus
+from ..._jax.arrays import as_complex, as_real, matmul, safe_divide, squared_modulus
 from ..._jax.series import frequencies
 from ..._jax.status import OK, Code, WithStatus, fail_unless
 from ..._kernels.gram import band_gram, tail_gram
-from ..._measurements.blocks import Block, Lattice, Points
+from ..._measurements.blocks import Block, Points
 from ..._measurements.modes import Modes
 from ..._operators.algebra import Operator
 from ..._operators.spectrum import energy, is_null, null_size, spectrum
@@ -112,18 +112,11 @@ class ModesDesign(Design):
         return WithStatus(solution.state.roughness)
 
     def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
-        return WithStatus(self._measure(solution, block))  # The solution has finitely many modes.
-
-    def _measure(self, solution: Solution, block: Block) -> Float[Array, " q"]:
-        k = self.k
-        if isinstance(block, Modes):
-            return block.rows_of(self.fourier(solution, as_real(block.k)).value)
-        series = jnp.where(k == 0, solution.state.series, 2 * solution.state.series)
-        if isinstance(block, Lattice):
-            series *= block.gain(k) * phasor(k * block.offset)
-            folded = as_complex(jnp.zeros(block.n)).at[(k % block.n).astype(np.int32)].add(series)
-            return block.n * jnp.fft.ifft(folded).real
-        return block.in_chunks(lambda rows: matmul(rows.response(k), series).real, len(k))
+        # The solution has finitely many modes, so there is no tail to check.
+        if block.measures_single_modes:
+            return WithStatus(block.measure_coefficients(lambda k: self.fourier(solution, k).value))
+        k, series = self.k, solution.state.series
+        return WithStatus(block.measure_sparse_series(k, jnp.where(k == 0, series, 2 * series)))
 
 
 class ModesFactor(Factor):
@@ -209,7 +202,7 @@ class ModesFactor(Factor):
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         variances, added = self._parts(queries)
-        origin = queries.replace(phase=as_real(jnp.zeros(1)), is_resolved=None)
+        origin = queries.at_origin()
         seen = queries.in_chunks(lambda rows: matmul(self._columns(rows) ** 2, added), len(added))
         found = self._unseen(origin, variances)[0, 0] + seen
         return WithStatus(found, self.design.check_variances(queries, len(variances) - 1, found))

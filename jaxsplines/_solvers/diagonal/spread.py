@@ -102,7 +102,7 @@ class Spread(NamedTuple):
                 waves.conj() * (matmul(matrix[:, :-1], waves) + matrix[:, -1:]), axis=0
             ).real
 
-        prior = self._prior(queries.replace(phase=as_real(jnp.zeros(1)), is_resolved=None))[0, 0]
+        prior = self._prior(queries.at_origin())[0, 0]
         return prior + jnp.sum(constant) - queries.in_chunks(explained, n_waves)
 
     def covariance(self, queries: Points) -> Float[Array, "q q"]:

@@ -29,11 +29,10 @@ from ..._jax.arrays import (
 from ..._jax.control import linear_solve
 from ..._jax.series import coefficients_at, frequencies, values_on_grid
 from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
-from ..._kernels.gram import features, tail_gram, tail_variance
+from ..._kernels.gram import features, has_exact_tail, tail_gram, tail_variance
 from ..._kernels.symbol import probes
-from ..._kernels.truncation import OmittedModes, check_tail, has_exact_tail, omitted_modes
+from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
 from ..._measurements.blocks import Block, Points, split_rows
-from ..._measurements.modes import Modes
 from ..._operators.spectrum import energy, is_null, spectrum
 from ..interface import (
     Design,
@@ -155,12 +154,12 @@ class SpectralDesign(Design):
             a, safe_sqrt(jnp.sum(safe_divide(a**2, weights)) / as_real(jnp.sum(weights > 0)))
         )
         # No higher k could pay for itself, but only samples reach that far in linear time.
-        are_points = all(isinstance(block, Points) for block in design.blocks)
+        are_points = all(block.is_pointwise for block in design.blocks)
         k = frequencies(max(self.reach, len(a) // 4 * are_points))
         sums, information = as_complex(jnp.zeros_like(k)), jnp.zeros_like(k)
         parts = zip(design.blocks, design.each(a), design.each(weights), strict=True)
         for block, (transform, rows), (_, w) in parts:
-            if not isinstance(block, Modes):
+            if not block.measures_single_modes:
                 sums += transform.sums(rows, len(k))
                 information += jnp.sum(w) * block.envelope(k) ** 2
         is_omitted = k > self.cutoff

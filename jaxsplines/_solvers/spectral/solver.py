@@ -1,20 +1,20 @@
 """A truncated Fourier series, fitted through non-uniform FFTs: any problem, at large M."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._fourier.transforms import transform_of
 from ..._inputs.numbers import as_count
-from ..._jax.arrays import as_real, matmul, squared_modulus
+from ..._jax.arrays import as_real, matmul
 from ..._jax.status import first_failure
 from ..._kernels.contour import contour
-from ..._kernels.gram import least_cutoff
+from ..._kernels.gram import has_exact_tail, least_cutoff
 from ..._kernels.symbol import Symbol, probes
-from ..._kernels.truncation import check_probes, has_exact_tail, tail_error
-from ..._measurements.blocks import Block, Points, Responses, Windows, spelled_out, split_rows
-from ..._measurements.modes import Modes
+from ..._kernels.truncation import check_probes, tail_error
+from ..._measurements.blocks import Block, Points, split_rows
 from ..._operators.algebra import Operator
 from ..._operators.spectrum import spectrum
 from ..interface import Hints, Solver, Term
@@ -60,7 +60,7 @@ class Spectral(Solver):
         cutoff = self._cutoff(operator, blocks)
         if cutoff > max(self.n_modes, _MOST_MODES):
             return f"it needs {cutoff} modes; set n_modes to that if there is memory for it"
-        size = sum(block.size for block in blocks if isinstance(block, Responses | Modes))
+        size = sum(block.size for block in blocks if not block.has_positions)
         if size * cutoff > _MOST_FEATURES:
             return (
                 f"{size} measurements that are neither samples nor averages would need a "
@@ -76,7 +76,7 @@ class Spectral(Solver):
         return finer if fits else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> SpectralDesign:
-        operator, blocks = term.operator, tuple(map(spelled_out, term.blocks))
+        operator, blocks = term.operator, tuple(block.as_scattered() for block in term.blocks)
         cutoff = self._cutoff(operator, blocks)
         actives = split_rows(is_active, [block.size for block in blocks])
         transforms = tuple(
@@ -91,27 +91,17 @@ class Spectral(Solver):
 
 def _tail_variances(operator: Operator, block: Block, cutoff: int) -> Float[Array, " m"]:
     """The prior variance that the modes past the cut-off give each measurement."""
-    if isinstance(block, Modes):
-        k = as_real(block.k)
-        share = spectrum(operator, k) * squared_modulus(block.gain(k)) / 2
-        return jnp.tile(jnp.where(jnp.abs(k) > cutoff, share, 0), 2)
     k, spacing = map(as_real, probes(cutoff))
-    variances = 2 * spacing * spectrum(operator, k)
-    if isinstance(block, Points):
-        symbol, growth = Symbol(operator, block.filters, block.filters), 2 * block.derivative
-        terms = symbol.on_contour(cutoff, growth) * contour().weights
-        total = contour().total(terms, symbol.decay - growth).real
-        total = jnp.maximum(2 * (-1) ** block.derivative * total, 0) * block.factor**2
-        if not has_exact_tail(operator, (block,)):
-            # The probes are good to a few per cent, which a series fitted to a ripple is not.
-            fits = tail_error(operator, block, block, cutoff).error <= 0.05 * total
-            total = jnp.where(fits, total, matmul(variances, block.envelope(k) ** 2))
-        return jnp.full(block.size, total)
-
-    def of_rows(rows: Block) -> Array:
-        if isinstance(rows, Windows):  # sinc², with its ripple averaged out.
-            power = 1 / (1 + 2 * (np.pi * rows.width[:, None] * k[None]) ** 2)
-            return matmul(power, variances * squared_modulus(rows.gain(k)))
-        return matmul(squared_modulus(rows.response(k)), variances)
-
-    return block.in_chunks(of_rows, len(k))
+    if not isinstance(block, Points):
+        return block.tail_variances(functools.partial(spectrum, operator), cutoff, k, 2 * spacing)
+    # For points the contour integral gives the sum, and is exact if the operator has a formula.
+    symbol, growth = Symbol(operator, block.filters, block.filters), 2 * block.derivative
+    terms = symbol.on_contour(cutoff, growth) * contour().weights
+    total = contour().total(terms, symbol.decay - growth).real
+    total = jnp.maximum(2 * (-1) ** block.derivative * total, 0) * block.factor**2
+    if not has_exact_tail(operator, (block,)):
+        # A sum over the probes is good to a few per cent. Take it where the fitted tail is worse.
+        is_accurate = tail_error(operator, block, block, cutoff).error <= 0.05 * total
+        sampled = matmul(2 * spacing * spectrum(operator, k), block.envelope(k) ** 2)
+        total = jnp.where(is_accurate, total, sampled)
+    return jnp.full(block.size, total)

@@ -17,7 +17,7 @@ from ..._jax.reductions import max_abs
 from ..._jax.series import frequencies
 from ..._jax.status import Code, WithStatus, fail_unless
 from ..._kernels.gram import default_cutoff
-from ..._measurements.blocks import Block, Points, Windows, spelled_out, split_rows, total_size
+from ..._measurements.blocks import Block, Points, Windows, split_rows, total_size
 from ..._operators.algebra import (
     Polynomial,
     Power,
@@ -82,7 +82,7 @@ class StateSpaceDesign(Design):
 
     @staticmethod
     def of(term: Term, is_active: Bool[Array, " m"]) -> "StateSpaceDesign":
-        term = term.replace(blocks=tuple(map(spelled_out, term.blocks)))
+        term = term.replace(blocks=tuple(block.as_scattered() for block in term.blocks))
         assert isinstance(term.operator, Polynomial)
         track, code = lay_track(
             term.operator.order, term.blocks, is_active, term.hints, term.order, term.n_rows
@@ -161,7 +161,7 @@ class StateSpaceDesign(Design):
 
     def shortened(self, solution: Solution, size: int) -> tuple[Self, Solution]:
         (*others, last), track = self.blocks, self.track.shortened(size)
-        assert isinstance(last, Points)
+        assert isinstance(last, Points)  # Only samples are padded generously.
         blocks = (*others, last.replace(phase=last.phase[: size - total_size(tuple(others))]))
         n_ends = size if track.layout.n_chunks == 1 else track.layout.n_chunks
         state = _State(jax.tree.map(lambda x: x[:n_ends], solution.state.ends), None)
@@ -183,7 +183,7 @@ class StateSpaceDesign(Design):
         means, is_idle = [], []
         actives = split_rows(self.is_active, [block.size for block in self.blocks])
         for block, active in zip(self.blocks, actives, strict=True):
-            is_window = isinstance(block, Windows)
+            is_window = not block.is_pointwise
             zeros = jnp.zeros(block.size, real_dtype())
             means.append(self.predict(solution, block).value if is_window else zeros)
             is_idle.append(~active & is_window)
@@ -191,7 +191,7 @@ class StateSpaceDesign(Design):
         return solution.replace(fitted=jnp.where(idle, means, solution.fitted))
 
     def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
-        block, path = spelled_out(block), self._path(solution)
+        block, path = block.as_scattered(), self._path(solution)
         polynomials = [p for p in map(as_polynomial, block.filters) if p is not None]
         if isinstance(block, Points) and len(polynomials) == len(block.filters):
             factors = (as_real(polynomial_coefficients(p)) for p in polynomials)

@@ -69,7 +69,7 @@ class StateSpace(Solver):
         term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
         if hints.has_constant_sites:
             return _sorted_in_numpy(term, size)
-        if size is not None and not any(isinstance(block, Windows) for block in term.blocks):
+        if size is not None and all(block.is_pointwise for block in term.blocks):
             term = term.replace(hints=hints._replace(has_equal_weights=False))
         return super()._arranged(term, size)
 

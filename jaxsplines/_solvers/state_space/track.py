@@ -199,31 +199,29 @@ def _events(
 
     Returns their phases, the gains on each entry of the state, and which of them start a window.
     """
-    points = [block for block in blocks if isinstance(block, Points)]
-    if len(points) == len(blocks) and all(block.derivative == 0 for block in points):
-        phases = [jnp.asarray(block.phase) for block in points]
+    if all(block.order == 0 for block in blocks):
+        phases = [jnp.asarray(block.positions()) for block in blocks]
         return jnp.concatenate(phases) if phases[1:] else phases[0], {0: None}, None, OK
     windows = [block for block in blocks if isinstance(block, Windows)]
-    ends, starts, code, last = iter(()), None, OK, []
+    ends, is_start, code, start_phases = iter(()), None, OK, []
     if windows:
         parts = zip(blocks, split_rows(is_active, [block.size for block in blocks]), strict=True)
-        active = jnp.concatenate([part for block, part in parts if isinstance(block, Windows)])
+        active = jnp.concatenate([part for block, part in parts if not block.is_pointwise])
         start = jnp.concatenate([block.start for block in windows])
         stop, length, code = window_ends(start, jnp.concatenate([b.width for b in windows]), active)
         sizes = [block.size for block in windows]
         ends = zip(split_rows(stop, sizes), split_rows(1 / length, sizes), strict=True)
-        starts, last = jnp.pad(active, (len(is_active), 0)), [start]
-    readings = [
-        (block.phase, jnp.full(block.size, as_real(block.factor)))
+        is_start, start_phases = jnp.pad(active, (len(is_active), 0)), [start]
+    # For each block: the entry of the state that it observes, its phases, and its gains.
+    observed = [
+        (block.derivative, block.phase, jnp.full(block.size, as_real(block.factor)))
         if isinstance(block, Points)
-        else next(ends)
+        else (degree, *next(ends))
         for block in blocks
     ]
-    entries = [block.derivative if isinstance(block, Points) else degree for block in blocks]
     gains: dict[int, Array | None] = {
-        i: jnp.concatenate(
-            [gain * int(entry == i) for entry, (_, gain) in zip(entries, readings, strict=True)]
-        )
-        for i in set(entries)
+        i: jnp.concatenate([gain * int(entry == i) for entry, _, gain in observed])
+        for i in {entry for entry, _, _ in observed}
     }
-    return jnp.concatenate([phase for phase, _ in readings] + last), gains, starts, code
+    phases = [phase for _, phase, _ in observed] + start_phases
+    return jnp.concatenate(phases), gains, is_start, code
