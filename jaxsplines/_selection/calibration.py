@@ -1,113 +1,132 @@
-"""The scale of a robust cost, and the mean slope of its influence ψ = rho' / 2, from residuals."""
+"""Estimates from residuals of the two numbers that a robust cost rho needs.
 
-from typing import NamedTuple, TypeVar
+- sigma, the noise's standard deviation, is the median absolute residual over 0.6745. It is raised
+  where large residuals prove not to be outliers (`outliers.py`).
+- c is the mean of ψ', for the influence function ψ = rho' / 2. Since ψ' may be a narrow spike, c is
+  the mean of the difference quotient (ψ(r + h) - ψ(r - h)) / 2h, as in Powell's kernel estimate
+  (Koenker 2005, Quantile Regression, section 3.4).
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._costs.base import Residual, residual_slope
-from .._costs.robust import Huber
+from .._costs.base import Residual, Separable, residual_slope, with_scale
+from .._costs.robust import HUBER_CONSTANT
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype, safe_divide, safe_sqrt
 from .._jax.quantiles import quantiles
 from .._jax.reductions import max_abs, total
-from .lam_range import moderated
+from .lam_range import capped_weights
 from .outliers import Neighbours, OutlierReport
 
-_Cost = TypeVar("_Cost")
-
+# The median of |x| for a standard normal x.
 _MEDIAN_OF_NORMAL = 0.6745
-# Huber's δ, in standard deviations, at which Gaussian noise costs 5 % more than least squares.
-_EFFICIENT = 1.345
-# sigma is at least this share of the large residuals that are no outliers.
-_LOUD_SHARE = 0.7
-_REACH = 4
+# sigma is at least this share of the size of the large residuals that are not outliers. Huber's δ
+# is then about their size, so that the fit does not discount them.
+_SHARE_OF_CLUSTERED = 0.7
+# The furthest that the first fit's data lie beyond their quantiles 0.3 and 0.7, in multiples of the
+# distance between those. For normal data that is 4.7 standard deviations from the mean.
+_CLIPPING_DISTANCE = 4
 
 
 class Calibration(NamedTuple):
-    """The noise's robust standard deviation at the mean weight, and the mean of ψ'."""
+    """sigma at the mean weight, c, and what the large residuals showed."""
 
     sigma: Float[Array, ""]
-    gain: Float[Array, ""]
+    mean_slope: Float[Array, ""]
     report: OutlierReport
 
 
-class Layout(NamedTuple):
-    """What the rounds need of the data themselves. No sigma is below `least`."""
+class DataSummary(NamedTuple):
+    """What a robust fit needs to know of the data, which is the same in every round.
 
-    tamed: Array
-    middle: Array
+    Attributes:
+        clipped: The data, clipped to their quantiles 0.1 and 0.9, or more tightly. A spike would
+            ask for a small λ, at which the fit would follow it, so the first fit is made to these.
+        median: Of each channel, repeated for each row.
+        spread: The range of `clipped`, in the channel where that is largest.
+        least_sigma: Below this, the criteria find no noise and Newton's method resolves none.
+        unit: What the data were divided by. The cost takes residuals in the original unit.
+    """
+
+    clipped: Float[Array, "m ..."]
+    median: Float[Array, "m ..."]
     neighbours: Neighbours
     spread: Float[Array, ""]
-    least: Float[Array, ""]
+    least_sigma: Float[Array, ""]
     unit: Leaf | None
 
+    def cost_at(self, cost: Residual, sigma: Float[Array, ""]) -> Separable:
+        """The cost, with any scale that was left out set for this noise."""
+        return with_scale(cost, sigma if self.unit is None else sigma * self.unit)
 
-def with_scale(cost: _Cost, sigma: Leaf | float) -> _Cost | Huber:
-    """The cost, with a δ for this noise if it is a Huber cost that lacks one."""
-    return Huber(_EFFICIENT * sigma) if isinstance(cost, Huber) and cost.delta is None else cost
 
-
-def layout_of(
+def summarise(
     data: Float[Array, "m ..."],
-    counts: Bool[Array, " m"],
-    positions: Float[Array, " m"] | None,
+    is_active: Bool[Array, " m"],
+    phases: Float[Array, " m"] | None,
     unit: Leaf | None,
-) -> Layout:
-    y = data.reshape(len(data), -1)
-    levels = jax.vmap(lambda y: quantiles(y, counts, (0.1, 0.3, 0.5, 0.7, 0.9), True), 1, 1)(y)
-    low, lower, middle, higher, high = (x[None] for x in jnp.nan_to_num(levels))
-    # Over a tenth of the data may be outliers, all to one side.
-    reach = jnp.where(higher > lower, _REACH * (higher - lower), np.inf)
-    low, high = jnp.maximum(low, lower - reach), jnp.minimum(high, higher + reach)
-    # Clipped hard at first: a spike would ask for a small λ, at which the fit would follow it.
-    tamed = jnp.where(counts[:, None], jnp.clip(y, low, high), 0)
-    # The Gaussian criteria find no noise below this, and Newton's iteration could not resolve it.
-    spread = jnp.where(high > low, high - low, jnp.minimum(max_abs(y - middle), 1 / epsilon()))
-    least = jnp.maximum(epsilon() ** 0.5 / 16 * max_abs(spread), 4 * epsilon() * max_abs(tamed))
-    least = jnp.maximum(least, float(np.finfo(real_dtype()).tiny) ** 0.5)
-    neighbours = Neighbours.of(positions, y, counts, levels)
-    tamed, middle = (jnp.broadcast_to(x, y.shape).reshape(data.shape) for x in (tamed, middle))
-    return Layout(tamed, middle, neighbours, max_abs(spread), least, unit)
+) -> DataSummary:
+    """The summary of the active rows. `phases` is None if the measurements have no positions."""
+    y, shares = data.reshape(len(data), -1), (0.1, 0.3, 0.5, 0.7, 0.9)
+    levels = jax.vmap(lambda y: quantiles(y, is_active, shares, True), 1, 1)(y)
+    low, lower, median, higher, high = (x[None] for x in jnp.nan_to_num(levels))
+    # The outer quantiles are outliers themselves if over a tenth of the data are, all to one side.
+    distance = jnp.where(higher > lower, _CLIPPING_DISTANCE * (higher - lower), np.inf)
+    low, high = jnp.maximum(low, lower - distance), jnp.minimum(high, higher + distance)
+    clipped = jnp.where(is_active[:, None], jnp.clip(y, low, high), 0)
+    spread = jnp.where(high > low, high - low, jnp.minimum(max_abs(y - median), 1 / epsilon()))
+    spread = max_abs(spread)
+    least_sigma = jnp.maximum(epsilon() ** 0.5 / 16 * spread, 4 * epsilon() * max_abs(clipped))
+    least_sigma = jnp.maximum(least_sigma, float(np.finfo(real_dtype()).tiny) ** 0.5)
+    neighbours = Neighbours.of(phases, y, is_active, levels)
+    clipped, median = (jnp.broadcast_to(x, y.shape).reshape(data.shape) for x in (clipped, median))
+    return DataSummary(clipped, median, neighbours, spread, least_sigma, unit)
 
 
 def calibrate(
     cost: Residual,
     residuals: Float[Array, "m ..."],
     weights: Float[Array, " m"],
-    layout: Layout,
+    summary: DataSummary,
     shrinkage: Float[Array, " m"] | None = None,
 ) -> Calibration:
-    """From studentised residuals. The gain is for `shrinkage` times them, if that is given."""
-    r, n_rows = residuals.reshape(len(weights), -1), total(as_real(weights > 0))
-    shape = r.shape
+    """sigma and c from studentised residuals. c is for `shrinkage` times them, if that is given."""
+    n_rows = total(as_real(weights > 0))
+    shape = residuals.reshape(len(weights), -1).shape
     weights = jnp.broadcast_to(weights[:, None], shape).reshape(-1)
     is_active = weights > 0
-    r, count = jnp.where(is_active, r.reshape(-1), 0), total(as_real(is_active))
-    shares = moderated(weights)
-    weights, shares = (w * safe_divide(count, total(shares)) for w in (weights, shares))
+    r, count = jnp.where(is_active, residuals.reshape(-1), 0), total(as_real(is_active))
+    capped = capped_weights(weights)
+    weights, capped = (w * safe_divide(count, total(capped)) for w in (weights, capped))
+    at_mean_weight = r * safe_sqrt(weights)
 
-    # ψ' may be a spike, so it is averaged over a window, which narrows for a quantile in a tail.
-    tail = jnp.minimum(total(as_real(r > 0)), total(as_real(r < 0)))
-    within = jnp.minimum(jnp.maximum(jnp.minimum(0.7 * count**0.8, 2 * tail), 4), count / 2)
-    sizes = jax.lax.sort(
-        jnp.where(is_active, jnp.abs(r) * safe_sqrt(weights), np.inf), is_stable=False
+    # h is the size of the residual of rank 0.7 n^(4/5), the usual rate for a density estimate. The
+    # rank is lower if few residuals have one of the signs, as for a quantile far in a tail.
+    n_in_tail = jnp.minimum(total(as_real(r > 0)), total(as_real(r < 0)))
+    rank = jnp.minimum(jnp.maximum(jnp.minimum(0.7 * count**0.8, 2 * n_in_tail), 4), count / 2)
+    sizes = jnp.where(is_active, jnp.abs(at_mean_weight), np.inf)
+    middle = jnp.maximum(count - 1, 0) / 2
+    ranks = jnp.stack([jnp.floor(middle), jnp.ceil(middle), rank]).astype(np.int32)
+    below_median, above_median, h = jax.lax.sort(sizes, is_stable=False)[ranks]
+
+    by_median = (below_median + above_median) / (2 * _MEDIAN_OF_NORMAL)
+    sigma = jnp.maximum(by_median, summary.least_sigma)
+    clustered, has_feature = summary.neighbours.scale_of_clustered_residuals(
+        at_mean_weight.reshape(shape), sigma, n_rows
     )
-    last = jnp.maximum(count - 1, 0)
-    ranks = jnp.stack([jnp.floor(last / 2), jnp.ceil(last / 2), within]).astype(np.int32)
-    sizes = sizes[ranks]
-    by_median = (sizes[0] + sizes[1]) / (2 * _MEDIAN_OF_NORMAL)
-    sigma, scaled = jnp.maximum(by_median, layout.least), r * safe_sqrt(weights)
-    loud, has_feature = layout.neighbours.loudness(scaled.reshape(shape), sigma, n_rows)
-    raised = jnp.maximum(sigma, _LOUD_SHARE * loud)
-    width = jnp.maximum(sizes[2], jnp.where(raised > by_median, raised / 4, 0))
-    scaled_cost = with_scale(cost, raised if layout.unit is None else raised * layout.unit)
+    sigma = jnp.maximum(sigma, _SHARE_OF_CLUSTERED * clustered)
+    # The scale counts as assumed if it is far above the median's, and yet clips some residual.
+    is_assumed = (sigma > 3 * by_median) & (max_abs(r) > HUBER_CONSTANT * sigma)
 
     def psi(r: Array) -> Array:
-        return residual_slope(scaled_cost, r, layout.unit) / 2
+        return residual_slope(summary.cost_at(cost, sigma), r, summary.unit) / 2
 
-    seen = r if shrinkage is None else (shrinkage[:, None] * r.reshape(shape)).reshape(-1)
-    gain = safe_divide(total(shares * (psi(seen + width) - psi(seen - width))), 2 * width * count)
-    is_assumed = (raised > 3 * by_median) & (max_abs(r) > _EFFICIENT * raised)
-    return Calibration(raised, jnp.where(gain > 0, gain, 1), OutlierReport(is_assumed, has_feature))
+    h = jnp.maximum(h, jnp.where(sigma > by_median, sigma / 4, 0))
+    r = r if shrinkage is None else (shrinkage[:, None] * r.reshape(shape)).reshape(-1)
+    mean_slope = safe_divide(total(capped * (psi(r + h) - psi(r - h))), 2 * h * count)
+    mean_slope = jnp.where(mean_slope > 0, mean_slope, 1)
+    return Calibration(sigma, mean_slope, OutlierReport(is_assumed, has_feature))

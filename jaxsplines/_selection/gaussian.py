@@ -1,4 +1,8 @@
-"""Choosing λ and the noise level of a Gaussian model."""
+"""Choosing λ, the prior's scale and the scatter beyond stated errors, for Gaussian noise.
+
+Without stated errors, the scale follows from λ, which a criterion chooses. With them, REML chooses
+λ and the scatter together, and another criterion may then choose λ again at that scatter.
+"""
 
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -10,19 +14,29 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._jax.arrays import as_real, epsilon, real_dtype, safe_divide
 from .._jax.reductions import max_abs, total
 from .._jax.series import scale_rows
-from .._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
+from .._jax.status import WithStatus, first_failure
 from .._jax.weights import discounted
 from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
-from .criteria import CondensedReml, CrossValidation, Reml, StatedErrors
-from .lam_range import log_lam_range, ordinary_weight, typical_weight
-from .scatter import lam_and_scatter, scatter_at_lam
-from .search import Box, Trial, best_trial, guess_by
+from .criteria import (
+    CondensedReml,
+    CrossValidation,
+    Reml,
+    RemlInScaleAndScatter,
+    RemlWithScatter,
+    StatedErrors,
+)
+from .lam_range import largest_ordinary_weight, log_lam_range, typical_weight
+from .search import Box, Trial, best_trial, guess_from
 
 CriterionName: TypeAlias = Literal["reml", "gcv", "loo"]
 
-_STARTS = 36
+# The starts of a search along log λ, and along the inflation if λ is given. For D² and 100 points,
+# λ then grows about threefold from one start to the next, which is finer than a criterion's basins.
+_LAM_STARTS, _SCATTER_STARTS = 36, 9
+# A datum within this many of its own error bars of zero is noise, however large it is.
+_NOISE_BOUND = 6
 
 
 class Hyperparameters(NamedTuple):
@@ -44,98 +58,138 @@ class Goal(NamedTuple):
     keeps_lam: bool
 
 
-def choose(
+def choose_hyperparameters(
     model: Model[Design],
     errors: StatedErrors | None,
     goal: Goal,
     may_interpolate: Bool[Array, ""] | None = None,
 ) -> WithStatus[Hyperparameters]:
-    """Searches for λ, unless the model's is kept, and for the scatter beyond stated errors."""
+    """The best hyperparameters for the goal. `may_interpolate` is as in `log_lam_range`."""
     model, errors = _with_weights_in_range(model, errors)
     model, floor, unit = _standardised(model, errors)
-    if errors is not None:
-        errors = errors._replace(variance=errors.variance / unit**2)
-    lam, scatter, code = model.lam, as_real(0), OK
-
-    def by_criterion(model: Model[Design], noise: Array | None = None) -> Trial:
-        arguments = model, RowTotals.of(model.weights), floor
-        is_reml, is_gcv = (goal.criterion == name for name in ("reml", "gcv"))
-        criterion = Reml(*arguments) if is_reml else CrossValidation(*arguments, is_gcv)
-        if goal.keeps_lam:
-            return criterion(as_real(np.zeros(0)), False)
-        low, high = (end[None] for end in log_lam_range(model, noise, may_interpolate))
-        box = Box.gridded(low, high, (_STARTS,))
-        if isinstance(criterion, Reml):
-            box = box._replace(guess=_scouted(*jax.lax.stop_gradient((criterion, box))))
-        return best_trial(criterion, box)
-
     if errors is None:
-        found = by_criterion(model)
-        lam, scale = lam if goal.keeps_lam else jnp.exp(found.x[0]), found.derived
-        code = found.code
+        best = _best_lam(model, floor, goal, None, may_interpolate)
+        lam = model.lam if goal.keeps_lam else jnp.exp(best.x[0])
+        scale, scatter, code = best.derived, as_real(0), best.code
     else:
-        (lam, scatter), code = (
-            scatter_at_lam(model, errors)
-            if goal.keeps_lam
-            else lam_and_scatter(model, errors, _STARTS, may_interpolate)
-        )
+        errors = errors._replace(variance=errors.variance / unit**2)
+        (lam, scatter), code = _best_scatter(model, errors, goal.keeps_lam, may_interpolate)
         noise = errors.variance * (1 + scatter)
         if not goal.keeps_lam and goal.criterion != "reml":
-            found = by_criterion(
-                model.replace(weights=errors.weights(model.weights, scatter)), noise
-            )
-            lam, code = jnp.exp(found.x[0]), first_failure(code, found.code)
+            scattered = model.replace(weights=errors.weights(model.weights, scatter))
+            best = _best_lam(scattered, floor, goal, noise, may_interpolate)
+            lam, code = jnp.exp(best.x[0]), first_failure(code, best.code)
         scale = noise / lam
-
     scale = jnp.maximum(scale * unit**2, np.finfo(real_dtype()).tiny)
     return WithStatus(Hyperparameters(lam, scale, scatter), first_failure(model.code, code))
 
 
-def _scouted(reml: Reml, box: Box) -> Float[Array, " d"] | None:
-    """A guess at log λ from condensed data, or NaN if they hide something."""
-    model = reml.model
+def _best_lam(
+    model: Model[Design],
+    floor: Float[Array, ""],
+    goal: Goal,
+    noise: Float[Array, ""] | None,
+    may_interpolate: Bool[Array, ""] | None,
+) -> Trial:
+    """The goal's criterion at its best log λ, or at the model's λ if that is kept."""
+    totals = RowTotals.of(model.weights)
+    if goal.criterion == "reml":
+        criterion = Reml(model, totals, floor)
+    else:
+        criterion = CrossValidation(model, totals, floor, goal.criterion == "gcv")
+    if goal.keeps_lam:
+        return criterion(as_real(np.zeros(0)), False)
+    low, high = (end[None] for end in log_lam_range(model, noise, may_interpolate))
+    box = Box.gridded(low, high, (_LAM_STARTS,))
+    if goal.criterion == "reml":
+        box = box._replace(guess=_guess(*jax.lax.stop_gradient((model, totals, floor, box))))
+    return best_trial(criterion, box)
+
+
+def _guess(
+    model: Model[Design], totals: RowTotals, floor: Float[Array, ""], box: Box
+) -> Float[Array, " d"] | None:
+    """REML's log λ for condensed data, if the solver offers them. NaN if they lose some signal."""
     y = model.y.reshape(len(model.y), -1)
     data = model.term.condensed(model.weights, y) if model.gamma2 is None else None
     if data is None:
         return None
-    n_spare = y.shape[1] * (reml.totals.n_active - flat_dimensions(model))
-    guess = guess_by(CondensedReml(data, n_spare, reml.floor), box)
-    return jnp.where(data.is_faithful, guess, np.nan)
+    n_spare = y.shape[1] * (totals.n_active - flat_dimensions(model))
+    return jnp.where(data.is_faithful, guess_from(CondensedReml(data, n_spare, floor), box), np.nan)
 
 
-def check_spare(model: Model[Design], errors: StatedErrors | None) -> StatusCode:
-    """Without stated errors, the noise shows only in what the flat priors cannot fit."""
-    if errors is not None:
-        return OK
-    return fail_unless(total(as_real(model.weights > 0)) > flat_dimensions(model), Code.TOO_FEW)
+def _best_scatter(
+    model: Model[Design],
+    errors: StatedErrors,
+    keeps_lam: bool,
+    may_interpolate: Bool[Array, ""] | None,
+) -> WithStatus[tuple[Array, Array]]:
+    """λ and the scatter by REML, which searches over the inflation, log(1 + scatter)."""
+    most = largest_inflation(model, errors)
+    if keeps_lam:
+        box = Box.gridded(jnp.zeros_like(most[None]), most[None], (_SCATTER_STARTS,))
+        best = best_trial(RemlWithScatter(model, errors), box)
+        return WithStatus((model.lam, jnp.expm1(best.x[0])), best.code)
+
+    def range_at(inflation: Array) -> tuple[Array, Array]:
+        scattered = model.replace(weights=errors.weights(model.weights, jnp.expm1(inflation)))
+        low, high = log_lam_range(scattered, errors.variance * jnp.exp(inflation), may_interpolate)
+        return low - inflation, high - inflation
+
+    # Three lines of starts, from the stated weights to equal ones, each with its own range of λ.
+    inflations = most * as_real(np.linspace(0, 1, 3))
+    low, high = jax.vmap(range_at)(inflations)
+    steps = low[None] + as_real(np.linspace(0, 1, _LAM_STARTS))[:, None] * (high - low)[None]
+    box = Box(
+        low=jnp.stack([low.min(), as_real(0)]),
+        high=jnp.stack([high.max(), most]),
+        starts=jnp.stack([steps, jnp.broadcast_to(inflations, steps.shape)], axis=-1),
+        widest=as_real(np.array([1, 0.5])),
+    )
+    best = best_trial(RemlInScaleAndScatter(model, errors), box)
+    return WithStatus((jnp.exp(best.x[0] + best.x[1]), jnp.expm1(best.x[1])), best.code)
+
+
+def largest_inflation(model: Model[Design], errors: StatedErrors) -> Float[Array, ""]:
+    """An inflation at which the noise alone has several times the variance of the data."""
+    deviations = jnp.abs(scale_rows(jnp.sqrt(model.weights), model.y))
+    is_noise = deviations < _NOISE_BOUND * jnp.sqrt(errors.variance)
+    y = jnp.where(is_noise, discounted(model.y, model.weights), model.y)
+    mean_square = total(y**2) / total(as_real(model.weights > 0))
+    largest_weight = max_abs(safe_divide(model.weights, errors.relative_precision))
+    inflation = jnp.log1p(4 * mean_square * largest_weight / errors.variance)
+    below_overflow = 0.9 * float(np.log(np.finfo(y.dtype).max))
+    return jax.lax.stop_gradient(1 + jnp.minimum(inflation, below_overflow))
 
 
 def _with_weights_in_range(
     model: Model[Design], errors: StatedErrors | None
 ) -> tuple[Model[Design], StatedErrors | None]:
-    """A likelihood's rounding grows with the heaviest weight, which has long since pinned the fit.
+    """The model with its largest weights capped, for the search alone.
 
-    So the search caps the precision of error bars, and of a few weights: many would set the noise.
+    The rounding error of a likelihood grows with the largest weight, long after the fit has come
+    to interpolate that row. Without error bars, the cap applies only if at most 3 rows or 2 % of
+    them exceed it, since more would set the level of the noise.
     """
     if model.term.has_one_weight:
         return model, errors
-    most = 0.01 / epsilon()
+    largest_ratio = 0.01 / epsilon()
     if errors is not None:
-        precision = jnp.minimum(errors.relative_precision, most)
+        precision = jnp.minimum(errors.relative_precision, largest_ratio)
         weights = safe_divide(model.weights, errors.relative_precision) * precision
         return model.replace(weights=weights), errors._replace(relative_precision=precision)
-    cap = most * typical_weight(model.weights)
-    n_heavy, count = (total(as_real(model.weights > bound)) for bound in (cap, 0))
-    cap = jnp.where(n_heavy <= jnp.maximum(count / 50, 3), cap, np.inf)
+    cap = largest_ratio * typical_weight(model.weights)
+    n_above, count = (total(as_real(model.weights > bound)) for bound in (cap, 0))
+    cap = jnp.where(n_above <= jnp.maximum(count / 50, 3), cap, np.inf)
     return model.replace(weights=jnp.minimum(model.weights, cap)), None
 
 
 def _standardised(
     model: Model[Design], errors: StatedErrors | None
 ) -> tuple[Model[Design], Array, Array]:
-    """The data without their unit and, where that changes nothing, without their mean.
+    """The model with data of size 1, its `rounding_floor`, and what the data were divided by.
 
-    Also the sum of squares below which they are rounding, and the unit.
+    The data's mean is removed first, if constants are in the null space.
     """
     design, y = model.term, model.y
     weights = model.weights[:, None] if model.has_channels else model.weights
@@ -157,10 +211,14 @@ def _standardised(
 
 
 def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, ""]:
-    """For data of size 1 that were rounded when they had this magnitude."""
+    """The weighted sum of squared residuals that rounding alone explains, for data of size 1.
+
+    It has a term for the solver's rounding, and one for that of the data when, before their mean
+    was removed, they had this magnitude.
+    """
     weights = model.weights
     if not model.term.has_one_weight:
-        weights = jnp.minimum(weights, ordinary_weight(weights))
+        weights = jnp.minimum(weights, largest_ordinary_weight(weights))
     squares = scale_rows(jnp.sqrt(jax.lax.stop_gradient(weights)), model.y) ** 2
     squares = jnp.sum(squares, axis=1) if model.has_channels else squares
     return total(epsilon() * squares + weights * (epsilon() * magnitude) ** 2 / 16)

@@ -1,10 +1,11 @@
 """Telling large residuals that are outliers from those that are not.
 
-The median residual shows the noise only if most residuals are noise of one size. It fails where the
-data are constant much of the time, as solar power and rain are, and it takes a narrow feature for
-outliers. But outliers are scattered among good points. So large residuals count as noise or signal
-if more of them are neighbours than chance allows, if they are all that differs from a constant, or
-if they are the steps of coarsely rounded data.
+The median residual measures the noise only if most residuals are noise of one size. It fails where
+the data are constant much of the time, as solar power and rain are, and it takes a narrow feature
+for outliers. But outliers are scattered among good points. So residuals are not outliers if
+
+- they are large and form a run, of more neighbours in phase than chance allows, or
+- they are all that differs from a constant, or the steps of coarsely rounded data.
 """
 
 from typing import NamedTuple
@@ -17,126 +18,136 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.arrays import as_real, safe_divide
 from .._jax.control import fori_loop
 from .._jax.reductions import any_true, total
-from .._measurements.blocks import Lattice, Points, Windows, spelled_out
-from .._solvers.interface import Design
 
-_FAR = 3.0
+# A residual is large beyond this many standard deviations, as 0.3 % of Gaussian noise is.
+_LARGE = 3.0
+# Bounds on the length of a run. A few bad points in a row are still outliers. At most half of the
+# residuals are large, so the longest run meets the false-alarm rate for ten million of them.
 _SHORTEST_RUN, _LONGEST_RUN = 4, 32
+# The false-alarm rates: how many runs, and how many triples, scattered outliers may be expected to
+# form. A triple only affects the first round, so a false one costs less.
 _RUNS_BY_CHANCE, _TRIPLES_BY_CHANCE = 0.003, 0.1
-# A constant holds between these shares of the data. Past the second, the rest are outliers.
-_CONSTANT_SHARES = 1 / 3, 0.95
-_SHUFFLE = np.uint32(2654435761)
+# The data are partly constant if one value has between these shares of them. With less, the median
+# residual still measures the noise. With more, the few other values are taken for outliers.
+_LEAST_CONSTANT, _MOST_CONSTANT = 1 / 3, 0.95
+# Knuth's multiplicative hash, a prime near 2³² over the golden ratio.
+_HASH = np.uint32(2654435761)
 
 
 class OutlierReport(NamedTuple):
-    """Whether the median residual was overruled, and whether a run lies to one side of the fit."""
+    """What the large residuals showed, for warnings.
+
+    Attributes:
+        is_scale_assumed: The noise's scale was raised far above what the median residual gives.
+        has_feature: A run of large residuals lies to one side of the fit.
+    """
 
     is_scale_assumed: Bool[Array, "..."]
     has_feature: Bool[Array, "..."]
 
 
 class Neighbours(NamedTuple):
-    """What does not change from round to round.
+    """The order of the rows around the circle, and the ties among their values.
 
     Attributes:
-        ring: The rows that count, around the circle and then on; None if they have no positions.
-        varies: In a channel with many ties, the entries of the ring, or else the rows, with none.
-        is_new: False where a row of the ring has the value of the last, as a fill value would.
+        ring: The active rows in order of phase, repeated cyclically, so that a run may cross phase
+            zero. None if the measurements have no positions.
+        is_new: False where an entry of the ring repeats the value before it, as fill values do.
+        is_untied: In a channel that is partly constant or coarsely rounded, the entries that are
+            neither the constant nor a repeat. They are entries of the ring, or else rows.
     """
 
     ring: Int[Array, " n"] | None
     is_new: Bool[Array, "n c"] | None
-    varies: Bool[Array, "_ c"]
+    is_untied: Bool[Array, "_ c"]
 
     @staticmethod
     def of(
-        positions: Float[Array, " m"] | None,
+        phases: Float[Array, " m"] | None,
         y: Float[Array, "m c"],
-        counts: Bool[Array, " m"],
+        is_active: Bool[Array, " m"],
         levels: Float[Array, "q c"],
     ) -> "Neighbours":
-        """`levels` are values of y, of which a constant would be one."""
-        count = total(as_real(counts))
-        is_level = (y[:, None] == levels[None]) & counts[:, None, None]
+        """`levels` are quantiles of y, so close together that a constant must be among them."""
+        count = total(as_real(is_active))
+        is_level = (y[:, None] == levels[None]) & is_active[:, None, None]
         shares = jnp.sum(as_real(is_level), axis=0) / count
-        is_constant = (shares >= _CONSTANT_SHARES[0]) & (shares <= _CONSTANT_SHARES[1])
+        is_constant = (shares >= _LEAST_CONSTANT) & (shares <= _MOST_CONSTANT)
         has_ties = jnp.any(is_constant, axis=0)
-        varies = counts[:, None] & ~jnp.any(is_level & is_constant[None], axis=1)
-        if positions is None:
+        varies = is_active[:, None] & ~jnp.any(is_level & is_constant[None], axis=1)
+        if phases is None:
             return Neighbours(None, None, varies & has_ties[None])
-        ring = _ring(positions, counts, count)
+        ring = _ring(phases, is_active, count)
         is_new = y[ring] != y[jnp.roll(ring, 1)]
-        is_step = is_new & _is_once(ring, count)
-        is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _CONSTANT_SHARES[0]) * count
-        has_ties |= is_rounded & jnp.all(shares <= _CONSTANT_SHARES[1], axis=0)
+        is_step = is_new & _one_turn(ring, count)
+        is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _LEAST_CONSTANT) * count
+        has_ties |= is_rounded & jnp.all(shares <= _MOST_CONSTANT, axis=0)
         return Neighbours(ring, is_new, varies[ring] & is_step & has_ties[None])
 
-    def loudness(
+    def scale_of_clustered_residuals(
         self, residuals: Float[Array, "m c"], sigma: Float[Array, ""], count: Float[Array, ""]
     ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """The geometric mean of the large residuals that are no outliers, or 0 if there are none.
+        """The geometric mean size of the residuals that end a run or are untied, or 0 if none do.
 
-        Also whether a run of them is all of one sign.
+        Also whether any run is all of one sign. If a share p of n residuals is large, chance gives
+        about n p^k runs of length k, which sets the length of a run. `count` rows are active.
         """
         logs = jnp.log(jnp.maximum(jnp.abs(residuals), sigma))
-        is_loud, is_one_sided = self.varies, jnp.asarray(False)
+        is_clustered, is_one_sided = self.is_untied, jnp.asarray(False)
         if self.ring is not None and self.is_new is not None:
-            is_far, n_entries = jnp.abs(residuals) > _FAR * sigma, count * residuals.shape[1]
-            share = jnp.clip(total(as_real(is_far)) / n_entries, 1e-9, 0.9)
+            is_large, n_entries = jnp.abs(residuals) > _LARGE * sigma, count * residuals.shape[1]
+            share = jnp.clip(total(as_real(is_large)) / n_entries, 1e-9, 0.9)
             length = jnp.ceil(jnp.log(_RUNS_BY_CHANCE / n_entries) / jnp.log(share))
             length = jnp.clip(jnp.nan_to_num(length), _SHORTEST_RUN, _LONGEST_RUN).astype(np.int32)
-            signs = jnp.where(is_far, jnp.sign(residuals), 0).astype(np.int32)[self.ring]
-            in_runs, net = _window_sums(
+            signs = jnp.where(is_large, jnp.sign(residuals), 0).astype(np.int32)[self.ring]
+            n_large, net_sign = _moving_sums(
                 jnp.stack([jnp.abs(signs) * self.is_new.astype(np.int32), signs], -1), length
             )
-            is_once, logs = _is_once(self.ring, count), logs[self.ring]
-            is_loud |= is_once & (in_runs == length) & (count > as_real(length))
-            is_one_sided = any_true(is_once & (jnp.abs(net) == length))
-        n_loud, log_sum = total(as_real(is_loud)), total(jnp.where(is_loud, logs, 0))
-        return jnp.where(n_loud > 0, jnp.exp(safe_divide(log_sum, n_loud)), 0), is_one_sided
+            in_turn, logs = _one_turn(self.ring, count), logs[self.ring]
+            is_clustered |= in_turn & (n_large == length) & (count > as_real(length))
+            is_one_sided = any_true(in_turn & (jnp.abs(net_sign) == length))
+        n_clustered, log_sum = total(as_real(is_clustered)), total(jnp.where(is_clustered, logs, 0))
+        scale = jnp.where(n_clustered > 0, jnp.exp(safe_divide(log_sum, n_clustered)), 0)
+        return scale, is_one_sided
 
-    def recurring(self, excess: Float[Array, "m c"], count: Float[Array, ""]) -> Bool[Array, "m c"]:
-        """The rows with an excess that two neighbours share, if too few have one for chance.
+    def in_triples(
+        self, excess: Float[Array, "m c"], count: Float[Array, ""]
+    ) -> Bool[Array, "m c"]:
+        """The rows among three neighbours with a similar excess, unless chance would explain that.
 
-        A peak that a short series shows three times is too brief to be a run.
+        `excess` is what clipping removed from each datum, and similar means within a factor of 3.
+        This finds a peak that a short series shows three times, which is too few for a run.
         """
         assert self.ring is not None and self.is_new is not None
-        own = jax.lax.stop_gradient(excess)[self.ring]
-        last = jnp.roll(own, 1, axis=0)
-        is_like = self.is_new & (own * last > 0) & (jnp.abs(own - last) < jnp.abs(own + last) / 2)
-        n_far = total(as_real(excess != 0))
-        by_chance = n_far * (n_far - 1) * (n_far - 2) / (count * excess.shape[1]) ** 2
-        ends = is_like & jnp.roll(is_like, 1, axis=0) & _is_once(self.ring, count)
-        ends &= by_chance < _TRIPLES_BY_CHANCE
-        members = ends | jnp.roll(ends, -1, axis=0) | jnp.roll(ends, -2, axis=0)
+        here = jax.lax.stop_gradient(excess)[self.ring]
+        before = jnp.roll(here, 1, axis=0)
+        is_similar = (here * before > 0) & (jnp.abs(here - before) < jnp.abs(here + before) / 2)
+        is_similar &= self.is_new
+        n_clipped, n_entries = total(as_real(excess != 0)), count * excess.shape[1]
+        by_chance = n_clipped * (n_clipped - 1) * (n_clipped - 2) / n_entries**2
+        is_third = is_similar & jnp.roll(is_similar, 1, axis=0) & _one_turn(self.ring, count)
+        is_third &= by_chance < _TRIPLES_BY_CHANCE
+        members = is_third | jnp.roll(is_third, -1, axis=0) | jnp.roll(is_third, -2, axis=0)
         return jnp.zeros(excess.shape, np.int32).at[self.ring].add(members.astype(np.int32)) > 0
 
 
-def _is_once(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 1"]:
-    """One turn of the ring, each of whose entries has the longest run before it."""
-    place = jnp.arange(len(ring), dtype=np.int32)
-    return ((place >= _LONGEST_RUN) & (as_real(place) < count + _LONGEST_RUN))[:, None]
+def _ring(phases: Array, is_active: Bool[Array, " m"], count: Array) -> Int[Array, " n"]:
+    phases = jnp.where(is_active, jax.lax.stop_gradient(phases), np.inf)
+    # Rows at one phase are shuffled, or consecutive bad days would form a run.
+    rows = jnp.arange(len(phases), dtype=np.int32)
+    order = jax.lax.sort((phases, rows.astype(np.uint32) * _HASH, rows), num_keys=2)[2]
+    entries = jnp.arange(len(phases) + _LONGEST_RUN, dtype=np.int32)
+    return order[entries % jnp.maximum(count, 1).astype(np.int32)]
 
 
-def phases_of(design: Design) -> Float[Array, " m"] | None:
-    if not all(isinstance(block, Points | Windows | Lattice) for block in design.blocks):
-        return None
-    blocks = map(spelled_out, design.blocks)
-    phase = jnp.concatenate([b.phase if isinstance(b, Points) else b.centre % 1 for b in blocks])
-    return design.arrange(phase)
+def _one_turn(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 1"]:
+    """A mask of the ring that has each active row once, with room for the longest run before it."""
+    entries = jnp.arange(len(ring), dtype=np.int32)
+    return ((entries >= _LONGEST_RUN) & (as_real(entries) < count + _LONGEST_RUN))[:, None]
 
 
-def _ring(positions: Array, counts: Bool[Array, " m"], count: Array) -> Int[Array, " n"]:
-    phase = jnp.where(counts, jax.lax.stop_gradient(positions), np.inf)
-    # Rows at one phase are shuffled, or a spell of bad days would be a run.
-    place = jnp.arange(len(phase), dtype=np.int32)
-    order = jax.lax.sort((phase, place.astype(np.uint32) * _SHUFFLE, place), num_keys=2)[2]
-    onwards = jnp.arange(len(phase) + _LONGEST_RUN, dtype=np.int32)
-    return order[onwards % jnp.maximum(count, 1).astype(np.int32)]
-
-
-def _window_sums(terms: Int[Array, "n c 2"], length: Int[Array, ""]) -> Int[Array, "2 n c"]:
-    """Each with those before it, `length` in all."""
+def _moving_sums(terms: Int[Array, "n c 2"], length: Int[Array, ""]) -> Int[Array, "2 n c"]:
+    """The sum of each entry and those before it, `length` in all."""
     padded = jnp.pad(terms, ((_LONGEST_RUN, 0), (0, 0), (0, 0)))
 
     def add(lag: Array, sums: Array) -> Array:

@@ -1,144 +1,164 @@
-"""λ, the noise level and error bands for a cost of the residual.
+"""Choosing hyperparameters under a robust cost Σ w rho(y - z), by way of pseudo-data.
 
-With ψ = rho' / 2 and c the mean of ψ', a fit at λ is also the quadratic fit at λ / c to the
-pseudo-data z + ψ(y - z) / c. These have no outliers, and their variance is what the fit's error
-depends on, so the Gaussian criteria and bands hold for them. They depend on the fit, and so the
-choice and the fit take turns.
+Let ψ = rho' / 2, and let c be the mean of ψ'. The robust fit z at λ is also the least-squares fit
+at λ / c to the pseudo-data
+
+    ỹ = z + ψ(y - z) / c.
+
+These have no outliers, and the fit's error depends on their variance as it would on that of
+Gaussian noise, so the Gaussian criteria and error bands hold for them (Cox 1983, Annals of
+Statistics 11, 530; Oh, Nychka and Lee 2007, Biometrika 94, 893). They depend on the fit, so rounds
+of three steps are repeated until nothing changes:
+
+1. Select the hyperparameters of the Gaussian model of the pseudo-data.
+2. Estimate the noise's scale and c from the studentised residuals of the data (`calibration.py`).
+3. Refit the data under the cost at that scale, which gives new pseudo-data.
+
+`smooth` and `decompose` each supply steps 1 and 3, as a `RobustProblem`.
 """
 
-from typing import NamedTuple
+import abc
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._costs.base import Residual
-from .._inputs.callables import Wrapped
-from .._jax.arrays import as_real, safe_divide, safe_sqrt
+from .._jax.arrays import as_real
 from .._jax.control import cond, scan
+from .._jax.module import LightModule
 from .._jax.reductions import max_abs
 from .._jax.series import scale_rows
-from .._jax.status import (
-    OK,
-    Code,
-    StatusCode,
-    as_array_code,
-    fail_unless,
-    first_failure,
-    merge_channel_codes,
-)
-from .._model.model import Model
-from .._model.newton import is_still, minimise
-from .._model.objective import Termwise
-from .._model.solved import condition
-from .._model.uncertainty import leverages_of
-from .._solvers.interface import Design
-from .calibration import Calibration, Layout, calibrate, layout_of, with_scale
-from .criteria import StatedErrors
-from .gaussian import Goal, Hyperparameters, choose
-from .outliers import OutlierReport, phases_of
-from .smoothed import GaussianApproximation, Smoothed
-
-_MOST_ROUNDS = 12
-_SETTLED = 0.02
-_NOISELESS = 1e-4
+from .._jax.status import OK, StatusCode, as_array_code
+from .calibration import Calibration, DataSummary, calibrate
+from .outliers import OutlierReport
+from .search import select
 
 
-class _Round(NamedTuple):
-    """The last choice, and the robust fit (a, z) at it, with the cost's own λ."""
+class Selection(NamedTuple):
+    """The result of step 1: the Gaussian model of the pseudo-data at its best hyperparameters.
 
-    pseudo_data: Array
-    chosen: Hyperparameters
+    Attributes:
+        choice: The hyperparameters, in the problem's own form.
+        weights: Of the rows, under those hyperparameters.
+        left_out: The leave-one-out residuals of the pseudo-data.
+        shrinkage: √(1 - leverage), which scales those to the size of the noise.
+    """
+
+    choice: PyTree
+    weights: Float[Array, " m"]
+    left_out: Float[Array, "m ..."]
+    shrinkage: Float[Array, " m"]
+    code: StatusCode
+
+
+class Refit(NamedTuple):
+    """The result of step 3: the robust fit z, and the hyperparameters that it was made with."""
+
+    choice: PyTree
+    z: Float[Array, "m ..."]
+    pseudo_data: Float[Array, "m ..."]
+    code: Int[Array, ""]
+
+
+class Round(NamedTuple):
+    """The state after a round, or before the first one if `is_start`.
+
+    Attributes:
+        change: The larger of the round's relative changes in the noise's scale and in c.
+        damping: The share of its change that the scale was allowed, negative if it fell.
+    """
+
+    fit: Refit
     calibration: Calibration
-    lam: Array
-    a: Array
-    z: Array
-    code: Array
-    is_settled: Array
+    change: Float[Array, ""]
+    damping: Float[Array, ""]
+    is_start: Bool[Array, ""]
 
 
-def smooth_robustly(
-    model: Model[Design], errors: StatedErrors | None, wrapped: Wrapped, goal: Goal
-) -> Smoothed:
-    """The Gaussian model of the pseudo-data, once the choice and the fit agree."""
-    cost = wrapped.unwrap()
-    layout = layout_of(model.y, model.weights > 0, phases_of(model.term), model.unit)
+class RobustProblem(LightModule):
+    """The data and cost of a robust fit, with the steps that depend on the model of the signal.
 
-    def weights_at(chosen: Hyperparameters) -> Array:
-        return model.weights if errors is None else errors.weights(model.weights, chosen.scatter)
+    Attributes:
+        most_rounds: Ends rounds that do not settle. Most settle in three to six.
+        is_damped: Whether changes of the scale are damped once it starts to oscillate.
+        has_high_leverages: The fit may follow the noise closely, so that its residuals are far
+            smaller than the studentised ones. c is then a mean over the residuals of the fit.
+    """
 
-    def take_turns(last: _Round) -> _Round:
-        old = last.calibration
-        gaussian = model.replace(y=last.pseudo_data, lam=model.lam / old.gain)
-        # Without noise, only a fit that smooths all the same can keep from following an outlier.
-        is_exact = old.sigma < _NOISELESS * layout.spread
-        has_outlier = (
-            max_abs(scale_rows(as_real(model.weights > 0), model.y - last.z)) > layout.spread / 10
-        )
-        chosen, code = choose(gaussian, errors, goal, ~(is_exact & has_outlier))
-        weights = weights_at(chosen)
-        gaussian = gaussian.replace(weights=weights, lam=chosen.lam)
-        residuals, shrinkage = _studentised(gaussian, model.y)
-        new = calibrate(cost, residuals, weights, layout)
-        plausible = 3 * safe_divide(
-            safe_sqrt(safe_divide(chosen.scale * chosen.lam, weights)), shrinkage
-        )
-        lam = model.lam if goal.keeps_lam else chosen.lam * new.gain
-        robust = model.replace(weights=weights, lam=lam)
+    y: Float[Array, "m ..."]
+    cost: Residual
+    summary: DataSummary
+    most_rounds: ClassVar[int] = 12
+    is_damped: ClassVar[bool] = False
+    has_high_leverages: ClassVar[bool] = False
 
-        def fit(y: Array, pseudo_data: Array) -> tuple[Array, Array, Array, StatusCode]:
-            objective = Termwise.of(robust, with_scale(cost, model.in_unit(new.sigma)), y)
-            (a, z, *_), code = minimise(objective, objective.check(), False)
-            pull = safe_divide(lam * a, weights * new.gain)
-            # An outlier far from other points drags the fit along, and must not lower λ by that.
-            surprise, most = (
-                safe_divide(pull, shrinkage**2),
-                jnp.maximum(plausible, 2 * jnp.abs(pull)),
-            )
-            dragged = surprise - jnp.clip(surprise, -most, most)
-            return jnp.where(code == OK, z + pull - dragged, pseudo_data), a, z, code
+    @abc.abstractmethod
+    def select(self, last: Round) -> Selection:
+        """Step 1, for the pseudo-data of the last round."""
 
-        pseudo_data, a, z, codes = model.each_channel(fit, model.y, last.pseudo_data)
-        ratios = chosen.lam / last.chosen.lam, new.sigma / old.sigma, new.gain / old.gain
-        is_settled = jnp.all(jnp.abs(jnp.stack(ratios) - 1) < _SETTLED) | (model.code != OK)
-        code = as_array_code(first_failure(code, merge_channel_codes(codes)))
-        return _Round(pseudo_data, chosen, new, lam, a, z, code, is_settled)
+    @abc.abstractmethod
+    def refit(self, selection: Selection, calibration: Calibration) -> Refit:
+        """Step 3."""
 
-    def maybe(last: _Round, _: None) -> tuple[_Round, None]:
-        return cond(last.is_settled, lambda last: last, take_turns, last), None
+    @abc.abstractmethod
+    def is_finished(self, last: Round, new: Round) -> Bool[Array, ""]:
+        """Whether no further round is needed after `new`."""
 
+
+def iterate(
+    problem: RobustProblem,
+    pseudo_data: Float[Array, "m ..."],
+    choice: PyTree,
+    mean_slope: Float[Array, ""] | float = 1.0,
+) -> Round:
+    """The last round, from first values of the pseudo-data, of the hyperparameters and of c."""
+
+    def advance(last: Round) -> tuple[Round, Array]:
+        new = _next_round(problem, last)
+        return new, problem.is_finished(last, new)
+
+    def advance_unless_finished(state: tuple[Round, Array], _: None) -> tuple[PyTree, None]:
+        last, is_finished = state
+        return cond(is_finished, lambda last: (last, is_finished), advance, last), None
+
+    no = jnp.asarray(False)
+    unknown = Calibration(as_real(np.inf), as_real(mean_slope), OutlierReport(no, no))
+    fit = Refit(choice, pseudo_data, pseudo_data, as_array_code(OK))
+    start = Round(fit, unknown, as_real(np.inf), as_real(0), jnp.asarray(True))
     # A scan, unlike a while loop, has reverse-mode derivatives.
-    end = scan(maybe, _first_round(model, cost, goal, layout), length=_MOST_ROUNDS)[0]
-
-    # At the cost's own λ, these weights give the noise that was chosen for the pseudo-data.
-    gaussian = model.replace(lam=end.lam).failing_with(end.code)
-    weights = weights_at(end.chosen) * (end.lam / end.chosen.lam)
-    weights = jnp.where(gaussian.code == OK, weights, model.weights)
-    pseudo_data = end.z + scale_rows(safe_divide(gaussian.lam, weights), end.a)
-    solved = condition(gaussian.replace(y=pseudo_data, weights=weights))
-    fitted = scale_rows(as_real(weights > 0), solved.solution.fitted)
-    holds = is_still(fitted, end.z, max_abs(pseudo_data))
-    solved = solved.replace(code=first_failure(solved.code, fail_unless(holds, Code.NOT_CONVERGED)))
-    approximation = GaussianApproximation(excess=model.y - pseudo_data, sigma=end.calibration.sigma)
-    return Smoothed(solved, end.chosen, approximation, end.calibration.report)
+    (end, _), _ = scan(advance_unless_finished, (start, no), length=problem.most_rounds)
+    return end
 
 
-def _first_round(model: Model[Design], cost: Residual, goal: Goal, layout: Layout) -> _Round:
-    start, one, no = layout.tamed, as_real(1), jnp.asarray(False)
-    # The first gain matters only to a λ that is kept.
-    calibration, zeros = Calibration(one, one, OutlierReport(no, no)), jnp.zeros_like(start)
-    if goal.keeps_lam:
-        calibration = calibrate(cost, model.y - layout.middle, model.weights, layout)
-    unset = Hyperparameters(as_real(np.inf), one, as_real(0))
-    return _Round(
-        start, unset, calibration, one, zeros, zeros, as_array_code(OK), jnp.asarray(False)
-    )
+def _next_round(problem: RobustProblem, last: Round) -> Round:
+    selection, old = problem.select(last), last.calibration
+
+    # Plain residuals would shrink with λ, and take the cost's scale down with them.
+    left_out = problem.y - last.fit.pseudo_data + selection.left_out
+    studentised = scale_rows(selection.shrinkage, left_out)
+    shrinkage = selection.shrinkage if problem.has_high_leverages else None
+    new = calibrate(problem.cost, studentised, selection.weights, problem.summary, shrinkage)
+    new, damping = _damped(new, last) if problem.is_damped else (new, last.damping)
+
+    fit = problem.refit(selection, new)
+    fit = fit._replace(pseudo_data=jnp.where(fit.code == OK, fit.pseudo_data, last.fit.pseudo_data))
+    change = max_abs(jnp.stack([new.sigma / old.sigma, new.mean_slope / old.mean_slope]) - 1)
+    return Round(fit, new, change, damping, jnp.asarray(False))
 
 
-def _studentised(gaussian: Model[Design], y: Array) -> tuple[Array, Array]:
-    """Residuals as large as the noise, and √(1 - leverage). Plain ones would drag δ down with λ."""
-    solved = condition(gaussian)
-    slope = leverages_of(solved).value.of_coefficients
-    shrinkage = safe_sqrt(safe_divide(gaussian.lam * slope, gaussian.weights))
-    left_out = y - gaussian.y + scale_rows(safe_divide(1, slope), solved.solution.coefficients)
-    return scale_rows(shrinkage, left_out), shrinkage
+def _damped(new: Calibration, last: Round) -> tuple[Calibration, Float[Array, ""]]:
+    """A step towards `new`, on a log scale, whose share halves whenever the scale turns around.
+
+    The rounds can oscillate, since a run of large residuals raises the scale, and at the raised
+    scale it is no longer a run of large residuals.
+    """
+    old = select(last.is_start, new, last.calibration)
+    direction = jnp.sign(jax.lax.stop_gradient(new.sigma - old.sigma))
+    share = jnp.where(last.damping == 0, 1, jnp.abs(last.damping))
+    share *= jnp.where(direction * last.damping < 0, 0.5, 1)
+    sigma = old.sigma * (new.sigma / old.sigma) ** share
+    mean_slope = old.mean_slope * (new.mean_slope / old.mean_slope) ** share
+    return Calibration(sigma, mean_slope, new.report), direction * share

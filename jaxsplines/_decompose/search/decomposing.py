@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._costs.base import Residual
+from ..._costs.base import family_of
 from ..._inputs.callables import Wrapped
-from ..._jax.arrays import Leaf, as_real
+from ..._jax.arrays import Leaf, as_real, epsilon, safe_divide
 from ..._jax.autodiff import isolated
 from ..._jax.module import LightModule
 from ..._jax.reductions import max_abs, total
+from ..._jax.series import frequencies
 from ..._jax.status import (
     OK,
     Code,
@@ -26,28 +27,40 @@ from ..._jax.status import (
 from ..._kernels.continuity import check_continuous
 from ..._measurements.blocks import Points
 from ..._model.newton import in_working_precision
+from ..._operators.spectrum import spectrum
 from ..._selection.calibration import Calibration
 from ..model.interface import TIMESCALE, Parts, Truncation, Unprepared
-from .deviances import Fitted, Gaussian, Laplace, WhiteNoise
+from .deviances import Fitted, GaussianDeviance, LaplaceDeviance, WhiteNoise
 from .optimum import optimum
-from .region import region_for
 from .rounds import fit_robustly
+from .scoring import Region
 
-# As for `Spectral`: the largest error allowed in the fit, as a share of the range of its values.
+# The most that omitted modes may change the fit, as a share of its range, as for `Spectral`.
 _TOLERANCE = 1e-3
+# The most that they may change the likelihood: far less than would sway a comparison of models.
 _LIKELIHOOD_TOLERANCE = 0.1
-# Data that are predicted this well have no noise, and so a likelihood that only rounding bounds.
+# Data of size 1 with left-out residuals this small have no noise. Only rounding then bounds their
+# likelihood, so no number of modes would meet its tolerance.
 _NOISELESS = 1e-3
+# The largest variance of a part, for data of size 1. It only keeps the search from overflowing.
+_LARGEST_VARIANCE = 1e12
+# The shortest timescale of red noise, in short gaps between times. Beside white noise, the data
+# could not tell a shorter one from it. Without white noise, the red must be able to become white.
+_SHORTEST_TIMESCALE, _SHORTEST_WITHOUT_WHITE = 0.7, 0.02
+# The longest timescale, in spans of the data. Red noise is then a random walk.
+_LONGEST_TIMESCALE = 30.0
+# A trend may have this many degrees of freedom, however few cycles the data span.
+_LEAST_TREND_DOF = 30.0
 
 
 class SeriesModel(LightModule):
-    """The data, and all that is assumed of them.
+    """The data of a time series, and all that is assumed of them.
 
     Attributes:
-        parameters: A free one holds its start, or NaN.
+        parameters: A free one holds its start, or NaN for the default start.
         turns: How many periods of each cycle the data span.
         unit: What y was divided by.
-        leniency: A factor on what truncation may cost.
+        leniency: The factor by which truncation may exceed its tolerances.
         code: What is wrong with the input, if anything.
         is_trend_limited: If `parameters` are those of an earlier result, that result's flag.
     """
@@ -70,7 +83,8 @@ class Decomposed(NamedTuple):
 
     Attributes:
         excess: What the omitted modes change, as multiples of what is tolerated.
-        error: An estimate of what truncation has cost the fit.
+        error: An estimate of the error that truncation causes in the fit.
+        calibration: For a robust cost, its scale; otherwise None.
         is_trend_limited: Whether the most likely trend would have run away in gaps and forecasts,
             so that the search held its scale at `SLOW_TREND`.
     """
@@ -86,9 +100,9 @@ class Decomposed(NamedTuple):
 
 
 def decompose_model(model: SeriesModel, searches: bool) -> Decomposed:
-    """`searches` is False if no parameter is free."""
+    """The posterior at the most likely parameters. `searches` is False if none of them is free."""
     return isolated(
-        lambda model: _decomposed(_checked(model), searches), model, lambda found: found.code == OK
+        lambda model: _decomposed(_checked(model), searches), model, lambda fit: fit.code == OK
     )
 
 
@@ -96,91 +110,123 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     weights, cost = model.noise.weights, model.cost
     parts, of_parts = model.parts.prepare(weights > 0)
     count = total(as_real(weights > 0))
-    of_count = fail_unless(
-        count > parts.n_flat if searches else count >= parts.n_flat, Code.TOO_FEW
-    )
-    code = first_failure(of_count, model.code, of_parts)
-    is_likelihood = cost is not None and not isinstance(cost.unwrap(), Residual)
-    turns = jax.lax.stop_gradient(jnp.min(model.turns))
-    is_trend_limited = jnp.asarray(model.is_trend_limited)
-    region = region_for(
-        parts, model.parameters, model.is_free, is_trend_limited, count, turns, not is_likelihood
-    )
-    region = region._replace(
-        is_free=region.is_free & (code == OK), most_dof=model.y.shape[1] * region.most_dof
-    )
+    has_enough = count > parts.n_flat if searches else count >= parts.n_flat
+    code = first_failure(fail_unless(has_enough, Code.TOO_FEW), model.code, of_parts)
+    is_likelihood = cost is not None and family_of(cost.unwrap()).is_likelihood
+    region = _region(model, parts, count, has_white_noise=not is_likelihood)
+    region = region._replace(is_free=region.is_free & (code == OK))
 
-    deviance, calibration = Gaussian(parts, model.y, model.noise), None
-    if cost is not None and is_likelihood:
-        deviance = Laplace(parts, model.y[:, 0], weights, cost)
-    if cost is not None and isinstance(deviance, Gaussian):
-        # Outliers are told from features by their neighbours in the slowest cycle.
-        phase = model.parts.rows.phases[:, jnp.argmin(model.turns)] % 1
-        arguments = deviance, cost.unwrap(), region, phase, model.unit
-        (scored, is_trend_limited), calibration = fit_robustly(*arguments, searches)
-    elif searches:
-        scored, is_trend_limited = optimum(deviance, region)
+    gaussian, calibration = GaussianDeviance(parts, model.y, model.noise), None
+    if cost is None:
+        best = optimum(gaussian, region, searches)
+    elif is_likelihood:
+        best = optimum(LaplaceDeviance(parts, model.y[:, 0], weights, cost), region, searches)
     else:
-        scored = deviance(region.start)
+        # Outliers are told from features by their neighbours in the slowest cycle.
+        phases = model.parts.rows.phases[:, jnp.argmin(model.turns)] % 1
+        best, calibration = fit_robustly(
+            gaussian, cost.unwrap(), region, phases, model.unit, searches
+        )
+    scored, fitted = best.scored, best.scored.fitted
+    assert fitted is not None
 
-    truncation, error = _truncation(*jax.lax.stop_gradient((parts, scored.derived)))
-    is_noiseless = _left_out_variance(scored.derived) < _NOISELESS**2
+    truncation, error = _truncation(*jax.lax.stop_gradient((parts, fitted)))
+    precisions = fitted.found.precisions
+    left_out_variance = total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
+    is_noiseless = left_out_variance < _NOISELESS**2
     excess = jnp.maximum(truncation.of_values, jnp.where(is_noiseless, 0, truncation.of_likelihood))
     of_likelihood = fail_unless(truncation.of_likelihood[:, 0] <= model.leniency, Code.TRUNCATED)
-    is_finite = jnp.isfinite(scored.deviance)
     code = first_failure(
         code,
         scored.code,
-        fail_unless(is_finite, Code.SINGULAR),
+        fail_unless(jnp.isfinite(scored.deviance), Code.SINGULAR),
         fail_unless(excess[:, 0] <= model.leniency, Code.TRUNCATED),
     )
     return Decomposed(
         parts,
-        scored.derived,
+        fitted,
         WithStatus(scored.deviance, of_likelihood),
         excess,
         error,
         calibration,
-        is_trend_limited,
+        best.is_trend_limited,
         as_array_code(code),
     )
 
 
 def _checked(model: SeriesModel) -> SeriesModel:
-    """With the status of what was traced, and with numbers that are finite."""
+    """The model with the status of its values, and with harmless numbers in place of bad ones."""
     rows, (weights, stated), parameters = model.parts.rows, model.noise, as_real(model.parameters)
-    counts, is_finite = (weights > 0) & (weights < np.inf), jnp.isfinite(model.y)
+    is_active, is_finite = (weights > 0) & (weights < np.inf), jnp.isfinite(model.y)
     is_in_range = (parameters >= 0) & (parameters < np.inf) | model.is_free
     code = first_failure(
         model.code,
         fail_unless((weights >= 0) & (weights < np.inf), Code.BAD_PARAMETER),
         fail_unless(is_in_range & ~(parameters[TIMESCALE] == 0), Code.BAD_PARAMETER),
-        fail_unless(jnp.all(is_finite, axis=1) & rows.is_finite() | ~counts, Code.NOT_FINITE),
+        fail_unless(jnp.all(is_finite, axis=1) & rows.is_finite() | ~is_active, Code.NOT_FINITE),
         *(check_continuous(one, (Points(rows.time),)) for one in model.parts.operators),
     )
     return model.replace(
         parts=model.parts.replace(rows=rows.cleaned()),
-        y=jnp.where(counts[:, None] & is_finite, model.y, 0),
-        noise=WhiteNoise(jnp.where(counts, weights, 0), jnp.where(counts, stated, 0)),
+        y=jnp.where(is_active[:, None] & is_finite, model.y, 0),
+        noise=WhiteNoise(jnp.where(is_active, weights, 0), jnp.where(is_active, stated, 0)),
         parameters=jnp.where(is_in_range, parameters, 1),
         cost=None if model.cost is None else in_working_precision(model.cost),
         code=code,
     )
 
 
+def _region(
+    model: SeriesModel, parts: Parts, count: Float[Array, ""], has_white_noise: bool
+) -> Region:
+    """The starts and bounds of the search, for `count` data of size 1 over a span of 1.
+
+    Each vector holds the white noise, the trend's scale, the red noise, its timescale, and the
+    scale of each cycle.
+    """
+    gap, operators, turns = jax.lax.stop_gradient((parts.short_gap, parts.operators, model.turns))
+    # The scale at which each cycle has a variance of about 1.
+    k = 1 + frequencies(64)
+    cycles = [safe_divide(1, 2 * jnp.sum(spectrum(operator, k))) for operator in operators]
+    # A trend of the scale noise · (π dof)⁴ / count has about that many degrees of freedom. The
+    # first start gives it a third as many as there are data, and the second start three.
+    rough, stiff = 0.1 * count**3 * (np.pi / 3) ** 4, 0.03 * (3 * np.pi) ** 4 / count
+    first = as_real([0.1, rough, 0.01, 1 / count, *(0.3 * scale for scale in cycles)])
+    # From the first start, a sharp cycle that is seen only twice would pass for white noise.
+    second = as_real([0.03, stiff, 0.03, 10 / count, *(30 * scale for scale in cycles)])
+
+    least, most = epsilon() / count, _LARGEST_VARIANCE
+    shortest = gap * (_SHORTEST_TIMESCALE if has_white_noise else _SHORTEST_WITHOUT_WHITE)
+    low = as_real([epsilon(), least, least, shortest, *(least * scale for scale in cycles)])
+    high = [most, most * count**3, most, _LONGEST_TIMESCALE, *(most * scale for scale in cycles)]
+    high = jnp.minimum(as_real(high), np.finfo(low.dtype).max / 1e6)
+
+    parameters, is_free = model.parameters, model.is_free
+    first = jnp.where(parameters > 0, parameters, first)
+    rounding = 4 * epsilon() * count
+    return Region(
+        start=jnp.where(is_free, jnp.clip(first, low, high), parameters),
+        second_start=jnp.where(is_free, jnp.clip(second, low, high), parameters),
+        is_warm=jnp.any(is_free & (parameters > 0)) | ~jnp.any(is_free),
+        is_trend_limited=jnp.asarray(model.is_trend_limited),
+        low=low,
+        high=high,
+        is_free=is_free,
+        most_trend_dof=model.y.shape[1] * jnp.maximum(jnp.min(turns), _LEAST_TREND_DOF),
+        tolerance=jnp.maximum(jnp.clip(1e-7 * count, 1e-5, 1e-2), rounding),
+        rounding=rounding,
+    )
+
+
 def _truncation(parts: Parts, fitted: Fitted) -> tuple[Truncation, Float[Array, ""]]:
-    found = fitted.found
-    of_values, of_likelihood = parts.truncation(found)
-    counts = found.precisions[:, None] > 0
-    middle = jnp.sum(jnp.where(counts, found.fitted, 0), axis=0) / total(as_real(counts))
+    """What the omitted modes change, as multiples of the tolerances, and the error in the fit."""
+    posterior = fitted.found
+    of_values, of_likelihood = parts.truncation(posterior)
+    is_active = posterior.precisions[:, None] > 0
+    mean = jnp.sum(jnp.where(is_active, posterior.fitted, 0), axis=0) / total(as_real(is_active))
     # The data have a size of 1, and a fit that is all but flat is not held to its own range.
-    extent = jnp.maximum(2 * max_abs(jnp.where(counts, found.fitted - middle[None], 0)), 0.1)
+    extent = jnp.maximum(2 * max_abs(jnp.where(is_active, posterior.fitted - mean[None], 0)), 0.1)
+    # The errors of the cycles add in quadrature.
+    excess = of_values * len(of_values) ** 0.5 / (_TOLERANCE * extent)
     error = jnp.linalg.norm(of_values[:, 0])
-    shares = of_values * len(of_values) ** 0.5 / (_TOLERANCE * extent)
-    return Truncation(shares, of_likelihood / _LIKELIHOOD_TOLERANCE), error
-
-
-def _left_out_variance(fitted: Fitted) -> Float[Array, ""]:
-    """One over the mean of P's diagonal."""
-    precisions = fitted.found.precisions
-    return total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
+    return Truncation(excess, of_likelihood / _LIKELIHOOD_TOLERANCE), error

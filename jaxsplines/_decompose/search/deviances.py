@@ -1,32 +1,32 @@
-"""-2 log p(y) for a sum of parts: exact for Gaussian noise, and by Laplace's method for counts.
+"""The deviance -2 log p(y) of a sum of parts, with its gradient and information.
 
-For Gaussian noise of precisions W, with n₀ flat priors of density 1, it is
+For Gaussian noise of precisions W, with n₀ flat priors of density 1, the deviance is
 
     log det (W K) - Σ log w + yᵀa + (n - n₀) log 2π.
 
-For a likelihood F, the precisions are its curvature H at the peak z, and it is
-
-    log det (H K) + F(z) + aᵀz - n₀ log 2π,
-
-whose gradient also has the share of the peak's moving: Σ leverage · ∂log H / ∂z · ∂z / ∂log θ.
+For a cost that is a likelihood, it is the Laplace approximation of `_selection/laplace.py`, with
+λ = 1 and the curvature H at the mode z for the precisions. The mode moves with each parameter θ, so
+the gradient then has the further term Σ leverage · ∂log H / ∂z · ∂z / ∂log θ (Rasmussen and
+Williams 2006, Gaussian Processes for Machine Learning, section 5.5.1).
 """
 
-from typing import NamedTuple
+import abc
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._costs.base import elementwise_derivative, excess_over_anchor, log_likelihood_at_anchor
+from ..._costs.base import elementwise_derivative
 from ..._inputs.callables import Wrapped
 from ..._jax.arrays import Leaf, epsilon, matmul, safe_divide
-from ..._jax.reductions import max_abs, total
-from ..._jax.status import Code, fail_unless, first_failure
+from ..._jax.module import LightModule
+from ..._jax.reductions import max_abs
+from ..._jax.status import StatusCode, first_failure
 from ..._model.likelihood import RowTotals
-from ..._model.newton import is_still, minimise
-from ..model.interface import TIMESCALE, WHITE, Conditioned, Parts, Sensitivity
+from ..._selection.laplace import anchor_log_likelihood, check_reproduced, find_mode
+from ..model.interface import WHITE, Conditioned, Parts, Sensitivity
 from ..model.peak import OnParts
-from .scored import Deviance, Scored
 
 
 class WhiteNoise(NamedTuple):
@@ -36,82 +36,110 @@ class WhiteNoise(NamedTuple):
     stated: Float[Leaf, "*m"]
 
     def precisions(self, parameters: Float[Array, " d"]) -> Float[Array, " m"]:
-        """Noise below the data's rounding is no different from none."""
+        """One over each row's variance, which is at least that of the data's rounding."""
         return self.weights / jnp.maximum(self.stated + parameters[WHITE], epsilon() ** 2)
 
     def share(self, parameters: Float[Array, " d"]) -> Float[Array, " m"]:
+        """The share of each row's variance that is due to the parameter `WHITE`."""
         return safe_divide(parameters[WHITE], self.stated + parameters[WHITE])
 
 
 class Fitted(NamedTuple):
-    """What a deviance derives. `dof` has the degrees of freedom that each parameter scales."""
+    """The posterior at one trial's parameters, and the degrees of freedom of each part."""
 
     found: Conditioned
     leverages: Float[Array, "*m"]
     dof: Float[Array, "*d"]
 
     @staticmethod
-    def of(found: Conditioned, sensitivity: Sensitivity) -> "Fitted":
-        lean = found._replace(scratch=None, code=None)
-        return Fitted(lean, sensitivity.leverages, sensitivity.traces)
+    def of(posterior: Conditioned, sensitivity: Sensitivity) -> "Fitted":
+        posterior = posterior._replace(scratch=None, code=None)
+        return Fitted(posterior, sensitivity.leverages, sensitivity.traces)
 
 
-class _OfParts(Deviance):
+class Scored(NamedTuple):
+    """The deviance at some parameters. Its gradient in their logs is `traces` - `energies`.
+
+    Attributes:
+        traces: For a variance, the degrees of freedom of its part, summed over channels.
+        fitted: None where a search has dropped it, to keep its state small.
+    """
+
+    parameters: Float[Array, " d"]
+    deviance: Float[Array, ""]
+    traces: Float[Array, " d"]
+    energies: Float[Array, " d"]
+    information: Float[Array, "d d"]
+    fitted: Fitted | None
+    code: StatusCode
+
+    @property
+    def gradient(self) -> Float[Array, " d"]:
+        return self.traces - self.energies
+
+
+class Deviance(LightModule):
+    """-2 log p(y). Its leaves are arrays, and the optimum is differentiable in them."""
+
     parts: Parts
 
-    def sketched(self) -> Deviance | None:
-        return None if (parts := self.parts.sketched()) is None else self.replace(parts=parts)
+    @abc.abstractmethod
+    def __call__(self, parameters: Float[Array, " d"]) -> Scored: ...
+
+    def sketched(self) -> Self | None:
+        """The deviance with far fewer modes and nearly the same optimum, if the parts offer it."""
+        parts = self.parts.sketched()
+        return None if parts is None else self.replace(parts=parts)
 
 
-class Gaussian(_OfParts):
+class GaussianDeviance(Deviance):
     y: Float[Array, "m c"]
     noise: WhiteNoise
 
     def __call__(self, parameters: Array) -> Scored:
-        found = self.parts.condition(parameters, self.noise.precisions(parameters), self.y)
-        slopes = self.parts.sensitivity(found, self.noise.share(parameters))
-        totals, n_channels = RowTotals.of(found.precisions), self.y.shape[1]
+        posterior = self.parts.condition(parameters, self.noise.precisions(parameters), self.y)
+        sensitivity = self.parts.sensitivity(posterior, self.noise.share(parameters))
+        totals, n_channels = RowTotals.of(posterior.precisions), self.y.shape[1]
         constant = (totals.n_active - self.parts.n_flat) * float(np.log(2 * np.pi))
         return Scored(
             parameters,
-            n_channels * (found.log_det - totals.log_weight + constant) + found.misfit,
-            n_channels * slopes.traces,
-            slopes.energies,
-            slopes.information,
-            Fitted.of(found, slopes),
-            found.code,
+            n_channels * (posterior.log_det - totals.log_weight + constant) + posterior.misfit,
+            n_channels * sensitivity.traces,
+            sensitivity.energies,
+            sensitivity.information,
+            Fitted.of(posterior, sensitivity),
+            posterior.code,
         )
 
 
-class Laplace(_OfParts):
+class LaplaceDeviance(Deviance):
     y: Float[Array, " m"]
     weights: Float[Array, " m"]
     cost: Wrapped
 
     def __call__(self, parameters: Array) -> Scored:
-        parts, cost = self.parts, self.cost.unwrap()
-        objective = OnParts.of(parts, parameters, cost, self.y, self.weights)
-        (_, z, curvature, *_), code = minimise(objective, objective.check(), False)
-        # One more Newton step, which moves nothing, gives the parts and their variances.
-        found = parts.condition(parameters, curvature, z[:, None], -objective.slope(z)[:, None])
-        slopes = parts.sensitivity(found, jnp.zeros_like(z))
-        fitted = jnp.where(objective.is_active, found.fitted[:, 0], 0)
-        holds = is_still(fitted, z, max_abs(objective.start()[0]))
+        parts = self.parts
+        objective = OnParts.of(parts, parameters, self.cost.unwrap(), self.y, self.weights)
+        mode, code = find_mode(objective, objective.check())
+        z, curvature = mode.z, mode.curvature
+        posterior = parts.condition(parameters, curvature, z[:, None], mode.force[:, None])
+        sensitivity = parts.sensitivity(posterior, jnp.zeros_like(z))
+        size = max_abs(objective.start()[0])
+        of_mode = check_reproduced(z, posterior.fitted[:, 0], self.weights, size)
+        deviance = mode.deviance(posterior.log_det, parts.n_flat, objective.lam)
 
-        pull = slopes.leverages * safe_divide(
-            elementwise_derivative(objective.curvature, z)[1], curvature
+        # One solve, forced by ∂log det / ∂z, gives the term of the mode's movement for every θ.
+        curvature_slope = elementwise_derivative(objective.curvature, z)[1]
+        force = sensitivity.leverages * safe_divide(curvature_slope, curvature)
+        adjoint = parts.condition(
+            parameters, curvature, jnp.zeros_like(posterior.a), force[:, None]
         )
-        pulled = parts.condition(parameters, curvature, jnp.zeros_like(found.a), pull[:, None])
-        terms = excess_over_anchor(cost, objective.y, objective.tamed(z))
-        terms -= 2 * log_likelihood_at_anchor(cost, objective.y)
-        penalty = jnp.sum(jnp.where(np.arange(len(parameters)) == TIMESCALE, 0, slopes.energies))
-        constant = parts.n_flat * float(np.log(2 * np.pi))
         return Scored(
             parameters,
-            found.log_det + total(self.weights * terms) + penalty - constant,
-            slopes.traces,
-            slopes.energies - matmul(pulled.a[:, 0], slopes.shares[:, 0]),
-            slopes.information,
-            Fitted.of(found, slopes),
-            first_failure(code, found.code, fail_unless(holds, Code.NOT_CONVERGED)),
+            deviance - 2 * anchor_log_likelihood(objective),
+            sensitivity.traces,
+            sensitivity.energies - matmul(adjoint.a[:, 0], sensitivity.shares[:, 0]),
+            sensitivity.information,
+            Fitted.of(posterior, sensitivity),
+            first_failure(code, posterior.code, of_mode),
         )

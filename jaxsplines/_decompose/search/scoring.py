@@ -1,7 +1,11 @@
-"""The search over many variances, by Fisher's scoring.
+"""A local minimum of a deviance, by Fisher scoring with the average information in a trust region.
 
-A stencil in d hyperparameters takes d² trials a round, and a trial of a time series is costly. Its
-gradient and information cost little more than its value, so this search descends by them instead.
+The stencil of `_selection/search.py` takes d² trials a round, and a trial of a time series is
+costly. Its gradient g and information H cost little more than its value, so this search uses them.
+
+A step multiplies each parameter by 1 + δ, where δ minimises gᵀδ + δᵀHδ / 2 subject to a trust
+radius on each |log(1 + δ)|. The covariance is linear in δ, so a variance can all but vanish in a
+few steps, and one that has can return.
 """
 
 from typing import NamedTuple
@@ -9,175 +13,226 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import as_real
-from ..._jax.control import while_loop
-from ..._jax.loops import zeros_like_result
+from ..._jax.arrays import as_real, matmul, safe_divide
+from ..._jax.control import fori_loop, while_loop
 from ..._jax.status import OK, Code, as_array_code, fail_unless, first_failure
-from ..model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND
-from .scored import Deviance, Optimum, Region, Scored
-from .step import after_step, best_step, next_reach
+from ..._selection.search import is_usable, select
+from ..model.interface import RED, TIMESCALE, TREND
+from .deviances import Deviance, Fitted, Scored
 
-_MOST_TRIALS = 200
-# The bounds on |log(1 + δ)|: for the trend, for the timescale, and for the other variances.
-_FIRST_REACH, _MOST_REACH = (3.5, 1.0, 1.5), (7.0, 2.0, 5.0)
-# A deviance this near its least is the optimum to any statistical purpose.
-_NEAR = 0.2
-# Two descents that end this near are taken to have found one optimum.
-_SAME = 0.03
-# Or that share out the degrees of freedom this much alike.
+# The first and the largest trust radius: for the trend's scale, the timescale, and any other
+# variance. The trend's degrees of freedom grow only as the fourth root of its scale, so it needs
+# long steps. The covariance is not linear in the timescale, so that needs short ones.
+_FIRST_RADIUS, _LARGEST_RADIUS = (3.5, 1.0, 1.5), (7.0, 2.0, 5.0)
+# Sweeps of coordinate descent for one step. They cost nothing beside a trial, so there are plenty.
+_SWEEPS = 60
+# A search that stalls with this little deviance left to gain has not failed: its parameters are
+# within half a standard error of the optimum.
+_NEGLIGIBLE_DECREASE = 0.2
+# Two local searches whose deviances end this close have found equally good optima.
+SAME_DEVIANCE = 0.03
+# Two local searches are in one basin if each part's degrees of freedom agree to within this share.
 _SAME_BASIN = 0.3
-# A gain that is not worth another costly trial.
-_AFTER_SKETCH = 2e-3
-# A trend of scale q strays from its line with the variance q / 420, and the data have one of 1.
-SLOW_TREND, _WILD_TREND = 4.0, 1e5
-# In deviance: the lead without which a wild trend loses to a tame one.
-_DECISIVE = 6.0
-# A cycle with fewer degrees of freedom may have been taken for noise.
-_FAINT = 3.0
-_FIRST, _SECOND, _HELD, _DONE = (np.int32(stage) for stage in range(4))
+# The scale of a limited trend. A trend of scale q strays from its line with the variance q / 420,
+# so this one takes about 1 % of the variance of the data.
+SLOW_TREND = 4.0
 
 
-class _Search(NamedTuple):
-    """The next step would gain `promise`. No log(1 + δ) in it is past its `reach`.
+class Region(NamedTuple):
+    """The bounds, starts and tolerances of a search. A parameter that is not free keeps its start.
 
     Attributes:
-        best: Without what it derived, which only `latest` keeps.
-        free_promise: With the first reach. A search that failures have hemmed in promises little.
+        second_start: A start with a stiff trend, a long memory and sharp cycles.
+        is_warm: Whether `start` is an earlier optimum.
+        is_trend_limited: Whether that optimum had its trend held at `SLOW_TREND`, where it stays.
+        most_trend_dof: Summed over channels. A trend with more can follow the slowest cycle.
+        tolerance: The decrease in deviance that is not worth a step.
+        rounding: The error that the deviance may have.
+    """
+
+    start: Float[Array, " d"]
+    second_start: Float[Array, " d"]
+    is_warm: Bool[Array, ""]
+    is_trend_limited: Bool[Array, ""]
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
+    is_free: Bool[Array, " d"]
+    most_trend_dof: Float[Array, ""]
+    tolerance: Float[Array, ""]
+    rounding: Float[Array, ""]
+
+
+class Latest(NamedTuple):
+    """The posterior at the latest trial. It is large, so no other trial's is kept."""
+
+    parameters: Float[Array, " d"]
+    fitted: Fitted | None
+
+
+class _State(NamedTuple):
+    """The best trial so far, and the next step δ from it.
+
+    Attributes:
+        decrease_at_first_radius: What a step within the first trust radius would be predicted to
+            gain. `predicted_decrease` is also small if failed trials have shrunk the radius.
+        last_failure: The status of the last trial that failed.
     """
 
     best: Scored
-    latest: tuple[Float[Array, " d"], PyTree]
+    latest: Latest
     step: Float[Array, " d"]
-    promise: Float[Array, ""]
-    free_promise: Float[Array, ""]
-    reach: Float[Array, " d"]
-    n_trials: Array
-    obstacle: Array
+    predicted_decrease: Float[Array, ""]
+    decrease_at_first_radius: Float[Array, ""]
+    trust_radius: Float[Array, " d"]
+    n_trials: Int[Array, ""]
+    last_failure: Int[Array, ""]
 
 
 @jax.jit
-def _try(deviance: Deviance, parameters: Array) -> Scored:
+def evaluate(deviance: Deviance, parameters: Float[Array, " d"]) -> Scored:
+    """One trial, which fails unless its value and derivatives are finite."""
     scored = deviance(parameters)
     is_finite = jnp.isfinite(scored.deviance + jnp.sum(scored.gradient + scored.information[0]))
     code = first_failure(scored.code, fail_unless(is_finite, Code.NO_OPTIMUM))
     return scored._replace(code=as_array_code(code))
 
 
-def search(deviance: Deviance, region: Region) -> Optimum:
-    """The trial at the optimum, which has no derivatives."""
-    if (sketch := deviance.sketched()) is not None:
-        is_free = region.is_free & ~region.is_warm
-        tolerance = jnp.maximum(region.tolerance, _AFTER_SKETCH / 2)
-        rough, is_limited = _best_descent(
-            sketch, region._replace(is_free=is_free, tolerance=tolerance), False
-        )
-        region = region._replace(
-            start=jnp.where(rough.is_sound, rough.parameters, region.start),
-            is_warm=region.is_warm | rough.is_sound,
-            is_trend_limited=jnp.where(rough.is_sound, is_limited, region.is_trend_limited),
-            tolerance=jnp.maximum(region.tolerance, _AFTER_SKETCH),
-        )
-    return _best_descent(deviance, region, True)
+def descend(
+    deviance: Deviance, region: Region, rival: Scored, latest: Latest, most_trials: Int[Array, ""]
+) -> tuple[Scored, Latest]:
+    """The best trial of a local search from the region's start, and the latest.
 
-
-def _best_descent(deviance: Deviance, region: Region, derives: bool) -> Optimum:
-    """The best of up to three. If it `derives`, the last trial is always at the optimum.
-
-    A rough trend and a long memory can stand in for one another, and each has its own basin. So
-    unless the first descent ends in the second's basin, there is a second.
-
-    Noise that is smoother than AR(1) fits best as a wild trend, which is quicker than the cycles
-    and runs away in every gap. If one wins all the same, a third holds the trend to `SLOW_TREND`.
+    `rival` is an earlier search's result, or has an infinite deviance. This one gives up once it is
+    unlikely to beat that.
     """
-    has_trend = region.is_free[TREND]
-
-    def is_wild(trial: Scored) -> Array:
-        haste = trial.traces[TREND] / region.most_dof
-        return has_trend & (haste > 1) & (haste * trial.parameters[TREND] > _WILD_TREND)
-
-    def handicapped(trial: Scored) -> Array:
-        return trial.deviance + jnp.where(is_wild(trial), _DECISIVE, 0)
-
-    def after(stage: Array, best: Scored) -> Array:
-        is_stiff = ~has_trend | (best.traces[TREND] < 1)
-        remembers = best.parameters[TIMESCALE] > region.second_start[TIMESCALE] / 4
-        remembers = remembers & (best.traces[RED] > 1) | ~region.is_free[TIMESCALE]
-        has_cycles = jnp.all((best.traces > _FAINT)[FIRST_CYCLE:] | ~region.is_free[FIRST_CYCLE:])
-        is_there = best.is_sound & is_stiff & remembers & has_cycles
-        needs_second = (stage == _FIRST) & ~region.is_warm & ~is_there
-        needs_third = (stage < _HELD) & is_wild(best)
-        return jnp.where(needs_second, _SECOND, jnp.where(needs_third, _HELD, _DONE))
-
-    def descend_again(state: tuple[Array, Optimum, tuple]) -> tuple[Array, Optimum, tuple]:
-        stage, (best, is_held), latest = state
-        is_done, is_first = stage == _DONE, stage == _FIRST
-        is_held |= stage == _HELD
-        is_pinned = is_held & (np.arange(len(region.start)) == TREND)
-        low, high = (jnp.where(is_pinned, SLOW_TREND, end) for end in (region.low, region.high))
-        start = jnp.where(is_first, region.start, region.second_start)
-        start = jnp.where(is_done, best.parameters, jnp.where(is_pinned, SLOW_TREND, start))
-        is_rival = (stage == _SECOND) & best.is_sound
-        rival = best._replace(deviance=jnp.where(is_rival, handicapped(best), np.inf))
-        most = jnp.where(is_done, 1, _MOST_TRIALS)
-        bounded = region._replace(low=low, high=high)
-        found, latest = _descend(deviance, bounded, start, rival, latest, most)
-        is_better = found.is_sound & (handicapped(found) < rival.deviance - _SAME)
-        is_taken = is_first | (stage == _HELD) | ~is_done & is_better
-        best = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), found, best)
-        return jnp.where(is_done, _DONE + 1, after(stage, best)), Optimum(best, is_held), latest
-
-    def goes_on(state: tuple[Array, Optimum, tuple]) -> Array:
-        stage, (best, _), (parameters, _) = state
-        is_stale = derives & (stage == _DONE) & jnp.any(parameters != best.parameters)
-        return (stage < _DONE) | is_stale
-
-    blank = zeros_like_result(_try, deviance, region.start)
-    unset = Optimum(blank._replace(derived=None), has_trend & region.is_trend_limited)
-    first = jnp.asarray(_FIRST), unset, (region.start, blank.derived)
-    _, (best, is_held), (_, derived) = while_loop(goes_on, descend_again, first)
-    return Optimum(
-        best._replace(derived=derived if derives else None), is_held | region.is_trend_limited
+    index = np.arange(len(region.start))
+    first_radius, largest_radius = (
+        as_real(np.select([index == TREND, index == TIMESCALE], radii[:2], radii[2]))
+        for radii in (_FIRST_RADIUS, _LARGEST_RADIUS)
     )
 
+    def advance(state: _State) -> _State:
+        last, is_first = state.best, state.n_trials == 0
+        parameters = jnp.where(is_first, region.start, _moved(last.parameters, state.step, region))
+        trial = evaluate(deviance, parameters)
+        latest, trial = Latest(parameters, trial.fitted), trial._replace(fitted=None)
+        is_lower = is_usable(trial.code) & (trial.deviance <= last.deviance + region.rounding)
+        is_accepted = is_first | is_lower
+        best = select(is_accepted, trial, last)
 
-def _descend(
-    deviance: Deviance, region: Region, start: Array, rival: Scored, latest: tuple, most: Array
-) -> tuple[Scored, tuple]:
-    """One trial, and up to `most`. It gives up if a rival is far ahead, or in the same basin."""
-    place = np.arange(len(region.start))
-    first_reach, most_reach = (
-        as_real(np.select([place == TREND, place == TIMESCALE], ends[:2], ends[2]))
-        for ends in (_FIRST_REACH, _MOST_REACH)
-    )
-
-    def advance(now: _Search) -> _Search:
-        last, is_first = now.best, now.n_trials == 0
-        parameters = jnp.where(is_first, start, after_step(last.parameters, now.step, region))
-        trial = _try(deviance, parameters)
-        latest, trial = (parameters, trial.derived), trial._replace(derived=None)
-        is_taken = is_first | trial.is_sound & (trial.deviance <= last.deviance + region.rounding)
-        reach = jnp.minimum(next_reach(now.step, now.reach, trial, is_taken, region), most_reach)
-        best = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), trial, last)
-        steps, promises = jax.vmap(best_step, (None, None, None, 0, None))(
-            best, last, jnp.where(is_taken, now.step, 0), jnp.stack([reach, first_reach]), region
+        radius = _next_radius(state.step, state.trust_radius, trial, is_accepted, region)
+        radius = jnp.minimum(radius, largest_radius)
+        last_step = jnp.where(is_accepted, state.step, 0)
+        (step, _), decreases = jax.vmap(lambda r: _best_step(best, last, last_step, r, region))(
+            jnp.stack([radius, first_radius])
         )
-        obstacle = jnp.where(trial.code == OK, now.obstacle, trial.code)
-        count = now.n_trials + 1
-        return _Search(best, latest, steps[0], promises[0], promises[1], reach, count, obstacle)
+        failure = jnp.where(trial.code == OK, state.last_failure, trial.code)
+        return _State(best, latest, step, *decreases, radius, state.n_trials + 1, failure)
 
-    def goes_on(now: _Search) -> Array:
-        lag = now.best.deviance - rival.deviance
-        apart = jnp.abs(now.best.traces - rival.traces) / (1 + jnp.abs(rival.traces))
-        is_joining = (lag > 0) & (now.promise < 1.2 * lag) & jnp.all(apart < _SAME_BASIN)
-        least = jnp.where(lag > -_SAME, jnp.maximum(lag / 10, _SAME), region.tolerance)
-        is_worthwhile = now.best.is_sound & (now.promise > least) & ~is_joining
-        return (now.n_trials == 0) | is_worthwhile & (now.n_trials < most)
+    def goes_on(state: _State) -> Bool[Array, ""]:
+        best, decrease = state.best, state.predicted_decrease
+        lag = best.deviance - rival.deviance
+        distance = jnp.abs(best.traces - rival.traces) / (1 + jnp.abs(rival.traces))
+        is_joining_rival = (lag > 0) & (decrease < 1.2 * lag) & jnp.all(distance < _SAME_BASIN)
+        # While it is behind the rival, a step must close a tenth of the gap.
+        needed = jnp.maximum(lag / 10, SAME_DEVIANCE)
+        needed = jnp.where(lag > -SAME_DEVIANCE, needed, region.tolerance)
+        is_worthwhile = is_usable(best.code) & (decrease > needed) & ~is_joining_rival
+        return (state.n_trials == 0) | is_worthwhile & (state.n_trials < most_trials)
 
-    still, vast, count = jnp.zeros_like(start), as_real(np.inf), jnp.zeros((), np.int32)
+    no_step, infinite, zero = jnp.zeros_like(region.start), as_real(np.inf), jnp.zeros((), np.int32)
     failure = as_array_code(Code.NO_OPTIMUM)
-    first = _Search(rival, latest, still, vast, vast, first_reach, count, failure)
-    end = while_loop(goes_on, advance, first)
-    stalled = jnp.where(end.free_promise <= _NEAR + region.tolerance, np.int32(OK), end.obstacle)
-    return end.best._replace(code=first_failure(end.best.code, stalled)), end.latest
+    start = _State(rival, latest, no_step, infinite, infinite, first_radius, zero, failure)
+    end = while_loop(goes_on, advance, start)
+    is_converged = end.decrease_at_first_radius <= _NEGLIGIBLE_DECREASE + region.tolerance
+    code = first_failure(end.best.code, jnp.where(is_converged, np.int32(OK), end.last_failure))
+    return end.best._replace(code=code), end.latest
+
+
+def _axes(region: Region) -> Float[Array, "d d"]:
+    """How the log of each parameter moves with each log(1 + δ).
+
+    The data fix the ratio of the red noise's variance to its timescale far better than either, so
+    a step in the timescale multiplies the variance too.
+    """
+    identity = as_real(np.eye(len(region.start)))
+    return identity.at[RED, TIMESCALE].set(as_real(region.is_free[RED]))
+
+
+def _along_axes(trial: Scored, region: Region) -> Scored:
+    """The trial with its derivatives taken in δ."""
+    axes = _axes(region)
+    return trial._replace(
+        traces=matmul(trial.traces, axes),
+        energies=matmul(trial.energies, axes),
+        information=matmul(axes.T, matmul(trial.information, axes)),
+    )
+
+
+def _moved(parameters: Array, step: Array, region: Region) -> Float[Array, " d"]:
+    """The parameters after the step δ, within their bounds."""
+    moved = parameters * jnp.exp(jnp.sum(_axes(region) * jnp.log1p(step)[None], axis=1))
+    return jnp.where(region.is_free, jnp.clip(moved, region.low, region.high), parameters)
+
+
+def _next_radius(
+    step: Array, radius: Array, trial: Scored, is_accepted: Array, region: Region
+) -> Float[Array, " d"]:
+    """The radii after a step: shorter where it overshot, and longer where the radius stopped it."""
+    length = jnp.abs(jnp.log1p(step))
+    overshot = _along_axes(trial, region).gradient * step > 0
+    is_at_radius = length > 0.99 * radius
+    if_accepted = jnp.where(is_at_radius, jnp.where(overshot, 0.7, 2.0), 1.1) * radius
+    if_rejected = jnp.where(overshot | ~is_usable(trial.code), 0.4 * length, np.inf)
+    return jnp.where(is_accepted, if_accepted, jnp.clip(if_rejected, 0.1 * radius, 0.7 * radius))
+
+
+def _best_step(
+    best: Scored, last: Scored, last_step: Array, radius: Array, region: Region
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """The δ that minimises the quadratic model within the radii, and its predicted decrease."""
+    best, last = _along_axes(best, region), _along_axes(last, region)
+    gradient, hessian = best.gradient, _hessian(best, last, last_step)
+    low, high = jnp.expm1(-radius), jnp.expm1(radius)
+    # A variance that has all but vanished falls no further. Its degrees of freedom are proportional
+    # to it, and one step may raise them to a fifth of the radius, however small they were.
+    is_variance = np.arange(len(gradient)) != TIMESCALE
+    low = jnp.where(is_variance & (best.traces < region.tolerance / 4), 0, low)
+    high = jnp.where(is_variance, jnp.maximum(high, safe_divide(radius / 5, best.traces)), high)
+    low = jnp.maximum(low, safe_divide(region.low, best.parameters) - 1)
+    high = jnp.minimum(high, safe_divide(region.high, best.parameters) - 1)
+    low, high = jnp.where(region.is_free, low, 0), jnp.where(region.is_free, high, 0)
+
+    def move_one_coordinate(count: Array, step: Array) -> Array:
+        slope = gradient + jnp.sum(hessian * step[None], axis=1)
+        diagonal = jnp.maximum(jnp.diag(hessian), 1e-6 * jnp.abs(slope))
+        moves = jnp.clip(step - safe_divide(slope, diagonal), low, high)
+        return jnp.where(np.arange(len(step), dtype=np.int32) == count % len(step), moves, step)
+
+    n_moves = np.int32(_SWEEPS * len(gradient))
+    step = fori_loop(np.int32(0), n_moves, move_one_coordinate, jnp.zeros_like(gradient))
+    return step, -jnp.sum(step * (gradient + jnp.sum(hessian * step[None], axis=1) / 2))
+
+
+def _hessian(best: Scored, last: Scored, last_step: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """H: an estimate of Fisher's expected information, with a BFGS update near the optimum.
+
+    The average information grows with the energies, whose expected values are the traces, so it is
+    rescaled by their ratios. The update makes it agree with the gradient's change over the last
+    step (Nocedal and Wright 2006, Numerical Optimization, equation 6.19).
+    """
+    ratios = safe_divide(best.traces, best.energies)
+    ratios = jnp.sqrt(jnp.where(ratios > 0, jnp.clip(ratios, 1e-3, 1e3), 1))
+    hessian = ratios[:, None] * best.information * ratios[None]
+    # The last step and the change of the gradient, both relative to the present parameters.
+    step, change = last_step / (1 + last_step), best.gradient - last.gradient * (1 + last_step)
+    predicted = jnp.sum(hessian * step[None], axis=1)
+    curvature, predicted_curvature = jnp.sum(step * change), jnp.sum(step * predicted)
+    # The update needs a short step, and a prediction that was right to within a factor of 10.
+    is_near = (curvature > predicted_curvature / 10) & (curvature < 10 * predicted_curvature)
+    is_near &= predicted_curvature < 4
+    added = safe_divide(jnp.outer(change, change), curvature)
+    removed = safe_divide(jnp.outer(predicted, predicted), predicted_curvature)
+    return hessian + jnp.where(is_near, added - removed, 0)
