@@ -1,157 +1,174 @@
-"""The evidence for a period beside a trend and red noise: the model of `decompose`.
+"""The evidence for a period beside a trend and red noise, in float64.
 
-Fitting all its parameters takes tens of passes over the data, so frequencies are ranked with the
-noise held fixed. One pass then whitens a cycle's columns Z. With the line projected out,
-ZᵀZ = U Λ Uᵀ, b = UᵀZᵀy and q = yᵀy, a cycle of scale s raises the log evidence by
+    y = a + b t + cycle(t) + trend(t) + red(t) + white(t)
 
-    -½ Σ log(1 + s Λ) - (n / 2) log(1 - Σ s b² / (1 + s Λ) / q),
-
-where the overall size of the noise has been profiled out. All of this runs in float64.
+As in `decompose`, the line has a flat prior, the trend's second derivative is white noise, and the
+red noise is an Ornstein-Uhlenbeck process. The cycle is Z c: its first harmonics, scaled by the
+operator's spectrum, with c ~ N(0, s I). The last three terms have a covariance Σ, by which one pass
+of a Kalman filter whitens all columns of [1, t, Z, y] (de Jong 1991). Their Gram matrix then gives
+the evidence for every s. So a frequency costs one pass, where `decompose` would take tens.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._api.padding import pad
-from .._data.covariates import read_covariates
-from .._decompose.decompose import solve
-from .._decompose.folding import Spacing, waves_for
-from .._decompose.frame import Frame
-from .._decompose.model.filtered import Filtered
-from .._decompose.model.interface import FIRST_CYCLE, RED, TREND
-from .._decompose.modelling import Assumed, pose
-from .._decompose.priors import Cycle, RedNoise, Trend, clock_of_cycle
-from .._decompose.readings import Readings
-from .._decompose.search.decomposing import SeriesModel
-from .._jax.status import OK
-from .._operators.algebra import D, Operator, null_harmonics
-from .blas import one_blas_thread
-from .judge import Judge, Rating
-from .progress import progress_bar
+from .._jax.arrays import matmul
+from .._jax.control import scan
+from .._operators.algebra import null_harmonics
+from .._operators.spectrum import spectrum
+from .evidence import WhiteEvidence, change_of_unit
+from .regression import HARMONICS, regress
+from .scan import with_progress
 from .series import Series
 
-_MODES, _ROUNDING = 32, 1e-14
-_SCALES = np.exp(np.arange(-6, 45, 0.05))
+# The search for the noise ends once no step changes the log evidence by this much.
+_TOLERANCE = 0.05
+# Its directions: each parameter; all variances together; and the red noise's variance with its
+# timescale, which are hard to tell apart when that is long.
+_DIRECTIONS = np.array([*np.eye(4), [1, 1, 1, 0], [0, 0, 1, 1]])
 
 
-class Joint(NamedTuple):
-    """A fit of all the parameters, whose log evidence is -inf if it failed.
+class NoiseFit(NamedTuple):
+    """The most likely noise beside a cycle, or beside none.
 
     Attributes:
-        slope: The trend's first slope, in standard errors, for the channel where that is largest.
-        detrended: The data less the trend.
+        parameters: The logarithms of the white noise's variance beyond `yerr`, the trend's scale,
+            the red noise's variance and its timescale, in the series's unit and in spans.
     """
 
     log_evidence: float
-    parameters: Float[np.ndarray, " d"]
-    slope: float
-    detrended: Float[np.ndarray, "m c"]
+    parameters: Float[np.ndarray, " 4"]
 
 
-class RedModel:
-    """A series with a trend, red noise, and one cycle of any frequency."""
+class RedNoiseModel:
+    """The model above for the rows of a `WhiteEvidence`, with which its evidence is comparable."""
 
-    def __init__(self, operator: Operator, series: Series):
-        if any(null_harmonics(operator)):  # A flat prior would reward the periods that hide it.
-            operator = D ** round(float(operator.order))
-        count, cycle = len(series.t), Cycle(1.0, operator, n_modes=_MODES)
-        yerr = np.zeros(()) if series.yerr is None else series.yerr
-        none = read_covariates(None, count)
-        data = Readings(series.t, series.y, none, np.ones(count), yerr, None, np.True_, False)
-        with jax.enable_x64(True):
-            frame = Frame.of((clock_of_cycle(cycle),), data.t, *none, series.counts, True)
-            posed = pose(Assumed((cycle,), Trend(), RedNoise(), None), data, frame)
-            parts = posed.model.parts
-            waves = waves_for(parts.operators, [np.ones(())], (_MODES,), Spacing(None, np.inf))
-        # These modes are the model, so that every frequency has the same program. Nothing is
-        # forecast, so the trend may be as quick as it likes.
-        self._model = posed.model.replace(
-            parts=parts.replace(waves=waves, sketch=None),
-            leniency=np.asarray(np.inf),
-            turns=np.full(1, np.inf),
+    def __init__(self, white: WhiteEvidence):
+        operator, series, self._progress = white.operator, white.series, white.progress
+        order = np.argsort(series.t, stable=True)
+        t, y = series.t[order], series.y[order].reshape(len(order), -1)
+        yerr = np.zeros(len(t)) if series.yerr is None else series.yerr[order]
+        self._series = series._replace(t=t, y=y, yerr=None)
+        self._has_errors = series.yerr is not None
+        self._change_of_unit = float(change_of_unit(operator, series))
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, white.size - len(t))] + [(0, 0)] * (x.ndim - 1), mode="edge")
+
+        self._t, self._is_active = padded(t), np.arange(white.size) < len(t)
+        self._rows = padded(t / np.ptp(t)), padded(y), padded(yerr**2), self._is_active
+        k = np.arange(1.0, HARMONICS + 1)
+        # A flat prior on a sinusoid would reward the periods that hide it, so D's spectrum is used.
+        has_null_sinusoids = any(null_harmonics(operator))
+        variances = (
+            k ** (-2 * float(operator.order)) if has_null_sinusoids else spectrum(operator, k)
         )
-        of_units = (count - 2) * (np.log(posed.units.unit) + series.log_unit) + np.log(frame.span)
-        self._change_of_unit = -series.y[0].size * float(of_units + series.log_shrinkage)
-        self.series, self._unit = series, float(posed.units.unit)
+        self._amplitudes = np.sqrt(np.asarray(variances, np.float64))
 
-    def at(self, frequency: float) -> SeriesModel:
-        parts = self._model.parts
-        phases = pad(frequency * self.series.t % 1, len(parts.rows.time), 0)[:, None]
-        return self._model.replace(parts=parts.replace(rows=parts.rows._replace(phases=phases)))
+    def evidence(
+        self, frequencies: Float[np.ndarray, " k"], noise: NoiseFit
+    ) -> Float[np.ndarray, " k"]:
+        """The log evidence of each frequency, with the noise fixed but for its overall size."""
+        steps = with_progress(range(len(frequencies)), "ranking in red noise", self._progress)
+        return np.array([self.log_evidence(frequencies[i], noise.parameters) for i in steps])
 
-    def fit(self, frequency: float | None, is_white: bool = False) -> Joint:
-        """None leaves out the cycle. If it `is_white`, the trend is a line, with no red noise."""
-        model = self.at(frequency or 0.0)
-        absent = [FIRST_CYCLE] * (frequency is None) + [TREND, RED] * is_white
-        is_absent = np.isin(np.arange(len(model.is_free)), absent)
-        model = model.replace(
-            parameters=np.where(is_absent, 0, model.parameters), is_free=model.is_free & ~is_absent
-        )
+    def fit(self, frequency: float | None) -> NoiseFit:
+        """The noise beside a cycle of this frequency, or beside no cycle for None.
+
+        From the best of a few starts, it steps along each direction in turn. A step that gains is
+        doubled, and one that does not is halved and reversed (Rosenbrock 1960).
+        """
+        variance, n_rows = np.mean(self._series.y**2), len(self._series.t)
+        # A trend of scale 400 has a variance of about 1 around its line.
+        grid = itertools.product([0.3, 1e-3], [4, 4e3], [0.3, 1e-2], [2 / n_rows, 0.1])
+        starts = np.log(np.array(list(grid)) * [variance, variance, variance, 1])
+        fits = (NoiseFit(self.log_evidence(frequency, start), start) for start in starts)
+        best, steps = max(fits, key=lambda fit: fit.log_evidence), np.full(len(_DIRECTIONS), 1.5)
+        # Only data without noise, whose evidence has no maximum, use up these rounds.
+        for _ in range(40):
+            changes = []
+            for i, direction in enumerate(_DIRECTIONS):
+                parameters = np.clip(best.parameters + steps[i] * direction, -40, 40)
+                trial = NoiseFit(self.log_evidence(frequency, parameters), parameters)
+                changes.append(trial.log_evidence - best.log_evidence)
+                best, steps[i] = (trial, 2 * steps[i]) if changes[-1] > 0 else (best, -steps[i] / 2)
+            if np.all(np.abs(changes) < _TOLERANCE):
+                break
+        return best
+
+    def whitened(self, noise: NoiseFit) -> Series:
+        """The innovations of y less its line, in which a scan sees a cycle against white noise."""
+        columns = self._whiten(None, noise.parameters)[2]
+        line, y = np.split(np.asarray(columns)[self._is_active], [2], axis=1)
+        return self._series._replace(y=y - line @ np.linalg.lstsq(line, y)[0])
+
+    def _whiten(self, frequency: float | None, parameters: np.ndarray) -> tuple[Array, ...]:
+        phase = None if frequency is None else frequency * self._t % 1
         with jax.enable_x64(True), jax.debug_nans(False):
-            found = jax.device_get(solve(model, searches=True))
-        conditioned, count = found.fitted.found, len(self.series.t)
-        coefficients, root, states = conditioned.kept
-        detrended = np.asarray(model.y).copy()
-        detrended[found.parts.timeline.order] -= states[: len(detrended), 0]
-        value = self._change_of_unit - float(found.deviance.value) / 2
-        return Joint(
-            value if found.code == OK else -np.inf,
-            conditioned.parameters,
-            float(np.abs(coefficients[1]).max() / np.linalg.norm(root[1])),
-            detrended[:count] * self._unit,
-        )
+            return _whiten(parameters, phase, self._amplitudes, *self._rows)
 
-
-class RedJudge(Judge):
-    """Rates frequencies in the noise of one fit, against no cycle at all."""
-
-    def __init__(self, model: RedModel, noise: Joint):
-        self._model, self._parameters = model, noise.parameters.copy()
-        self._parameters[FIRST_CYCLE] = 1
-        self.span, self.size, self.batch_size = (
-            float(np.ptp(model.series.t)),
-            len(noise.detrended),
-            1,
-        )
-        line, innovations = np.split(self._whitened(0.0)[1][: self.size], [2], axis=1)
-        innovations = innovations - line @ np.linalg.lstsq(line, innovations)[0]
-        self.series = model.series._replace(y=innovations, yerr=None)
-
-    def _whitened(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
-        with jax.enable_x64(True):
-            return jax.device_get(_whiten(self._model.at(frequency), self._parameters))
-
-    def _gain(self, frequency: float) -> float:
-        gram, size = self._whitened(frequency)[0], 2 * _MODES
-        rounding = _ROUNDING * np.trace(gram[2 : 2 + size, 2 : 2 + size])
-        gram = gram[2:, 2:] - gram[2:, :2] @ np.linalg.lstsq(gram[:2, :2], gram[:2, 2:])[0]
-        values, vectors = np.linalg.eigh(gram[:size, :size])
-        values, pulls = np.maximum(values, 0), vectors.T @ gram[:size, size:]
-        scales = _SCALES[:, None] / max(values[-1], 1e-12)
-        shrinkage = scales / (1 + scales * values[None])
-        # Less what rounding in ZᵀZ could add, or a cycle that interpolates would leave nothing.
-        explained = (shrinkage - rounding * shrinkage**2) @ np.sum(pulls**2, axis=1)
-        left = np.maximum(1 - explained / max(np.trace(gram[size:, size:]), 1e-300), 1e-12)
-        gains = -np.log1p(scales * values[None]).sum(axis=1) - (self.size - 2) * np.log(left)
-        return pulls.shape[1] * float(gains.max()) / 2
-
-    def rate(self, frequencies: np.ndarray, progress: bool = False) -> Rating:
-        rows = progress_bar(range(len(frequencies)), "ranking in red noise", progress)
-        with one_blas_thread():
-            gains = np.array([self._gain(frequencies[row]) for row in rows])
-        return Rating(gains, np.zeros((len(gains), 2)))
-
-    def slopes(self, frequencies: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        step = 1e-4 / self.span
-        ahead, behind = (self.rate(frequencies + sign * step).log_evidence for sign in (1, -1))
-        return (ahead - behind) / (2 * step)
+    def log_evidence(self, frequency: float | None, parameters: np.ndarray) -> float:
+        """At the best scale of the cycle, and the best overall size of the noise."""
+        gram, log_determinant = map(np.asarray, self._whiten(frequency, parameters)[:2])
+        if not np.isfinite(gram).all():
+            return -np.inf
+        n_rows, n_channels = self._series.y.shape
+        value = regress(gram, 2, n_rows, n_channels, self._has_errors).log_evidence
+        return value - n_channels * float(log_determinant) / 2 + self._change_of_unit
 
 
 @jax.jit
-def _whiten(model: SeriesModel, parameters: Array) -> tuple[Array, Array]:
-    parts = model.parts.prepare(model.noise.weights > 0).value
-    assert isinstance(parts, Filtered)
-    return parts.whitened(parameters, model.noise.precisions(parameters), model.y)
+def _whiten(
+    parameters: Float[Array, " 4"],
+    phase: Float[Array, " m"] | None,
+    amplitudes: Float[Array, " k"],
+    t: Float[Array, " m"],
+    y: Float[Array, "m c"],
+    error_variances: Float[Array, " m"],
+    is_active: Bool[Array, " m"],
+) -> tuple[Array, Array, Array]:
+    """The Gram matrix of the whitened [1, t, Z, y]; log det Σ; and, with no phase, those columns.
+
+    The state is (trend, its slope, red noise). A row measures the first plus the last.
+    """
+    white, trend, red, timescale = jnp.exp(parameters)
+    cycle = []
+    if phase is not None:
+        angles = 2 * np.pi * jnp.outer(phase, np.arange(1.0, len(amplitudes) + 1))
+        cycle = [amplitudes[None] * jnp.cos(angles), amplitudes[None] * jnp.sin(angles)]
+    columns = jnp.column_stack([jnp.ones_like(t), t, *cycle, y])
+
+    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+        (mean, covariance), (gap, values, noise) = state, row
+        decay = jnp.exp(-gap / timescale)
+
+        def advance(x: Array) -> Array:
+            return jnp.stack([x[0] + gap * x[1], x[1], decay * x[2]])
+
+        process_noise = [
+            [trend * gap**3 / 3, trend * gap**2 / 2, 0],
+            [trend * gap**2 / 2, trend * gap, 0],
+            [0, 0, -red * jnp.expm1(-2 * gap / timescale)],
+        ]
+        mean, covariance = advance(mean), advance(advance(covariance).T) + jnp.array(process_noise)
+        cross = covariance[0] + covariance[2]
+        innovation, variance = values - mean[0] - mean[2], cross[0] + cross[2] + noise
+        mean += jnp.outer(cross / variance, innovation)
+        covariance -= jnp.outer(cross, cross) / variance
+        return (mean, covariance), (innovation, variance)
+
+    start = jnp.zeros((3, columns.shape[1])), jnp.diag(jnp.array([0, 0, red]))
+    rows = jnp.diff(t, prepend=t[:1]), columns, white + error_variances
+    innovations, variances = scan(step, start, rows)[1]
+    whitened = jnp.where(is_active[:, None], innovations / jnp.sqrt(variances)[:, None], 0)
+    log_determinant = jnp.sum(jnp.where(is_active, jnp.log(variances), 0))
+    return (
+        matmul(whitened.T, whitened),
+        log_determinant,
+        whitened if phase is None else whitened[:0],
+    )

@@ -8,20 +8,19 @@ import pytest
 from scipy import stats
 
 import jaxsplines as js
-from jaxsplines._periods import longer_cycles
-from jaxsplines._periods.aliases import Sampling
-from jaxsplines._periods.choice import close_rivals
-from jaxsplines._periods.rows import as_rows
-from jaxsplines._periods.series import as_series
-from jaxsplines._periods.shortlist import FrequencyGrid
+from jaxsplines._diagnostics import periods
+from jaxsplines._periods.peaks import Sampling
+from jaxsplines._periods.scan import FrequencyGrid
+from jaxsplines._periods.series import read_rows
 
 STEPS = np.arange(60.0)
 
 
 def longer_period(t, y, period, max_period=200, yerr=None):
-    series = as_series(as_rows(js.Samples(t), y, yerr))
     grid = FrequencyGrid.covering(2, max_period, np.ptp(t))
-    found = longer_cycles.longer_cycle(series, 1 / period, 0.01 / np.ptp(t), grid)
+    found = Sampling(read_rows(js.Samples(t), y, yerr), grid).longer_cycle(
+        1 / period, 0.01 / np.ptp(t)
+    )
     return found and 1 / found
 
 
@@ -69,14 +68,9 @@ def test_vague_rows_and_repeats_make_no_longer_cycle(rng):
 
 
 def test_the_excess_in_white_noise_is_that_of_the_f_test(rng, monkeypatch):
-    monkeypatch.setattr(longer_cycles, "_freedom_of_a_cycle", lambda *_: np.inf)
+    monkeypatch.setattr(periods, "_dof_of_one_cycle", lambda *_: np.inf)
     y = np.resize([0, 0, 1, 0, 0, 1.5], 60) + 0.3 * rng.normal(size=60)
     short, long = (10 * n * y.reshape(-1, 6 // n).var(axis=0).sum() for n in (2, 1))
     wanted = stats.norm.isf(stats.f.sf((short - long) / 3 / (long / 54), 3, 54))
-    found = longer_cycles._excess(np.arange(60), y[:, None], 6, 2)
+    found = periods._f_test(np.arange(60), y[:, None], 6, 2)
     assert found == pytest.approx(wanted, rel=0.03)
-
-
-def test_the_best_rival_is_named_first():
-    peaks = np.array([[1, 0.0], [5, 20.0], [2, 9.0], [4, 5.0], [3, 1.0]]) / [11, 1]
-    np.testing.assert_allclose(11 * close_rivals(peaks, Sampling(STEPS)), [5, 2, 3, 4])

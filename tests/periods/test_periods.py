@@ -1,5 +1,4 @@
 import datetime
-import threading
 import warnings
 
 import jax
@@ -11,13 +10,10 @@ from scipy.optimize import minimize
 from scipy.signal import lombscargle
 
 import jaxsplines as js
-from jaxsplines._periods import progress as progress_module
-from jaxsplines._periods import warm_up
-from jaxsplines._periods.aliases import Sampling
-from jaxsplines._periods.choice import among_regroupings, in_order
-from jaxsplines._periods.rows import as_rows
-from jaxsplines._periods.series import as_series
-from jaxsplines._periods.shortlist import FrequencyGrid, fourier_sums, shortlist
+from jaxsplines._periods import scan
+from jaxsplines._periods.peaks import Peaks, Sampling, close_rivals, in_order
+from jaxsplines._periods.scan import FrequencyGrid, fourier_sums, shortlist
+from jaxsplines._periods.series import read_rows, standardise
 
 # One padded size serves nearly all tests, so that few programs are compiled.
 SIZE, PERIOD = 60, 1.37
@@ -45,7 +41,7 @@ def best_restricted_likelihood(phase, y, yerr):
     return -min(minimize(deviance, [start, -2], **options).fun for start in (0, 10)) / 2
 
 
-@pytest.mark.parametrize("inflation", [None, 1.0, 3.0])
+@pytest.mark.parametrize("inflation", [None, pytest.param(1.0, marks=pytest.mark.quick), 3.0])
 def test_periodogram_is_the_best_marginal_likelihood(rng, inflation):
     t, y, yerr = observed(rng)
     periods = PERIOD * np.array([1, 1.001, 2, 0.77])
@@ -116,11 +112,11 @@ def test_fourier_sums_match_direct_ones(rng):
 def test_shortlist_starts_at_the_lomb_scargle_peak_across_blocks(rng):
     t, y, _ = observed(rng, noise=1.0, span=1000.0)
     grid = FrequencyGrid.covering(0.2, 9.0, 1000.0)
-    frequencies = np.linspace(*grid)
+    frequencies = np.linspace(grid.low, grid.high, grid.size)
     power = lombscargle(t, y, 2 * np.pi * frequencies, floating_mean=True)
     is_peak = (power[1:-1] > power[:-2]) & (power[1:-1] > power[2:])
     tallest = frequencies[1:-1][is_peak][np.argsort(-power[1:-1][is_peak])[:10]]
-    found = shortlist(as_series(as_rows(js.Samples(t), y, None)), grid, 32, False)
+    found = shortlist(standardise(read_rows(js.Samples(t), y, None)), grid, False)[:32]
     assert abs(found[0] - tallest[0]) < grid.step
     assert np.abs(found[:, None] - tallest).min(axis=0).max() < grid.step
 
@@ -156,12 +152,23 @@ def test_finds_the_fundamental_and_polishes_it(rng, shape):
     assert js.periodogram(t, y, nearby, yerr=yerr).max() < evidence[0] + 0.01
 
 
+def sampling_of(t, y):
+    return Sampling(read_rows(js.Samples(t), y, None), FrequencyGrid.covering(0.5, 30, np.ptp(t)))
+
+
+def reported(frequencies, log_evidence, t, y):
+    """The frequency that is put first among these peaks."""
+    peaks = Peaks(np.array(frequencies, float), np.array(log_evidence, float))
+    return in_order(peaks, sampling_of(t, y)).frequency[0]
+
+
 def test_a_multiple_must_clearly_beat_its_fundamental(rng):
-    sampling = Sampling(rng.uniform(0, 100, SIZE))
-    assert in_order(np.array([[0.5, 11.0], [1.0, 10.0], [0.7, 10.5]]), sampling)[0, 0] == 1.0
-    assert in_order(np.array([[0.5, 15.0], [1.0, 10.0]]), sampling)[0, 0] == 0.5
+    t, y, _ = observed(rng)
+    assert reported([0.5, 1.0, 0.7], [11, 10, 10.5], t, y) == 1.0
+    assert reported([0.5, 1.0], [15, 10], t, y) == 0.5
 
 
+@pytest.mark.quick
 def test_aliases_of_even_sampling_are_rivals_of_the_longest(rng):
     t = np.arange(float(SIZE))
     found = js.find_period(
@@ -199,10 +206,9 @@ def test_daily_data_give_the_true_period(rng, t, period, shape, shortest):
 
 @pytest.mark.parametrize(("sizes", "wanted"), [((3, 1), 12), ((1, 3), 12), ((0.1, 3), 2.4)])
 def test_of_periods_that_regroup_the_data_the_longest_that_shows_wins(sizes, wanted):
-    t, peaks = np.arange(144.0), np.array([[1 / 2.4, 9.0], [1 / 12, 0.0], [1 / 24, -5.0]])
+    t = np.arange(144.0)
     y = sizes[0] * np.sin(2 * np.pi * t / 12) + sizes[1] * np.sin(2 * np.pi * t / 2.4)
-    series = as_series(as_rows(js.Samples(t), y, None))
-    assert among_regroupings(peaks, series, Sampling(t))[0, 0] == 1 / wanted
+    assert reported([1 / 2.4, 1 / 12, 1 / 24], [9, 0, -5], t, y) == 1 / wanted
 
 
 @pytest.mark.parametrize("week", [(0, 0.2, 2, 0.4, 0, 2, 1.4), (2, 0, 2, 0, 2, 0, 0)])
@@ -217,30 +223,23 @@ def test_a_week_with_several_peaks_is_a_week(rng, week):
     ("steps", "rival"), [(3.7, 37 / 9), (4.086, 4.82), (3.162, 19), (2.703, 3.068), (11.4, 23)]
 )
 def test_a_period_near_a_fraction_of_steps_keeps_its_lead(rng, steps, rival):
-    peaks = np.array([[1 / steps, 9.0], [1 / rival, -20.0]])
     for shift in rng.random(20):
         y = np.exp(np.sin(2 * np.pi * (DAYS / steps + shift))) + 0.1 * rng.normal(size=SIZE)
-        series = as_series(as_rows(js.Samples(DAYS), y, None))
-        assert among_regroupings(peaks, series, Sampling(DAYS))[0, 0] == 1 / steps
+        assert reported([1 / steps, 1 / rival], [9, -20], DAYS, y) == 1 / steps
 
 
-def test_the_compiling_thread_leaves_the_filters_of_warnings_as_they_were(monkeypatch):
-    may_enter, has_entered, may_leave = (threading.Event() for _ in range(3))
+def test_the_best_rival_is_named_first():
+    peaks = Peaks(np.array([1, 5, 2, 4, 3]) / 11, np.array([0.0, 20, 9, 5, 1]))
+    rivals = close_rivals(peaks, sampling_of(DAYS, np.sin(DAYS)))
+    np.testing.assert_allclose(11 * rivals, [5, 2, 3, 4])
 
-    def fit(*_, **__):
-        may_enter.wait(10)
-        with warnings.catch_warnings():
-            has_entered.set()
-            may_leave.wait(10)
 
-    monkeypatch.setattr(warm_up, "smooth", fit)
-    monkeypatch.setattr(warm_up, "_compiled", set())
-    before, rows = list(warnings.filters), as_rows(js.Samples(DAYS), wave(DAYS / 7), None)
-    with warm_up.compiling_fit(js.D, rows):
-        with warnings.catch_warnings(action="ignore"):
-            may_enter.set()
-            assert has_entered.wait(10)
-        may_leave.set()
+def test_a_search_starts_no_thread_and_leaves_the_filters_of_warnings_alone(rng, monkeypatch):
+    t, y, yerr = observed(rng)
+    before = list(warnings.filters)
+    monkeypatch.setattr("threading.Thread.start", lambda _: pytest.fail("a thread was started"))
+    monkeypatch.setattr(scan, "_SECONDS_BEFORE_PROGRESS", 0)
+    js.find_period(t, y, yerr=yerr, **RANGE)
     assert warnings.filters == before
 
 
@@ -248,6 +247,13 @@ def test_an_alias_beyond_the_range_is_named(rng):
     y = wave(DAYS / 7) + 0.1 * rng.normal(size=SIZE)
     with pytest.warns(js.DataWarning, match=r"alias (6\.9|7\.0).*raise max_period"):
         js.find_period(DAYS, y, min_period=0.5, max_period=1.5)
+
+
+def test_an_alias_beyond_the_range_is_named_if_most_days_are_missing(rng):
+    t = np.sort(rng.permutation(400)[:SIZE]).astype(float)
+    y = wave(t / 7.3) + 0.1 * rng.normal(size=SIZE)
+    with pytest.warns(js.DataWarning, match=r"alias 7\.[23].*raise max_period"):
+        js.find_period(t, y, min_period=0.5, max_period=1.5)
 
 
 def test_a_rival_that_fits_as_well_is_named(rng):
@@ -324,6 +330,7 @@ def test_missing_times_masks_columns_and_units(rng):
         assert_close(found.fit(t), wanted.fit(t), 1e-4)
 
 
+@pytest.mark.quick
 def test_the_period_stays_in_its_range(rng):
     t, y, yerr = observed(rng)
     found = js.find_period(t, y, yerr=yerr, min_period=1.3, max_period=PERIOD - 0.002)
@@ -363,7 +370,7 @@ def test_dates(rng):
 
 
 def test_long_runs_show_progress_unless_told_not_to(rng, monkeypatch, capsys):
-    monkeypatch.setattr(progress_module, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(scan, "_SECONDS_BEFORE_PROGRESS", 0)
     t, y, _ = observed(rng)
     js.periodogram(t, y, np.linspace(1, 2, 200), progress=False)
     assert not capsys.readouterr().err

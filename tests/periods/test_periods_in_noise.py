@@ -1,23 +1,25 @@
 """`find_period` beside a trend, red noise and outliers, and its standard error."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from helpers import wave
-from threadpoolctl import ThreadpoolController
+from scipy.optimize import minimize_scalar
 
 import jaxsplines as js
-from jaxsplines._periods import blas
-from jaxsplines._periods.red_noise import RedJudge, RedModel
-from jaxsplines._periods.rows import as_rows
-from jaxsplines._periods.series import as_series
-from jaxsplines._periods.shortlist import FrequencyGrid
-from jaxsplines._periods.visits import has_many_repeats
+from jaxsplines._periods.cleaning import has_many_repeats, visit_means
+from jaxsplines._periods.evidence import WhiteEvidence
+from jaxsplines._periods.red_noise import NoiseFit, RedNoiseModel
+from jaxsplines._periods.scan import FrequencyGrid
+from jaxsplines._periods.series import read_rows
 
 SIZE, PERIOD = 120, 2.37
 RANGE = {"min_period": 1.0, "max_period": 150.0}
+
+
+def red_noise_model(t, y):
+    return RedNoiseModel(WhiteEvidence(js.D**2, read_rows(js.Samples(t), y, None), False))
 
 
 def times(rng):
@@ -42,26 +44,37 @@ def test_a_weak_cycle_is_found_under_a_slow_change(rng, kind):
 def test_fewer_points_than_modes_give_no_false_peak(rng):
     t = np.sort(rng.uniform(0, 200, 60))
     y = red(rng, t) / 2 + t / 100 + wave(t / 8.4) + 0.2 * rng.normal(size=len(t))
-    model = RedModel(js.D**2, as_series(as_rows(js.Samples(t), y, None)))
+    model = red_noise_model(t, y)
     frequencies = np.append(1 / 8.4, np.linspace(1 / 8, 1 / 7, 100))
-    gains = RedJudge(model, model.fit(1 / 8.4)).rate(frequencies).log_evidence
+    noise = model.fit(1 / 8.4)
+    gains = model.evidence(frequencies, noise) - model.log_evidence(None, noise.parameters)
     assert gains[1:].max() < gains[0] / 4
 
 
-def test_blas_gets_its_threads_back_after_searches_that_overlap(monkeypatch):
-    libraries = ThreadpoolController().select(user_api="blas")
-    if not len(libraries):
-        pytest.skip("this BLAS has no threads to set")
-    monkeypatch.setattr(blas, "_controller", lambda: libraries)
-    with libraries.limit(limits=2):
-        before, second = libraries.info(), blas.one_blas_thread()
-        with ThreadPoolExecutor(1) as other_thread:
-            with pytest.raises(KeyboardInterrupt), blas.one_blas_thread():
-                other_thread.submit(second.__enter__).result()
-                assert {library["num_threads"] for library in libraries.info()} == {1}
-                raise KeyboardInterrupt
-            other_thread.submit(second.__exit__, None, None, None).result()
-            assert libraries.info() == before
+def test_the_evidence_in_red_noise_is_that_of_a_dense_covariance(rng):
+    t = rng.uniform(0, 200, 100)
+    y = red(rng, t)[:, None] + wave(t / PERIOD)[:, None] + 0.2 * rng.normal(size=(100, 2))
+    white, trend, variance, timescale = 0.02, 3.0, 0.1, 0.05
+    u, k = (t - t.min()) / np.ptp(t), np.arange(1, 31)[:, None, None]
+    least, lag = np.minimum.outer(u, u), np.abs(np.subtract.outer(u, u))
+    noise = white * np.eye(100) + variance * np.exp(-lag / timescale)
+    noise += trend * (least**3 / 3 + lag * least**2 / 2)
+    cycle = np.sum(np.cos(2 * np.pi * k * np.subtract.outer(t, t) / PERIOD) / k**4, axis=0)
+    line, unit = np.column_stack([np.ones(100), u]), np.abs(y - y.mean(axis=0)).max()
+
+    def deviance(log_scale):
+        """Of one channel, by REML. The slope's flat prior has a density of 1 / unit."""
+        covariance = noise + np.exp(log_scale) * cycle
+        inverse = np.linalg.inv(covariance)
+        information = line.T @ inverse @ line
+        residuals = y - line @ np.linalg.solve(information, line.T @ inverse @ y)
+        size = np.trace(residuals.T @ inverse @ residuals) / (2 * 98)
+        log_det = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(information)[1]
+        return log_det + 98 * np.log(2 * np.pi * np.e * size) + 2 * np.log(unit)
+
+    fit = NoiseFit(0.0, np.log([white, trend, variance, timescale]))
+    value = red_noise_model(t, y).evidence(np.array([1 / PERIOD]), fit)[0]
+    assert value == pytest.approx(-minimize_scalar(deviance, bounds=(-10, 10)).fun, abs=0.01)
 
 
 def test_repeats_that_share_their_noise_do_not_hide_the_period():
@@ -76,7 +89,9 @@ def test_repeats_that_share_their_noise_do_not_hide_the_period():
 
 def test_dense_sampling_is_not_taken_for_repeats():
     t, grid = np.arange(3000.0), FrequencyGrid.covering(300, 1000, 3000)
-    assert not has_many_repeats(t, grid) and has_many_repeats(t[t % 100 < 3], grid)
+    dense, sparse = (read_rows(js.Samples(x), np.sin(x), None) for x in (t, t[t % 100 < 3]))
+    assert not has_many_repeats(dense, visit_means(dense, grid), grid)
+    assert has_many_repeats(sparse, visit_means(sparse, grid), grid)
 
 
 def test_a_slow_change_alone_has_no_period(rng):
