@@ -1,28 +1,34 @@
-"""A safeguarded Newton iteration for any convex cost (Theorem 1 of the paper).
+"""A damped Newton iteration for any convex cost (Theorem 1 of the paper).
 
-The minimiser of F(y, z) + λ ‖Lf‖², with z = ν(f), has g(z) + λ a = 0, for the slope g of F / 2.
-For a curvature H, a step solves H Δz + λ Δa = -(g + λ a). That is the quadratic problem of any
-solver, with the weights H and the force -(g + λ a) / λ. The safeguards are:
+With z the fitted values and g the gradient of F / 2, the minimiser of F(y, z) + λ ‖Lf‖² makes the
+residual r = g(z) + λ a zero. For a curvature H, a step solves
 
-- The start is each term's own minimum, the anchor, with wild values clipped (`Objective.start`).
-- H is raised where the cost flattens, by an amount that vanishes at the minimum (`_Guide.model`).
-- The step's length is where the slope along it has nearly vanished (`line_search.py`).
-- It stops when g + λ a is within what rounding explains at every row (`_Guide.tolerance`).
-- It has converged only if F is convex there, and a whole solve gives the same z (`is_still`).
+    H Δz + λ Δa = -r,
 
-Derivatives come from one exact step at the minimum, not from the iteration.
+which is any solver's quadratic problem, with the weights H and the force -r / λ. This is
+iteratively reweighted least squares (Green 1984, Journal of the Royal Statistical Society B 46,
+149), with these safeguards:
+
+- It starts near the minimum of F alone, the anchor, with outliers clipped (`Objective.start`).
+- H is damped where the cost is flat, by an amount that vanishes with r (`_Newton.step_curvature`).
+- A line search finds where the slope along the step has nearly vanished (`_step_length`).
+- It stops when rounding explains r at every row (`_Newton.tolerance`).
+- It has converged only if F is convex there, and a direct solve gives the same z (`is_still`).
+
+Derivatives come from one exact step at the minimum, by the implicit function theorem.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._costs.base import Separable
+from .._costs.base import family_of
 from .._inputs.callables import Wrapped
 from .._jax.arrays import Leaf, as_real, epsilon, safe_divide
 from .._jax.autodiff import implicit
@@ -39,22 +45,40 @@ from .._jax.status import (
     merge_channel_codes,
 )
 from .._solvers.interface import Design, Solution
-from .coupled import Coupled
-from .line_search import step_length
 from .model import Model
-from .objective import Objective, Termwise
+from .objective import FullHessianObjective, Objective, Termwise
 from .solved import SolvedModel
 
+# The tolerance allows z an error of this many roundings, for those of a solve and of the cost.
+_ROUNDINGS = 16
+# Most costs converge within `_STRICT_STEPS`. One that has not may have coarse rounding of its own,
+# so each later step multiplies the tolerance by `_RELAXATION`, until z may err by 4 ε^(2/3).
+_STRICT_STEPS, _RELAXATION = 30, 1.2
+# In float64 the tolerance stops growing after 90 steps; this leaves as many again at its widest.
 _MOST_STEPS = 200
-# After this many steps the tolerance widens, for costs whose own rounding is coarse.
-_PATIENCE = 30
+# Where the cost is linear, damping holds a step to this multiple of the size of z. It is large so
+# as to act only where the step would otherwise be unbounded.
+_TRUST_RADIUS = 1e3
+# The share of the secant curvature that the final solve adds. It gives the rows on a linear part of
+# the cost some weight, yet too little to pull the solve to a z that is wrong.
+_FINAL_DAMPING = 1 / 32
+
+# The line search ends once the slope is at most this share of that at the start: c₂ in the strong
+# Wolfe conditions (Nocedal and Wright, Numerical Optimization, section 3.1).
+_WOLFE_CURVATURE = 0.25
+# A step that is too short is doubled, but only up to this length: there may be no minimum along it.
+_LONGEST_STEP = 8
+# A trial keeps this share of the bracket from either end, so that the bracket always shrinks.
+_BRACKET_MARGIN = 0.1
+# This many halvings shorten a step by 1e12, past which it makes no progress.
+_MOST_TRIALS = 40
 
 
 class Minimum(NamedTuple):
-    """The minimiser, with the quadratic model that its derivatives come from.
+    """The minimiser (a, z), with the curvature and λ at which its derivatives are taken.
 
     Attributes:
-        solution: None unless it was asked for.
+        solution: The f that has these a and z, or None if it was not asked for.
     """
 
     a: Array
@@ -64,38 +88,34 @@ class Minimum(NamedTuple):
     solution: Solution | None
 
 
-class _Iterate(NamedTuple):
-    """z = ν(f) + gap. The start is no function's measurements; a whole step closes the gap."""
-
-    a: Array
-    z: Array
-    gap: Array
-    steps: Array
-    is_converged: Array
-    is_stuck: Array
-
-
-def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> WithStatus[Minimum]:
-    """`code` is what is already known to be wrong. Only the solution checks the drift."""
-    find = functools.partial(_find, with_solution=with_solution)
-    return WithStatus(*implicit(find, _exact_step, (objective, as_array_code(code))))
-
-
 def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
+    """The minimiser of F(y, z) + λ ‖Lf‖², for any convex F."""
+
     def of_channel(y: Array) -> WithStatus[Minimum]:
-        objective = Termwise.of(model, unwrapped, y)
+        objective = Termwise.of(model, cost.unwrap(), y)
         return minimise(objective, objective.check(), True)
 
     cost = in_working_precision(cost)
-    if isinstance(unwrapped := cost.unwrap(), Separable):
-        found, code = model.each_channel(of_channel, model.y)
+    if family_of(cost.unwrap()).is_separable:
+        minimum, code = model.each_channel(of_channel, model.y)
     else:
-        found, code = minimise(Coupled.of(model, cost), model.code, True)
-    assert found.solution is not None
-    return SolvedModel.of(model, found.solution, merge_channel_codes(code))
+        minimum, code = minimise(FullHessianObjective.of(model, cost), model.code, True)
+    assert minimum.solution is not None
+    return SolvedModel.of(model, minimum.solution, merge_channel_codes(code))
+
+
+def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> WithStatus[Minimum]:
+    """Runs the iteration, unless `code` says that something has already failed.
+
+    Without `with_solution` there is no final solve, and the caller must check z with `is_still`.
+    """
+    iterate = functools.partial(_iterate, with_solution=with_solution)
+    return WithStatus(*implicit(iterate, _exact_step, (objective, as_array_code(code))))
 
 
 def in_working_precision(cost: Wrapped) -> Wrapped:
+    """The cost, with its real parameters converted to the working precision."""
+
     def convert(leaf: Leaf) -> Leaf:
         return as_real(leaf) if eqx.is_inexact_array(leaf) and not jnp.iscomplexobj(leaf) else leaf
 
@@ -103,62 +123,94 @@ def in_working_precision(cost: Wrapped) -> Wrapped:
 
 
 def is_still(fitted: Array, z: Array, size: Array) -> Bool[Array, ""]:
-    """Whether a whole solve confirms the z that the steps have added up to."""
+    """Whether a direct solve agrees with z, which is a sum of steps, to a third of the digits.
+
+    `size` is that of the data, and stands in for that of a z near zero.
+    """
     return max_abs(fitted - z) <= epsilon() ** (1 / 3) * jnp.maximum(max_abs(z), size)
 
 
-def _exact_step(at: Minimum, code: Array, given: tuple[Objective, Array]) -> Minimum:
-    # The matrix is built from `at` alone, so the derivative in y, λ or the cost is a linear solve.
-    objective = detach_if_failed(given[0], code)
-    solution = objective.solve(at.curvature, at.lam, at.z, -objective.slope(at.z) / objective.lam)
-    a, z = objective.read(solution)
-    # Rounding must not carry z across a corner of the cost.
-    z += jax.lax.stop_gradient(at.z - z)
-    curvature = objective.stiffened(objective.curvature(z), jnp.zeros_like(z))
-    return Minimum(a, z, curvature, objective.lam, None if at.solution is None else solution)
+def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, Array]) -> Minimum:
+    """An undamped step from the minimum, whose derivative in the inputs is the minimum's.
+
+    The matrix is built from `minimum` alone, so a derivative in y, λ or the cost is a linear solve.
+    """
+    objective = detach_if_failed(inputs[0], code)
+    force = -objective.slope(minimum.z) / objective.lam
+    solution = objective.solve(minimum.curvature, minimum.lam, minimum.z, force)
+    a, z = objective.coefficients_and_fitted(solution)
+    # Rounding must not carry z across a jump in the cost's curvature.
+    z += jax.lax.stop_gradient(minimum.z - z)
+    curvature = objective.damped(objective.curvature(z), jnp.zeros_like(z))
+    return Minimum(a, z, curvature, objective.lam, None if minimum.solution is None else solution)
 
 
-def _find(given: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum, Array]:
-    objective, code = given
+class _State(NamedTuple):
+    """An iterate.
+
+    Attributes:
+        infeasibility: z less the fitted values of the f that a defines. The start has f = 0 and any
+            z, and a step of length 1 makes this zero (Boyd and Vandenberghe, Convex Optimization,
+            section 10.3, "Infeasible start Newton method").
+    """
+
+    a: Array
+    z: Array
+    infeasibility: Array
+    n_steps: Array
+    is_converged: Array
+    has_failed: Array
+
+
+def _iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum, Array]:
+    """The minimum and its status. A failed one is all zeros, which keeps NaN from gradients."""
+    objective, code = inputs
     anchor, start = (jnp.where(objective.is_active, z, 0) for z in objective.start())
     code = first_failure(
         code, fail_unless(jnp.isfinite(objective.slope(start)), Code.OUTSIDE_DOMAIN)
     )
-    guide = _Guide(objective, anchor, objective.slope(anchor), max_abs(start))
-    first = _Iterate(
-        jnp.zeros_like(start),
-        start,
-        start,
-        jnp.zeros((), np.int32),
-        jnp.asarray(False),
-        jnp.asarray(code != 0),
+    newton = _Newton(objective, anchor, objective.slope(anchor), max_abs(start))
+    first = _State(
+        a=jnp.zeros_like(start),
+        z=start,
+        infeasibility=start,
+        n_steps=jnp.zeros((), np.int32),
+        is_converged=jnp.asarray(False),
+        has_failed=jnp.asarray(code != 0),
     )
     end = while_loop(
-        lambda it: ~it.is_converged & ~it.is_stuck & (it.steps < _MOST_STEPS), guide.advance, first
+        lambda state: ~state.is_converged & ~state.has_failed & (state.n_steps < _MOST_STEPS),
+        newton.step,
+        first,
     )
 
     slope, curvature = objective.slope(end.z), objective.curvature(end.z)
-    floor, solution = guide.floor(end.z, slope), None
+    tie_break, solution = newton.tie_break(end.z, slope), None
     code = first_failure(
         code, fail_unless(end.is_converged & objective.is_convex(curvature), Code.NOT_CONVERGED)
     )
     if with_solution:
-        # The steps were increments. A whole solve gives f, and shows if their sum has drifted.
-        model = objective.stiffened(guide.model(end, slope, curvature), floor / 32)
-        solution = objective.solve(model, objective.lam, end.z, -slope / objective.lam)
-        holds = is_still(objective.read(solution)[1], end.z, guide.size)
+        # The steps were increments. A direct solve gives f, and shows if their sum has drifted.
+        damped = newton.step_curvature(end, slope, curvature)
+        damped = objective.damped(damped, _FINAL_DAMPING * tie_break)
+        solution = objective.solve(damped, objective.lam, end.z, -slope / objective.lam)
+        agrees = is_still(objective.coefficients_and_fitted(solution)[1], end.z, newton.size)
         code = first_failure(
-            code, fail_unless(holds, Code.NOT_CONVERGED), merge_channel_codes(solution.code)
+            code, fail_unless(agrees, Code.NOT_CONVERGED), merge_channel_codes(solution.code)
         )
-    curvature = objective.stiffened(curvature, epsilon() * floor)
-    found = Minimum(end.a, end.z, curvature, objective.lam, solution)
-    return jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.zeros_like(x)), found), as_array_code(
-        code
-    )
+    curvature = objective.damped(curvature, epsilon() * tie_break)
+    minimum = Minimum(end.a, end.z, curvature, objective.lam, solution)
+    minimum = jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.zeros_like(x)), minimum)
+    return minimum, as_array_code(code)
 
 
-class _Guide(NamedTuple):
-    """The objective, and what is fixed during the iteration. F is about least at `anchor`."""
+class _Newton(NamedTuple):
+    """The step and the stopping rule, with what stays fixed during the iteration.
+
+    Attributes:
+        anchor: A z near the minimum of F alone.
+        size: The largest magnitude in the start.
+    """
 
     objective: Objective
     anchor: Array
@@ -166,58 +218,129 @@ class _Guide(NamedTuple):
     size: Array
 
     def secant(self, z: Array, slope: Array) -> Array:
+        """The mean curvature between the anchor and z. For Huber's cost it is the IRLS weight."""
         return jnp.maximum(safe_divide(slope - self.anchor_slope, z - self.anchor), 0)
 
-    def floor(self, z: Array, slope: Array) -> Array:
-        """Decides between minimisers that tie; for other costs it could hide that none exists."""
+    def tie_break(self, z: Array, slope: Array) -> Array:
+        """A curvature, a small share of which keeps a solve regular if minimisers tie.
+
+        It is zero for a cost that may have no minimum, as it could hide that.
+        """
         return self.secant(z, slope) if self.objective.always_has_minimum else jnp.zeros_like(z)
 
-    def model(self, it: _Iterate, slope: Array, curvature: Array) -> Array:
-        """The curvature for a step: raised where the cost flattens, and exact at the minimum.
+    def step_curvature(self, state: _State, slope: Array, curvature: Array) -> Array:
+        """The curvature for a step: damped where the cost is flat, and exact at the minimum.
 
-        Far out on a straight flank the true curvature is nil, and a step would overshoot the bend.
-        -λa estimates the final slope, so the line that reaches it at the anchor is used instead.
+        On a linear part of a cost the curvature is zero, and a step would overshoot the quadratic
+        part. -λa estimates the final slope, so the damping is the curvature with which the slope
+        would reach that value at the anchor, up to twice the secant.
         """
         objective = self.objective
-        error, secant = slope + objective.lam * it.a, self.secant(it.z, slope)
+        residual, secant = slope + objective.lam * state.a, self.secant(state.z, slope)
         flatness = jnp.clip(safe_divide(secant - objective.diagonal(curvature), secant), 0, 1)
-        extra = flatness * jnp.clip(safe_divide(error, it.z - self.anchor), 0, 2 * secant)
-        reach = 1e3 * (jnp.abs(it.z) + jnp.where(self.size > 0, self.size, 1))
-        extra += jnp.abs(error) / reach + epsilon() ** 0.5 * self.floor(it.z, slope)
-        is_blind = (it.steps == 0) & (objective.diagonal(curvature) + extra <= 0)
-        return objective.stiffened(curvature, jnp.where(is_blind, objective.weights, extra))
+        damping = flatness * jnp.clip(safe_divide(residual, state.z - self.anchor), 0, 2 * secant)
+        radius = _TRUST_RADIUS * (jnp.abs(state.z) + jnp.where(self.size > 0, self.size, 1))
+        damping += jnp.abs(residual) / radius + epsilon() ** 0.5 * self.tie_break(state.z, slope)
+        # A cost with no curvature at its own minimum, such as r⁴, starts as least squares.
+        starts_flat = (state.n_steps == 0) & (objective.diagonal(curvature) + damping <= 0)
+        return objective.damped(curvature, jnp.where(starts_flat, objective.weights, damping))
 
-    def tolerance(self, it: _Iterate, slope: Array, curvature: Array) -> Array:
-        """The error in slope + λa that a few roundings of z, or of the slope, would explain."""
-        late = jnp.maximum(it.steps - _PATIENCE, 0).astype(slope.dtype)
-        rounding = 16 * jnp.minimum(epsilon() * 1.2**late, epsilon() ** (2 / 3) / 4)
-        error = slope + self.objective.lam * it.a
-        shift = -jnp.sign(error) * rounding * (jnp.abs(it.z) + self.size / 4)
-        leeway = jnp.nan_to_num(self.objective.leeway(it.z, curvature, shift))
+    def tolerance(self, state: _State, slope: Array, curvature: Array) -> Array:
+        """For each row, the residual that rounding explains. It is the sum of three terms:
+
+        - the change in the slope for a few roundings of z, or of the data's size if z is near zero;
+        - a tenth of √ε of the row's slope, which alters the objective by less than its rounding;
+        - a few roundings of the mean slope, which a solve spreads over all rows.
+        """
+        n_late = jnp.maximum(state.n_steps - _STRICT_STEPS, 0).astype(slope.dtype)
+        rounding = _ROUNDINGS * jnp.minimum(
+            epsilon() * _RELAXATION**n_late, epsilon() ** (2 / 3) / 4
+        )
+        residual = slope + self.objective.lam * state.a
+        shift = -jnp.sign(residual) * rounding * (jnp.abs(state.z) + self.size / 4)
         return (
-            leeway
+            jnp.nan_to_num(self.objective.slope_change(state.z, curvature, shift))
             + 0.1 * epsilon() ** 0.5 * jnp.abs(slope)
             + rounding * total(abs(slope)) / slope.size
         )
 
-    def advance(self, it: _Iterate) -> _Iterate:
+    def step(self, state: _State) -> _State:
         objective, lam = self.objective, self.objective.lam
-        slope, curvature = objective.slope(it.z), objective.curvature(it.z)
-        error = slope + lam * it.a
-        step = objective.solve(self.model(it, slope, curvature), lam, it.gap, -error / lam)
-        da, dz = objective.read(step)
-        dz -= it.gap
+        slope, curvature = objective.slope(state.z), objective.curvature(state.z)
+        residual = slope + lam * state.a
+        damped = self.step_curvature(state, slope, curvature)
+        solution = objective.solve(damped, lam, state.infeasibility, -residual / lam)
+        da, dz = objective.coefficients_and_fitted(solution)
+        dz -= state.infeasibility
 
-        def along(length: Array) -> Array:
-            return total((objective.slope(it.z + length * dz) + lam * (it.a + length * da)) * dz)
+        def slope_along(length: Array) -> Array:
+            moved = objective.slope(state.z + length * dz) + lam * (state.a + length * da)
+            return total(moved * dz)
 
-        has_gap = any_true(it.gap != 0)
-        noise = total(self.tolerance(it, slope, curvature) * jnp.abs(dz))
-        length = step_length(along, total(error * dz), noise, has_gap)
-        a, z = it.a + length * da, it.z + length * dz
-        it = it._replace(a=a, z=z, gap=(1 - length) * it.gap, steps=it.steps + 1)
-        slope = objective.slope(z)
-        is_small = jnp.abs(slope + lam * a) <= self.tolerance(it, slope, objective.curvature(z))
-        return it._replace(
-            is_converged=all_true(is_small) & (~has_gap | (length == 1)), is_stuck=~(length > 0)
+        is_infeasible = any_true(state.infeasibility != 0)
+        rounding = total(self.tolerance(state, slope, curvature) * jnp.abs(dz))
+        length = _step_length(slope_along, total(residual * dz), rounding, is_infeasible)
+        a, z = state.a + length * da, state.z + length * dz
+        state = state._replace(
+            a=a, z=z, infeasibility=(1 - length) * state.infeasibility, n_steps=state.n_steps + 1
         )
+        slope = objective.slope(z)
+        is_small = jnp.abs(slope + lam * a) <= self.tolerance(state, slope, objective.curvature(z))
+        return state._replace(
+            is_converged=all_true(is_small) & (~is_infeasible | (length == 1)),
+            has_failed=~(length > 0),
+        )
+
+
+class _Bracket(NamedTuple):
+    """Lengths at which the slope is negative and is not, and the one to try next."""
+
+    low: Array
+    low_slope: Array
+    high: Array
+    high_slope: Array
+    trial: Array
+    n_trials: Array
+    is_done: Array
+
+
+def _step_length(
+    slope_at: Callable[[Array], Array],
+    first_slope: Float[Array, ""],
+    rounding: Float[Array, ""],
+    is_infeasible: Bool[Array, ""],
+) -> Float[Array, ""]:
+    """A length near the root of the increasing `slope_at`, by regula falsi.
+
+    It uses slopes alone, as differences of the objective would cancel near the minimum. They have
+    the error `rounding`, and are NaN outside the domain. From an infeasible iterate they say
+    nothing of the objective, so the length is the first of 1, 1/2, 1/4, ... in the domain.
+    """
+
+    def narrow(old: _Bracket) -> _Bracket:
+        slope = slope_at(old.trial)
+        is_flat = jnp.abs(slope) <= _WOLFE_CURVATURE * jnp.abs(first_slope) + rounding
+        is_short = slope < 0
+        is_done = jnp.isfinite(slope) & (
+            is_infeasible | is_flat | is_short & (old.trial >= _LONGEST_STEP)
+        )
+        low, low_slope = jnp.where(is_short, jnp.stack([old.trial, slope]), jnp.stack(old[:2]))
+        high, high_slope = jnp.where(is_short, jnp.stack(old[2:4]), jnp.stack([old.trial, slope]))
+        share = low_slope / (low_slope - high_slope)
+        share = jnp.fmin(jnp.fmax(share, _BRACKET_MARGIN), 1 - _BRACKET_MARGIN)
+        trial = jnp.where(high < np.inf, low + share * (high - low), 2 * low)
+        trial = jnp.where(is_done, old.trial, jnp.where(is_infeasible, old.trial / 2, trial))
+        return _Bracket(low, low_slope, high, high_slope, trial, old.n_trials + 1, is_done)
+
+    zero = jnp.zeros_like(first_slope)
+    start = _Bracket(
+        low=zero,
+        low_slope=first_slope,
+        high=zero + np.inf,
+        high_slope=zero,
+        trial=zero + 1,
+        n_trials=jnp.zeros((), np.int32),
+        is_done=jnp.asarray(False),
+    )
+    end = while_loop(lambda b: ~b.is_done & (b.n_trials < _MOST_TRIALS), narrow, start)
+    return jnp.where(end.is_done, end.trial, end.low)

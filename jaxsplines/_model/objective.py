@@ -1,6 +1,7 @@
-"""A cost on a prepared design: what Newton's iteration needs to know of a problem.
+"""A cost with its prior, as Newton's iteration sees it: derivatives, and the solve for a step.
 
 Slopes and curvatures are those of F / 2, so that the quadratic cost's curvature is its weights.
+A separable cost has a diagonal Hessian, and runs on any solver. Any other F needs the dense one.
 """
 
 import abc
@@ -15,71 +16,87 @@ from .._costs.base import (
     Separable,
     anchor_of,
     elementwise_derivative,
+    family_of,
+    guesses,
     is_in_domain,
     is_uniform,
     residual_slope,
 )
-from .._jax.arrays import Leaf, epsilon
+from .._inputs.callables import Wrapped
+from .._jax.arrays import Leaf, epsilon, matmul
 from .._jax.module import LightModule
 from .._jax.quantiles import quantiles
 from .._jax.reductions import all_true, max_abs
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
-from .._solvers.interface import Design, Solution
+from .._solvers.dense.factor import DenseDesign
+from .._solvers.dense.system import Factors, System, Whole
+from .._solvers.interface import Design, Solution, shares
+from .covariates import SolutionWithEffects
 from .model import Model, factorise
 
-_SAMPLED = 128
+# The start is clipped at this many interquartile ranges past the quartiles (Tukey's fences). That
+# is 11 standard deviations of normal data, so it moves gross outliers only.
+_FENCE = 8
+# The quartiles come from about this many rows: rough ones suffice, and sorting all would be slow.
+_QUARTILE_SAMPLE = 128
 
 
 class Objective(LightModule):
-    """F(y, z) + λ aᵀz, where z = ν(f). Its minimum has slope(z) + λ a = 0."""
+    """F(y, z) + λ aᵀz, where z is the vector of fitted values. At its minimum, slope + λ a = 0."""
 
     lam: Float[Array, ""]
     weights: Float[Array, " n"]
 
     @property
-    def is_active(self) -> Array:
+    def is_active(self) -> Bool[Array, " n"]:
         return self.weights > 0
 
     @property
     def always_has_minimum(self) -> bool:
+        """Whether a minimiser exists for any data. A logistic fit to separable data has none."""
         return False
 
     @abc.abstractmethod
     def start(self) -> tuple[Array, Array]:
-        """Where F is about least, and where to begin."""
+        """The anchor, which is a z near the minimum of F alone, and the z to start from."""
 
     @abc.abstractmethod
     def slope(self, z: Array) -> Array:
-        """NaN outside the domain of F."""
+        """The gradient, or NaN outside the domain of F."""
 
     @abc.abstractmethod
-    def curvature(self, z: Array) -> Array: ...
+    def curvature(self, z: Array) -> Array:
+        """The Hessian, in the form that the other methods take: a matrix, or its diagonal."""
 
     @abc.abstractmethod
     def diagonal(self, curvature: Array) -> Array: ...
 
     @abc.abstractmethod
-    def stiffened(self, curvature: Array, extra: Array) -> Array:
-        """The curvature with more on its diagonal."""
+    def damped(self, curvature: Array, damping: Array) -> Array:
+        """The curvature with `damping` added to its diagonal."""
 
     @abc.abstractmethod
-    def is_convex(self, curvature: Array) -> Bool[Array, ""]: ...
+    def is_convex(self, curvature: Array) -> Bool[Array, ""]:
+        """Whether no eigenvalue is negative by more than √ε of the largest entry."""
 
     @abc.abstractmethod
-    def leeway(self, z: Array, curvature: Array, shift: Array) -> Array:
-        """How much the slope can change if z moves by `shift`."""
+    def slope_change(self, z: Array, curvature: Array, shift: Array) -> Array:
+        """How much each entry of the slope can change if z moves by `shift`."""
 
     @abc.abstractmethod
     def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
-        """The f for which a = curvature (y - ν(f)) / λ + force."""
+        """The fit for which a = curvature (y - z) / λ + force."""
 
     @abc.abstractmethod
-    def read(self, solution: Solution) -> tuple[Array, Array]:
-        """a and ν(f), laid out like z."""
+    def coefficients_and_fitted(self, solution: Solution) -> tuple[Array, Array]:
+        """A solution's a and z, laid out as the other methods take z."""
 
 
 class SumOfTerms(Objective):
-    """A separable cost, for data that are multiples of `unit`."""
+    """One channel of a separable cost, whose data are multiples of `unit`.
+
+    A subclass supplies the prior, by writing `solve`.
+    """
 
     cost: Separable
     y: Float[Array, " m"]
@@ -87,20 +104,26 @@ class SumOfTerms(Objective):
 
     @property
     def always_has_minimum(self) -> bool:
-        return isinstance(self.cost, Residual)
+        return family_of(self.cost).is_residual
+
+    def check(self) -> StatusCode:
+        """Whether the cost's parameters and the active data are in its domain."""
+        return fail_unless(is_in_domain(self.cost, self.y, self.is_active), Code.OUTSIDE_DOMAIN)
 
     def start(self) -> tuple[Array, Array]:
         anchor = anchor_of(self.cost, self.y)
-        if not isinstance(self.cost, Residual):
+        if not family_of(self.cost).is_residual:
             return anchor, anchor
-        # A wild value would throw the first fit so far that rounding spoilt the way back.
-        stride = -(-anchor.size // _SAMPLED) | 1
+        # The first step fits the start by least squares. A huge outlier would leave rounding errors
+        # of its own size in every later iterate. The stride is odd, so as not to alias a pattern.
+        stride = -(-anchor.size // _QUARTILE_SAMPLE) | 1
         sample = jax.lax.stop_gradient(anchor[::stride])
         low, high = quantiles(sample, self.is_active[::stride], (0.25, 0.75), is_nearest=True)
-        return anchor, jnp.fmin(jnp.fmax(anchor, low - 8 * (high - low)), high + 8 * (high - low))
+        margin = _FENCE * (high - low)
+        return anchor, jnp.fmin(jnp.fmax(anchor, low - margin), high + margin)
 
     def tamed(self, z: Array) -> Array:
-        """z, but safely in the domain at measurements that do not count."""
+        """z, with the anchor in the inactive rows, so that all its entries are in the domain."""
         return jnp.where(self.is_active, z, jax.lax.stop_gradient(anchor_of(self.cost, self.y)))
 
     def slope(self, z: Array) -> Array:
@@ -119,45 +142,54 @@ class SumOfTerms(Objective):
     def diagonal(self, curvature: Array) -> Array:
         return curvature
 
-    def stiffened(self, curvature: Array, extra: Array) -> Array:
-        return jnp.maximum(curvature, 0) + extra
+    def damped(self, curvature: Array, damping: Array) -> Array:
+        return jnp.maximum(curvature, 0) + damping
 
     def is_convex(self, curvature: Array) -> Bool[Array, ""]:
         return all_true(curvature >= -(epsilon() ** 0.5) * max_abs(curvature))
 
-    def leeway(self, z: Array, curvature: Array, shift: Array) -> Array:
+    def slope_change(self, z: Array, curvature: Array, shift: Array) -> Array:
         return jnp.abs(self.slope(z + shift) - self.slope(z))
 
+    def restore(self, arranged: Array) -> Array:
+        """From the order of a solution's rows to that of z."""
+        return arranged
 
-def in_domain(cost: Separable, y: Float[Array, " m"], weights: Float[Array, " m"]) -> Array:
-    """The zeros that stand for removed data may be outside the domain, as no real datum is."""
-    return (
-        y if isinstance(cost, Residual) else jnp.where(weights > 0, y, y[jnp.argmax(weights > 0)])
-    )
+    def coefficients_and_fitted(self, solution: Solution) -> tuple[Array, Array]:
+        a, z = self.restore(solution.coefficients), self.restore(solution.fitted)
+        return jnp.where(self.is_active, a, 0), jnp.where(self.is_active, z, 0)
+
+
+def filled_in_domain(cost: Separable, y: Float[Array, " m"], weights: Float[Array, " m"]) -> Array:
+    """y, with an active datum in the inactive rows, whose zeros may be outside the domain."""
+    if family_of(cost).is_residual:
+        return y
+    return jnp.where(weights > 0, y, y[jnp.argmax(weights > 0)])
 
 
 class Termwise(SumOfTerms):
-    """One channel of a separable cost, on a solver.
+    """A separable cost with the prior of a `Model`.
 
-    Vectors are in the design's order if the cost is uniform, else in the measurements' order.
+    Vectors are in the design's order, unless the cost has a parameter for each measurement. They
+    are then in the measurements' order, as that parameter is.
     """
 
     model: Model[Design]
 
     @staticmethod
     def of(model: Model[Design], cost: Separable, y: Array) -> "Termwise":
-        """For the channel y of the model's data."""
+        """The objective for y, which is one channel of the model's data."""
         model, weights = model.replace(y=y), model.weights
         if not is_uniform(cost):
             y, weights = model.term.restore(y), model.term.restore(weights)
-        return Termwise(model.lam, weights, cost, in_domain(cost, y, weights), model.unit, model)
+        y = filled_in_domain(cost, y, weights)
+        return Termwise(model.lam, weights, cost, y, model.unit, model)
 
     def check(self) -> StatusCode:
-        """What is wrong with the model, or with the cost on its data."""
-        holds = is_in_domain(self.cost, self.y, self.is_active)
-        return first_failure(self.model.code, fail_unless(holds, Code.OUTSIDE_DOMAIN))
+        return first_failure(self.model.code, super().check())
 
     def arrange(self, vector: Array) -> Array:
+        """From the order of z to the design's."""
         return vector if is_uniform(self.cost) else self.model.term.arrange(vector)
 
     def restore(self, arranged: Array) -> Array:
@@ -167,6 +199,81 @@ class Termwise(SumOfTerms):
         factor = factorise(self.model.replace(weights=self.arrange(curvature), lam=lam))
         return factor.solve(self.arrange(y), self.arrange(force))
 
-    def read(self, solution: Solution) -> tuple[Array, Array]:
-        a, z = self.restore(solution.coefficients), self.restore(solution.fitted)
-        return jnp.where(self.is_active, a, 0), jnp.where(self.is_active, z, 0)
+
+class FullHessianObjective(Objective):
+    """Any convex F(y, z), whose Hessian may couple measurements and channels.
+
+    Vectors are flat, with the channel varying fastest.
+    """
+
+    model: Model[Design]
+    cost: Wrapped
+
+    @staticmethod
+    def of(model: Model[Design], cost: Wrapped) -> "FullHessianObjective":
+        return FullHessianObjective(model.lam, jnp.ones(model.y.size, model.y.dtype), model, cost)
+
+    def _half_cost(self, z: Array) -> Array:
+        return self.cost(self.model.y, z.reshape(self.model.y.shape)) / 2
+
+    def start(self) -> tuple[Array, Array]:
+        trials = guesses(self.model.y.reshape(-1))
+        values, slopes = jax.vmap(jax.value_and_grad(self._half_cost))(trials)
+        is_inside = jnp.isfinite(values) & jnp.all(jnp.isfinite(slopes), axis=1)
+        best = trials[jnp.argmin(jnp.where(is_inside, values, np.inf))]
+        return best, best
+
+    def slope(self, z: Array) -> Array:
+        value, slope = jax.value_and_grad(self._half_cost)(z)
+        return jnp.where(jnp.isfinite(value), slope, np.nan)
+
+    def curvature(self, z: Array) -> Array:
+        return jax.hessian(self._half_cost)(z)
+
+    def diagonal(self, curvature: Array) -> Array:
+        return jnp.diag(curvature)
+
+    def damped(self, curvature: Array, damping: Array) -> Array:
+        return curvature + jnp.diag(damping)
+
+    def is_convex(self, curvature: Array) -> Bool[Array, ""]:
+        margin = epsilon() ** 0.5 * max_abs(curvature)
+        factor = jnp.linalg.cholesky(self.damped(curvature, margin * self.weights))
+        return (margin == 0) | jnp.all(jnp.isfinite(factor))
+
+    def slope_change(self, z: Array, curvature: Array, shift: Array) -> Array:
+        return matmul(jnp.abs(curvature), jnp.abs(shift))
+
+    def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
+        """Solves the system of `dense/solver.py` for all channels, with the Hessian for W."""
+        model, design, covariates = self.model, self.model.term, self.model.covariates
+        assert isinstance(design, DenseDesign)
+        precision, n_channels = design.precisions(model.gamma2)[0], model.y[0].size
+        n_modes, extended = len(precision), design
+        if covariates is not None:  # They are further explicit columns, with flat priors.
+            extended = design.replace(basis=jnp.concatenate([design.basis, covariates], axis=1))
+            precision = jnp.pad(precision, (0, covariates.shape[1]))
+        prior, data = (jnp.repeat(share, n_channels) for share in shares(precision))
+        identity = jnp.eye(n_channels, dtype=y.dtype)
+        gram, basis = jnp.kron(design.gram, identity), jnp.kron(extended.basis, identity)
+        top = [matmul(curvature, gram) + jnp.diag(lam * self.weights), matmul(curvature, basis)]
+        matrix = Whole(jnp.block([top, [data[:, None] * basis.T, -jnp.diag(prior)]]))
+
+        # The rows and columns are scaled as they would be if the Hessian were its diagonal.
+        diagonal = jnp.abs(jnp.diag(curvature)).reshape(-1, n_channels)
+        balance = jax.vmap(lambda w: extended.balance(w, jnp.full_like(w, lam), precision), 1, 1)
+        scales = (scale.reshape(-1) for scale in balance(diagonal))
+        system = System(matrix, Factors.of(matrix, *scales))
+        x, _ = system.solve(jnp.pad(matmul(curvature, y) + lam * force, (0, len(prior))))
+
+        def of_channel(a: Array, b: Array) -> Solution:
+            signal = design.solution(a, b[:n_modes], fail_unless(jnp.isfinite(b), Code.SINGULAR))
+            if covariates is None:
+                return signal
+            return SolutionWithEffects.of(signal, covariates, b[n_modes:])
+
+        a, b = (part.reshape(-1, *model.y.shape[1:]) for part in (x[: y.size], x[y.size :]))
+        return model.each_channel(of_channel, a, b)
+
+    def coefficients_and_fitted(self, solution: Solution) -> tuple[Array, Array]:
+        return solution.coefficients.reshape(-1), solution.fitted.reshape(-1)

@@ -1,27 +1,19 @@
-"""The most probable sum of parts under a cost other than the quadratic, by `newton.py`."""
+"""The posterior mode of a sum of parts under a separable cost, by `_model/newton.py`."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._costs.base import Separable, is_in_domain
+from ..._costs.base import Separable
 from ..._jax.arrays import Leaf, as_real
-from ..._jax.status import (
-    Code,
-    StatusCode,
-    WithStatus,
-    fail_unless,
-    first_failure,
-    merge_channel_codes,
-)
+from ..._jax.status import StatusCode, WithStatus, first_failure, merge_channel_codes
 from ..._model.newton import Minimum, minimise
-from ..._model.objective import SumOfTerms, in_domain
+from ..._model.objective import SumOfTerms, filled_in_domain
 from ..._solvers.interface import Solution
 from .interface import Parts
 
 
 class OnParts(SumOfTerms):
-    """One channel. λ is 1, since the parameters carry the prior's scale."""
+    """A separable cost with the prior of a sum of parts. λ is 1, as the parameters scale it."""
 
     parts: Parts
     parameters: Float[Array, " d"]
@@ -35,19 +27,12 @@ class OnParts(SumOfTerms):
         weights: Float[Array, " m"],
         unit: Leaf | None = None,
     ) -> "OnParts":
-        y = in_domain(cost, y, weights)
+        y = filled_in_domain(cost, y, weights)
         return OnParts(as_real(1), weights, cost, y, unit, parts, parameters)
 
-    def check(self) -> StatusCode:
-        return fail_unless(is_in_domain(self.cost, self.y, self.is_active), Code.OUTSIDE_DOMAIN)
-
     def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
-        found = self.parts.condition(self.parameters, curvature, y[:, None], force[:, None])
-        return Solution(found.a[:, 0], found.fitted[:, 0], None, found.code)
-
-    def read(self, solution: Solution) -> tuple[Array, Array]:
-        a, z = solution.coefficients, solution.fitted
-        return jnp.where(self.is_active, a, 0), jnp.where(self.is_active, z, 0)
+        posterior = self.parts.condition(self.parameters, curvature, y[:, None], force[:, None])
+        return Solution(posterior.a[:, 0], posterior.fitted[:, 0], None, posterior.code)
 
 
 def peak_of_channels(
@@ -59,9 +44,11 @@ def peak_of_channels(
     unit: Leaf | None,
     code: StatusCode,
 ) -> WithStatus[Minimum]:
+    """The mode for each channel, unless `code` says that something has already failed."""
+
     def of_channel(y: Array) -> WithStatus[Minimum]:
         objective = OnParts.of(parts, parameters, cost, y, weights, unit)
         return minimise(objective, first_failure(code, objective.check()), False)
 
-    found, codes = jax.vmap(of_channel, -1, -1)(y)
-    return WithStatus(found, merge_channel_codes(codes))
+    minimum, codes = jax.vmap(of_channel, -1, -1)(y)
+    return WithStatus(minimum, merge_channel_codes(codes))
