@@ -1,15 +1,17 @@
-"""All the parts at once, in time and memory that are linear in M.
+"""Any sum of parts, by the augmented Kalman filter, in time and memory that are linear in M.
 
-The filter of `kalman.py` whitens the columns Φ: the trend's first level and slope, the covariates,
-and the waves. With Z = R^(-1/2) Φ, and Λ the prior precisions, which are 1 or 0,
+The filter of `kalman.py` covers the trend, the red noise and the white noise, of covariance R. All
+else is a regression on columns Φ with coefficients η: the trend's first level and slope, the
+covariates, and the waves of `waves.py`. The filter whitens these columns (de Jong 1991, Annals of
+Statistics 19, 1073). With Z = R^(-1/2) Φ, and Λ the prior precisions of η, which are 1 or 0,
 
-    S = ZᵀZ + Λ,    η = S⁻¹ Zᵀ R^(-1/2) y,    Cov(η) = S⁻¹,    det K = det R · det S,
+    S = ZᵀZ + Λ,    η = S⁻¹ Zᵀ R^(-1/2) y,    Cov(η) = S⁻¹ = T Tᵀ,    det K = det R · det S,
 
-and the filter then smooths y - Φ η. As P = R⁻¹ - R⁻¹ Φ S⁻¹ Φᵀ R⁻¹, a trace is the filter's own less
-the energies of the columns Φ T, for T Tᵀ = S⁻¹.
+and the filter then smooths y - Φ η. As P = R⁻¹ - R⁻¹ Φ S⁻¹ Φᵀ R⁻¹, the trace tr(P R_θ) is
+tr(R⁻¹ R_θ) less the sum of uᵀ R_θ u over the columns u of R⁻¹ Φ T.
 
-The first level and slope are no data, but starting states (de Jong 1991, Annals of Statistics 19,
-1073), whose innovations keep their digits as they die away.
+The first level and slope enter as the filter's initial states, not as columns of 1 and t. Their
+innovations decay to zero, and so computed they keep their relative precision.
 """
 
 from typing import NamedTuple
@@ -30,7 +32,6 @@ from ..._jax.series import sum_series
 from ..._jax.status import WithStatus
 from ..._operators.algebra import Operator
 from . import kalman
-from .between import beyond_start, state_at
 from .interface import (
     FIRST_CYCLE,
     Conditioned,
@@ -41,37 +42,49 @@ from .interface import (
     Truncation,
     Unprepared,
 )
-from .omitted import omitted_modes
-from .timeline import Timeline, in_blocks, joined_blocks, over_blocks
-from .waves import Priors, Waves
+from .timeline import Timeline, join_blocks, scan_blocks, split_blocks
+from .waves import WavePriors, Waves, truncation_errors
+
+# The quartile of the gaps comes from about this many: it only bounds a search, and sorting is slow.
+_GAP_SAMPLE = 1024
+# 1 - Var(η) errs by a few roundings, and is taken for zero below this many.
+_VARIANCE_ROUNDINGS = 8
+# Each chunk of queries costs a pass over all the data, so it may take this multiple of the memory
+# that `in_chunks` usually allows.
+_CHUNK_ALLOWANCE = 8
 
 
-class Kept(NamedTuple):
-    """η, T, and the smoothed (level, slope, red) at each row of the timeline."""
+class _FilterPosterior(NamedTuple):
+    """`Conditioned.kept`: η, T, and the smoothed (level, slope, red) at the sorted rows."""
 
-    coefficients: Float[Array, "*batch b c"]
-    root: Float[Array, "*batch b b"]
+    eta: Float[Array, "*batch b c"]
+    covariance_root: Float[Array, "*batch b b"]
     states: Float[Array, "*batch m 3 c"]
 
 
-class Scratch(NamedTuple):
-    """In the timeline's order.
+class _ForSensitivity(NamedTuple):
+    """`Conditioned.scratch`: what `sensitivity` reuses of `condition`, at the sorted rows.
 
     Attributes:
-        starts: The columns' filtered state before each block.
-        energies: The filter's, of y - Φ η.
-        shares: K_θ a, for all parameters but the white noise.
+        block_starts: The filtered state of each column of Φ before each block.
+        quadratic_forms: aᵀ R_θ a, for the filter's three parameters.
+        variates: The working variates K_θ a, for all parameters but the white noise.
     """
 
     steps: kalman.Steps
-    starts: Float[Array, "block 3 b"]
+    block_starts: Float[Array, "block 3 b"]
     a: Float[Array, "m c"]
-    energies: Float[Array, " 3"]
-    shares: Float[Array, "m c others"]
+    quadratic_forms: Float[Array, " 3"]
+    variates: Float[Array, "m c others"]
 
 
 class ForFilter(Unprepared):
-    """`order` sorts the rows, if the front end knows it. `sketch` has fewer modes than `waves`."""
+    """A sum of parts, before its rows are sorted.
+
+    Attributes:
+        sketch: The same cycles with fewer modes, for the first steps of a search.
+        order: The indices that sort the rows by time, if they were known before tracing.
+    """
 
     waves: Waves
     sketch: Waves | None
@@ -83,25 +96,27 @@ class ForFilter(Unprepared):
         return self.waves.operators
 
     def prepare(self, is_active: Bool[Array, " m"]) -> WithStatus[Parts]:
-        """A row that does not count may hold anything, and must not lengthen the timeline."""
+        """An inactive row may hold anything, so its time is clipped to the span of the others."""
         time, rounding, phases, covariates = self.rows
-        is_kept = is_active | ((time > 0) & (time < 1))
-        time, rounding = (
-            jnp.where(is_kept, time, as_real(time > 0)),
-            jnp.where(is_kept, rounding, 0),
-        )
+        is_in_span = is_active | ((time > 0) & (time < 1))
+        time = jnp.where(is_in_span, time, as_real(time > 0))
+        rounding = jnp.where(is_in_span, rounding, 0)
         rows = Rows(time, rounding, phases, jnp.where(is_active[:, None], covariates, 0))
         timeline = Timeline.of(rows, self.order)
         return WithStatus(Filtered(timeline, self.waves, self.sketch, 1 + self.has_trend))
 
 
 class Filtered(Parts):
-    """`n_line` is 2 with a trend, and 1 for a constant."""
+    """A sum of parts on sorted rows.
+
+    Attributes:
+        n_initial: How many columns are initial states: the level, and with a trend the slope.
+    """
 
     timeline: Timeline
     waves: Waves
     sketch: Waves | None
-    n_line: int = eqx.field(static=True)
+    n_initial: int = eqx.field(static=True)
 
     @property
     def operators(self) -> tuple[Operator, ...]:
@@ -114,7 +129,7 @@ class Filtered(Parts):
     @property
     def short_gap(self) -> Array:
         gaps = self.timeline.rows.gaps()
-        gaps = gaps[:: len(gaps) // 1024 | 1]
+        gaps = gaps[:: len(gaps) // _GAP_SAMPLE | 1]  # An odd stride does not alias pairs of rows.
         return jnp.fmin(quantiles(gaps, gaps > 0, (0.25,), is_nearest=True)[0], 1)
 
     def sketched(self) -> Parts | None:
@@ -122,169 +137,182 @@ class Filtered(Parts):
 
     @property
     def _first_wave(self) -> int:
-        return self.n_line + self.timeline.rows.covariates.shape[-1]
+        """The index in Φ of the first wave, which follows the initial states and the covariates."""
+        return self.n_initial + self.timeline.rows.covariates.shape[-1]
 
     def _columns(
-        self, priors: Priors, rows: Rows, y: Float[Array, "m c"] | None = None
+        self, priors: WavePriors, rows: Rows, y: Float[Array, "m c"] | None = None
     ) -> Float[Array, "m b"]:
-        """Φ, or [Φ y]. Writing over zeros is twice as fast as joining."""
-        widths = self._first_wave, 0 if y is None else y.shape[1]
-        columns = self.waves.columns(priors, rows.phases, widths)
-        columns = columns.at[:, self.n_line : self._first_wave].set(rows.covariates)
+        """Φ, or [Φ y]. Writing over columns of zeros is twice as fast as concatenating."""
+        padding = self._first_wave, 0 if y is None else y.shape[1]
+        columns = self.waves.columns(priors, rows.phases, padding)
+        columns = columns.at[:, self.n_initial : self._first_wave].set(rows.covariates)
         return columns if y is None else columns.at[:, -y.shape[1] :].set(y)
 
     def _by_column(self, of_waves: Array) -> Array:
-        """The same for a wave's cosine and its sine, and zero for the other columns."""
+        """Repeats each wave's entry for its cosine and its sine, with zeros for other columns."""
         widths = [(0, 0)] * (of_waves.ndim - 1) + [(self._first_wave, 0)]
         return jnp.pad(jnp.concatenate([of_waves, of_waves], axis=-1), widths)
 
-    def _first_state(self, width: int) -> Float[Array, "3 b"]:
-        return as_real(np.pad(-np.eye(3, self.n_line), ((0, 0), (0, width - self.n_line))))
+    def _initial_state(self, width: int) -> Float[Array, "3 b"]:
+        """Each column's state at time 0. Filtering zeros from -1 is like filtering ones from 0."""
+        return as_real(np.pad(-np.eye(3, self.n_initial), ((0, 0), (0, width - self.n_initial))))
 
     def _gram(
-        self, steps: kalman.Steps, priors: Priors, y: Float[Array, "m c"]
+        self, steps: kalman.Steps, priors: WavePriors, y: Float[Array, "m c"]
     ) -> tuple[Array, Array, Array]:
-        """Of the whitened [Φ y]; its state before each block; and the whitened line and y."""
+        """Whitens [Φ y], block by block.
+
+        Returns its Gram matrix, its filtered state before each block, and the whitened columns of
+        the initial states and y.
+        """
 
         def accumulate(carry: tuple[Array, Array], block: tuple) -> tuple[tuple, tuple]:
             (state, gram), (steps, rows, y) = carry, block
             end, whitened, _ = kalman.forward(steps, state, self._columns(priors, rows, y))
-            ends = jnp.concatenate([whitened[:, : self.n_line], whitened[:, -y.shape[1] :]], axis=1)
-            turned = jax.lax.optimization_barrier(whitened.T)  # The copy is repaid on a CPU.
-            return (end, gram + matmul(turned, whitened)), (state, ends)
+            outer = [whitened[:, : self.n_initial], whitened[:, -y.shape[1] :]]
+            outer = jnp.concatenate(outer, axis=1)
+            # On a CPU, the product is faster with a transposed copy, even counting the copying.
+            transposed = jax.lax.optimization_barrier(whitened.T)
+            return (end, gram + matmul(transposed, whitened)), (state, outer)
 
         width = self._first_wave + 2 * len(priors.amplitudes) + y.shape[1]
-        start = self._first_state(width), jnp.zeros((width, width), real_dtype())
-        blocks = in_blocks((steps, self.timeline.rows, y))
-        (_, gram), (starts, ends) = over_blocks(accumulate, start, blocks)
-        return gram, starts, joined_blocks(ends)
+        start = self._initial_state(width), jnp.zeros((width, width), real_dtype())
+        blocks = split_blocks((steps, self.timeline.rows, y))
+        (_, gram), (block_starts, outer) = scan_blocks(accumulate, start, blocks)
+        return gram, block_starts, join_blocks(outer)
 
     def whitened(self, parameters: Array, precisions: Array, y: Array) -> tuple[Array, Array]:
-        """The Gram matrix of the whitened [Φ y], and the whitened line and y."""
+        """The Gram matrix of the whitened [Φ y], and its columns for the initial states and y."""
         timeline, priors = self.timeline, self.waves.priors(parameters[FIRST_CYCLE:])
         steps, _ = kalman.filter_steps(
             parameters, timeline.rows.gaps(), timeline.arrange(precisions)
         )
-        gram, _, ends = self._gram(steps, priors, timeline.arrange(y))
-        return gram, timeline.restore(ends)
+        gram, _, columns = self._gram(steps, priors, timeline.arrange(y))
+        return gram, timeline.restore(columns)
 
     def condition(
         self, parameters: Array, precisions: Array, y: Array, force: Array | None = None
     ) -> Conditioned:
         timeline, priors = self.timeline, self.waves.priors(parameters[FIRST_CYCLE:])
         y = timeline.arrange(y if force is None else y + safe_divide(force, precisions[:, None]))
-        steps, log_det = kalman.filter_steps(
+        steps, log_det_r = kalman.filter_steps(
             parameters, timeline.rows.gaps(), timeline.arrange(precisions)
         )
-        prior, (gram, starts, _) = (
-            as_real(self._by_column(~priors.is_flat)),
-            self._gram(steps, priors, y),
-        )
-        size = len(prior)
-        (root, of_columns), code = inverse_root(gram[:size, :size] + jnp.diag(prior))
+
+        # Generalised least squares for η.
+        prior_precisions = as_real(self._by_column(~priors.is_flat))
+        size, (gram, block_starts, _) = len(prior_precisions), self._gram(steps, priors, y)
+        (root, log_det_s), code = inverse_root(gram[:size, :size] + jnp.diag(prior_precisions))
         eta = matmul(root, matmul(root.T, gram[:size, size:]))
 
+        # Φ η, and beside it the part that each cycle contributes.
         shares = self._by_column(priors.shares)
         by_cycle = eta[:, :, None] * jnp.pad(shares.T, ((0, 0), (1, 0)), constant_values=1)[:, None]
 
-        def values(_: None, rows: Rows) -> tuple[None, Array]:
+        def evaluate(_: None, rows: Rows) -> tuple[None, Array]:
             return None, matmul(self._columns(priors, rows), by_cycle.reshape(size, -1))
 
-        sums = over_blocks(values, None, in_blocks(timeline.rows))[1].reshape(*y.shape, -1)
-        line = jnp.pad(eta[: self.n_line], ((0, 3 - self.n_line), (0, 0)))
-        _, whitened, filtered = kalman.forward(steps, line, y - sums[..., 0])
-        end = kalman.Backward.at_end(y.shape[1])
-        first, a, ahead = kalman.backward(parameters, steps, end, whitened)
-        states = kalman.smoothed(steps, filtered, ahead)
+        values = scan_blocks(evaluate, None, split_blocks(timeline.rows))[1].reshape(*y.shape, -1)
+        regression, cycles = values[..., 0], values[..., 1:]
 
-        wander = states[:, 0] - line[:1] - timeline.rows.time[:, None] * line[1:2]
-        of_filter = wander, states[:, 2], kalman.timescale_share(parameters, steps, a, ahead)
-        all_shares = jnp.concatenate([jnp.stack(of_filter, axis=-1), sums[..., 1:]], axis=-1)
+        # The trend and the red noise, from y - Φ η.
+        initial = jnp.pad(eta[: self.n_initial], ((0, 3 - self.n_initial), (0, 0)))
+        _, whitened, filtered = kalman.forward(steps, initial, y - regression)
+        end = kalman.BackwardState.at_end(y.shape[1])
+        start, a, adjoints = kalman.backward(parameters, steps, end, whitened)
+        states = kalman.smoothed(steps, filtered, adjoints)
+        level, red = states[:, 0], states[:, 2]
+
+        # For a variance, K_θ a is the mean of its part, less what has a flat prior.
+        off_line = level - initial[:1] - timeline.rows.time[:, None] * initial[1:2]
+        of_filter = off_line, red, kalman.timescale_product(parameters, steps, a, adjoints)
+        variates = jnp.concatenate([jnp.stack(of_filter, axis=-1), cycles], axis=-1)
+        forms = jnp.sum(start.quadratic_forms, axis=1)
         return Conditioned(
             parameters,
             precisions,
             timeline.restore(a),
-            timeline.restore(sums[..., 0] + states[:, 0] + states[:, 2]),
-            eta[self.n_line : self._first_wave],
-            log_det + of_columns,
-            total(whitened**2) + total(prior[:, None] * eta**2),
+            timeline.restore(regression + level + red),
+            eta[self.n_initial : self._first_wave],
+            log_det_r + log_det_s,
+            total(whitened**2) + total(prior_precisions[:, None] * eta**2),
             code,
-            Kept(eta, root, states),
-            Scratch(steps, starts[..., :size], a, jnp.sum(first.energies, axis=1), all_shares),
+            _FilterPosterior(eta, root, states),
+            _ForSensitivity(steps, block_starts[..., :size], a, forms, variates),
         )
 
     def sensitivity(self, posterior: Conditioned, white_share: Array) -> Sensitivity:
+        """With v = R^(-1/2) K_θ a for a noise or the trend, the information is vᵀv - |Tᵀ Zᵀ v|²."""
         parameters, timeline, (eta, root, _) = posterior.parameters, self.timeline, posterior.kept
-        steps, starts, a, energies, shares = posterior.scratch
+        steps, block_starts, a, forms, variates = posterior.scratch
         priors, n_channels = self.waves.priors(parameters[FIRST_CYCLE:]), a.shape[1]
         white = timeline.arrange(safe_divide(white_share, posterior.precisions))
-        shares = jnp.concatenate([(white[:, None] * a)[..., None], shares], axis=-1)
-        of_filter = shares[..., :FIRST_CYCLE].reshape(len(a), -1)
-        of_filter = kalman.forward(steps, jnp.zeros_like(of_filter[:3]), of_filter)[1]
+        variates = jnp.concatenate([(white[:, None] * a)[..., None], variates], axis=-1)
+        v = variates[..., :FIRST_CYCLE].reshape(len(a), -1)
+        v = kalman.forward(steps, jnp.zeros_like(v[:3]), v)[1]
 
-        def step(carry: tuple[kalman.Backward, Array], block: tuple) -> tuple[tuple, Array]:
-            (later, cross), (start, (steps, rows, of_filter)) = carry, block
+        def step(carry: tuple[kalman.BackwardState, Array], block: tuple) -> tuple[tuple, Array]:
+            """Passes backwards over the columns Z T, and sums vᵀ Z T."""
+            (later, cross), (start, (steps, rows, v)) = carry, block
             whitened = matmul(kalman.forward(steps, start, self._columns(priors, rows))[1], root)
             earlier, u, _ = kalman.backward(parameters, steps, later, whitened)
-            return (earlier, cross + matmul(of_filter.T, whitened)), jnp.sum(u**2, axis=1)
+            return (earlier, cross + matmul(v.T, whitened)), jnp.sum(u**2, axis=1)
 
-        start = kalman.Backward.at_end(len(root)), matmul(of_filter[:0].T, root[:0])
-        blocks = starts, in_blocks((steps, timeline.rows, of_filter))
-        (columns, cross), taken = over_blocks(step, start, blocks, reverse=True)
+        end = kalman.BackwardState.at_end(len(root)), matmul(v[:0].T, root[:0])
+        blocks = block_starts, split_blocks((steps, timeline.rows, v))
+        (of_columns, cross), corrections = scan_blocks(step, end, blocks, reverse=True)
         traces, diagonal = kalman.inverse_traces(parameters, steps)
-        diagonal -= joined_blocks(taken)
+        diagonal -= join_blocks(corrections)  # Now that of P.
 
         # For a cycle K_θ a = Φ η_θ, and P Φ = R⁻¹ Φ S⁻¹ Λ, so that no large terms cancel.
-        proper = self._by_column(jnp.where(priors.is_flat[None], 0, priors.shares))
-        of_cycles = eta.T[:, None] * proper[None]
-        turned = matmul(of_cycles, root[None])
-        cross = cross.reshape(n_channels, FIRST_CYCLE, -1)
-        of_filter = of_filter.reshape(-1, FIRST_CYCLE)
-        mixed = _products(cross, turned)
+        shares = self._by_column(jnp.where(priors.is_flat[None], 0, priors.shares))
+        eta_by_cycle = eta.T[:, None] * shares[None]
+        loadings = matmul(eta_by_cycle, root[None])
+        cross, v = cross.reshape(n_channels, FIRST_CYCLE, -1), v.reshape(-1, FIRST_CYCLE)
+        mixed = _inner(cross, loadings)
         information = jnp.block(
             [
-                [matmul(of_filter.T, of_filter) - _products(cross, cross), mixed],
-                [mixed.T, _products(of_cycles, of_cycles) - _products(turned, turned)],
+                [matmul(v.T, v) - _inner(cross, cross), mixed],
+                [mixed.T, _inner(eta_by_cycle, eta_by_cycle) - _inner(loadings, loadings)],
             ]
         )
-        traces = traces - jnp.sum(columns.energies, axis=1), matmul(proper, 1 - jnp.sum(root**2, 1))
-        energies = energies, matmul(proper, jnp.sum(eta**2, axis=1))
+        traces -= jnp.sum(of_columns.quadratic_forms, axis=1)
+        cycle_traces = matmul(shares, 1 - jnp.sum(root**2, axis=1))
+        cycle_forms = matmul(shares, jnp.sum(eta**2, axis=1))
         leverages = 1 - safe_divide(timeline.restore(diagonal), posterior.precisions)
         return Sensitivity(
-            jnp.concatenate([total(white * diagonal)[None], *traces]),
-            jnp.concatenate([total(white[:, None] * a**2)[None], *energies]),
+            jnp.concatenate([total(white * diagonal)[None], traces, cycle_traces]),
+            jnp.concatenate([total(white[:, None] * a**2)[None], forms, cycle_forms]),
             information,
-            timeline.restore(shares),
+            timeline.restore(variates),
             jnp.where(posterior.precisions > 0, leverages, 0),
         )
 
     def truncation(self, posterior: Conditioned) -> Truncation:
-        scales, a = (
-            posterior.parameters[FIRST_CYCLE:],
-            in_blocks(self.timeline.arrange(posterior.a)),
-        )
-        priors, phases = self.waves.priors(scales), in_blocks(self.timeline.rows.phases)
-        # What the data have taken from a wave's variance is V φᵀPφ.
-        taken = 1 - jnp.sum(posterior.kept.root[self._first_wave :] ** 2, axis=1).reshape(2, -1)
-        pulls = safe_divide(
-            jnp.maximum(jnp.mean(taken, axis=0) - 8 * epsilon(), 0), priors.amplitudes**2
-        )
-        errors = []
-        for j, (operator, (wave, _)) in enumerate(
-            zip(self.operators, self.waves.modes, strict=True)
-        ):
-            expected = jnp.mean(pulls[wave[3 * len(wave) // 4 :]])
-            errors.append(
-                omitted_modes(operator, scales[j], len(wave), phases[..., j], a, expected)
-            )
+        """A wave φ has 1 - Var(η) = V φᵀPφ, and φᵀPφ is the E|g|² of `truncation_errors`.
+
+        Its mean over the highest quarter of a cycle's modes stands for the omitted ones.
+        """
+        scales, root = posterior.parameters[FIRST_CYCLE:], posterior.kept.covariance_root
+        a = split_blocks(self.timeline.arrange(posterior.a))
+        priors, phases = self.waves.priors(scales), split_blocks(self.timeline.rows.phases)
+        explained = 1 - jnp.sum(root[self._first_wave :] ** 2, axis=1).reshape(2, -1)
+        explained = jnp.maximum(jnp.mean(explained, axis=0) - _VARIANCE_ROUNDINGS * epsilon(), 0)
+        power, errors = safe_divide(explained, priors.amplitudes**2), []
+        for j, (wave, _) in enumerate(self.waves.modes):
+            expected = jnp.mean(power[wave[3 * len(wave) // 4 :]])
+            cycle = self.operators[j], scales[j], len(wave), phases[..., j]
+            errors.append(truncation_errors(*cycle, a, expected))
         return Truncation(*(jnp.stack(part) for part in zip(*errors, strict=True)))
 
     def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
         priors = self.waves.priors(posterior.parameters[FIRST_CYCLE:])
-        return self.waves.fourier(priors, cycle, posterior.kept.coefficients[self._first_wave :])
+        return self.waves.fourier(priors, cycle, posterior.kept.eta[self._first_wave :])
 
     def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
-        level, red = state_at(posterior.parameters, self.timeline.rows, posterior.kept.states, rows)
+        states = posterior.kept.states
+        level, red = kalman.interpolate(posterior.parameters, self.timeline.rows, states, rows)
         values = jnp.where(included.trend, level, 0) + jnp.where(included.red_noise, red, 0)
         for j, is_included in enumerate(included.cycles):
             cycle = sum_series(self.fourier(posterior, j), rows.phases[:, j])
@@ -293,83 +321,90 @@ class Filtered(Parts):
 
     def variance(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
         def of_chunk(rows: Rows) -> Array:
-            own, through_states = self._of_states(posterior, rows, included)
-            return own + self._of_columns(posterior, rows, included, through_states)
+            given_eta, smoothed_columns = self._smooth_at(posterior, rows, included)
+            return given_eta + self._regression_variance(
+                posterior, rows, included, smoothed_columns
+            )
 
-        # Each chunk is a pass over all the data, so chunks are large.
-        return WithStatus(in_chunks(of_chunk, rows, len(posterior.kept.root) // 8))
+        return WithStatus(in_chunks(of_chunk, rows, len(posterior.kept.eta) // _CHUNK_ALLOWANCE))
 
     def variance_of_cycles(
         self, posterior: Conditioned, rows: Rows, included: Included
     ) -> WithStatus[Array]:
-        return WithStatus(self._of_columns(posterior, rows, included, None))
+        return WithStatus(self._regression_variance(posterior, rows, included, None))
 
     def variance_of_effects(self, posterior: Conditioned) -> Array:
-        return jnp.sum(posterior.kept.root[self.n_line : self._first_wave] ** 2, axis=1)
+        root = posterior.kept.covariance_root
+        return jnp.sum(root[self.n_initial : self._first_wave] ** 2, axis=1)
 
-    def _of_columns(
-        self, posterior: Conditioned, rows: Rows, included: Included, through_states: Array | None
+    def _regression_variance(
+        self, posterior: Conditioned, rows: Rows, included: Included, smoothed_columns: Array | None
     ) -> Float[Array, " q"]:
-        """What η and the modes add. A rise in η lowers the states, as it takes from y."""
+        """The variance that comes from η, and from the cycles' modes given η.
+
+        The states are smoothed from y - Φ η, so their derivative in η is minus `smoothed_columns`.
+        """
         priors = self.waves.priors(posterior.parameters[FIRST_CYCLE:])
 
         def of_chunk(chunk: tuple[Rows, Array | None]) -> Array:
-            rows, through_states = chunk
-            waves, left = self.waves.projected(priors, rows.phases, included.cycles)
-            weights = jnp.concatenate(
-                [jnp.pad(rows.covariates, ((0, 0), (self.n_line, 0))), waves], 1
-            )
-            weights -= 0 if through_states is None else through_states
-            return left + jnp.sum(matmul(weights, posterior.kept.root) ** 2, axis=1)
+            rows, smoothed_columns = chunk
+            on_waves, given_eta = self.waves.given_eta(priors, rows.phases, included.cycles)
+            on_others = jnp.pad(rows.covariates, ((0, 0), (self.n_initial, 0)))
+            on_eta = jnp.concatenate([on_others, on_waves], axis=1)
+            on_eta -= 0 if smoothed_columns is None else smoothed_columns
+            return given_eta + jnp.sum(matmul(on_eta, posterior.kept.covariance_root) ** 2, axis=1)
 
-        return in_chunks(of_chunk, (rows, through_states), 4 * sum(map(len, priors.variances)))
+        # For each mode, a query holds a cosine and a sine, and the mean of each over its wave.
+        return in_chunks(of_chunk, (rows, smoothed_columns), 4 * sum(map(len, priors.variances)))
 
-    def _of_states(
+    def _smooth_at(
         self, posterior: Conditioned, queries: Rows, included: Included
     ) -> tuple[Float[Array, " q"], Float[Array, "q b"]]:
-        """The variance given η, and the value that smoothing each column gives.
+        """Runs the smoother with the queries among the data, as rows of zero precision.
 
-        The queries join the timeline, as rows of no weight.
+        Returns the variance of the included states given η, and their mean if the data were each
+        column of Φ.
         """
-        parameters, n_data, count = (
-            posterior.parameters,
-            len(self.timeline.rows.time),
-            len(queries.time),
-        )
-        priors, size = self.waves.priors(parameters[FIRST_CYCLE:]), len(posterior.kept.root)
-        queries, sums, beyond = beyond_start(parameters, queries, included)
-        timeline = Timeline.of(
+        parameters, size = posterior.parameters, len(posterior.kept.eta)
+        n_data, n_queries = len(self.timeline.rows.time), len(queries.time)
+        priors = self.waves.priors(parameters[FIRST_CYCLE:])
+        queries, on_state, before_start = kalman.move_to_start(parameters, queries, included)
+        merged = Timeline.of(
             jax.tree.map(lambda *x: jnp.concatenate(x), self.timeline.rows, queries)
         )
-        precisions = timeline.arrange(
-            jnp.pad(self.timeline.arrange(posterior.precisions), (0, count))
-        )
-        steps = kalman.filter_steps(parameters, timeline.rows.gaps(), precisions)[0]
-        sums = timeline.arrange(jnp.pad(sums, ((n_data, 0), (0, 0))))
-        own = timeline.restore(kalman.smoothed_variances(parameters, steps, sums))[n_data:]
-        places = jnp.pad(timeline.order, (0, len(sums) - len(timeline.order))) - n_data
-        blocks = in_blocks((steps, timeline.rows, sums, jnp.where(places < 0, count, places)))
+        precisions = jnp.pad(self.timeline.arrange(posterior.precisions), (0, n_queries))
+        precisions = merged.arrange(precisions)
+        steps = kalman.filter_steps(parameters, merged.rows.gaps(), precisions)[0]
+        on_state = merged.arrange(jnp.pad(on_state, ((n_data, 0), (0, 0))))
+        variances = merged.restore(kalman.smoothed_variances(parameters, steps, on_state))[n_data:]
+        # The query at each row. For a datum it is out of range, so that `collect` drops its value.
+        query = jnp.pad(merged.order, (0, len(on_state) - len(merged.order))) - n_data
+        query = jnp.where(query < 0, n_queries, query)
+        blocks = split_blocks((steps, merged.rows, on_state, query))
 
         def advance(state: Array, block: tuple) -> tuple[Array, Array]:
-            return kalman.forward(block[0], state, self._columns(priors, block[1]))[0], state
+            steps, rows, *_ = block
+            return kalman.forward(steps, state, self._columns(priors, rows))[0], state
 
         @jax.checkpoint
-        def smooth(later: kalman.Backward, start: Array, block: tuple) -> tuple:
-            steps, rows, sums, _ = block
+        def smooth(later: kalman.BackwardState, start: Array, block: tuple) -> tuple:
+            steps, rows, on_state, _ = block
             _, whitened, filtered = kalman.forward(steps, start, self._columns(priors, rows))
-            earlier, _, ahead = kalman.backward(parameters, steps, later, whitened)
-            return earlier, jnp.sum(
-                sums[..., None] * kalman.smoothed(steps, filtered, ahead), axis=1
-            )
+            earlier, _, adjoints = kalman.backward(parameters, steps, later, whitened)
+            states = kalman.smoothed(steps, filtered, adjoints)
+            return earlier, sum(on_state[:, i, None] * states[:, i] for i in range(3))
 
-        def collect(carry: tuple[kalman.Backward, Array], block: tuple) -> tuple[tuple, None]:
-            earlier, values = smooth(carry[0], *block)
-            return (earlier, carry[1].at[block[1][3]].add(values, mode="drop")), None
+        def collect(carry: tuple[kalman.BackwardState, Array], item: tuple) -> tuple[tuple, None]:
+            (later, at_queries), (start, block) = carry, item
+            earlier, values = smooth(later, start, block)
+            return (earlier, at_queries.at[block[-1]].add(values, mode="drop")), None
 
-        starts = over_blocks(advance, self._first_state(size), blocks)[1]
-        end = kalman.Backward.at_end(size), jnp.zeros((count, size), real_dtype())
-        return own + beyond, scan(collect, end, (starts, blocks), reverse=True)[0][1]
+        block_starts = scan_blocks(advance, self._initial_state(size), blocks)[1]
+        end = kalman.BackwardState.at_end(size), jnp.zeros((n_queries, size), real_dtype())
+        variances += before_start
+        return variances, scan(collect, end, (block_starts, blocks), reverse=True)[0][1]
 
 
-def _products(left: Float[Array, "c i b"], right: Float[Array, "c j b"]) -> Float[Array, "i j"]:
-    return jnp.sum(left[:, :, None] * right[:, None], axis=(0, 3))
+def _inner(left: Float[Array, "c i b"], right: Float[Array, "c j b"]) -> Float[Array, "i j"]:
+    """The inner products over channels and columns."""
+    return jnp.tensordot(left, right, ((0, 2), (0, 2)), precision="highest")

@@ -1,14 +1,18 @@
-"""A time series as a sum of parts, and what a way of solving for them must offer:
+"""A time series as a sum of parts, and the interface of the two ways of solving for them:
 
     y = trend + Σ_j cycle_j + X β + red noise + white noise.
 
+`filtered.py` solves any such sum, with truncated cycles. `single_cycle.py` solves one cycle with
+covariates and white noise exactly.
+
 K is the covariance of y, and P its inverse once all that has a flat prior is projected out, so that
-a = P y. Each variance θ has a share K_θ = ∂K / ∂log θ in it, and
+a = P y. For each parameter θ, with K_θ = ∂K / ∂log θ, the restricted likelihood has the gradient
 
     ∂(-2 log p(y)) / ∂log θ = tr(P K_θ) - aᵀ K_θ a.
 
-The trace is the part's degrees of freedom. The average information (K_θ a)ᵀ P (K_η a) stands in for
-the second derivatives (Gilmour, Thompson and Cullis 1995, Biometrics 51, 1440).
+For a variance, the trace is its part's degrees of freedom. The average information,
+(K_θ a)ᵀ P (K_η a), stands in for the Hessian (Gilmour, Thompson and Cullis 1995, Biometrics 51,
+1440).
 
 Time runs from 0 at the first datum to 1 at the last, and phases count from the first datum too.
 y has a size near 1, and always has an axis of channels. Rows are in the user's order.
@@ -26,15 +30,16 @@ from ..._jax.module import LightModule
 from ..._jax.status import StatusCode, WithStatus
 from ..._operators.algebra import Operator
 
-# The places in a vector of parameters. A part that is absent has a variance of 0.
+# Indices into the vector of parameters: the white noise's variance, the trend's scale, the red
+# noise's variance and timescale, and then each cycle's scale. An absent part has a variance of 0.
 WHITE, TREND, RED, TIMESCALE, FIRST_CYCLE = range(5)
 
 
 class Rows(NamedTuple):
-    """Where the series is measured, or asked for.
+    """The times, phases and covariates at which the series is measured or predicted.
 
     Attributes:
-        rounding: What the working precision has lost of the time.
+        rounding: The exact time less `time`, so that short gaps keep their digits in float32.
     """
 
     time: Float[Leaf, "*m"]
@@ -43,18 +48,21 @@ class Rows(NamedTuple):
     covariates: Float[Leaf, "*m p"]
 
     def is_finite(self) -> Bool[Array, " m"]:
+        # The covariates are multiplied by zero so that a sum of finite ones cannot overflow.
         return jnp.isfinite(self.time + jnp.sum(self.phases, 1) + jnp.sum(self.covariates * 0, 1))
 
     def cleaned(self) -> "Rows":
+        """The rows with zeros for what is not finite."""
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), self)
 
     def gaps(self) -> Float[Array, " gap"]:
+        """The time from each row to the next, for sorted rows."""
         gaps = jnp.diff(self.time) + jnp.diff(self.rounding)
         return jnp.where(gaps < 0, 0, gaps)
 
 
 class Included(NamedTuple):
-    """The parts that a question sums, beside the covariates that it gives."""
+    """Which parts a prediction sums. X β is always included, for the covariates in its rows."""
 
     trend: Bool[Leaf, ""]
     red_noise: Bool[Leaf, ""]
@@ -65,12 +73,13 @@ class Conditioned(NamedTuple):
     """The posterior at given parameters.
 
     Attributes:
-        precisions: Of the white noise; zero for a row that does not count.
+        precisions: W, those of the white noise, which are zero in the inactive rows.
+        fitted: The mean of all the parts but the white noise.
         effects: β.
-        log_det: Of K with each row multiplied by its precision, and of the flat priors' share.
+        log_det: log det (W K) + log det (Φᵀ K⁻¹ Φ), for the columns Φ that have flat priors.
         misfit: yᵀa, summed over channels.
-        kept: What questions need.
-        scratch: What only the derivatives need.
+        kept: What the implementation needs for predictions.
+        scratch: What it needs for `Parts.sensitivity` alone, which may be dropped afterwards.
     """
 
     parameters: Float[Array, " d"]
@@ -86,12 +95,13 @@ class Conditioned(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """For each parameter. The energies and the information are summed over channels.
+    """The terms of the likelihood's derivatives in the logarithms of the parameters.
 
     Attributes:
-        traces: tr(P K_θ).
-        energies: aᵀ K_θ a.
-        shares: K_θ a.
+        traces: tr(P K_θ), for one channel.
+        energies: The quadratic forms aᵀ K_θ a, summed over channels.
+        information: The average information, summed over channels.
+        shares: The working variates K_θ a.
         leverages: ∂fitted_m / ∂y_m.
     """
 
@@ -103,31 +113,32 @@ class Sensitivity(NamedTuple):
 
 
 class Truncation(NamedTuple):
-    """What the omitted modes of each cycle change, with 1, 2, 4, ... times as many modes kept."""
+    """The errors from omitting each cycle's high modes, with 1, 2, 4, ... times as many kept."""
 
     of_values: Float[Array, "cycle doubling"]
     of_likelihood: Float[Array, "cycle doubling"]
 
 
 class Parts(LightModule):
-    """The parts of a model, prepared for any parameters and data."""
+    """A sum of parts at fixed rows, prepared for any parameters and data."""
 
     @property
     @abc.abstractmethod
-    def operators(self) -> tuple[Operator, ...]: ...
+    def operators(self) -> tuple[Operator, ...]:
+        """The operator of each cycle."""
 
     @property
     @abc.abstractmethod
     def n_flat(self) -> int:
-        """How many coefficients have a flat prior."""
+        """The number of coefficients with a flat prior."""
 
     @property
     def short_gap(self) -> Float[Array, ""]:
-        """The lower quartile of the gaps in time, where there is red noise to need it."""
+        """The lower quartile of the gaps in time, which only a model with red noise needs."""
         return as_real(1)
 
     def sketched(self) -> "Parts | None":
-        """The same with far fewer modes, for the first steps of a search."""
+        """The same parts with far fewer modes, for the first steps of a search, or None."""
         return None
 
     @abc.abstractmethod
@@ -142,28 +153,27 @@ class Parts(LightModule):
 
     @abc.abstractmethod
     def sensitivity(self, posterior: Conditioned, white_share: Float[Array, " m"]) -> Sensitivity:
-        """`white_share` is the share of each row's noise that the parameter `WHITE` scales."""
+        """The likelihood's derivatives. `WHITE` scales `white_share` of each row's noise."""
 
     @abc.abstractmethod
     def truncation(self, posterior: Conditioned) -> Truncation: ...
 
     @abc.abstractmethod
     def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
-        """From k = 0, the coefficients of those modes of a cycle that are columns."""
+        """From k = 0, the Fourier coefficients of a cycle's modes that are fitted as columns."""
 
     @abc.abstractmethod
     def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
-        """With a column for each channel."""
+        """The mean of the sum of the included parts, with a column for each channel."""
 
     @abc.abstractmethod
-    def variance(
-        self, posterior: Conditioned, rows: Rows, included: Included
-    ) -> WithStatus[Array]: ...
+    def variance(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+        """The variance of the sum of the included parts, which all channels share."""
 
     def variance_of_cycles(
         self, posterior: Conditioned, rows: Rows, included: Included
     ) -> WithStatus[Array]:
-        """The same, where neither the trend nor the red noise is included."""
+        """`variance` for a sum without the trend and the red noise, which may be far cheaper."""
         return self.variance(posterior, rows, included)
 
     @abc.abstractmethod
@@ -171,13 +181,15 @@ class Parts(LightModule):
 
 
 class Unprepared(LightModule):
-    """Parts as the front end gives them."""
+    """A sum of parts as `decompose` builds it, outside the compiled program."""
 
     rows: Rows
 
     @property
     @abc.abstractmethod
-    def operators(self) -> tuple[Operator, ...]: ...
+    def operators(self) -> tuple[Operator, ...]:
+        """The operator of each cycle."""
 
     @abc.abstractmethod
-    def prepare(self, is_active: Bool[Array, " m"]) -> WithStatus[Parts]: ...
+    def prepare(self, is_active: Bool[Array, " m"]) -> WithStatus[Parts]:
+        """Does the work that depends on neither the parameters nor y."""

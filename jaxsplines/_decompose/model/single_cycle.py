@@ -168,18 +168,20 @@ class SingleCycle(Parts):
         traces = jnp.stack([total(white * diagonal) / scale, total(leverages) - self.n_flat])
 
         cycle = self._restore(posterior.kept.solution.fitted_signal)
-        shares = jnp.stack([white[:, None] * posterior.a, cycle], axis=-1)
-        shares = jnp.where(posterior.precisions[:, None, None] > 0, shares, 0)
-        as_data = self._arrange(shares.reshape(len(shares), -1))
+        variates = jnp.stack([white[:, None] * posterior.a, cycle], axis=-1)
+        variates = jnp.where(posterior.precisions[:, None, None] > 0, variates, 0)
+        as_data = self._arrange(variates.reshape(len(variates), -1))
         projected = self._restore(jax.vmap(factor.solve, -1, -1)(as_data).coefficients) / scale
         # The parameters of the absent parts get zeros.
         to_parameters = as_real(np.eye(FIRST_CYCLE + 1)[[WHITE, FIRST_CYCLE]])
-        shares, projected = (matmul(x.reshape(-1, 2), to_parameters) for x in (shares, projected))
+        variates, projected = (
+            matmul(x.reshape(-1, 2), to_parameters) for x in (variates, projected)
+        )
         return Sensitivity(
             matmul(traces, to_parameters),
-            matmul(posterior.a.reshape(-1), shares),
-            matmul(shares.T, projected),
-            shares.reshape(*posterior.a.shape, -1),
+            matmul(posterior.a.reshape(-1), variates),
+            matmul(variates.T, projected),
+            variates.reshape(*posterior.a.shape, -1),
             leverages,
         )
 

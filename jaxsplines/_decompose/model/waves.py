@@ -1,9 +1,10 @@
-"""The cycles as columns: a cosine and a sine for each frequency that the data can tell apart.
+"""The cycles as truncated Fourier series, and the error of truncating them.
 
-Cycle j has the modes k = 1..K, of variance v = scale / |L̂[k]|². Modes that agree at every datum
-share a wave: a week holds a day's harmonics, and even sampling folds high modes onto low ones. A
-wave has the sum V of its modes' variances, and its columns are multiplied by √V, so that their
-coefficients η have the prior N(0, 1). Given η, a mode has the mean (v / √V) η.
+Cycle j has the modes k = 1..K, of prior variance v = scale / |L̂[k]|². A *wave* is a pair of
+columns, a cosine and a sine. Modes that agree at every datum share one: a week's harmonics include
+a day's, and even sampling aliases high modes to low ones. A wave's variance V is the sum of its
+modes', and its columns are multiplied by √V, so that their coefficients η have the prior N(0, 1).
+Given η, a mode has the mean (v / √V) η.
 
 A null mode has a wave to itself, with a flat prior.
 """
@@ -11,40 +12,61 @@ A null mode has a wave to itself, with a flat prior.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..._jax.arrays import Leaf, as_complex, as_real, real_dtype, safe_divide, safe_sqrt
+from ..._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype, safe_divide, safe_sqrt
+from ..._jax.loops import sum_over
 from ..._jax.module import LightModule
 from ..._jax.series import frequencies
+from ..._kernels.symbol import probes
 from ..._operators.algebra import Operator, null_harmonics
 from ..._operators.spectrum import is_null, spectrum
 
+# The phases, in cycles, to subtract so that `_cosine` gives a cosine and a sine.
+_COSINE_AND_SINE = (0, 0.25)
+# The last power in Taylor's series of the sine, by the bytes of a float. On [-π/2, π/2], the first
+# term left out is then under the rounding.
+_TAYLOR_DEGREE = {4: 13, 8: 21}
+# The square of this many omitted modes are computed one by one, by one matrix product of this size.
+_SCANNED_ROOT = 32
+# The error is estimated for 1, 2, 4, ..., 32 times the modes, so that a retry can take enough.
+_N_DOUBLINGS = 6
+# A sum of many sinusoids with random phases peaks at about this multiple of its root mean square.
+_CREST_FACTOR = 3
 
-def cosine(cycles: Array) -> Array:
+
+def _cosine(cycles: Array) -> Array:
     """cos(2π cycles) by Taylor's series, which is five times as fast as XLA's own on a CPU."""
     angle = 2 * np.pi * (0.25 - jnp.abs(cycles - jnp.round(cycles)))
-    square, found = angle * angle, 0.0
-    for n in range(21 if real_dtype() == np.float64 else 13, 0, -2):
-        found = 1 / math.factorial(n) - square * found
-    return angle * found
+    square, series = angle * angle, 0.0
+    for n in range(_TAYLOR_DEGREE[real_dtype().itemsize], 0, -2):
+        series = 1 / math.factorial(n) - square * series
+    return angle * series
 
 
 class Modes(NamedTuple):
-    """Of one cycle: the wave of each mode, and -1 where its sine is minus that wave's."""
+    """The modes k = 1..K of one cycle.
+
+    Attributes:
+        wave: The index of each mode's wave.
+        sign: -1 if the mode's sine is minus that wave's at the data, and otherwise 1.
+    """
 
     wave: Int[Leaf, "*k"]
     sign: Float[Leaf, "*k"]
 
 
-class Priors(NamedTuple):
-    """For given scales.
+class WavePriors(NamedTuple):
+    """The prior of the modes and the waves, for given scales of the cycles.
 
     Attributes:
-        variances: v for each cycle, with 1 for a null mode.
-        amplitudes: √V.
-        shares: Each cycle's share of V.
+        variances: v for the modes of each cycle, with 1 for a null mode.
+        amplitudes: √V for each wave.
+        shares: Each cycle's share of each wave's V.
+        is_flat: Whether a wave is a null mode.
     """
 
     variances: tuple[Array, ...]
@@ -54,10 +76,11 @@ class Priors(NamedTuple):
 
 
 class Waves(LightModule):
-    """The columns are all the cosines, and then all the sines.
+    """The waves of all cycles. Their columns are all the cosines, and then all the sines.
 
     Attributes:
-        harmonics: A wave is this harmonic of one cycle, and has 0 for the others.
+        harmonics: A row for each cycle. A wave is computed as a harmonic of one cycle, and its
+            column holds that harmonic's number there, and zeros elsewhere.
     """
 
     operators: tuple[Operator, ...]
@@ -66,55 +89,109 @@ class Waves(LightModule):
 
     @property
     def n_flat(self) -> int:
+        """The number of columns with a flat prior."""
         return sum(2 * (k > 0) for operator in self.operators for k in null_harmonics(operator))
 
-    def priors(self, scales: Float[Array, " cycle"]) -> Priors:
-        count = self.harmonics.shape[1]
-        variances, totals, is_flat = [], [], jnp.zeros(count, bool)
+    def priors(self, scales: Float[Array, " cycle"]) -> WavePriors:
+        n_waves = self.harmonics.shape[1]
+        variances, by_cycle, is_flat = [], [], jnp.zeros(n_waves, bool)
         for operator, modes, scale in zip(self.operators, self.modes, scales, strict=True):
             k = 1 + frequencies(len(modes.wave))
             variances.append(jnp.where(is_null(operator, k), 1, scale * spectrum(operator, k)))
-            totals.append(jnp.zeros(count, k.dtype).at[modes.wave].add(variances[-1]))
+            by_cycle.append(jnp.zeros(n_waves, k.dtype).at[modes.wave].add(variances[-1]))
             for harmonic in filter(None, null_harmonics(operator)):
-                is_flat |= jnp.arange(count, dtype=np.int32) == modes.wave[harmonic - 1]
-        whole = sum(totals, as_real(0))
-        return Priors(
-            tuple(variances), safe_sqrt(whole), safe_divide(jnp.stack(totals), whole[None]), is_flat
-        )
+                is_flat |= jnp.arange(n_waves, dtype=np.int32) == modes.wave[harmonic - 1]
+        of_waves = sum(by_cycle, as_real(0))
+        amplitudes, shares = safe_sqrt(of_waves), safe_divide(jnp.stack(by_cycle), of_waves[None])
+        return WavePriors(tuple(variances), amplitudes, shares, is_flat)
 
     def columns(
-        self, priors: Priors, phases: Float[Array, "m cycle"], spare: tuple[int, int]
+        self, priors: WavePriors, phases: Float[Array, "m cycle"], padding: tuple[int, int]
     ) -> Float[Array, "m b"]:
-        """With `spare` columns of zeros before and after."""
-        harmonics = jnp.pad(jnp.tile(self.harmonics, (1, 2)), ((0, 0), spare))
+        """The waves at these phases, with `padding` columns of zeros before and after."""
+        harmonics = jnp.pad(jnp.tile(self.harmonics, (1, 2)), ((0, 0), padding))
         cycles = sum(phases[:, j, None] * row[None] for j, row in enumerate(harmonics))
-        lags = as_real(np.pad(np.repeat([0, 0.25], len(priors.amplitudes)), spare))
-        amplitudes = jnp.pad(jnp.tile(2**0.5 * priors.amplitudes, 2), spare)
-        return cosine(cycles - lags[None]) * amplitudes[None]
+        lags = as_real(np.pad(np.repeat(_COSINE_AND_SINE, len(priors.amplitudes)), padding))
+        amplitudes = jnp.pad(jnp.tile(2**0.5 * priors.amplitudes, 2), padding)
+        return _cosine(cycles - lags[None]) * amplitudes[None]
 
     def fourier(
-        self, priors: Priors, cycle: int, coefficients: Float[Array, "b c"]
+        self, priors: WavePriors, cycle: int, eta: Float[Array, "b c"]
     ) -> Complex[Array, "k c"]:
-        """A cycle's Fourier coefficients from k = 0, for these η."""
+        """The mean, given η, of a cycle's Fourier coefficients from k = 0."""
         wave, sign = self.modes[cycle]
-        real, imaginary = (half[wave] for half in jnp.split(coefficients, 2))
+        cosines, sines = (half[wave] for half in jnp.split(eta, 2))
         loadings = safe_divide(priors.variances[cycle], 2**0.5 * priors.amplitudes[wave])[:, None]
-        found = as_complex(loadings * real) - 1j * as_complex(loadings * sign[:, None] * imaginary)
-        return jnp.pad(found, ((1, 0), (0, 0)))
+        series = as_complex(loadings * cosines) - 1j * as_complex(loadings * sign[:, None] * sines)
+        return jnp.pad(series, ((1, 0), (0, 0)))
 
-    def projected(
-        self, priors: Priors, phases: Float[Array, "q cycle"], included: Bool[Array, " cycle"]
+    def given_eta(
+        self, priors: WavePriors, phases: Float[Array, "q cycle"], included: Bool[Array, " cycle"]
     ) -> tuple[Float[Array, "q b"], Float[Array, " q"]]:
-        """A sum of cycles as weights on η, and the variance that it has given η."""
+        """The sum of the included cycles given η: its mean as weights on η, and its variance.
+
+        The variance comes from modes that share a wave, but differ at these phases.
+        """
         wave, variance = map(jnp.concatenate, ([m.wave for m in self.modes], priors.variances))
-        lags, values = as_real([0, 0.25])[None, :, None], []
+        lags, values = as_real(_COSINE_AND_SINE)[None, :, None], []
         for j, modes in enumerate(self.modes):
             cycles = ((1 + frequencies(len(modes.wave)))[:, None] * phases[None, :, j])[:, None]
             signs = jnp.stack([jnp.ones_like(modes.sign), modes.sign], axis=1)[..., None]
-            values.append(jnp.where(included[j], 2**0.5 * signs * cosine(cycles - lags), 0))
+            values.append(jnp.where(included[j], 2**0.5 * signs * _cosine(cycles - lags), 0))
         values, variance = jnp.concatenate(values), variance[:, None, None]
         amplitudes = priors.amplitudes[:, None, None]
         means = jnp.zeros((len(amplitudes), *values.shape[1:]), values.dtype)
         means = means.at[wave].add(safe_divide(variance, amplitudes[wave] ** 2) * values)
-        left = jnp.sum(variance * (values - means[wave]) ** 2, axis=(0, 1))
-        return (amplitudes * means).T.reshape(len(phases), -1), left
+        remaining = jnp.sum(variance * (values - means[wave]) ** 2, axis=(0, 1))
+        return (amplitudes * means).T.reshape(len(phases), -1), remaining
+
+
+def truncation_errors(
+    operator: Operator,
+    scale: Float[Array, ""],
+    n_modes: int,
+    phase: Float[Array, "block m"],
+    a: Float[Array, "block m c"],
+    expected_power: Float[Array, ""],
+) -> tuple[Float[Array, " doubling"], Float[Array, " doubling"]]:
+    """The largest error in a cycle, and that in log p(y), with 1, 2, 4, ... times `n_modes`.
+
+    To first order, an omitted mode of variance v has the coefficient v g, where
+    g = Σ a_m conj(e_k(t_m)) is the Fourier sum of a. It changes log p(y) by v (|g|² - E|g|²), and
+    `expected_power` is E|g|². The first omitted modes are computed, and their mean |g|² stands for
+    the rest. Modes add in quadrature, unless a has a spike at one phase, where they add linearly.
+    """
+    k, multiplicities = map(as_real, probes(n_modes, _SCANNED_ROOT**2))
+    sums = _fourier_sums(n_modes + 1, phase, a)
+    spike = jnp.max(jnp.abs(jnp.fft.fft(sums, 2 * _SCANNED_ROOT**2))) / _SCANNED_ROOT**2
+    power = jnp.max(sums.real**2 + sums.imag**2, axis=0)
+    power = jnp.concatenate([power, jnp.full(len(k) - len(power), jnp.mean(power))])
+    variances = scale * spectrum(operator, k)
+    is_omitted = k[None] > as_real(n_modes * 2 ** np.arange(_N_DOUBLINGS))[:, None]
+
+    def over_omitted(terms: Array) -> Array:
+        return jnp.sum(jnp.where(is_omitted, (multiplicities * terms)[None], 0), axis=1)
+
+    def in_quadrature(terms: Array) -> Array:
+        return jnp.sqrt(over_omitted(terms**2))
+
+    at_spike = 2 * spike * over_omitted(variances)
+    of_values = _CREST_FACTOR * in_quadrature(variances * jnp.sqrt(2 * power))
+    of_values = jnp.maximum(of_values, at_spike)
+    return of_values, in_quadrature(variances * jnp.maximum(power, expected_power))
+
+
+def _fourier_sums(first: int, phase: Array, a: Array) -> Complex[Array, "c k"]:
+    """conj(g) for the scanned modes, from k = `first`. With k = coarse + fine, it is a product."""
+    n = _SCANNED_ROOT
+    lags = as_real(np.repeat(_COSINE_AND_SINE, n))[None]
+    fine = as_real(np.tile(np.arange(n), 2))[None]
+
+    def of_block(block: tuple[Array, Array]) -> Array:
+        phase, a = block[0][:, None], block[1]
+        of_coarse, of_fine = (_cosine(k * phase - lags) for k in (first + n * fine, fine))
+        return matmul((a[:, :, None] * of_coarse[:, None]).reshape(len(a), -1).T, of_fine)
+
+    sums = sum_over(of_block, (phase, a)).reshape(-1, 2, n, 2, n)
+    real, imaginary = sums[:, 0, :, 0] - sums[:, 1, :, 1], sums[:, 0, :, 1] + sums[:, 1, :, 0]
+    return jax.lax.complex(real, imaginary).reshape(len(sums), -1)
