@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 from .._jax.arrays import as_complex, real_dtype
 from .._jax.loops import in_chunks, sum_in_chunks
 
+# The points that one transform spreads, which bounds its memory: it holds a kernel for each.
 _POINTS_AT_ONCE = 2**16
 
 
@@ -29,7 +30,8 @@ def _call(
         return function(angle, *arguments, eps=accuracy, isign=isign)
 
 
-def _spread(count: int, phase: Array, strengths: Array) -> Array:
+def _type1(count: int, phase: Array, strengths: Array) -> Array:
+    """The transform from non-uniform points to the first `count` frequencies."""
     from nufftax.transforms.nufft1 import nufft1d1
 
     def of_rows(rows: tuple[Array, Array]) -> Array:
@@ -38,7 +40,8 @@ def _spread(count: int, phase: Array, strengths: Array) -> Array:
     return sum_in_chunks(of_rows, (phase, strengths), max(_POINTS_AT_ONCE, 8 * count))
 
 
-def _gather(phase: Array, coefficients: Array) -> Array:
+def _type2(phase: Array, coefficients: Array) -> Array:
+    """The transform from a real series to its values at non-uniform points."""
     from nufftax.transforms.nufft2 import nufft1d2
 
     both = jnp.concatenate([coefficients[:0:-1].conj(), coefficients])
@@ -55,41 +58,49 @@ def sums(
     count: int, phase: Float[Array, " m"], strengths: Float[Array, " m"]
 ) -> Complex[Array, " k"]:
     """Σ strengths · exp(-j 2π k phase), for the first `count` frequencies."""
-    return _spread(count, phase, strengths)
+    return _type1(count, phase, strengths)
 
 
 @functools.partial(sums.defjvp, symbolic_zeros=True)
 def _sums_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
-    (phase, strengths), (moved, changed) = primals, tangents
+    (phase, strengths), (phase_tangent, strength_tangent) = primals, tangents
     # This is zero, but its derivative is what a second differentiation needs.
     shift = phase - jax.lax.stop_gradient(phase)
 
-    def nearby(c: Array) -> Array:
-        return _spread(count, phase, c) - _rates(count) * _spread(count, phase, c * shift)
+    def linearised(c: Array) -> Array:
+        return _type1(count, phase, c) - _rates(count) * _type1(count, phase, c * shift)
 
     value = sums(count, phase, strengths)
-    change = jnp.zeros_like(value) if isinstance(changed, SymbolicZero) else nearby(changed)
-    if not isinstance(moved, SymbolicZero):
-        change -= _rates(count) * nearby(strengths * moved)
+    change = (
+        jnp.zeros_like(value)
+        if isinstance(strength_tangent, SymbolicZero)
+        else linearised(strength_tangent)
+    )
+    if not isinstance(phase_tangent, SymbolicZero):
+        change -= _rates(count) * linearised(strengths * phase_tangent)
     return value, change
 
 
 @jax.custom_jvp
 def values(phase: Float[Array, " m"], coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
     """The values of the real series with these coefficients for k = 0..K."""
-    return _gather(phase, coefficients)
+    return _type2(phase, coefficients)
 
 
 @functools.partial(values.defjvp, symbolic_zeros=True)
 def _values_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    (phase, coefficients), (moved, changed) = primals, tangents
+    (phase, coefficients), (phase_tangent, coefficient_tangent) = primals, tangents
     shift, rates = phase - jax.lax.stop_gradient(phase), _rates(len(coefficients))
 
-    def nearby(c: Array) -> Array:
-        return _gather(phase, c) + shift * _gather(phase, rates * c)
+    def linearised(c: Array) -> Array:
+        return _type2(phase, c) + shift * _type2(phase, rates * c)
 
     value = values(phase, coefficients)
-    change = jnp.zeros_like(value) if isinstance(changed, SymbolicZero) else nearby(changed)
-    if not isinstance(moved, SymbolicZero):
-        change += moved * nearby(rates * coefficients)
+    change = (
+        jnp.zeros_like(value)
+        if isinstance(coefficient_tangent, SymbolicZero)
+        else linearised(coefficient_tangent)
+    )
+    if not isinstance(phase_tangent, SymbolicZero):
+        change += phase_tangent * linearised(rates * coefficients)
     return value, change

@@ -23,11 +23,16 @@ from . import nufft
 
 # Up to this many entries of Φ, its own products cost less than compiling a transform.
 _LARGEST_DIRECT = 2**18
+# The rows times frequencies of Φ that a direct normal matrix forms at once (32 MB).
 _ENTRIES_AT_ONCE = 2**21
-_WIDTHS = 12
+# The Chebyshev nodes in a window's width. They are used only where the argument of sinc varies by
+# at most a radian either way, over which 12 nodes reach about 1e-12.
+_N_WIDTHS = 12
 
 
 class Transform(eqx.Module):
+    """Products with Φ, for one block."""
+
     @abc.abstractmethod
     def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
         """The measurements of a series."""
@@ -46,7 +51,7 @@ class Transform(eqx.Module):
 
 
 def transform_of(block: Block, count: int, is_active: Bool[Array, " m"] | bool = True) -> Transform:
-    """The fastest way to apply a block to `count` frequencies."""
+    """The fastest transform for this block and `count` frequencies."""
     if block.size * count > _LARGEST_DIRECT:
         if isinstance(block, Points):
             return Scattered(block, None)
@@ -56,7 +61,7 @@ def transform_of(block: Block, count: int, is_active: Bool[Array, " m"] | bool =
 
 
 class Direct(Transform):
-    """Any block, from its response, in O(M K) for a vector and O(M K²) for a matrix."""
+    """Products from any block's response, in O(M K) for a vector and O(M K²) for a matrix."""
 
     block: Block
 
@@ -85,7 +90,10 @@ class Direct(Transform):
 
 
 class Scattered(Transform):
-    """Points, or windows of one width: ν(e_k) is a gain times exp(j 2π k phase)."""
+    """Products by non-uniform FFTs, for which ν(e_k) must be a gain times exp(j 2π k phase).
+
+    It takes points, or with a `width` the windows of that width that are centred on them.
+    """
 
     points: Points
     width: Float[Array, ""] | None
@@ -135,7 +143,12 @@ def _toeplitz(gain: Complex[Array, " k"], moments: Complex[Array, " q"]) -> Floa
 
 
 class Windowed(Transform):
-    """Windows, by interpolating between a few widths if theirs differ little, or else directly."""
+    """Products for windows: interpolated between a few widths if theirs are close, else direct.
+
+    Attributes:
+        middle, radius: The centre and half the range of the widths.
+        is_close: Whether the range is narrow enough to interpolate over.
+    """
 
     block: Windows
     middle: Float[Array, ""]
@@ -145,14 +158,14 @@ class Windowed(Transform):
     @staticmethod
     def of(block: Windows, count: int, is_active: Bool[Array, " m"] | bool) -> "Windowed":
         width = jax.lax.stop_gradient(as_real(block.width))
-        # Windows that were not usable have been given a width that must not set the range.
+        # `Windows.cleaned` gives unusable windows the width 0.5, which must not set the range.
         width = jnp.where(is_active | (width != 0.5), width, jnp.min(width))
         low, high = jnp.min(width), jnp.max(width)
         # Equal widths still need a range, for the derivative in them.
         radius = jnp.maximum((high - low) / 2, 0.1 / count)
         return Windowed(block, (low + high) / 2, radius, np.pi * count * radius <= 1)
 
-    def _either(
+    def _interpolated_or_direct(
         self, term: Callable[[Transform, Array], Array], direct: Callable[..., Array]
     ) -> Array:
         place = (as_real(self.block.width) - self.middle) / self.radius
@@ -160,32 +173,34 @@ class Windowed(Transform):
 
         def at_node(node: tuple[Array, Array]) -> Array:
             centres = Points(as_real(self.block.centre), filters=self.block.filters)
-            one = Scattered(centres, self.middle + self.radius * node[0])
-            return term(one, interpolate(node[1], place))
+            transform = Scattered(centres, self.middle + self.radius * node[0])
+            return term(transform, interpolate(node[1], place))
 
-        items = as_real(nodes(_WIDTHS)), as_real(np.eye(_WIDTHS))
+        items = as_real(nodes(_N_WIDTHS)), as_real(np.eye(_N_WIDTHS))
         return cond(
             self.is_close, lambda: sum_over(at_node, items), lambda: direct(Direct(self.block))
         )
 
     def apply(self, coefficients: Array) -> Array:
-        return self._either(
-            lambda one, share: share * one.apply(coefficients),
-            lambda whole: whole.apply(coefficients),
+        return self._interpolated_or_direct(
+            lambda transform, lagrange: lagrange * transform.apply(coefficients),
+            lambda transform: transform.apply(coefficients),
         )
 
     def sums(self, rows: Array, count: int) -> Array:
-        return self._either(
-            lambda one, share: one.sums(share * rows, count), lambda whole: whole.sums(rows, count)
+        return self._interpolated_or_direct(
+            lambda transform, lagrange: transform.sums(lagrange * rows, count),
+            lambda transform: transform.sums(rows, count),
         )
 
     def normal(self, weights: Array, count: int) -> Array:
-        return self._either(
-            lambda one, share: one.normal(share * weights, count),
-            lambda whole: whole.normal(weights, count),
+        return self._interpolated_or_direct(
+            lambda transform, lagrange: transform.normal(lagrange * weights, count),
+            lambda transform: transform.normal(weights, count),
         )
 
     def diagonal(self, matrix: Array) -> Array:
-        return self._either(
-            lambda one, share: share * one.diagonal(matrix), lambda whole: whole.diagonal(matrix)
+        return self._interpolated_or_direct(
+            lambda transform, lagrange: lagrange * transform.diagonal(matrix),
+            lambda transform: transform.diagonal(matrix),
         )

@@ -9,7 +9,10 @@ from .._operators.nulls import has_true_null_space
 
 
 def check_continuous(operator: Operator, blocks: tuple[Block, ...]) -> StatusCode:
-    """A measurement of order n has a finite variance if the operator's order exceeds n + 1/2."""
+    """A status code that says whether the operator is valid, and smooth enough for the blocks.
+
+    A measurement of order n has a finite variance if the operator's order exceeds n + 1/2.
+    """
     orders = [
         block.order + sum(as_real(f.order) for f in block.filters)
         for block in blocks

@@ -16,14 +16,15 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._jax.arrays import as_complex, as_real, complex_dtype, matmul, real_dtype
 
+# The direction of the wedge's upper edge.
 _DIRECTION = np.exp(0.25j * np.pi)
-# Σ F(j) over j ≥ 0, less its integral, from F(0) to F(5).
+# Gregory's end correction: Σ F(j) over j ≥ 0, less the integral of F, from F(0) to F(5).
 _GREGORY = np.array([41393, -23719, 22742, -14762, 5449, -863]) / 60480
 
 
 @dataclasses.dataclass(frozen=True)
 class Contour:
-    """The nodes of both edges, at distances 2^(i / per_octave) from the apex."""
+    """The quadrature nodes of both edges, at the distances 2^(i / per_octave) from z₀."""
 
     per_octave: int
     nearest_octave: int
@@ -46,26 +47,26 @@ class Contour:
 
     @functools.cached_property
     def weights(self) -> Complex[np.ndarray, "2 n"]:
+        """The trapezoidal weights times the Abel–Plana kernel, so that Σ g(k) = Σ weights · g."""
         upper = self.offsets_at(self.indices)[0]
         step, wave = upper * np.log(2) / self.per_octave, np.exp(2j * np.pi * upper)
-        return np.stack([step / (1 + wave), -np.conj(step * wave / (1 + wave))]).astype(
-            complex_dtype()
-        )
+        weights = np.stack([step / (1 + wave), -np.conj(step * wave / (1 + wave))])
+        return weights.astype(complex_dtype())
 
     def total(
         self, terms: Complex[Array, "*batch 2 n"], decay: Array | float
     ) -> Complex[Array, "*batch"]:
-        """Sums weighted values of a g that falls like z^-decay. It is zero if that diverges."""
+        """The sum of weights · g over all nodes, for a g like z^-decay; zero if that diverges."""
         converges = as_real(decay) > 1
         exponent = jnp.where(converges, as_real(decay) - 1, 1) * float(np.log(2) / self.per_octave)
         # Past the last node the terms are a geometric series.
         beyond = terms[..., 0, -1] / as_complex(jnp.expm1(exponent))
         return jnp.where(converges, terms.sum(axis=(-2, -1)) + beyond, 0)
 
-    def drift(self, factor: Callable[[Array], Array], decay: Float[Array, ""]) -> Array:
-        """What to multiply the last node by, if g z^decay goes on changing past it.
+    def far_correction(self, factor: Callable[[Array], Array], decay: Float[Array, ""]) -> Array:
+        """The factor for the last node's term, if g z^decay is not yet constant there.
 
-        It is the mean of the factor over the geometric series that `total` adds, relative to its
+        It is the mean of g z^decay over the geometric series that `total` adds, relative to its
         first value. That series is an integral plus Gregory's correction at its start.
 
         Args:
@@ -81,6 +82,7 @@ class Contour:
 
 
 def contour() -> Contour:
+    """The contour whose spacing and range reach the rounding of the current precision."""
     return _contour(real_dtype().itemsize)
 
 
@@ -95,8 +97,8 @@ def is_analytic(reduced: Inexact[Array, " n"]) -> Array:
     A pole inside makes its argument wind, and one near the edge makes it jump between nodes.
     """
     steps = jnp.angle(reduced[1:] / reduced[:-1])
-    # A high difference tells one pole nearby from many far away, which do no harm.
+    # A difference of high order tells one pole nearby from many far away, which do no harm.
     roughness = jnp.max(jnp.abs(jnp.diff(steps, 11)))
-    return (jnp.abs(steps.sum()) < np.pi) & (
-        roughness < (0.004 if real_dtype().itemsize == 8 else 0.5)
-    )
+    # In float32 the nodes are farther apart, and so a smooth argument has larger differences.
+    max_roughness = 0.004 if real_dtype().itemsize == 8 else 0.5
+    return (jnp.abs(steps.sum()) < np.pi) & (roughness < max_roughness)

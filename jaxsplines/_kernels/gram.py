@@ -1,6 +1,9 @@
-"""Gram matrices, as a band of modes summed one by one plus an exact tail:
+"""Gram matrices: G[m, n] = Σ_k ν_m(e_k) conj(ν_n(e_k)) / |L̂[k]|², over k off the null space.
 
-G[m, n] = ν_m(h₀ ∗ ν_n) = Σ_k ν_m(e_k) conj(ν_n(e_k)) / |L̂[k]|², over k off the null space.
+That is ν_m(h₀ ∗ ν_n). The modes up to a cut-off K, the band, are summed one by one. The others, the
+tail, are summed to infinity by `tail.py`: exactly if the operator and the filters have formulas
+that continue to complex k, and otherwise from a fit to their responses. Measurements without
+positions have no such tail, and are truncated. `truncation.py` estimates the error of both.
 """
 
 import jax
@@ -17,7 +20,9 @@ from .symbol import Symbol
 from .table import TABULATED_CUTOFF, tabulated
 from .tail import tail
 
+# The first cut-off for a tail that has no formula. A fit in 1 / k needs a k well past L's features.
 _FITTED_CUTOFF = 1024
+# Retries of a query stop at this many modes, which bounds their time and memory.
 _LARGEST_CUTOFF = 2**16
 
 
@@ -29,17 +34,18 @@ def has_exact_tail(operator: Operator, blocks: tuple[Block, ...]) -> bool:
 
 
 def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
-    """The band is short if a formula gives the tail, and long if the tail is fitted or cut."""
+    """The first cut-off to try: low if a formula gives the tail, and otherwise high."""
     band = TABULATED_CUTOFF if has_exact_tail(operator, blocks) else _FITTED_CUTOFF
     return max(band, least_cutoff(operator, blocks))
 
 
 def wider(cutoff: int) -> int | None:
-    """The band to try after one that was too short, or None if an answer is to be refused."""
+    """The cut-off to try after one that was too low, or None if the answer is to be refused."""
     return 4 * cutoff if 4 * cutoff <= _LARGEST_CUTOFF else None
 
 
 def least_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
+    """The lowest valid cut-off: past any bandwidth, and well past the null frequencies."""
     bands = [block.least_cutoff for block in blocks]
     return max([1, *bands, *(4 * k for k in null_harmonics(operator))])
 
@@ -53,7 +59,7 @@ def features(block: Block, k: Float[Leaf, " k"]) -> Float[Array, "m columns"]:
 def gram(
     operator: Operator, left: Block, right: Block, variances: Float[Array, " k"]
 ) -> Float[Array, "m n"]:
-    """Modes 0..K have these variances, and the others the operator's."""
+    """G, where modes 0..K have these variances and the others have the operator's."""
     cutoff, left, right = len(variances) - 1, left.as_scattered(), right.as_scattered()
     if is_tabulated(operator, (left, right), cutoff):
         return _from_table(operator, variances, left, right)
@@ -61,6 +67,7 @@ def gram(
 
 
 def is_tabulated(operator: Operator, blocks: tuple[Block, ...], cutoff: int) -> bool:
+    """Whether `table.py` holds the kernel between these blocks."""
     are_samples = all(isinstance(block, Points) and not block.filters for block in blocks)
     return are_samples and cutoff == TABULATED_CUTOFF and has_formula(operator)
 
@@ -79,14 +86,17 @@ def _from_table(
 
 
 def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float[Array, "m n"]:
-    """The share of modes 0..K that have these variances."""
+    """The part of G from modes 0..K, which have these variances."""
     k = as_real(jnp.arange(len(variances)))
     weighted = features(right, k) * jnp.tile(variances, 2)[None]
     return left.in_chunks(lambda rows: matmul(features(rows, k), weighted.T), 2 * len(k))
 
 
 def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Float[Array, "m n"]:
-    """The share of the modes past the cut-off."""
+    """The part of G from the modes past the cut-off.
+
+    It depends on the kinds of both blocks, and is zero for a kind that has no formula here.
+    """
     left, right = left.as_scattered(), right.as_scattered()
     if isinstance(right, Modes):
         return _against_modes(operator, left, right, cutoff)
@@ -98,12 +108,12 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
         return _from_table(operator, None, left, right)
     left, right = (block.undelayed().map_phases(_computed_once) for block in (left, right))
     return left.in_chunks(
-        lambda rows: _between_sites(operator, rows, right, cutoff), 4 * right.size
+        lambda rows: _between_local(operator, rows, right, cutoff), 4 * right.size
     )
 
 
 def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array, ""]:
-    """The share of the modes past the cut-off in the variance of any one point."""
+    """The prior variance that the modes past the cut-off give any one of the points."""
     origin = block.at_origin()
     return tail_gram(operator, origin, origin, cutoff)[0, 0]
 
@@ -121,26 +131,28 @@ def _computed_once(phase: Float[Leaf, "*m"]) -> Float[Array, "*m"]:
 def _against_modes(
     operator: Operator, other: Block, modes: Modes, cutoff: int
 ) -> Float[Array, "m n"]:
+    """The tail of G between any block and Fourier samples, which pick one term each."""
     k = as_real(modes.k)
     share = as_complex(jnp.where(jnp.abs(k) > cutoff, spectrum(operator, k), 0))
     product = other.response(k) * (share * modes.gain(k).conj())[None]
     return jnp.concatenate([product.real, -product.imag], axis=1)
 
 
-def _between_sites(
+def _between_local(
     operator: Operator, left: Points | Windows, right: Points | Windows, cutoff: int
 ) -> Float[Array, "m n"]:
+    """The tail of G between points or windows: derivatives or means of the kernel's tail."""
     symbol = Symbol(operator, left.filters, right.filters)
     if isinstance(left, Windows) and isinstance(right, Windows):
         return _between_windows(symbol, left, right, cutoff)
     if isinstance(right, Windows):
-        return _between_sites(operator, right, left, cutoff).T
+        return _between_local(operator, right, left, cutoff).T
     factor = (-1) ** right.derivative * right.factor
     if isinstance(left, Points):
         lag = left.phase[:, None] - right.phase[None]
         return factor * left.factor * tail(symbol, cutoff, lag, left.derivative + right.derivative)
     lag = _wrapped(left.centre[:, None] - right.phase[None])
-    shifts, weights, integrals = _mean_rule(left.width[:, None], jnp.abs(lag), cutoff)
+    shifts, weights, integrals = _window_quadrature(left.width[:, None], jnp.abs(lag), cutoff)
     values = tail(symbol, cutoff, lag[None] + shifts, right.derivative, integrals, 1)
     return factor * jnp.sum(weights * values, axis=0)
 
@@ -152,20 +164,21 @@ def _between_windows(
     widths = jnp.broadcast_arrays(left.width[:, None], right.width[None])
     is_left_wider = widths[0] >= widths[1]
     wide, narrow = jnp.where(is_left_wider, *widths), jnp.where(is_left_wider, *widths[::-1])
-    outer_shifts, outer_weights, outer_integrals = _mean_rule(wide, jnp.abs(lag), cutoff)
-    # The mean over the wider window is singular only where its own rule looks.
+    outer_shifts, outer_weights, outer_integrals = _window_quadrature(wide, jnp.abs(lag), cutoff)
+    # The mean over the wider window is singular only at the lags that its quadrature uses.
     clearance = jnp.min(jnp.abs(_wrapped(lag[None] + outer_shifts)), axis=0)
-    shifts, weights, integrals = _mean_rule(narrow, clearance, cutoff)
+    shifts, weights, integrals = _window_quadrature(narrow, clearance, cutoff)
     lags = lag[None, None] + (outer_shifts[:, None] + shifts[None])
     values = tail(symbol, cutoff, lags, 0, outer_integrals[:, None] + integrals[None], 2)
     return jnp.sum(outer_weights[:, None] * weights[None] * values, axis=(0, 1))
 
 
-def _mean_rule(width: Array, clearance: Array, cutoff: int) -> tuple[Array, Array, Array]:
+def _window_quadrature(width: Array, clearance: Array, cutoff: int) -> tuple[Array, Array, Array]:
     """Two shifts, weights and counts of integration that give the tail's mean over a window.
 
-    A difference of integrals cancels if the window is narrow beside the scale on which the tail
-    varies. There, Gauss's two-point rule is exact to rounding instead.
+    The mean is a difference of two integrals, which cancels if the window is narrow beside the
+    scale on which the tail varies. There, Gauss's two-point rule is exact to rounding instead.
+    `clearance` is the distance to the tail's singularity.
     """
     scale = jnp.minimum(clearance, 1 / (2 * np.pi * cutoff))
     is_narrow = (width < 3 * epsilon() ** (1 / 6) * scale)[None]

@@ -1,4 +1,8 @@
-"""The spectrum of a kernel between two sets of filters, and its behaviour past a cut-off."""
+"""The symbol σ(k) of a kernel between two sets of filters, and its continuation to complex k.
+
+Past a cut-off, σ(z) is (2πz)^-α times a bounded analytic function, `reduced`. That comes from the
+operators' formulas, or from a polynomial in 1 / z for those that have none.
+"""
 
 from collections.abc import Callable
 
@@ -25,7 +29,8 @@ from .._operators.base import continued as continued_response
 from .._operators.spectrum import spectrum
 from .contour import contour, is_analytic
 
-_FAR = np.array([16411, 40009, 100003, 1000003])
+# Where a response is tested for being a power of k. They are primes, to miss any comb of zeros.
+_FAR_FREQUENCIES = np.array([16411, 40009, 100003, 1000003])
 
 
 class Symbol(eqx.Module):
@@ -68,7 +73,7 @@ class Symbol(eqx.Module):
         return 1j**growth * self.reduced(z, cutoff) * jnp.exp(logarithm)
 
     def on_contour(self, cutoff: int, growth: int = 0) -> Complex[Array, "2 node"]:
-        """`continued` at the contour's nodes, of which the last stands for all beyond it."""
+        """`continued` at the contour's nodes, with the last corrected for all that lies beyond."""
         z = as_complex(cutoff + 0.5 + contour().offsets)
         values = self.continued(z, cutoff, growth)
         parts = jax.tree.leaves(self, lambda part: isinstance(part, Sum))
@@ -76,21 +81,22 @@ class Symbol(eqx.Module):
             return values
         # Among fractional powers, the highest may take hundreds of octaves to prevail.
         last = jnp.log(2 * np.pi * z[:, -1:])
-        drift = contour().drift(
+        # In a sum of fractional powers, the highest may take hundreds of octaves to dominate.
+        correction = contour().far_correction(
             lambda v: self.asymptote(last + as_complex(v)[None]), self.decay - growth
         )
-        return values.at[:, -1].multiply(drift)
+        return values.at[:, -1].multiply(correction)
 
     def asymptote(self, logarithm: Complex[Array, "*z"]) -> Complex[Array, "*z"]:
-        """The formulas' share of `reduced`, given log 2πz, past the contour's last node."""
+        """The factors of `reduced` that have formulas, given log 2πz, past the contour's end."""
         return self._by_formula(logarithm, asymptote)
 
     def is_analytic(self, cutoff: int) -> Bool[Array, ""]:
-        """Whether the operator's formula, if it has one, is free of resonance past the cut-off."""
+        """Whether the operator's formula, if it has one, has no root near k past the cut-off."""
         z = as_complex(cutoff + 0.5 + contour().offsets[0])
         return is_analytic(Symbol(self.operator)._by_formula(z))
 
-    def misfit(self, k: Float[Array, " k"], cutoff: int) -> Float[Array, " k"]:
+    def fit_error(self, k: Float[Array, " k"], cutoff: int) -> Float[Array, " k"]:
         """|σ - continued| at frequencies past the cut-off, which is zero for a formula."""
         if self.has_formula:
             return jnp.zeros_like(k)
@@ -99,6 +105,7 @@ class Symbol(eqx.Module):
     def _by_formula(
         self, z: Complex[Leaf, "*z"], form: Callable[[Operator, Array], Array] = continued_response
     ) -> Complex[Array, "*z"]:
+        """The factors of `reduced` that have formulas."""
         z = as_complex(z)
         total = jnp.ones_like(z)
         if has_formula(self.operator):
@@ -110,6 +117,8 @@ class Symbol(eqx.Module):
         return total
 
     def _without_formula(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
+        """The other factors of `reduced`, at real frequencies."""
+
         def reduced(operator: Operator) -> Array:
             growth = jnp.exp(_order(operator) * jnp.log(2 * np.pi * k))
             return response(operator, k) / as_complex(growth)
@@ -134,9 +143,9 @@ class Symbol(eqx.Module):
 
 
 def _order(operator: Operator) -> Float[Array, ""]:
-    """Without a formula, the order moves as the response's own far slope does, if it has one.
+    """The operator's order. Without a formula, its derivative is that of the log-log slope.
 
-    The derivative of k^s in s holds log k, which no series in 1/k would follow.
+    The derivative of k^s in s holds log k, which no polynomial in 1 / k could fit.
     """
     order = as_real(operator.order)
     if has_formula(operator):
@@ -154,21 +163,21 @@ def _(primals: tuple[Array, Operator], tangents: tuple[Array, Operator]) -> tupl
     def slopes(operator: Operator, k: Array) -> Array:
         return jnp.diff(jnp.log(jnp.abs(response(operator, k)))) / jnp.diff(jnp.log(k))
 
-    (order, operator), far = primals, as_real(_FAR)
+    (order, operator), far = primals, as_real(_FAR_FREQUENCIES)
     is_power = jnp.all(jnp.abs(slopes(jax.lax.stop_gradient(operator), far) - order) < 0.01)
-    # Where it is none, zeros or overflow far out must not reach a gradient.
+    # If it is not a power, its zeros or overflow at high k must not reach a gradient.
     k = jnp.where(is_power, far[-2:], as_real(np.array([0.3, 0.7])))
-    change = jax.jvp(lambda one: slopes(one, k)[0], (operator,), (tangents[1],))[1]
+    change = jax.jvp(lambda varied: slopes(varied, k)[0], (operator,), (tangents[1],))[1]
     return order, jnp.where(is_power, change, 0)
 
 
 def probes(
     cutoff: int, n_scanned: int = 0
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
-    """Frequencies past the cut-off, and how many each stands for, to estimate a sum.
+    """Frequencies past the cut-off, and how many each stands for, to estimate a sum over all.
 
-    The first `n_scanned` follow one another, and the rest are 16 to the octave.
+    The first `n_scanned` are consecutive, and the rest are 16 to the octave, for 12 octaves.
     """
-    spread = np.round((cutoff + 1) * 2 ** np.linspace(0, 12, 193))
-    edges = np.union1d(spread, cutoff + 1 + np.arange(n_scanned + 1))
+    geometric = np.round((cutoff + 1) * 2 ** np.linspace(0, 12, 193))
+    edges = np.union1d(geometric, cutoff + 1 + np.arange(n_scanned + 1))
     return edges[:-1].astype(real_dtype()), np.diff(edges).astype(real_dtype())

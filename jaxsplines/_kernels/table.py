@@ -3,7 +3,7 @@
     g⁽ⁿ⁾(t) = Σ v[k] (j 2π k)ⁿ exp(j 2π k t) over |k| ≤ K, plus the tail of `tail.py`.
 
 It is even or odd with n, and singular only at t = 0. So it is a polynomial, to rounding, on each
-piece of |t| ≤ 1/2: half an octave near zero, and elsewhere half a turn of mode K.
+piece of |t| ≤ 1/2: half an octave near zero, and elsewhere half a period of mode K.
 """
 
 import functools
@@ -23,13 +23,23 @@ from .._jax.control import scan
 from .._operators.algebra import Operator
 from .tail import n_octaves, positive_side
 
+# K. A formula's tail is exact at any cut-off past the roots of L̂, and a low one keeps the table
+# small.
 TABULATED_CUTOFF = 64
+# The width of the pieces away from zero: half a period of mode K.
 _WIDEST = 1 / (2 * TABULATED_CUTOFF)
-_MOST_CHUNKS = 32
+# Lags are looked up in this many chunks, so that their coefficients take less memory than the
+# result.
+_MAX_CHUNKS = 32
 
 
 class _Pieces(NamedTuple):
-    """The pieces in ascending order, and Chebyshev's nodes on each. Zero comes before them all."""
+    """The pieces in ascending order, and the Chebyshev nodes on each.
+
+    Attributes:
+        octaves: The octave of `tail.py` that holds each piece.
+        x: The nodes on [-1, 1].
+    """
 
     centres: Float[np.ndarray, " piece"]
     half_widths: Float[np.ndarray, " piece"]
@@ -99,7 +109,8 @@ def _table(operator: Operator, variances: Array | None, n: int) -> Float[Array, 
         band = matmul(modes, variances)
         values, at_zero = values + band[1:].reshape(values.shape), at_zero + band[0]
     count = len(pieces.x)
-    # In two steps: the powers' large coefficients must multiply the series' small ones.
+    # Values to Chebyshev series to powers. One matrix for both steps would lose digits, since the
+    # conversion to powers has large entries.
     series = matmul(values, as_real(np.linalg.inv(chebyshev.chebvander(pieces.x, count - 1)).T))
     first = at_zero * np.eye(1, count, dtype=real_dtype())
     return jnp.concatenate([first, matmul(series, as_real(to_powers(count)))])
@@ -110,7 +121,7 @@ def _tail_waves(octave_count: int, itemsize: int, n_powers: int) -> Float[np.nda
     """What the real and imaginary coefficients of an octave's U add to the tail at each node."""
     pieces = _pieces(octave_count, itemsize)
     x = pieces.nodes * 2.0 ** (pieces.octaves[:, None] + 3) - 3
-    waves = 2 * _turns((TABULATED_CUTOFF + 0.5) * pieces.nodes)[..., None]
+    waves = 2 * _phasor((TABULATED_CUTOFF + 0.5) * pieces.nodes)[..., None]
     waves = waves * x[..., None] ** np.arange(n_powers)
     return np.concatenate([np.real(waves), -np.imag(waves)], axis=2).astype(f"f{itemsize}")
 
@@ -119,16 +130,16 @@ def _tail_waves(octave_count: int, itemsize: int, n_powers: int) -> Float[np.nda
 def _band_waves(octave_count: int, itemsize: int, n: int) -> Float[np.ndarray, "place k"]:
     """What each mode of variance 1 adds at zero, and at each node."""
     places, k = np.append(0, _pieces(octave_count, itemsize).nodes), np.arange(TABULATED_CUTOFF + 1)
-    waves = np.where(k == 0, 1, 2) * (2j * np.pi * k) ** n * _turns(np.outer(places, k))
+    waves = np.where(k == 0, 1, 2) * (2j * np.pi * k) ** n * _phasor(np.outer(places, k))
     return waves.real.astype(f"f{itemsize}")
 
 
-def _turns(cycles: np.ndarray) -> np.ndarray:
+def _phasor(cycles: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * (cycles - np.round(cycles)))
 
 
 def _locate(lag: Array) -> tuple[Int[Array, "*lag"], Float[Array, "*lag"]]:
-    """The table's row, and the place on its piece."""
+    """The table's row for each lag, and its x on that piece."""
     pieces, distance = _current_pieces(), jnp.abs(lag)
     n_narrow = int(np.sum(pieces.centres < 2 * _WIDEST))
     integer, shift = np.dtype(f"i{lag.dtype.itemsize}"), np.finfo(lag.dtype).nmant - 1
@@ -145,7 +156,7 @@ def _locate(lag: Array) -> tuple[Int[Array, "*lag"], Float[Array, "*lag"]]:
 def _look_up(
     evaluate: Callable[[Array, Array], Array], n: int, table: Float[Array, "row power"], lag: Array
 ) -> Array:
-    """A few lags at a time, since each needs a whole row."""
+    """The table's polynomials at the lags, a few at a time, since each lag needs a whole row."""
 
     @jax.checkpoint
     def of_chunk(lag: Array) -> Array:
@@ -155,10 +166,10 @@ def _look_up(
 
     if len(lag) <= 1 or lag.size == 0:
         return of_chunk(lag)
-    size = -(-len(lag) // _MOST_CHUNKS)
+    size = -(-len(lag) // _MAX_CHUNKS)
     chunks = jnp.pad(lag, ((0, -len(lag) % size), (0, 0))).reshape(-1, size, lag.shape[1])
-    found = scan(lambda _, chunk: (None, of_chunk(chunk)), None, chunks)[1]
-    return found.reshape(-1, lag.shape[1])[: len(lag)]
+    values = scan(lambda _, chunk: (None, of_chunk(chunk)), None, chunks)[1]
+    return values.reshape(-1, lag.shape[1])[: len(lag)]
 
 
 def _by_horner(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array:
@@ -166,7 +177,7 @@ def _by_horner(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array
 
 
 def _by_powers(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array:
-    """The same polynomials, in a form whose transpose is as quick."""
+    """The same polynomials as `_by_horner`, in a form that is fast in reverse mode too."""
     count, powers, x = rows.shape[2], 1, x[..., None]
     for bit in range((count - 1).bit_length()):
         has_bit = (np.arange(count)[None, None] >> bit & 1).astype(bool)

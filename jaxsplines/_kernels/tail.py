@@ -1,8 +1,9 @@
 """The part of a kernel past a cut-off K: T(t) = Σ σ(k) (j 2π k)ⁿ exp(j 2π k t) over |k| > K.
 
-The contour turns T into 2 Re[exp(j 2π z₀ t) U(t)], where U is a sum of decaying exponentials with
-one singularity, at t = 0. U is tabulated as a polynomial on each octave of t. The contour's nodes
-are spaced by octaves too, so all those polynomials come from one constant matrix.
+The integral of `contour.py`, from z₀ = K + 1/2, turns T into 2 Re[exp(j 2π z₀ t) U(t)], where U is
+a sum of decaying exponentials with one singularity, at t = 0. U is tabulated as a polynomial on
+each octave of t. The contour's nodes are spaced by octaves too, so all those polynomials come from
+one constant matrix.
 """
 
 import functools
@@ -30,28 +31,36 @@ def tail(
     lag: Float[Leaf, "*lag"],
     derivative: int = 0,
     integrals: Int[Array, "*lag"] | None = None,
-    most_integrals: int = 0,
+    max_integrals: int = 0,
 ) -> Float[Array, "*lag"]:
-    """T at each lag, integrated `integrals` times there. A second integral starts from zero."""
-    growths = [derivative - n for n in range(most_integrals + 1)]
+    """T at each lag, integrated as many times as `integrals` says, up to `max_integrals`.
+
+    A second integral has its value at lag zero subtracted.
+    """
+    growths = [derivative - n for n in range(max_integrals + 1)]
     values = jnp.stack([symbol.on_contour(cutoff, growth) for growth in growths])
     # At negative lags the roles of k and -k are exchanged.
     sides = jnp.stack([values, values[:, ::-1].conj()], axis=1)
     terms = sides * contour().weights[None, None]
     decays = symbol.decay - as_real(np.array(growths))
-    which = jnp.zeros(lag.shape, np.int32) if integrals is None else integrals
-    return _sum(cutoff, most_integrals == 2, terms, decays, as_real(lag - jnp.round(lag)), which)
+    table_index = jnp.zeros(lag.shape, np.int32) if integrals is None else integrals
+    return _sum(
+        cutoff, max_integrals == 2, terms, decays, as_real(lag - jnp.round(lag)), table_index
+    )
 
 
 def n_octaves() -> int:
-    """A lag below the last octave counts as zero."""
+    """The number of octaves of lags in a table. A smaller lag is treated as zero."""
     return contour().farthest_octave - 6
 
 
 def positive_side(
     operator: Operator, cutoff: int, derivative: int
 ) -> tuple[Complex[Array, "octave power"], Float[Array, ""]]:
-    """Without filters: U from 2^-(i + 2) to twice that, in x from -1 to 1, for each i; and T(0)."""
+    """The polynomials of U for positive lags and no filters, and T(0).
+
+    Row i is for lags from 2^-(i + 2) to twice that, in a variable that runs from -1 to 1.
+    """
     symbol, rule = Symbol(operator), contour()
     terms = symbol.on_contour(cutoff, derivative) * rule.weights
     at_zero = 2 * rule.total(terms, symbol.decay - derivative).real
@@ -64,8 +73,13 @@ def _look_up(
     terms: Complex[Array, "table 2 2 node"],
     decays: Float[Array, " table"],
     lag: Float[Array, "*lag"],
-    which: Int[Array, "*lag"],
+    table_index: Int[Array, "*lag"],
 ) -> Float[Array, "*lag"]:
+    """T at each lag, from the table with that lag's index, and the side of its sign.
+
+    Each table is made from its weighted `terms` on the contour. With `last_from_zero`, the last
+    gives T(t) - T(0).
+    """
     rule, count = contour(), n_octaves()
     tables = [_tabulate(rule, side, False) for side in terms[: len(terms) - last_from_zero]]
     tables += [_tabulate(rule, terms[-1], True)] * last_from_zero
@@ -76,7 +90,7 @@ def _look_up(
     safe = jnp.where(is_zero, 0.5, distance)
     octave = jnp.clip(-jnp.frexp(jax.lax.stop_gradient(safe))[1] - 1, 0, count - 1)
     x = safe * jnp.asarray(2.0 ** np.arange(3, count + 3), real_dtype())[octave] - 3
-    side = 2 * which + (lag < 0).astype(np.int32)
+    side = 2 * table_index + (lag < 0).astype(np.int32)
     row = side * count + octave
     real, imaginary = _horner(columns, row, x)
 
@@ -90,9 +104,9 @@ def _look_up(
         rise = (
             -2 * phasor((cutoff + 0.5) * safe / 2).imag ** 2 * start.real - wave.imag * start.imag
         )
-        value += jnp.where(which == len(terms) - 1, rise, 0)
+        value += jnp.where(table_index == len(terms) - 1, rise, 0)
         origin = origin.at[-1].set(0)
-    return 2 * jnp.where(is_zero, origin[which], value)
+    return 2 * jnp.where(is_zero, origin[table_index], value)
 
 
 _sum = jax.custom_jvp(_look_up, nondiff_argnums=(0, 1))
@@ -100,28 +114,33 @@ _sum = jax.custom_jvp(_look_up, nondiff_argnums=(0, 1))
 
 @functools.partial(_sum.defjvp, symbolic_zeros=True)
 def _sum_jvp(cutoff: int, last_from_zero: bool, primals: PyTree, tangents: PyTree) -> PyTree:
-    terms, decays, lag, which = primals
+    terms, decays, lag, table_index = primals
     value = _sum(cutoff, last_from_zero, *primals)
     change = jnp.zeros_like(value)
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:2]):
-        moved = [
+        dense_tangents = [
             jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
             for primal, tangent in zip(primals[:2], tangents[:2], strict=True)
         ]
-        at_lag = functools.partial(_look_up, cutoff, last_from_zero, lag=lag, which=which)
-        change += jax.jvp(at_lag, (terms, decays), tuple(moved))[1]
+        at_lag = functools.partial(
+            _look_up, cutoff, last_from_zero, lag=lag, table_index=table_index
+        )
+        change += jax.jvp(at_lag, (terms, decays), tuple(dense_tangents))[1]
     if not isinstance(tangents[2], SymbolicZero):
         # The slope has its own table: that of a polynomial on a tiny octave would be noise.
         rate = 2j * np.pi * as_complex(cutoff + 0.5 + contour().offsets)
         sloped = terms * jnp.stack([rate, -rate])[None]
-        change += _sum(cutoff, False, sloped, decays - 1, lag, which) * tangents[2]
+        change += _sum(cutoff, False, sloped, decays - 1, lag, table_index) * tangents[2]
     return value, change
 
 
 def _horner(
     columns: Complex[Array, "power row"], row: Int[Array, "*lag"], x: Float[Array, "*lag"]
 ) -> tuple[Array, Array]:
-    """The real and imaginary parts. Unrolled, this would be compiled again for each of its uses."""
+    """The real and imaginary parts of each row's polynomial, by Horner's rule.
+
+    It is a loop, since an unrolled form would be compiled again for each of its uses.
+    """
 
     def step(total: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
         real, imaginary = (
@@ -137,9 +156,9 @@ def _tabulate(
     rule: Contour, terms: Complex[Array, "side 2 node"], from_zero: bool
 ) -> Complex[Array, "side octave power"]:
     """The polynomial of U on each octave, for each sign of the lag."""
-    reach = n_octaves() * rule.per_octave
-    padded = jnp.pad(terms, ((0, 0), (0, 0), (reach, reach)))
-    width = terms.shape[-1] + reach
+    n_padding = n_octaves() * rule.per_octave
+    padded = jnp.pad(terms, ((0, 0), (0, 0), (n_padding, n_padding)))
+    width = terms.shape[-1] + n_padding
 
     def shifted(octave: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(padded, (octave + 1) * rule.per_octave, width, axis=2)

@@ -1,8 +1,8 @@
-"""Estimates of what is lost where a series is cut, or its tail is fitted.
+"""Estimates of the error where a series is truncated, or its tail is fitted.
 
-An entry of a Gram matrix is held to a tolerance, relative to the sum of its terms' sizes. An answer
-can be far smaller than the entries that cancel in it, so it is held to the square root of that
-tolerance, relative to itself.
+An entry of a Gram matrix must meet a tolerance, relative to the sum of its terms' absolute values.
+An answer can be far smaller than the entries that cancel in it, so it must meet the square root of
+that tolerance, relative to itself.
 """
 
 import itertools
@@ -23,21 +23,21 @@ from .._operators.spectrum import spectrum
 from .gram import has_exact_tail
 from .symbol import Symbol, probes
 
-# This many modes past a cut-off are looked at one by one, so that no narrow peak hides among them.
-_SCANNED = 2**14
-# Fewer, if each costs a response for every measurement.
+# This many modes past a cut-off are examined one by one, so that no narrow peak is missed there.
+_N_SCANNED = 2**14
+# If each mode needs a response of every measurement, the scan stops at this many responses.
 _SCANNED_ENTRIES = 2**20
-# The most that modes which are left out may add to log p(y), on average.
-LIKELIHOOD_TOLERANCE = 0.25
+# The most that omitted modes may change log p(y), on average: half of a one-sigma change.
+_LIKELIHOOD_TOLERANCE = 0.25
 
 
 def default_tolerance() -> float:
-    """The relative error allowed in a kernel whose tail is fitted or cut."""
+    """The relative error allowed in a kernel whose tail is fitted or truncated."""
     return max(1e-9, 100 * epsilon())
 
 
 class TailError(NamedTuple):
-    """An estimate of the error in an entry of a Gram matrix, and the sum of its terms' sizes."""
+    """An estimate of the error in an entry of a Gram matrix, and the sum of its terms' moduli."""
 
     error: Float[Array, ""]
     size: Float[Array, ""]
@@ -49,6 +49,7 @@ class TailError(NamedTuple):
 
 @jax.jit(static_argnums=3)
 def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> TailError:
+    """The error of `tail_gram` between two blocks, for the worst of its entries."""
     operator, left, right = jax.lax.stop_gradient((operator, left, right))
 
     def sizes(k: Array) -> Array:
@@ -61,17 +62,18 @@ def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> Ta
     size = 2 * jnp.sum(in_chunks(sizes, 1 + frequencies(cutoff), width))
     if not (left.has_tail and right.has_tail):
         return TailError(as_real(0), size)
-    k, spacing = map(as_real, probes(cutoff, min(_SCANNED, _SCANNED_ENTRIES // width)))
+    k, spacing = map(as_real, probes(cutoff, min(_N_SCANNED, _SCANNED_ENTRIES // width)))
     if left.is_truncated or right.is_truncated:
         errors = sizes(k)
     else:
         left, right = left.undelayed(), right.undelayed()
-        errors = Symbol(operator, left.filters, right.filters).misfit(k, cutoff)
+        errors = Symbol(operator, left.filters, right.filters).fit_error(k, cutoff)
         errors *= left.replace(filters=()).envelope(k) * right.replace(filters=()).envelope(k)
-    return TailError(_unless_resonant(operator, cutoff) + 2 * jnp.sum(spacing * errors), size)
+    return TailError(_infinite_if_resonant(operator, cutoff) + 2 * jnp.sum(spacing * errors), size)
 
 
-def _unless_resonant(operator: Operator, cutoff: int) -> Float[Array, ""]:
+def _infinite_if_resonant(operator: Operator, cutoff: int) -> Float[Array, ""]:
+    """0, or infinity if L̂ has a root near the frequencies past the cut-off."""
     return jnp.where(Symbol(jax.lax.stop_gradient(operator)).is_analytic(cutoff), 0, np.inf)
 
 
@@ -83,7 +85,7 @@ def truncation(
     if not (left and right):
         return as_real(0)
     if has_exact_tail(operator, left + right):
-        return as_real(_unless_resonant(operator, cutoff))
+        return as_real(_infinite_if_resonant(operator, cutoff))
     pairs = itertools.product(left, right)
     errors = jnp.stack([tail_error(operator, *pair, cutoff).relative for pair in pairs])
     return jnp.max(errors)
@@ -92,21 +94,21 @@ def truncation(
 def check_tail(
     operator: Operator, queries: Block, sources: tuple[Block, ...], cutoff: int
 ) -> StatusCode:
-    """Whether `tail_gram` holds between the queries and each source."""
+    """Whether `tail_gram` is accurate between the queries and each source."""
     return fail_unless(
-        truncation(operator, (queries,), sources, cutoff) <= _question_tolerance(), Code.TRUNCATED
+        truncation(operator, (queries,), sources, cutoff) <= _query_tolerance(), Code.TRUNCATED
     )
 
 
-def _question_tolerance() -> float:
-    """A question cannot be given a tolerance of its own, so it gets a wider one than a fit."""
+def _query_tolerance() -> float:
+    """The tolerance of a query. It is wider than a fit's, since a user cannot change it."""
     return max(1e-7, default_tolerance())
 
 
-def _check_answer(found: TailError, factor: Array, answer: Array) -> StatusCode:
-    """For an answer of this size, which holds such entries times `factor`."""
-    allowed = default_tolerance() ** 0.5 * answer + epsilon() * factor * found.size
-    is_small = (found.relative <= _question_tolerance()) & ~(factor * found.error > allowed)
+def _check_answer(entry: TailError, factor: Array, answer: Array) -> StatusCode:
+    """Whether an answer of this size is accurate, if it holds such entries times `factor`."""
+    allowed = default_tolerance() ** 0.5 * answer + epsilon() * factor * entry.size
+    is_small = (entry.relative <= _query_tolerance()) & ~(factor * entry.error > allowed)
     return fail_unless(is_small, Code.TRUNCATED)
 
 
@@ -117,7 +119,10 @@ def check_values(
     coefficients: Float[Array, " m"],
     series: Complex[Array, " k"],
 ) -> StatusCode:
-    """Whether a solution with this band, and these coefficients for its tail, can be measured."""
+    """Whether the queries' measurements of a solution are accurate.
+
+    The solution is the band `series`, plus the tails of the sources' kernels times `coefficients`.
+    """
     cutoff = len(series) - 1
     if not queries.has_tail:
         return OK
@@ -128,13 +133,13 @@ def check_values(
     parts = split_rows(coefficients, [block.size for block in sources])
     return first_failure(
         *(
-            _check_answer(tail_error(operator, queries, source, cutoff), _length(a), answer)
+            _check_answer(tail_error(operator, queries, source, cutoff), _norm(a), answer)
             for source, a in zip(sources, parts, strict=True)
         )
     )
 
 
-def _length(vector: Float[Leaf, " m"]) -> Float[Array, ""]:
+def _norm(vector: Float[Leaf, " m"]) -> Float[Array, ""]:
     """The Euclidean norm, without squares that overflow."""
     largest = jnp.max(jnp.abs(vector))
     return largest * jnp.linalg.norm(safe_divide(vector, largest))
@@ -147,35 +152,36 @@ def check_variances(
     cutoff: int,
     variances: Float[Array, " q"],
 ) -> StatusCode:
-    """Whether posterior variances stand clear of the error in the prior's, which they cancel."""
+    """Whether posterior variances are well above the error of the prior's, which they cancel."""
     blocks = (queries, *sources)
     if has_exact_tail(operator, blocks):
         return check_tail(operator, queries, blocks, cutoff)
     size = tail_error(operator, queries, queries, cutoff).size
-    found = TailError(truncation(operator, (queries,), blocks, cutoff) * size, size)
-    return _check_answer(found, as_real(1), jnp.max(jax.lax.stop_gradient(variances)))
+    entry = TailError(truncation(operator, (queries,), blocks, cutoff) * size, size)
+    return _check_answer(entry, as_real(1), jnp.max(jax.lax.stop_gradient(variances)))
 
 
 def check_probes(operator: Operator, block: Block, cutoff: int) -> StatusCode:
-    """Whether a few probes stand for the modes past the cut-off: no peak lies between them."""
+    """Whether `probes` samples the modes past the cut-off well: no peak lies between them."""
     operator, block = jax.lax.stop_gradient((operator, block))
     is_smooth = Symbol(operator).is_analytic(cutoff)
     if not all(map(has_formula, (operator, *block.filters))):
-        (every, counts), (few, spacing) = (
+        (scanned, scanned_spacing), (sampled, spacing) = (
             (spectrum(operator, k) * squared_modulus(block.gain(k)), count)
-            for k, count in (probes(cutoff, _SCANNED), probes(cutoff))
+            for k, count in (probes(cutoff, _N_SCANNED), probes(cutoff))
         )
-        every, few = safe_divide(every, every.max()), safe_divide(few, every.max())
-        is_smooth &= jnp.sum(counts * every**2) <= 2 * jnp.sum(spacing * few**2)
+        scanned, sampled = safe_divide(scanned, scanned.max()), safe_divide(sampled, scanned.max())
+        is_smooth &= jnp.sum(scanned_spacing * scanned**2) <= 2 * jnp.sum(spacing * sampled**2)
     return fail_unless(is_smooth, Code.TRUNCATED)
 
 
 class OmittedModes(NamedTuple):
-    """Probes of the modes past a cut-off.
+    """A sample of the modes past a cut-off.
 
     Attributes:
-        multiplicity: How many modes, of both signs, each probe stands for.
-        signal_to_noise: ĥ₀[k] Σ_m precision_m |ν_m(e_k)|², what the data could tell about a mode.
+        multiplicity: How many modes, of both signs, each frequency stands for.
+        signal_to_noise: ĥ₀[k] Σ_m precision_m |ν_m(e_k)|², the data's information about a mode
+            relative to the prior's.
     """
 
     k: Float[Array, " k"]
@@ -183,19 +189,22 @@ class OmittedModes(NamedTuple):
     signal_to_noise: Float[Array, " k"]
 
     def check_likelihood(self) -> StatusCode:
-        """A mode of signal-to-noise ratio s, left out or taken for noise, costs log p s² / 4."""
+        """Whether log p(y) is accurate. Treating a mode as noise changes it by about s² / 4."""
         error = jnp.sum(self.multiplicity * self.signal_to_noise**2) / 4
-        return fail_unless(error <= LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
+        return fail_unless(error <= _LIKELIHOOD_TOLERANCE, Code.TRUNCATED)
 
 
 def omitted_modes(
     operator: Operator, blocks: tuple[Block, ...], precisions: Float[Array, " m"], cutoff: int
 ) -> OmittedModes:
-    """Fourier samples do not count: they see a mode each, and so couple no measurements."""
+    """The modes past the cut-off, as data of these precisions see them.
+
+    Fourier samples are left out: each sees one mode, so treating that as noise is exact.
+    """
     operator, blocks, precisions = jax.lax.stop_gradient((operator, blocks, precisions))
     k, spacing = map(as_real, probes(cutoff))
-    seen = jnp.zeros_like(k)
+    information = jnp.zeros_like(k)
     for block, part in zip(blocks, split_rows(precisions, [b.size for b in blocks]), strict=True):
         if not block.measures_single_modes:
-            seen += jnp.sum(part) * block.envelope(k) ** 2
-    return OmittedModes(k, 2 * spacing, spectrum(operator, k) * seen)
+            information += jnp.sum(part) * block.envelope(k) ** 2
+    return OmittedModes(k, 2 * spacing, spectrum(operator, k) * information)

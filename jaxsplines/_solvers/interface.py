@@ -19,7 +19,7 @@ A solve has three stages, and a new solver is one subclass for each:
 2. A `Design` holds what depends on L and ν alone, like a Gram matrix. Write `factor`, which adds W,
    λ and γ², and `fourier` and `roughness`, which describe a solution.
 3. A `Factor` solves for one channel of y; `vmap` shares it among several. Write `solve`,
-   `likelihood_terms`, `leverages`, `variance` and `covariance`. A fit at a given λ needs only
+   `likelihood_terms`, `leverages`, `variance` and `covariance`. A fit at a given λ calls only
    `solve`.
 
 All other methods have correct defaults, and are there to be overridden for speed or for checks.
@@ -60,7 +60,7 @@ from .._kernels.gram import default_cutoff, has_exact_tail, tail_gram, wider
 from .._kernels.truncation import check_values, check_variances
 from .._measurements.blocks import Block, Points, split_rows, stacked_response
 from .._operators.algebra import Operator
-from .._operators.spectrum import spectrum
+from .._operators.spectrum import energy, is_null, spectrum
 
 
 class Pacing(NamedTuple):
@@ -90,7 +90,6 @@ class Hints(NamedTuple):
         has_constant_operator: The operator is known too, so a whole batch may share its tables.
         has_constant_data: y and the weights are known and finite.
         has_one_weight: Every active row has the same weight.
-        is_wide: The solver lays its work out for an accelerator.
     """
 
     interpolates: bool = False
@@ -102,7 +101,6 @@ class Hints(NamedTuple):
     has_constant_operator: bool = False
     has_constant_data: bool = False
     has_one_weight: bool = False
-    is_wide: bool = False
 
 
 class Term(LightModule):
@@ -382,6 +380,13 @@ class Design(LightModule):
             return sum(map(matmul, grams, parts), start=as_real(0))
 
         return block.as_scattered().in_chunks(total, sum(map(len, parts)))
+
+    def mode_precisions(
+        self, k: Float[Array, " k"], gamma2: Float[Array, ""] | None
+    ) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
+        """Each mode's prior precision ρ, |L̂[k]|² or else γ², and the mask of null modes."""
+        null = is_null(self.operator, k)
+        return jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k)), null
 
     def spectrum_of_kernels(
         self, solution: Solution, k: Float[Array, " k"]

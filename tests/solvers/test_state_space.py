@@ -1,4 +1,4 @@
-"""Lanes, chunks and every kind of event, against the dense solver and against a theorem."""
+"""The Kalman smoother in each layout, against the dense solver and against closed forms."""
 
 import functools
 
@@ -31,17 +31,18 @@ def assert_solvers_agree(prior, nu, y, noise, tolerance=1e-8):
         )(y)
         for solver in (js.solvers.StateSpace(), js.solvers.Dense())
     )
-    for found, wanted in zip(fast, dense, strict=True):
-        assert_close(found, wanted, tolerance)
+    for actual, expected in zip(fast, dense, strict=True):
+        assert_close(actual, expected, tolerance)
 
 
 @pytest.mark.parametrize(("operator", "gamma2"), [(D**2, 3.0), (js.Harmonic([0, 1]), 2.0)], ids=str)
-def test_lanes(operator, gamma2, rng):
+def test_one_group_of_chunks_matches_the_dense_solver(operator, gamma2, rng):
     t, y = noisy_wave(rng, 601)
     noise = np.where(rng.random(601) < 0.1, np.inf, 1e-5 * rng.uniform(0.5, 2, 601))
     assert_solvers_agree(js.GaussianBridge(operator, gamma2), t, y, noise)
 
 
+@pytest.mark.quick
 def test_a_stack_of_values_slopes_and_windows_that_adjoin_and_wrap(rng):
     edges = np.cumsum(rng.dirichlet(np.ones(6))) * 24 + 0.3
     windows = js.Averages(np.append(edges[-1] - 24, edges[:-1]), edges)
@@ -93,9 +94,9 @@ def test_a_batch_of_short_signals_is_sorted_and_chunked_on_the_device(rng):
 
 def test_float32_keeps_its_digits_on_a_long_signal(rng):
     t, y = noisy_wave(rng, 70_000)
-    wanted = js.representer(D**2, t, y, lam=1e-2).fitted
+    expected = js.representer(D**2, t, y, lam=1e-2).fitted
     with jax.enable_x64(False):
-        assert_close(js.representer(D**2, t + 2_450_000, y, lam=1e-2).fitted, wanted, 1e-4)
+        assert_close(js.representer(D**2, t + 2_450_000, y, lam=1e-2).fitted, expected, 1e-4)
 
 
 def test_nothing_grows_like_a_product_of_sizes():
@@ -132,8 +133,8 @@ def test_long_known_positions_are_hidden_from_constant_folding(rng):
     assert [e.outvars[0].aval.shape for e in barriers] == [(5000,)] * 2
 
 
-@pytest.mark.parametrize("size", [40, 601])
-def test_questions_that_drop_the_padding_match_a_dense_solve(size, rng):
+@pytest.mark.parametrize("size", [40, pytest.param(601, marks=pytest.mark.quick)])
+def test_queries_that_drop_the_padding_match_a_dense_solve(size, rng):
     t, y = noisy_wave(rng, size)
     lag, k = (t[:, None] - t) % 1, np.arange(1, 4)
     gram, ones = (1 / 30 - lag**2 * (1 - lag) ** 2) / 24, np.ones((size, 1))

@@ -5,7 +5,7 @@ b = N⁻¹ Bᵀ (z / d),
 
     log det = Σ log d + log det N,        misfit = Σ (z - B b)² / d + Σ ρ b²,
 
-where a row of no weight has counted log λ, and must not.
+less the log λ that each inactive row has added to the first sum.
 """
 
 import jax.numpy as jnp
@@ -19,11 +19,13 @@ from ..interface import Condensed, LikelihoodTerms, finite_likelihood
 
 
 class Diagonalised(Condensed):
+    """The eigenvalues e, B (`basis`), z and ρ (`precisions`) of the equations above."""
+
     eigenvalues: Float[Array, " m"]
     basis: Float[Array, "m b"]
     z: Float[Array, "m c"]
     precisions: Float[Array, " b"]
-    n_idle: Float[Array, ""]
+    n_inactive: Float[Array, ""]
 
     @staticmethod
     def of(
@@ -37,8 +39,8 @@ class Diagonalised(Condensed):
         )
         eigenvalues = jnp.maximum(eigenvalues, epsilon() * eigenvalues[-1])
         basis, z = (matmul(U.T, roots * x) for x in (basis, y))
-        n_idle = jnp.sum(as_real(weights <= 0))
-        return Diagonalised(is_faithful, eigenvalues, basis, z, precisions, n_idle)
+        n_inactive = jnp.sum(as_real(weights <= 0))
+        return Diagonalised(is_faithful, eigenvalues, basis, z, precisions, n_inactive)
 
     def likelihood_terms(self, lam: Array) -> WithStatus[LikelihoodTerms]:
         d = (self.eigenvalues + lam)[:, None]
@@ -48,5 +50,5 @@ class Diagonalised(Condensed):
         misfit = jnp.sum((self.z - matmul(self.basis, b)) ** 2 / d)
         misfit += jnp.sum(self.precisions[:, None] * b**2)
         log_det = jnp.sum(jnp.log(d)) + 2 * jnp.sum(jnp.log(jnp.diag(lower)))
-        log_det -= self.n_idle * jnp.log(lam + epsilon() * self.eigenvalues[-1])
+        log_det -= self.n_inactive * jnp.log(lam + epsilon() * self.eigenvalues[-1])
         return finite_likelihood(self.z.shape[1] * log_det, misfit)

@@ -11,7 +11,7 @@ from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_
 from ..._kernels.gram import features, gram, is_tabulated, wider
 from ..._measurements.blocks import Block, Points
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import energy, is_null, spectrum
+from ..._operators.spectrum import spectrum
 from ..interface import (
     Condensed,
     Design,
@@ -25,18 +25,21 @@ from ..interface import (
     shares,
 )
 from .diagonalised import Diagonalised
-from .system import Blocks, Factors, System, log_det
+from .system import Factors, Partitioned, System, log_det
 
 # Below this size, a whole search takes less time than compiling a second form of it.
 _LEAST_DIAGONALISED = 512
 
 
-def cross(operator: Operator, variances: Array, block: Block, blocks: tuple[Block, ...]) -> Array:
+def cross_gram(
+    operator: Operator, variances: Array, block: Block, blocks: tuple[Block, ...]
+) -> Array:
+    """The Gram matrix between one block and several, where modes 0..K have these variances."""
     return jnp.concatenate([gram(operator, block, b, variances) for b in blocks], axis=1)
 
 
-def columns_of(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"]:
-    """The constant, the cosines and the sines; frequency zero has no sine."""
+def mode_columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"]:
+    """The block's measurements of the explicit modes: the constant, the cosines and the sines."""
     both = features(block, as_real(explicit))
     columns = jnp.concatenate([both[:, : len(explicit)], both[:, len(explicit) + 1 :]], axis=1)
     # XLA takes a cosine to be cheap, and would compute it again for each use.
@@ -44,20 +47,22 @@ def columns_of(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"]:
 
 
 class DenseDesign(Design):
-    """`gram` leaves out the explicit modes, and `basis` holds their measurements.
-
-    A solution's state is b.
+    """The matrices G and P. A solution's state is b.
 
     Attributes:
-        doubts: d, where d_m d_n is the error of a fitted or cut tail in G[m, n], over the relative
-            error that an answer may have. None if the tail is exact.
+        gram: G, which leaves out the explicit modes.
+        basis: P, the measurements of the explicit modes.
+        explicit: Their frequencies, of which the first is zero.
+        variances: The prior variance in G of each mode up to the cut-off.
+        gram_error_scale: A vector d for which d_m d_n is the error of a fitted or truncated tail in
+            G[m, n], divided by the relative error allowed in an answer. None if the tail is exact.
     """
 
     gram: Float[Array, "m m"]
     basis: Float[Array, "m b"]
     explicit: Int[Array, " e"]
     variances: Float[Array, " k"]
-    doubts: Float[Array, " m"] | None
+    gram_error_scale: Float[Array, " m"] | None
 
     @property
     def has_checked_formula(self) -> bool:
@@ -65,7 +70,7 @@ class DenseDesign(Design):
 
     @property
     def query_variances(self) -> Float[Array, " band"]:
-        """`variances`, and those of the further modes that a question must sum one by one."""
+        """`variances`, and those of the further modes that a query must sum one by one."""
         k = frequencies(self.least_band + 1)[len(self.variances) :]
         if len(k) == 0:
             return self.variances
@@ -76,8 +81,7 @@ class DenseDesign(Design):
     ) -> tuple[Float[Array, " b"], Bool[Array, " b"]]:
         """The prior precision of each column's coefficient, and whether it is a null mode."""
         k = as_real(jnp.concatenate([self.explicit, self.explicit[1:]]))
-        null = is_null(self.operator, k)
-        return jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k)), null
+        return self.mode_precisions(k, gamma2)
 
     def factor(
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
@@ -85,11 +89,11 @@ class DenseDesign(Design):
         precision, null = self.precisions(gamma2)
         prior, data = shares(precision)
         diagonal = row_lam(weights, lam)
-        blocks = Blocks(self.gram, self.basis, weights, diagonal, data, prior)
-        factors = kept or Factors.of(blocks, *self.balance(weights, diagonal, precision))
-        # The determinant counts the prior's normalisation only for the null modes.
-        excess = jnp.sum(jnp.log(jnp.where(null, 1, prior)))
-        return DenseFactor(self, weights, diagonal, data, System(blocks, factors), excess)
+        matrix = Partitioned(self.gram, self.basis, weights, diagonal, data, prior)
+        factors = kept or Factors.of(matrix, *self.balance(weights, diagonal, precision))
+        # The determinant includes the prior's normalisation only for the null modes.
+        log_det_offset = jnp.sum(jnp.log(jnp.where(null, 1, prior)))
+        return DenseFactor(self, weights, diagonal, data, System(matrix, factors), log_det_offset)
 
     def condensed(self, weights: Array, y: Array) -> Condensed | None:
         if len(weights) <= _LEAST_DIAGONALISED:
@@ -97,18 +101,22 @@ class DenseDesign(Design):
         return Diagonalised.of(self.gram, self.basis, self.precisions(None)[0], weights, y)
 
     def balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
-        """Row and column scales that make pivoting independent of units."""
+        """Row and column scales that equilibrate S, so that pivoting does not depend on units."""
         prior, data = shares(precision)
         floor = jnp.max(self.variances) * jnp.sum(self.basis**2, axis=1)
-        own = jnp.maximum(jnp.diag(self.gram), floor)
-        own = jnp.where(own > 0, own, 1)
-        pivots = weights * own + diagonal
-        columns = jnp.sqrt(jnp.where(weights > 0, weights / pivots, 1 / own))
-        seen = matmul(weights / pivots, self.basis**2)
-        known = jnp.where((data > 0) & (seen + precision > 0), seen + precision, 1 + 1e6 * seen)
-        mode_pivots = data * seen + prior
+        row_variances = jnp.maximum(jnp.diag(self.gram), floor)
+        row_variances = jnp.where(row_variances > 0, row_variances, 1)
+        pivots = weights * row_variances + diagonal
+        columns = jnp.sqrt(jnp.where(weights > 0, weights / pivots, 1 / row_variances))
+        information = matmul(weights / pivots, self.basis**2)
+        mode_precisions = jnp.where(
+            (data > 0) & (information + precision > 0),
+            information + precision,
+            1 + 1e6 * information,
+        )
+        mode_pivots = data * information + prior
         pivots = jnp.concatenate([pivots, jnp.where(mode_pivots > 0, mode_pivots, 1)])
-        columns = jnp.concatenate([columns, 1 / jnp.sqrt(known)])
+        columns = jnp.concatenate([columns, 1 / jnp.sqrt(mode_precisions)])
         return 1 / (pivots * columns), columns
 
     def solution(self, a: Float[Array, " m"], b: Float[Array, " b"], code: StatusCode) -> Solution:
@@ -130,12 +138,14 @@ class DenseDesign(Design):
         self, solution: Solution, k: Float[Array, " k"]
     ) -> WithStatus[Complex[Array, " k"]]:
         b, count = solution.state, len(self.explicit)
-        waves = jax.lax.complex(b[1:count], -b[count:]) * 0.5**0.5
-        is_mode = jnp.abs(k)[:, None] == as_real(self.explicit)[None]
-        own = jnp.concatenate([as_complex(b[:1]), waves])[jnp.argmax(is_mode, axis=1)]
-        own = jnp.where(k < 0, own.conj(), own)
+        oscillating = jax.lax.complex(b[1:count], -b[count:]) * 0.5**0.5
+        is_explicit = jnp.abs(k)[:, None] == as_real(self.explicit)[None]
+        of_explicit = jnp.concatenate([as_complex(b[:1]), oscillating])[
+            jnp.argmax(is_explicit, axis=1)
+        ]
+        of_explicit = jnp.where(k < 0, of_explicit.conj(), of_explicit)
         return WithStatus(
-            jnp.where(is_mode.any(axis=1), own, self.spectrum_of_kernels(solution, k))
+            jnp.where(is_explicit.any(axis=1), of_explicit, self.spectrum_of_kernels(solution, k))
         )
 
     def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
@@ -151,55 +161,69 @@ class DenseDesign(Design):
         return WithStatus(jnp.sum(a * matmul(self.gram, a)) + jnp.sum(modes))
 
     def covariances(self, queries: Block) -> Float[Array, "q n"]:
-        """The prior covariance with each measurement, and the explicit modes, at the queries."""
-        kernels = cross(self.operator, self.query_variances, queries, self.blocks)
-        return jnp.concatenate([kernels, columns_of(queries, self.explicit)], axis=1)
+        """[g; p]ᵀ: each query's prior covariance with the measurements, and its explicit modes."""
+        kernels = cross_gram(self.operator, self.query_variances, queries, self.blocks)
+        return jnp.concatenate([kernels, mode_columns(queries, self.explicit)], axis=1)
 
 
 class DenseFactor(Factor):
+    """The factored matrix S.
+
+    Attributes:
+        diagonal: λ for each row, as `row_lam` gives it.
+        mode_weights: 1 / (1 + ρ) for each explicit mode.
+        log_det_offset: What log |det S| exceeds the `log_det` of `LikelihoodTerms` by.
+    """
+
     design: DenseDesign
     weights: Float[Array, " m"]
     diagonal: Float[Array, " m"]
     mode_weights: Float[Array, " b"]
     system: System
-    excess: Float[Array, ""]
+    log_det_offset: Float[Array, ""]
 
     def _unknowns(self, data: Float[Array, " m"]) -> tuple[Array, Array]:
+        """(a, b) for the right-hand side (data, 0), and the step that refined it."""
         return self.system.solve(jnp.concatenate([data, jnp.zeros_like(self.mode_weights)]))
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         x, step = self._unknowns(self.weights * y + (0 if force is None else self.diagonal * force))
         a, b, step_in_b = x[: len(y)], x[len(y) :], step[len(y) :]
         size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(self.design.gram, a)))
-        given = jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
-        size += 1e-3 * given
-        is_settled = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
+        data_size = jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
+        size += 1e-3 * data_size
+        # The step of refinement estimates the error. It must leave over a third of the digits.
+        has_converged = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
         if force is None:
-            # A singular system can settle too, on modes in whose rounding the data are lost.
+            # A singular system can converge too, to modes so large that the data are lost in their
+            # rounding.
             terms = jnp.where(self.weights[:, None] > 0, self.design.basis * b[None], 0)
-            is_settled &= epsilon() * jnp.max(jnp.abs(terms)) <= given
+            has_converged &= epsilon() * jnp.max(jnp.abs(terms)) <= data_size
         code = first_failure(
-            fail_unless(is_settled & (size < np.inf), Code.SINGULAR), self._check_gram()
+            fail_unless(has_converged & (size < np.inf), Code.SINGULAR), self._check_gram()
         )
         return self.design.solution(a, b, code)
 
     def _check_gram(self) -> StatusCode:
-        """An error E in G moves every answer by the share ‖E (G + λ W⁻¹)⁻¹‖, found by one probe."""
-        if self.design.doubts is None:
+        """Whether the error E in G leaves the answers accurate.
+
+        It changes them by the fraction ‖E (G + λ W⁻¹)⁻¹‖, which one pseudo-random vector estimates.
+        """
+        if self.design.gram_error_scale is None:
             return OK
-        factor, doubts = jax.lax.stop_gradient((self, self.design.doubts))
-        probe = 2 * jnp.cos(frequencies(len(doubts)) ** 2)
-        response = factor._unknowns(factor.weights * doubts * probe)[0][: len(doubts)]
-        return fail_unless(~(jnp.abs(doubts * response) > 1), Code.TRUNCATED)
+        factor, scale = jax.lax.stop_gradient((self, self.design.gram_error_scale))
+        probe = 2 * jnp.cos(frequencies(len(scale)) ** 2)
+        response = factor._unknowns(factor.weights * scale * probe)[0][: len(scale)]
+        return fail_unless(~(jnp.abs(scale * response) > 1), Code.TRUNCATED)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), self.system.factors
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
-        # A solve that has not settled can give any misfit, and a search would take the least.
+        # A solve that has not converged can give any misfit, and a search would prefer the least.
         solution = self.solve(y)
         misfit = jnp.sum(y * solution.coefficients)
-        terms, code = finite_likelihood(log_det(self.system) - self.excess, misfit)
+        terms, code = finite_likelihood(log_det(self.system) - self.log_det_offset, misfit)
         return WithStatus(terms, first_failure(code, solution.code))
 
     def leverages(self) -> WithStatus[Leverages]:
@@ -208,6 +232,7 @@ class DenseFactor(Factor):
         return finite_leverages(jnp.sum(measured * responses, axis=1), jnp.diag(responses))
 
     def _explained(self, queries: Points) -> tuple[Array, Array]:
+        """[g; p] and S⁻¹ [W g; p / (1 + ρ)], with a row for each query."""
         covariances = self.design.covariances(queries)
         weights = jnp.concatenate([self.weights, self.mode_weights])
         return covariances, jax.vmap(lambda row: self.system.solve(weights * row)[0])(covariances)
@@ -219,11 +244,15 @@ class DenseFactor(Factor):
         design, origin = self.design, queries.at_origin()
         band = design.query_variances
         prior = gram(design.operator, origin, origin, band)[0, 0]
-        found = prior - queries.in_chunks(explained, len(self.weights) + len(band))
-        return WithStatus(found, design.check_variances(queries, len(band) - 1, found))
+        variances = prior - queries.in_chunks(explained, len(self.weights) + len(band))
+        return WithStatus(variances, design.check_variances(queries, len(band) - 1, variances))
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         design, (covariances, solved) = self.design, self._explained(queries)
         band = design.query_variances
-        found = cross(design.operator, band, queries, (queries,)) - matmul(covariances, solved.T)
-        return WithStatus(found, design.check_variances(queries, len(band) - 1, jnp.diag(found)))
+        covariance = cross_gram(design.operator, band, queries, (queries,)) - matmul(
+            covariances, solved.T
+        )
+        return WithStatus(
+            covariance, design.check_variances(queries, len(band) - 1, jnp.diag(covariance))
+        )

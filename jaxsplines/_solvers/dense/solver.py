@@ -1,16 +1,16 @@
 """The whole system as one matrix: any operator and any measurements, in O(M³).
 
 It is the system of `interface.py` (Badoual, Fageot and Unser, Proposition 4 and Theorem 2), with
-the strongest modes taken out of G₀ and put beside the null modes in P. Mode n then has the prior
-precision ρ_n, which is |L̂[k]|², or γ² on the null space. Scaling the rows keeps every entry finite
-for w = 0 and for ρ = ∞:
+the modes of the largest prior variance taken out of G₀ and put beside the null modes in P. These
+explicit modes have the prior precision ρ_n, which is |L̂[k]|², or γ² on the null space. Scaling the
+rows keeps every entry finite for w = 0 and for ρ = ∞:
 
     [ W G + λ I          W P      ] [a]   [W y + λ force]
     [ Pᵀ / (1 + ρ)   -ρ / (1 + ρ) ] [b] = [      0      ].
 
-For queries whose prior covariance with the measurements is g, and whose modes are p, the mean is
-gᵀa + pᵀb. The covariance is the prior's, of G's modes, less [g; p]ᵀ S⁻¹ [W g; p / (1 + ρ)], where S
-is the matrix above.
+For queries whose prior covariance with the measurements is g, and whose measurements of the
+explicit modes are p, the mean is gᵀa + pᵀb. The covariance is the prior's, of G's modes, less [g;
+p]ᵀ S⁻¹ [W g; p / (1 + ρ)], where S is the matrix above.
 """
 
 import equinox as eqx
@@ -28,14 +28,15 @@ from ..._measurements.blocks import Block, total_size
 from ..._operators.algebra import Operator, null_harmonics
 from ..._operators.spectrum import energy, spectrum
 from ..interface import Hints, Solver, Term
-from .factor import DenseDesign, columns_of, cross
+from .factor import DenseDesign, cross_gram, mode_columns
 
-# The strongest modes get columns of their own, like the null space. In the Gram matrix they would
-# swamp the rest, and the nearly null ones would leave no digits at all.
-_EXPLICIT = 8
-_MOST_FEATURES = 2**25
+# This many modes of the largest prior variance get columns in P, like the null space. In the Gram
+# matrix they would dominate the rest, and nearly null ones would leave it no correct digits.
+_N_EXPLICIT = 8
+# Retries stop before the matrix of modes by measurements has more entries than this (half a GB).
+_MAX_FEATURES = 2**25
 # Past this size, the O(M³) work on padding costs more than compiling for each size does.
-LARGEST_PADDED = 512
+_LARGEST_PADDED = 512
 
 
 class Dense(Solver):
@@ -71,36 +72,40 @@ class Dense(Solver):
     def _padded_size(self, term: Term) -> int | None:
         size = padded_size(term.count)
         n_padded = total_size(term.blocks) + size - term.count
-        return size if n_padded <= min(self.max_size, LARGEST_PADDED) else None
+        return size if n_padded <= min(self.max_size, _LARGEST_PADDED) else None
 
     def _cutoff(self, operator: Operator, blocks: tuple[Block, ...]) -> int:
         return max(self.n_modes or default_cutoff(operator, blocks), least_cutoff(operator, blocks))
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Dense | None":
         cutoff = 4 * self._cutoff(operator, blocks)
-        fits = cutoff * max(total_size(blocks), 512) <= _MOST_FEATURES
-        return Dense(self.max_size, cutoff, self.tolerance) if fits else None
+        fits_in_memory = cutoff * max(total_size(blocks), 512) <= _MAX_FEATURES
+        return Dense(self.max_size, cutoff, self.tolerance) if fits_in_memory else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> DenseDesign:
         operator, blocks = term.operator, tuple(block.as_scattered() for block in term.blocks)
         cutoff = self._cutoff(operator, blocks)
         k = frequencies(cutoff + 1)
-        weakness = jax.lax.stop_gradient(energy(operator, k))
-        count = min(cutoff, _EXPLICIT + len(null_harmonics(operator)))
-        strongest = 1 + jax.lax.top_k(-weakness[1:], count)[1]
+        precisions = jax.lax.stop_gradient(energy(operator, k))
+        count = min(cutoff, _N_EXPLICIT + len(null_harmonics(operator)))
+        strongest = 1 + jax.lax.top_k(-precisions[1:], count)[1]
         explicit = jnp.concatenate([jnp.zeros(1, strongest.dtype), strongest])
         variances = spectrum(operator, k).at[explicit].set(0)
-        matrix = jnp.concatenate([cross(operator, variances, block, blocks) for block in blocks])
-        basis = jnp.concatenate([columns_of(block, explicit) for block in blocks])
+        matrix = jnp.concatenate(
+            [cross_gram(operator, variances, block, blocks) for block in blocks]
+        )
+        basis = jnp.concatenate([mode_columns(block, explicit) for block in blocks])
         tolerance = self.tolerance or default_tolerance()
         code = fail_unless(
             truncation(operator, blocks, blocks, cutoff) <= tolerance, Code.TRUNCATED
         )
-        doubts = None
+        gram_error_scale = None
         if not has_exact_tail(operator, blocks):
             errors = [_row_errors(operator, block, blocks, cutoff) for block in blocks]
-            doubts = jnp.sqrt(jnp.concatenate(errors) / tolerance**0.5)
-        return DenseDesign(operator, blocks, code, matrix, basis, explicit, variances, doubts)
+            gram_error_scale = jnp.sqrt(jnp.concatenate(errors) / tolerance**0.5)
+        return DenseDesign(
+            operator, blocks, code, matrix, basis, explicit, variances, gram_error_scale
+        )
 
 
 def _row_errors(

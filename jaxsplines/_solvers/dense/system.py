@@ -1,7 +1,7 @@
-"""The matrix S of `solver.py`, which is balanced, factored by LU, and refined once in each solve.
+"""The matrix S of `solver.py`: equilibrated, factored by LU, and solved with iterative refinement.
 
-Only the factorisation sees it whole. Products and derivatives go by its blocks, which saves a batch
-most of its memory.
+Only the factorisation forms S. Products and derivatives use its four blocks, which saves most of
+the memory under `vmap`.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from ..._jax.arrays import concatenate_small, matmul
 from ..._jax.control import linear_solve
 
 
-class Blocks(NamedTuple):
-    """S is [[W G + `diagonal`, W P], [`data` Pᵀ, -`prior`]]."""
+class Partitioned(NamedTuple):
+    """S as [[W G + diag(`diagonal`), W P], [diag(`data`) Pᵀ, -diag(`prior`)]]."""
 
     gram: Float[Array, "m m"]
     basis: Float[Array, "m b"]
@@ -27,9 +27,9 @@ class Blocks(NamedTuple):
 
     def matrix(self) -> Float[Array, "n n"]:
         zeros = jnp.zeros(2 * self.data.shape, self.data.dtype)
-        whole = jnp.block([[self.gram, self.basis], [self.basis.T, zeros]])
+        unscaled = jnp.block([[self.gram, self.basis], [self.basis.T, zeros]])
         diagonal = jnp.concatenate([self.diagonal, -self.prior])
-        return jnp.concatenate([self.weights, self.data])[:, None] * whole + jnp.diag(diagonal)
+        return jnp.concatenate([self.weights, self.data])[:, None] * unscaled + jnp.diag(diagonal)
 
     def times(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         a, b = x[: len(self.gram)], x[len(self.gram) :]
@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
 
 
 class Whole(NamedTuple):
-    """An S without that structure."""
+    """An S that is given by all its entries."""
 
     entries: Float[Array, "n n"]
 
@@ -50,7 +50,7 @@ class Whole(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """L U is S with its rows and columns scaled, and then its rows put in this order."""
+    """The LU factors of S, after its rows and columns are scaled and its rows put in `order`."""
 
     lu: Float[Array, "n n"]
     order: Int[Array, " n"]
@@ -58,9 +58,9 @@ class Factors(NamedTuple):
     columns: Float[Array, " n"]
 
     @staticmethod
-    def of(blocks: Blocks | Whole, rows: Array, columns: Array) -> "Factors":
-        blocks, rows, columns = jax.lax.stop_gradient((blocks, rows, columns))
-        lu, _, order = jax.lax.linalg.lu(rows[:, None] * blocks.matrix() * columns[None])
+    def of(operator: Partitioned | Whole, rows: Array, columns: Array) -> "Factors":
+        operator, rows, columns = jax.lax.stop_gradient((operator, rows, columns))
+        lu, _, order = jax.lax.linalg.lu(rows[:, None] * operator.matrix() * columns[None])
         return Factors(lu, order, rows, columns)
 
     def solve(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -75,18 +75,20 @@ class Factors(NamedTuple):
 
 
 class System(NamedTuple):
-    blocks: Blocks | Whole
+    """S and its factors, which are not differentiated: derivatives are implicit."""
+
+    operator: Partitioned | Whole
     factors: Factors
 
     def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The solution after one step of refinement, and that step, which shows its error."""
-        x = self.solve_roughly(rhs)
-        step = self.factors.solve(jax.lax.stop_gradient(rhs - self.blocks.times(x)))
+        """The solution after one step of refinement, and that step, which estimates its error."""
+        x = self.solve_unrefined(rhs)
+        step = self.factors.solve(jax.lax.stop_gradient(rhs - self.operator.times(x)))
         return x + step, step
 
-    def solve_roughly(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    def solve_unrefined(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
         return linear_solve(
-            self.blocks.times,
+            self.operator.times,
             rhs,
             solve=lambda _, rhs: self.factors.solve(rhs),
             transpose_solve=lambda _, rhs: self.factors.solve_transposed(rhs),
@@ -95,16 +97,16 @@ class System(NamedTuple):
 
 @jax.custom_jvp
 def log_det(system: System) -> Float[Array, ""]:
-    """log |det S|, from the factors that are at hand."""
+    """log |det S| from the LU factors. Its derivative is the trace of S⁻¹ dS."""
     lu, _, rows, columns = system.factors
     return jnp.sum(jnp.log(jnp.abs(jnp.diag(lu))) - jnp.log(rows * columns))
 
 
 @log_det.defjvp
 def _log_det_jvp(primals: tuple[System], tangents: PyTree) -> tuple[Array, Array]:
-    (system,), change = primals, tangents[0].blocks
+    (system,), change = primals, tangents[0].operator
     rows, columns = system.factors.rows, system.factors.columns
-    # The inverse is taken in balanced units, where its entries are in range.
-    transposed_inverse = jax.vmap(system.solve_roughly)(jnp.diag(1 / rows)) / columns[None]
-    change = jax.jvp(lambda blocks: blocks.matrix(), (system.blocks,), (change,))[1]
+    # The inverse is taken in equilibrated units, where its entries are in range.
+    transposed_inverse = jax.vmap(system.solve_unrefined)(jnp.diag(1 / rows)) / columns[None]
+    change = jax.jvp(lambda operator: operator.matrix(), (system.operator,), (change,))[1]
     return log_det(system), jnp.sum(transposed_inverse * (rows[:, None] * change * columns[None]))

@@ -1,13 +1,13 @@
 """A grid with equal weights, on which the FFT leaves one equation for each bin.
 
-Bin j holds the modes j + l n, which n even points cannot tell apart. Its own mode, the one with
-|j| < n / 2, is an unknown like the null modes, and its aliases add to the noise. Nothing then
-cancels, even if the own mode is nearly null. With g the grid's gain at the own mode, ρ that mode's
-prior precision and v the variance of the aliases, the DFTs ŷ and â satisfy
+Bin j holds the modes j + l n, which have the same samples on n evenly spaced points. Its principal
+mode, the one with |j| < n / 2, is an unknown like the null modes, and the others, its aliases, add
+to the noise. Nothing then cancels, even if the principal mode is nearly null. With g the grid's
+gain at that mode, ρ its prior precision and v the variance of the aliases, the DFTs ŷ and â satisfy
 
     (n w (v + |g|² / ρ) + λ) â = w ŷ + λ DFT(force),        f̂[j] = conj(g) â / ρ.
 
-Here ρ is |L̂[j]|², γ² on the null space, and ∞ in the bin at n / 2, which has no mode of its own.
+Here ρ is |L̂[j]|², γ² on the null space, and ∞ in the bin at n / 2, which has no principal mode.
 This is the system of `interface.py`, whose Gram matrix is circulant on a grid. With p the factor of
 â, log_det is Σ log p over the bins, and every leverage is the mean of 1 - λ / p. `Bins` holds the
 equation multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞; a null bin's
@@ -31,7 +31,7 @@ from ..._kernels.symbol import Symbol
 from ..._kernels.truncation import check_variances, tail_error, truncation
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import energy, is_null, spectrum
+from ..._operators.spectrum import is_null, spectrum
 from ..interface import (
     Design,
     Factor,
@@ -45,34 +45,36 @@ from ..interface import (
     shares,
 )
 from .aliases import Aliases
-from .spread import Bins, Spread
+from .variances import Bins, GridVariances
 
-# Up to these sizes the plain sums cost less than setting up the fast ones.
-_MOST_PAIRS = 2**21
-_MOST_TERMS = 2**28
+# Up to these numbers of pairs (knot, query) and (mode, query), direct sums cost less than setting
+# up the FFT and the non-uniform FFT.
+_MAX_DIRECT_PAIRS = 2**21
+_MAX_DIRECT_TERMS = 2**28
 
 
 class _State(NamedTuple):
-    """A solution's state: â, and the coefficient of each bin's own mode."""
+    """A solution's state: â, and the Fourier coefficient of each bin's principal mode."""
 
     sums: Complex[Array, "..."]
-    own: Complex[Array, "..."]
+    principal: Complex[Array, "..."]
 
 
 class GridDesign(Design):
     """The grid's bins.
 
     Attributes:
-        aliased: The variance of each bin's aliases, as the grid sees them.
-        cutoff: The kernel's formula holds past it.
-        doubt: The error of a fitted tail in G, over the relative error that an answer may have.
+        aliased: v, the variance of each bin's aliases after the grid's filters.
+        cutoff: The frequency past which the kernel's tail is used.
+        gram_error_scale: The error of a fitted tail in G, divided by the relative error allowed in
+            an answer. None if the tail is exact.
     """
 
     blocks: tuple[Lattice]
     aliased: Float[Array, " j"]
     cutoff: int = eqx.field(static=True)
     hints: Hints = eqx.field(static=True)
-    doubt: Float[Array, ""] | None
+    gram_error_scale: Float[Array, ""] | None
 
     @property
     def has_checked_formula(self) -> bool:
@@ -85,11 +87,11 @@ class GridDesign(Design):
         grid = grid.undelayed()
         symbol, folds = Symbol(operator, grid.filters, grid.filters), -(-cutoff // grid.n)
         aliased = Aliases(symbol, grid.n, folds).total(frequencies(grid.n // 2 + 1))
-        last, blocks, doubt = folds * grid.n, (grid,), None
+        last, blocks, gram_error_scale = folds * grid.n, (grid,), None
         code = fail_unless(truncation(operator, blocks, blocks, last) <= tolerance, Code.TRUNCATED)
         if not has_exact_tail(operator, blocks):
-            doubt = tail_error(operator, grid, grid, last).error / tolerance**0.5
-        return GridDesign(operator, blocks, code, aliased, cutoff, hints, doubt)
+            gram_error_scale = tail_error(operator, grid, grid, last).error / tolerance**0.5
+        return GridDesign(operator, blocks, code, aliased, cutoff, hints, gram_error_scale)
 
     @property
     def n(self) -> int:
@@ -100,12 +102,12 @@ class GridDesign(Design):
         return frequencies(self.n // 2 + 1)
 
     @property
-    def counts(self) -> Float[Array, " j"]:
+    def multiplicity(self) -> Float[Array, " j"]:
         """How many of the n bins each one stands for."""
         return as_real(jnp.where((self.bins == 0) | (2 * self.bins == self.n), 1, 2))
 
     def gain(self, k: Float[Array, " k"]) -> Complex[Array, " k"]:
-        """The first measurement of each mode."""
+        """g, the response of the grid's first measurement."""
         return self.blocks[0].gain(k) * phasor(k * self.blocks[0].offset)
 
     def aliases(self, queries: Block) -> Aliases:
@@ -127,20 +129,22 @@ class GridDesign(Design):
     def fourier(
         self, solution: Solution, k: Float[Array, " k"]
     ) -> WithStatus[Complex[Array, " k"]]:
-        sums, own = solution.state
+        sums, principal = solution.state
         folded = coefficients_at(sums, (k + self.n // 2) % self.n - self.n // 2)
         alias = as_complex(spectrum(self.operator, k)) * self.gain(k).conj() * folded
-        return WithStatus(jnp.where(2 * jnp.abs(k) < self.n, coefficients_at(own, k), alias))
+        return WithStatus(jnp.where(2 * jnp.abs(k) < self.n, coefficients_at(principal, k), alias))
 
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
-        sums, own = solution.state
-        # This is |L̂|² |own|², without the first factor, which may overflow.
-        penalty = (self.gain(self.bins) * own * sums.conj()).real
+        sums, principal = solution.state
+        # This is |L̂|² |principal|², without the first factor, which may overflow.
+        penalty = (self.gain(self.bins) * principal * sums.conj()).real
         penalty = jnp.where(is_null(self.operator, self.bins), 0, penalty)
-        return WithStatus(jnp.sum(self.counts * (penalty + self.aliased * squared_modulus(sums))))
+        return WithStatus(
+            jnp.sum(self.multiplicity * (penalty + self.aliased * squared_modulus(sums)))
+        )
 
     def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
-        if not isinstance(block, Points | Lattice) or self.n * block.size <= _MOST_PAIRS:
+        if not isinstance(block, Points | Lattice) or self.n * block.size <= _MAX_DIRECT_PAIRS:
             return super().predict(solution, block)
         cutoff = self.band(block)
         series = self.fourier(solution, frequencies(cutoff + (self.n + 1) // 2)).value
@@ -150,8 +154,9 @@ class GridDesign(Design):
     def _predict_by_fft(
         self, solution: Solution, block: Points | Lattice, series: Complex[Array, " k"]
     ) -> Float[Array, " q"]:
+        """The block's measurements of the near folds, which are `series`, and of the far ones."""
         n, origin = self.n, self.blocks[0].offset
-        is_long = block.size * len(series) > _MOST_TERMS
+        is_long = block.size * len(series) > _MAX_DIRECT_TERMS
         band = (
             transform_of(block, len(series)).apply(series)
             if is_long
@@ -169,6 +174,8 @@ class GridDesign(Design):
 
 
 class GridFactor(Factor):
+    """The system on a grid. The weights must be equal; `solve` checks that they are."""
+
     design: GridDesign
     weights: Float[Array, " n"]
     lam: Float[Array, ""]
@@ -179,17 +186,12 @@ class GridFactor(Factor):
         weight = self.weights[0]
         if not design.hints.has_equal_weights:
             weight += jnp.mean(self.weights - weight)
-        lam, null = row_lam(weight, self.lam), is_null(design.operator, j)
-        precision = jnp.where(
-            null, 0 if self.gamma2 is None else self.gamma2, energy(design.operator, j)
-        )
+        lam, (precision, null) = row_lam(weight, self.lam), design.mode_precisions(j, self.gamma2)
         prior, data = shares(jnp.where(2 * j == design.n, np.inf, precision))
         signal = prior * design.aliased + data * squared_modulus(design.blocks[0].gain(j))
-        noise, pivot = (
-            weight * design.aliased + lam / design.n,
-            weight * signal + prior * lam / design.n,
-        )
-        return Bins(j, design.counts, weight, lam, prior, data, ~null, noise, signal, pivot)
+        noise = weight * design.aliased + lam / design.n
+        pivot = weight * signal + prior * lam / design.n
+        return Bins(j, design.multiplicity, weight, lam, prior, data, ~null, noise, signal, pivot)
 
     def _quotient(self, bins: Bins, y: Array, force: Array | None) -> tuple[Array, Array]:
         """The right-hand side over the pivot, and the fitted values."""
@@ -200,7 +202,7 @@ class GridFactor(Factor):
 
         rhs = bins.weight * y + (0 if force is None else bins.lam * force)
         quotient, fitted = solved(rhs)
-        # These passes change no value. They give the first two derivatives in single weights.
+        # These passes change no value. They make the first two derivatives in each weight right.
         for _ in range(0 if self.design.hints.has_equal_weights else 2):
             quotient, fitted = solved(rhs + (self.weights - bins.weight) * (y - fitted))
         return quotient, fitted
@@ -209,28 +211,29 @@ class GridFactor(Factor):
         design, bins = self.design, self._bins()
         quotient, fitted = self._quotient(bins, y, force)
         sums = _scaled(bins.prior, quotient)
-        own = _scaled(bins.data, quotient) * design.gain(design.bins).conj()
-        is_settled = jnp.isfinite(jnp.sum(fitted))
+        principal = _scaled(bins.data, quotient) * design.gain(design.bins).conj()
+        is_accurate = jnp.isfinite(jnp.sum(fitted))
         if design.blocks[0].filters:
-            # Undoing a filter must not raise the data's rounding to the size of the result.
-            raised = bins.weight * bins.data * jnp.abs(design.gain(design.bins)) / bins.pivot
+            # Deconvolution must not amplify the data's rounding to the size of the result.
+            amplification = bins.weight * bins.data * jnp.abs(design.gain(design.bins)) / bins.pivot
             size = jnp.max(jnp.abs(y))
-            is_settled &= (
-                epsilon() ** (2 / 3) * size * jnp.max(raised) <= jnp.sum(jnp.abs(own)) + size
+            is_accurate &= (
+                epsilon() ** (2 / 3) * size * jnp.max(amplification)
+                <= jnp.sum(jnp.abs(principal)) + size
             )
         code = first_failure(
             fail_unless(self.weights == self.weights[0], Code.UNSUITED_SOLVER),
-            fail_unless(is_settled, Code.SINGULAR),
+            fail_unless(is_accurate, Code.SINGULAR),
             self._check_gram(bins),
         )
-        return Solution(jnp.fft.irfft(sums, len(y)), fitted, _State(sums, own), code)
+        return Solution(jnp.fft.irfft(sums, len(y)), fitted, _State(sums, principal), code)
 
     def _check_gram(self, bins: Bins) -> StatusCode:
-        """An error E in G moves every answer by the share ‖E (G + λ W⁻¹)⁻¹‖."""
-        if self.design.doubt is None:
+        """Whether ‖E (G + λ W⁻¹)⁻¹‖, the relative effect of the error E in G, is small enough."""
+        if self.design.gram_error_scale is None:
             return OK
         inverses = bins.weight * bins.prior / (self.design.n * bins.pivot)
-        return fail_unless(~(self.design.doubt * inverses > 1), Code.TRUNCATED)
+        return fail_unless(~(self.design.gram_error_scale * inverses > 1), Code.TRUNCATED)
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         design, bins = self.design, self._bins()
@@ -238,24 +241,24 @@ class GridFactor(Factor):
         log_dets = jnp.log(design.n * bins.pivot / jnp.where(bins.is_proper, bins.prior, 1))
         misfits = (sums * jnp.fft.rfft(y).conj()).real / design.n
         terms, code = finite_likelihood(
-            jnp.sum(design.counts * log_dets), jnp.sum(design.counts * misfits)
+            jnp.sum(design.multiplicity * log_dets), jnp.sum(design.multiplicity * misfits)
         )
         return WithStatus(terms, first_failure(code, self._check_gram(bins)))
 
     def leverages(self) -> WithStatus[Leverages]:
         design, bins = self.design, self._bins()
-        share = design.counts * bins.weight / (design.n * bins.pivot)
+        share = design.multiplicity * bins.weight / (design.n * bins.pivot)
         leverage, slope = jnp.sum(share * bins.signal), jnp.sum(share * bins.prior) / design.n
         return finite_leverages(jnp.full(design.n, leverage), jnp.full(design.n, slope))
 
-    def _spread(self, queries: Points) -> Spread:
+    def _variances(self, queries: Points) -> GridVariances:
         design = self.design
         cutoff = max(design.cutoff, design.least_band, default_cutoff(design.operator, (queries,)))
         cutoff = max(cutoff, (design.n - 1) // 2)
-        return Spread(design.blocks[0], self._bins(), design.aliases(queries), cutoff)
+        return GridVariances(design.blocks[0], self._bins(), design.aliases(queries), cutoff)
 
-    def _check_spread(self, queries: Points, cutoff: int, variances: Array) -> StatusCode:
-        """The prior's tail starts at this cut-off, and that of the aliases at a whole fold."""
+    def _check_variances(self, queries: Points, cutoff: int, variances: Array) -> StatusCode:
+        """Checks the prior's tail, from this cut-off, and the aliases', from a whole fold."""
         design = self.design
         return first_failure(
             check_variances(design.operator, queries, (), cutoff, variances),
@@ -263,15 +266,18 @@ class GridFactor(Factor):
         )
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        spread = self._spread(queries)
-        found = spread.variance(queries)
-        return WithStatus(found, self._check_spread(queries, spread.cutoff, found))
+        sums = self._variances(queries)
+        variances = sums.variance(queries)
+        return WithStatus(variances, self._check_variances(queries, sums.cutoff, variances))
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        spread = self._spread(queries)
-        found = spread.covariance(queries)
-        return WithStatus(found, self._check_spread(queries, spread.cutoff, jnp.diag(found)))
+        sums = self._variances(queries)
+        covariance = sums.covariance(queries)
+        return WithStatus(
+            covariance, self._check_variances(queries, sums.cutoff, jnp.diag(covariance))
+        )
 
 
 def _scaled(factor: Float[Array, " j"], z: Complex[Array, " j"]) -> Complex[Array, " j"]:
+    """A real factor times z, without converting the factor to a complex number."""
     return jax.lax.complex(factor * z.real, factor * z.imag)

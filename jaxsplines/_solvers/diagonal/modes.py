@@ -25,7 +25,7 @@ from ..._kernels.gram import band_gram, tail_gram
 from ..._measurements.blocks import Block, Points
 from ..._measurements.modes import Modes
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import energy, is_null, null_size, spectrum
+from ..._operators.spectrum import is_null, null_size, spectrum
 from ..interface import (
     Design,
     Factor,
@@ -40,18 +40,18 @@ from ..interface import (
 
 
 class _State(NamedTuple):
-    """A solution's state: the coefficient at each |k|, zero for a repeat, and ‖Lf‖²."""
+    """A solution's state: the coefficient at each |k| (zero where |k| is repeated), and ‖Lf‖²."""
 
     series: Complex[Array, "..."]
     roughness: Float[Array, "..."]
 
 
 class ModesDesign(Design):
-    """The rows' groups.
+    """The grouping of the rows by the unknown that they measure.
 
     Attributes:
-        order: Sorts the samples by |k|.
-        group: For each row, the first that measures the same unknown.
+        order: The permutation that sorts the samples by |k|.
+        group: For each row, the first row that measures the same unknown.
     """
 
     blocks: tuple[Modes]
@@ -76,7 +76,7 @@ class ModesDesign(Design):
 
     @property
     def signs(self) -> Float[Array, " m"]:
-        """What each row measures of its unknown."""
+        """s, the sign with which each row measures its unknown; 0 for the imaginary part at 0."""
         return jnp.concatenate([jnp.ones_like(self.k), jnp.sign(as_real(self.blocks[0].k))])
 
     @property
@@ -91,10 +91,8 @@ class ModesDesign(Design):
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
     ) -> "ModesFactor":
         k, weights = jnp.tile(self.k, 2), weights * self.signs**2
-        null, total = is_null(self.operator, k), self.total(weights)
-        prior, data = shares(
-            jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k))
-        )
+        total = self.total(weights)
+        prior, data = shares(self.mode_precisions(k, gamma2)[0])
         data *= as_real(jnp.where(k == 0, 1, 0.5))
         signal = data * squared_modulus(self.blocks[0].gain(k))
         pivot = jnp.where(self.signs == 0, 1, prior * row_lam(total, lam) + signal * total)
@@ -105,8 +103,8 @@ class ModesDesign(Design):
     ) -> WithStatus[Complex[Array, " k"]]:
         place = jnp.searchsorted(self.k[self.order], jnp.abs(k))
         index = self.order[jnp.minimum(place, len(self.order) - 1)]
-        found = jnp.where(self.k[index] == jnp.abs(k), solution.state.series[index], 0)
-        return WithStatus(jnp.where(k < 0, found.conj(), found))
+        coefficients = jnp.where(self.k[index] == jnp.abs(k), solution.state.series[index], 0)
+        return WithStatus(jnp.where(k < 0, coefficients.conj(), coefficients))
 
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
         return WithStatus(solution.state.roughness)
@@ -120,7 +118,15 @@ class ModesDesign(Design):
 
 
 class ModesFactor(Factor):
-    """Each row holds its group's terms. `total` is the group's weight."""
+    """The equation of each row's group.
+
+    Attributes:
+        total: W.
+        prior: ρ / (1 + ρ).
+        data: v ρ / (1 + ρ).
+        signal: |g|² · data.
+        pivot: W · signal + λ · prior, the factor of Σ s a.
+    """
 
     design: ModesDesign
     weights: Float[Array, " m"]
@@ -132,63 +138,71 @@ class ModesFactor(Factor):
     signal: Float[Array, " m"]
     pivot: Float[Array, " m"]
 
-    def _scatter_weights(self) -> Array:
-        """w / λ for repeats, which at λ = 0 count by their mean alone."""
+    def _repeat_precisions(self) -> Array:
+        """w / λ for rows that share their unknown, but 0 at λ = 0, where only their mean counts."""
         is_repeated = self.design.total(as_real(self.weights > 0)) > 1
         return jnp.where(is_repeated, safe_divide(self.weights, self.lam), 0)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         design, signs = self.design, self.design.signs
         force = jnp.zeros_like(y) if force is None else force
-        seen, push = design.total(signs * self.weights * y), design.total(signs * force)
-        quotient = (seen + row_lam(self.total, self.lam) * push) / self.pivot
-        a = force + signs * safe_divide(self.weights, self.total) * (self.prior * quotient - push)
-        a += self._scatter_weights() * (y - signs * safe_divide(seen, self.total))
+        weighted_sum, total_force = (
+            design.total(signs * self.weights * y),
+            design.total(signs * force),
+        )
+        quotient = (weighted_sum + row_lam(self.total, self.lam) * total_force) / self.pivot
+        a = force + signs * safe_divide(self.weights, self.total) * (
+            self.prior * quotient - total_force
+        )
+        a += self._repeat_precisions() * (y - signs * safe_divide(weighted_sum, self.total))
         unknowns = jnp.where(design.is_first, self.data * quotient, 0)
         series = jax.lax.complex(*jnp.split(unknowns, 2)) * design.blocks[0].gain(design.k).conj()
         code = fail_unless(jnp.isfinite(quotient), Code.SINGULAR)
         fitted = signs * self.signal * quotient
-        is_free = jnp.tile(is_null(design.operator, design.k), 2)
-        return Solution(a, fitted, _State(series, jnp.sum(jnp.where(is_free, 0, a * fitted))), code)
+        null = jnp.tile(is_null(design.operator, design.k), 2)
+        return Solution(a, fitted, _State(series, jnp.sum(jnp.where(null, 0, a * fitted))), code)
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
-        design, is_seen = self.design, self.design.is_first & (self.total > 0)
+        design, is_measured = self.design, self.design.is_first & (self.total > 0)
         null = jnp.tile(is_null(design.operator, design.k), 2)
-        log_det = jnp.sum(jnp.log(jnp.where(is_seen, self.pivot, 1)))
-        log_det -= jnp.sum(jnp.log(jnp.where(is_seen & ~null, self.prior, 1)))
-        n_repeats = as_real(jnp.sum(self.weights > 0) - jnp.sum(is_seen))
-        n_unseen = as_real(null_size(design.operator) - jnp.sum(is_seen & null))
+        log_det = jnp.sum(jnp.log(jnp.where(is_measured, self.pivot, 1)))
+        log_det -= jnp.sum(jnp.log(jnp.where(is_measured & ~null, self.prior, 1)))
+        n_repeats = as_real(jnp.sum(self.weights > 0) - jnp.sum(is_measured))
+        n_unmeasured = as_real(null_size(design.operator) - jnp.sum(is_measured & null))
         log_det += n_repeats * jnp.log(jnp.where(self.lam > 0, self.lam, 1))
-        log_det += n_unseen * jnp.log(jnp.where(n_unseen > 0, shares(self.gamma2)[0], 1))
+        log_det += n_unmeasured * jnp.log(jnp.where(n_unmeasured > 0, shares(self.gamma2)[0], 1))
         return finite_likelihood(log_det, jnp.sum(y * self.solve(y).coefficients))
 
     def leverages(self) -> WithStatus[Leverages]:
         share = safe_divide(self.weights, self.total)
         slope = (
-            self._scatter_weights() * (1 - share) + share * self.weights * self.prior / self.pivot
+            self._repeat_precisions() * (1 - share) + share * self.weights * self.prior / self.pivot
         )
         return finite_leverages(self.weights * self.signal / self.pivot, slope)
 
-    def _parts(self, queries: Points) -> tuple[Array, Array]:
-        """The variances of the unseen modes of a band, and what each group adds to the prior.
+    def _mode_variances(self, queries: Points) -> tuple[Array, Array]:
+        """The prior variances of a band's unmeasured modes, and what each group adds to them.
 
-        Within the band that is its posterior variance, so that the prior's need not cancel.
+        A group within the band adds its posterior variance, which avoids cancellation. One past it
+        subtracts what it explains from the prior's tail.
         """
         design, operator = self.design, self.design.operator
         band = frequencies(max(design.cutoff, design.least_band, len(design.k)) + 1)
-        free = 0 if self.gamma2 is None else safe_divide(1, self.gamma2)
-        variances = jnp.where(is_null(operator, band), free, spectrum(operator, band))
+        null_variance = 0 if self.gamma2 is None else safe_divide(1, self.gamma2)
+        variances = jnp.where(is_null(operator, band), null_variance, spectrum(operator, band))
         index = jnp.minimum(design.k, len(band)).astype(np.int32)
         k = jnp.tile(design.k, 2)
-        left = self.data * row_lam(self.total, self.lam) / self.pivot
-        taken = spectrum(operator, k) / 2 * self.signal * self.total / self.pivot
+        posterior = self.data * row_lam(self.total, self.lam) / self.pivot
+        explained = spectrum(operator, k) / 2 * self.signal * self.total / self.pivot
         added = jnp.where(
-            design.is_first & (design.signs != 0), jnp.where(k < len(band), left, -taken), 0
+            design.is_first & (design.signs != 0),
+            jnp.where(k < len(band), posterior, -explained),
+            0,
         )
         return variances.at[index].set(0, mode="drop"), added
 
     def _columns(self, queries: Points) -> Float[Array, "q m"]:
-        """The measurements of the function that each unknown stands for."""
+        """The queries' measurements of the function that each unknown multiplies."""
         k = self.design.k
         gain = self.design.blocks[0].gain(k)
         gain = jnp.where(gain == 0, 1, gain)
@@ -196,19 +210,22 @@ class ModesFactor(Factor):
         waves = queries.response(k) * rotation[None]
         return jnp.concatenate([waves.real, waves.imag], axis=1)
 
-    def _unseen(self, queries: Points, variances: Array) -> Float[Array, "q q"]:
+    def _unmeasured(self, queries: Points, variances: Array) -> Float[Array, "q q"]:
+        """The queries' prior covariance from a band with these variances, and from the tail."""
         tail = tail_gram(self.design.operator, queries, queries, len(variances) - 1)
         return band_gram(queries, queries, variances) + tail
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        variances, added = self._parts(queries)
+        variances, added = self._mode_variances(queries)
         origin = queries.at_origin()
-        seen = queries.in_chunks(lambda rows: matmul(self._columns(rows) ** 2, added), len(added))
-        found = self._unseen(origin, variances)[0, 0] + seen
-        return WithStatus(found, self.design.check_variances(queries, len(variances) - 1, found))
+        of_measured = queries.in_chunks(
+            lambda rows: matmul(self._columns(rows) ** 2, added), len(added)
+        )
+        total = self._unmeasured(origin, variances)[0, 0] + of_measured
+        return WithStatus(total, self.design.check_variances(queries, len(variances) - 1, total))
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        (variances, added), columns = self._parts(queries), self._columns(queries)
-        found = self._unseen(queries, variances) + matmul(columns * added[None], columns.T)
-        code = self.design.check_variances(queries, len(variances) - 1, jnp.diag(found))
-        return WithStatus(found, code)
+        (variances, added), columns = self._mode_variances(queries), self._columns(queries)
+        covariance = self._unmeasured(queries, variances) + matmul(columns * added[None], columns.T)
+        code = self.design.check_variances(queries, len(variances) - 1, jnp.diag(covariance))
+        return WithStatus(covariance, code)

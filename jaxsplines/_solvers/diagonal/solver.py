@@ -1,4 +1,4 @@
-"""Problems that the Fourier transform makes diagonal."""
+"""Problems that the Fourier transform makes diagonal: see `grid.py` and `modes.py`."""
 
 import equinox as eqx
 from jaxtyping import Array, Bool
@@ -13,6 +13,7 @@ from ..interface import Design, Hints, Solver, Term
 from .grid import GridDesign
 from .modes import ModesDesign
 
+# Retries stop at this many modes, which bounds the memory of the sums over aliases.
 _LARGEST_CUTOFF = 2**18
 
 
@@ -46,7 +47,7 @@ class Diagonal(Solver):
         if len(blocks) != 1 or not isinstance(blocks[0], Lattice | Modes):
             return "the measurements must be one Grid or one set of FourierSamples, filtered or not"
         highest = max(null_harmonics(operator), default=0)
-        if isinstance(blocks[0], Lattice) and 2 * highest >= blocks[0].n:
+        if blocks[0].is_pointwise and 2 * highest >= blocks[0].size:
             return f"null frequency {highest} needs a grid of more than {2 * highest} points"
         return None
 

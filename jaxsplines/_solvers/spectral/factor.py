@@ -1,8 +1,9 @@
 """The spectral solver's normal equations, and the estimates of their error.
 
-f is cut to the modes |k| ≤ K, with coefficients c of cosines and sines, prior precisions ρ and
-measurements Φ. The other modes count as independent noise, of variance v, the nugget. Each datum
-then has the precision Π = w / (λ + w v), and the system of `interface.py`, with a eliminated, reads
+f is truncated to the modes |k| ≤ K, the band, with coefficients c of cosines and sines, prior
+precisions ρ and measurements Φ. The other modes are treated as independent noise of variance v, a
+nugget. Each datum then has the precision Π = w / (λ + w v), and the system of `interface.py`, with
+a eliminated, reads
 
     (diag(ρ) + Φᵀ Π Φ) c = Φᵀ Π y,        a = Π (y - Φ c),        Cov(c) = (diag(ρ) + Φᵀ Π Φ)⁻¹.
 """
@@ -33,7 +34,7 @@ from ..._kernels.gram import features, has_exact_tail, tail_gram, tail_variance
 from ..._kernels.symbol import probes
 from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
 from ..._measurements.blocks import Block, Points, split_rows
-from ..._operators.spectrum import energy, is_null, spectrum
+from ..._operators.spectrum import spectrum
 from ..interface import (
     Design,
     Factor,
@@ -46,29 +47,35 @@ from ..interface import (
     shares,
 )
 
-# The error estimate computes the omitted modes up to this multiple of the cut-off.
-_REACH = 4
-_SAFETY = 2
-# The error allowed in a variance or a derivative, as a multiple of the fit's tolerance.
-_SLACK = 10
-# The share of a leave-one-out residual that rounding may take. Its estimate can fall short.
+# The error estimate computes the omitted modes up to this multiple of the cut-off, and
+# extrapolates.
+_CHECKED_MULTIPLE = 4
+# The estimate is of first order, and its maximum is taken on a grid, so it is doubled.
+_SAFETY_FACTOR = 2
+# The error allowed in a variance or a derivative, as a multiple of the fit's tolerance. Both depend
+# more on high frequencies than f does.
+_QUERY_TOLERANCE_RATIO = 10
+# The relative rounding error allowed in a leave-one-out residual. It is small because the estimate
+# of that error can be too low.
 _LEFT_OUT_ROUNDING = 0.003
 
 
 class SpectralState(NamedTuple):
-    """What a solution keeps of f.
+    """A solution's state.
 
     Attributes:
-        missing: An estimate of the exact series less this one, up to `_REACH` times the cut-off.
+        series: The Fourier coefficients of f for k = 0..K.
+        error_series: An estimate of the exact series less this one, for the first `n_checked`
+            modes.
     """
 
     series: Complex[Array, "..."]
     roughness: Float[Array, "..."]
-    missing: Complex[Array, "..."]
+    error_series: Complex[Array, "..."]
 
 
 class SpectralDesign(Design):
-    """The modes past the cut-off count as independent noise, of variance `nugget`."""
+    """Φ, as a transform for each block, and the variance `nugget` of the modes past `cutoff`."""
 
     transforms: tuple[Transform, ...]
     nugget: Float[Array, " m"]
@@ -81,23 +88,27 @@ class SpectralDesign(Design):
         return SpectralFactor.of(self, weights, lam, gamma2, kept)
 
     def widened(self) -> None:
-        """Only a new fit can have more modes."""
+        """None, since only a new fit can have more modes."""
 
-    def each(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
+    def with_rows(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
         """Each transform with its own rows."""
         return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
 
     def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
+        """The measurements of a Fourier series."""
         return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
 
     def normal(self, weights: Float[Array, " m"]) -> Float[Array, "b b"]:
-        parts = [one.normal(part, self.cutoff + 1) for one, part in self.each(weights)]
+        """Φᵀ diag(weights) Φ."""
+        parts = [
+            transform.normal(part, self.cutoff + 1) for transform, part in self.with_rows(weights)
+        ]
         return sum(parts[1:], parts[0])
 
     def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
-        return jnp.stack([transform.sums(part, count) for transform, part in self.each(rows)]).sum(
-            0
-        )
+        """Σ rows · conj(ν(e_k)), for the first `count` frequencies."""
+        parts = [transform.sums(part, count) for transform, part in self.with_rows(rows)]
+        return jnp.stack(parts).sum(axis=0)
 
     def fourier(
         self, solution: Solution, k: Float[Array, " k"]
@@ -113,58 +124,64 @@ class SpectralDesign(Design):
             return WithStatus(block.measure_series(series), code)
         return WithStatus(transform_of(block, self.cutoff + 1).apply(series), code)
 
-    def growth(self, block: Block) -> Float[Array, ""]:
-        """The sum of ĥ₀ times a block's envelope over all omitted modes, over that within reach."""
+    def tail_ratio(self, block: Block) -> Float[Array, ""]:
+        """The ratio of Σ ĥ₀ · envelope over all omitted modes to that over the checked ones."""
         k, spacing = map(as_real, probes(self.cutoff))
-        strength = spacing * spectrum(self.operator, k) * block.envelope(k)
-        return safe_divide(jnp.sum(strength), jnp.sum(jnp.where(k < self.reach, strength, 0)))
+        terms = spacing * spectrum(self.operator, k) * block.envelope(k)
+        return safe_divide(jnp.sum(terms), jnp.sum(jnp.where(k < self.n_checked, terms, 0)))
 
     @property
-    def reach(self) -> int:
-        return _REACH * (self.cutoff + 1)
+    def n_checked(self) -> int:
+        """The number of modes, from zero, that the error estimate computes."""
+        return _CHECKED_MULTIPLE * (self.cutoff + 1)
 
     def _check_gain(self, state: SpectralState, block: Block) -> StatusCode:
-        """The fit has checked f. A derivative or a filter may raise what is missing from it."""
+        """Whether the truncation error is still small after the block's derivative and filters."""
         order = block.order
         if order is None or (order <= 0 and not block.filters):
             return OK
         design, state, block = jax.lax.stop_gradient((self, state, block))
         point = Points(as_real(jnp.zeros(1)), max(order, 0), filters=block.filters)
-        gain = point.response(frequencies(self.reach))[0]
+        gain = point.response(frequencies(self.n_checked))[0]
 
         def largest(series: Array) -> Array:
-            return jnp.max(jnp.abs(values_on_grid(gain[: len(series)] * series, 4 * self.reach)))
+            return jnp.max(
+                jnp.abs(values_on_grid(gain[: len(series)] * series, 4 * self.n_checked))
+            )
 
-        error = largest(state.missing)
+        error = largest(state.error_series)
         if order >= 0:
-            error *= jnp.maximum(design.growth(point), 1)
+            error *= jnp.maximum(design.tail_ratio(point), 1)
         rounding = 100 * epsilon() * jnp.abs(state.series).sum() * jnp.abs(gain[:2]).max()
-        allowed = _SLACK * self.tolerance * largest(state.series) + rounding
+        allowed = _QUERY_TOLERANCE_RATIO * self.tolerance * largest(state.series) + rounding
         return fail_unless(error <= allowed, Code.TRUNCATED)
 
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
-        """A search takes signal past the cut-off for noise, at every λ, and so never finds it.
+        """Whether the residuals hold no signal past the cut-off, which a search takes for noise.
 
-        By Akaike's criterion, the modes up to k are worth having if what they take from the
-        residuals' χ², beyond their share of white noise, is over twice their number, 2k.
+        By Akaike's criterion, the modes up to k are worth having if they lower the residuals' χ² by
+        more than twice their number 2k, beyond what they would in white noise.
         """
         design, a, weights = jax.lax.stop_gradient((self, solution.coefficients, weights))
         a = safe_divide(a, jnp.max(jnp.abs(a)))
         a = safe_divide(
             a, safe_sqrt(jnp.sum(safe_divide(a**2, weights)) / as_real(jnp.sum(weights > 0)))
         )
-        # No higher k could pay for itself, but only samples reach that far in linear time.
+        # No k past M / 4 can meet the criterion. Only samples can be checked that far in linear
+        # time.
         are_points = all(block.is_pointwise for block in design.blocks)
-        k = frequencies(max(self.reach, len(a) // 4 * are_points))
+        k = frequencies(max(self.n_checked, len(a) // 4 * are_points))
         sums, information = as_complex(jnp.zeros_like(k)), jnp.zeros_like(k)
-        parts = zip(design.blocks, design.each(a), design.each(weights), strict=True)
+        parts = zip(design.blocks, design.with_rows(a), design.with_rows(weights), strict=True)
         for block, (transform, rows), (_, w) in parts:
             if not block.measures_single_modes:
                 sums += transform.sums(rows, len(k))
                 information += jnp.sum(w) * block.envelope(k) ** 2
         is_omitted = k > self.cutoff
-        taken = 2 * jnp.where(is_omitted, safe_divide(squared_modulus(sums), information) - 1, 0)
-        return fail_unless(~(jnp.cumsum(taken) > 4 * k), Code.TRUNCATED)
+        chi2_decrease = 2 * jnp.where(
+            is_omitted, safe_divide(squared_modulus(sums), information) - 1, 0
+        )
+        return fail_unless(~(jnp.cumsum(chi2_decrease) > 4 * k), Code.TRUNCATED)
 
 
 class SpectralFactor(Factor):
@@ -172,22 +189,24 @@ class SpectralFactor(Factor):
 
     Attributes:
         precisions: Π.
-        compliance: λ / (λ + w v), the factor on a force.
-        scales: S, which gives the matrix a diagonal of ones.
+        force_factors: λ / (λ + w v), which multiplies a force.
+        scales: The diagonal of S, which gives the matrix a diagonal of ones.
+        null: Whether each column is a null mode.
         normal: Φᵀ Π Φ.
-        constant: What the log-determinant holds besides the matrix's own.
+        lower: The Cholesky factor of `matrix`.
+        log_det_offset: The likelihood's `log_det`, less that of `matrix`.
     """
 
     design: SpectralDesign
     precisions: Float[Array, " m"]
-    compliance: Float[Array, " m"]
+    force_factors: Float[Array, " m"]
     scales: Float[Array, " b"]
     prior: Float[Array, " b"]
     null: Bool[Array, " b"]
     normal: Float[Array, "b b"]
     matrix: Float[Array, "b b"]
     lower: Float[Array, "b b"]
-    constant: Float[Array, ""]
+    log_det_offset: Float[Array, ""]
 
     @staticmethod
     def of(
@@ -196,16 +215,16 @@ class SpectralFactor(Factor):
         count, diagonal = design.cutoff + 1, row_lam(weights, lam)
         noise = diagonal + weights * design.nugget
         normal, lower = kept or (design.normal(weights / noise), None)
-        # The sine of frequency zero is a column of zeros; it borrows the prior of another.
+        # The sine of frequency zero is a column of zeros. Any proper prior will do for it.
         k = jnp.tile(frequencies(count), 2).at[count].set(design.cutoff)
-        null = is_null(design.operator, k)
-        prior, data = shares(
-            jnp.where(null, 0 if gamma2 is None else gamma2, energy(design.operator, k))
-        )
+        precision, null = design.mode_precisions(k, gamma2)
+        prior, data = shares(precision)
         pivots = jax.lax.stop_gradient(prior + data * jnp.diag(normal))
         scales = safe_sqrt(data / pivots)
         matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
-        constant = jnp.sum(jnp.log(noise)) + jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
+        log_det_offset = jnp.sum(jnp.log(noise)) + jnp.sum(
+            jnp.log(pivots / jnp.where(null, 1, prior))
+        )
         if lower is None:
             lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return SpectralFactor(
@@ -218,7 +237,7 @@ class SpectralFactor(Factor):
             normal,
             matrix,
             lower,
-            constant,
+            log_det_offset,
         )
 
     def _invert(self, rhs: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -242,13 +261,13 @@ class SpectralFactor(Factor):
     def _fit(self, y: Array, force: Array | None) -> tuple[Array, Array, Array]:
         """x, a, and the measurements of the series."""
         design, count = self.design, self.design.cutoff + 1
-        push = 0 if force is None else self.compliance * force
-        x, a, measured = 0, self.precisions * y + push, 0
+        force_term = 0 if force is None else self.force_factors * force
+        x, a, measured = 0, self.precisions * y + force_term, 0
         # The normal equations square the condition number; in float32 a second pass is needed.
         for _ in range(1 if y.dtype.itemsize == 8 else 2):
             step = self._invert(self._rhs(design.sums(a, count)) - self.prior * x)
             x, measured = x + step, measured + design.apply(self._series(step))
-            a = self.precisions * (y - measured) + push
+            a = self.precisions * (y - measured) + force_term
         return as_real(x), a, as_real(measured)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
@@ -256,52 +275,52 @@ class SpectralFactor(Factor):
         series, nugget = self._series(x), self.design.nugget
         roughness = jnp.sum(jnp.where(self.null, 0, self.prior * x**2)) + jnp.sum(nugget * a**2)
         errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
-        omitted, rounding, allowed, missing = errors
+        omitted, rounding, allowed, error_series = errors
         code = first_failure(
             fail_unless((rounding <= allowed) | (rounding < omitted), Code.SINGULAR),
             fail_unless(omitted + rounding <= allowed, Code.TRUNCATED),
         )
-        state = SpectralState(series, roughness, missing)
+        state = SpectralState(series, roughness, error_series)
         return Solution(a, measured + nugget * a, state, code, omitted + rounding)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), (self.normal, self.lower)
 
     def _errors(self, x: Array, a: Array) -> tuple[Array, Array, Array, Array]:
-        """f's largest errors from truncation and rounding, what is allowed, and what is missing.
+        """f's largest errors from truncation and rounding, the error allowed, and `error_series`.
 
-        The coefficients a give the omitted modes. Had they been there, the band would have moved
+        The coefficients a give the omitted modes. Had they been fitted, the band would have changed
         too, which across a gap in the data is the larger effect.
         """
         design, count = self.design, self.design.cutoff + 1
 
         def values(series: Array) -> Array:
-            return values_on_grid(series, 4 * _REACH * design.cutoff)
+            return values_on_grid(series, 4 * _CHECKED_MULTIPLE * design.cutoff)
 
         def largest(series: Array) -> Array:
             return jnp.max(jnp.abs(values(series)))
 
-        k = frequencies(design.reach)
+        k = frequencies(design.n_checked)
         sums = design.sums(a, len(k))
         omitted = as_complex(jnp.where(k < count, 0, spectrum(design.operator, k))) * sums
-        missed = self.precisions * (design.apply(omitted) - design.nugget * a)
-        shift = self._series(self._invert(self._rhs(design.sums(missed, count))))
+        residual_change = self.precisions * (design.apply(omitted) - design.nugget * a)
+        shift = self._series(self._invert(self._rhs(design.sums(residual_change, count))))
         step = self._series(self._invert(self._rhs(sums) - self.prior * x))
 
-        # Farther modes: the same pattern continued, or one tone that all of a supports.
+        # Modes past those: either the same decay continues, or all of a adds up in one sinusoid.
         far = as_real(probes(design.cutoff)[0])
-        is_farther, growth, tone = far >= len(k), as_real(1), 0
-        for block, (_, part) in zip(design.blocks, design.each(a), strict=True):
-            strength = spectrum(design.operator, far) * block.envelope(far)
-            growth = jnp.maximum(growth, design.growth(block))
-            tone += 2 * jnp.max(jnp.where(is_farther, strength, 0)) * jnp.sum(jnp.abs(part))
+        is_farther, tail_ratio, of_one_sinusoid = far >= len(k), as_real(1), 0
+        for block, (_, part) in zip(design.blocks, design.with_rows(a), strict=True):
+            terms = spectrum(design.operator, far) * block.envelope(far)
+            tail_ratio = jnp.maximum(tail_ratio, design.tail_ratio(block))
+            of_one_sinusoid += 2 * jnp.max(jnp.where(is_farther, terms, 0)) * jnp.sum(jnp.abs(part))
 
         f = values(self._series(x))
-        noise = 100 * epsilon() * jnp.max(jnp.abs(f))
+        rounding = 100 * epsilon() * jnp.max(jnp.abs(f))
         return (
-            _SAFETY * growth * (largest(omitted) + largest(shift)) + tone,
-            _SAFETY * largest(step) + noise,
-            design.tolerance * jnp.ptp(f) + 100 * noise,
+            _SAFETY_FACTOR * tail_ratio * (largest(omitted) + largest(shift)) + of_one_sinusoid,
+            _SAFETY_FACTOR * largest(step) + rounding,
+            design.tolerance * jnp.ptp(f) + 100 * rounding,
             omitted.at[:count].set(-shift),
         )
 
@@ -310,23 +329,30 @@ class SpectralFactor(Factor):
         return omitted_modes(design.operator, design.blocks, self.precisions, design.cutoff)
 
     def _check_variances(self, queries: Points, variances: Float[Array, " q"]) -> StatusCode:
-        """The data would have taken the share s / (1 + s) of each omitted mode's variance."""
+        """Whether the omitted modes leave the variances accurate.
+
+        The data would have explained the fraction s / (1 + s) of the variance of a mode whose
+        signal-to-noise ratio is s.
+        """
         design, (k, count, ratio) = self.design, self._omitted()
         prior = count * spectrum(design.operator, k) * queries.envelope(k) ** 2
         error = jnp.sum(prior * ratio / (1 + ratio))
-        code = fail_unless(error <= _SLACK * design.tolerance * variances, Code.TRUNCATED)
+        code = fail_unless(
+            error <= _QUERY_TOLERANCE_RATIO * design.tolerance * variances, Code.TRUNCATED
+        )
         if has_exact_tail(design.operator, (queries,)):
             return code
         return first_failure(code, check_tail(design.operator, queries, (queries,), design.cutoff))
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         x, a, measured = self._fit(y, None)
-        log_det = self.constant + 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
+        log_det = self.log_det_offset + 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
         misfit = jnp.sum(a * (y - measured)) + jnp.sum(self.prior * x**2)
         terms, code = finite_likelihood(log_det, misfit)
         return WithStatus(terms, first_failure(code, self._omitted().check_likelihood()))
 
     def _whitened(self, columns: Float[Array, "q b"]) -> Float[Array, "b q"]:
+        """The columns times S, solved with the Cholesky factor. Their squares sum to variances."""
         return solve_triangular(self.lower, self.scales[:, None] * columns.T, lower=True)
 
     def _band_covariance(self) -> Float[Array, "b b"]:
@@ -335,14 +361,16 @@ class SpectralFactor(Factor):
 
     def leverages(self) -> WithStatus[Leverages]:
         covariance = self._band_covariance()
-        spread = jnp.concatenate([one.diagonal(covariance) for one in self.design.transforms])
-        leverage = self.precisions * spread
+        variances = jnp.concatenate(
+            [transform.diagonal(covariance) for transform in self.design.transforms]
+        )
+        leverage = self.precisions * variances
         slope = self.precisions * (1 - leverage)
-        found, code = finite_leverages(leverage + self.design.nugget * slope, slope)
-        return WithStatus(found, first_failure(code, self._omitted().check_likelihood()))
+        leverages, code = finite_leverages(leverage + self.design.nugget * slope, slope)
+        return WithStatus(leverages, first_failure(code, self._omitted().check_likelihood()))
 
     def check_left_out(self, leverages: Leverages) -> StatusCode:
-        """1 - leverage is a difference here, and the leverage has the normal matrix's rounding."""
+        """Whether 1 - leverage, a difference here, is well above the normal matrix's rounding."""
         condition = jnp.max(safe_divide(jnp.diag(self._band_covariance()), self.scales**2))
         rounding = epsilon() * condition * self.precisions * leverages.of_fitted
         return fail_unless(

@@ -1,4 +1,4 @@
-"""A truncated Fourier series, fitted through non-uniform FFTs: any problem, at large M."""
+"""A truncated Fourier series, fitted by non-uniform FFTs: any problem, at large M."""
 
 import functools
 
@@ -20,9 +20,11 @@ from ..._operators.spectrum import spectrum
 from ..interface import Hints, Solver, Term
 from .factor import SpectralDesign
 
-# The normal matrix is then as large as Dense's largest.
+# Retries stop at this many modes, whose normal matrix is as large as the largest that `Dense`
+# takes.
 _MOST_MODES = 4096
-_MOST_FEATURES = 2**26
+# The most entries (1 GB) in the matrix of modes by measurements that have no fast transform.
+_MAX_FEATURES = 2**26
 
 
 class Spectral(Solver):
@@ -61,7 +63,7 @@ class Spectral(Solver):
         if cutoff > max(self.n_modes, _MOST_MODES):
             return f"it needs {cutoff} modes; set n_modes to that if there is memory for it"
         size = sum(block.size for block in blocks if not block.has_positions)
-        if size * cutoff > _MOST_FEATURES:
+        if size * cutoff > _MAX_FEATURES:
             return (
                 f"{size} measurements that are neither samples nor averages would need a "
                 f"{16 * size * cutoff / 1e9:.1f} GB matrix for {cutoff} modes; lower n_modes"
@@ -70,10 +72,10 @@ class Spectral(Solver):
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Spectral | None":
         finer = Spectral(2 * self._cutoff(operator, blocks), self.tolerance)
-        fits = (
+        is_possible = (
             finer.n_modes <= _MOST_MODES and finer._why_unsuited(operator, blocks, Hints()) is None
         )
-        return finer if fits else None
+        return finer if is_possible else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> SpectralDesign:
         operator, blocks = term.operator, tuple(block.as_scattered() for block in term.blocks)

@@ -1,10 +1,10 @@
-"""A long signal in bins of neighbours, on which a search for λ can find its way.
+"""A long signal averaged in bins of neighbours, which gives a search for λ a cheap first guess.
 
 If f is constant within a bin, the bin's n samples act as one at their weighted mean, with the sum
 of their weights. The rest adds (n - 1) log λ to the log det, and Σ w (y - mean)² / λ to the misfit.
 
-Bins are made by merging pairs. Each merger's share of that sum is a squared Haar coefficient. In
-white noise these have one size at every level, so signal that the bins would hide shows in them.
+Bins are made by merging pairs, and each merger adds a squared Haar coefficient to that sum. In
+white noise these have the same mean at every level, so they reveal signal that the bins would hide.
 """
 
 from typing import NamedTuple
@@ -18,14 +18,23 @@ from ..._jax.reductions import total
 from ..._jax.status import WithStatus, merge_channel_codes
 from ..interface import Condensed, Design, LikelihoodTerms
 
+# Up to this many knots, a whole search takes less time than compiling a second filter for bins.
 LEAST_BINNED = 2**16
+# Pairs are merged this many times, so a bin has 64 samples.
 _LEVELS = 6
-# A level that is less above the finer ones gains a fit under 0.02 in deviance for each coefficient.
-_WHITE = 1.2
+# The most by which a level's mean square may exceed that of the finer levels. Fitting so small an
+# excess would lower the deviance by under 0.02 for each coefficient.
+_MAX_VARIANCE_RATIO = 1.2
 
 
 class Bins(NamedTuple):
-    """`squares` and `n_merged` sum what the mergers took, over all channels."""
+    """The weighted mean phase, the total weight and the weighted mean data of each bin.
+
+    Attributes:
+        squares: The sum of the squared Haar coefficients, over all channels.
+        n_merged: Their number.
+        is_white: Whether their mean square is about the same at every level.
+    """
 
     knots: Float[Array, " bin"]
     weights: Float[Array, " bin"]
@@ -40,24 +49,24 @@ class Bins(NamedTuple):
     ) -> "Bins":
         missing = -len(knots) % 2**_LEVELS
         knots, weights = jnp.pad(knots, (0, missing), "edge"), jnp.pad(weights, (0, missing))
-        y, nothing = jnp.pad(y, ((0, missing), (0, 0))), as_real(0)
-        bins = Bins(knots, weights, y, nothing, nothing, jnp.asarray(True))
+        y, zero = jnp.pad(y, ((0, missing), (0, 0))), as_real(0)
+        bins = Bins(knots, weights, y, zero, zero, jnp.asarray(True))
         for _ in range(_LEVELS):
             bins = bins._halved()
         return bins
 
     def _halved(self) -> "Bins":
         knots, weights, y = (x.reshape(-1, 2, *x.shape[1:]) for x in self[:3])
-        both, step = weights[:, 0] + weights[:, 1], y[:, 1] - y[:, 0]
-        share = safe_divide(weights[:, 1], both)
+        pair_weights, difference = weights[:, 0] + weights[:, 1], y[:, 1] - y[:, 0]
+        share = safe_divide(weights[:, 1], pair_weights)
         precision = weights[:, 0] * share
-        squares = total(precision * jnp.sum(step**2, axis=1))
-        count = step.shape[1] * total(as_real(precision > 0))
-        is_white = squares * self.n_merged <= _WHITE * self.squares * count
+        squares = total(precision * jnp.sum(difference**2, axis=1))
+        count = difference.shape[1] * total(as_real(precision > 0))
+        is_white = squares * self.n_merged <= _MAX_VARIANCE_RATIO * self.squares * count
         return Bins(
             knots[:, 0] + share * (knots[:, 1] - knots[:, 0]),
-            both,
-            y[:, 0] + share[:, None] * step,
+            pair_weights,
+            y[:, 0] + share[:, None] * difference,
             self.squares + squares,
             self.n_merged + count,
             self.is_white & is_white,
@@ -65,7 +74,7 @@ class Bins(NamedTuple):
 
 
 class Binned(Condensed):
-    """`design` has the bins for its measurements."""
+    """The likelihood of binned data. `design` has the bins for its measurements."""
 
     design: Design
     bins: Bins

@@ -1,13 +1,13 @@
 """How the state moves over a gap Δ: x ← F(Δ) x + noise of covariance Q(Δ).
 
-Only |L̂|² matters, so L, whose leading coefficient is c, gives way to a monic L̃ with the same
-|c L̃|² and no root that grows fast (`reflection.py`). Then L f = white noise reads
+Only |L̂|² matters, so L, whose leading coefficient is c, is replaced by a monic L̃ with the same
+|c L̃|² and no very unstable root (`reflection.py`). Then L f = white noise reads
 x′ = M x + e · noise, where M is the companion matrix of L̃, e picks the highest derivative, and the
 noise has the intensity 1 / c². So F = exp(M Δ), and Q = intensity · ∫ exp(M s) e eᵀ exp(Mᵀ s) ds
 from 0 to Δ.
 
 The state is f and its first p - 1 derivatives, followed by any integrators. An integrator at
-frequency 0 is one entry, ∫ f. One at frequency k is two, which after a whole turn hold f's inner
+frequency 0 is one entry, ∫ f. One at frequency k is two, which after a whole period hold f's inner
 products with √2 cos and √2 sin.
 """
 
@@ -29,17 +29,19 @@ from ..._operators.polynomial import multiply_polynomials, null_factor
 from .reflection import companion, reflected, root_bound
 from .small import Algebra, Entry, Matrix, times
 
-# The terms of a series past each entry's first: enough for the gaps of a long signal, and for any
-# gap once it is halved, by the bytes in a float.
-_FIRST_TERMS, _MOST_TERMS = 6, {4: 12, 8: 20}
+# The Taylor terms that are always summed, past the first nonzero one of each entry of Q. They are
+# enough for the short gaps of a long signal.
+_FIRST_TERMS = 6
+# The terms that reach rounding for any gap once it is halved, by the bytes in a float.
+_MAX_TERMS = {4: 12, 8: 20}
 
 
 class Dynamics(LightModule):
-    """The process whose whitening operator is a polynomial in D.
+    """The stochastic differential equation L f = white noise, for a polynomial L in D.
 
     Attributes:
-        monic: The polynomial, with no fast-growing root; None for a power of D.
-        intensity: The variance of the noise that drives it.
+        monic: The coefficients of L̃, from the constant term up; None for a power of D.
+        intensity: The variance of the white noise that drives it.
         frequencies: One for each integrator, with None for a plain integral.
     """
 
@@ -59,6 +61,7 @@ class Dynamics(LightModule):
         return Dynamics(operator.order, as_real(monic), intensity)
 
     def integrating(self, *frequencies: Array | None) -> "Dynamics":
+        """The dynamics with more integrators at the end of the state."""
         return Dynamics(self.degree, self.monic, self.intensity, self.frequencies + frequencies)
 
     def integrating_null_space(self, harmonics: tuple[int, ...]) -> "Dynamics":
@@ -66,6 +69,7 @@ class Dynamics(LightModule):
 
     @property
     def size(self) -> int:
+        """The number of entries in the state."""
         return self.degree + sum(1 if k is None else 2 for k in self.frequencies)
 
     @property
@@ -78,7 +82,7 @@ class Dynamics(LightModule):
         return _generator(self._shape, self._parameters())
 
     def tabulate(self, gaps: Float[Array, "row *lanes"]) -> Array:
-        """What `transition` needs, with the gaps' first axis still first."""
+        """What `transition` needs for each row of gaps: the gaps themselves, or their F and Q."""
         if self.is_polynomial:
             return gaps
         exponentials = through_while_loops(functools.partial(_exponentials, self._shape))
@@ -87,39 +91,40 @@ class Dynamics(LightModule):
     def transition(self, algebra: Algebra, tabulated: Array) -> tuple[Matrix, Matrix]:
         """F and Q, from one row of `tabulate`."""
         if not self.is_polynomial:
-            return algebra.from_array(tabulated[0]), algebra.from_array(
-                tabulated[1]
-            ) * self.intensity
+            F, Q = algebra.from_array(tabulated[0]), algebra.from_array(tabulated[1])
+            return F, Q * self.intensity
         # How many times each entry has integrated the noise.
-        level = [*range(self.degree, 0, -1)] + [self.degree + 1] * len(self.frequencies)
+        depth = [*range(self.degree, 0, -1)] + [self.degree + 1] * len(self.frequencies)
         power = functools.cache(lambda n: tabulated**n if n else 1)
 
-        def move(i: int, j: int) -> Entry:
-            n = level[i] - level[j]
+        def entry_of_F(i: int, j: int) -> Entry:
+            n = depth[i] - depth[j]
             return (
                 int(i == j) if n <= 0 else power(n) * (1 / math.factorial(n)) if n > 1 else power(1)
             )
 
         @functools.cache
-        def spread(i: int, j: int) -> Entry:
+        def entry_of_Q(i: int, j: int) -> Entry:
             if i > j:
-                return spread(j, i)
-            n = level[i] + level[j] - 1
-            divisor = n * math.factorial(level[i] - 1) * math.factorial(level[j] - 1)
+                return entry_of_Q(j, i)
+            n = depth[i] + depth[j] - 1
+            divisor = n * math.factorial(depth[i] - 1) * math.factorial(depth[j] - 1)
             return times(power(n), self.intensity / divisor)
 
-        return algebra.matrix(move), algebra.matrix(spread)
+        return algebra.matrix(entry_of_F), algebra.matrix(entry_of_Q)
 
     def over(self, algebra: Algebra, *gaps: Float[Array, "*g"]) -> list[tuple[Matrix, Matrix]]:
-        """F and Q for each of a few arrays of gaps, from one table."""
+        """F and Q for each of a few arrays of gaps, from one call of `tabulate`."""
         tables = gaps if self.is_polynomial else self.tabulate(jnp.stack(gaps))
         return [self.transition(algebra, table) for table in tables]
 
     @property
     def _shape(self) -> tuple[int, tuple[bool, ...]]:
+        """The degree, and whether each integrator oscillates."""
         return self.degree, tuple(k is not None for k in self.frequencies)
 
     def _parameters(self) -> Float[Array, " p"]:
+        """The lower coefficients of L̃, and then each oscillating integrator's angular rate."""
         lower = as_real(jnp.zeros(self.degree)) if self.monic is None else self.monic[:-1]
         return jnp.concatenate(
             [lower, *(2 * np.pi * k[None] for k in self.frequencies if k is not None)]
@@ -144,14 +149,20 @@ def _generator(shape: tuple[int, tuple[bool, ...]], parameters: Array) -> Array:
 def _exponentials(
     shape: tuple[int, tuple[bool, ...]], parameters: Array, gaps: Float[Array, "row 1 1 1 *lanes"]
 ) -> Float[Array, "row 2 n n *lanes"]:
-    """F and Q by Taylor series over a halved gap, doubled back. Tiny entries keep their digits."""
+    """F and Q at unit intensity, by scaling and squaring of their Taylor series.
+
+    Doubling a gap gives F² and F Q Fᵀ + Q. Unlike a Padé approximant, the series keeps the relative
+    accuracy of tiny entries.
+    """
     degree, generator = shape[0], _generator(shape, parameters)
     fastest = jnp.max(jnp.abs(jax.lax.stop_gradient(parameters[degree:])), initial=0)
     rate = 4 * jnp.maximum(root_bound(jnp.append(parameters[:degree], as_real(1))), fastest / 2)
-    whole = jax.lax.stop_gradient(gaps) * rate
-    fraction, exponent = jnp.frexp(whole)
-    halvings = jnp.where((whole > 1) & (exponent < 100), exponent, 0)
-    step = gaps * rate / jnp.where(halvings > 0, whole / jnp.where(halvings > 0, fraction, 1), 1)
+    scaled_gaps = jax.lax.stop_gradient(gaps) * rate
+    fraction, exponent = jnp.frexp(scaled_gaps)
+    halvings = jnp.where((scaled_gaps > 1) & (exponent < 100), exponent, 0)
+    step = (
+        gaps * rate / jnp.where(halvings > 0, scaled_gaps / jnp.where(halvings > 0, fraction, 1), 1)
+    )
     algebra = Algebra(len(generator), (len(gaps), *gaps.shape[4:]), is_packed=True)
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -170,7 +181,7 @@ def _taylor(
     """F and Q over the gaps step / rate, by as many blocks of terms as the longest needs."""
     # The smallest entry of Q begins with the power 2 · degree - 1.
     length, scaled = 2 * degree - 1 + _FIRST_TERMS, generator / rate
-    n_blocks = 1 + -(-(_MOST_TERMS[real_dtype().itemsize] - _FIRST_TERMS) // length)
+    n_blocks = 1 + -(-(_MAX_TERMS[real_dtype().itemsize] - _FIRST_TERMS) // length)
     identity = as_real(jnp.eye(len(generator)))
     noise = jnp.diag(identity[degree - 1]) / rate
 
@@ -190,9 +201,10 @@ def _taylor(
         power *= step**length
         return index + 1, power, total + power * block(index)
 
-    counts = _FIRST_TERMS + length * np.arange(n_blocks - 1)
-    reaches = np.array([(epsilon() / 8 * math.factorial(n)) ** (1 / n) for n in counts])
+    n_terms = _FIRST_TERMS + length * np.arange(n_blocks - 1)
+    # n terms are enough for the steps with stepⁿ / n! below ε / 8.
+    longest_steps = np.array([(epsilon() / 8 * math.factorial(n)) ** (1 / n) for n in n_terms])
     longest = jnp.max(jnp.where(step > 0, jax.lax.stop_gradient(step), 0))
-    needed = 1 + jnp.sum(longest > as_real(reaches), dtype=np.int32)
+    needed = 1 + jnp.sum(longest > as_real(longest_steps), dtype=np.int32)
     start = jnp.ones((), np.int32), jnp.ones_like(step), block(0)
     return while_loop(lambda state: state[0] < needed, add_block, start)[2]

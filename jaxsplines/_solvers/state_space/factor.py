@@ -41,58 +41,71 @@ from ..interface import (
     finite_likelihood,
 )
 from .bins import LEAST_BINNED, Binned, Bins
-from .closure import close
-from .draws import randomised_fit
 from .dynamics import Dynamics
+from .elements import Endpoints, FilterElement, Sensitivity
+from .events import SortedMeasurements, sort_measurements
 from .layout import take
 from .path import Path, variance_in_gaps
+from .periodic import solve_periodic
 from .reflection import root_bound
 from .small import Algebra, times
 from .smoother import Smoother
-from .stretch import Ends, Response, Stretch
-from .track import Track, lay_track
 
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Found")
 
-# Up to this many knots, one more query costs next to nothing beside replaying the chunks.
+# Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
 # With little noise, the filter's covariances lose about 2.5 digits to each order past the first.
-_LEAST_DELICATE_ORDER = 3
-_LARGEST_JUMP = 0.01
+# From this order on, variances are refused if their rounding is over this fraction of the largest.
+_LOWEST_CHECKED_ORDER, _LARGEST_JUMP = 3, 0.01
 # The knots, of all its trials together, that a search on an accelerator filters at once.
-_WIDEST_SEARCH = 2**22
+_KNOTS_AT_ONCE = 2**22
+# Bins stand for the data only if this many fit in a radian of L's fastest root.
 _BINS_IN_A_RADIAN = 16
 
 
 class _State(NamedTuple):
-    """A solution's state: the ends of each gap or chunk, and the closure's terms if kept."""
+    """A solution's state: the endpoints of each gap or chunk, and the likelihood if it is kept."""
 
-    ends: Ends
+    ends: Endpoints
     likelihood: LikelihoodTerms | None
 
 
 class StateSpaceDesign(Design):
-    """The events on their track, and the dynamics between them."""
+    """The sorted measurements, and the dynamics between them.
+
+    Attributes:
+        is_active: The mask of active rows, or None if the sorting does not depend on it.
+    """
 
     operator: Polynomial
     is_active: Bool[Array, " m"] | None
     dynamics: Dynamics
-    track: Track
+    measurements: SortedMeasurements
     hints: Hints = eqx.field(static=True)
 
     @staticmethod
-    def of(term: Term, is_active: Bool[Array, " m"]) -> "StateSpaceDesign":
-        term = term.replace(blocks=tuple(block.as_scattered() for block in term.blocks))
-        assert isinstance(term.operator, Polynomial)
-        track, code = lay_track(
-            term.operator.order, term.blocks, is_active, term.hints, term.order, term.n_rows
+    def of(term: Term, is_active: Bool[Array, " m"], for_accelerator: bool) -> "StateSpaceDesign":
+        operator, hints = term.operator, term.hints
+        assert isinstance(operator, Polynomial)
+        blocks = tuple(block.as_scattered() for block in term.blocks)
+        measurements, code = sort_measurements(
+            operator.order, blocks, is_active, hints, for_accelerator, term.order, term.n_rows
         )
-        # Only windows, and the start of an interpolating ring, depend on which rows count.
-        active = is_active if track.has_windows or term.hints.interpolates else None
-        dynamics = Dynamics.of(term.operator)
-        return StateSpaceDesign(
-            term.operator, term.blocks, code, active, dynamics, track, term.hints
-        )
+        # Only windows, and where an interpolating filter starts, depend on which rows are active.
+        active = is_active if measurements.has_windows or hints.interpolates else None
+        dynamics = Dynamics.of(operator)
+        return StateSpaceDesign(operator, blocks, code, active, dynamics, measurements, hints)
+
+    @property
+    def track(self) -> SortedMeasurements:
+        return self.measurements
+
+    def _with_blocks(self, blocks: tuple[Block, ...], is_active: Array, hints: Hints) -> Self:
+        """The design of the same operator for other measurements."""
+        degree, for_accelerator = self.dynamics.degree, self.measurements.layout.for_accelerator
+        measurements = sort_measurements(degree, blocks, is_active, hints, for_accelerator).value
+        return self.replace(blocks=blocks, measurements=measurements, hints=hints)
 
     @property
     def has_one_weight(self) -> bool:
@@ -100,42 +113,43 @@ class StateSpaceDesign(Design):
 
     @property
     def is_local(self) -> bool:
-        return len(self.track.knots) <= _LARGEST_LOCAL
+        return len(self.measurements.knots) <= _LARGEST_LOCAL
 
     @property
     def pacing(self) -> Pacing:
-        if self.hints.is_wide:
-            return Pacing(trials_at_once=max(_WIDEST_SEARCH // len(self.track.knots), 3))
-        is_short = self.track.layout.n_chunks == 1
+        if self.measurements.layout.for_accelerator:
+            return Pacing(trials_at_once=max(_KNOTS_AT_ONCE // len(self.measurements.knots), 3))
+        is_short = self.measurements.layout.n_chunks == 1
         return Pacing(suits_lanes=is_short and not self.hints.has_constant_data)
 
     def condensed(self, weights: Array, y: Array) -> Condensed | None:
-        if len(self.track.knots) <= LEAST_BINNED or not self.track.sensors.reads_values:
+        if (
+            len(self.measurements.knots) <= LEAST_BINNED
+            or not self.measurements.observation.observes_only_values
+        ):
             return None
-        bins = Bins.of(self.track.knots, weights, y)
-        hints = Hints(is_sorted=True, is_wide=self.hints.is_wide)
-        blocks, is_active = (Points(bins.knots),), bins.weights > 0
-        track = lay_track(self.dynamics.degree, blocks, is_active, hints).value
-        # Near a root of L, a fit gains from a wave too faint to show in the mergers.
+        bins = Bins.of(self.measurements.knots, weights, y)
+        design = self._with_blocks((Points(bins.knots),), bins.weights > 0, Hints(is_sorted=True))
+        # Near a root of L, a fit gains from a sinusoid too faint to show in the Haar coefficients.
         monic = self.dynamics.monic
-        holds_roots = monic is None or root_bound(monic) < len(bins.knots) / _BINS_IN_A_RADIAN
-        design = self.replace(blocks=blocks, track=track, hints=hints)
-        return Binned(bins.is_white & holds_roots, design, bins)
+        resolves_roots = monic is None or root_bound(monic) < len(bins.knots) / _BINS_IN_A_RADIAN
+        return Binned(bins.is_white & resolves_roots, design, bins)
 
     def arrange(self, rows: Array) -> Array:
-        return self.track.layout.arrange(rows)
+        return self.measurements.layout.arrange(rows)
 
     @property
     def has_common_weight(self) -> bool:
+        """Whether one weight and a mask of the padding can stand for the arranged weights."""
         hints = self.hints
-        return hints.has_equal_weights and not (hints.interpolates or self.track.has_windows)
+        return hints.has_equal_weights and not (hints.interpolates or self.measurements.has_windows)
 
     def arrange_weights(self, weights: Array) -> Array:
-        layout = self.track.layout
-        return layout.lengthen(weights) if self.has_common_weight else layout.arrange(weights)
+        layout = self.measurements.layout
+        return layout.pad_to_chunks(weights) if self.has_common_weight else layout.arrange(weights)
 
     def restore(self, arranged: Array) -> Array:
-        return self.track.layout.restore(arranged)[: total_size(self.blocks)]
+        return self.measurements.layout.restore(arranged)[: total_size(self.blocks)]
 
     def factor(
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
@@ -143,52 +157,53 @@ class StateSpaceDesign(Design):
         return StateSpaceFactor(self, weights, lam, gamma2, kept)
 
     def dynamics_for(self, penalises_null_space: bool) -> Dynamics:
-        """The state also integrates f over windows, and against the null modes if γ² asks."""
-        dynamics = self.dynamics.integrating(None) if self.track.has_windows else self.dynamics
+        """The dynamics with an integrator for windows, and one for each null mode if γ² > 0."""
+        dynamics = (
+            self.dynamics.integrating(None) if self.measurements.has_windows else self.dynamics
+        )
         return dynamics.integrating_null_space(
             null_harmonics(self.operator) if penalises_null_space else ()
         )
 
     def extended(self, queries: Points) -> "StateSpaceDesign":
-        """The design with the queries as further measurements, which do not count."""
-        blocks = (*self.blocks, queries)
-        hints = Hints(interpolates=self.hints.interpolates, is_wide=self.hints.is_wide)
+        """The design with the queries as further measurements, which are not active."""
+        hints = Hints(interpolates=self.hints.interpolates)
         is_active = self.is_active
         is_active = jnp.ones(total_size(self.blocks), bool) if is_active is None else is_active
         is_active = jnp.pad(is_active, (0, queries.size))
-        track = lay_track(self.dynamics.degree, blocks, is_active, hints).value
-        return self.replace(blocks=blocks, is_active=is_active, track=track, hints=hints)
+        design = self._with_blocks((*self.blocks, queries), is_active, hints)
+        return design.replace(is_active=is_active)
 
     def shortened(self, solution: Solution, size: int) -> tuple[Self, Solution]:
-        (*others, last), track = self.blocks, self.track.shortened(size)
+        (*others, last), measurements = self.blocks, self.measurements.shortened(size)
         assert isinstance(last, Points)  # Only samples are padded generously.
         blocks = (*others, last.replace(phase=last.phase[: size - total_size(tuple(others))]))
-        n_ends = size if track.layout.n_chunks == 1 else track.layout.n_chunks
+        n_ends = size if measurements.layout.n_chunks == 1 else measurements.layout.n_chunks
         state = _State(jax.tree.map(lambda x: x[:n_ends], solution.state.ends), None)
         solution = Solution(
             solution.coefficients[:size], solution.fitted[:size], state, solution.code
         )
-        return self.replace(blocks=blocks, track=track), solution
+        return self.replace(blocks=blocks, measurements=measurements), solution
 
     def _path(self, solution: Solution) -> Path:
         ends = solution.state.ends
         has_null_integrals = ends.mu.shape[1] > self.dynamics_for(False).size
         dynamics = self.dynamics_for(has_null_integrals)
-        return Path(dynamics, self.track, solution.coefficients, ends)
+        return Path(dynamics, self.measurements, solution.coefficients, ends)
 
-    def with_idle_windows(self, solution: Solution) -> Solution:
-        """Windows of no weight are not on the track, so their means are taken afterwards."""
-        if not self.track.has_windows or self.hints.has_equal_weights:
+    def with_inactive_windows(self, solution: Solution) -> Solution:
+        """The solution with the fitted means of inactive windows, which the filter skips."""
+        if not self.measurements.has_windows or self.hints.has_equal_weights:
             return solution
-        means, is_idle = [], []
+        means, is_inactive = [], []
         actives = split_rows(self.is_active, [block.size for block in self.blocks])
         for block, active in zip(self.blocks, actives, strict=True):
             is_window = not block.is_pointwise
             zeros = jnp.zeros(block.size, real_dtype())
             means.append(self.predict(solution, block).value if is_window else zeros)
-            is_idle.append(~active & is_window)
-        idle, means = (self.arrange(jnp.concatenate(parts)) for parts in (is_idle, means))
-        return solution.replace(fitted=jnp.where(idle, means, solution.fitted))
+            is_inactive.append(~active & is_window)
+        inactive, means = (self.arrange(jnp.concatenate(parts)) for parts in (is_inactive, means))
+        return solution.replace(fitted=jnp.where(inactive, means, solution.fitted))
 
     def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
         block, path = block.as_scattered(), self._path(solution)
@@ -211,37 +226,43 @@ class StateSpaceDesign(Design):
     def fourier(
         self, solution: Solution, k: Float[Array, " k"]
     ) -> WithStatus[Complex[Array, " k"]]:
-        path, found = self._path(solution), self.spectrum_of_kernels(solution, k)
+        path, series = self._path(solution), self.spectrum_of_kernels(solution, k)
         if isinstance(self.operator, Power):
             if path.dynamics.size == self.dynamics.size:
-                # Σ a should be zero. Rounding leaves it as a force where the ring was closed.
-                stray = jnp.sum(solution.coefficients * self.track.sensors.gain_on_value)
-                seam = phasor(-k * self.track.knots[-1])
-                found -= as_complex(stray * spectrum(self.operator, k)) * seam
-            return WithStatus(jnp.where(k == 0, as_complex(path.mean()), found))
+                # Σ a should be zero. What rounding leaves of it acts at the last knot; remove it.
+                excess = jnp.sum(
+                    solution.coefficients * self.measurements.observation.gain_on_value
+                )
+                at_cut = phasor(-k * self.measurements.knots[-1])
+                series -= as_complex(excess * spectrum(self.operator, k)) * at_cut
+            return WithStatus(jnp.where(k == 0, as_complex(path.mean()), series))
         # Sums over the kernels miss the null modes, and lose the nearly null ones to rounding.
         band = frequencies(max(self.least_band, default_cutoff(self.operator, ())) + 1)
-        weakness = jax.lax.stop_gradient(energy(self.operator, band))
-        strongest = band[jax.lax.top_k(-weakness, self.dynamics.degree // 2 + 1)[1]]
+        precisions = jax.lax.stop_gradient(energy(self.operator, band))
+        strongest = band[jax.lax.top_k(-precisions, self.dynamics.degree // 2 + 1)[1]]
         for frequency, value in zip(strongest, path.fourier(strongest), strict=True):
-            found = jnp.where(
-                k == frequency, value, jnp.where(k == -frequency, value.conj(), found)
+            series = jnp.where(
+                k == frequency, value, jnp.where(k == -frequency, value.conj(), series)
             )
-        return WithStatus(found)
+        return WithStatus(series)
 
 
 class StateSpaceFactor(Factor):
-    """Redoing the covariances beside the means is faster than reading them, so a solve does.
+    """The system for given weights, λ and γ².
+
+    Nothing is factored ahead: each solve recomputes the filter's covariances beside its means,
+    which is faster than reading them from memory.
 
     Attributes:
-        kept: The response of every gap of a single chunk and its leverages, or that of every chunk.
+        kept: The sensitivity and leverages of every gap of a single chunk, or else the sensitivity
+            of every chunk and None.
     """
 
     design: StateSpaceDesign
     weights: Float[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
-    kept: tuple[Response, Leverages | None] | None = None
+    kept: tuple[Sensitivity, Leverages | None] | None = None
 
     @property
     def _smoother(self) -> Smoother:
@@ -250,8 +271,8 @@ class StateSpaceFactor(Factor):
         dynamics = design.dynamics_for(self.gamma2 is not None)
         if design.has_common_weight:
             weights, common = weights > 0, weights[0]
-        given = dynamics, design.track, weights, self.lam, self.gamma2
-        return Smoother(*given, n_null, design.has_one_weight, common)
+        system = dynamics, design.measurements, weights, self.lam, self.gamma2
+        return Smoother(*system, n_null, design.has_one_weight, common)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         return self._solve(y, force, keeps=False)[0]
@@ -260,63 +281,75 @@ class StateSpaceFactor(Factor):
         return self._solve(y, force, keeps=True)
 
     def _solve(self, y: Array, force: Array | None, keeps: bool) -> tuple[Solution, PyTree]:
-        solution, kept = _in_lam(
+        solution, kept = _with_forward_mode_in_lam(
             functools.partial(_smoothed, keeps=keeps), self._smoother, y, force
         )
-        return self.design.with_idle_windows(solution), kept
+        return self.design.with_inactive_windows(solution), kept
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
-        return self._normalised(_in_lam(_likelihood, self._smoother, y))
+        return self._normalised(_with_forward_mode_in_lam(_likelihood, self._smoother, y))
 
     def likelihood_of(self, solution: Solution, y: Array) -> WithStatus[LikelihoodTerms]:
         return self._normalised(solution.state.likelihood)
 
-    def _normalised(self, ring: LikelihoodTerms) -> WithStatus[LikelihoodTerms]:
-        """Divides the closure's determinant by that of the prior alone."""
-        operator, base = self.design.operator, self.design.dynamics
-        if base.is_polynomial:
-            return finite_likelihood(ring.log_det - jnp.log(base.intensity), ring.misfit)
-        dynamics, zero = base.integrating_null_space(null_harmonics(operator)), as_real(0)
+    def _normalised(self, terms: LikelihoodTerms) -> WithStatus[LikelihoodTerms]:
+        """The terms with the determinant divided by that of a circle without data."""
+        operator, prior_dynamics = self.design.operator, self.design.dynamics
+        if prior_dynamics.is_polynomial:
+            return finite_likelihood(
+                terms.log_det - jnp.log(prior_dynamics.intensity), terms.misfit
+            )
+        dynamics, zero = prior_dynamics.integrating_null_space(null_harmonics(operator)), as_real(0)
         algebra = Algebra(dynamics.size, (), is_packed=True)
         ((F, Q),) = dynamics.over(algebra, as_real(1))
-        whole = Stretch(F, algebra.zeros(1), Q, algebra.zeros(), algebra.zeros(1), zero, zero, zero)
-        prior = close(algebra, whole, null_size(operator), as_real(np.inf)).likelihood
-        return finite_likelihood(ring.log_det - prior.log_det, ring.misfit)
+        whole = FilterElement(
+            F, algebra.zeros(1), Q, algebra.zeros(), algebra.zeros(1), zero, zero, zero
+        )
+        prior = solve_periodic(algebra, whole, null_size(operator), as_real(np.inf)).likelihood
+        return finite_likelihood(terms.log_det - prior.log_det, terms.misfit)
 
-    def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[Response, Leverages]:
-        response, leverages = self.kept or self.solve_and_keep(jnp.zeros_like(self.weights))[1]
+    def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[Sensitivity, Leverages]:
+        """The sensitivity and the leverages of some gaps, or of all."""
+        sensitivity, leverages = self.kept or self.solve_and_keep(jnp.zeros_like(self.weights))[1]
         if leverages is None:
-            return self._smoother.replay_variances(response, gaps)
-        return (response, leverages) if gaps is None else take((response, leverages), gaps)
+            return self._smoother.sensitivity_of_gaps(sensitivity, gaps)
+        return (sensitivity, leverages) if gaps is None else take((sensitivity, leverages), gaps)
 
     def leverages(self) -> WithStatus[Leverages]:
         return finite_leverages(*self._variances_at(None)[1])
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        at, dynamics = self.design.track.locate(as_real(queries.phase)), self._smoother.dynamics
-        if dynamics.degree < _LEAST_DELICATE_ORDER:
-            response = self._variances_at(at.gap)[0]
+        at, dynamics = (
+            self.design.measurements.locate(as_real(queries.phase)),
+            self._smoother.dynamics,
+        )
+        if dynamics.degree < _LOWEST_CHECKED_ORDER:
+            sensitivity = self._variances_at(at.gap)[0]
             return WithStatus(
-                queries.factor**2 * variance_in_gaps(dynamics, response, at, queries.derivative)
+                queries.factor**2 * variance_in_gaps(dynamics, sensitivity, at, queries.derivative)
             )
-        at = jax.tree.map(lambda *parts: jnp.concatenate(parts), at, *self.design.track.probes())
-        found = variance_in_gaps(dynamics, self._variances_at(at.gap)[0], at, queries.derivative)
+        at = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts), at, *self.design.measurements.test_locations()
+        )
+        variances = variance_in_gaps(
+            dynamics, self._variances_at(at.gap)[0], at, queries.derivative
+        )
         # The variance is continuous, so its jumps at knots are samples of its rounding.
-        within, before, after = jnp.split(jax.lax.stop_gradient(found[queries.size :]), 3)
-        holds = max_abs(before - after) <= _LARGEST_JUMP * max_abs(within)
+        within, before, after = jnp.split(jax.lax.stop_gradient(variances[queries.size :]), 3)
+        is_accurate = max_abs(before - after) <= _LARGEST_JUMP * max_abs(within)
         return WithStatus(
-            queries.factor**2 * found[: queries.size], fail_unless(holds, Code.SINGULAR)
+            queries.factor**2 * variances[: queries.size], fail_unless(is_accurate, Code.SINGULAR)
         )
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
-        """The same system with the queries as measurements of no weight, and their rows."""
+        """The same system with the queries as inactive measurements, and their rows."""
         weights = jnp.pad(self.design.restore(self.weights), (0, queries.size))
         design = self.design.extended(queries)
         factor = StateSpaceFactor(design, design.arrange(weights), self.lam, self.gamma2)
         return factor, slice(len(weights) - queries.size, None)
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        """A column is the response of f to a unit force at one query."""
+        """The covariance, of which each column is the fit to a unit force at one query."""
         factor, rows = self._with_queries(queries)
         design, zeros = factor.design, jnp.zeros_like(factor.weights)
 
@@ -325,25 +358,32 @@ class StateSpaceFactor(Factor):
             fitted = factor._smoother.smooth(zeros, design.arrange(force))[0].fitted
             return design.restore(fitted)[rows]
 
-        found = _in_batches(column, jnp.arange(queries.size), 8 * zeros.size)
-        return WithStatus(found, self.variance(queries).code)
+        covariance = _in_batches(column, jnp.arange(queries.size), 8 * zeros.size)
+        return WithStatus(covariance, self.variance(queries).code)
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int
     ) -> WithStatus[Float[Array, "count q"]]:
         factor, rows = self._with_queries(queries)
 
-        def one(key: PRNGKeyArray) -> Array:
-            return factor.design.restore(randomised_fit(factor._smoother, key))[rows]
+        def one_draw(key: PRNGKeyArray) -> Array:
+            return factor.design.restore(factor._smoother.draw(key))[rows]
 
-        return WithStatus(_in_batches(one, jax.random.split(key, count), 2 * factor.weights.size))
+        return WithStatus(
+            _in_batches(one_draw, jax.random.split(key, count), 2 * factor.weights.size)
+        )
 
 
-def _in_lam(function: Callable[..., _Found], smoother: Smoother, *data: Array | None) -> _Found:
-    """`function(smoother, *data)`. Often only λ is learned, whose derivative is cheaper."""
+def _with_forward_mode_in_lam(
+    function: Callable[..., _Result], smoother: Smoother, *data: Array | None
+) -> _Result:
+    """`function(smoother, *data)`, differentiated in forward mode if only λ varies.
 
-    def of_lam(lam: Array, given: PyTree) -> _Found:
-        return function(given[0].replace(lam=lam), *given[1])
+    That is the common case, and is far cheaper than reversing the filter's loops.
+    """
+
+    def of_lam(lam: Array, others: PyTree) -> _Result:
+        return function(others[0].replace(lam=lam), *others[1])
 
     return forward_in_scalar(of_lam)(
         smoother.lam, (smoother.replace(lam=jax.lax.stop_gradient(smoother.lam)), data)
@@ -358,13 +398,14 @@ _likelihood = jax.jit(Smoother.likelihood)
 def _smoothed(
     smoother: Smoother, y: Array, force: Array | None, *, keeps: bool
 ) -> tuple[Solution, PyTree]:
-    found, closure = smoother.smooth(y, force, with_response=keeps)
-    code = fail_unless(jnp.isfinite(sum(jax.tree.leaves(closure.ends))), Code.SINGULAR)
-    state = _State(found.ends, closure.likelihood if keeps else None)
-    kept = found.response, found.leverages
-    return Solution(found.coefficients, found.fitted, state, code), kept
+    smoothed, periodic = smoother.smooth(y, force, with_sensitivity=keeps)
+    code = fail_unless(jnp.isfinite(sum(jax.tree.leaves(periodic.ends))), Code.SINGULAR)
+    state = _State(smoothed.ends, periodic.likelihood if keeps else None)
+    kept = smoothed.sensitivity, smoothed.leverages
+    return Solution(smoothed.coefficients, smoothed.fitted, state, code), kept
 
 
 def _in_batches(function: Callable[[Array], Array], items: Array, width: int) -> Array:
+    """`function` of each item, for as many at once as fit in memory at `width` numbers each."""
     index = jnp.arange(len(items))
     return in_chunks(jax.vmap(lambda i: function(items[i])), index, width)

@@ -1,9 +1,9 @@
-"""Events sorted around the circle, and cut into chunks that are filtered side by side.
+"""How the sorted events are cut into chunks, whose Kalman filters run side by side.
 
-A short signal is one chunk, and keeps its solution at every gap. A long one keeps it at the ends of
-each chunk, and a question replays the chunks that it needs. A group of chunks is filtered at once,
-each in a lane: one entry of the arrays that `small.py` computes with. On a CPU a group fits the
-cache. A *wide* layout, for an accelerator, has one group, and short chunks even for a short signal.
+A short signal is one chunk, and its solution is stored for every gap. A long one stores it only at
+the ends of each chunk, and a query recomputes the chunks that it needs. A group of chunks is
+filtered at once, each in a lane: one entry of the arrays that `small.py` computes with. On a CPU a
+group fits the cache. On an accelerator there is one group, and even a short signal has chunks.
 """
 
 import math
@@ -22,27 +22,30 @@ from ..._jax.module import LightModule
 
 _Tree = TypeVar("_Tree")
 
-# Unless `Hints.prefers_one_chunk` asks for a longer one.
+# Up to this many events, one sequential filter is used, which compiles far sooner than chunks do.
+# `Hints.prefers_one_chunk` can ask for a longer one.
 LONGEST_SINGLE_CHUNK = 512
+# The events in a chunk. Longer chunks mean fewer elements to compose, and more sequential steps.
 _STEPS = 64
-# For a wide layout: the steps of a signal that is not long, and how long that may be.
+# On an accelerator each step is a kernel launch, so signals up to this length take fewer steps.
 _FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
-# The chunks that are filtered at once: enough to fill the vector units, and to stay in the cache.
-MOST_LANES = 256
-# Rows of 256 numbers would all compete for the same few lines of the cache.
-_LANES_OF_MANY = 248
-GROUP_SIZE = _LANES_OF_MANY * _STEPS
+# The chunks that a CPU filters at once: enough to fill the vector units, and few enough to cache.
+_MAX_LANES = 256
+# The same for one of several groups. Rows of 256 numbers would compete for the same cache sets.
+_LANES_IN_GROUP = 248
+GROUP_SIZE = _LANES_IN_GROUP * _STEPS
 
 
 class Layout(LightModule):
-    """Where each event goes. Arranged vectors are sorted, and padded to whole chunks.
+    """Where each event goes. An arranged vector is sorted, and padded to whole chunks.
 
     Attributes:
-        order: The events by position, or None if they came that way.
-        rank: Its inverse, if that is at hand.
+        order: The permutation that sorts the events, or None if they are already sorted.
+        rank: Its inverse, if sorting gave that too.
         size: The number of events.
         shape: (steps,), (lanes, steps) or (groups, lanes, steps). Each row of steps is a chunk.
         n_rows: If given, the filter stops after this many events of its one chunk.
+        for_accelerator: All chunks are filtered and composed at once.
     """
 
     order: Int[Leaf, " n"] | None
@@ -50,20 +53,7 @@ class Layout(LightModule):
     size: int = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     n_rows: Int[Leaf, ""] | None = None
-    is_wide: bool = eqx.field(static=True, default=False)
-
-    @staticmethod
-    def wide(order: Leaf | None, rank: Leaf | None, size: int) -> "Layout":
-        steps = _FEW_STEPS if size <= _LONGEST_IN_FEW_STEPS else _STEPS
-        shape = (size,) if size <= 2 * steps else (-(-size // steps), steps)
-        return Layout(order, rank, size, shape, is_wide=True)
-
-    @staticmethod
-    def in_chunks(order: Leaf | None, rank: Leaf | None, size: int) -> "Layout":
-        n_chunks = -(-size // _STEPS)
-        n_groups = -(-n_chunks // _LANES_OF_MANY) if n_chunks > MOST_LANES else 1
-        chunks = (n_groups, -(-n_chunks // n_groups)) if n_groups > 1 else (n_chunks,)
-        return Layout(order, rank, size, (*chunks, _STEPS))
+    for_accelerator: bool = eqx.field(static=True, default=False)
 
     @property
     def n_chunks(self) -> int:
@@ -74,22 +64,23 @@ class Layout(LightModule):
         return self.shape[-1]
 
     @property
-    def most_lanes(self) -> int:
-        return self.n_chunks if self.is_wide else MOST_LANES
+    def max_lanes(self) -> int:
+        return self.n_chunks if self.for_accelerator else _MAX_LANES
 
     def sort(self, events: Array) -> Array:
         return events if self.order is None else take(events, self.order)
 
-    def lengthen(self, in_order: Array, mode: str = "constant") -> Array:
+    def pad_to_chunks(self, in_order: Array, mode: str = "constant") -> Array:
         missing = math.prod(self.shape) - len(in_order)
         return jnp.pad(in_order, (0, missing), mode) if missing else in_order
 
     def arrange(self, rows: Array) -> Array:
-        """Rows are the first events; the others get zeros."""
+        """The arranged vector with these values for the first events, and zeros for the others."""
         missing = self.size - len(rows)
-        return self.lengthen(self.sort(jnp.pad(rows, (0, missing)) if missing else rows))
+        return self.pad_to_chunks(self.sort(jnp.pad(rows, (0, missing)) if missing else rows))
 
     def restore(self, arranged: Array) -> Array:
+        """The events' values in their original order."""
         if self.order is None:
             return arranged[: self.size]
         if self.rank is not None:
@@ -102,26 +93,45 @@ class Layout(LightModule):
             wrap_negative_indices=False,
         )
 
-    def replayed(
-        self, replay: Callable[[Int[Array, " c"]], _Tree], places: Int[Array, " q"] | None
+    def recomputed(
+        self, recompute: Callable[[Int[Array, " c"]], _Tree], events: Int[Array, " q"] | None
     ) -> _Tree:
-        """What `replay(chunks)` finds at each step of those chunks, at some places or at all."""
-        width = ENTRIES_AT_ONCE // max(self.most_lanes, MOST_LANES)
-        if places is None or len(places) >= self.n_chunks:
-            found = in_chunks(replay, jnp.arange(self.n_chunks, dtype=np.int32), width)
-            found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
-            return found if places is None else take(found, places)
+        """The results of `recompute(chunks)`, one for each step of a chunk, at some events or all.
 
-        def pick(places: Array) -> _Tree:
-            chunks, steps = divmod(places, self.steps)
-            index = jnp.arange(len(places), dtype=np.int32) * self.steps + steps
-            return jax.tree.map(lambda x: take(x.reshape(-1, *x.shape[2:]), index), replay(chunks))
+        If there are fewer events than chunks, only the chunk of each event is recomputed.
+        """
+        width = ENTRIES_AT_ONCE // max(self.max_lanes, _MAX_LANES)
+        if events is None or len(events) >= self.n_chunks:
+            results = in_chunks(recompute, jnp.arange(self.n_chunks, dtype=np.int32), width)
+            results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+            return results if events is None else take(results, events)
 
-        return in_chunks(pick, places, width)
+        def pick(events: Array) -> _Tree:
+            chunks, steps = divmod(events, self.steps)
+            index = jnp.arange(len(events), dtype=np.int32) * self.steps + steps
+            return jax.tree.map(
+                lambda x: take(x.reshape(-1, *x.shape[2:]), index), recompute(chunks)
+            )
+
+        return in_chunks(pick, events, width)
+
+
+def chunked_shape(size: int, for_accelerator: bool, prefers_one_chunk: bool) -> tuple[int, ...]:
+    """The `shape` of the layout of this many events."""
+    if for_accelerator:
+        steps = _FEW_STEPS if size <= _LONGEST_IN_FEW_STEPS else _STEPS
+        return (size,) if size <= 2 * steps else (-(-size // steps), steps)
+    if size <= LONGEST_SINGLE_CHUNK or prefers_one_chunk:
+        return (size,)
+    n_chunks = -(-size // _STEPS)
+    if n_chunks <= _MAX_LANES:
+        return n_chunks, _STEPS
+    n_groups = -(-n_chunks // _LANES_IN_GROUP)
+    return n_groups, -(-n_chunks // n_groups), _STEPS
 
 
 def take(tree: _Tree, index: Leaf) -> _Tree:
-    """Rows of each array, at indices that are known to be in range."""
+    """These rows of each array, for indices that are known to be in range."""
     return jax.tree.map(
         lambda x: (
             jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -8,13 +8,18 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import Leaf
 from ..._jax.control import cond
 
-_MOST_RANKED = 48
-# Past this size, it pays to ask first whether they are in order.
+# Up to this size, comparing all pairs is cheaper than XLA's sort, and gives the inverse order too.
+_MAX_RANKED = 48
+# Past this size, a sort costs enough to be worth a branch that skips it for sorted positions.
 _ALWAYS_SORTED = 2**15
 
 
 def known_order(phase: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"] | None:
-    """The stable order, or None if they ascend. On a CPU, NumPy sorts far faster than XLA."""
+    """The stable sorting permutation, or None if the phases ascend.
+
+    On a CPU, NumPy sorts far faster than XLA, and fastest on integers. So each key holds a phase in
+    its high bits and an index in its low bits.
+    """
     if (phase[1:] >= phase[:-1]).all():
         return None
     bits = len(phase).bit_length()
@@ -34,11 +39,16 @@ def known_order(phase: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"] | None:
 def traced_order(
     phase: Float[Array, " n"], is_exact: bool, may_branch: bool = True
 ) -> tuple[Int[Array, " n"], Int[Array, " n"] | None]:
-    """A stable order, and its inverse if that comes free."""
+    """A stable sorting permutation, and its inverse if the method gives that too.
+
+    Args:
+        is_exact: Even phases that differ only in their last bits must be put in order.
+        may_branch: A `cond` may skip the sort. On an accelerator that would wait for the host.
+    """
     phase, index = jax.lax.stop_gradient(phase), jnp.arange(len(phase), dtype=np.int32)
-    if len(phase) <= _MOST_RANKED:
-        mine, other = phase[:, None], phase[None]
-        precedes = jnp.where(index[None] < index[:, None], other <= mine, other < mine)
+    if len(phase) <= _MAX_RANKED:
+        row, column = phase[:, None], phase[None]
+        precedes = jnp.where(index[None] < index[:, None], column <= row, column < row)
         rank = jnp.sum(precedes, axis=1, dtype=np.int32)
         return jnp.zeros_like(index).at[rank].set(index, unique_indices=True), rank
     if len(phase) <= _ALWAYS_SORTED or not may_branch:
@@ -60,16 +70,20 @@ def _sorted_order(phase: Float[Array, " n"], is_exact: bool) -> Int[Array, " n"]
 def from_widest_gap(
     phase: Float[Array, " n"], order: Int[Leaf, " n"] | None, is_active: Bool[Array, " n"]
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-    """The order and the positions, ascending, when the ring starts in its widest gap.
+    """The order and the ascending phases when the circle is cut in the widest gap between rows.
 
-    Without noise, a point just after the start would fix the initial state almost exactly, and the
-    rounding of that information would swamp all the rest.
+    Without noise, a measurement just after the cut would fix the initial state almost exactly, and
+    the rounding of that information would exceed all the rest of it.
     """
     index = jnp.arange(len(phase), dtype=np.int32)
     order = index if order is None else jnp.asarray(order)
     knots, active = phase[order], is_active[order]
-    ahead = jax.lax.cummin(jnp.where(active, jax.lax.stop_gradient(knots), np.inf), reverse=True)
-    following = jnp.minimum(jnp.append(ahead[1:], ahead[0] + 1), ahead[0] + 1)
+    next_active = jax.lax.cummin(
+        jnp.where(active, jax.lax.stop_gradient(knots), np.inf), reverse=True
+    )
+    following = jnp.minimum(jnp.append(next_active[1:], next_active[0] + 1), next_active[0] + 1)
     start = jnp.argmax(following - jax.lax.stop_gradient(knots)).astype(np.int32) + 1
-    turned = (index + start) % len(phase)
-    return order[turned], jnp.where(index + start >= len(phase), knots[turned], knots[turned] - 1)
+    rotated = (index + start) % len(phase)
+    return order[rotated], jnp.where(
+        index + start >= len(phase), knots[rotated], knots[rotated] - 1
+    )

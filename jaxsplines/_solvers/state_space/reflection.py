@@ -1,4 +1,4 @@
-"""Mirroring the growing roots of a polynomial, which leaves |L̂|² as it is."""
+"""Reflecting a polynomial's unstable roots in the imaginary axis, which leaves |L̂|² as it is."""
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import as_real, matmul
 from ..._jax.control import scan
 
-# Roots right of a line are mirrored. It lies off the imaginary axis, where null modes are, and the
-# one of these that is clearest of all roots is used.
+# Roots whose real part is past one of these values are reflected. The values lie off the imaginary
+# axis, where the null modes are, and the one that is farthest from all roots is used.
 _LINES = (0.7, 1.3, 2.1)
+# Newton's steps for the matrix sign. With determinant scaling it converges in far fewer.
 _ITERATIONS = 24
 
 
@@ -27,10 +28,10 @@ def companion(monic: Float[Array, " n"]) -> Float[Array, "degree degree"]:
 
 @jax.jit
 def reflected(monic: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The monic polynomial with each root r that grows fast replaced by -r.
+    """The monic polynomial with each very unstable root r replaced by -r.
 
-    The matrix sign function does this without finding roots, so it is differentiable where they
-    are repeated.
+    With S the matrix sign of the shifted companion matrix M, those are the eigenvalues of -M S. No
+    root is computed, so the result is differentiable even where roots are repeated.
     """
     degree = len(monic) - 1
     if degree == 0:
@@ -49,6 +50,8 @@ def reflected(monic: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def _sign(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The matrix sign, by Newton's iteration with determinant scaling (Higham, 2008, ch. 5)."""
+
     def newton(x: Array, _: None) -> tuple[Array, None]:
         x = x * jnp.exp(-jnp.linalg.slogdet(jax.lax.stop_gradient(x))[1] / len(x))
         return (x + jnp.linalg.inv(x)) / 2, None
@@ -57,7 +60,7 @@ def _sign(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def _characteristic(matrix: Float[Array, "n n"]) -> Float[Array, " terms"]:
-    """By Faddeev and LeVerrier's recurrence, from the constant term up."""
+    """The characteristic polynomial, from the constant term up, by Faddeev and LeVerrier."""
     coefficients, product = [as_real(1)], jnp.zeros_like(matrix)
     for n in range(1, len(matrix) + 1):
         product = matmul(matrix, product + coefficients[0] * as_real(jnp.eye(len(matrix))))

@@ -1,4 +1,4 @@
-"""One solve: filter every chunk, close the ring, and go back through every chunk."""
+"""One solve: filter every chunk, solve the periodic condition, and smooth every chunk."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,32 +7,41 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
+from ..._jax.arrays import epsilon, real_dtype, safe_divide, safe_sqrt
 from ..._jax.module import LightModule
 from ..interface import Leverages, LikelihoodTerms
-from .closure import Closure, close
 from .dynamics import Dynamics
+from .elements import Endpoints, FilterElement, Sensitivity, constant_state
+from .events import SortedMeasurements, gaps_between
+from .kalman import (
+    ChunkSmoother,
+    FilterHistory,
+    FilterInputs,
+    Smoothed,
+    reference_levels,
+    swap_steps_and_chunks,
+)
 from .layout import take
-from .ring import Ring, close_ring, open_ring
+from .periodic import PeriodicSolution, solve_periodic
 from .small import Algebra
-from .stretch import Ends, Response, Stretch, along_level
-from .sweeps import Events, Filtering, Sweep, Sweeper, first_levels, swap_steps
-from .track import Track, gaps_between
+from .tree import ElementTree, down_sweep, up_sweep
 
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Found")
 
 
 class Smoother(LightModule):
-    """The system for given weights, λ and γ².
+    """The Kalman smoother for given weights, λ and γ². All vectors are arranged.
 
     Attributes:
-        weights: With a `common_weight`, only which events have it. That saves memory.
+        weights: With a `common_weight`, a mask of the events that have it, which saves memory.
         n_null: How many of the state's last entries integrate f against null modes.
+        has_one_weight: All active events are known to have the same weight.
     """
 
     dynamics: Dynamics
-    track: Track
+    measurements: SortedMeasurements
     weights: Shaped[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
@@ -41,110 +50,162 @@ class Smoother(LightModule):
     common_weight: Float[Array, ""] | None = None
 
     def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
-        if self.track.layout.n_chunks == 1:
+        """The likelihood's terms, as in `PeriodicSolution`, from the forward filter alone."""
+        if self.measurements.layout.n_chunks == 1:
             return self._filter_whole((y,))[2].likelihood
         chunks = self._each_group(lambda events: self._filter(events)[0], (y,))
-        return self._close_ring(chunks).closure.likelihood
+        return self._up_sweep(chunks).periodic.likelihood
 
     def smooth(
         self,
         y: Float[Array, " n"],
         force: Float[Array, " n"] | None = None,
-        kicks: tuple[Array, ...] | None = None,
-        with_response: bool = False,
-    ) -> tuple[Sweep, Closure]:
-        """The ends and the response are of every gap of a single chunk, and else of every chunk."""
-        layout, data = self.track.layout, (y, force, kicks)
-        sweeper = self._sweeper(layout.shape[-2:-1])
+        process_noise: tuple[Array, ...] | None = None,
+        with_sensitivity: bool = False,
+    ) -> tuple[Smoothed, PeriodicSolution]:
+        """a and ν(f), with the endpoints of every gap of a single chunk, or else of every chunk."""
+        layout, data = self.measurements.layout, (y, force, process_noise)
+        smoother = self._chunk_smoother(layout.shape[-2:-1])
         if layout.n_chunks == 1:
-            events, filtering, closure = self._filter_whole(data)
-            Z = closure.response if with_response else None
-            return sweeper.backward(events, self.lam, filtering, closure.ends, Z), closure
+            events, history, periodic = self._filter_whole(data)
+            Z = periodic.sensitivity if with_sensitivity else None
+            return smoother.backward(events, self.lam, history, periodic.ends, Z), periodic
         if len(layout.shape) == 3:
-            # Filtering each group again is faster than storing all that the way back needs.
-            chunks, remembered = self._each_group(lambda e: self._filter(e)[0], data), None
+            # Filtering each group again is faster than storing the history of them all.
+            chunks, stored = self._each_group(lambda e: self._filter(e)[0], data), None
         else:
             events = self._events(*self._in_groups(data))
-            chunks, filtering = self._filter(events)
-            remembered = events, filtering
-        ring = self._close_ring(chunks)
-        ends, Z = open_ring(ring, self.n_null, with_response, layout.most_lanes)
+            chunks, history = self._filter(events)
+            stored = events, history
+        tree = self._up_sweep(chunks)
+        ends, Z = down_sweep(tree, self.n_null, with_sensitivity, layout.max_lanes)
 
-        def back(events: Events, level: Array, ends: Ends) -> tuple[Array, Array]:
-            filtering = remembered[1] if remembered else sweeper.forward(events, self.lam, level)[1]
-            x, mu = sweeper.algebra.load(ends)
-            ends = Ends(x - along_level(sweeper.algebra, level), mu)
-            return swap_steps(sweeper.backward(events, self.lam, filtering, ends, None)[:2])
+        def backward(events: FilterInputs, level: Array, ends: Endpoints) -> tuple[Array, Array]:
+            history = stored[1] if stored else smoother.forward(events, self.lam, level)[1]
+            x, mu = smoother.algebra.load(ends)
+            ends = Endpoints(x - constant_state(smoother.algebra, level), mu)
+            return swap_steps_and_chunks(
+                smoother.backward(events, self.lam, history, ends, None)[:2]
+            )
 
-        if remembered:
-            a, fitted = back(remembered[0], chunks.level, ends)
+        if stored:
+            a, fitted = backward(stored[0], chunks.level, ends)
         else:
-            a, fitted = self._each_group(back, data, chunks.level, ends)
-        return Sweep(a.reshape(-1), fitted.reshape(-1), ends, Z, None), ring.closure
+            a, fitted = self._each_group(backward, data, chunks.level, ends)
+        return Smoothed(a.reshape(-1), fitted.reshape(-1), ends, Z, None), tree.periodic
 
-    def replay_variances(
-        self, response: Response, gaps: Int[Array, " q"] | None
-    ) -> tuple[Response, Leverages]:
-        """From the response of every chunk, that of some gaps or of all, and their leverages."""
+    def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
+        """A posterior draw of ν(f) less its mean, at every event.
 
-        def replay(chunks: Int[Array, " c"]) -> PyTree:
-            sweeper, zeros = self._sweeper(chunks.shape), jnp.zeros(chunks.shape, self.lam.dtype)
-            gaps, (sensors, w) = self.track.of_chunks(chunks, (self.track.sensors, self.weights))
-            events = Events(self.dynamics.tabulate(gaps), sensors, w, jnp.zeros_like(gaps))
-            filtering = sweeper.forward(events, self.lam, zeros)[1]
-            ends = Ends(sweeper.algebra.zeros(1), sweeper.algebra.zeros(1))
-            Z = sweeper.algebra.load(take(response, chunks))
-            return swap_steps(sweeper.backward(events, self.lam, filtering, ends, Z)[3:])
+        It is the fit after noise is added to the data and to every term of the prior, which is an
+        exact draw (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
+        """
+        data_key, state_key, null_key = jax.random.split(key, 3)
+        size, count, dtype = self.dynamics.size, len(self.weights), real_dtype()
+        noise_scale = safe_sqrt(safe_divide(self.lam, self.weights))
+        y = noise_scale * jax.random.normal(data_key, (count,), dtype)
+        gaps = self.measurements.gaps(jnp.arange(count, dtype=np.int32))
+        ((_, Q),) = self.dynamics.over(Algebra(size, (count,), is_packed=True), gaps)
+        process_noise = _correlated(
+            Q.to_array((count,)), jax.random.normal(state_key, (size, count), dtype)
+        )
+        if self.gamma2 is not None:
+            # A draw of the null modes' prior is added to their integrators, in the first gap only.
+            null_noise = jax.random.normal(null_key, (self.n_null,), dtype)
+            null_noise *= safe_divide(1, safe_sqrt(self.gamma2))
+            process_noise = process_noise.at[size - self.n_null :, 0].add(null_noise)
+        return self.smooth(y, process_noise=tuple(process_noise))[0].fitted
 
-        return self.track.layout.replayed(replay, gaps)
+    def sensitivity_of_gaps(
+        self, sensitivity: Sensitivity, gaps: Int[Array, " q"] | None
+    ) -> tuple[Sensitivity, Leverages]:
+        """The sensitivity and leverages of some gaps or of all, from that of every chunk."""
 
-    def _close_ring(self, chunks: Stretch) -> Ring:
-        return close_ring(chunks, self.n_null, self.gamma2, self.track.layout.most_lanes)
+        def recompute(chunks: Int[Array, " c"]) -> PyTree:
+            smoother, zeros = (
+                self._chunk_smoother(chunks.shape),
+                jnp.zeros(chunks.shape, self.lam.dtype),
+            )
+            gaps, (observation, w) = self.measurements.of_chunks(
+                chunks, (self.measurements.observation, self.weights)
+            )
+            events = FilterInputs(
+                self.dynamics.tabulate(gaps), observation, w, jnp.zeros_like(gaps)
+            )
+            history = smoother.forward(events, self.lam, zeros)[1]
+            ends = Endpoints(smoother.algebra.zeros(1), smoother.algebra.zeros(1))
+            Z = smoother.algebra.load(take(sensitivity, chunks))
+            return swap_steps_and_chunks(smoother.backward(events, self.lam, history, ends, Z)[3:])
 
-    def _sweeper(self, lanes: tuple[int, ...]) -> Sweeper:
-        layout, n_plain = self.track.layout, self.n_null if self.dynamics.is_polynomial else 0
+        return self.measurements.layout.recomputed(recompute, gaps)
+
+    def _up_sweep(self, chunks: FilterElement) -> ElementTree:
+        return up_sweep(chunks, self.n_null, self.gamma2, self.measurements.layout.max_lanes)
+
+    def _chunk_smoother(self, lanes: tuple[int, ...]) -> ChunkSmoother:
+        layout, n_plain_integrals = (
+            self.measurements.layout,
+            self.n_null if self.dynamics.is_polynomial else 0,
+        )
         algebra = Algebra(self.dynamics.size, lanes)
-        return Sweeper(self.dynamics, algebra, n_plain, layout.n_rows, self.common_weight)
-
-    def _filter_whole(self, data: tuple[PyTree, ...]) -> tuple[Events, Filtering, Closure]:
-        """A single chunk is a ring by itself."""
-        sweeper, events = self._sweeper(()), self._events(*self._in_groups(data))
-        whole, filtering = sweeper.forward(
-            events, self.lam, first_levels(events, self.has_one_weight)
+        return ChunkSmoother(
+            self.dynamics, algebra, n_plain_integrals, layout.n_rows, self.common_weight
         )
-        closure = close(sweeper.algebra, whole, self.n_null, self.gamma2)
-        return events, filtering, closure
 
-    def _filter(self, events: Events) -> tuple[Stretch, Filtering]:
-        sweeper = self._sweeper(events.y.shape[1:])
-        chunks, filtering = sweeper.forward(
-            events, self.lam, first_levels(events, self.has_one_weight)
+    def _filter_whole(
+        self, data: tuple[PyTree, ...]
+    ) -> tuple[FilterInputs, FilterHistory, PeriodicSolution]:
+        """The filter and the periodic solution, for a single chunk that covers the circle."""
+        smoother, events = self._chunk_smoother(()), self._events(*self._in_groups(data))
+        whole, history = smoother.forward(
+            events, self.lam, reference_levels(events, self.has_one_weight)
         )
-        return sweeper.algebra.store(chunks), filtering
+        periodic = solve_periodic(smoother.algebra, whole, self.n_null, self.gamma2)
+        return events, history, periodic
+
+    def _filter(self, events: FilterInputs) -> tuple[FilterElement, FilterHistory]:
+        smoother = self._chunk_smoother(events.y.shape[1:])
+        chunks, history = smoother.forward(
+            events, self.lam, reference_levels(events, self.has_one_weight)
+        )
+        return smoother.algebra.store(chunks), history
 
     def _in_groups(self, data: tuple[PyTree, ...]) -> tuple[Array, PyTree]:
         """Where each chunk begins, and the arranged vectors in the layout's shape."""
-        track, shape = self.track, self.track.layout.shape
-        firsts = jnp.arange(0, len(track.knots), shape[-1], dtype=np.int32).reshape(shape[:-1])
-        vectors = (track.knots, track.sensors, self.weights, *data)
-        return track.knots_before(firsts), jax.tree.map(lambda x: x.reshape(shape), vectors)
+        measurements, shape = self.measurements, self.measurements.layout.shape
+        firsts = jnp.arange(0, len(measurements.knots), shape[-1], dtype=np.int32).reshape(
+            shape[:-1]
+        )
+        vectors = (measurements.knots, measurements.observation, self.weights, *data)
+        return measurements.knots_before(firsts), jax.tree.map(lambda x: x.reshape(shape), vectors)
 
-    def _events(self, starts: Array, group: PyTree) -> Events:
+    def _events(self, starts: Array, group: PyTree) -> FilterInputs:
         knots, *others = jax.tree.map(jnp.transpose, group)
-        return Events(self.dynamics.tabulate(gaps_between(starts, knots)), *others)
+        return FilterInputs(self.dynamics.tabulate(gaps_between(starts, knots)), *others)
 
     def _each_group(
-        self, function: Callable[..., _Found], data: tuple[PyTree, ...], *of_chunks: PyTree
-    ) -> _Found:
-        """`function(events, *of_chunks)` for a group of chunks at a time; chunks come first."""
-        shape = self.track.layout.shape
+        self, function: Callable[..., _Result], data: tuple[PyTree, ...], *of_chunks: PyTree
+    ) -> _Result:
+        """`function(events, *of_chunks)`, a group of chunks at a time, with chunks on axis 0."""
+        shape = self.measurements.layout.shape
         if len(shape) < 3:
             return function(self._events(*self._in_groups(data)), *of_chunks)
 
-        def of_group(group: PyTree) -> _Found:
+        def of_group(group: PyTree) -> _Result:
             return function(self._events(*group[0]), *group[1])
 
         of_chunks = jax.tree.map(lambda x: x.reshape(*shape[:2], *x.shape[1:]), of_chunks)
         groups = self._in_groups(data), of_chunks
-        found = jax.lax.map(jax.checkpoint(of_group, prevent_cse=False), groups)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+        results = jax.lax.map(jax.checkpoint(of_group, prevent_cse=False), groups)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+
+
+def _correlated(Q: Float[Array, "n n *g"], noise: Float[Array, "n *g"]) -> Float[Array, "n *g"]:
+    """Noise of covariance Q, by a Cholesky factor that skips any pivot that is only rounding."""
+    total, remainder = jnp.zeros_like(noise), Q
+    for j in range(len(Q)):
+        pivot = jnp.where(remainder[j, j] > 16 * epsilon() * Q[j, j], remainder[j, j], 0)
+        column = safe_divide(remainder[j], safe_sqrt(pivot)[None])
+        total += column * noise[j][None]
+        remainder -= column[:, None] * column[None]
+    return total

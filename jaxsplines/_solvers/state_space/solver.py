@@ -1,16 +1,19 @@
-"""A Kalman smoother around the circle: exact, and linear in the number of measurements.
+"""A periodic Kalman smoother: exact, and linear in the number of measurements.
 
-For L a polynomial of degree p in D, the prior is a Markov process in the state
-x = (f, f′, …, f⁽ᵖ⁻¹⁾), held to end where it began. So the system of `interface.py` is solved by
+For L a polynomial of degree p in D, the prior is a Markov process in the state x = (f, f′, …,
+f⁽ᵖ⁻¹⁾), conditioned to end in the state in which it began. The system of `interface.py` is solved
+in four steps:
 
-1. `track.py`, `layout.py`: sorting the measurements into events, and cutting them into chunks;
-2. `sweeps.py`: a Kalman filter along each chunk, from an unknown first state, with the F and Q of
-   `dynamics.py`, which sums the chunk up as a `Stretch`;
-3. `ring.py`, `closure.py`: composing the stretches, closing the ring, and splitting it again;
-4. `sweeps.py`: going back through each chunk, for a and the fitted values.
+1. `events.py`, `layout.py`: sort the measurements around the circle, and cut them into chunks.
+2. `kalman.py`: run a Kalman filter along each chunk, given its unknown first state, with the F and
+   Q of `dynamics.py`. The result is the chunk's `FilterElement`.
+3. `tree.py`, `periodic.py`: compose the elements into one for the whole circle, solve the periodic
+   boundary condition, and pass that solution down to the ends of each chunk.
+4. `kalman.py`: run the smoother's backward pass through each chunk, for a and the fitted values.
 
-`smoother.py` runs steps 2 to 4, and `path.py` evaluates the result. `stretch.py` defines the
-symbols, and the costate. Its b is a mean of the state, not the paper's null coefficients.
+`smoother.py` runs steps 2 to 4, `path.py` evaluates the result between the measurements, and
+`factor.py` offers both through the solvers' interface. Read `elements.py` first: it defines the
+symbols. Its b is a mean of the state, not the paper's null-space coefficients.
 """
 
 from typing import ClassVar, Literal, cast
@@ -28,8 +31,8 @@ from .factor import StateSpaceDesign
 from .layout import GROUP_SIZE, LONGEST_SINGLE_CHUNK
 from .ordering import known_order
 
-# Sorted samples are padded to one of these sizes if they fit. The filter stops at the padding of a
-# single chunk, and is quick on that of a few chunks.
+# Sorted samples are padded to one of these sizes if they fit, so that two programs serve all short
+# signals. That costs little: the filter of a single chunk stops where the padding starts.
 _FIRST_SIZES = (LONGEST_SINGLE_CHUNK, 4096)
 
 
@@ -62,8 +65,9 @@ class StateSpace(Solver):
         return "the windows must not overlap" if hints.windows_overlap else None
 
     def _padded_size(self, term: Term) -> int:
-        is_cheap = term.hints.has_constant_sites and not term.hints.interpolates
-        return padded_size(term.count, 64, _FIRST_SIZES if is_cheap else (), GROUP_SIZE)
+        is_padding_cheap = term.hints.has_constant_sites and not term.hints.interpolates
+        first_sizes = _FIRST_SIZES if is_padding_cheap else ()
+        return padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
         term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
@@ -74,12 +78,14 @@ class StateSpace(Solver):
         return super()._arranged(term, size)
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> StateSpaceDesign:
-        hints = term.hints._replace(is_wide=is_wide(self))
-        return StateSpaceDesign.of(term.replace(hints=hints), is_active)
+        return StateSpaceDesign.of(term, is_active, is_wide(self))
 
 
 def _sorted_in_numpy(term: Term, size: int | None) -> Term:
-    """Samples with their order. The padding repeats the one that is last around the circle."""
+    """The term, all of samples, with their sorting permutation, and padded to `size` rows.
+
+    The padding repeats the sample with the largest phase, and so comes last in sorted order too.
+    """
     blocks, count = cast("tuple[Points, ...]", term.blocks), term.count
     phase = np.concatenate([block.phase for block in blocks]) if blocks[1:] else blocks[0].phase
     order = known_order(phase)
@@ -103,7 +109,7 @@ def _sorted_in_numpy(term: Term, size: int | None) -> Term:
 
 
 def is_wide(solver: object) -> bool:
-    """Whether it is a `StateSpace` that lays its work out for an accelerator."""
+    """Whether the solver is a `StateSpace` that lays its work out for an accelerator."""
     if not isinstance(solver, StateSpace):
         return False
     return default_platform() != "cpu" if solver.layout is None else solver.layout != "cpu"

@@ -1,4 +1,4 @@
-"""Where windows end, and whether they overlap: one integrator must serve them all in turn."""
+"""Where windows end, and whether they overlap. They must not, since they share one integrator."""
 
 from types import ModuleType
 
@@ -12,7 +12,7 @@ from ..._jax.status import Code, StatusCode, fail_unless
 
 
 def _next_starts(xp: ModuleType, start: Leaf, is_active: Leaf) -> tuple[Leaf, Leaf]:
-    """For each window, where the next one that counts starts, and how far ahead that is."""
+    """For each window, the start of the next active one, and the distance to that start."""
     order = xp.argsort(xp.where(is_active, start, np.inf))
     place = xp.argsort(order) + 1
     wraps = place >= xp.sum(is_active)
@@ -20,25 +20,25 @@ def _next_starts(xp: ModuleType, start: Leaf, is_active: Leaf) -> tuple[Leaf, Le
     return following, xp.where(wraps, following - start + 1, following - start)
 
 
-def _slack(width: Leaf) -> Leaf:
-    """The overlap that rounding alone can cause, even some cycles away from zero."""
+def _rounding_allowance(width: Leaf) -> Leaf:
+    """The overlap that rounding alone can cause, even for times some periods away from zero."""
     return 8 * epsilon() + 1e-11 * width
 
 
 def windows_overlap(xp: ModuleType, start: Leaf, width: Leaf, is_active: Leaf) -> Leaf:
-    """`xp` is NumPy or `jax.numpy`."""
-    room = _next_starts(xp, start, is_active)[1]
-    return xp.any(is_active & (width > room + _slack(width)))
+    """Whether any two active windows overlap. `xp` is NumPy or `jax.numpy`."""
+    distance = _next_starts(xp, start, is_active)[1]
+    return xp.any(is_active & (width > distance + _rounding_allowance(width)))
 
 
 def window_ends(start: Array, width: Array, is_active: Array) -> tuple[Array, Array, StatusCode]:
-    """Each window's end and its length between the rounded ends."""
-    following, room = _next_starts(jnp, jax.lax.stop_gradient(start), is_active)
+    """The phase of each window's end, its length between the rounded ends, and a status code."""
+    following, distance = _next_starts(jnp, jax.lax.stop_gradient(start), is_active)
     end = start + width
     wraps = end > 1
     stop = jnp.where(wraps, end - 1, end)
     # An end that meets the next start must not fall after it, not even by rounding.
-    meets = is_active & (jax.lax.stop_gradient(width) >= room - _slack(width))
+    meets = is_active & (jax.lax.stop_gradient(width) >= distance - _rounding_allowance(width))
     stop = jnp.where(meets, following + (stop - jax.lax.stop_gradient(stop)), stop)
     wraps = jnp.where(meets, following <= start, wraps)
     length = jnp.where(wraps, stop - start + 1, stop - start)

@@ -1,7 +1,9 @@
-"""Measurements as events on the circle: where each lies, and the H·x that it reads.
+"""Measurements as events on the circle: where each lies, and the H·x that it observes.
 
-A sample of f⁽ⁿ⁾ is one event, whose H is its factor times eₙ. A window is two: the first empties
-the integrator eₚ, and the second reads it with H = eₚ / length. A gap lies between two events.
+An event is one step of the Kalman filter, its phase is a knot, and a gap lies between two knots. A
+sample of f⁽ⁿ⁾ is one event, whose H is its factor times the unit vector eₙ. Windows add the
+integral of f to the state, as entry p. A window is two events: its start resets that integrator,
+and its end observes it with H = eₚ / length.
 """
 
 import functools
@@ -20,96 +22,107 @@ from ..._jax.module import LightModule
 from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
 from ..interface import Hints
-from .layout import LONGEST_SINGLE_CHUNK, Layout, take
+from .layout import Layout, chunked_shape, take
 from .ordering import from_widest_gap, traced_order
 from .small import Algebra, Matrix
 from .windows import window_ends
 
 _Tree = TypeVar("_Tree")
 
-_N_PROBES = 64
-# Its multiples fall evenly, but not on the knots of a grid.
+# The places at which the variance's rounding is sampled. They add little to a query's cost.
+_N_TEST_LOCATIONS = 64
+# Its multiples modulo 1 are spread evenly, and miss the knots of any grid.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Sensors(LightModule):
-    """What the events read: for each of `entries`, a gain that is zero for the other events.
+class ObservationModel(LightModule):
+    """The observation vector H of each event, stored by its nonzero entries.
 
-    A gain of None is 1. `keep` is 0 over the gap that follows a window's start, which empties the
-    integrator.
+    Attributes:
+        entries: The entries of the state that any event observes.
+        gains: For each of those, that entry of every event's H. None stands for all ones.
+        integrator_mask: 0 for the gap after a window's start, which resets the integrator, and
+            otherwise 1. None if there are no windows.
     """
 
     entries: tuple[int, ...] = eqx.field(static=True)
     gains: tuple[Array | None, ...]
-    keep: Array | None = None
+    integrator_mask: Array | None = None
 
-    def reading(self, algebra: Algebra) -> Matrix:
+    def vector(self, algebra: Algebra) -> Matrix:
+        """H."""
         gains = {
             i: 1 if gain is None else gain for i, gain in zip(self.entries, self.gains, strict=True)
         }
         return algebra.vector(lambda i: gains.get(i, 0))
 
-    def read(self, matrix: Matrix) -> Matrix:
+    def observe(self, matrix: Matrix) -> Matrix:
         """matrixᵀ H."""
         pairs = zip(self.entries, self.gains, strict=True)
         rows = [matrix.row(i) if gain is None else matrix.row(i) * gain for i, gain in pairs]
         return functools.reduce(operator.add, rows).T
 
     @property
-    def reads_values(self) -> bool:
+    def observes_only_values(self) -> bool:
         """Whether every event is a sample of f."""
         return self.entries == (0,) and self.gains[0] is None
 
     @property
     def gain_on_value(self) -> Array | int:
+        """The entry of H that multiplies f."""
         gain = dict(zip(self.entries, self.gains, strict=True)).get(0, 0)
         return 1 if gain is None else gain
 
-    def reads(self, entry: int) -> Array | bool:
-        """True, False, or an array of which events read this entry."""
+    def observes(self, entry: int) -> Array | bool:
+        """Whether each event observes this entry, as a plain bool if all agree."""
         if entry not in self.entries:
             return False
         return len(self.entries) == 1 or as_real(self.gains[self.entries.index(entry)]) != 0
 
-    def emptied(self, algebra: Algebra, F: Matrix) -> Matrix:
-        if self.keep is None:
+    def with_integrator_reset(self, algebra: Algebra, F: Matrix) -> Matrix:
+        """The transition F, preceded by a reset of the integrator where a window starts."""
+        if self.integrator_mask is None:
             return F
-        window, keep = self.entries[-1], self.keep
-        return F @ algebra.matrix(lambda i, j: keep if i == j == window else int(i == j))
+        integrator, mask = self.entries[-1], self.integrator_mask
+        return F @ algebra.matrix(lambda i, j: mask if i == j == integrator else int(i == j))
 
 
-class Track(LightModule):
-    """Arranged events. `knots` ascend over one period, and gap k runs from knot k - 1 to knot k."""
+class SortedMeasurements(LightModule):
+    """The events in the layout's order.
+
+    `knots` ascend over one period, and gap k runs from knot k - 1 to knot k.
+    """
 
     layout: Layout
     knots: Float[Array, " n"]
-    sensors: Sensors
+    observation: ObservationModel
 
     @property
     def has_windows(self) -> bool:
-        return self.sensors.keep is not None
+        return self.observation.integrator_mask is not None
 
     def shortened(self, size: int) -> "Track":
-        """The first events, where the others are padding both in the user's order and in this."""
-        old = self.layout
-        order, knots, sensors = jax.tree.map(
-            lambda x: x[:size], (old.order, self.knots, self.sensors)
+        """The first `size` events. The others must be padding, and last in both orders."""
+        layout = self.layout
+        order, knots, observation = jax.tree.map(
+            lambda x: x[:size], (layout.order, self.knots, self.observation)
         )
-        shape = (size,) if old.n_chunks == 1 else (size // old.steps, old.steps)
-        return Track(old.replace(order=order, rank=None, size=size, shape=shape), knots, sensors)
-
-    def knots_before(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
-        """Where these gaps begin. The first does so a period before the last knot."""
-        is_first = places == 0
-        return take(self.knots, jnp.where(is_first, len(self.knots), places) - 1) - as_real(
-            is_first
+        shape = (size,) if layout.n_chunks == 1 else (size // layout.steps, layout.steps)
+        return SortedMeasurements(
+            layout.replace(order=order, rank=None, size=size, shape=shape), knots, observation
         )
 
-    def gaps(self, places: Int[Array, "*q"]) -> Float[Array, "*q"]:
-        return take(self.knots, places) - self.knots_before(places)
+    def knots_before(self, gaps: Int[Array, "*q"]) -> Float[Array, "*q"]:
+        """The phases at which these gaps begin. Gap 0 begins a period before the last knot."""
+        is_first = gaps == 0
+        return take(self.knots, jnp.where(is_first, len(self.knots), gaps) - 1) - as_real(is_first)
+
+    def gaps(self, indices: Int[Array, "*q"]) -> Float[Array, "*q"]:
+        """The lengths of these gaps."""
+        return take(self.knots, indices) - self.knots_before(indices)
 
     def of_chunks(self, chunks: Int[Array, " c"], vectors: _Tree) -> tuple[Array, _Tree]:
-        """The gaps of some chunks, and their part of arranged vectors, with the steps first."""
+        """The gaps of some chunks and their part of arranged vectors, with steps on axis 0."""
         steps = self.layout.steps
         knots, vectors = jax.tree.map(
             lambda x: take(x.reshape(-1, steps), chunks).T, (self.knots, vectors)
@@ -124,15 +137,22 @@ class Track(LightModule):
         since = phase - take(self.knots, last)
         return Location(gap, since, self.gaps(gap) - since, turns + as_real(gap == 0))
 
-    def probes(self) -> tuple["Location", "Location", "Location"]:
-        """Places spread over the circle, and both sides of the knot that follows each."""
-        within = self.locate(as_real(np.arange(1, _N_PROBES + 1) * _GOLDEN_RATIO % 1))
+    def test_locations(self) -> tuple["Location", "Location", "Location"]:
+        """Places spread over the circle, and the left and right side of the knot after each."""
+        within = self.locate(as_real(np.arange(1, _N_TEST_LOCATIONS + 1) * _GOLDEN_RATIO % 1))
         before = within._replace(since=self.gaps(within.gap), until=jnp.zeros_like(within.until))
         return within, before, self.locate(take(self.knots, within.gap))
 
 
 class Location(NamedTuple):
-    """The gap that holds each phase, the distances to its ends, and whole turns of the track."""
+    """Where phases lie among the knots.
+
+    Attributes:
+        gap: The index of the gap that holds each phase.
+        since: The distance from that gap's start.
+        until: The distance to its end.
+        turns: The number of whole periods by which the phase lies past that gap.
+    """
 
     gap: Int[Array, " q"]
     since: Float[Array, " q"]
@@ -144,8 +164,8 @@ def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Ar
     """The last knot that is not past each phase, by a bisection that carries one array."""
     knots, bits = jax.lax.stop_gradient(knots), len(knots).bit_length()
 
-    def narrow(done: Array, low: Array) -> Array:
-        trial = jnp.minimum(low + (np.int32(1 << (bits - 1)) >> done), len(knots) - 1)
+    def narrow(n_steps: Array, low: Array) -> Array:
+        trial = jnp.minimum(low + (np.int32(1 << (bits - 1)) >> n_steps), len(knots) - 1)
         return jnp.where(take(knots, trial) <= phase, trial, low)
 
     return fori_loop(np.int32(0), np.int32(bits), narrow, jnp.zeros(phase.shape, np.int32))
@@ -154,50 +174,55 @@ def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Ar
 def gaps_between(
     start: Float[Array, "*c"], knots: Float[Array, "step *c"]
 ) -> Float[Array, "step *c"]:
+    """The lengths of the gaps of chunks that begin at `start`."""
     return knots - concatenate_small(start[None], knots[:-1])
 
 
-def lay_track(
+def sort_measurements(
     degree: int,
     blocks: tuple[Block, ...],
     is_active: Bool[Array, " m"],
     hints: Hints,
+    for_accelerator: bool,
     order: Int[Leaf, " m"] | None = None,
     n_rows: Int[Leaf, ""] | None = None,
-) -> WithStatus[Track]:
-    """`order` and `n_rows` are a `Term`'s."""
-    phase, gains, starts, code = _events(degree, blocks, is_active)
+) -> WithStatus[SortedMeasurements]:
+    """The events of these blocks, laid out in chunks. `order` and `n_rows` are a `Term`'s."""
+    phase, gains, is_start, code = _events(degree, blocks, is_active)
     size, interpolates, rank = len(phase), hints.interpolates, None
     if order is None and not hints.is_sorted:
-        is_exact = starts is not None or interpolates
-        (order, rank), n_rows = traced_order(phase, is_exact, may_branch=not hints.is_wide), None
+        is_exact = is_start is not None or interpolates
+        (order, rank), n_rows = traced_order(phase, is_exact, may_branch=not for_accelerator), None
     if interpolates:
-        # Every end of a chunk would need a wide gap, so there is one chunk.
+        # Each end of a chunk would have to lie in a wide gap, so there is only one chunk.
         order, knots = from_widest_gap(phase, order, jnp.pad(is_active, (0, size - len(is_active))))
-        layout = Layout(order, None, size, (size,))
+        layout = Layout(order, None, size, (size,), None, for_accelerator)
     else:
-        if hints.is_wide:
-            layout = Layout.wide(order, rank, size)
-        elif size <= LONGEST_SINGLE_CHUNK or hints.prefers_one_chunk:
-            layout = Layout(order, rank, size, (size,), n_rows)
-        else:
-            layout = Layout.in_chunks(order, rank, size)
-        knots = layout.lengthen(layout.sort(phase), "edge")
-    keep = None
-    if starts is not None:
-        # With no window at all, the integrator is emptied everywhere.
-        keep = 1 - as_real(layout.lengthen(jnp.roll(layout.sort(starts | ~starts.any()), 1)))
+        shape = chunked_shape(size, for_accelerator, hints.prefers_one_chunk)
+        stops_early = len(shape) == 1 and not for_accelerator
+        layout = Layout(order, rank, size, shape, n_rows if stops_early else None, for_accelerator)
+        knots = layout.pad_to_chunks(layout.sort(phase), "edge")
+    mask = None
+    if is_start is not None:
+        # If no window is active, the integrator is reset in every gap.
+        mask = 1 - as_real(
+            layout.pad_to_chunks(jnp.roll(layout.sort(is_start | ~is_start.any()), 1))
+        )
     entries = tuple(sorted(gains))
     arranged = tuple(jax.tree.map(layout.arrange, gains[i]) for i in entries)
-    return WithStatus(Track(layout, knots, Sensors(entries, arranged, keep)), code)
+    return WithStatus(
+        SortedMeasurements(layout, knots, ObservationModel(entries, arranged, mask)), code
+    )
 
 
 def _events(
     degree: int, blocks: tuple[Block, ...], is_active: Array
 ) -> tuple[Array, dict[int, Array | None], Array | None, StatusCode]:
-    """An event for each measurement, a window's at its end, and then for each window's start.
+    """An event for each measurement, a window's at its end, and then one for each window's start.
 
-    Returns their phases, the gains on each entry of the state, and which of them start a window.
+    Returns:
+        Their phases, their gains on each entry of the state, whether each starts an active window
+            (None if there are no windows), and a status code.
     """
     if all(block.order == 0 for block in blocks):
         phases = [jnp.asarray(block.positions()) for block in blocks]

@@ -1,7 +1,7 @@
-"""The posterior variance and covariance on a grid, as sums over its bins.
+"""The posterior variance and covariance on a grid, as sums over its bins. See `grid.py`.
 
-With H a query's measurement of a bin's own mode, g the grid's, and X the query's covariance with
-the bin's aliases, the bin adds to the aliases' prior variance
+With H a query's measurement of a bin's principal mode, g the grid's, and X the query's covariance
+with the bin's aliases, the bin adds to the aliases' prior variance
 
     (data · noise · |H|² - w · (2 · data · Re(H conj(g X)) + prior · |X|²)) / pivot.
 """
@@ -19,6 +19,7 @@ from ..._measurements.blocks import Lattice, Points
 from ..._operators.spectrum import spectrum
 from .aliases import Aliases
 
+# The complex numbers in one chunk of a sum over bins (16 MB).
 _ENTRIES_AT_ONCE = 2**20
 
 
@@ -26,16 +27,17 @@ class Bins(NamedTuple):
     """The terms of each bin's equation in `grid.py`, which reads pivot · â = prior · rhs / n.
 
     Attributes:
-        counts: How many of the n bins each one stands for.
+        j: The bins from 0 to n / 2. The others are their conjugates.
+        multiplicity: How many of the n bins each one stands for.
         prior, data: ρ / (1 + ρ) and 1 / (1 + ρ).
-        is_proper: Whether the own mode is off the null space.
+        is_proper: Whether the principal mode is off the null space.
         noise: w v + λ / n.
         signal: prior · v + data · |g|².
         pivot: w · signal + prior · λ / n.
     """
 
     j: Float[Array, " j"]
-    counts: Float[Array, " j"]
+    multiplicity: Float[Array, " j"]
     weight: Float[Array, ""]
     lam: Float[Array, ""]
     prior: Float[Array, " j"]
@@ -46,8 +48,13 @@ class Bins(NamedTuple):
     pivot: Float[Array, " j"]
 
 
-class Spread(NamedTuple):
-    """`aliases` are of the covariance with the queries. Past `cutoff` their prior has a tail."""
+class GridVariances(NamedTuple):
+    """The sums above, for queries of one derivative and one set of filters.
+
+    Attributes:
+        aliases: Those of the covariance between the queries and the grid.
+        cutoff: The frequency past which the queries' prior covariance comes from the tail.
+    """
 
     grid: Lattice
     bins: Bins
@@ -55,13 +62,13 @@ class Spread(NamedTuple):
     cutoff: int
 
     def _prior(self, queries: Points) -> Float[Array, "q q"]:
-        """The covariance of all the aliases."""
+        """The queries' prior covariance from all modes but the principal ones."""
         operator, cutoff = self.aliases.symbol.operator, self.cutoff
-        last_own = (self.grid.n - 1) // 2
-        if cutoff <= last_own:
-            return tail_gram(operator, queries, queries, last_own)
+        last_principal = (self.grid.n - 1) // 2
+        if cutoff <= last_principal:
+            return tail_gram(operator, queries, queries, last_principal)
         k = frequencies(cutoff + 1)
-        variances = jnp.where(k > last_own, spectrum(operator, k), 0)
+        variances = jnp.where(k > last_principal, spectrum(operator, k), 0)
         return band_gram(queries, queries, variances) + tail_gram(
             operator, queries, queries, cutoff
         )
@@ -69,13 +76,13 @@ class Spread(NamedTuple):
     def _terms(self, queries: Points) -> tuple[Array, Array, Array, Array]:
         """The bins, and the factors of |X|², of 2 Re(conj X) and of 1 in their sum."""
         bins, j = self.bins, self.bins.j
-        share, own = bins.counts / bins.pivot, queries.slope(j) * queries.gain(j)
-        cross = as_complex(share * bins.weight * bins.data) * own * self.grid.gain(j).conj()
+        share, principal = bins.multiplicity / bins.pivot, queries.slope(j) * queries.gain(j)
+        cross = as_complex(share * bins.weight * bins.data) * principal * self.grid.gain(j).conj()
         return (
             j,
             share * bins.weight * bins.prior * queries.factor**2,
             cross * as_complex(queries.factor),
-            share * bins.data * bins.noise * squared_modulus(own),
+            share * bins.data * bins.noise * squared_modulus(principal),
         )
 
     def _cells(self, queries: Points) -> tuple[Array, Array]:
@@ -84,17 +91,17 @@ class Spread(NamedTuple):
         return phase, self.grid.n * phase - jnp.round(self.grid.n * phase)
 
     def variance(self, queries: Points) -> Float[Array, " q"]:
-        """X is a combination of a few waves, so the bins are summed once for all queries."""
+        """The variances. X is a combination of `Aliases.waves`, so one sum serves all queries."""
         aliases = self.aliases
         j, square, cross, constant = self._terms(queries)
-        n_waves = len(aliases.near_folds) + 2 * len(aliases.places)
+        n_waves = len(aliases.near_folds) + 2 * len(aliases.nodes)
 
-        def form(rows: tuple[Array, Array, Array]) -> Array:
+        def quadratic_form(rows: tuple[Array, Array, Array]) -> Array:
             amplitudes = aliases.amplitudes(rows[0])
             weighted = jnp.concatenate([amplitudes * as_complex(rows[1])[None], 2 * rows[2][None]])
             return matmul(amplitudes.conj(), weighted.T)
 
-        matrix = sum_in_chunks(form, (j, square, cross), _ENTRIES_AT_ONCE // n_waves)
+        matrix = sum_in_chunks(quadratic_form, (j, square, cross), _ENTRIES_AT_ONCE // n_waves)
 
         def explained(rows: Points) -> Array:
             waves = aliases.waves(self._cells(rows)[1])
@@ -111,10 +118,14 @@ class Spread(NamedTuple):
 
         def of_bins(rows: tuple[Array, ...]) -> Array:
             j, (square, cross, constant) = rows[0], (as_complex(row)[:, None] for row in rows[1:])
-            own = phasor(j[:, None] * phase[None])
-            aliased = own * matmul(aliases.amplitudes(j).T, waves)
-            found = matmul((constant * own - cross.conj() * aliased).T, own.conj())
-            return (found - matmul((cross * own + square * aliased).T, aliased.conj())).real
+            principal = phasor(j[:, None] * phase[None])
+            aliased = principal * matmul(aliases.amplitudes(j).T, waves)
+            of_principal = matmul(
+                (constant * principal - cross.conj() * aliased).T, principal.conj()
+            )
+            return (
+                of_principal - matmul((cross * principal + square * aliased).T, aliased.conj())
+            ).real
 
         at_once = _ENTRIES_AT_ONCE // max(len(waves), queries.size)
         return self._prior(queries) + sum_in_chunks(of_bins, self._terms(queries), at_once)
