@@ -3,15 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
+# Each worker starts on one run of consecutive tests, so neighbours share their compiled programs.
+PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
+# pip is told to compile no byte code, so Python must keep what it compiles at the first import.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint format notebooks paper bench clean
+.PHONY: demo test test-all lint format notebooks paper bench clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python notebooks/demo.py
 
+# The tests marked `quick`. TESTS="-k name" or TESTS=tests/api picks from all the tests instead.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --dist worksteal $(TESTS)
+	$(PYTEST) $(or $(TESTS),-m quick)
+
+test-all: $(VENV)/.has-test-all
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

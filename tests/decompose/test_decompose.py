@@ -1,6 +1,7 @@
 """`decompose` against a dense solve of its model, and its results against one another."""
 
 import datetime
+import functools
 
 import jax
 import numpy as np
@@ -84,6 +85,7 @@ def test_float32_matches_a_dense_solve(float32):
     assert MODEL.from_vector(x).log_likelihood(T, Y, X) > best_likelihood() - 0.05
 
 
+@functools.cache
 def best_likelihood():
     def deviance(u):
         return -MODEL.from_vector(MODEL.vector() * np.exp(u)).log_likelihood(T, Y, X)

@@ -57,17 +57,21 @@ def test_traced_windows_that_overlap_are_flagged():
     ]
 
 
+def log_likelihood(operator, measurements, y):
+    return js.mmse(js.GaussianBridge(operator), measurements, y, noise_variance=0.01).log_likelihood
+
+
+@jax.jit
+@jax.grad
+def slope_in_the_exponent(s, y):
+    filtered = js.Filtered(js.Grid(16), lambda k: (1 + (2 * np.pi * k) ** 2) ** (-s / 2))
+    return log_likelihood(js.D + js.I, filtered, y)
+
+
 @pytest.mark.parametrize("exponent", [-0.4, 1 / 3])
 def test_the_exponent_of_a_filter_has_the_derivative_of_an_order(rng, exponent):
-    grid, y = js.Grid(16), rng.normal(size=16)
-
-    def log_likelihood(operator, measurements):
-        prior = js.GaussianBridge(operator)
-        return js.mmse(prior, measurements, y, noise_variance=0.01).log_likelihood
-
-    def filtered(s):
-        seen = js.Filtered(grid, lambda k: (1 + (2 * np.pi * k) ** 2) ** (-s / 2))
-        return log_likelihood(js.D + js.I, seen)
-
-    ahead, behind = (log_likelihood(js.Matern(1 + exponent + h, 1.0), grid) for h in (1e-5, -1e-5))
-    assert_close(jax.jit(jax.grad(filtered))(exponent), (ahead - behind) / 2e-5, 1e-5)
+    y = rng.normal(size=16)
+    ahead, behind = (
+        log_likelihood(js.Matern(1 + exponent + h, 1.0), js.Grid(16), y) for h in (1e-5, -1e-5)
+    )
+    assert_close(slope_in_the_exponent(exponent, y), (ahead - behind) / 2e-5, 1e-5)

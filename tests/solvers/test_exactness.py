@@ -1,5 +1,7 @@
 """Both exact solvers against a solution in 150 digits."""
 
+import functools
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -35,16 +37,25 @@ CASES = {
 QUERIES = np.array([0.0, 0.123, 0.5, 0.97])
 
 
-@pytest.mark.parametrize("solver", [js.solvers.StateSpace(), js.solvers.Dense()], ids=str)
-@pytest.mark.parametrize("name", CASES)
-def test_posterior_matches_high_precision(name, solver, rng):
+@functools.cache
+def solve_precisely(name):
+    """The data of a case, and its posterior, with which each solver is compared."""
     operator, roots, leading, lam, gamma2 = CASES[name]
+    rng = np.random.default_rng(0)
     t, y = noisy_wave(rng, 12)
     t[:5] = 0.0, 1.0, 0.3, 0.3, 0.3 + 1e-13
     noise = lam * rng.uniform(0.5, 2, 12)
     nulls = operator.null_frequencies
     kernel = high_precision.polynomial_kernel(roots, nulls, gamma2, leading)
-    expected = high_precision.regress(kernel, t, y, noise, QUERIES, 0 if gamma2 else len(nulls))
+    n_flat = 0 if gamma2 else len(nulls)
+    return t, y, noise, high_precision.regress(kernel, t, y, noise, QUERIES, n_flat)
+
+
+@pytest.mark.parametrize("solver", [js.solvers.StateSpace(), js.solvers.Dense()], ids=str)
+@pytest.mark.parametrize("name", CASES)
+def test_posterior_matches_high_precision(name, solver):
+    operator, *_, gamma2 = CASES[name]
+    t, y, noise, expected = solve_precisely(name)
 
     post = js.mmse(js.GaussianBridge(operator, gamma2), t, y, noise_variance=noise, solver=solver)
 

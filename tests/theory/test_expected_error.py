@@ -1,5 +1,6 @@
 """`expected_error` against its formula in high precision, and against simulation."""
 
+import functools
 import math
 
 import jax
@@ -19,9 +20,11 @@ def error_of_d2(t, noise, lam, gamma2, true_gamma2):
     return js.expected_error(prior, t, noise_variance=noise, lam=lam, gamma2=gamma2)
 
 
+@functools.cache
 @mpmath.workdps(120)
-def precise_error_of_d2(t, noise, lam, gamma2, true_gamma2):
-    """The textbook formula, from Bernoulli polynomials and with digits to spare."""
+def precise_error_of_d2(noise, lam, gamma2, true_gamma2):
+    """The textbook formula for samples at POSITIONS, from Bernoulli polynomials in 120 digits."""
+    t = POSITIONS
     inverse, true_inverse = (1 / mpmath.mpf(max(g, 1e-40)) for g in (gamma2, true_gamma2))
     lags = mpmath.matrix([[abs(mpmath.mpf(a) - mpmath.mpf(b)) for b in t] for a in t])
     G, H = (lags.apply(lambda x, n=n: -mpmath.bernpoly(n, x) / math.factorial(n)) for n in (4, 8))
@@ -42,14 +45,14 @@ SETTINGS = [
 
 def test_it_is_exact_for_every_lam_and_gamma2():
     for setting in [*SETTINGS, (1e-4, 1e-3, 0.0, 0.0)]:
-        expected = precise_error_of_d2(POSITIONS, *setting)
+        expected = precise_error_of_d2(*setting)
         actual = error_of_d2(POSITIONS, *setting)
         np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=str(setting))
 
 
 def test_it_is_accurate_in_float32(float32):
     for setting in SETTINGS:
-        expected = precise_error_of_d2(POSITIONS, *setting)
+        expected = precise_error_of_d2(*setting)
         actual = error_of_d2(POSITIONS, *setting)
         np.testing.assert_allclose(actual, expected, rtol=1e-3, err_msg=str(setting))
 
