@@ -3,7 +3,7 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
-# The tests spend their time compiling, not running.
+# The tests spend their time compiling, not running, so XLA is told not to optimise.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_parallel_codegen_split_count=1"
@@ -31,7 +31,7 @@ CHECKED = [
 with install_import_hook(CHECKED, "typechecker.check"):
     import jaxsplines  # noqa: F401
 
-# Tracing makes millions of objects that JAX's caches keep, and the collector would keep visiting.
+# Collect garbage rarely: tracing makes millions of objects that JAX's caches keep alive.
 gc.set_threshold(200_000, 50, 1000)
 
 
@@ -47,7 +47,7 @@ def float32():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def room_for_programs():
+def free_memory_maps():
     """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 48_000:
@@ -56,4 +56,4 @@ def room_for_programs():
 
 
 def pytest_sessionfinish():
-    gc.freeze()  # Spares the collections with which pytest ends.
+    gc.freeze()  # Otherwise pytest ends with several slow garbage collections.

@@ -19,11 +19,13 @@ def rotation(angle):
     return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
 
+@pytest.mark.quick
 def test_chord_length_of_a_right_triangle():
     assert_close(js.chord_length([[0, 0], [3, 0], [3, 4]]), np.array([0, 3, 7]) / 12)
     assert_close(js.chord_length([[0, 0], [3, 0], [3, 4], [0, 0]]), np.array([0, 3, 7, 12]) / 12)
 
 
+@pytest.mark.quick
 def test_chord_length_skips_padding_anywhere(rng):
     points, is_active = outline(rng, 30), np.ones(30, bool)
     is_active[[0, 1, 7, 29]] = False
@@ -45,10 +47,12 @@ def test_chord_length_has_a_gradient_at_repeats_and_padding(rng):
     assert_close(gradient[3, 0], rise / 2e-6, 1e-7)
 
 
+@pytest.mark.quick
 def test_a_curve_of_no_length_has_one_position():
     assert js.chord_length([[1, 2], [1, 2]]).tolist() == [0, 0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("points", "message"),
     [

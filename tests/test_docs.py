@@ -64,10 +64,12 @@ def test_docstring_examples(name):
         assert doctest.DocTestRunner().run(examples).failed == 0
 
 
+@pytest.mark.quick
 def test_the_api_reference_is_current():
     assert (ROOT / "docs" / "api.md").read_text() == reference_page(), "run `make format`"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`|\n\n    [^\n]*", "", page.read_text(), flags=re.DOTALL)
@@ -75,6 +77,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.quick
 def test_the_readme_agrees_with_the_project():
     readme, project = (
         (ROOT / "README.md").read_text(),
@@ -87,6 +90,7 @@ def test_the_readme_agrees_with_the_project():
     assert all(f"docs/{page.name}" in readme for page in PAGES[1:])
 
 
+@pytest.mark.quick
 def test_notebooks_are_stored_without_output():
     for path in (ROOT / "notebooks").rglob("*.ipynb"):
         assert not any(cell.get("outputs") for cell in json.loads(path.read_text())["cells"]), path

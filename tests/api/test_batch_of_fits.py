@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, some_quick
 
 import jaxsplines as js
 
@@ -31,12 +31,13 @@ def batch():
     return jax.jit(jax.vmap(js.smooth))(*data), [js.smooth(*one) for one in zip(*data, strict=True)]
 
 
-@pytest.mark.parametrize("name", QUANTITIES)
+@pytest.mark.parametrize("name", some_quick(QUANTITIES, ["values", "std"]))
 def test_the_batch_axis_comes_first(batch, name):
     (fits, alone), quantity = batch, QUANTITIES[name]
     assert_close(quantity(fits), np.stack([quantity(fit) for fit in alone]), 1e-5)
 
 
+@pytest.mark.quick
 def test_length_indexing_and_iteration(batch):
     fits, alone = batch
     assert (len(fits), len(fits[1:]), len(list(fits)), len(fits.mean)) == (3, 2, 3, 3)

@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pytest
 from helpers import assert_close, noisy_wave, wave
 
 import jaxsplines as js
@@ -25,6 +26,7 @@ def programs():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.quick
 def test_a_typical_script_compiles_one_fit_and_a_few_queries(rng):
     jax.clear_caches()
     with programs() as first:
@@ -62,6 +64,7 @@ def test_long_signals_and_many_queries_share_their_programs(rng):
     assert later == []
 
 
+@pytest.mark.quick
 def test_a_loop_over_lengths_compiles_nothing(rng):
     def use(size):
         t, y = noisy_wave(rng, size)

@@ -17,6 +17,7 @@ from jaxsplines._kernels.table import _current_pieces
 GOOD = {"operator": D**2, "measurements": [0.1, 0.4, 0.7], "y": [1.0, 2.0, 0.0], "lam": 0.1}
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -50,11 +51,13 @@ def test_known_input_is_refused(change, message):
         js.representer(**GOOD | change)
 
 
+@pytest.mark.quick
 def test_shapes_are_checked_under_jit():
     with pytest.raises(ValueError, match="y has length 2"):
         jax.jit(lambda y: js.representer(**GOOD | {"y": y}))(np.ones(2))
 
 
+@pytest.mark.quick
 def test_bad_members_leave_the_others_and_the_shared_gradient_alone(rng):
     t, y = (np.stack(x) for x in zip(*(noisy_wave(rng, 10) for _ in range(7)), strict=True))
     weights, period = np.ones((7, 10)), np.ones(7)
@@ -134,6 +137,7 @@ def test_a_variance_dominated_by_rounding_errors_is_refused(rng):
             std(1e-15)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("verb", ["representer", "mmse", "smooth"])
 def test_a_remedy_names_only_what_its_function_takes(verb):
     takes = set(inspect.signature(getattr(js, verb)).parameters)

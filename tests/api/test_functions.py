@@ -20,6 +20,7 @@ def scipy_spline(t, y):
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("solver", SOLVERS, ids=str)
 def test_interpolation_is_the_periodic_cubic_spline(solver, rng):
     t, y = noisy_wave(rng, 14)
@@ -54,6 +55,7 @@ def test_a_long_interpolation_is_the_periodic_cubic_spline(rng):
     assert_close(f(QUERIES), scipy_spline(PERIOD * t, y)(QUERIES), 1e-10)
 
 
+@pytest.mark.quick
 def test_null_coefficients_are_in_the_real_orthonormal_basis(rng):
     t = rng.random(10)
     y = 3 * np.sqrt(2) * np.cos(2 * np.pi * t) - 2 * np.sqrt(2) * np.sin(2 * np.pi * t)
@@ -62,6 +64,7 @@ def test_null_coefficients_are_in_the_real_orthonormal_basis(rng):
     assert f.roughness < 1e-18
 
 
+@pytest.mark.quick
 def test_a_series_against_its_definition(rng):
     c = rng.normal(size=(40, 2)) + 1j * rng.normal(size=(40, 2))
     c[0] = c[0].real
@@ -86,6 +89,7 @@ def test_a_series_against_its_definition(rng):
     assert_close(js.Functionals(c.T[:1])(f)[0, 0], np.mean(f.grid(128)[:, 0] ** 2))
 
 
+@pytest.mark.quick
 def test_channels_are_separate_fits(rng):
     t, y = noisy_wave(rng, 20)
     both = js.representer(js.D**2, t, np.stack([y, y**2], axis=1), lam=1e-4)

@@ -40,6 +40,7 @@ def case(request):
     return Case(request.param)
 
 
+@pytest.mark.quick
 def test_shuffling(case):
     order = case.rng.permutation(case.size)
     fit = case.smooth(case.t[order], case.y[order], case.period, *[lambda x: x[order]] * 2)
@@ -47,6 +48,7 @@ def test_shuffling(case):
     assert_close(fit.mean.fitted, np.asarray(case.fit.mean.fitted)[order], TOLERANCE)
 
 
+@pytest.mark.quick
 def test_shifting_time(case):
     shift = case.rng.normal() * 10 ** case.rng.uniform(-2, 6)
     cycles = case.period * case.rng.integers(-1000, 1000, case.size)
@@ -59,6 +61,7 @@ def test_reversing_time(case):
     case.assert_same(case.smooth(-case.t, case.y, case.period), -case.queries)
 
 
+@pytest.mark.quick
 def test_changing_the_unit_of_time(case):
     unit = 10 ** case.rng.uniform(-9, 9)
     fit = case.smooth(unit * case.t, case.y, unit * case.period)
@@ -68,6 +71,7 @@ def test_changing_the_unit_of_time(case):
     assert_close(slopes, case.fit.mean.derivative()(case.queries), TOLERANCE)
 
 
+@pytest.mark.quick
 def test_changing_the_unit_and_the_zero_of_the_data(case):
     gain = case.rng.choice([-1, 1]) * 10 ** case.rng.uniform(-12, 12)
     offset = gain * 10 ** case.rng.uniform(0, 6)
@@ -84,6 +88,7 @@ def test_scaling_relative_weights(seed):
     case.assert_same(fit, case.queries)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("marked_by", ["weights", "y"])
 def test_padding(case, marked_by):
     places = case.rng.integers(0, case.size + 1, 12)

@@ -9,6 +9,8 @@ from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
 
+pytestmark = pytest.mark.quick
+
 QUERIES = np.linspace(0, 1, 23)
 K = np.arange(-6, 7)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, quick
 
 import jaxsplines as js
 from jaxsplines import D, I
@@ -19,7 +19,7 @@ def assert_has_covariance(draws, expected):
     assert np.all(np.abs(np.cov(draws.T) - expected) < 4 * error)
 
 
-@pytest.mark.parametrize("operator", [D + I, D**2 + 4 * np.pi**2 * I], ids=str)
+@pytest.mark.parametrize("operator", [quick(D + I), D**2 + 4 * np.pi**2 * I], ids=str)
 def test_bridges_have_the_covariance_of_proposition_6(operator):
     prior = js.GaussianBridge(operator, 50.0, scale=3.0, period=2.0)
     keys = jax.random.split(jax.random.key(0), 8000)
@@ -66,6 +66,7 @@ def test_variance_of_a_derivative_is_the_covariance_differenced(rng):
         post.std(2.0, derivative=2)
 
 
+@pytest.mark.quick
 def test_the_interval_adds_the_noise_of_a_typical_row(rng):
     t, y = noisy_wave(rng, 31)
     noise, q = rng.uniform(0.01, 0.04, 31), np.linspace(0, 1, 7)

@@ -36,6 +36,7 @@ def best_log_lam(criterion, *data):
     return minimize_scalar(lambda x: score(criterion, x, *data), **options).x
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("criterion", ["reml", "gcv", "loo"])
 def test_finds_the_optimum_of_each_criterion(criterion, rng):
     for _ in range(5):
@@ -47,6 +48,7 @@ def test_finds_the_optimum_of_each_criterion(criterion, rng):
         assert_close(fit(t), same(t))
 
 
+@pytest.mark.quick
 def test_finds_the_best_of_several_local_optima(rng):
     """A slow wave with a fast ripple can be read as either signal or noise."""
     t, several = np.arange(64) / 64, 0
@@ -76,6 +78,7 @@ def best_with_scatter(t, y, yerr):
     return min(tries, key=lambda result: result.fun)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("scatter", [0.0, 0.3])
 def test_adds_scatter_to_yerr_in_quadrature(scatter, rng):
     t, yerr = rng.random(60), rng.uniform(0.02, 0.3, 60)
@@ -114,6 +117,7 @@ def test_derivative_in_yerr_includes_the_change_of_the_scatter(rng):
         assert slope(factor) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.quick
 def test_keeps_a_given_lam_and_still_finds_the_noise(rng):
     t, y = noisy_wave(rng, 60)
     free = js.smooth(t, y, 1)
@@ -132,6 +136,7 @@ def test_works_under_vmap_and_flags_a_bad_member(rng):
     assert_close(fits.mean.fitted[2], js.smooth(t[2], y[2], 1).mean.fitted, 1e-7)
 
 
+@pytest.mark.quick
 def test_derivative_in_y_includes_the_change_of_lam(rng):
     t, y = noisy_wave(rng, 24)
     direction = rng.normal(size=24)

@@ -10,6 +10,8 @@ from reference_solvers.bernoulli import linear_kernel
 import jaxsplines as js
 from jaxsplines.costs import Logistic, Poisson
 
+pytestmark = pytest.mark.quick
+
 
 def laplace(t, y, exposure, lam):
     """log p(y), the mode and its variances, by dense algebra on the values at t, for L = D."""

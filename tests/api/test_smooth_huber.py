@@ -18,6 +18,7 @@ def sun(t):
     return np.maximum(0, -np.cos(2 * np.pi * t) - 0.35) / 0.65
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("noise_at_night", [0, 1e-5])
 def test_huber_where_most_data_are_constant(rng, noise_at_night):
     t, noise = rng.random(300), rng.normal(size=300)
@@ -26,6 +27,7 @@ def test_huber_where_most_data_are_constant(rng, noise_at_night):
     assert_close(fit(Q), sun(Q), 0.1)
 
 
+@pytest.mark.quick
 def test_huber_on_coarsely_rounded_data(rng):
     t, y = noisy_wave(rng, 300)
     with warnings.catch_warnings(action="ignore", category=js.DataWarning):
@@ -42,6 +44,7 @@ def test_huber_on_exact_data(rng, n_outliers):
     assert_close(fit(Q), wave(Q), 1e-3)
 
 
+@pytest.mark.quick
 def test_huber_keeps_two_narrow_eclipses(rng):
     def light(t):
         return 1 - sum(
@@ -53,6 +56,7 @@ def test_huber_keeps_two_narrow_eclipses(rng):
     assert_close(fit(Q), light(Q), 0.06)
 
 
+@pytest.mark.quick
 def test_huber_warns_of_eclipses_too_shallow_to_keep():
     rng = np.random.default_rng(1)
     t = np.sort(rng.random(400))
@@ -88,6 +92,7 @@ def test_huber_resists_outliers_and_its_bands_cover_the_truth(rng):
     assert 0.92 < np.mean(np.abs(errors) < 1.96 * np.array(spreads)) < 0.99
 
 
+@pytest.mark.quick
 def test_a_robust_fit_is_the_representer_in_any_unit_and_shows_its_outliers(rng):
     t, y = noisy_wave(rng, SIZE)
     y[5] += 1e4

@@ -29,6 +29,7 @@ def ragged(rng):
     return t, y, weights
 
 
+@pytest.mark.quick
 def test_ragged_members_equal_their_own_fits(ragged):
     results = js.map_batches(reconstruct, *ragged, batch_size=3)
     assert results["status"].name == ["ok"] * 7
@@ -37,6 +38,7 @@ def test_ragged_members_equal_their_own_fits(ragged):
         assert_allclose(values, alone(QUERY), rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_bad_members_leave_the_others_untouched(ragged):
     t, y, weights = ragged
     clean = js.map_batches(reconstruct, t, y, weights, batch_size=3)
@@ -69,6 +71,7 @@ def test_a_batch_of_fits_can_be_returned_and_mapped_over(ragged):
     assert_allclose(values, js.map_batches(reconstruct, *ragged, batch_size=3)["values"], 1e-10)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("batch_size", [None, 1, 4, 11, 50])
 def test_equals_vmap_and_traces_once(rng, batch_size):
     traces = []
@@ -84,6 +87,7 @@ def test_equals_vmap_and_traces_once(rng, batch_size):
     assert eqx.tree_equal(results, jax.tree.map(np.asarray, jax.vmap(fn)(*arrays)))
 
 
+@pytest.mark.quick
 def test_random_keys_go_in_and_out():
     def fn(key):
         return jax.random.normal(key), jax.random.split(key)
@@ -107,6 +111,7 @@ def test_a_memory_map_is_read_a_chunk_at_a_time(tmp_path, float32):
     assert peak < y.nbytes / 8
 
 
+@pytest.mark.quick
 def test_the_default_size_shrinks_for_large_intermediates():
     sizes = []
 
@@ -125,6 +130,7 @@ def test_the_default_size_shrinks_for_large_intermediates():
     assert sizes[-1] == 4
 
 
+@pytest.mark.quick
 def test_masked_entries_are_nan():
     y = np.ma.masked_equal([[1, 2], [3, 4]], 2)
     assert_array_equal(js.map_batches(jnp.sum, y), [np.nan, 7])
@@ -141,6 +147,7 @@ class Quantity(np.ndarray):
     unit = "mJy"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "y",
     [
@@ -156,6 +163,7 @@ def test_missing_entries_of_other_libraries_are_nan(y):
     assert_array_equal(js.map_batches(jnp.sum, y), [1, np.nan, 3])
 
 
+@pytest.mark.quick
 def test_times_that_the_precision_cannot_hold(float32):
     t = np.arange(12).reshape(4, 3)
     t[3, 1] = 1_700_000_000_000
@@ -177,10 +185,12 @@ def test_no_reference_to_the_function_is_kept():
     assert reference() is None
 
 
+@pytest.mark.quick
 def test_no_members():
     assert js.map_batches(lambda x: x[:2], np.ones((0, 3))).shape == (0, 2)
 
 
+@pytest.mark.quick
 def test_inside_jit_and_grad():
     x = np.arange(5.0)
 
@@ -193,6 +203,7 @@ def test_inside_jit_and_grad():
     assert jax.grad(lambda a: js.map_batches(lambda x: a * x, x).sum())(2.0) == 10
 
 
+@pytest.mark.quick
 def test_progress(capsys):
     js.map_batches(jnp.sum, np.ones((5, 2)), batch_size=2)
     assert not capsys.readouterr().err
@@ -200,6 +211,7 @@ def test_progress(capsys):
     assert "5/5" in capsys.readouterr().err
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("arrays", "options", "message"),
     [

@@ -10,6 +10,8 @@ from helpers import assert_close
 import jaxsplines as js
 from jaxsplines.costs import Huber, LogCosh, Logistic, Poisson, Quadratic, Quantile
 
+pytestmark = pytest.mark.quick
+
 
 def test_terms_are_the_documented_formulas():
     y, z = np.array([0.0, 1.0, 0.3, 1.0]), np.array([-30.0, 0.2, 0.35, 12.0])

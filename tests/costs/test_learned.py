@@ -22,6 +22,7 @@ def perturbed(cost, size, rng):
     return jax.tree.map(lambda leaf: leaf + size * rng.normal(size=leaf.shape), cost)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 50.0])
 def test_starts_near_the_square(scale):
     cost = js.costs.Learned(KEY, scale)
@@ -29,6 +30,7 @@ def test_starts_near_the_square(scale):
     assert_allclose(cost.scale, scale)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("size", [0.3, 3.0, 30.0])
 def test_is_strictly_convex_for_any_parameters(size, rng):
     for _ in range(20):
@@ -44,6 +46,7 @@ def test_is_strictly_convex_for_any_parameters(size, rng):
         assert_allclose(np.diff(value), rise, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_bad_scale():
     with pytest.raises(ValueError, match="scale is 0"):
         js.costs.Learned(KEY, 0)

@@ -29,6 +29,7 @@ def assert_variances_and_draws_are_valid(fit, t):
     assert np.all(np.abs(draws - mean) <= 6 * std + np.spacing(np.abs(mean)))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("level", [0.0, 0.1, -3e7])
 def test_constant_data(rng, tolerance, level):
     t = rng.random(30)
@@ -38,6 +39,7 @@ def test_constant_data(rng, tolerance, level):
     assert_variances_and_draws_are_valid(fit, t)
 
 
+@pytest.mark.quick
 def test_data_with_no_noise(rng, tolerance):
     t = (np.arange(60) + rng.random(60)) / 60
     fit = js.smooth(t, wave(t), 1.0)
@@ -46,6 +48,7 @@ def test_data_with_no_noise(rng, tolerance):
     assert_variances_and_draws_are_valid(fit, t)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("size", [2, 3])
 def test_two_or_three_points(tolerance, size):
     t, y = np.array([0.1, 0.5, 0.7])[:size], np.array([1.0, 3.0, 2.0])[:size]
@@ -54,6 +57,7 @@ def test_two_or_three_points(tolerance, size):
     assert_variances_and_draws_are_valid(fit, t)
 
 
+@pytest.mark.quick
 def test_one_point_needs_an_error_bar():
     with pytest.raises(ValueError, match="too few"):
         js.smooth([0.3], [2.0], 1.0)
@@ -62,6 +66,7 @@ def test_one_point_needs_an_error_bar():
     assert_close(fit.std(0.3), 0.5, 1e-3)
 
 
+@pytest.mark.quick
 def test_all_points_on_one_phase(rng, tolerance):
     t, y = np.arange(20.0), rng.normal(size=20)
     fit = js.smooth(t, y, 1.0)

@@ -10,6 +10,7 @@ Q = np.arange(40) / 40
 POISSON = js.costs.Poisson()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("n_copied", "shift"), [(50, 0), (20, 0), (50, 1)])
 def test_copied_rows_are_used_once(rng, n_copied, shift):
     t, y = noisy_wave(rng, 50)
@@ -22,6 +23,7 @@ def test_copied_rows_are_used_once(rng, n_copied, shift):
     assert "from 50 " in repr(fit)
 
 
+@pytest.mark.quick
 def test_data_tiled_on_both_sides_are_used_once(rng):
     t, y = noisy_wave(rng, 50)
     with pytest.warns(js.DataWarning, match="100 row"):
@@ -29,6 +31,7 @@ def test_data_tiled_on_both_sides_are_used_once(rng):
     assert_close(fit(Q), js.smooth(t, y, 1.0)(Q), 1e-6)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("digits", [(16, 3), (6, 16), (7, 7)])
 def test_copies_that_were_rounded_warn(rng, digits):
     t, y = noisy_wave(rng, 50)
@@ -36,6 +39,7 @@ def test_copies_that_were_rounded_warn(rng, digits):
         js.smooth(np.r_[t, t.round(digits[0])], np.r_[y, y.round(digits[1])], 1.0)
 
 
+@pytest.mark.quick
 def test_many_copies_of_which_one_was_rounded_warn(rng):
     t, y = noisy_wave(rng, 50)
     with pytest.warns(js.DataWarning, match="150 rows, .* nearly repeat"):
@@ -50,6 +54,7 @@ def test_copied_counts_are_used_once(rng):
     assert_close(fit(Q), js.smooth(t, y, 1.0, cost=POISSON)(Q), 1e-4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("noise", [1e-2, 1e-4])
 def test_true_repeats_with_little_noise_do_not_warn(rng, noise):
     t = np.tile(rng.random(50), 2)
@@ -57,6 +62,7 @@ def test_true_repeats_with_little_noise_do_not_warn(rng, noise):
     assert 0.7 < fit.noise_variance**0.5 / noise < 1.3
 
 
+@pytest.mark.quick
 def test_repeats_that_rounding_makes_equal_are_all_used(rng):
     t = np.tile(np.arange(24) / 24, 4)
     fit = js.smooth(t, np.round(wave(t) + 0.2 * rng.normal(size=96)), 1.0)

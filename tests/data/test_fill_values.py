@@ -26,6 +26,7 @@ def test_large_values_with_large_errors_are_no_fill_values(rng):
     assert np.all(js.smooth(t, y, 1.0, yerr=0.05 * y, criterion="loo").weights > 0)
 
 
+@pytest.mark.quick
 def test_huber_names_a_fill_value_that_overwhelms_it(rng):
     t, y = noisy_wave(rng, 300)
     assert_close(

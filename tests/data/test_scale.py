@@ -38,6 +38,7 @@ def in_units_of(unit, values):
     return np.asarray(values, float) / unit
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("unit", [1e-30, 1e-18, 1e19, 1e30])
 def test_smooth_in_float32(rng, float32, unit):
     t, y = noisy_wave(rng, 60)
@@ -112,12 +113,14 @@ def test_a_precise_point_does_not_decide_how_much_to_smooth(rng, float32, size, 
         assert_close(fit(Q), plain(Q), 0.05)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("y", [1e39, 1e-39])
 def test_data_that_float32_cannot_hold_are_refused(float32, y):
     with pytest.raises(ValueError, match="enable float64"):
         js.smooth([0.1, 0.4, 0.5, 0.9], y * np.array([1, 2, 4, 3]), 1.0)
 
 
+@pytest.mark.quick
 def test_large_offsets_in_float32(rng, float32):
     phase, y = noisy_wave(rng, 60)
     plain = js.smooth(phase, y, 1.0)

@@ -57,6 +57,7 @@ def parameters_of(fit):
     return np.array([*scales, fit.trend.scale, red.variance, red.timescale, fit.noise_variance])
 
 
+@pytest.mark.quick
 def test_given_parameters_match_a_dense_solve(fixed_fit):
     assert_matches(fixed_fit, MODEL, T, Y, X, 5e-4)
     np.testing.assert_allclose(parameters_of(fixed_fit), MODEL.vector(), rtol=1e-12)
@@ -71,6 +72,7 @@ def test_given_parameters_match_a_dense_solve(fixed_fit):
         np.testing.assert_allclose(part.dof, expected, rtol=2e-3)
 
 
+@pytest.mark.quick
 def test_the_error_estimate_is_near_the_truncation_error(fixed_fit):
     error = np.abs(fixed_fit.fitted - MODEL.posterior(T, Y, X, T, Xq=X)[0]).max()
     assert error / 2 < fixed_fit.error_estimate < 100 * error
@@ -93,6 +95,7 @@ def best_likelihood():
     return -minimize(deviance, np.zeros(6), bounds=[(-9, 9)] * 6).fun
 
 
+@pytest.mark.quick
 def test_estimated_parameters_maximise_the_likelihood(estimated_fit):
     np.testing.assert_allclose(estimated_fit.log_likelihood, best_likelihood(), atol=0.03)
     assert_matches(estimated_fit, MODEL.from_vector(parameters_of(estimated_fit)), T, Y, X, 1e-3)
@@ -108,6 +111,7 @@ def test_a_given_parameter_stays_while_the_others_are_estimated(estimated_fit):
             assert MODEL.from_vector(x * factor**step).log_likelihood(T, Y, X) < best + 1e-3
 
 
+@pytest.mark.quick
 def test_units_origins_and_order_do_not_matter(estimated_fit, rng):
     order, periods = rng.permutation(len(T)), [3600 * p for p in MODEL.periods]
     other = js.decompose(
@@ -120,6 +124,7 @@ def test_units_origins_and_order_do_not_matter(estimated_fit, rng):
     assert_close(1e29 * other.effects, estimated_fit.effects, 1e-5)
 
 
+@pytest.mark.quick
 def test_dates_and_tables_are_read_and_names_kept(estimated_fit):
     start, day = pd.Timestamp("2020-02-02"), pd.Timedelta(days=1)
     table = pd.DataFrame(X, columns=["price", "rain"])
@@ -133,6 +138,7 @@ def test_dates_and_tables_are_read_and_names_kept(estimated_fit):
     assert f"effect of rain {float(fit.effects[1]):.4g} ±" in " ".join(lines[-1].split())
 
 
+@pytest.mark.quick
 def test_missing_rows_are_left_out(rng):
     t, y, covariates, weights = T.copy(), Y.copy(), X.copy(), np.ones(len(T))
     t[3], y[4], covariates[5, 0], weights[6], y[6] = np.nan, np.nan, np.nan, 0, 1e30
@@ -142,6 +148,7 @@ def test_missing_rows_are_left_out(rng):
     assert "156 measurements (4 left out)" in str(fit)
 
 
+@pytest.mark.quick
 def test_error_bars_and_weights_set_the_noise_of_each_row(rng):
     yerr, weights = rng.uniform(0.05, 1, len(T)), rng.uniform(0.2, 30, len(T))
     fit = js.decompose(T, Y, covariates=X, yerr=yerr, weights=weights, **MODEL.arguments())
@@ -210,6 +217,7 @@ def test_one_cycle_alone_equals_smooth():
     assert_close(fit.interval(Q, 0.8), plain.interval(Q, 0.8), 1e-3)
 
 
+@pytest.mark.quick
 def test_a_cycle_is_a_periodic_function(fixed_fit):
     cycle, step = fixed_fit.cycles[1], 1e-5
     assert cycle.period == 6.7 and abs(cycle.integral(0.3, 7.0)) < 1e-12
@@ -231,6 +239,7 @@ def test_channels_share_the_parameters(fixed_fit):
     assert_close(fit.log_likelihood, fixed_fit.log_likelihood + alone.log_likelihood)
 
 
+@pytest.mark.quick
 def test_the_interval_adds_the_white_noise(fixed_fit):
     mean, std = MODEL.posterior(T, Y, X, Q, Xq=XQ)
     half_width = 1.2815516 * np.sqrt(std**2 + MODEL.white)
@@ -251,6 +260,7 @@ def test_bands_and_intervals_cover():
     assert np.all((shares > 0.89) & (shares < 0.99)), shares
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -283,6 +293,7 @@ def test_bad_input_is_refused_by_name(change, message):
         js.decompose(**{"t": T, "y": Y, "periods": MODEL.periods, "covariates": X} | change)
 
 
+@pytest.mark.quick
 def test_a_prediction_needs_its_covariates(fixed_fit):
     with pytest.raises(ValueError, match="covariates are missing"):
         fixed_fit(Q)
@@ -326,6 +337,7 @@ def test_a_period_that_is_always_sampled_at_one_phase_warns(rng):
         js.decompose(np.arange(160.0), rng.normal(size=160), 1.0)
 
 
+@pytest.mark.quick
 def test_the_plot_draws_each_part_with_its_band(fixed_fit):
     data, trend, _, cycle, covariates, red = js.plot.components(fixed_fit, T, Y)
     for ax, name in ((trend, "trend"), (cycle, 1), (red, "red")):

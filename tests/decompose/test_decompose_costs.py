@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import assert_close, quick
 from reference_solvers.dense_series import SINGLE, Dense, simulated
 from scipy import stats
 from scipy.special import expit
@@ -40,7 +40,7 @@ def laplace(model, slope, curvature, log_pmf):
     return model.log_likelihood(T, pseudo_data, X, noise) + rest.sum(), pseudo_data, noise
 
 
-@pytest.mark.parametrize("family", [poisson, logistic])
+@pytest.mark.parametrize("family", [quick(poisson), logistic])
 def test_a_likelihood_matches_a_dense_laplace_approximation_at_its_optimum(family, rng):
     cost, y, *functions = family(rng)
     fit = js.decompose(T, y, 6.7, covariates=X, cost=cost)
@@ -113,6 +113,7 @@ def test_huber_keeps_a_peak_that_three_years_show(rng):
         np.testing.assert_allclose(fit([41, 47]), [5 * 41, 5 * 47 + 900], atol=100)
 
 
+@pytest.mark.quick
 def test_a_given_robust_model_has_the_dense_minimiser(rng):
     with_outliers, white = Y + 9 * (rng.random(len(T)) < 0.06), SINGLE.white
     fit = js.decompose(

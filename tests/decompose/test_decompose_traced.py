@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import assert_close
 from reference_solvers.dense_series import MODEL, SINGLE, Dense, simulated
 from scipy.optimize import minimize
@@ -86,6 +87,7 @@ def test_a_ragged_batch_with_a_bad_member():
     assert_close(fits[1].trend(Q), alone.trend(Q), 3e-3)
 
 
+@pytest.mark.quick
 def test_map_batches_fits_series_at_their_own_times(rng):
     t = DAYS + rng.random((4, 90))
     arguments = DAILY.arguments()

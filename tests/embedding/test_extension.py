@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import assert_close, quick
 
 import jaxsplines as js
 
@@ -51,7 +51,7 @@ def waves(t):
 @pytest.mark.parametrize(
     ("measurements", "response", "solver"),
     [
-        (Chopped(T), waves(T) - 0.9 * waves(T + 0.1), None),
+        quick(Chopped(T), waves(T) - 0.9 * waves(T + 0.1), None),
         (Chopped(T), waves(T) - 0.9 * waves(T + 0.1), js.solvers.Spectral(256)),
         (js.Grid(9), waves(np.arange(9) / 9), None),
     ],

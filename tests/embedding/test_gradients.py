@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, quick
 
 import jaxsplines as js
 
@@ -21,7 +21,7 @@ def outcome(p, build, solver):
     ("build", "solver", "size"),
     [
         (lambda c: c * js.D**2, js.solvers.StateSpace(), 520),
-        (lambda c: js.D - 3 * c * js.I, js.solvers.StateSpace(), 8),
+        quick(lambda c: js.D - 3 * c * js.I, js.solvers.StateSpace(), 8),
         (lambda c: js.D**c, js.solvers.Dense(), 8),
     ],
     ids=["long signal", "growing root", "fractional"],
@@ -39,6 +39,7 @@ def test_gradient_in_everything(build, solver, size, rng):
         assert_close(np.sum(gradient[name] * step), (ahead - behind) / 2, 1e-4)
 
 
+@pytest.mark.quick
 def test_second_derivatives_in_both_modes(rng):
     t, y = noisy_wave(rng, 8)
 

@@ -9,7 +9,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, some_quick
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 import jaxsplines as js
@@ -40,7 +40,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize("name", some_quick(PROGRAMS, ["StateSpace", "Spectral", "Learned"]))
 def test_lowers_for_cuda_without_callbacks_and_in_full_precision(name):
     program = jax.jit(jax.value_and_grad(PROGRAMS[name], (0, 1)))
     text = jax.export.export(program, platforms=["cuda"])(T, 1.5).mlir_module()
@@ -54,7 +54,7 @@ SHARDED = PROGRAMS | {
 }
 
 
-@pytest.mark.parametrize("name", SHARDED)
+@pytest.mark.parametrize("name", some_quick(SHARDED, ["Dense", "Diagonal", "Huber"]))
 def test_passes_the_default_checks_of_shard_map(name):
     rows = PartitionSpec("b")
     mapped = jax.shard_map(
@@ -66,6 +66,7 @@ def test_passes_the_default_checks_of_shard_map(name):
     assert jax.eval_shape(mapped, np.ones((4, 12)), 1.5).shape == (4,)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("was_double", [False, True])
 def test_a_fit_survives_a_switch_of_precision(rng, was_double):
     def answers(fit):
@@ -96,6 +97,7 @@ def test_an_operator_that_was_traced_in_one_precision_serves_the_other(rng, was_
             assert np.isfinite(actual).all()
 
 
+@pytest.mark.quick
 def test_debug_nans_is_quiet_on_good_input(rng):
     t, y = noisy_wave(rng, 30)
     with jax.debug_nans(True):
@@ -128,12 +130,14 @@ def loop_lengths(jaxpr):
     return lengths + [n for inner in jax.extend.core.subjaxprs(jaxpr) for n in loop_lengths(inner)]
 
 
+@pytest.mark.quick
 def test_no_loop_is_as_long_as_the_signal():
     x = jax.ShapeDtypeStruct((10**6,), np.float64)
     jaxpr = jax.make_jaxpr(lambda t, y: js.representer(D**2, t, y, lam=1.0)(t))(x, x).jaxpr
     assert max(loop_lengths(jaxpr)) <= 1000
 
 
+@pytest.mark.quick
 def test_signals_that_share_positions_share_the_factorisation():
     def fit(y):
         return js.representer(D**2, T, y, lam=0.1, solver=js.solvers.Dense()).fitted
@@ -143,6 +147,7 @@ def test_signals_that_share_positions_share_the_factorisation():
     assert factorisations and not any("77" in line for line in factorisations)
 
 
+@pytest.mark.quick
 def test_objects_pass_through_jit_without_retracing(rng):
     traces = []
 
@@ -159,6 +164,7 @@ def test_objects_pass_through_jit_without_retracing(rng):
     assert len(traces) == 1
 
 
+@pytest.mark.quick
 def test_importing_changes_nothing_and_starts_no_backend():
     script = """
 import sys, jax

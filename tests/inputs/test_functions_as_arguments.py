@@ -44,6 +44,7 @@ def response(operator):
     return operator.response(K).real
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", HOLDS)
 def test_a_traced_value_gets_its_gradient_wherever_it_is_held(name):
     gradient = jax.grad(lambda c: jnp.sum(response(js.Multiplier(HOLDS[name](c), 2)) ** 2))
@@ -70,6 +71,7 @@ def test_a_cost_has_a_gradient_in_what_it_reads(cost_with):
     assert_close(actual, (above - below) / 2e-4, 1e-6)
 
 
+@pytest.mark.quick
 def test_an_operator_keeps_what_its_function_computed_when_it_was_built():
     c, array = 1.0, np.ones(1)
 
@@ -84,6 +86,7 @@ def test_an_operator_keeps_what_its_function_computed_when_it_was_built():
         assert_close(response(operator), constant + K**2)
 
 
+@pytest.mark.quick
 def test_functions_that_compute_the_same_share_a_program():
     first, same, other = (
         jax.tree.structure(js.Multiplier(HOLDS["cell"](c), 2)) for c in (1.0, 1.0, 2.0)
@@ -102,6 +105,7 @@ def test_a_cost_is_read_anew_at_each_call(is_subclass):
         assert_close(first_fitted(0.1, cost), first_fitted(0.1 / c), 1e-7)
 
 
+@pytest.mark.quick
 def test_a_changed_function_is_never_used_in_place_of_the_old():
     function = Holder(1.0)
     operator = js.Multiplier(function, 2)
@@ -113,6 +117,7 @@ def test_a_changed_function_is_never_used_in_place_of_the_old():
         operator.response(1.0)
 
 
+@pytest.mark.quick
 def test_the_arrays_of_a_partial_are_copied():
     offset = np.ones(1)
     operator = js.Multiplier(jax.tree_util.Partial(lambda a, k: a[0] + k, offset), 1)
@@ -134,6 +139,7 @@ def test_dataclasses_that_hold_arrays_can_be_costs():
         assert_close(actual, js.representer(js.D, t, y, lam=1.0, weights=gains)(0.3), 1e-7)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("built_in", [js.Matern, js.Samples])
 def test_a_response_that_would_be_ignored_is_refused(built_in):
     with pytest.raises(TypeError, match="would ignore"):

@@ -46,6 +46,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("convert", CONTAINERS.values(), ids=CONTAINERS)
 def test_numbers_of_any_type(convert):
     fit = js.smooth(convert(HOURS), convert(COUNTS), np.uint8(24))
@@ -63,6 +64,7 @@ GAPS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("convert", GAPS.values(), ids=GAPS)
 def test_missing_values_are_left_out(convert):
     expected = js.smooth(HOURS[~IS_GAP], COUNTS[~IS_GAP], 24)
@@ -73,6 +75,7 @@ def test_missing_values_are_left_out(convert):
         js.representer(js.D, convert(HOURS), COUNTS, lam=1.0)
 
 
+@pytest.mark.quick
 def test_channels_in_a_frame_or_in_masked_rows():
     y = np.stack([COUNTS, COUNTS[::-1] / 2], axis=1)
     expected = js.smooth(HOURS[~IS_GAP], y[~IS_GAP], 24)
@@ -103,6 +106,7 @@ CALENDARS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("convert", "period"), CALENDARS.values(), ids=CALENDARS)
 def test_dates_count_from_midnight_utc(convert, period):
     fit, queries = js.smooth(convert(DATES), COUNTS, period), DATES[0] + QUERIES.astype("m8[h]")
@@ -111,12 +115,14 @@ def test_dates_count_from_midnight_utc(convert, period):
         assert_close(fit(convert(queries)), fit(queries))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("marker", [None, pd.NaT, np.nan, np.datetime64("NaT", "s"), np.ma.masked])
 def test_missing_dates(marker):
     fit = js.smooth(with_gaps(DATES.tolist(), marker), GAPS["nan"](COUNTS), DAY)
     assert_same_fit(fit, js.smooth(HOURS[~IS_GAP], COUNTS[~IS_GAP], 24), QUERIES / 24)
 
 
+@pytest.mark.quick
 def test_dated_fits_count_days_from_1970():
     fit = js.smooth(DATES, COUNTS, 3 * DAY)
     plain = js.smooth((MIDNIGHT - datetime.datetime(1970, 1, 1)).days + HOURS / 24, COUNTS, 3)
@@ -129,6 +135,7 @@ class WithUnit(np.ndarray):
     def to_value(self, unit): ...
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -162,6 +169,7 @@ def test_bad_input_is_named(change, message):
         js.smooth(**{"t": HOURS, "y": COUNTS, "period": 24} | change)
 
 
+@pytest.mark.quick
 def test_a_fit_does_not_follow_later_changes_to_its_input():
     t, y, weights = HOURS / 128, COUNTS.copy(), np.ones(40)
     fit = js.smooth(t, y, 1.0, weights=weights)
@@ -177,6 +185,7 @@ def test_traced_julian_dates_in_float32_are_refused(float32):
     assert f.status.name == "coarse_positions"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("shape", [(), (0,), (3, 0), (2, 1, 3)])
 def test_queries_of_any_shape(shape):
     fit, t = js.smooth(HOURS, COUNTS, 24), np.full(shape, 5.0)
@@ -187,6 +196,7 @@ def test_queries_of_any_shape(shape):
         assert fit.sample(jax.random.key(0), t, 4).shape == (4, *shape)
 
 
+@pytest.mark.quick
 def test_empty_and_missing_queries_of_a_dated_fit():
     fit = js.smooth(DATES, COUNTS, DAY)
     assert fit([]).shape == fit(DATES[:0]).shape == (0,)

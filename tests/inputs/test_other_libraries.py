@@ -20,6 +20,7 @@ DAY = datetime.timedelta(days=1)
 PINT = pint.UnitRegistry()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "masked",
     [
@@ -41,6 +42,7 @@ def test_a_masked_value_or_position_removes_its_point(rng, masked):
         assert "from 45 " in repr(fit)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "with_units",
     [
@@ -59,6 +61,7 @@ def test_error_bars_are_converted_to_the_unit_of_y(rng, with_units):
     )
 
 
+@pytest.mark.quick
 def test_units_that_cannot_be_honoured_are_refused(rng):
     t, y = noisy_wave(rng, 50)
     with pytest.raises(ValueError, match="yerr is in s"):
@@ -71,6 +74,7 @@ def test_units_that_cannot_be_honoured_are_refused(rng):
         js.costs.Huber(1 * u.m)
 
 
+@pytest.mark.quick
 def test_periods_of_pandas_and_times_of_day(rng):
     hours = pd.period_range("2024-01-01", periods=48, freq="h")
     y = wave(np.arange(48) / 24) + 0.1 * rng.normal(size=48)
@@ -79,6 +83,7 @@ def test_periods_of_pandas_and_times_of_day(rng):
         assert_close(js.smooth(t, y, DAY)(datetime.time(6)), expected, 1e-6)
 
 
+@pytest.mark.quick
 def test_a_query_without_the_zone_of_the_data_warns(rng):
     t = pd.date_range("2024-01-01", periods=48, freq="h", tz="Asia/Tokyo")
     fit = js.smooth(t, wave(np.arange(48) / 24) + 0.1 * rng.normal(size=48), DAY)
@@ -86,12 +91,14 @@ def test_a_query_without_the_zone_of_the_data_warns(rng):
         assert_close(fit(t[9].tz_localize(None) - pd.Timedelta(hours=9)), fit(t[9]))
 
 
+@pytest.mark.quick
 def test_a_date_of_a_model_calendar_says_how_to_convert():
     t = [cftime.DatetimeNoLeap(2000, month, 1) for month in range(1, 13)]
     with pytest.raises(ValueError, match=r"cftime\.date2num"):
         js.smooth(t, np.arange(12.0), 365)
 
 
+@pytest.mark.quick
 def test_axes_of_length_one_are_dropped(rng):
     t, y = noisy_wave(rng, 50)
     assert_close(js.smooth(t[:, None], y, 1.0)(Q), js.smooth(t, y, 1.0)(Q))
@@ -113,6 +120,7 @@ def test_units_inside_other_containers_are_converted(rng, wrap):
     assert_close(fit(Q), js.smooth(t, y, 1.0, yerr=np.full(60, 0.2))(Q), 1e-6)
 
 
+@pytest.mark.quick
 def test_xarray_keeps_masks_and_zones(rng):
     t, y = noisy_wave(rng, 60)
     dates = pd.to_datetime(t, unit="D", utc=True).tz_convert("America/New_York")
@@ -125,6 +133,7 @@ def test_xarray_keeps_masks_and_zones(rng):
         fit(datetime.time(12))
 
 
+@pytest.mark.quick
 def test_times_labelled_with_different_units_are_not_mixed(rng):
     t, y = noisy_wave(rng, 60)
     fit = js.smooth(Column(t, unit="d"), y, 1.0)
@@ -135,6 +144,7 @@ def test_times_labelled_with_different_units_are_not_mixed(rng):
         js.smooth(t, y, xr.DataArray(24.0, attrs={"units": "hours"}))
 
 
+@pytest.mark.quick
 def test_masked_integers_are_not_rounded_in_batches(float32):
     with pytest.raises(ValueError, match="cannot hold"):
         js.map_batches(lambda x: x % 60, np.ma.array([[1717243201, 1]], mask=False))

@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 
 from jaxsplines._jax.reductions import total
 
 
+@pytest.mark.quick
 def test_rounding_errors_of_equal_terms_do_not_accumulate(float32):
     for term in (8.3917, -np.inf):
         terms = np.full(4000, term, np.float32)

@@ -27,12 +27,14 @@ def fewer_digits(request):
         yield
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("s", [0.501, 0.6, 1.0, 1.4999999, 1.5, 2.5, 6.3])
 def test_fractional_powers(s):
     expected = np.array([clausen(2 * s, t) for t in LAGS], float)
     assert_close(js.Kernel(D**s, np.inf)(LAGS), expected, 1e-13)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("order", "rate"), [(0.7, 3.0), (1.5, 8.0), (2.0, 400.0), (7.2, 3000.0)])
 def test_matern_is_the_wrapped_process_of_the_line(order, rate):
     nu, x = order - 0.5, rate * np.abs(LAGS[3:, None] + np.arange(-20, 21))
@@ -41,6 +43,7 @@ def test_matern_is_the_wrapped_process_of_the_line(order, rate):
     assert np.abs(actual[3:] - line.sum(axis=1)).max() < 1e-13 * actual[0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "roots", [[-5, -5], [900, -3], [-1 + 3000j, -1 - 3000j], [-700 + 700j, -700 - 700j]]
 )
@@ -80,6 +83,7 @@ def test_windows_of_very_different_widths(s):
     assert_close(js.Kernel(D**s, np.inf).gram(js.Averages(start, stop)), expected, 1e-11)
 
 
+@pytest.mark.quick
 def test_a_multiplier_meets_its_tolerance_or_says_so():
     rough = js.Multiplier(lambda k: (4 + (2 * np.pi * k) ** 2) ** 0.3, order=0.6)
     assert_close(js.Kernel(rough)(LAGS), js.Kernel(js.Matern(0.6, 2.0))(LAGS), 1e-9)
@@ -94,6 +98,7 @@ def test_fourier_coefficients_and_their_gram_matrix():
     assert_close(kernel.gram(js.FourierSamples(k)), np.diag(kernel.fourier(k)).astype(complex))
 
 
+@pytest.mark.quick
 def test_refuses_an_operator_with_no_reproducing_kernel():
     for operator in (I, D**0.5):
         with pytest.raises(ValueError, match=r"order above 0\.5"):

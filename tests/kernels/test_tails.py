@@ -17,6 +17,7 @@ def resonant_spectrum(k):
     return 1 / ((RATE**2 - (2 * np.pi * k) ** 2) ** 2 + (10 * np.pi * k) ** 2)
 
 
+@pytest.mark.quick
 def test_a_variance_includes_a_resonance_that_no_fourier_sample_sees():
     variances = resonant_spectrum(np.arange(100_000.0))
     variances[:3] = 1 / (1 / variances[:3] + 1e12)

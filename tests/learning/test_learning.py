@@ -28,6 +28,7 @@ def towards_a_hundredth(model, key):
     return log_distance(model.lam, 0.01)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("size", [1e-12, 1e6])
 def test_the_default_optimiser_ignores_the_scale_of_the_loss(size, float32):
     model = js.Reconstructor(js.D, lam=1.0)
@@ -38,6 +39,7 @@ def test_the_default_optimiser_ignores_the_scale_of_the_loss(size, float32):
     assert_allclose(result.losses[0], size * math.log(100) ** 2, rtol=1e-5)
 
 
+@pytest.mark.quick
 def test_steps_are_plain_descent_on_the_logarithm():
     result = learn(
         lambda model, key: model.scale, js.GaussianBridge(js.D, scale=2.0),
@@ -48,6 +50,7 @@ def test_steps_are_plain_descent_on_the_logarithm():
     assert_allclose(result.model.scale, first * math.exp(-first))
 
 
+@pytest.mark.quick
 def test_only_what_is_named_moves():
     def loss(model, key):
         parts = model["prior"].operator.order, model["prior"].operator.rate, model["prior"].period
@@ -102,6 +105,7 @@ def test_the_key_decides_the_result_and_the_loss_is_traced_once(capsys):
     assert 0.7 < first.losses.mean() < 1.4
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("loss", "message"),
     [
@@ -119,12 +123,14 @@ def test_the_last_good_model_is_kept(loss, message, steps):
     assert result.losses.tolist() == [3, 2, 1]
 
 
+@pytest.mark.quick
 def test_a_loss_that_is_never_finite():
     with pytest.warns(RuntimeWarning, match="not finite at the start"):
         result = learn(lambda model, key: jnp.log(-model["lam"]), {"lam": 3.0})
     assert (result.model, len(result.losses)) == ({"lam": 3.0}, 0)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("train", "message"),
     [
@@ -141,6 +147,7 @@ def test_bad_names(train, message):
         learn(towards_a_hundredth, js.Reconstructor(js.Matern(2, 1.0), lam=1.0), train=train)
 
 
+@pytest.mark.quick
 def test_bad_input():
     with pytest.raises(ValueError, match="real scalar"):
         learn(lambda model, key: model["lam"] * np.ones(2), {"lam": 1.0})
@@ -159,6 +166,7 @@ def test_a_plain_function_as_cost_has_nothing_to_train():
         learn(towards_a_hundredth, model, train="cost")
 
 
+@pytest.mark.quick
 def test_the_scale_of_a_learned_cost_can_be_named():
     model = js.Reconstructor(js.D, lam=1.0, cost=js.costs.Learned(KEY, 1.0))
     trained = learn(
@@ -210,6 +218,7 @@ def test_schedule_free_optimisers_give_their_evaluation_parameters():
     )
 
 
+@pytest.mark.quick
 def test_lookahead_gives_its_slow_parameters():
     optimizer, start = optax.lookahead(optax.sgd(0.3), 3, 0.5), {"lam": jnp.array(5.0)}
     _, expected = run_optax(
@@ -239,6 +248,7 @@ def test_accumulated_steps_are_accepted():
     assert_allclose(trained, 1 + 4 * 0.5**2)
 
 
+@pytest.mark.quick
 def test_an_optimiser_that_needs_more_is_refused():
     needy = optax.GradientTransformationExtraArgs(lambda _: (), lambda g, s, p, *, batch: (g, s))
     for optimizer in (needy, optax.adam):

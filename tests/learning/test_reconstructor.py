@@ -17,6 +17,7 @@ T, Y = np.array([0.1, 0.3, 0.35, 0.6, 0.9]), np.array([1.0, 0.2, 0.5, -1.0, 0.3]
 OSCILLATOR = (js.D**2 + 4 * math.pi**2 * js.I).adjoint()
 
 
+@pytest.mark.quick
 def test_reconstructor_is_representer():
     settings = {"lam": 0.1, "gamma2": 3.0, "period": 2.0}
     model, weights = js.Reconstructor(js.D, **settings), np.arange(5.0)
@@ -26,6 +27,7 @@ def test_reconstructor_is_representer():
     assert model.cost is None
 
 
+@pytest.mark.quick
 def test_reconstructor_takes_dates():
     days = np.array([0, 2, 3, 5, 13])
     dated = js.Reconstructor(js.D, lam=0.1, gamma2=3.0, period=datetime.timedelta(days=7))
@@ -33,6 +35,7 @@ def test_reconstructor_takes_dates():
     assert_allclose(dated(np.datetime64("1970-01-01") + days, Y).fitted, plain(days, Y).fitted)
 
 
+@pytest.mark.quick
 def test_zeros_stay_known_under_jit_and_new_values_do_not_retrace():
     seen = []
 
@@ -46,6 +49,7 @@ def test_zeros_stay_known_under_jit_and_new_values_do_not_retrace():
     assert seen == [0]
 
 
+@pytest.mark.quick
 def test_a_batch_of_reconstructors():
     models = jax.vmap(lambda x: js.Reconstructor(js.D, lam=x, period=x + 1))(jnp.arange(3.0))
     assert_allclose(models.lam, [0, 1, 2])

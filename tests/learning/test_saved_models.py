@@ -39,6 +39,7 @@ def test_saved_models_fit_a_fresh_one(x64):
             assert eqx.tree_equal(reloaded(model, fresh()), model)
 
 
+@pytest.mark.quick
 def test_a_saved_gamma2_is_never_dropped():
     with pytest.raises(RuntimeError, match="_gamma2"):
         reloaded(js.Reconstructor(js.D, lam=1, gamma2=2), js.Reconstructor(js.D, lam=1))
@@ -68,6 +69,7 @@ def every_kind(x):
     return [*models, js.Reconstructor(js.D + x * js.I, lam=0.0)]
 
 
+@pytest.mark.quick
 def test_saved_models_of_every_kind_are_read(float32):
     loaded = eqx.tree_deserialise_leaves(FIXTURES / "every_kind.eqx", every_kind(1.0))
     for actual, expected in zip(loaded, every_kind(2.0), strict=True):
@@ -77,6 +79,7 @@ def test_saved_models_of_every_kind_are_read(float32):
     assert_allclose([loaded[2].operator.left.rate, loaded[2].cost.q], [8, 0.2], rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_a_saved_trained_model_is_read(float32):
     """The file holds the model that `costs/test_learned.py` trains. It gave these numbers."""
     like = js.Reconstructor(js.D**2, lam=1.0, gamma2=1.0, cost=js.costs.Learned(KEY))

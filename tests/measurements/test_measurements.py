@@ -9,6 +9,7 @@ import jaxsplines as js
 from jaxsplines import D, I
 
 
+@pytest.mark.quick
 def test_measurements_of_a_spline_are_its_fitted_values(rng):
     t = rng.random(4)
     nu = js.Stacked(js.Filtered(t, js.D), js.Averages(t, t + 0.3), js.FourierSamples([2, 100]))
@@ -17,6 +18,7 @@ def test_measurements_of_a_spline_are_its_fitted_values(rng):
     assert_close(nu(f), f.fitted, 1e-8)
 
 
+@pytest.mark.quick
 def test_mirrored_fourier_samples_are_one_measurement(rng):
     prior, y = js.GaussianBridge(D + I), np.array([0.5, 1 - 2j, 0.3j])
     half = js.mmse(prior, js.FourierSamples([0, 1, -2]), y, noise_variance=0.01)

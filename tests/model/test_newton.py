@@ -39,6 +39,7 @@ class Rate(js.costs.Separable):
         return 2 * (self.exposure * z - y * jnp.log(z))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("delta", [1e3, 0.1, 1e-3, 1e-6])
 @pytest.mark.parametrize("lam", [1e-3, 1.0, 1e3])
 def test_huber_at_any_delta(rng, delta, lam):
@@ -47,6 +48,7 @@ def test_huber_at_any_delta(rng, delta, lam):
     assert_minimum(f, t, lam, lambda z: weights * np.clip(z - y, -delta, delta))
 
 
+@pytest.mark.quick
 def test_the_size_of_an_outlier_and_removed_data_do_not_matter(rng):
     t, y = with_outliers(rng)
     f = js.representer(js.D, t, y, lam=0.1, cost=Huber(0.1))
@@ -69,6 +71,7 @@ def test_quantiles_of_each_channel(rng):
     np.testing.assert_allclose(np.mean(y < np.asarray(f.fitted), axis=0), 0.9, atol=0.03)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("lam", [1e-2, 1e2])
 @pytest.mark.parametrize("kind", ["few", "one", "millions", "both"])
 def test_counts_from_zero_to_a_million(rng, kind, lam):
@@ -80,6 +83,7 @@ def test_counts_from_zero_to_a_million(rng, kind, lam):
     assert_minimum(f, t, lam, lambda z: exposure * np.exp(z) - y, tolerance)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("lam", [1e-8, 1.0])
 def test_outcomes_that_a_curve_separates(rng, lam):
     t = rng.random(SIZE)
@@ -88,6 +92,7 @@ def test_outcomes_that_a_curve_separates(rng, lam):
     assert_minimum(f, t, lam, lambda z: sign * scipy.special.expit(sign * z))
 
 
+@pytest.mark.quick
 def test_a_subclass_with_a_bounded_domain(rng):
     t, exposure = rng.random(SIZE), rng.uniform(0.5, 2, SIZE)
     y = 1 + rng.poisson(300 * (t < 0.3))
@@ -95,6 +100,7 @@ def test_a_subclass_with_a_bounded_domain(rng):
     assert_minimum(f, t, 1e-4, lambda z: exposure - y / z)
 
 
+@pytest.mark.quick
 def test_a_function_that_couples_measurements_and_channels(rng):
     t, y = with_outliers(rng)
     y = np.stack([y, wave(2 * t)], axis=1)
@@ -133,6 +139,7 @@ def test_fourier_samples_are_clipped_part_by_part(rng):
         assert_close(penalty * actual, np.clip(part - actual, -0.2, 0.2))
 
 
+@pytest.mark.quick
 def test_an_asymmetric_cost_reads_a_negative_frequency_as_its_mirror():
     def coefficient(k, y):
         problem = js.D + js.I, js.FourierSamples([k]), [y]

@@ -20,6 +20,7 @@ def test_repeats_without_noise_give_their_mean_or_a_flag(solver):
     assert jax.jit(fit)(0.0).status.name == "singular"
 
 
+@pytest.mark.quick
 def test_a_repeat_without_noise_is_predicted_by_the_others():
     t, y = [0.1, 0.1, 0.4, 0.7, 0.7, 0.7], [1.0, 1, 2, -1, 0, 4]
     post = js.mmse(js.GaussianBridge(D), t, y, noise_variance=0.0)

@@ -12,6 +12,7 @@ K = np.arange(-3, 4)
 S = 2j * np.pi * K
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("operator", "response", "order", "nulls"),
     [
@@ -37,12 +38,14 @@ def test_algebra(operator, response, order, nulls):
     assert (operator.order, operator.null_frequencies) == (order, nulls)
 
 
+@pytest.mark.quick
 def test_applies_to_a_series_on_the_phase():
     f, t = js.FourierSeries([1, 0, 0.5], period=24), np.array([0.0, 1.0, 7.0])
     assert_close((D**2 + I)(f)(t), 1 + (1 - 16 * np.pi**2) * np.cos(4 * np.pi * t / 24))
     assert_close(f.derivative()(t), -4 * np.pi / 24 * np.sin(4 * np.pi * t / 24))
 
 
+@pytest.mark.quick
 def test_traced_sums_keep_the_zeros_that_all_terms_share():
     def nulls(c):
         assert (D**2 + c * D).null_frequencies == (0,)
@@ -53,6 +56,7 @@ def test_traced_sums_keep_the_zeros_that_all_terms_share():
     jax.eval_shape(nulls, 3.0)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -89,6 +93,7 @@ class Undeclared(Declared):
     null_frequencies = ()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("operator", "message"),
     [
@@ -108,6 +113,7 @@ def test_wrong_null_frequencies_are_refused(operator, message):
             use(operator)
 
 
+@pytest.mark.quick
 def test_true_null_frequencies_and_small_responses_are_accepted():
     js.Kernel(js.Multiplier(lambda k: k * ((0.1 * k) ** 2 - 0.09) * (k - 1), 4, [0, 1, 3]))
     assert js.Kernel(Undeclared(1e-20)).fourier(0) == pytest.approx(1e40)

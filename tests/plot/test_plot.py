@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, quick
 from matplotlib import pyplot
 from scipy.special import expit
 
@@ -28,6 +28,7 @@ def posterior(t, y, period):
     return js.mmse(prior, t, y, noise_variance=0.01)
 
 
+@pytest.mark.quick
 def test_fit_draws_the_mean_the_band_and_the_folded_data(rng):
     phase, y = noisy_wave(rng, 30)
     t = 7 * (phase + rng.integers(-5, 5, 30))
@@ -43,6 +44,7 @@ def test_fit_draws_the_mean_the_band_and_the_folded_data(rng):
     assert not js.plot.fit(post.mean).collections
 
 
+@pytest.mark.quick
 def test_fit_folds_dates_in_a_readable_unit():
     t = np.datetime64("2024-03-01T00") + np.array([3, 30, 61], "m8[h]")
     post = posterior(t, [1.0, 2.0, 0.0], datetime.timedelta(days=1))
@@ -67,7 +69,7 @@ class Exponential(js.costs.Separable):
 @pytest.mark.parametrize(
     ("cost", "link", "draw"),
     [
-        (js.costs.Poisson(), np.exp, lambda rng, mean: rng.poisson(mean)),
+        quick(js.costs.Poisson(), np.exp, lambda rng, mean: rng.poisson(mean)),
         (js.costs.Logistic(), expit, lambda rng, mean: rng.random(30) < mean),
         (Exponential(), np.exp, lambda rng, mean: rng.exponential(mean)),
     ],
@@ -121,6 +123,7 @@ def test_many_dots_fade_under_the_band(rng):
     assert many.lines[1].get_zorder() < many.collections[0].get_zorder()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("days", "step", "name", "start"),
     [
@@ -167,6 +170,7 @@ def test_columns_are_named_once(rng):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("angle modulo 1", "east")
 
 
+@pytest.mark.quick
 def test_columns_masks_and_missing_times_hide_their_points():
     t = np.ma.array([0.1, np.nan, 0.3, 0.4, 0.5, 0.6, 0.7], mask=np.arange(7) == 2)
     y = np.ma.array([1, 50, 50, 50, 50, 2, 3], mask=np.arange(7) == 3)
@@ -191,11 +195,13 @@ def test_a_batch_is_drawn_member_by_member(rng):
         js.plot.fit(fits[1], t, y)
 
 
+@pytest.mark.quick
 def test_the_best_period_is_labelled_inside_the_axes_and_in_full():
     ax = js.plot.periodogram([1.0000001, np.nan, 1.0000002, 1.0000003], [0, 9, 1, 2])
     assert (ax.texts[0].get_text(), ax.texts[0].get_ha()) == ("1.0000003", "right")
 
 
+@pytest.mark.quick
 def test_curve_is_closed_and_undistorted():
     ax = js.plot.curve(js.FourierSeries([[0, 0], [0.5, -0.5j]], period=5.0), [[1, 0], [0, 2]])
     ring, dots = (line.get_xydata() for line in ax.lines)
@@ -205,6 +211,7 @@ def test_curve_is_closed_and_undistorted():
     assert ax.get_aspect() == 1
 
 
+@pytest.mark.quick
 def test_periodogram_sorts_and_marks_the_best():
     ax = js.plot.periodogram([100, 1, 10], [np.nan, -5, 2])
     assert ax.lines[0].get_xdata().tolist() == [1, 10, 100]
@@ -213,6 +220,7 @@ def test_periodogram_sorts_and_marks_the_best():
     assert js.plot.periodogram(np.array([5, 9], "m8[h]"), [0, 1]).get_xlabel() == "period in hours"
 
 
+@pytest.mark.quick
 def test_learning_curve_averages_around_a_failed_step():
     losses = np.arange(100.0) - 5
     losses[50] = np.nan
@@ -221,6 +229,7 @@ def test_learning_curve_averages_around_a_failed_step():
     assert ax.get_yscale() == "linear"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

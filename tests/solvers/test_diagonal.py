@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, wave
+from helpers import assert_close, quick, wave
 
 import jaxsplines as js
 from jaxsplines import D, I
@@ -44,7 +44,7 @@ def assert_matches_dense(*problem, tolerance=1e-8):
 @pytest.mark.parametrize(
     ("prior", "grid", "noise_variance"),
     [
-        (
+        quick(
             js.GaussianBridge(D**0.8, 3.0),
             js.Filtered(js.Grid(300, 0.371), js.Matern(0.1, 50.0)),
             1e-4,
@@ -102,6 +102,7 @@ def test_unequal_weights_are_flagged_and_equal_ones_have_their_own_gradients(rng
     assert solve(np.arange(1.0, 9), Diagonal())[1].name == "unsuited_solver"
 
 
+@pytest.mark.quick
 def test_problems_that_are_not_diagonal_are_refused():
     with pytest.raises(ValueError, match="one Grid or one set of FourierSamples"):
         js.representer(D**2, [0.1, 0.2], [1, 2], lam=1.0, solver=Diagonal())

@@ -5,7 +5,7 @@ import functools
 import mpmath as mp
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, some_quick
 from reference_solvers import high_precision
 
 import jaxsplines as js
@@ -34,6 +34,8 @@ CASES = {
     "stiff": (js.Differential([5e4, 50001, 1]), [-5e4, -1], 1, 1e-11, 0.0),
     "nearly singular": (js.Differential([1e-6, 1 + 1e-6, 1]), [-1e-6, -1], 1, 1e-4, 0.0),
 }
+# These need two sets of programs: one for D², and one for any other second-order polynomial.
+QUICK = ["D2, flat prior", "D2, heavy smoothing", "nearly resonant", "growing root", "stiff"]
 QUERIES = np.array([0.0, 0.123, 0.5, 0.97])
 
 
@@ -52,7 +54,7 @@ def solve_precisely(name):
 
 
 @pytest.mark.parametrize("solver", [js.solvers.StateSpace(), js.solvers.Dense()], ids=str)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", some_quick(CASES, QUICK))
 def test_posterior_matches_high_precision(name, solver):
     operator, *_, gamma2 = CASES[name]
     t, y, noise, expected = solve_precisely(name)

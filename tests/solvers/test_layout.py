@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave
+from helpers import assert_close, noisy_wave, quick
 from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
@@ -42,7 +42,7 @@ def count_sequential_steps(function, *shapes):
     return within(functions["main"].body)
 
 
-@pytest.mark.parametrize(("order", "gamma2"), [(2, 0.0), (2, 1.0), (3, 0.0)])
+@pytest.mark.parametrize(("order", "gamma2"), [quick(2, 0.0), (2, 1.0), (3, 0.0)])
 def test_few_steps_run_in_sequence(order, gamma2, float32):
     def fit(t, y, solver=ACCELERATOR):
         return js.representer(D**order, t, y, lam=1e-3, gamma2=gamma2, solver=solver).fitted
@@ -51,7 +51,7 @@ def test_few_steps_run_in_sequence(order, gamma2, float32):
     assert 32 < count_sequential_steps(jax.vmap(fit), (2000, 200), (2000, 200)) <= 100
 
 
-@pytest.mark.parametrize("size", [20, 131, 5000])
+@pytest.mark.parametrize("size", [20, quick(131), 5000])
 def test_the_answers_are_those_of_a_dense_solve(size, rng):
     t, y = noisy_wave(rng, size)
     weights = rng.uniform(0.5, 2, size) * (np.arange(size) < 500)
@@ -98,6 +98,7 @@ def test_device_arrays_are_not_read_unless_the_fit_fails(rng, monkeypatch):
         )
 
 
+@pytest.mark.quick
 def test_an_unknown_layout_is_refused():
     # In the tests, the type checker would stop it sooner.
     with pytest.raises(ValueError, match="layout must be"):

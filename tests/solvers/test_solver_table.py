@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import assert_close, quick
 
 import jaxsplines as js
 from jaxsplines import D
@@ -34,8 +34,8 @@ TABLE = [
     ("polynomial", "means and slopes", StateSpace()),
     ("fractional", "grid", Diagonal()),
     ("multiplier", "blurred grid", Diagonal()),
-    ("matern", "fourier", Diagonal()),
-    ("fractional", "samples", Spectral(128)),
+    quick(("matern", "fourier", Diagonal())),
+    quick(("fractional", "samples", Spectral(128))),
     ("matern", "functionals", Spectral(16)),
 ]
 BATCH = np.array([[1.0, 0.0, 1e-4, 2.0, 1.0], [1.1, 0.01, 1e-5, 50.0, -2.0]])
@@ -83,6 +83,7 @@ def picked(operator, measurements, **options):
 LONG = np.linspace(0, 1, 5000, endpoint=False)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("operator", "measurements", "options", "expected"),
     [

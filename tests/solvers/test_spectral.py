@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, noisy_wave, wave
+from helpers import assert_close, noisy_wave, quick, wave
 
 import jaxsplines as js
 from jaxsplines import D
@@ -36,7 +36,7 @@ def hard_data(name, rng, size):
 @pytest.mark.parametrize("name", ["noise", "gap", "repeats", "step", "fast tone"])
 @pytest.mark.parametrize(
     ("operator", "exact", "size", "lam"),
-    [(D**2, StateSpace(), SIZE, 1e-3), (D**0.75, Dense(), 400, 1.0)],
+    [quick(D**2, StateSpace(), SIZE, 1e-3), (D**0.75, Dense(), 400, 1.0)],
     ids=["D2", "D0.75"],
 )
 def test_the_error_estimate_bounds_the_error_closely(name, operator, exact, size, lam, rng):
@@ -46,6 +46,7 @@ def test_the_error_estimate_bounds_the_error_closely(name, operator, exact, size
     assert error < estimate < 50 * error
 
 
+@pytest.mark.quick
 def test_too_few_modes_are_reported_under_jit_and_raised_outside(rng):
     t, y = noisy_wave(rng, 64)
     values, _, status = fit(D**2, t, y, 1e-7, Spectral(16))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import quick
 from scipy.interpolate import CubicSpline
 from scipy.special import zeta
 
@@ -32,6 +33,7 @@ def cubic(t, y):
     return CubicSpline(np.r_[t, t[0] + 1], np.r_[y, y[0]], bc_type="periodic")
 
 
+@pytest.mark.quick
 def test_two_series_obey_parseval_for_each_channel(rng):
     f, g = random_series(rng, 5, 3), random_series(rng, 9)
     expected = by_quadrature(lambda t: f(t) - g(t)[:, None], [])
@@ -39,7 +41,7 @@ def test_two_series_obey_parseval_for_each_channel(rng):
     assert js.squared_distance(g, g).shape == ()
 
 
-@pytest.mark.parametrize("size", [12, 600])
+@pytest.mark.parametrize("size", [quick(12), 600])
 def test_a_cubic_spline_and_its_third_derivative_match_scipy(rng, size):
     t = (np.arange(size) + 0.8 * rng.random(size)) / size
     y, g = rng.normal(size=size), random_series(rng, 20)
@@ -50,6 +52,7 @@ def test_a_cubic_spline_and_its_third_derivative_match_scipy(rng, size):
     np.testing.assert_allclose(js.squared_distance(ZERO, f.derivative(3)), expected, rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_a_very_rough_spline_matches_hurwitz_zeta(rng):
     # On a grid, the modes k + n j share one coefficient, and their spectrum sums to a zeta value.
     n, order = 8, 0.6
@@ -114,6 +117,7 @@ def test_float32_resolves_a_small_distance_between_large_functions(float32):
     np.testing.assert_allclose(distance, expected, rtol=1e-2)
 
 
+@pytest.mark.quick
 def test_what_has_no_distance_is_refused(rng):
     f = js.representer(js.D**2, rng.random(12), rng.normal(size=12), lam=0.0)
     with pytest.raises(ValueError, match="not square-integrable"):

@@ -43,6 +43,7 @@ SETTINGS = [
 ]
 
 
+@pytest.mark.quick
 def test_it_is_exact_for_every_lam_and_gamma2():
     for setting in [*SETTINGS, (1e-4, 1e-3, 0.0, 0.0)]:
         expected = precise_error_of_d2(*setting)
@@ -57,6 +58,7 @@ def test_it_is_accurate_in_float32(float32):
         np.testing.assert_allclose(actual, expected, rtol=1e-3, err_msg=str(setting))
 
 
+@pytest.mark.quick
 def test_its_minimum_is_at_the_true_parameters():
     def error(lam=1e-4, gamma2=1e4):
         return error_of_d2(POSITIONS, 1e-4, lam, gamma2, 1e4)
@@ -92,6 +94,7 @@ def test_errors_that_are_infinite_or_undefined():
     assert js.expected_error(white, js.FourierSamples([0, 1]), noise_variance=1.0) == np.inf
 
 
+@pytest.mark.quick
 def test_bad_input_is_refused():
     prior = js.GaussianBridge(js.D)
     with pytest.raises(ValueError, match=r"lam is -1\.0"):
