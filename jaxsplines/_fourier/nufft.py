@@ -63,7 +63,7 @@ def sums(
 
 @functools.partial(sums.defjvp, symbolic_zeros=True)
 def _sums_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
-    (phase, strengths), (phase_tangent, strength_tangent) = primals, tangents
+    (phase, strengths), (d_phase, d_strengths) = primals, tangents
     # This is zero, but its derivative is what a second differentiation needs.
     shift = phase - jax.lax.stop_gradient(phase)
 
@@ -72,12 +72,10 @@ def _sums_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
 
     value = sums(count, phase, strengths)
     change = (
-        jnp.zeros_like(value)
-        if isinstance(strength_tangent, SymbolicZero)
-        else linearised(strength_tangent)
+        jnp.zeros_like(value) if isinstance(d_strengths, SymbolicZero) else linearised(d_strengths)
     )
-    if not isinstance(phase_tangent, SymbolicZero):
-        change -= _rates(count) * linearised(strengths * phase_tangent)
+    if not isinstance(d_phase, SymbolicZero):
+        change -= _rates(count) * linearised(strengths * d_phase)
     return value, change
 
 
@@ -89,18 +87,14 @@ def values(phase: Float[Array, " m"], coefficients: Complex[Array, " k"]) -> Flo
 
 @functools.partial(values.defjvp, symbolic_zeros=True)
 def _values_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    (phase, coefficients), (phase_tangent, coefficient_tangent) = primals, tangents
+    (phase, coefficients), (d_phase, d_series) = primals, tangents
     shift, rates = phase - jax.lax.stop_gradient(phase), _rates(len(coefficients))
 
     def linearised(c: Array) -> Array:
         return _type2(phase, c) + shift * _type2(phase, rates * c)
 
     value = values(phase, coefficients)
-    change = (
-        jnp.zeros_like(value)
-        if isinstance(coefficient_tangent, SymbolicZero)
-        else linearised(coefficient_tangent)
-    )
-    if not isinstance(phase_tangent, SymbolicZero):
-        change += phase_tangent * linearised(rates * coefficients)
+    change = jnp.zeros_like(value) if isinstance(d_series, SymbolicZero) else linearised(d_series)
+    if not isinstance(d_phase, SymbolicZero):
+        change += d_phase * linearised(rates * coefficients)
     return value, change

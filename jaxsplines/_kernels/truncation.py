@@ -55,10 +55,9 @@ def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> Ta
     def sizes(k: Array) -> Array:
         return spectrum(operator, k) * left.envelope(k) * right.envelope(k)
 
-    # The envelope of any other block takes the response of each of its rows.
-    width = (
-        sum(b.size for b in (left, right) if not (b.has_positions or b.measures_single_modes)) or 1
-    )
+    # Without a formula for it, a block's envelope takes the response of each of its rows.
+    general = [b for b in (left, right) if not (b.has_positions or b.measures_single_modes)]
+    width = sum(block.size for block in general) or 1
     size = 2 * jnp.sum(in_chunks(sizes, 1 + frequencies(cutoff), width))
     if not (left.has_tail and right.has_tail):
         return TailError(as_real(0), size)

@@ -103,7 +103,7 @@ class Aliases(eqx.Module):
         lagrange = as_complex(jax.vmap(interpolate, (0, None))(identity, 2 * j / self.n))
         return jnp.concatenate([self.near(j), lagrange, lagrange])
 
-    def _fold_symbol(self, node: Array, gain: Array | int = 1) -> "_Stretched":
+    def _fold_symbol(self, node: Array, gain: Array | int = 1) -> "_FoldSymbol":
         return _FoldSymbol(self.symbol.operator, aliases=self, node=node, gain=as_complex(gain))
 
 

@@ -156,12 +156,10 @@ class GridDesign(Design):
     ) -> Float[Array, " q"]:
         """The block's measurements of the near folds, which are `series`, and of the far ones."""
         n, origin = self.n, self.blocks[0].offset
-        is_long = block.size * len(series) > _MAX_DIRECT_TERMS
-        band = (
-            transform_of(block, len(series)).apply(series)
-            if is_long
-            else block.measure_series(series)
-        )
+        if block.size * len(series) > _MAX_DIRECT_TERMS:
+            band = transform_of(block, len(series)).apply(series)
+        else:
+            band = block.measure_series(series)
         sums = coefficients_at(
             solution.state.sums, as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2))
         )
@@ -217,10 +215,8 @@ class GridFactor(Factor):
             # Deconvolution must not amplify the data's rounding to the size of the result.
             amplification = bins.weight * bins.data * jnp.abs(design.gain(design.bins)) / bins.pivot
             size = jnp.max(jnp.abs(y))
-            is_accurate &= (
-                epsilon() ** (2 / 3) * size * jnp.max(amplification)
-                <= jnp.sum(jnp.abs(principal)) + size
-            )
+            rounding = epsilon() ** (2 / 3) * size * jnp.max(amplification)
+            is_accurate &= rounding <= jnp.sum(jnp.abs(principal)) + size
         code = first_failure(
             fail_unless(self.weights == self.weights[0], Code.UNSUITED_SOLVER),
             fail_unless(is_accurate, Code.SINGULAR),

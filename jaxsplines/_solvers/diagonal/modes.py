@@ -146,10 +146,8 @@ class ModesFactor(Factor):
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         design, signs = self.design, self.design.signs
         force = jnp.zeros_like(y) if force is None else force
-        weighted_sum, total_force = (
-            design.total(signs * self.weights * y),
-            design.total(signs * force),
-        )
+        weighted_sum = design.total(signs * self.weights * y)
+        total_force = design.total(signs * force)
         quotient = (weighted_sum + row_lam(self.total, self.lam) * total_force) / self.pivot
         a = force + signs * safe_divide(self.weights, self.total) * (
             self.prior * quotient - total_force

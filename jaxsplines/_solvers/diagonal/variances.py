@@ -123,9 +123,8 @@ class GridVariances(NamedTuple):
             of_principal = matmul(
                 (constant * principal - cross.conj() * aliased).T, principal.conj()
             )
-            return (
-                of_principal - matmul((cross * principal + square * aliased).T, aliased.conj())
-            ).real
+            of_aliases = matmul((cross * principal + square * aliased).T, aliased.conj())
+            return (of_principal - of_aliases).real
 
         at_once = _ENTRIES_AT_ONCE // max(len(waves), queries.size)
         return self._prior(queries) + sum_in_chunks(of_bins, self._terms(queries), at_once)

@@ -99,9 +99,9 @@ class Dynamics(LightModule):
 
         def entry_of_F(i: int, j: int) -> Entry:
             n = depth[i] - depth[j]
-            return (
-                int(i == j) if n <= 0 else power(n) * (1 / math.factorial(n)) if n > 1 else power(1)
-            )
+            if n <= 0:
+                return int(i == j)
+            return power(n) * (1 / math.factorial(n)) if n > 1 else power(1)
 
         @functools.cache
         def entry_of_Q(i: int, j: int) -> Entry:
@@ -157,12 +157,10 @@ def _exponentials(
     degree, generator = shape[0], _generator(shape, parameters)
     fastest = jnp.max(jnp.abs(jax.lax.stop_gradient(parameters[degree:])), initial=0)
     rate = 4 * jnp.maximum(root_bound(jnp.append(parameters[:degree], as_real(1))), fastest / 2)
-    scaled_gaps = jax.lax.stop_gradient(gaps) * rate
-    fraction, exponent = jnp.frexp(scaled_gaps)
-    halvings = jnp.where((scaled_gaps > 1) & (exponent < 100), exponent, 0)
-    step = (
-        gaps * rate / jnp.where(halvings > 0, scaled_gaps / jnp.where(halvings > 0, fraction, 1), 1)
-    )
+    scaled = jax.lax.stop_gradient(gaps) * rate
+    fraction, exponent = jnp.frexp(scaled)
+    halvings = jnp.where((scaled > 1) & (exponent < 100), exponent, 0)
+    step = gaps * rate / jnp.where(halvings > 0, scaled / jnp.where(halvings > 0, fraction, 1), 1)
     algebra = Algebra(len(generator), (len(gaps), *gaps.shape[4:]), is_packed=True)
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -106,11 +106,8 @@ def compose(
     # An element without data has no level of its own. It is linear, so any level will do.
     has_data = sum(first.J[i, i] for i in range(algebra.size)) > 0
     level = jnp.where(has_data, first.level, second.level)
-    b = (
-        first.b
-        + A @ constant_state(algebra, level - first.level)
-        - constant_state(algebra, second.level)
-    )
+    b = first.b + A @ constant_state(algebra, level - first.level)
+    b -= constant_state(algebra, second.level)
     g, A2_Gt = G @ (second.eta - second.J @ b), second.A @ G.T
     # This form has no bᵀ J b, which a very precise datum would make cancel.
     G_eta = G @ second.eta

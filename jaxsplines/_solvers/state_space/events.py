@@ -101,7 +101,7 @@ class SortedMeasurements(LightModule):
     def has_windows(self) -> bool:
         return self.observation.integrator_mask is not None
 
-    def shortened(self, size: int) -> "Track":
+    def shortened(self, size: int) -> "SortedMeasurements":
         """The first `size` events. The others must be padding, and last in both orders."""
         layout = self.layout
         order, knots, observation = jax.tree.map(

@@ -51,7 +51,7 @@ from .reflection import root_bound
 from .small import Algebra, times
 from .smoother import Smoother
 
-_Result = TypeVar("_Found")
+_Result = TypeVar("_Result")
 
 # Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
@@ -123,12 +123,10 @@ class StateSpaceDesign(Design):
         return Pacing(suits_lanes=is_short and not self.hints.has_constant_data)
 
     def condensed(self, weights: Array, y: Array) -> Condensed | None:
-        if (
-            len(self.measurements.knots) <= LEAST_BINNED
-            or not self.measurements.observation.observes_only_values
-        ):
+        knots, observation = self.measurements.knots, self.measurements.observation
+        if len(knots) <= LEAST_BINNED or not observation.observes_only_values:
             return None
-        bins = Bins.of(self.measurements.knots, weights, y)
+        bins = Bins.of(knots, weights, y)
         design = self._with_blocks((Points(bins.knots),), bins.weights > 0, Hints(is_sorted=True))
         # Near a root of L, a fit gains from a sinusoid too faint to show in the Haar coefficients.
         monic = self.dynamics.monic
@@ -158,12 +156,12 @@ class StateSpaceDesign(Design):
 
     def dynamics_for(self, penalises_null_space: bool) -> Dynamics:
         """The dynamics with an integrator for windows, and one for each null mode if γ² > 0."""
-        dynamics = (
-            self.dynamics.integrating(None) if self.measurements.has_windows else self.dynamics
-        )
-        return dynamics.integrating_null_space(
-            null_harmonics(self.operator) if penalises_null_space else ()
-        )
+        dynamics = self.dynamics
+        if self.measurements.has_windows:
+            dynamics = dynamics.integrating(None)
+        if penalises_null_space:
+            dynamics = dynamics.integrating_null_space(null_harmonics(self.operator))
+        return dynamics
 
     def extended(self, queries: Points) -> "StateSpaceDesign":
         """The design with the queries as further measurements, which are not active."""
@@ -319,10 +317,8 @@ class StateSpaceFactor(Factor):
         return finite_leverages(*self._variances_at(None)[1])
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        at, dynamics = (
-            self.design.measurements.locate(as_real(queries.phase)),
-            self._smoother.dynamics,
-        )
+        at = self.design.measurements.locate(as_real(queries.phase))
+        dynamics = self._smoother.dynamics
         if dynamics.degree < _LOWEST_CHECKED_ORDER:
             sensitivity = self._variances_at(at.gap)[0]
             return WithStatus(

@@ -117,23 +117,17 @@ class ChunkSmoother(NamedTuple):
             event = self._weighted(event)
             F, Q = self._transition(event.gaps, event.observation)
             A, b, C = F @ previous.A, F @ previous.b, (F @ previous.C @ F.T + Q).symmetric()
-            b = (
-                b
-                if event.process_noise is None
-                else b + algebra.vector(event.process_noise.__getitem__)
-            )
+            if event.process_noise is not None:
+                b += algebra.vector(event.process_noise.__getitem__)
             H, event_lam = event.observation.vector(algebra), row_lam(event.weights, lam)
             h, c, predicted = (event.observation.observe(m) for m in (A, C, b))
             variance = event_lam + event.weights * dot(H, c)
             reciprocal = 1 / variance
-            s, noise_fraction, v = (
-                event.weights * reciprocal,
-                event_lam * reciprocal,
-                event.y - predicted[0, 0],
-            )
-            weighted_innovation = (
-                s * v if event.force is None else s * v + noise_fraction * event.force
-            )
+            s, noise_fraction = event.weights * reciprocal, event_lam * reciprocal
+            v = event.y - predicted[0, 0]
+            weighted_innovation = s * v
+            if event.force is not None:
+                weighted_innovation += noise_fraction * event.force
             updated = previous._replace(
                 A=A - (c * s) @ h.T,
                 b=b + c * weighted_innovation,
@@ -167,18 +161,14 @@ class ChunkSmoother(NamedTuple):
         def step(state: PyTree, row: tuple[FilterInputs, FilterHistory]) -> tuple[PyTree, Smoothed]:
             ((x, mu), Z), event, before = state, self._weighted(row[0]), row[1]
             H, event_lam = event.observation.vector(algebra), row_lam(event.weights, lam)
-            F, predicted_variance = (
-                self._transition(event.gaps, event.observation)[0],
-                dot(H, before.c),
-            )
+            F = self._transition(event.gaps, event.observation)[0]
+            predicted_variance = dot(H, before.c)
             variance = event_lam + event.weights * predicted_variance
             shift = dot(before.h, x) + dot(before.c, mu)
             weighted_residual = event.weights * (event.y - before.predicted - shift)
-            a = (
-                weighted_residual
-                if event.force is None
-                else weighted_residual + event_lam * event.force
-            ) / variance
+            if event.force is not None:
+                weighted_residual += event_lam * event.force
+            a = weighted_residual / variance
             mu = mu + H * a
             earlier_mu = (F.T @ mu).filled(lanes)
             gap = Endpoints(before.b + before.A @ x + before.C @ earlier_mu, mu)
@@ -188,9 +178,8 @@ class ChunkSmoother(NamedTuple):
                 Z, sensitivity, leverages = self._sensitivity_step(
                     Z, event, before, F, s, noise_fraction
                 )
-            smoothed = Smoothed(
-                a, before.predicted + (shift + predicted_variance * a), gap, sensitivity, leverages
-            )
+            fitted = before.predicted + (shift + predicted_variance * a)
+            smoothed = Smoothed(a, fitted, gap, sensitivity, leverages)
             return (Endpoints(x, earlier_mu), Z), algebra.store(smoothed)
 
         if Z is not None:

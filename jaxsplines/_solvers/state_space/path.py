@@ -46,10 +46,8 @@ class Path(NamedTuple):
 
     def integrals(self, start: Float[Array, " q"], width: Float[Array, " q"]) -> Float[Array, " q"]:
         """The integral of f over each window."""
-        at, all_ends = (
-            self.measurements.locate(jnp.concatenate([start, start + width])),
-            self._ends_of(None),
-        )
+        at = self.measurements.locate(jnp.concatenate([start, start + width]))
+        all_ends = self._ends_of(None)
         # One integrator crosses every gap, and then goes part of the way into the queries' gaps.
         gaps, count = self.measurements.gaps(self._every_gap), len(self.measurements.knots)
         ends = jax.tree.map(lambda x: jnp.concatenate([x, take(x, at.gap)]), all_ends)
@@ -78,10 +76,8 @@ class Path(NamedTuple):
 
         def coefficient(k: Array) -> Array:
             cosine, sine = self._across_gaps(all_ends, k)
-            return (
-                jnp.sum(jax.lax.complex(cosine, -sine) * phasor(-k * self.measurements.knots))
-                * 0.5**0.5
-            )
+            terms = jax.lax.complex(cosine, -sine) * phasor(-k * self.measurements.knots)
+            return jnp.sum(terms) * 0.5**0.5
 
         return jax.lax.map(coefficient, k)
 

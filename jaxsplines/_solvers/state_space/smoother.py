@@ -28,7 +28,7 @@ from .periodic import PeriodicSolution, solve_periodic
 from .small import Algebra
 from .tree import ElementTree, down_sweep, up_sweep
 
-_Result = TypeVar("_Found")
+_Result = TypeVar("_Result")
 
 
 class Smoother(LightModule):
@@ -122,10 +122,8 @@ class Smoother(LightModule):
         """The sensitivity and leverages of some gaps or of all, from that of every chunk."""
 
         def recompute(chunks: Int[Array, " c"]) -> PyTree:
-            smoother, zeros = (
-                self._chunk_smoother(chunks.shape),
-                jnp.zeros(chunks.shape, self.lam.dtype),
-            )
+            smoother = self._chunk_smoother(chunks.shape)
+            zeros = jnp.zeros(chunks.shape, self.lam.dtype)
             gaps, (observation, w) = self.measurements.of_chunks(
                 chunks, (self.measurements.observation, self.weights)
             )
@@ -143,10 +141,8 @@ class Smoother(LightModule):
         return up_sweep(chunks, self.n_null, self.gamma2, self.measurements.layout.max_lanes)
 
     def _chunk_smoother(self, lanes: tuple[int, ...]) -> ChunkSmoother:
-        layout, n_plain_integrals = (
-            self.measurements.layout,
-            self.n_null if self.dynamics.is_polynomial else 0,
-        )
+        layout = self.measurements.layout
+        n_plain_integrals = self.n_null if self.dynamics.is_polynomial else 0
         algebra = Algebra(self.dynamics.size, lanes)
         return ChunkSmoother(
             self.dynamics, algebra, n_plain_integrals, layout.n_rows, self.common_weight
