@@ -11,21 +11,26 @@ from .control import fori_loop, scan
 from .reductions import total
 from .status import Code, WithStatus, fail_unless
 
-# A pivot below this many roundings of its diagonal entry has too few digits.
+# A Cholesky pivot must exceed this many machine epsilons times its diagonal entry. Cancellation
+# leaves a smaller one with under two correct digits, and the matrix is then reported as singular.
 _LEAST_PIVOT = 100
 
 
 def inverse_root(normal: Float[Array, "n n"]) -> WithStatus[tuple[Float[Array, "n n"], Array]]:
-    """T with T Tᵀ the inverse of a positive definite matrix, and that matrix's log det."""
+    """For a positive definite A, the upper triangular T with T Tᵀ = A⁻¹, and log det A."""
     lower = jnp.linalg.cholesky(normal)
     pivots = jnp.diag(lower) ** 2
-    has_digits = pivots > _LEAST_PIVOT * epsilon() * jnp.diag(normal)
+    is_accurate = pivots > _LEAST_PIVOT * epsilon() * jnp.diag(normal)
     inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
-    return WithStatus((inverse.T, total(jnp.log(pivots))), fail_unless(has_digits, Code.SINGULAR))
+    return WithStatus((inverse.T, total(jnp.log(pivots))), fail_unless(is_accurate, Code.SINGULAR))
 
 
 def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """R with R Rᵀ = covariance, by a pivoted Cholesky that needs no jitter at any rank."""
+    """A matrix R with R Rᵀ = covariance, which may have any rank.
+
+    It is the Cholesky factorisation with diagonal pivoting, which needs no jitter (Higham, Accuracy
+    and Stability of Numerical Algorithms, §10.3).
+    """
     size = len(covariance)
     negligible = 4 * epsilon() * jnp.max(jnp.diag(covariance), initial=0)
 
@@ -36,7 +41,7 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         column = safe_divide(
             column, safe_sqrt(jnp.where(remaining[pivot] > negligible, remaining[pivot], 0))
         )
-        # Rounding must not let a row take more variance than it has left.
+        # In exact arithmetic, an entry's square is at most the variance that remains in its row.
         bound = safe_sqrt(remaining) * (1 + 1e3 * epsilon()) + safe_sqrt(negligible)
         column = jnp.clip(column, -bound, bound)
         return (factor.at[index].set(column), (remaining - column**2).at[pivot].set(0)), None
@@ -49,33 +54,34 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def invert_small(
     matrix: Float[Array, "n n *lanes"],
 ) -> tuple[Float[Array, "n n *lanes"], Float[Array, "*lanes"]]:
-    """The inverse and log |det|, by Gauss-Jordan elimination with partial pivoting.
+    """The inverse and log |det| of each matrix, by Gauss-Jordan elimination with partial pivoting.
 
-    It is one short loop for all lanes. LAPACK would be called once for each, and its pivots take
-    longer to compile.
+    `lanes` are the axes of the batch, and one short loop serves them all. LAPACK would be called
+    once for each matrix, and applying its permutation takes longer to compile.
     """
     size, lanes = len(matrix), matrix.shape[2:]
-    spread = (1,) * len(lanes)
-    rows = np.arange(size, dtype=np.int32).reshape(size, 1, *spread)
-    identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *spread)
+    unit_axes = (1,) * len(lanes)
+    rows = np.arange(size, dtype=np.int32).reshape(size, 1, *unit_axes)
+    identity = np.eye(size, dtype=matrix.dtype).reshape(size, size, *unit_axes)
 
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, log_det = state
+        augmented, log_det = state
 
-        def line(array: Array, axis: int) -> Array:
+        def jth(array: Array, axis: int) -> Array:
             return jax.lax.dynamic_index_in_dim(array, j, axis, allow_negative_indices=False)
 
-        sizes = jnp.where(rows >= j, jnp.abs(line(table, 1)), -1)
-        is_best = rows == jax.lax.argmax(sizes, 0, np.int32)[None]
-        best = jnp.sum(jnp.where(is_best, table, 0), axis=0, keepdims=True)
-        others, pivot = jnp.where(is_best, line(table, 0), table), line(best, 1)
-        table = jnp.where(rows == j, best / pivot, others - line(others, 1) * (best / pivot))
-        return table, log_det + jnp.log(jnp.abs(pivot[0, 0]))
+        magnitudes = jnp.where(rows >= j, jnp.abs(jth(augmented, 1)), -1)
+        is_pivot_row = rows == jax.lax.argmax(magnitudes, 0, np.int32)[None]
+        pivot_row = jnp.sum(jnp.where(is_pivot_row, augmented, 0), axis=0, keepdims=True)
+        swapped, pivot = jnp.where(is_pivot_row, jth(augmented, 0), augmented), jth(pivot_row, 1)
+        scaled_row = pivot_row / pivot
+        augmented = jnp.where(rows == j, scaled_row, swapped - jth(swapped, 1) * scaled_row)
+        return augmented, log_det + jnp.log(jnp.abs(pivot[0, 0]))
 
-    table = concatenate_small(matrix, jnp.broadcast_to(identity, matrix.shape), 1)
-    start = table, jnp.zeros(lanes, matrix.dtype)
-    table, log_det = fori_loop(np.int32(0), np.int32(size), eliminate, start)
-    return table[:, size:], log_det
+    augmented = concatenate_small(matrix, jnp.broadcast_to(identity, matrix.shape), 1)
+    start = augmented, jnp.zeros(lanes, matrix.dtype)
+    augmented, log_det = fori_loop(np.int32(0), np.int32(size), eliminate, start)
+    return augmented[:, size:], log_det
 
 
 @invert_small.defjvp

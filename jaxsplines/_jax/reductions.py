@@ -1,8 +1,9 @@
-"""Sums and tests over all the entries of an array, in a form that compiles to one kernel.
+"""Reductions over all the entries of an array, in a form that compiles quickly.
 
-XLA's CPU compiler cuts a reduction into stages, which with the operand's own kernel makes three or
-four. That serves long arrays well, but a short one's time is all in the compiler. It leaves whole a
-reduction of two operands, so a short array is reduced beside itself.
+On the CPU, XLA splits a reduction into a tree of partial reductions, and compiles three or four
+kernels for it. That pays for long arrays, but for short ones compiling takes longer than running.
+XLA does not split a reduction of two operands, so a short array is passed twice, which gives one
+kernel.
 """
 
 from collections.abc import Callable
@@ -12,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-_LONGEST_WHOLE = 4096
+# XLA splits only the reductions that are longer than this.
+_XLA_SPLIT_LENGTH = 32
+# The longest array that is reduced in one kernel. Past it, XLA's tree runs faster and rounds less.
+_LONGEST_UNSPLIT = 4096
 
 
 def _reduce(x: Array, identity: float | bool, combine: Callable[[Array, Array], Array]) -> Array:
     start, axes = np.asarray(identity, x.dtype), range(x.ndim)
-    if not 32 < x.size <= _LONGEST_WHOLE:
+    if not _XLA_SPLIT_LENGTH < x.size <= _LONGEST_UNSPLIT:
         return jax.lax.reduce(x, start, combine, axes)
     twice = jax.lax.reduce((x, x), (start, start), lambda a, b: tuple(map(combine, a, b)), axes)
     return jax.lax.max(*twice)
@@ -25,33 +29,35 @@ def _reduce(x: Array, identity: float | bool, combine: Callable[[Array, Array], 
 
 @jax.custom_jvp
 def total(x: Array) -> Float[Array, ""]:
-    if x.dtype != np.float32 or not 32 < x.size <= _LONGEST_WHOLE:
+    """The sum of all entries."""
+    if x.dtype != np.float32 or not _XLA_SPLIT_LENGTH < x.size <= _LONGEST_UNSPLIT:
         return _reduce(x, 0, jax.lax.add)
-    # One by one, equal terms all round the same way: 4,000 would cost a log-likelihood about 1.
+    # Compensated summation. In a plain running sum, equal terms all round the same way, and 4,000
+    # of them in float32 would put a log-likelihood off by about 1.
     zero = np.zeros((), x.dtype)
-    value, lost = jax.lax.reduce((x, jnp.zeros_like(x)), (zero, zero), _two_sum, range(x.ndim))
-    return jnp.where(jnp.isfinite(lost), value + lost, value)
+    value, error = jax.lax.reduce((x, jnp.zeros_like(x)), (zero, zero), _two_sum, range(x.ndim))
+    return jnp.where(jnp.isfinite(error), value + error, value)
 
 
 def _two_sum(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Knuth's: each is a sum, and what its rounding has lost."""
+    """Adds two pairs of a partial sum and its rounding error, by Knuth's TwoSum (TAOCP §4.2.2)."""
     value = a[0] + b[0]
-    of_b = value - a[0]
-    return value, a[1] + b[1] + ((a[0] - (value - of_b)) + (b[0] - of_b))
+    rounded_b = value - a[0]
+    return value, a[1] + b[1] + ((a[0] - (value - rounded_b)) + (b[0] - rounded_b))
 
 
 total.defjvps(lambda tangent, _, x: jnp.sum(tangent))
 
 
 def max_abs(x: Array) -> Float[Array, ""]:
-    """The largest magnitude, as a scale: it has no derivative."""
+    """The largest magnitude of any entry. It is meant as a scale, so its gradient is stopped."""
     return _reduce(jnp.abs(jax.lax.stop_gradient(x)), 0, jax.lax.max)
 
 
-def all_true(holds: ArrayLike) -> Bool[Array, ""]:
-    holds = jnp.asarray(holds)
-    return _reduce(holds, True, jax.lax.bitwise_and) if holds.ndim else holds
+def all_true(mask: ArrayLike) -> Bool[Array, ""]:
+    mask = jnp.asarray(mask)
+    return _reduce(mask, True, jax.lax.bitwise_and) if mask.ndim else mask
 
 
-def any_true(holds: Array) -> Bool[Array, ""]:
-    return _reduce(holds, False, jax.lax.bitwise_or)
+def any_true(mask: Array) -> Bool[Array, ""]:
+    return _reduce(mask, False, jax.lax.bitwise_or)

@@ -1,4 +1,8 @@
-"""Sums of the modes k = 0..K of a real function, whose negative modes are their conjugates."""
+"""Fourier series of real functions, stored as their coefficients c[k] for k = 0..K.
+
+Since c[-k] is the conjugate of c[k], f(x) = Re(c[0] + 2 Σ c[k] exp(j 2π k x)), summed over k ≥ 1.
+Any axes after the first are channels.
+"""
 
 import math
 
@@ -14,19 +18,23 @@ from .loops import in_chunks
 def scale_rows(
     factors: Inexact[Leaf, " n"], rows: Inexact[Leaf, "n ..."]
 ) -> Inexact[Array, "n ..."]:
-    """Multiplies each row, whether or not it has channels."""
+    """Multiplies each row by its factor, whether or not the rows have channels."""
     return jnp.reshape(factors, (-1,) + (1,) * (rows.ndim - 1)) * rows
 
 
 def one_sided(coefficients: Complex[Leaf, "k ..."]) -> Complex[Array, "k ..."]:
-    """Doubles all but the mean, so that a real part stands for the negative frequencies."""
+    """The coefficients with all but c[0] doubled, which accounts for the negative frequencies."""
     return scale_rows(as_complex(jnp.where(jnp.arange(len(coefficients)) == 0, 1, 2)), coefficients)
 
 
 def sum_series(
     coefficients: Complex[Leaf, "k ..."], phase: Float[Leaf, " q"]
 ) -> Float[Array, "q ..."]:
-    """The values of a series. With k = coarse + fine, few exponentials are needed."""
+    """The values of a series at these phases.
+
+    Each k is split into a multiple of about √K and a remainder, k = coarse + fine. A phase then
+    needs about 2 √K exponentials in place of K, and the rest is a matrix product.
+    """
     count, channels = len(coefficients), coefficients.shape[1:]
     n_fine = math.isqrt(count - 1) + 1
     n_coarse = -(-count // n_fine)
@@ -36,7 +44,7 @@ def sum_series(
     def values(phase: Array) -> Array:
         coarse = phasor(phase[:, None] * as_real(n_fine * jnp.arange(n_coarse))[None])
         fine = phasor(phase[:, None] * as_real(jnp.arange(n_fine))[None])
-        # XLA would compute them again for each channel, and for each member of a batch.
+        # Without the barrier, XLA recomputes these for each channel and each member of a batch.
         fine = jax.lax.optimization_barrier(fine)
         partial = matmul(coarse, table).reshape(len(phase), n_fine, -1)
         return jnp.sum(partial * fine[..., None], axis=1).real
@@ -45,22 +53,24 @@ def sum_series(
 
 
 def values_on_grid(coefficients: Complex[Array, "k ..."], n: int) -> Float[Array, "n ..."]:
+    """The values of a series at the phases m / n, by an FFT of the modes summed by k mod n."""
     widths = [(0, -len(coefficients) % n)] + [(0, 0)] * (coefficients.ndim - 1)
-    folded = jnp.pad(one_sided(coefficients), widths).reshape(-1, n, *coefficients.shape[1:])
-    return n * jnp.fft.ifft(folded.sum(axis=0), axis=0).real
+    aliased = jnp.pad(one_sided(coefficients), widths).reshape(-1, n, *coefficients.shape[1:])
+    return n * jnp.fft.ifft(aliased.sum(axis=0), axis=0).real
 
 
 @jax.jit
 def coefficients_at(
     coefficients: Complex[Leaf, "k ..."], k: Float[Leaf, " q"]
 ) -> Complex[Array, "q ..."]:
-    """The coefficients at frequencies of either sign, and zero past the last."""
+    """The coefficients c[k] at frequencies of either sign. They are zero where |k| > K."""
     index = jnp.minimum(jnp.abs(k), len(coefficients)).astype(np.int32)
-    found = jnp.take(coefficients, index, axis=0, mode="fill", fill_value=0)
-    return found.real.astype(found.dtype) + scale_rows(
-        1j * as_complex(jnp.sign(k)), as_complex(found.imag)
+    at_abs_k = jnp.take(coefficients, index, axis=0, mode="fill", fill_value=0)
+    return at_abs_k.real.astype(at_abs_k.dtype) + scale_rows(
+        1j * as_complex(jnp.sign(k)), as_complex(at_abs_k.imag)
     )
 
 
 def frequencies(count: int) -> Float[Array, " count"]:
+    """The frequencies 0, 1, ..., count - 1, as floats."""
     return jax.lax.iota(real_dtype(), count)

@@ -1,7 +1,13 @@
-"""Small matrices whose entries are arrays: one matrix for each lane, all handled at once.
+"""Batches of small matrices, stored with the batch's axes last so that arithmetic vectorises.
 
-`Unrolled` spells every product out and skips the entries known to be 0 or 1, which is fastest for
-the smallest states. `Packed` keeps one array, which compiles sooner, whatever the state's size.
+A *lane* is one member of the batch, such as one of the chunks of data that are filtered in
+parallel, and `lanes` is the batch's shape. There are two representations with the same methods:
+
+- `Unrolled` holds each entry as its own array, and skips the entries known to be 0 or 1. It runs
+  fastest, but an n × n product traces n³ operations.
+- `Packed` holds one array of shape `(rows, columns, *lanes)`, and a product traces n operations.
+
+`Algebra` chooses between them by the size of the state.
 """
 
 import functools
@@ -17,6 +23,7 @@ from jaxtyping import Array, PyTree
 
 from ..._jax.arrays import as_real, real_dtype
 
+# The largest state that uses `Unrolled`. Past it, the n³ operations take too long to compile.
 _LARGEST_UNROLLED = 3
 
 # An array with a number for each lane, or a plain 0 or 1 that is known to be the same in all.
@@ -29,6 +36,7 @@ def _is_constant(entry: Entry, value: int) -> bool:
 
 
 def times(a: Entry, b: Entry) -> Entry:
+    """The product of two entries, which traces nothing if either is a known 0 or 1."""
     if _is_constant(a, 0) or _is_constant(b, 0):
         return 0
     return b if _is_constant(a, 1) else a if _is_constant(b, 1) else a * b
@@ -44,6 +52,8 @@ def _minus(a: Entry, b: Entry) -> Entry:
 
 @jax.tree_util.register_pytree_node_class
 class Unrolled:
+    """A matrix as a list of rows of entries. A symmetric one stores only its upper triangle."""
+
     def __init__(self, rows: Sequence[Sequence[Entry]], is_symmetric: bool = False):
         self.rows = [list(row) for row in rows]
         self.is_symmetric = is_symmetric
@@ -57,9 +67,9 @@ class Unrolled:
         return Unrolled([[array[i, j] for j in range(array.shape[1])] for i in range(len(array))])
 
     def tree_flatten(self) -> tuple[list[Entry], PyTree]:
-        """Known entries are structure, so that they stay known inside a loop."""
+        """The known 0s and 1s are static, so that they are still known inside a loop."""
         shape = len(self.rows), len(self.rows[0])
-        stored = [self[index] for index in _stored(shape, self.is_symmetric)]
+        stored = [self[index] for index in _stored_indices(shape, self.is_symmetric)]
         known = tuple(entry if type(entry) is int else None for entry in stored)
         arrays = [entry for entry in stored if type(entry) is not int]
         return arrays, (shape, self.is_symmetric, known)
@@ -67,9 +77,9 @@ class Unrolled:
     @classmethod
     def tree_unflatten(cls, static: PyTree, arrays: Sequence[Entry]) -> "Unrolled":
         (n, m), is_symmetric, known = static
-        rest = iter(arrays)
-        entries = [next(rest) if entry is None else entry for entry in known]
-        stored = dict(zip(_stored((n, m), is_symmetric), entries, strict=True))
+        remaining = iter(arrays)
+        entries = [next(remaining) if entry is None else entry for entry in known]
+        stored = dict(zip(_stored_indices((n, m), is_symmetric), entries, strict=True))
         rows = [
             [stored[(i, j) if (i, j) in stored else (j, i)] for j in range(m)] for i in range(n)
         ]
@@ -105,10 +115,10 @@ class Unrolled:
     def where(self, mask: "Unrolled", value: Entry) -> "Unrolled":
         """The matrix with a value in place of the entries at which the mask is not zero."""
 
-        def choose(entry: Entry, holds: Entry) -> Entry:
-            if isinstance(holds, int):
-                return value if holds else entry
-            return jnp.where(holds, value, entry)
+        def choose(entry: Entry, is_replaced: Entry) -> Entry:
+            if isinstance(is_replaced, int):
+                return value if is_replaced else entry
+            return jnp.where(is_replaced, value, entry)
 
         return self._combine(mask, choose)
 
@@ -121,11 +131,14 @@ class Unrolled:
         return Unrolled([[self[min(i, j), max(i, j)] for j in span] for i in span], True)
 
     def filled(self, lanes: tuple[int, ...], columns: int | None = None) -> "Unrolled":
-        """The first columns' entries as full arrays, as the carry of a loop needs."""
+        """The matrix with its entries broadcast to the lanes, as the carry of a loop needs.
+
+        If `columns` is given, the known 0s and 1s from that column on stay plain integers.
+        """
 
         def fill(j: int, entry: Entry) -> Entry:
-            stays = columns is not None and j >= columns and type(entry) is int
-            return entry if stays else jnp.broadcast_to(as_real(entry), lanes)
+            stays_known = columns is not None and j >= columns and type(entry) is int
+            return entry if stays_known else jnp.broadcast_to(as_real(entry), lanes)
 
         rows = [[fill(j, entry) for j, entry in enumerate(row)] for row in self.rows]
         return Unrolled(rows, self.is_symmetric)
@@ -134,27 +147,32 @@ class Unrolled:
         return jnp.stack([jnp.stack(row) for row in self.filled(lanes).rows])
 
 
-def _stored(shape: tuple[int, int], is_symmetric: bool) -> list[tuple[int, int]]:
+def _stored_indices(shape: tuple[int, int], is_symmetric: bool) -> list[tuple[int, int]]:
     return [(i, j) for i in range(shape[0]) for j in range(i if is_symmetric else 0, shape[1])]
 
 
 @jax.tree_util.register_pytree_node_class
 class Packed:
+    """A matrix as one array of shape `(rows, columns, *lanes)`."""
+
     def __init__(self, array: PyTree):
         self.array = array
 
     @staticmethod
     def of(rows: Sequence[Sequence[Entry]], rank: int) -> "Packed":
-        """Each entry is selected into its place; stacking them would compile a kernel for each."""
+        """The matrix with these entries, for lanes with `rank` axes.
+
+        The entries are placed by `where`, since stacking them would compile a kernel for each.
+        """
         shape = (len(rows), len(rows[0]), *(1,) * rank)
         entries = list(itertools.chain(*rows))
         arrays = {id(entry): entry for entry in entries if not isinstance(entry, int)}
         known = [entry if isinstance(entry, int) else 0 for entry in entries]
-        total = jnp.asarray(np.array(known, real_dtype()).reshape(shape))
+        packed = jnp.asarray(np.array(known, real_dtype()).reshape(shape))
         for array in arrays.values():
             is_here = np.array([entry is array for entry in entries]).reshape(shape)
-            total = jnp.where(is_here, _lifted(as_real(array), len(shape)), total)
-        return Packed(total)
+            packed = jnp.where(is_here, _with_rank(as_real(array), len(shape)), packed)
+        return Packed(packed)
 
     @staticmethod
     def from_array(array: Array) -> "Packed":
@@ -177,7 +195,7 @@ class Packed:
         return Packed(self.array - other.array)
 
     def __mul__(self, scalar: Entry | float) -> "Packed":
-        return Packed(self.array * _lifted(scalar, self.array.ndim))
+        return Packed(self.array * _with_rank(scalar, self.array.ndim))
 
     def __matmul__(self, other: "Packed") -> "Packed":
         return Packed(_product(self.array, other.array))
@@ -187,7 +205,7 @@ class Packed:
         return Packed(jnp.swapaxes(self.array, 0, 1))
 
     def where(self, mask: "Packed", value: Entry) -> "Packed":
-        return Packed(jnp.where(mask.array != 0, _lifted(value, self.array.ndim), self.array))
+        return Packed(jnp.where(mask.array != 0, _with_rank(value, self.array.ndim), self.array))
 
     def row(self, index: int) -> "Packed":
         return Packed(self.array[index : index + 1])
@@ -202,7 +220,7 @@ class Packed:
         return jnp.broadcast_to(self.array, (*self.array.shape[:2], *lanes))
 
 
-def _lifted(entry: Entry | float, rank: int) -> Entry | float:
+def _with_rank(entry: Entry | float, rank: int) -> Entry | float:
     if isinstance(entry, int | float) or entry.ndim == 0:
         return entry
     return jax.lax.expand_dims(entry, range(rank - entry.ndim))
@@ -217,12 +235,12 @@ def _product(a: Array, b: Array) -> Array:
     return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 
-# Either kind; the two are never mixed.
+# An `Unrolled` or a `Packed`. The two are never mixed in one expression.
 Matrix = Any
 
 
 class Algebra:
-    """Makes the matrices of a state of some size, for lanes of some shape."""
+    """Constructors of the matrices and vectors for a state of size `size`, over `lanes`."""
 
     def __init__(self, size: int, lanes: tuple[int, ...], is_packed: bool = False):
         self.size, self.lanes = size, lanes
@@ -245,7 +263,7 @@ class Algebra:
         return self.kind.from_array(array)
 
     def store(self, tree: _Tree) -> _Tree:
-        """Each matrix as a plain array with the lanes first, which is how they are kept."""
+        """The tree with each matrix as a plain array of shape `(*lanes, rows, columns)`."""
 
         def stored(leaf: Matrix | Array) -> Array:
             if not isinstance(leaf, Unrolled | Packed):
@@ -267,4 +285,5 @@ class Algebra:
 
 
 def dot(a: Matrix, b: Matrix) -> Entry:
+    """The inner product of two column vectors, in each lane."""
     return (a.T @ b)[0, 0]
