@@ -138,16 +138,15 @@ class CovariateFactor(Factor):
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         residuals = self._less_effects(y, self._effects(y))
-        return self._with_log_det(*self.signal.likelihood_terms(residuals))
+        return self._with_log_det(self.signal.likelihood_terms(residuals))
 
     def likelihood_of(self, solution: Solution, y: Array) -> WithStatus[LikelihoodTerms]:
         assert isinstance(solution, SolutionWithEffects)
         residuals = self._less_effects(y, solution.effects)
-        return self._with_log_det(*self.signal.likelihood_of(solution.without_effects(), residuals))
+        return self._with_log_det(self.signal.likelihood_of(solution.without_effects(), residuals))
 
-    def _with_log_det(
-        self, terms: LikelihoodTerms, code: StatusCode
-    ) -> WithStatus[LikelihoodTerms]:
+    def _with_log_det(self, of_solver: WithStatus[LikelihoodTerms]) -> WithStatus[LikelihoodTerms]:
+        terms, code = of_solver
         terms = terms._replace(log_det=terms.log_det + self.schur.log_det)
         return WithStatus(terms, first_failure(code, self.schur.code))
 

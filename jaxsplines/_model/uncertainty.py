@@ -14,11 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.reductions import total
 from .._jax.status import WithStatus, detach_if_failed, first_failure
-from .._measurements.blocks import Points, spelled_out
+from .._measurements.blocks import Points
 from .._measurements.modes import decode
 from .._operators.algebra import as_polynomial
 from .._solvers.dense.solver import Dense
-from .._solvers.diagonal.grid import GridDesign
 from .._solvers.interface import Design, Factor, Leverages, Term, design_for, why_unsuited
 from .._solvers.state_space.solver import StateSpace
 from .covariates import CovariateFactor
@@ -144,15 +143,14 @@ def _detached(solved: SolvedModel, scale: Scale, queries: Points) -> tuple[Array
 def _factor_for_variances(solved: SolvedModel) -> WithStatus[Factor]:
     """The fit's factor, or for a grid that of a solver whose variances and draws are cheaper."""
     model, design = solved.model, solved.design
-    if isinstance(design, GridDesign):
-        blocks, polynomial = (spelled_out(design.blocks[0]),), as_polynomial(design.operator)
-        dense = Dense(_LARGEST_DENSE_GRID, max(design.cutoff, design.least_band))
+    if (restated := design.restated_for_variances()) is not None:
+        blocks, hints, n_modes = restated
         for operator, solver in (
-            (polynomial or design.operator, StateSpace()),
-            (design.operator, dense),
+            (as_polynomial(design.operator) or design.operator, StateSpace()),
+            (design.operator, Dense(_LARGEST_DENSE_GRID, n_modes)),
         ):
-            if why_unsuited(solver, operator, blocks, design.hints) is None:
-                other = design_for(Term(operator, blocks, solver, design.hints), model.weights > 0)
+            if why_unsuited(solver, operator, blocks, hints) is None:
+                other = design_for(Term(operator, blocks, solver, hints), model.weights > 0)
                 return WithStatus(factorise(_on_design(model, other)), other.code)
     return WithStatus(factorise(model, solved.kept))
 

@@ -123,6 +123,15 @@ def test_a_column_that_determines_no_effect_fails(column, code):
     assert posterior["code"] == code and np.isnan(posterior["effects"]).all()
 
 
+@pytest.mark.parametrize("solver, tolerance", [(DENSE, 1e-8), (js.solvers.Spectral(64), 1e-4)])
+def test_a_constant_is_a_covariate_if_the_mean_has_a_prior(solver, tolerance):
+    model = model_of(solver, covariates=np.c_[np.ones(M), X]).replace(gamma2=np.asarray(0.5))
+    fit, wanted = jax.jit(lambda model: mean_of(solve(prepare(model))))(model), reference()
+    assert_close(fit["effects"][1:], wanted["effects"], tolerance)
+    assert_close(fit["values"] + fit["effects"][0], wanted["values"], tolerance)
+    assert_close(fit["fitted"], wanted["fitted"], tolerance)
+
+
 def test_a_row_that_alone_sets_an_effect_cannot_be_left_out():
     posterior = posterior_of(model_of(DENSE, covariates=np.c_[X[:, 0], np.arange(M) == 7]))
     assert posterior["code"] == Code.OK and np.isnan(posterior["left_out"]).all()
