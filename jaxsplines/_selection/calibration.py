@@ -7,14 +7,14 @@
   (Koenker 2005, Quantile Regression, section 3.4).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._costs.base import Residual, Separable, residual_slope, with_scale
+from .._costs.base import Residual, residual_slope, with_scale
 from .._costs.robust import HUBER_CONSTANT
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype, safe_divide, safe_sqrt
 from .._jax.quantiles import quantiles
@@ -59,9 +59,9 @@ class DataSummary(NamedTuple):
     least_sigma: Float[Array, ""]
     unit: Leaf | None
 
-    def cost_at(self, cost: Residual, sigma: Float[Array, ""]) -> Separable:
+    def cost_at(self, cost: Residual, sigma: Float[Array, ""]) -> Residual:
         """The cost, with any scale that was left out set for this noise."""
-        return with_scale(cost, sigma if self.unit is None else sigma * self.unit)
+        return cast(Residual, with_scale(cost, sigma if self.unit is None else sigma * self.unit))
 
 
 def summarise(

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._jax.arrays import as_real, epsilon, matmul
+from .._jax.arrays import Leaf, as_real, epsilon, matmul
 from .._jax.autodiff import implicit
 from .._jax.control import fori_loop, while_loop
 from .._jax.linalg import invert_small
@@ -177,10 +177,10 @@ class _Plan(NamedTuple):
         guess: The box's guess, until it is given up and becomes NaN.
     """
 
-    phase: Int[ArrayLike, ""]
+    phase: Int[Leaf, ""]
     centre: Float[Array, " d"]
     width: Float[Array, " d"]
-    n_stencils: Int[ArrayLike, ""]
+    n_stencils: Int[Leaf, ""]
     finalists: Float[Array, "line d"] | None
     guess: Float[Array, " d"] | None
 
@@ -201,20 +201,14 @@ class _Evaluated(NamedTuple):
     is_truncated: Bool[Array, ""]
 
 
-def search(
-    criterion: Criterion,
-    box: Box,
-    finest: ArrayLike,
-    most_stencils: int,
-    settled: Float[Array, " d"] | None = None,
-) -> Trial:
+def search(criterion: Criterion, box: Box, finest: ArrayLike, most_stencils: int) -> Trial:
     """The trial at the optimum, without derivatives.
 
     It fails if no value is finite, or if a solver was truncated at the optimum or beside it.
 
     Args:
         finest: The search ends once a stencil of this half-width contains the minimum.
-        settled: An earlier optimum. Unless it is NaN, only that point is tried.
+        most_stencils: It also ends once this many stencils have followed the first.
     """
 
     def advance(state: tuple[_Plan, Trial, Array]) -> tuple[_Plan, Trial, Array]:
@@ -232,11 +226,8 @@ def search(
         following = following._replace(phase=jnp.where(is_optimum, _DONE, following.phase))
         return following, evaluated.trial, evaluated.is_truncated | (was_truncated & is_optimum)
 
-    plan, no = _first_plan(criterion, box, finest), jnp.zeros((), bool)
-    if settled is not None:
-        at_settled = plan._replace(phase=_OPTIMUM, centre=settled, width=jnp.zeros_like(settled))
-        plan = select(jnp.isnan(settled[0]), plan, at_settled)
-    start = plan, zeros_like_result(_try, criterion, box.low, no), no
+    no = jnp.zeros((), bool)
+    start = _first_plan(criterion, box, finest), zeros_like_result(_try, criterion, box.low, no), no
     _, best, is_truncated = while_loop(lambda state: state[0].phase != _DONE, advance, start)
     code = first_failure(
         best.code,

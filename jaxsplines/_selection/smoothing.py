@@ -168,8 +168,8 @@ def _smooth_robustly(
 ) -> Smoothed:
     """The Gaussian model of the pseudo-data, once the hyperparameters and the fit agree."""
     positions = [block.positions() for block in model.term.blocks]
-    is_local = all(phases is not None for phases in positions)
-    phases = model.term.arrange(jnp.concatenate(positions)) if is_local else None
+    local = [phases for phases in positions if phases is not None]
+    phases = model.term.arrange(jnp.concatenate(local)) if len(local) == len(positions) else None
     summary = summarise(model.y, model.weights > 0, phases, model.unit)
     problem = _RobustSmoothing(model.y, cost, summary, model, errors, goal)
     mean_slope = 1.0

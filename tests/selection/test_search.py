@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxsplines._jax.status import OK, Code
 from jaxsplines._selection.search import Box, Criterion, Trial, best_trial
@@ -38,3 +39,18 @@ def test_a_search_fails_without_a_finite_value_or_where_its_solver_is_truncated(
     assert bottom_of(np.nan * centre).code == Code.NO_OPTIMUM
     assert bottom_of(centre, 1.0).code == Code.TRUNCATED
     assert bottom_of(centre, -1.0).code == Code.OK
+
+
+class TwoWells(Criterion):
+    """Local minima at x = -2 and x = 2, of which the second is lower."""
+
+    def __call__(self, x, is_on_grid):
+        return Trial(jnp.minimum((x[0] + 2) ** 2 + 1, (x[0] - 2) ** 2), x, None, OK)
+
+
+@pytest.mark.quick
+def test_a_guess_replaces_the_grid_only_if_a_minimum_is_near_it():
+    box = Box.gridded(jnp.array([-5.0]), jnp.array([5.0]), (12,))
+    end_from = jax.jit(lambda guess: best_trial(TwoWells(), box._replace(guess=guess)).x[0])
+    for guess, wanted in ((-2.1, -2), (-1.0, 2), (np.nan, 2)):
+        assert end_from(np.array([guess])) == pytest.approx(wanted, abs=1e-6)

@@ -91,7 +91,8 @@ def _optimum_jvp(primals: tuple[tuple[Deviance, Region]], tangents: PyTree) -> P
         moves[:, None] & moves[None], jax.lax.map(hessian_times, identity).T, identity
     )
     dx = -matmul(invert_small(hessian)[0], jnp.where(moves, tangent_of_trial(zero).gradient, 0))
-    return Optimum(best, is_trend_limited), Optimum(tangent_of_trial(dx), None)
+    result = Optimum(best, is_trend_limited)
+    return result, result._replace(scored=tangent_of_trial(dx), is_trend_limited=None)
 
 
 def _search(deviance: Deviance, region: Region) -> Optimum:

@@ -125,11 +125,11 @@ def descend(
         radius = _next_radius(state.step, state.trust_radius, trial, is_accepted, region)
         radius = jnp.minimum(radius, largest_radius)
         last_step = jnp.where(is_accepted, state.step, 0)
-        (step, _), decreases = jax.vmap(lambda r: _best_step(best, last, last_step, r, region))(
-            jnp.stack([radius, first_radius])
-        )
+        (step, _), (decrease, at_first) = jax.vmap(
+            lambda r: _best_step(best, last, last_step, r, region)
+        )(jnp.stack([radius, first_radius]))
         failure = jnp.where(trial.code == OK, state.last_failure, trial.code)
-        return _State(best, latest, step, *decreases, radius, state.n_trials + 1, failure)
+        return _State(best, latest, step, decrease, at_first, radius, state.n_trials + 1, failure)
 
     def goes_on(state: _State) -> Bool[Array, ""]:
         best, decrease = state.best, state.predicted_decrease
