@@ -245,7 +245,9 @@ def select(condition: Bool[ArrayLike, ""], if_true: _Tree, if_false: _Tree) -> _
 def _first_plan(criterion: Criterion, box: Box, finest: ArrayLike) -> _Plan:
     """The grid or, if there is a guess, the finest stencil around it."""
     finalists = box.starts[0] if criterion.is_approximate_on_grid else None
-    grid = _Plan(_GRID, box.low, box.widest, np.int32(0), finalists, box.guess)
+    grid = _Plan(
+        jnp.asarray(_GRID), box.low, box.widest, jnp.zeros((), np.int32), finalists, box.guess
+    )
     if box.guess is None:
         return grid
     near_guess = grid._replace(phase=_STENCIL, centre=box.guess, width=as_real(finest))

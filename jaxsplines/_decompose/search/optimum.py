@@ -18,7 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._jax.arrays import as_real, matmul
 from ..._jax.control import while_loop
@@ -112,7 +112,7 @@ def _search(deviance: Deviance, region: Region) -> Optimum:
 
 
 class _State(NamedTuple):
-    stage: Int[ArrayLike, ""]
+    stage: Int[Array, ""]
     best: Scored
     is_trend_limited: Bool[Array, ""]
     latest: Latest
@@ -144,14 +144,16 @@ def _best_of_searches(deviance: Deviance, region: Region, needs_posterior: bool)
 
     blank = zeros_like_result(evaluate, deviance, region.start)
     latest = Latest(region.start, blank.fitted)
-    start = _State(_FIRST, blank._replace(fitted=None), region.is_trend_limited, latest)
+    start = _State(
+        jnp.asarray(_FIRST), blank._replace(fitted=None), region.is_trend_limited, latest
+    )
     end = while_loop(lambda state: state.stage != _DONE, advance, start)
     best = end.best._replace(fitted=end.latest.fitted) if needs_posterior else end.best
     return Optimum(best, end.is_trend_limited)
 
 
 def _next_stage(
-    stage: Int[ArrayLike, ""], best: Scored, is_stale: Bool[Array, ""], region: Region
+    stage: Int[Array, ""], best: Scored, is_stale: Bool[Array, ""], region: Region
 ) -> Int[Array, ""]:
     """The first of the later stages that is needed."""
     needs_second = (stage < _SECOND) & ~region.is_warm & ~_is_in_second_basin(best, region)
