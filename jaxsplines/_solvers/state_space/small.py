@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -25,6 +26,9 @@ from ..._jax.arrays import as_real, real_dtype
 
 # The largest state that uses `Unrolled`. Past it, the n³ operations take too long to compile.
 _LARGEST_UNROLLED = 3
+# These releases miscompile `A @ B + B` on the CPU if the product is written as a sum over an axis:
+# they write the result over B while they still read it. `tests/releases` has the details.
+_MISCOMPILES_SUMS = (0, 10, 2) <= jaxlib.version.__version_info__ < (0, 12, 1)
 
 # An array with a number for each lane, or a plain 0 or 1 that is known to be the same in all.
 Entry = Any
@@ -228,10 +232,10 @@ def _with_rank(entry: Entry | float, rank: int) -> Entry | float:
 
 @jax.jit(inline=True)
 def _product(a: Array, b: Array) -> Array:
-    """Term by term, since some releases of JAX miscompile a chain of sums over an axis.
-
-    It is jitted so that it is traced once for each pair of shapes.
-    """
+    """The matrix product in each lane. It is jitted, to be traced once for each pair of shapes."""
+    # Three terms compile and run fastest as one sum. XLA's sum of more runs three times slower.
+    if len(b) == 3 and not _MISCOMPILES_SUMS:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
     return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 
