@@ -60,11 +60,11 @@ def compare_periods(white: WhiteEvidence, grid: FrequencyGrid) -> Comparison:
     if has_red_residuals or _is_correlated(white, _HINT_OF_CORRELATION):
         model = RedNoiseModel(white)
         noise_alone = model.fit(None)
-        # The white cycle may be red noise in disguise, unless it does far better than red noise.
-        gain = peaks.log_evidence[0] - noise_alone.log_evidence
         is_red = noise_alone.log_evidence > no_cycle + MARGIN
         no_cycle = max(no_cycle, noise_alone.log_evidence)
-        if has_red_residuals or (is_red and _false_alarm(gain, white, grid) >= SIGNIFICANCE):
+        # A cycle stands if it does far better than red noise, and has no slow change to imitate.
+        chance = _false_alarm(peaks.log_evidence[0] - no_cycle, white, grid)
+        if has_red_residuals or (is_red and (chance >= SIGNIFICANCE or _changes_slowly(white))):
             red_peaks, red = _red_peaks(model, noise_alone, peaks, sampling, white.progress)
             if red_peaks.log_evidence.max() > peaks.log_evidence.max() + MARGIN:
                 peaks, evidence = red_peaks, red
@@ -150,6 +150,17 @@ def _is_correlated(white: WhiteEvidence, significance: float = 4.0) -> bool:
     """Whether the data drift, or are correlated in time, by this many standard errors."""
     t, y = white.series.t, white.series.y
     return serial_dependence(t, y.__getitem__, None, significance=significance) is not None
+
+
+def _changes_slowly(white: WhiteEvidence) -> bool:
+    """Whether the means of six equal parts hold 5 % more of the variance than noise would give.
+
+    At evenly spaced times even a short period can follow that, by a harmonic with a slow alias.
+    """
+    y = white.series.y[np.argsort(white.series.t)] - white.series.y.mean(axis=0)
+    parts = np.array_split(y, min(6, len(y)))
+    between = sum(np.sum(part.sum(axis=0) ** 2) / len(part) for part in parts)
+    return bool(between > (0.05 + (len(parts) - 1) / len(y)) * np.sum(y**2))
 
 
 def _gain(white: WhiteEvidence, frequency: float, is_red: bool) -> float:

@@ -7,6 +7,7 @@ their gaps. Two frequencies *regroup* the data if each is an alias of a harmonic
 periods of 7, 7/2 and 7/3 sort daily data into the same seven groups, in different orders.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -141,7 +142,8 @@ def local_maxima(evidence: Evidence, starts: Float[np.ndarray, " n"], grid: Freq
         is_enclosed = here >= np.maximum(before, after)
         vertex, at_vertex = f.copy(), here.copy()
         if is_enclosed.any():
-            vertex[is_enclosed] += (h * parabola_vertex(before, here, after))[is_enclosed]
+            shift = parabola_vertex(*np.array([before, here, after])[:, is_enclosed])
+            vertex[is_enclosed] += shift * h[is_enclosed]
             vertex = np.clip(vertex, grid.low, grid.high)
             at_vertex[is_enclosed] = np.fmax(evidence(vertex[is_enclosed]), -np.inf)
         points, heights = np.array([f, *sides, vertex]), np.array([here, before, after, at_vertex])
@@ -170,6 +172,7 @@ def _preferred(peaks: Peaks, sampling: Sampling) -> int:
     """The index of the peak to report, among peaks that are sorted from the highest down."""
     frequency, value = peaks
 
+    @functools.cache
     def relation_to(index: int) -> tuple[np.ndarray, np.ndarray]:
         """Which harmonic of that peak each one is, and whether the two regroup the data."""
         number = sampling.harmonic_number(frequency[index], frequency)

@@ -22,7 +22,7 @@ from .._jax.control import scan
 from .._operators.algebra import null_harmonics
 from .._operators.spectrum import spectrum
 from .evidence import WhiteEvidence, change_of_unit
-from .regression import HARMONICS, regress
+from .regression import HARMONICS, omitted_variance, regress
 from .scan import with_progress
 from .series import Series
 
@@ -31,6 +31,8 @@ _TOLERANCE = 0.05
 # Its directions: each parameter; all variances together; and the red noise's variance with its
 # timescale, which are hard to tell apart when that is long.
 _DIRECTIONS = np.array([*np.eye(4), [1, 1, 1, 0], [0, 0, 1, 1]])
+# Its bounds, which keep the filter's rounding small. Past e³ spans, red noise is a random walk.
+_LARGEST = np.array([40, 40, 40, 3])
 
 
 class NoiseFit(NamedTuple):
@@ -54,7 +56,7 @@ class RedNoiseModel:
         t, y = series.t[order], series.y[order].reshape(len(order), -1)
         yerr = np.zeros(len(t)) if series.yerr is None else series.yerr[order]
         self._series = series._replace(t=t, y=y, yerr=None)
-        self._has_errors = series.yerr is not None
+        self._least_noise = 0.0 if series.yerr is None else 1.0  # Stated errors cannot shrink.
         self._change_of_unit = float(change_of_unit(operator, series))
 
         def padded(x: np.ndarray) -> np.ndarray:
@@ -64,11 +66,11 @@ class RedNoiseModel:
         self._rows = padded(t / np.ptp(t)), padded(y), padded(yerr**2), self._is_active
         k = np.arange(1.0, HARMONICS + 1)
         # A flat prior on a sinusoid would reward the periods that hide it, so D's spectrum is used.
-        has_null_sinusoids = any(null_harmonics(operator))
-        variances = (
-            k ** (-2 * float(operator.order)) if has_null_sinusoids else spectrum(operator, k)
-        )
+        variances = k ** (-2 * float(operator.order))
+        if not any(null_harmonics(operator)):
+            variances = np.maximum(np.asarray(spectrum(operator, k)), np.finfo(np.float32).tiny)
         self._amplitudes = np.sqrt(np.asarray(variances, np.float64))
+        self._omitted = omitted_variance(float(self._amplitudes[-1] ** 2), float(operator.order))
 
     def evidence(
         self, frequencies: Float[np.ndarray, " k"], noise: NoiseFit
@@ -93,7 +95,7 @@ class RedNoiseModel:
         for _ in range(40):
             changes = []
             for i, direction in enumerate(_DIRECTIONS):
-                parameters = np.clip(best.parameters + steps[i] * direction, -40, 40)
+                parameters = np.clip(best.parameters + steps[i] * direction, -_LARGEST[0], _LARGEST)
                 trial = NoiseFit(self.log_evidence(frequency, parameters), parameters)
                 changes.append(trial.log_evidence - best.log_evidence)
                 best, steps[i] = (trial, 2 * steps[i]) if changes[-1] > 0 else (best, -steps[i] / 2)
@@ -114,12 +116,13 @@ class RedNoiseModel:
 
     def log_evidence(self, frequency: float | None, parameters: np.ndarray) -> float:
         """At the best scale of the cycle, and the best overall size of the noise."""
-        gram, log_determinant = map(np.asarray, self._whiten(frequency, parameters)[:2])
+        gram, variances = map(np.asarray, self._whiten(frequency, parameters)[:2])
         if not np.isfinite(gram).all():
             return -np.inf
-        n_rows, n_channels = self._series.y.shape
-        value = regress(gram, 2, n_rows, n_channels, self._has_errors).log_evidence
-        return value - n_channels * float(log_determinant) / 2 + self._change_of_unit
+        (n_rows, n_channels), variances = self._series.y.shape, variances[self._is_active]
+        largest_scale = float(np.median(variances)) / self._omitted
+        value = regress(gram, 2, n_rows, n_channels, largest_scale, self._least_noise).log_evidence
+        return value - n_channels * float(np.log(variances).sum()) / 2 + self._change_of_unit
 
 
 @jax.jit
@@ -132,8 +135,9 @@ def _whiten(
     error_variances: Float[Array, " m"],
     is_active: Bool[Array, " m"],
 ) -> tuple[Array, Array, Array]:
-    """The Gram matrix of the whitened [1, t, Z, y]; log det Σ; and, with no phase, those columns.
+    """The whitened [1, t, Z, y]: their Gram matrix, the innovations' variances, and the columns.
 
+    The variances multiply to det Σ. The columns are returned only if there is no cycle.
     The state is (trend, its slope, red noise). A row measures the first plus the last.
     """
     white, trend, red, timescale = jnp.exp(parameters)
@@ -166,9 +170,4 @@ def _whiten(
     rows = jnp.diff(t, prepend=t[:1]), columns, white + error_variances
     innovations, variances = scan(step, start, rows)[1]
     whitened = jnp.where(is_active[:, None], innovations / jnp.sqrt(variances)[:, None], 0)
-    log_determinant = jnp.sum(jnp.where(is_active, jnp.log(variances), 0))
-    return (
-        matmul(whitened.T, whitened),
-        log_determinant,
-        whitened if phase is None else whitened[:0],
-    )
+    return matmul(whitened.T, whitened), variances, whitened if phase is None else whitened[:0]

@@ -32,39 +32,54 @@ class Regression(NamedTuple):
 
 
 def regress(
-    gram: Float[np.ndarray, "p p"], n_flat: int, n_rows: int, n_channels: int, has_errors: bool
+    gram: Float[np.ndarray, "p p"],
+    n_flat: int,
+    n_rows: int,
+    n_channels: int,
+    largest_scale: float,
+    least_noise: float = 0.0,
 ) -> Regression:
-    """Maximises the evidence, given the Gram matrix of [X, Z, y], in which X has `n_flat` columns.
+    """Maximises the evidence over s ≤ `largest_scale` and σ² ≥ `least_noise`.
 
     Args:
-        has_errors: Whether the rows were divided by stated errors, so that σ² is at least 1.
+        gram: The Gram matrix of [X, Z, y], in which X has `n_flat` columns.
     """
     n_columns, n_spare = len(gram) - n_channels, n_rows - n_flat
     cycle = np.arange(n_flat, n_columns)
     gram = gram + np.diag(_RIDGE * np.diag(gram) + np.finfo(float).tiny)
 
     def log_evidence(log_scales: np.ndarray) -> np.ndarray:
+        log_scales = np.minimum(log_scales, np.log(largest_scale))
         matrices = np.repeat(gram[None], len(log_scales), axis=0)
         matrices[:, cycle, cycle] += np.exp(-log_scales)[:, None]
         roots = np.linalg.cholesky(matrices)
         pivots = np.diagonal(roots, axis1=1, axis2=2)[:, :n_columns]
         squares = np.sum(roots[:, n_columns:, n_columns:] ** 2, axis=(1, 2)) / n_channels
-        noise = np.maximum(squares / n_spare, float(has_errors))
+        noise = np.maximum(squares / n_spare, least_noise)
         deviance = len(cycle) * log_scales + 2 * np.log(pivots).sum(axis=1)
         return -n_channels * (deviance + n_spare * np.log(2 * np.pi * noise) + squares / noise) / 2
 
     if len(cycle) == 0:
         return Regression(float(log_evidence(np.zeros(1))[0]), 0.0)
-    # Three grids, each finer than the last. The first takes s tr(ZᵀZ) from e⁻⁴ to e³⁶.
-    best, values = 16 - np.log(gram[cycle, cycle].sum()), np.empty(0)
-    for offsets in (np.linspace(-20, 20, 11), np.linspace(-2, 2, 5), np.linspace(-0.75, 0.75, 7)):
+    # Three grids, each finer than the last. The first reaches down to a cycle that is negligible.
+    best, values = np.log(largest_scale) - 14, np.empty(0)
+    for offsets in (np.linspace(-14, 14, 8), np.linspace(-2, 2, 5), np.linspace(-0.75, 0.75, 7)):
         values = log_evidence(best + offsets)
         best += offsets[np.argmax(values)]
     value, at = values.max(), int(np.argmax(values))
     if 0 < at < len(values) - 1:  # The top of a parabola keeps the result smooth in the frequency.
         before, here, after = values[at - 1 : at + 2, None]
         value += ((after - before) * parabola_vertex(before, here, after))[0] / 4
-    return Regression(float(value), float(np.exp(best)))
+    return Regression(float(value), min(float(np.exp(best)), largest_scale))
+
+
+def omitted_variance(last_variance: float, order: float) -> float:
+    """The variance of the harmonics past `HARMONICS`, at s = 1, if they fall as k^(-2 order).
+
+    They act as white noise, so s times this may not exceed the noise's variance. Without that limit
+    a few harmonics of vast size would follow any smooth curve, and take it for a cycle.
+    """
+    return last_variance * HARMONICS / (2 * order - 1)
 
 
 def harmonic_fit(series: Series, frequency: float) -> Float[np.ndarray, "m c"]:
@@ -76,8 +91,9 @@ def harmonic_fit(series: Series, frequency: float) -> Float[np.ndarray, "m c"]:
     harmonics = wave[rows, None] ** k / k**2
     columns = np.column_stack([np.ones(len(rows)), harmonics.real, harmonics.imag, y[rows]])
     gram = columns.T @ (row_weights(series)[rows, None] * columns)
-    n_columns, scale = 1 + 2 * HARMONICS, regress(gram, 1, len(rows), y.shape[1], False).scale
-    prior = np.diag(np.append(0, np.full(2 * HARMONICS, 1 / scale + _RIDGE)))
+    largest_scale = len(rows) / (omitted_variance(HARMONICS**-4.0, 2) * gram[0, 0])
+    n_columns, scale = 1 + 2 * HARMONICS, regress(gram, 1, len(rows), y.shape[1], largest_scale)[1]
+    prior = np.diag(np.append(0, np.full(2 * HARMONICS, 1 / scale)))
     solution = np.linalg.solve(gram[:n_columns, :n_columns] + prior, gram[:n_columns, n_columns:])
     mean, cosines, sines = np.split(solution, [1, 1 + HARMONICS])
     coefficients = np.vstack([mean, (cosines - 1j * sines) / k[:, None] ** 2])

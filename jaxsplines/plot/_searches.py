@@ -1,4 +1,4 @@
-"""Pictures of a search: for a period, and for a model's parameters."""
+"""Plots of a search for a period, and of the training of a model."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +54,10 @@ def periodogram(
 
 
 def _mark_best(ax: "Axes", trials: np.ndarray, values: np.ndarray, color: Any) -> None:
-    """Its label tells it from its neighbours, and stands on the side with more room."""
+    """Marks the highest value, and writes its period on the side with more room.
+
+    The period has enough digits to differ from the trial periods next to it.
+    """
     best = int(np.nanargmax(values))
     peak = float(trials[best]), float(values[best])
     ax.plot(*peak, "o", color=color)

@@ -102,10 +102,12 @@ def test_a_slow_change_alone_has_no_period(rng):
             assert not js.find_period(t, y, **RANGE).is_significant
 
 
-def test_the_rounding_of_an_exact_line_is_no_period():
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_rounding_of_an_exact_line_or_parabola_is_no_period(power):
     t = np.arange(float(SIZE))
     with warnings.catch_warnings(action="ignore", category=js.DataWarning):
-        assert not js.find_period(t, 3 + 0.1 * t, min_period=2, max_period=50).is_significant
+        found = js.find_period(t, 3 + 0.1 * t**power, min_period=2, max_period=50)
+    assert not found.is_significant
 
 
 def test_the_standard_error_of_a_sinusoid_is_the_cramer_rao_bound(rng):
@@ -134,3 +136,12 @@ def test_fewer_than_two_cycles_warn(rng):
     t = times(rng)
     with pytest.warns(js.DataWarning, match="less than two cycles"):
         js.find_period(t, wave(t / 130) + 0.1 * rng.normal(size=SIZE), **RANGE)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_short_period_does_not_imitate_a_trend_in_even_data(rng, noise):
+    t = np.arange(60.0)  # In white noise, 6.98 fits both the trend and the cycle.
+    y = t / 50 + np.sin(2 * np.pi * t / 7.3) + noise * rng.normal(size=len(t))
+    with pytest.warns(js.DataWarning, match="decompose"):
+        found = js.find_period(t, y, min_period=2, max_period=50)
+    assert found.is_significant and found.period == pytest.approx(7.3, rel=1e-3)
