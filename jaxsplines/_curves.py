@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._data.checks import as_weights
+from ._data.reader import as_weights
 from ._inputs.known import namespace
 from ._inputs.numbers import as_numbers, require, without_spare_axis
 from ._jax.arrays import Leaf

@@ -4,15 +4,18 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._data.scaling import as_scale, in_unit
+from .._data.scaling import to_user_unit, unit_for
+from .._data.weights import split_noise_variance
 from .._inputs.clock import Clock, Period
-from .._inputs.known import is_known, jit_on_views
+from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import as_count, as_nonnegative, as_positive
 from .._jax.arrays import Leaf, as_complex, as_real, positive_field, real_dtype
 from .._jax.module import PublicModule
 from .._jax.types import Scalar, Times
+from .._model.uncertainty import Scale
 from .._operators.algebra import Operator, null_harmonics, require_operator, response
 from .._operators.spectrum import is_null
 from .fourier_series import FourierSeries
@@ -56,8 +59,8 @@ class GaussianBridge(PublicModule):
 
     def covariance(self, lag: Times) -> Float[Leaf, "..."]:
         """E[s(t) s(t + lag)], for lags of any shape (Proposition 6)."""
-        scale, kernel = as_scale(self.scale), Kernel(self.operator, self.gamma2, period=self._clock)
-        return in_unit(as_real(scale.value) * kernel(lag), scale.unit, 2)
+        scale, kernel = scale_of(self), Kernel(self.operator, self.gamma2, period=self._clock)
+        return to_user_unit(as_real(scale.value) * kernel(lag), scale.unit, 2)
 
     def sample(self, key: PRNGKeyArray, n_coef: int = 1024) -> FourierSeries:
         """One draw, with the modes |k| ≤ `n_coef`."""
@@ -70,6 +73,22 @@ class GaussianBridge(PublicModule):
 
 def clock_of_prior(prior: GaussianBridge) -> Clock:
     return prior._clock
+
+
+def scale_of(prior: GaussianBridge) -> Scale:
+    """The prior's scale, as a number of the working precision times the square of a unit."""
+    unit = unit_for(prior.scale**0.5)
+    if unit is None:
+        return Scale(prior.scale.astype(real_dtype()), None)
+    return Scale((prior.scale / unit / unit).astype(real_dtype()), unit.astype(real_dtype()))
+
+
+def lam_and_weights(prior: GaussianBridge, noise_variance: Leaf) -> tuple[Leaf, Leaf, Leaf]:
+    """The λ and the weights of the posterior mean, and whether traced parameters are valid."""
+    variance, weights, is_valid = split_noise_variance(noise_variance)
+    xp, scale = namespace(variance, prior.scale), prior.scale
+    is_valid = is_valid & prior._clock.is_valid & (scale > 0) & (scale < np.inf)
+    return xp.asarray(variance / xp.where(scale > 0, scale, 1)), weights, is_valid
 
 
 def require_prior(prior: object) -> None:

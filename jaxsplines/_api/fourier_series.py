@@ -14,11 +14,12 @@ from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_numbers, require
 from .._jax.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, phasor
 from .._jax.loops import in_chunks
+from .._jax.module import assemble
 from .._jax.series import coefficients_at, one_sided, scale_rows, sum_series, values_on_grid
 from .._jax.types import Numbers
 from .._measurements.blocks import Block
 from .._operators.algebra import Operator, response
-from .padding import pointwise
+from .queries import pointwise
 
 
 class FourierSeries(PeriodicFunction):
@@ -86,8 +87,8 @@ class FourierSeries(PeriodicFunction):
 
 
 def unchecked_series(coefficients: Leaf, clock: Clock) -> FourierSeries:
-    """For the library's own coefficients, which are NaN if a fit has failed."""
-    return eqx.tree_at(lambda f: f.coefficients, FourierSeries([0.0], clock), coefficients)
+    """A series of coefficients that the library has computed, which are NaN if a fit has failed."""
+    return assemble(FourierSeries, coefficients=coefficients, _clock=clock)
 
 
 @functools.partial(jit_on_views, static_argnums=(2,))

@@ -1,4 +1,4 @@
-"""Where a new observation will fall, given the Gaussian posterior of the signal."""
+"""The predictive interval of a new observation, given the Gaussian posterior of the signal."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,7 @@ import numpy as np
 from jax.scipy.special import gammaincc, ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._costs.base import Residual, Separable
-from .._costs.likelihoods import Poisson
+from .._costs.base import Separable, family_of
 from .._inputs.batch import Batchable, each_member
 from .._inputs.known import namespace
 from .._inputs.numbers import as_scalar, require
@@ -15,14 +14,16 @@ from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.control import fori_loop
 from .._jax.quantiles import quantiles
 from .._jax.types import Scalar
-from .padding import pointwise
+from .queries import pointwise
 
+# Gauss-Hermite quadrature over a standard normal variable.
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+# Bisections of the logarithm of a count: enough for its last digit, or for the precision's.
 _HALVINGS = 32
 
 
 def typical_noise(variance: Float[Leaf, "..."]) -> Float[Leaf, ""]:
-    """The median standard deviation of the rows that count."""
+    """The median standard deviation of the active rows, whose variances are finite."""
     xp = namespace(variance)
     variance = xp.sort(xp.reshape(variance, -1))
     middle = variance[xp.maximum(xp.count_nonzero(variance < np.inf) - 1, 0) // 2]
@@ -32,29 +33,32 @@ def typical_noise(variance: Float[Leaf, "..."]) -> Float[Leaf, ""]:
 def predictive_interval(
     fit: Batchable, mean: Array, std: Array, noise: Leaf, level: Scalar, cost: Separable | None
 ) -> tuple[Array, Array]:
-    """`noise` is the standard deviation of an observation, for each member of a batch."""
+    """The interval, from the signal's mean and std, and the noise's std for each batch member."""
     share = as_scalar(level, "level")
     require((share > 0) & (share < 1), share, "level", "it must be strictly between 0 and 1")
-    if cost is not None and not isinstance(cost, Residual | Poisson):
+    family = family_of(cost)
+    if family.is_likelihood and family.exposure is None:
         raise ValueError(
             f"an observation under {type(cost).__name__} has no interval; for a band on the fit "
             "itself, take fit(t) ± 1.96 * fit.std(t)"
         )
-    exposure = cost.exposure if isinstance(cost, Poisson) else None
 
     def of_one(_: Batchable, mean: Array, std: Array, noise: Leaf, exposure: Leaf | None) -> tuple:
         if mean.ndim > std.ndim:
             std = jnp.broadcast_to(std[..., None], mean.shape)
-        function, given = (_of_gaussian, noise) if exposure is None else (_of_counts, exposure)
+        quantile, parameter = (_of_gaussian, noise) if exposure is None else (_of_counts, exposure)
 
         def end(sign: float) -> Array:
             return pointwise(
-                lambda *both: function(*both, given, sign, 1 - share), (given, share), mean, std
+                lambda *both: quantile(*both, parameter, sign, 1 - share),
+                (parameter, share),
+                mean,
+                std,
             )
 
         return end(-1.0), end(1.0)
 
-    return each_member(of_one, fit, mean, std, noise, exposure)
+    return each_member(of_one, fit, mean, std, noise, family.exposure)
 
 
 @jax.jit
@@ -78,15 +82,15 @@ def _of_counts(mean: Array, std: Array, exposure: Array, sign: Array, outside: A
         return jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
 
     most = jnp.ceil(100 + 4 * jnp.exp(jnp.minimum(mean + 8 * std, 80)))
-    found = fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (jnp.full_like(mean, -1), most))[1]
-    return jnp.where(jnp.isnan(mean + std), np.nan, found)
+    count = fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (jnp.full_like(mean, -1), most))[1]
+    return jnp.where(jnp.isnan(mean + std), np.nan, count)
 
 
 def _at_most(count: Float[Array, " q"], mean: Array, std: Array) -> Float[Array, " q"]:
     """P(N ≤ count), which is P(rate < G) for G ~ Gamma(count + 1).
 
-    The quadrature runs over the narrower of the two, in which the other's law is smooth. For G it
-    takes Wilson and Hilferty's cube of a Gaussian.
+    The quadrature runs over whichever of the rate and G has the narrower distribution, since the
+    other's distribution function is then smooth. G is the cube of a Gaussian (Wilson and Hilferty).
     """
     nodes, weights = as_real(_NODES)[:, None], as_real(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())[:, None]
     shape, mean, std = (count + 1)[None], mean[None], std[None]

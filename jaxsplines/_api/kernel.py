@@ -23,10 +23,11 @@ from .._measurements.combined import as_measurements
 from .._measurements.modes import decode, has_modes
 from .._operators.algebra import Operator, require_operator
 from .._operators.spectrum import is_null, spectrum
-from .orders import require_continuous, require_order
-from .padding import pointwise
-from .status import run_with_retries
+from .queries import pointwise
+from .running import run_with_retries
+from .solver_choice import require_continuous, require_order
 
+# A larger matrix takes over 2 GB.
 _LARGEST_GRAM = 2**14
 
 
@@ -96,9 +97,8 @@ class Kernel(eqx.Module):
 def _refined_gram(
     kernel: Kernel, left: tuple[Block, ...], right: tuple[Block, ...], is_column: bool
 ) -> Array:
-    first = default_cutoff(kernel.operator, left)
     return run_with_retries(
-        first,
+        default_cutoff(kernel.operator, left),
         lambda cutoff: _gram(kernel, left, right, cutoff, is_column),
         lambda cutoff, _: wider(cutoff),
     )[0]

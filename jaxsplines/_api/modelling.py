@@ -1,9 +1,14 @@
-"""From checked arguments to a `Model`, with all the work that NumPy does best on known values."""
+"""From checked data to a `Model`, with the work on known values that NumPy does best.
+
+That is choosing the solver, sorting, padding and rounding. What was learnt of the values goes to
+the compiled program as static `Hints`, which spare it checks and keep it short.
+"""
 
 import jax
 import numpy as np
 
-from .._data.scaling import weighty_rows
+from .._costs.base import Cost, Separable, family_of, is_uniform
+from .._data.scaling import baseline_of
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import is_zero
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
@@ -13,10 +18,10 @@ from .._measurements.blocks import Block, Points
 from .._model.model import Model
 from .._operators.algebra import Operator
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
-from .compiled import LARGEST_COPIED
-from .orders import require_continuous
-from .own_classes import recorded
-from .solver_choice import choose_solver, known_overlap
+from .costs import require_terms
+from .running import LARGEST_COPIED, on_device_if_long
+from .solver_choice import choose_solver, known_overlap, require_continuous
+from .user_classes import with_traced_responses
 
 
 def make_model(
@@ -27,6 +32,7 @@ def make_model(
     lam: Leaf,
     gamma2: Leaf,
     *,
+    cost: Cost | None = None,
     solver: object = None,
     unit: Leaf | None = None,
     is_valid: Leaf | bool = True,
@@ -34,113 +40,122 @@ def make_model(
     may_centre: bool = True,
     keeps_weights: bool = True,
 ) -> Model[Term]:
-    """Chooses the solver, and copies, pads and sorts what is known.
+    """The model of data that `read` has checked.
 
     Args:
-        unit: What to divide y by; see `scaling.py`.
+        cost: The cost that the program will minimise, unless it is the quadratic one.
+        unit: What to divide y by; see `_data/scaling.py`.
         is_valid: Whether the caller's other traced parameters are in range.
-        may_pad: False if the program takes other traced inputs, or others with an entry a row.
-        may_centre: False if the answer would not simply move with a constant added to y.
+        may_pad: False if the program has further inputs that are traced, or have an entry a row.
+        may_centre: False if the result would not simply shift with a constant added to y.
         keeps_weights: False if the solver will be given other weights than these.
     """
-    require_continuous(operator, blocks)
-    operator, blocks = recorded((operator, blocks))
-    has_known_weights, count = is_known(weights), len(y)
-    is_equal = weights.ndim == 0 or (has_known_weights and bool(np.all(weights == weights[0])))
-    hints = Hints(is_zero(lam), keeps_weights and is_equal, known_overlap(blocks, weights > 0))
-    solver = choose_solver(solver, operator, blocks, hints)
-    if has_known_weights:
-        blocks = tuple(map(_without_missing_positions, blocks))
+    if cost is not None:
+        if is_zero(lam):
+            raise ValueError(
+                "lam is 0, which only the quadratic cost takes; give a small positive lam"
+            )
+        is_valid, keeps_weights = is_valid & (lam > 0), False
+        may_centre &= family_of(cost).is_residual
+        may_pad &= isinstance(cost, Separable) and is_uniform(cost) and is_known(cost)
+    term = _term(operator, blocks, weights, is_zero(lam), solver, keeps_weights)
+    if isinstance(cost, Separable):
+        require_terms(cost, y, weights)
 
-    is_flat, baseline = is_zero(gamma2) or not operator.null_frequencies, None
-    has_known_data = has_known_weights and is_known(y)
-    if may_centre and has_known_data and is_flat and 0 in operator.null_frequencies:
-        baseline = _baseline(blocks, y, weights)
-    hints = hints._replace(
-        has_constant_sites=all(map(_is_constant, blocks)),
-        has_constant_operator=is_known(operator),
-        has_one_weight=keeps_weights and not hints.interpolates and (is_equal or _is_mask(weights)),
+    hints, null_frequencies = term.hints, operator.null_frequencies
+    has_known_data = is_known(y, weights)
+    may_pad = may_pad and has_known_data and is_known(lam, gamma2, unit, is_valid)
+    may_pad = may_pad and hints.has_constant_operator
+    term = arranged_for_solver(
+        term, may_pad and (hints.has_constant_sites or is_known(term.blocks))
     )
-    term = Term(operator, blocks, solver, hints)
-    is_padded = may_pad and has_known_data and is_known(term, lam, gamma2, unit, is_valid)
-    term = arranged_for_solver(term, is_padded)
-    size = None if term.n_rows is None else term.count
-    term = jax.tree.map(lambda x: placed(x) if type(x) is np.ndarray else x, term)
+    size = term.count
+    if size > LARGEST_COPIED:
+        term = jax.tree.map(on_device_if_long, term)
 
-    y, weights, is_finite = _own_rows(
-        _less_level(y, baseline, unit), weights, size or count, size is not None
-    )
-    term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
-    code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
-    lam, gamma2 = (x.astype(real_dtype()) for x in (lam, gamma2))
-    if operator.null_frequencies and not (gains_from_flat_prior(solver) or is_known(operator)):
-        # It costs these solvers nothing, and stands in where a member of a batch has too few data.
+    is_flat, baseline = is_zero(gamma2) or not null_frequencies, None
+    may_centre = may_centre and has_known_data and is_flat and 0 in null_frequencies
+    if may_centre and real_dtype() == np.float32 and all(b.keeps_constants for b in blocks):
+        baseline = baseline_of(y, weights)
+    y = _centred_and_scaled(y, baseline, unit)
+    dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()
+    if has_known_data:
+        y, weights, is_finite = _padded_rows(y, weights, size, term.n_rows is not None, dtype)
+        term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
+    else:
+        y, weights = y.astype(dtype), weights.astype(real_dtype())
+
+    if null_frequencies and not (hints.has_constant_operator or gains_from_flat_prior(term.solver)):
+        # A γ² then costs nothing, and stands in where a member of a batch has too few data.
         is_flat = False
-    return Model(term, y, weights, lam, None if is_flat else gamma2, code, baseline, unit)
+    code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
+    gamma2 = None if is_flat else gamma2.astype(real_dtype())
+    return Model(term, y, weights, lam.astype(real_dtype()), gamma2, code, baseline, unit)
 
 
-def _is_mask(weights: Leaf) -> bool:
-    return is_known(weights) and bool(np.all((weights == 0) | (weights == weights.max())))
+def _term(
+    operator: Operator,
+    blocks: tuple[Block, ...],
+    weights: Leaf,
+    interpolates: bool,
+    solver: object,
+    keeps_weights: bool,
+) -> Term:
+    """The operator and the measurements, with their solver and hints."""
+    require_continuous(operator, blocks)
+    operator, blocks = with_traced_responses((operator, blocks))
+    has_known_weights, is_equal, is_mask = is_known(weights), True, True
+    if weights.ndim:
+        is_equal = has_known_weights and bool((weights == weights[0]).all())
+        is_mask = has_known_weights and bool(((weights == 0) | (weights == weights.max())).all())
+    checked = [_with_finite_phases(block, has_known_weights) for block in blocks]
+    blocks = tuple(finite or block for finite, block in zip(checked, blocks, strict=True))
+    hints = Hints(
+        interpolates=interpolates,
+        has_equal_weights=keeps_weights and is_equal,
+        has_one_weight=keeps_weights and is_mask and not interpolates,
+        windows_overlap=known_overlap(blocks, weights),
+        has_constant_sites=all(checked),
+        has_constant_operator=is_known(operator),
+    )
+    return Term(operator, blocks, choose_solver(solver, operator, blocks, hints), hints)
 
 
-def _baseline(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> np.ndarray | None:
-    """What to take from float64 data, if float32 would otherwise lose their digits to it."""
-    if real_dtype() != np.float32 or not all(block.keeps_constants for block in blocks):
+def _with_finite_phases(block: Block, has_known_weights: bool) -> Block | None:
+    """The block, if it holds known samples whose phases are finite or can be made so."""
+    if not (isinstance(block, Points) and is_known(block)):
         return None
-    active = y[weighty_rows(weights)] if weights.ndim else y[: len(y) * bool(weights > 0)]
-    if len(active) == 0:
-        return None
-    # The median, so that an outlier cannot take the other data's digits.
-    with np.errstate(all="ignore"):
-        baseline = np.asarray(np.median(active[:: 1 + len(active) // 1024], axis=0), np.float32)
-    return np.where(np.isfinite(baseline), baseline, np.float32(0))
+    if np.isfinite(block.phase).all():
+        return block
+    # With known weights, the reader has refused any such position in an active row.
+    phase = np.nan_to_num(block.phase, nan=0, posinf=0, neginf=0)
+    return block.replace(phase=phase) if has_known_weights else None
 
 
-def _less_level(y: Leaf, baseline: np.ndarray | None, unit: Leaf | None) -> Leaf:
+def _centred_and_scaled(y: Leaf, baseline: np.ndarray | None, unit: Leaf | None) -> Leaf:
     y = y if baseline is None else y - baseline
     if unit is None:
         return y
     xp = namespace(y, unit)
-    with np.errstate(all="ignore"):  # In rows that do not count.
+    with np.errstate(all="ignore"):  # Inactive rows may overflow.
         return y / xp.broadcast_to(unit, y.shape).astype(xp.asarray(y).dtype)
 
 
-def _without_missing_positions(block: Block) -> Block:
-    """Known positions that are not finite have a weight of 0, or have been refused."""
-    if not (isinstance(block, Points) and is_known(block)) or np.isfinite(block.phase).all():
-        return block
-    return block.replace(phase=np.nan_to_num(block.phase, nan=0, posinf=0, neginf=0))
+def _padded_rows(
+    y: Leaf, weights: Leaf, size: int, is_padded: bool, dtype: np.dtype
+) -> tuple[Leaf, Leaf, bool]:
+    """Copies of y and the weights in the working precision, and whether both are finite.
 
-
-def _is_constant(block: Block) -> bool:
-    return isinstance(block, Points) and is_known(block) and bool(np.isfinite(block.phase).all())
-
-
-def _own_rows(y: Leaf, weights: Leaf, size: int, is_padded: bool) -> tuple[Leaf, Leaf, bool]:
-    """y and the weights in the working precision, and whether both are known to be finite.
-
-    Known rows are copied, so that the caller's later changes cannot reach a result.
+    Inactive rows are set to zero. A long signal keeps a single weight, which saves memory.
     """
-    dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()
-    if not is_known(y, weights):
-        return y.astype(dtype), weights.astype(real_dtype()), False
     with np.errstate(over="ignore"):
         rows = pad(y, size, 0, dtype)
-        if weights.ndim or (is_padded and size <= LONG):
-            own_weights = pad(np.broadcast_to(weights, len(y)), size, 0, real_dtype())
-        else:
-            own_weights = weights.astype(real_dtype())
-    is_finite = bool(np.isfinite(rows).all())
+        is_finite = bool(np.isfinite(rows[: len(y)]).all())
+        rounded = weights.astype(real_dtype())
     if weights.ndim or not is_finite:
-        rows[np.broadcast_to(own_weights <= 0, size)] = 0
+        rows[: len(y)][np.broadcast_to(rounded <= 0, len(y))] = 0
         is_finite = is_finite or bool(np.isfinite(rows).all())
-    return placed(rows), placed(own_weights), is_finite and bool(np.isfinite(own_weights).all())
-
-
-def placed(array: Leaf | None) -> Leaf | None:
-    """A long array of our own on the device, where the result can keep it without a copy."""
-    if array is None or array.size <= LARGEST_COPIED:
-        return array
-    on_device = jax.device_put(array)
-    # Inside `jit` it is a constant, which XLA would arrange as it compiles, and very slowly.
-    return on_device if is_known(on_device) else jax.lax.optimization_barrier(on_device)
+    is_finite = is_finite and bool(rounded.max() < np.inf)
+    if weights.ndim or (is_padded and size <= LONG):
+        rounded = pad(np.full(len(y), rounded), size, 0)
+    return on_device_if_long(rows), on_device_if_long(rounded), is_finite

@@ -9,16 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._costs.base import Residual, Separable
-from .._data.checks import (
-    INFINITE_NOISE,
-    as_data,
-    noise_under,
-    observe,
-    per_measurement,
-    require_in_range,
-)
-from .._data.scaling import as_scale, bulk_of, in_unit, unit_of_data
+from .._costs.base import Separable, family_of
+from .._data.reader import BY_NOISE_VARIANCE, per_row, read
+from .._data.scaling import to_user_unit, unit_of_data
 from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.function import clock_of, rescaled
 from .._inputs.known import is_known, namespace
@@ -44,35 +37,26 @@ from .._model.uncertainty import (
 )
 from .._selection.smoothed import GaussianApproximation
 from .._solvers.interface import Solver, Term
-from .bridge import GaussianBridge, clock_of_prior, require_prior
-from .compiled import ask, jit_without_copies, query_size, run
+from .bridge import GaussianBridge, clock_of_prior, lam_and_weights, require_prior, scale_of
 from .intervals import predictive_interval, typical_noise
 from .modelling import make_model
-from .orders import require_order
-from .padding import pointwise, trim
-from .resident import stays_on_device
-from .spline import (
-    AsGiven,
-    Spline,
-    as_spline,
-    brief,
-    count_of,
-    lean_model,
-    solved_model,
-    summary,
-    with_fitted,
-)
+from .on_device import stays_on_device
+from .queries import evaluate, pointwise, query_padding, trim
+from .running import jit_without_copies, run_model
+from .solver_choice import require_order
+from .spline import Spline, as_spline, count_of, describe, solved_model, tightly_padded_model
 from .status import Status, messages_of
+from .summary import noise_text, period_text
 
+# A larger matrix takes over 2 GB.
 _LARGEST_COVARIANCE = 2**14
-_EXACT = GaussianApproximation()
 
 
 class Posterior(Batchable):
     """The signal given the data, as `mmse` and `smooth` return it. Calling it gives the mean.
 
     Variances are of the signal, without the noise, and are shared by all channels. For scattered
-    samples, `variance` and `std` read what the solve kept; on a grid, and for `covariance` and
+    samples, `variance` and `std` reuse the solve; on a grid, and for `covariance` and
     `sample`, the system is solved again. A batch from `vmap` has a length, can be indexed, and
     answers with its own axis first.
 
@@ -96,7 +80,7 @@ class Posterior(Batchable):
     cost: Separable | None
     _weights: Float[Leaf, "..."]
     _scale: Scale
-    _approximation: GaussianApproximation = _EXACT
+    _approximation: GaussianApproximation = GaussianApproximation()
 
     def _batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self.mean)
@@ -133,12 +117,12 @@ class Posterior(Batchable):
         """log p(y), summed over channels. With `gamma2=0`, b has a flat prior of density 1."""
         if self._approximation.log_likelihood is not None:
             return self._approximation.log_likelihood
-        return self._of_each(lambda solved, one: ask(log_likelihood_of, solved, one._scale))
+        return self._of_each(lambda solved, one: evaluate(log_likelihood_of, solved, one._scale))
 
     @property
     def dof(self) -> Array:
         """The effective degrees of freedom of one channel: the sum of the leverages."""
-        return self._of_each(lambda solved, _: ask(dof_of, solved))
+        return self._of_each(lambda solved, _: evaluate(dof_of, solved))
 
     @property
     def loo_residuals(self) -> Array:
@@ -146,18 +130,18 @@ class Posterior(Batchable):
 
         def residuals(solved: SolvedModel, one: Posterior) -> Array:
             return trim(
-                ask(loo_residuals_of, solved, one._approximation.excess), count_of(one.mean)
+                evaluate(loo_residuals_of, solved, one._approximation.excess), count_of(one.mean)
             )
 
         return self._of_each(residuals)
 
     def variance(self, t: Times, derivative: int = 0) -> Float[Leaf, "..."]:
         """The variance of the signal, or of a derivative, at positions of any shape."""
-        return self._spread(t, derivative, is_root=False)
+        return self._variance_or_std(t, derivative, is_root=False)
 
     def std(self, t: Times, derivative: int = 0) -> Array:
         """The square root of `variance`."""
-        return self._spread(t, derivative, is_root=True)
+        return self._variance_or_std(t, derivative, is_root=True)
 
     @keeps_device
     def interval(self, t: Times, level: Scalar = 0.95) -> tuple[Array, Array]:
@@ -186,65 +170,62 @@ class Posterior(Batchable):
             )
         if phase.size == 0:
             return jnp.zeros(2 * phase.shape, real_dtype())
-        found = ask(covariance_of, lean_model(self.mean), self._scale, phase.reshape(-1))
-        return in_unit(found.reshape(2 * phase.shape), self._scale.unit, 2)
+        matrix = evaluate(
+            covariance_of, tightly_padded_model(self.mean), self._scale, phase.reshape(-1)
+        )
+        return to_user_unit(matrix.reshape(2 * phase.shape), self._scale.unit, 2)
 
     def _sample(self, key: PRNGKeyArray, phase: Leaf, mean: Array, shape: tuple[int, ...]) -> Array:
         phase, mean = self._where_defined(phase, 0), jnp.broadcast_to(mean, shape + mean.shape)
         if mean.size == 0:
             return mean
-        arguments = lean_model(self.mean), self._scale, key, phase.reshape(-1)
-        draws = ask(deviations_of, *arguments, count=mean.size // phase.size)
+        arguments = tightly_padded_model(self.mean), self._scale, key, phase.reshape(-1)
+        draws = evaluate(deviations_of, *arguments, count=mean.size // phase.size)
         return mean + draws.reshape(math.prod(shape), -1, phase.size).mT.reshape(mean.shape)
 
-    def _of_each(self, question: Callable[[SolvedModel, "Posterior"], Array]) -> Array:
-        return each_member(lambda one: question(solved_model(one.mean), one), self)
+    def _of_each(self, function: Callable[[SolvedModel, "Posterior"], Array]) -> Array:
+        return each_member(lambda one: function(solved_model(one.mean), one), self)
 
     def _where_defined(self, phase: Leaf, derivative: int) -> Leaf:
+        """Raises if the derivative has infinite variance. For a traced order, it gives NaN."""
         require_order(self.prior.operator, derivative)
         if is_known(self.prior.operator.order):
             return phase
         return jnp.where(self.prior.operator.order > derivative + 0.5, phase, np.nan)
 
     @keeps_device
-    def _spread(self, t: Times, derivative: int, is_root: bool) -> Leaf:
+    def _variance_or_std(self, t: Times, derivative: int, is_root: bool) -> Leaf:
         derivative = as_count(derivative, "derivative")
 
         def of_one(one: Posterior, phase: Leaf) -> Leaf:
             solved, scale = solved_model(one.mean), one._scale
-            found = pointwise(
+            values = pointwise(
                 functools.partial(
-                    ask, variance_of, solved, scale, derivative=derivative, is_root=is_root
+                    evaluate, variance_of, solved, scale, derivative=derivative, is_root=is_root
                 ),
                 (solved.code, scale),
                 one._where_defined(phase, derivative),
-                size_for=functools.partial(query_size, solved),
+                size_for=query_padding(solved.design.is_local),
             )
             if is_root:
-                return rescaled(found, one.period, -derivative)
-            return in_unit(rescaled(found, one.period, -2 * derivative), scale.unit, 2)
+                return rescaled(values, one.period, -derivative)
+            return to_user_unit(rescaled(values, one.period, -2 * derivative), scale.unit, 2)
 
         return each_member(of_one, self, clock_of(self.mean).phase_of_queries(t))
 
     def __repr__(self) -> str:
-        if not is_known(self) or batch_shape(self):
-            return brief("Posterior", self.mean)
-        noise = np.sqrt(np.asarray(self.noise_variance))
-        low, high = (
-            f"{x:.4g}" for x in (noise.min(), noise.max(initial=0, where=np.isfinite(noise)))
-        )
-        rows = {
-            "operator": self.prior.operator,
-            "period": f"{float(self.period):.8g}" + " days" * clock_of(self.mean).is_dated,
-            **({} if self.cost is None else {"cost": self.cost}),
-            "lam": f"{float(self.lam):.4g}",
-            "degrees of freedom": f"{float(self.dof):.2f}",
-            "noise (std)": low if low == high else f"{low} to {high}",
-            "solver": self.mean.solver,
-        }
-        if not (self.cost is None or isinstance(self.cost, Residual)):
-            del rows["noise (std)"]  # Counts and labels have no noise level of their own.
-        return summary("Posterior from", self.mean, rows)
+        def rows() -> dict[str, object]:
+            has_noise = not family_of(self.cost).is_likelihood
+            return {
+                "operator": self.prior.operator,
+                "period": period_text(clock_of(self.mean)),
+                **({} if self.cost is None else {"cost": self.cost}),
+                "lam": f"{float(self.lam):.4g}",
+                "degrees of freedom": f"{float(self.dof):.2f}",
+                **({"noise (std)": noise_text(self.noise_variance)} if has_noise else {}),
+            }
+
+        return describe("Posterior", "from", self.mean, rows if is_known(self) else None)
 
 
 @keeps_device
@@ -273,23 +254,29 @@ def mmse(
         4.0
     """
     require_prior(prior)
-    t = measurements
-    measurements, clock = as_measurements(t), clock_of_prior(prior)
-    count = len(measurements)
+    nu, clock = as_measurements(measurements), clock_of_prior(prior)
     noise_variance = in_unit_of(y, noise_variance, "noise_variance", power=2)
-    noise = per_measurement(noise_variance, count, "noise_variance")
-    (lam, weights, is_valid), y = noise_under(prior, noise), as_data(y, measurements)
-    blocks = observe(measurements, y, weights, clock, INFINITE_NOISE)
-    bulk = bulk_of(y, weights, each_channel=True)
-    require_in_range(y, weights, bulk, INFINITE_NOISE)
-    given = prior.operator, blocks, y, weights, lam, prior.gamma2
-    model = make_model(*given, solver=solver, unit=unit_of_data(bulk), is_valid=is_valid)
-    (solved, fitted), solver = run(model, _condition, messages_of("mmse"))
-    clock, as_given = clock.of_fit(kinds_of_times(measurements), t), AsGiven.of(lam, weights, count)
-    mean = as_spline(solved, trim(fitted, count), solver, clock, as_given, "mmse")
-    return Posterior(mean, prior, lam, noise, None, weights, as_scale(prior.scale))
+    noise = per_row(noise_variance, len(nu), "noise_variance")
+    lam, weights, is_valid = lam_and_weights(prior, noise)
+    data = read(nu, y, weights, missing=BY_NOISE_VARIANCE)
+    model = make_model(
+        prior.operator,
+        data.blocks(clock),
+        data.y,
+        weights,
+        lam,
+        prior.gamma2,
+        solver=solver,
+        unit=unit_of_data(data.extent),
+        is_valid=is_valid,
+    )
+    (solved, fitted), solver = run_model(model, _condition, messages_of("mmse"))
+    clock = clock.for_fit(kinds_of_times(nu), measurements)
+    mean = as_spline(solved, fitted, solver, clock, lam, data, "mmse")
+    return Posterior(mean, prior, lam, noise, None, weights, scale_of(prior))
 
 
 @jit_without_copies
 def _condition(model: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
-    return with_fitted(condition(prepare(model)))
+    solved = condition(prepare(model))
+    return WithStatus((solved, solved.fitted()), solved.code)

@@ -2,9 +2,9 @@
 
 from jaxtyping import Array
 
-from .._costs.base import Cost, Residual, Separable
-from .._data.checks import as_data, as_weights, observe, require_in_range
-from .._data.scaling import bulk_of, over, unit_of_data, unit_of_weights
+from .._costs.base import Cost, family_of
+from .._data.reader import read
+from .._data.scaling import divide_by_unit, extent_of, unit_of_data, unit_of_weights
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known
@@ -20,12 +20,11 @@ from .._model.prepare import prepare
 from .._model.solved import SolvedModel, solve
 from .._operators.algebra import Operator, require_operator
 from .._solvers.interface import Solver, Term
-from .compiled import jit_without_copies, run
-from .cost_checks import as_cost, dense_for_function, is_quadratic, model_for_cost
+from .costs import solver_for_function, wrap_cost
 from .modelling import make_model
-from .padding import trim
-from .resident import stays_on_device
-from .spline import AsGiven, Spline, as_spline
+from .on_device import stays_on_device
+from .running import jit_without_copies, run_model
+from .spline import Spline, as_spline
 from .status import messages_of
 
 
@@ -69,31 +68,39 @@ def representer(
         1.0
     """
     require_operator(operator)
-    t = measurements
-    measurements, clock = as_measurements(t), Clock.of(period)
+    nu, clock = as_measurements(measurements), Clock.of(period)
     lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    y, row_weights = as_data(y, measurements), as_weights(weights, len(measurements))
-    blocks, has_cost = observe(measurements, y, row_weights, clock), not is_quadratic(cost)
-    bulk = bulk_of(y, row_weights, each_channel=not has_cost, is_robust=has_cost)
-    require_in_range(y, row_weights, bulk)
-    weight = unit_of_weights(row_weights) if is_known(row_weights) else None
-    given = operator, blocks, y, over(row_weights, weight), over(lam, weight), gamma2
-    if cost is None or not has_cost:
-        wrapped = None
-        model = make_model(*given, solver=solver, unit=unit_of_data(bulk), is_valid=clock.is_valid)
+    data, family = read(nu, y, weights), family_of(cost)
+    blocks, wrapped, unit = data.blocks(clock), None, None
+    if family.is_quadratic:
+        cost, unit = None, unit_of_data(data.extent)
     else:
-        wrapped = as_cost(cost, blocks, y)
-        if not isinstance(cost, Separable):
-            solver = dense_for_function(solver, y, weights is not None)
-        unit = unit_of_data(bulk) if isinstance(cost, Residual) else None
-        shared = {"unit": unit, "is_valid": clock.is_valid, "may_pad": is_known(wrapped)}
-        model = model_for_cost(cost, *given, solver=solver, **shared)
-    (solved, fitted), solver = run(
+        wrapped = wrap_cost(cost, blocks, data.y)
+        if family.is_residual:
+            unit = unit_of_data(extent_of(data.y, data.weights, is_robust=True))
+        if not family.is_separable:
+            solver = solver_for_function(solver, data.y, weights is not None)
+    weight = (
+        unit_of_weights(data.weights) if weights is not None and is_known(data.weights) else None
+    )
+    model = make_model(
+        operator,
+        blocks,
+        data.y,
+        divide_by_unit(data.weights, weight),
+        divide_by_unit(lam, weight),
+        gamma2,
+        cost=cost,
+        solver=solver,
+        unit=unit,
+        is_valid=clock.is_valid,
+        may_pad=is_known(wrapped),
+    )
+    (solved, fitted), solver = run_model(
         model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
     )
-    clock, count = clock.of_fit(kinds_of_times(measurements), t), len(measurements)
-    as_given = AsGiven.of(lam, row_weights, count, cost)
-    return as_spline(solved, trim(fitted, count), solver, clock, as_given, "representer")
+    clock = clock.for_fit(kinds_of_times(nu), measurements)
+    return as_spline(solved, fitted, solver, clock, lam, data, "representer", cost)
 
 
 @jit_without_copies

@@ -1,21 +1,29 @@
-"""The main job: a fit whose amount of smoothing and noise level are found from the data."""
+"""`smooth`: a fit whose amount of smoothing and noise level are estimated from the data."""
 
-import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._costs.base import Cost, Residual, Separable
-from .._costs.likelihoods import Poisson
-from .._data.reader import Readings, read
-from .._data.scaling import over, times
+from .._costs.base import Cost, Separable, family_of, lacks_scale, with_scale
+from .._costs.families import Family
+from .._data.reader import BY_WEIGHT_OR_NAN, Data, read
+from .._data.scaling import (
+    divide_by_unit,
+    extent_of,
+    multiply_by_unit,
+    unit_of_data,
+    unit_of_weights,
+)
+from .._data.suspect_rows import without_copies, without_fill_values
+from .._data.weights import root_precisions, split_error_bars
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_nonnegative, is_zero
 from .._inputs.placement import keeps_device
-from .._jax.arrays import Leaf, real_dtype
+from .._jax.arrays import Leaf, epsilon, real_dtype
 from .._jax.padding import pad
 from .._jax.status import WithStatus, nan_if_failed
 from .._jax.types import Numbers, Scalar, Times
@@ -24,24 +32,20 @@ from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.uncertainty import Scale
 from .._operators.algebra import D, Operator, require_operator
-from .._selection.calibration import with_scale
 from .._selection.criteria import StatedErrors
 from .._selection.gaussian import CriterionName, Goal
 from .._selection.smoothed import Smoothed
 from .._selection.smoothing import smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
-from .compiled import jit_without_copies, run
-from .contradictions import warn_of_channels, warn_of_outliers
-from .cost_checks import as_cost, as_separable, is_quadratic, model_for_cost
-from .dispersion import warn_of_dispersion
+from .costs import require_searchable, wrap_cost
+from .diagnose import diagnose
 from .modelling import make_model
-from .near_copies import warn_of_near_copies
-from .padding import trim
 from .posterior import Posterior
-from .spline import AsGiven, as_spline
+from .queries import trim
+from .running import jit_without_copies, run_model
+from .spline import as_spline
 from .status import messages_of
-from .time_series import warn_of_time_series
 
 CUBIC = D**2
 _CRITERIA = ("reml", "gcv", "loo")
@@ -98,117 +102,158 @@ def smooth(
     goal, lam = Goal(criterion, lam is not None), as_nonnegative(1.0 if lam is None else lam, "lam")
     if yerr is not None and is_zero(lam):
         raise ValueError("lam is 0, which leaves no room for the noise that yerr states; drop one")
-    cost = None if is_quadratic(cost) else cost
-    is_robust = isinstance(cost, Residual)
+    family = family_of(cost)
+
     data = read(
         measurements,
         y,
-        yerr,
         weights,
-        clock,
-        is_robust=is_robust,
-        finds_noise=is_robust or cost is None,
-        # Outcomes that are all but certain repeat themselves without being copies.
-        drops_copies=not goal.keeps_lam and (cost is None or isinstance(cost, Residual | Poisson)),
-        cross_validates=criterion != "reml",
+        yerr,
+        missing=BY_WEIGHT_OR_NAN,
+        takes_channels=not family.is_likelihood,
     )
-    if cost is not None:
-        cost = as_separable(cost, data.blocks, data.y, {"yerr": yerr})
-        if criterion != "reml" and not is_robust:
+    blocks = data.blocks(clock)
+    has_one_noise = data.weights.ndim == 0 and (data.yerr is None or data.yerr.ndim == 0)
+    if family.is_residual or criterion != "reml":
+        data = without_fill_values(data, criterion != "reml")
+    if family.has_noisy_repeats and not goal.keeps_lam:
+        data = without_copies(data, "give js.smooth a lam, or use js.mmse", blocks)
+
+    separable = wrapped = None
+    if not family.is_quadratic:
+        wrapped = wrap_cost(cost, blocks, data.y)
+        separable = require_searchable(cost, data.y, {"yerr": yerr})
+        if criterion != "reml" and family.is_likelihood:
             raise ValueError(
                 f'criterion is {criterion!r}, but {type(cost).__name__} takes only "reml"'
             )
-    clock = clock.of_fit(kinds_of_times(measurements), t)
-    wrapped = None if cost is None else as_cost(cost, data.blocks, data.y)
+    clock = clock.for_fit(kinds_of_times(measurements), t)
 
-    def fit_to(data: Readings) -> tuple[Posterior, Smoothed]:
-        model = _model_of(data, operator, lam if goal.keeps_lam else None, wrapped, solver)
-        arguments = _padded(data.errors, len(model.y)), wrapped
-        (found, fitted), used = run(
-            model, lambda model: _smooth(model, *arguments, goal=goal), messages_of("smooth")
+    def fit_to(data: Data) -> tuple[Posterior, Smoothed]:
+        scaled = _scaled(data, family, has_weights=weights is not None)
+        model = make_model(
+            operator,
+            blocks,
+            data.y,
+            scaled.weights,
+            divide_by_unit(lam, scaled.weight_unit) if goal.keeps_lam else lam,
+            np.zeros(()),
+            cost=None if wrapped is None else with_scale(wrapped.unwrap(), 1.0),
+            solver=solver,
+            unit=scaled.unit,
+            is_valid=clock.is_valid & data.has_valid_yerr,
+            may_pad=is_known(scaled.errors),
+            # Added scatter changes the ratios of unequal error bars.
+            keeps_weights=scaled.errors is None or scaled.errors.relative_precision.ndim == 0,
         )
-        return _as_posterior(found, fitted, used, data, operator, cost, clock), found
+        errors = _padded(scaled.errors, len(model.y))
+        (smoothed, fitted), used_solver = run_model(
+            model, lambda model: _smooth(model, errors, wrapped, goal=goal), messages_of("smooth")
+        )
+        arguments = data, scaled, has_one_noise, operator, separable, clock
+        return _as_posterior(smoothed, fitted, used_solver, *arguments), smoothed
 
     def refit(weights: Leaf) -> Posterior:
         return fit_to(data._replace(weights=weights))[0]
 
-    fit, found = fit_to(data)
-    if is_known(fit.mean.fitted, data):
-        warn_of_channels(data, fit, y)
-        warn_of_outliers(data, found.outliers, fit, has_own_scale=with_scale(cost, 1.0) is cost)
-        warn_of_dispersion(data, fit, refit)
-        warn_of_time_series(measurements, data, fit, goal.keeps_lam)
-        if not goal.keeps_lam:
-            warn_of_near_copies(measurements, data, fit, refit)
+    fit, smoothed = fit_to(data)
+    if is_known(fit.status.code, fit.lam, data):
+        diagnose(fit, data, blocks, smoothed.outliers, refit, y, lacks_scale(cost), goal.keeps_lam)
     return fit
 
 
-def _model_of(
-    data: Readings, operator: Operator, lam: Leaf | None, cost: Wrapped | None, solver: object
-) -> Model[Term]:
-    lam = np.ones(()) if lam is None else over(lam, data.unit_of_weights)
-    given = operator, data.blocks, data.y, data.weights, lam, np.zeros(())
-    shared = {"unit": data.unit, "is_valid": data.is_valid, "may_pad": is_known(data.errors)}
-    if cost is not None:
-        return model_for_cost(with_scale(cost.unwrap(), 1.0), *given, solver=solver, **shared)
-    # Added scatter changes the ratios of unequal errors.
-    keeps_weights = data.errors is None or data.errors.relative_precision.ndim == 0
-    return make_model(*given, solver=solver, keeps_weights=keeps_weights, **shared)
+class _Scaled(NamedTuple):
+    """The weights and error bars as the search takes them, within the precision's range.
+
+    Attributes:
+        weights: The user's weights times the error bars' relative precisions, over `weight_unit`.
+        errors: The error bars, over `unit`.
+        unit: What y is divided by.
+    """
+
+    weights: Leaf
+    errors: StatedErrors | None = None
+    unit: Leaf | None = None
+    weight_unit: Leaf | None = None
 
 
-@functools.partial(jit_without_copies, static_argnames=("goal",))
+def _scaled(data: Data, family: Family, has_weights: bool) -> _Scaled:
+    if family.is_likelihood:
+        return _Scaled(data.weights)
+    xp, yerr, is_active = namespace(data.weights, data.yerr), data.yerr, data.weights > 0
+    # The floor keeps a row active if the square of its precision would underflow.
+    precisions = xp.where(is_active, xp.fmax(root_precisions(data.weights, yerr), 1e-15) ** 2, 0)
+    extent = extent_of(data.y, precisions, is_robust=family.is_residual)
+    weight_unit = unit_of_weights(data.weights) if has_weights else None
+    weights = divide_by_unit(data.weights, weight_unit)
+    if yerr is None:
+        return _Scaled(weights, None, unit_of_data(extent), weight_unit)
+    is_usable = (yerr > 0) & (yerr < np.inf)
+    # So far below the data's rounding, all error bars mean the same.
+    yerr = namespace(yerr, extent).maximum(yerr, epsilon() ** 2 * extent.magnitude)
+    is_usable = is_usable & is_active if yerr.ndim else is_usable
+    typical, precision = split_error_bars(yerr, is_usable, extent.spread)
+    # The noise has the variance (yerr² + τ²) / w, which the unit of the weights must not change.
+    typical = divide_by_unit(typical, None if weight_unit is None else weight_unit**0.5)
+    unit = unit_of_data(extent, typical)
+    errors = StatedErrors(divide_by_unit(typical, unit) ** 2, precision)
+    return _Scaled(weights * precision, errors, unit, weight_unit)
+
+
+def _padded(errors: StatedErrors | None, size: int) -> StatedErrors | None:
+    if errors is None:
+        return None
+    variance, precision = (x.astype(real_dtype()) for x in errors)
+    is_short = precision.ndim and len(precision) < size
+    return StatedErrors(variance, pad(precision, size, 0) if is_short else precision)
+
+
+@jit_without_copies
 def _smooth(
     model: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, *, goal: Goal
 ) -> WithStatus[tuple[Smoothed, Array]]:
     solved, chosen, approximation, outliers = smooth_model(model, errors, cost, goal)
-    found = Smoothed(solved, *nan_if_failed((chosen, approximation), solved.code), outliers)
-    return WithStatus((found, solved.fitted()), solved.code)
+    smoothed = Smoothed(solved, *nan_if_failed((chosen, approximation), solved.code), outliers)
+    return WithStatus((smoothed, solved.fitted()), solved.code)
 
 
 def _as_posterior(
-    found: Smoothed,
+    smoothed: Smoothed,
     fitted: Array,
     solver: Solver,
-    data: Readings,
+    data: Data,
+    scaled: _Scaled,
+    has_one_noise: bool,
     operator: Operator,
     cost: Separable | None,
     clock: Clock,
 ) -> Posterior:
-    """Everything goes back to the units of the data and of the weights."""
-    approximation, weights, count = found.approximation, data.weights, len(data.y)
-    numbers = found.hyperparameters, found.solved.model.lam, approximation.sigma
+    """The public result, with everything back in the user's units of y and of the weights."""
+    (weights, errors, unit, weight_unit), approximation = scaled, smoothed.approximation
+    numbers = smoothed.hyperparameters, smoothed.solved.model.lam, approximation.sigma
     chosen, lam, sigma = jax.tree.map(np.asarray, numbers) if is_known(numbers) else numbers
     xp = namespace(weights, chosen)
-    lam = times(
-        xp.where(xp.isnan(chosen.lam), np.nan, lam).astype(real_dtype()), data.unit_of_weights
-    )
-    if data.errors is not None:
-        weights = data.errors.weights(weights, chosen.scatter.astype(weights.dtype))
+    lam = xp.where(xp.isnan(chosen.lam), np.nan, lam).astype(real_dtype())
+    lam = multiply_by_unit(lam, weight_unit)
+    if errors is not None:
+        weights = errors.weights(weights, chosen.scatter.astype(weights.dtype))
     if approximation.noise_variance is None:
-        own = weights.max() if data.has_one_noise else weights
-        noise = times(chosen.scale * chosen.lam / xp.where(own > 0, own, 1), data.unit, 2)
-        noise = xp.where(own > 0, noise, np.inf)
+        w = weights.max() if has_one_noise else weights
+        noise = multiply_by_unit(chosen.scale * chosen.lam / xp.where(w > 0, w, 1), unit, 2)
+        noise = xp.where(w > 0, noise, np.inf)
     else:
-        noise = trim(approximation.noise_variance, count)
-    scale = times(chosen.scale, data.unit, 2)
+        noise = trim(approximation.noise_variance, len(data.y))
+    scale = multiply_by_unit(chosen.scale, unit, 2)
     if xp is np:  # Even float64 does not hold the square of every y.
         scale = np.clip(scale, np.finfo(scale.dtype).tiny, np.finfo(scale.dtype).max)
-    given = AsGiven.of(lam, weights, count, cost)
+    data = data._replace(weights=weights)
     return Posterior(
-        as_spline(found.solved, trim(fitted, count), solver, clock, given, "smooth"),
+        as_spline(smoothed.solved, fitted, solver, clock, lam, data, "smooth", cost),
         GaussianBridge(operator, 0.0, scale=scale, period=clock),
         lam,
         noise,
-        cost if sigma is None else with_scale(cost, times(sigma, data.unit)),
-        times(weights, data.unit_of_weights),
-        Scale(chosen.scale, data.unit),
+        cost if sigma is None else with_scale(cost, multiply_by_unit(sigma, unit)),
+        multiply_by_unit(weights, weight_unit),
+        Scale(chosen.scale, unit),
         approximation._replace(noise_variance=None),
     )
-
-
-def _padded(errors: StatedErrors | None, count: int) -> StatedErrors | None:
-    if errors is None:
-        return None
-    variance, precision = (x.astype(real_dtype()) for x in errors)
-    is_short = precision.ndim and len(precision) < count
-    return StatedErrors(variance, pad(precision, count, 0) if is_short else precision)

@@ -1,4 +1,6 @@
-"""Picking the fastest solver that is right for a problem."""
+"""Refusing a problem that has no solution, and picking the fastest solver for one that has."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,9 +21,27 @@ _LARGEST_DENSE = 4096
 _DIAGONAL, _STATE_SPACE, _DENSE, _SPECTRAL = Diagonal(), StateSpace(), Dense(), Spectral()
 
 
+def require_continuous(operator: Operator, blocks: tuple[Block, ...]) -> None:
+    """Raises if the operator is known to be so rough that a measurement has infinite variance."""
+    for block in blocks:
+        if block.order is not None and not block.filters:
+            require_order(operator, block.order)
+
+
+def require_order(operator: Operator, order: int) -> None:
+    """Raises if the operator is known to be too rough for samples of this derivative."""
+    if is_known(operator.order) and not operator.order > order + 0.5:
+        what = {-1: "averages", 0: "point samples"}.get(order, f"samples of derivative {order}")
+        raise ValueError(
+            f"operator has order {float(operator.order):g}, but {what} need an order above "
+            f"{order + 0.5:g}; use a smoother operator, Averages or FourierSamples"
+        )
+
+
 def choose_solver(
     solver: object, operator: Operator, blocks: tuple[Block, ...], hints: Hints
 ) -> Solver:
+    """The user's solver if it suits the problem, or for None the first default that does."""
     if solver is not None:
         if not isinstance(solver, Solver):
             raise ValueError(
@@ -30,42 +50,38 @@ def choose_solver(
         if reason := why_unsuited(solver, operator, blocks, hints):
             raise ValueError(f"solver {solver} cannot take this problem: {reason}")
         return solver
-    candidates = _candidates(operator, blocks, hints)
-    for candidate in candidates:
-        if why_unsuited(candidate, operator, blocks, hints) is None:
+    reasons = []
+    for candidate in _candidates(operator, blocks, hints):
+        if (reason := why_unsuited(candidate, operator, blocks, hints)) is None:
             return candidate
-    reasons = [f"{one}: {why_unsuited(one, operator, blocks, hints)}" for one in candidates[-2:]]
-    raise ValueError(f"no solver takes this problem by default. {'. '.join(reasons)}")
+        reasons.append((candidate, reason))
+    of_general_solvers = ". ".join(f"{candidate}: {reason}" for candidate, reason in reasons[-2:])
+    raise ValueError(f"no solver takes this problem by default. {of_general_solvers}")
 
 
-def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> list[Solver]:
-    """The solvers to try, the fastest first, less those that traced values might not suit."""
-    is_small = total_size(blocks) <= _LARGEST_DENSE
-    candidates: list[Solver] = []
+def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> Iterator[Solver]:
+    """The solvers to try, the fastest first, without those that traced values might not suit."""
     if hints.has_equal_weights or has_modes(blocks):
-        candidates.append(_DIAGONAL)
-    if hints.windows_overlap is not None or not is_small:
-        candidates.append(_STATE_SPACE)
+        yield _DIAGONAL
+    if hints.windows_overlap is not None or total_size(blocks) > _LARGEST_DENSE:
+        yield _STATE_SPACE
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
-    is_dense = is_small or hints.interpolates or is_rough
-    return candidates + ([_DENSE, _SPECTRAL] if is_dense else [_SPECTRAL, _DENSE])
+    prefers_dense = total_size(blocks) <= _LARGEST_DENSE or hints.interpolates or is_rough
+    yield from (_DENSE, _SPECTRAL) if prefers_dense else (_SPECTRAL, _DENSE)
 
 
-def known_overlap(blocks: tuple[Block, ...], is_active: Leaf) -> bool | None:
-    """Whether any windows that count overlap, or None if they are traced."""
-    if not any(isinstance(block, Windows) for block in blocks):
+def known_overlap(blocks: tuple[Block, ...], weights: Leaf) -> bool | None:
+    """Whether any active windows overlap, or None if that depends on traced values."""
+    windows = {i: block for i, block in enumerate(blocks) if isinstance(block, Windows)}
+    if not windows:
         return False
-    if not is_known([block for block in blocks if isinstance(block, Windows)]):
+    if not is_known(windows):
         return None
     counts = [block.count for block in blocks]
-    # Windows that are disjoint stay so whichever of them the traced weights remove.
-    everywhere = np.broadcast_to(is_active if is_known(is_active) else True, sum(counts))
-    parts = [
-        (np.asarray(block.start), np.asarray(block.width), active)
-        for block, active in zip(blocks, split_rows(everywhere, counts), strict=True)
-        if isinstance(block, Windows)
-    ]
-    start, width, active = map(np.concatenate, zip(*parts, strict=True))
-    overlap = bool(windows_overlap(np, start, width, active & np.isfinite(start + width)))
-    return overlap if is_known(is_active) or not overlap else None
+    # Windows that are disjoint stay so, whichever of them traced weights remove.
+    masks = split_rows(np.broadcast_to(not is_known(weights) or weights > 0, sum(counts)), counts)
+    parts = [(block.start, block.width, masks[i]) for i, block in windows.items()]
+    start, width, is_active = map(np.concatenate, zip(*parts, strict=True))
+    overlap = bool(windows_overlap(np, start, width, is_active & np.isfinite(start + width)))
+    return overlap if is_known(weights) or not overlap else None

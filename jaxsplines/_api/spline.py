@@ -2,18 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._costs.likelihoods import Logistic, Poisson
-from .._data.scaling import in_unit
+from .._costs.base import Cost, Separable, family_of
+from .._data.reader import Data
+from .._data.scaling import to_user_unit
 from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
+from .._inputs.placement import placed_like
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.module import assemble
 from .._jax.padding import padded_size
 from .._jax.status import WithStatus
 from .._measurements.blocks import Block, Lattice, total_size
@@ -31,18 +34,16 @@ from .._model.mean import (
 from .._model.solved import SolvedModel, shortened
 from .._operators.algebra import Operator, Power, as_polynomial
 from .._solvers.interface import Solver
-from .compiled import ask, query_size
-from .padding import pointwise, trim
+from .queries import evaluate, pointwise, query_padding, trim
 from .status import Status, Verb
+from .summary import one_line, period_text, table
 
 
 class Spline(PeriodicFunction):
     """A reconstruction f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n, as `representer` returns it.
 
     Attributes:
-        fitted: ν(f), in the shape of y.
         solver: The solver that found it.
-        status: Why it is not `ok`, in `status.message`.
 
     Example:
         >>> f = js.representer(js.D**2, [0.0, 0.25, 0.5], [1.0, 0.0, -1.0], lam=0.0)
@@ -50,61 +51,79 @@ class Spline(PeriodicFunction):
         (-1.0, True)
     """
 
-    fitted: Inexact[Array, "..."]
     solver: Solver
-    status: Status
     _solved: SolvedModel
+    _padded_fitted: Inexact[Leaf, "..."]
     _clock: Clock
-    _as_given: "AsGiven"
+    # What the solved model does not show: λ in the user's units, the number of active rows, and
+    # the cost if it makes f a log-rate or a log-odds.
+    _lam: Float[Leaf, "..."]
+    _n_active: Int[Leaf, "..."]
+    _glm_cost: Separable | None
+    _n_padding: int = eqx.field(static=True)
+    _verb: Verb = eqx.field(static=True)
+
+    @property
+    def fitted(self) -> Inexact[Leaf, "..."]:
+        """ν(f), in the shape of y."""
+        padded = self._padded_fitted
+        if not self._n_padding:
+            return padded
+        rows = (slice(None),) * self._solved.code.ndim + (slice(count_of(self)),)
+        return placed_like(np.asarray(padded)[rows], padded) if is_known(padded) else padded[rows]
 
     @property
     def ok(self) -> Bool[Leaf, "..."]:
         """Whether the solve succeeded. If it did not, all values are NaN."""
-        return self.status.code == 0
+        return self._solved.code == 0
+
+    @property
+    def status(self) -> Status:
+        """Why it is not `ok`, in `status.message`."""
+        return assemble(Status, code=self._solved.code, _verb=self._verb)
 
     @property
     def coefficients(self) -> Inexact[Leaf, "..."]:
         """The paper's a, one for each measurement."""
-        return each_member(
-            lambda f: f._in_unit(trim(ask(coefficients_of, f._solved), len(f.fitted)), 1), self
-        )
+
+        def of_one(f: Spline) -> Leaf:
+            return f._in_user_unit(trim(evaluate(coefficients_of, f._solved), count_of(f)), 1)
+
+        return each_member(of_one, self)
 
     @property
     def null_coefficients(self) -> Array:
         """The paper's b, for 1, √2 cos and √2 sin at each null frequency, from the lowest up."""
-        return each_member(lambda f: ask(null_coefficients_of, f._solved), self)
+        return each_member(lambda f: evaluate(null_coefficients_of, f._solved), self)
 
     @property
     def roughness(self) -> Float[Leaf, "..."]:
         """‖Lf‖² on the unit circle, for each channel."""
-        return each_member(lambda f: f._in_unit(ask(roughness_of, f._solved), 2), self)
+        return each_member(lambda f: f._in_user_unit(evaluate(roughness_of, f._solved), 2), self)
 
     @property
     def error_estimate(self) -> Array:
         """An estimate of the largest error in f that `Spectral`'s truncation causes; else zero."""
-        return each_member(lambda f: ask(error_estimate_of, f._solved), self)
+        return each_member(lambda f: evaluate(error_estimate_of, f._solved), self)
 
-    def _in_unit(self, values: Array, power: int) -> Leaf:
-        return in_unit(values, self._solved.model.unit, power)
+    def _in_user_unit(self, values: Array, power: int) -> Leaf:
+        return to_user_unit(values, self._solved.model.unit, power)
 
     def _pointwise(
         self,
-        question: Callable[..., WithStatus[Array]],
+        program: Callable[..., WithStatus[Array]],
         filters: Filters,
         *queries: Leaf,
         **static: int,
     ) -> Array:
         # A filter that is no polynomial sums over all the knots for each query.
-        if any(as_polynomial(operator) is None for operator in filters):
-            solved, size_for = lean_model(self), padded_size
-        else:
-            solved = solved_model(self)
-            size_for = functools.partial(query_size, solved)
+        is_local = all(as_polynomial(operator) is not None for operator in filters)
+        solved = solved_model(self) if is_local else tightly_padded_model(self)
         return pointwise(
-            functools.partial(ask, question, solved, filters, **static),
+            functools.partial(evaluate, program, solved, filters, **static),
             (solved.code, filters),
             *queries,
-            size_for=size_for,
+            size_for=query_padding(is_local and solved.design.is_local),
         )
 
     def _values(self, phase: Float[Leaf, "*q"], derivative: int, filters: Filters = ()) -> Array:
@@ -116,15 +135,15 @@ class Spline(PeriodicFunction):
         return self._pointwise(integrals_of, filters, start, width)
 
     def _fourier(self, k: Float[Leaf, "*q"], filters: Filters = ()) -> Array:
-        question = functools.partial(ask, fourier_of, lean_model(self), filters)
+        program = functools.partial(evaluate, fourier_of, tightly_padded_model(self), filters)
         size_for = functools.partial(padded_size, smallest=8)
-        return pointwise(question, (self.status, filters), k, size_for=size_for)
+        return pointwise(program, (self._solved.code, filters), k, size_for=size_for)
 
     def _grid(self, n: int) -> Array:
         return self._measure(Lattice(n, np.zeros((), real_dtype())))
 
     def _measure(self, block: Block) -> Array:
-        return ask(measurements_of, lean_model(self), block)
+        return evaluate(measurements_of, tightly_padded_model(self), block)
 
     def _derivative(self, n: int) -> PeriodicFunction:
         return Transformed(self, ())._derivative(n)
@@ -133,54 +152,14 @@ class Spline(PeriodicFunction):
         return Transformed(self, (operator,))
 
     def __repr__(self) -> str:
-        if not is_known(self) or batch_shape(self):
-            return brief("Spline", self)
-        rows = {
-            "operator": self._solved.design.operator,
-            "period": f"{float(self.period):.8g}" + " days" * self._clock.is_dated,
-            "lam": f"{float(self._as_given.lam):.4g}",
-            "solver": self.solver,
-        }
-        return summary("Spline of", self, rows)
+        def rows() -> dict[str, object]:
+            return {
+                "operator": self._solved.design.operator,
+                "period": period_text(self._clock),
+                "lam": f"{float(self._lam):.4g}",
+            }
 
-
-class AsGiven(NamedTuple):
-    """What the solved model no longer shows: λ in the unit of the weights, and how many count.
-
-    Attributes:
-        likelihood: The cost, if it makes f a log-rate or a log-odds.
-    """
-
-    lam: Float[Leaf, "..."]
-    n_used: Int[Leaf, "..."]
-    likelihood: Poisson | Logistic | None = None
-
-    @staticmethod
-    def of(lam: Leaf, weights: Leaf, count: int, cost: object = None) -> "AsGiven":
-        xp = namespace(weights)
-        n_used = xp.count_nonzero(weights > 0) * (1 if weights.ndim else count)
-        likelihood = cost if isinstance(cost, Poisson | Logistic) else None
-        return AsGiven(lam, xp.asarray(n_used, np.int32), likelihood)
-
-
-def brief(kind: str, spline: Spline) -> str:
-    """For a batch, or a traced fit."""
-    text, shape = f"{kind} of {count_of(spline)} rows, by {spline.solver}", batch_shape(spline)
-    if shape:
-        text = f"Batch of {' × '.join(map(str, shape))}, each a {text}"
-    if is_known(spline) and (n_failed := np.count_nonzero(spline.status.code)):
-        text += f"; {n_failed} not ok"
-    return text
-
-
-def summary(title: str, spline: Spline, rows: dict[str, object]) -> str:
-    n_used = int(spline._as_given.n_used)
-    title += f" {n_used} measurement" + "s" * (n_used != 1)
-    if n_left_out := count_of(spline) - n_used:
-        title += f" ({n_left_out} left out)"
-    rows = rows if int(spline.status.code) == 0 else rows | {"not ok": spline.status.message}
-    width = max(map(len, rows))
-    return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows.items())])
+        return describe("Spline", "of", self, rows if is_known(self) else None)
 
 
 class Transformed(PeriodicFunction):
@@ -212,15 +191,44 @@ class Transformed(PeriodicFunction):
         return Transformed(self.spline, (*self.filters, operator))
 
 
-def with_fitted(solved: SolvedModel) -> WithStatus[tuple[SolvedModel, Array]]:
-    """What the program of a fit returns."""
-    return WithStatus((solved, solved.fitted()), solved.code)
-
-
 def as_spline(
-    solved: SolvedModel, fitted: Array, solver: Solver, clock: Clock, given: AsGiven, verb: Verb
+    solved: SolvedModel,
+    padded_fitted: Array,
+    solver: Solver,
+    clock: Clock,
+    lam: Leaf,
+    data: Data | None,
+    verb: Verb,
+    cost: Cost | None = None,
 ) -> Spline:
-    return Spline(fitted, solver, Status(solved.code, verb), solved, clock, given)
+    """The public form of a solved model. Without `data`, no row of it is padding."""
+    count = n_active = len(padded_fitted if data is None else data.y)
+    if data is not None:
+        is_active = data.weights > 0
+        n_active = is_active.sum() if is_active.ndim else is_active.astype(np.int32) * count
+    return assemble(
+        Spline,
+        solver=solver,
+        _solved=solved,
+        _padded_fitted=padded_fitted,
+        _clock=clock,
+        _lam=lam,
+        _n_active=namespace(n_active).asarray(n_active, np.int32),
+        _glm_cost=cost if family_of(cost).glm else None,
+        _n_padding=len(padded_fitted) - count,
+        _verb=verb,
+    )
+
+
+def describe(
+    kind: str, preposition: str, spline: Spline, rows: Callable[[], dict[str, object]] | None
+) -> str:
+    """A fit's repr: a table that starts with `rows`, or one line if it is traced or a batch."""
+    count, status = count_of(spline), spline.status
+    if rows is None or batch_shape(spline):
+        return one_line(f"{kind} of {count} rows, by {spline.solver}", status.code)
+    lines = rows() | {"solver": spline.solver} | ({"not ok": status.message} if status.code else {})
+    return table(f"{kind} {preposition}", int(spline._n_active), count, lines.items())
 
 
 def solved_model(spline: Spline) -> SolvedModel:
@@ -229,17 +237,18 @@ def solved_model(spline: Spline) -> SolvedModel:
     return spline._solved
 
 
-def lean_model(spline: Spline) -> SolvedModel:
-    """For a question that does much work for each row, and so cannot afford generous padding."""
+def tightly_padded_model(spline: Spline) -> SolvedModel:
+    """The solved model with little padding, for a program that does much work for each row."""
     solved, size = solved_model(spline), padded_size(count_of(spline))
     is_generous = solved.design.is_local and size < total_size(solved.design.blocks)
     return shortened(solved, size) if is_generous else solved
 
 
-def likelihood_cost_of(spline: Spline) -> Poisson | Logistic | None:
-    return spline._as_given.likelihood
+def glm_cost_of(spline: Spline) -> Separable | None:
+    """The cost of the fit, if it makes f a log-rate or a log-odds."""
+    return spline._glm_cost
 
 
 def count_of(spline: Spline) -> int:
     """The number of measurements, in each member of a batch."""
-    return spline.fitted.shape[spline.status.code.ndim]
+    return spline._padded_fitted.shape[spline._solved.code.ndim] - spline._n_padding

@@ -1,22 +1,19 @@
-"""What a user sees of a failure: a status, an error, or another try with more modes."""
+"""What a user sees of a failure: its cause and its remedy, as a status or as an error."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Literal, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Int
 
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf
 from .._jax.module import PublicModule
-from .._jax.status import Code, WithStatus
+from .._jax.status import Code
 
-_Attempt = TypeVar("_Attempt")
-_Result = TypeVar("_Result")
-
+# The function that made a fit, whose arguments a remedy may name.
 Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose"] | None
 
 _CAUSES = {
@@ -76,7 +73,7 @@ def _with_solver(verb: str) -> dict[Code, str]:
     }
 
 
-# What each function's own arguments can add to the remedy.
+# What each function adds to a message.
 _REMEDIES: dict[Verb, dict[Code, str]] = {
     None: {},
     "representer": _with_solver("representer")
@@ -104,7 +101,8 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
 }
 
 
-_OF_SERIES = {
+# `decompose` has messages of its own.
+_OF_DECOMPOSE = {
     Code.NOT_FINITE: "a time, a value or a covariate is infinite; make it NaN to leave its row out",
     Code.BAD_PARAMETER: (
         "a weight, yerr, a variance, a scale, the timescale or a period is negative or not finite"
@@ -140,7 +138,7 @@ _OF_SERIES = {
 @functools.cache
 def messages_of(verb: Verb) -> dict[Code, str]:
     if verb == "decompose":
-        return _CAUSES | _OF_SERIES
+        return _CAUSES | _OF_DECOMPOSE
     return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
 
 
@@ -175,25 +173,3 @@ class Status(PublicModule):
 
     def __repr__(self) -> str:
         return f"Status({self.message!r})" if is_known(self) else "Status(traced)"
-
-
-def run_with_retries(
-    attempt: _Attempt,
-    run: Callable[[_Attempt], WithStatus[_Result]],
-    refined: Callable[[_Attempt, _Result], _Attempt | None] = lambda *_: None,
-    messages: Mapping[Code, str] | None = None,
-) -> tuple[_Result, _Attempt]:
-    """The library's one retry loop: what `run` answers, and the attempt that gave it.
-
-    A known status of `truncated` brings a `refined` attempt while there is one, and any other known
-    failure raises. A traced status is left to the answer, whose values are then NaN.
-    """
-    while True:
-        # A truncated attempt is NaN by design, and is not the user's to debug.
-        with jax.debug_nans(False):
-            value, code = run(attempt)
-        if not is_known(code) or (code := Code(int(code))) == Code.OK:
-            return value, attempt
-        if code != Code.TRUNCATED or (finer := refined(attempt, value)) is None:
-            raise ValueError((messages or {}).get(code, _CAUSES[code]))
-        attempt = finer

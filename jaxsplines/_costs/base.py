@@ -175,7 +175,7 @@ def log_likelihood_at_anchor(cost: Separable, y: Array) -> Array:
 
 
 def is_in_domain(cost: Separable, y: Array, is_active: Array) -> Array:
-    """Whether the cost's parameters, and the data that count, are in range."""
+    """Whether the cost's parameters, and the active data, are in range."""
     return cost._is_valid() & all_true(cost._admits(y) | ~is_active)
 
 

@@ -13,16 +13,17 @@ from .base import Residual
 
 # Saved models hold only the fields, so these constants and the fields' order must never change.
 _KNOTS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
-# The bound on |log(curvature / 2)|, which keeps the curvature from rounding to 0 or inf.
+# The curvature stays within a factor exp(12) of its value at r = 0, so it cannot round to 0.
 _LOG_RANGE = 12.0
 
 
 class Learned(Residual):
     """A trainable cost of r = y - z, which starts near r².
 
-    Its curvature is a positive broken line, with knots at 0, ±1/2, ±1, ±2, ... ±16 times `scale`.
-    So for every value of its parameters it is strictly convex, and is r² close to r = 0. Each side
-    can flatten by itself, as Huber's cost does, to resist outliers or skewed noise.
+    Its second derivative is positive and piecewise linear, with knots at 0, ±1/2, ±1, ±2, ... ±16
+    times `scale`, and constant beyond them. So for every value of its parameters it is strictly
+    convex, and is r² close to r = 0. Each side can flatten by itself, as Huber's cost does, to
+    resist outliers or skewed noise.
 
     Args:
         key: A JAX random key, for a small departure from r².

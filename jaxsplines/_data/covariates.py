@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_numbers, require
-from .._jax.arrays import Leaf
+from .._jax.arrays import Leaf, epsilon
 from .._jax.types import Numbers
 
 Table: TypeAlias = Numbers | Mapping[str, Numbers]
@@ -16,6 +16,8 @@ Names: TypeAlias = tuple[str, ...] | None
 
 
 class Covariates(NamedTuple):
+    """The matrix X, and the names of its columns if they had any."""
+
     values: Float[Leaf, "m p"]
     names: Names
 
@@ -28,7 +30,7 @@ class Covariates(NamedTuple):
 
 
 def _columns(table: Any) -> dict[str, Any] | None:
-    """By name, for a dict or for a data frame of any library."""
+    """The columns by name, if this is a dict or a data frame of any library."""
     if isinstance(table, Mapping):
         keys = list(table)
     elif hasattr(table, "columns"):
@@ -49,21 +51,20 @@ def _as_column(values: Table, name: str) -> Leaf:
     return as_numbers(values, name)
 
 
-def _side_by_side(columns: Mapping[str, Numbers], shape: tuple[int, ...], is_whole: bool) -> Leaf:
-    found = [_as_column(column, f"covariates[{name!r}]") for name, column in columns.items()]
-    for name, column in zip(columns, found, strict=True):
-        if column.shape != shape and (is_whole or column.size != 1):
+def _stacked(columns: Mapping[str, Numbers], shape: tuple[int, ...], broadcasts: bool) -> Leaf:
+    """The columns on a last axis. If it `broadcasts`, one number may stand for a whole column."""
+    arrays = [_as_column(column, f"covariates[{name!r}]") for name, column in columns.items()]
+    for name, column in zip(columns, arrays, strict=True):
+        if column.shape != shape and not (broadcasts and column.size == 1):
             raise ValueError(f"covariates[{name!r}] has shape {column.shape}, but t has {shape}")
-    xp = namespace(found)
-    found = [xp.broadcast_to(x if x.shape == shape else x.reshape(()), shape) for x in found]
-    return xp.stack(found, axis=-1) if found else np.zeros((*shape, 0))
+    xp = namespace(arrays)
+    arrays = [xp.broadcast_to(x if x.shape == shape else x.reshape(()), shape) for x in arrays]
+    return xp.stack(arrays, axis=-1) if arrays else np.zeros((*shape, 0))
 
 
-def read_covariates(table: Table | None, count: int) -> Covariates:
-    if table is None:
-        return Covariates(np.zeros((count, 0)), None)
+def read_covariates(table: Table, count: int) -> Covariates:
     if (columns := _columns(table)) is not None:
-        return Covariates(_side_by_side(columns, (count,), True), tuple(columns))
+        return Covariates(_stacked(columns, (count,), broadcasts=False), tuple(columns))
     values, name = _as_column(table, "covariates"), getattr(table, "name", None)
     if values.ndim not in (1, 2) or len(values) != count:
         raise ValueError(
@@ -78,7 +79,10 @@ def read_covariates(table: Table | None, count: int) -> Covariates:
 def covariates_at(
     table: Table | None, count: int, names: Names, shape: tuple[int, ...], batch: tuple[int, ...]
 ) -> Float[Leaf, "*q p"]:
-    """For queries of this shape. An array may have a batch's axes too; one row serves for all."""
+    """The covariates at queries of this shape, for a fit that has `count` of them.
+
+    An array may also start with the axes of a batch of fits. A single row serves for all queries.
+    """
     if count == 0:
         if table is not None:
             raise ValueError("covariates are given, but the fit has none; leave them out")
@@ -97,7 +101,7 @@ def covariates_at(
     if (columns := _columns(table)) is not None:
         if missing := [name for name in names or () if name not in columns]:
             raise ValueError(f"covariates lacks {missing}; the fit needs {list(names or ())}")
-        values = _side_by_side({name: columns[name] for name in names or columns}, shape, False)
+        values = _stacked({name: columns[name] for name in names or columns}, shape, True)
     else:
         values, name = _as_column(table, "covariates"), getattr(table, "name", None)
         if names and count == 1 and isinstance(name, str) and name != names[0]:
@@ -114,26 +118,29 @@ def covariates_at(
 
 
 def require_independent(
-    columns: Float[Leaf, "m b"],
-    counts: Bool[Leaf, " m"],
-    covariates: Covariates,
-    least: float,
+    columns: Float[Leaf, "m b"], is_active: Bool[Leaf, " m"], covariates: Covariates
 ) -> None:
-    """The columns are the line's, and then the covariates', each of which is centred and scaled."""
+    """Raises, naming the columns, if a known covariate is collinear with those before it.
+
+    Args:
+        columns: The constant, the time if there is a trend, and then the standardised covariates.
+    """
     n_line = columns.shape[1] - covariates.values.shape[1]
-    if (
-        not is_known(columns, counts)
-        or counts.sum() < columns.shape[1]
-        or n_line == columns.shape[1]
-    ):
+    if n_line == columns.shape[1] or not is_known(columns, is_active):
         return
-    upper = np.linalg.qr(columns[counts] / counts.sum() ** 0.5, mode="r")
+    if is_active.sum() < columns.shape[1]:
+        return  # The fit reports that there are too few rows.
+    upper = np.linalg.qr(columns[is_active] / is_active.sum() ** 0.5, mode="r")
     for column in range(n_line, len(upper)):
-        if abs(upper[column, column]) > least:
+        # The normal equations square this, and must keep three digits of it.
+        if abs(upper[column, column]) > 30 * epsilon() ** 0.5:
             continue
-        shares = np.linalg.solve(upper[:column, :column], upper[:column, column])
-        others = [covariates.name(int(i)) for i in np.flatnonzero(np.abs(shares[n_line:]) > 1e-3)]
-        others += ["the time, which the trend holds"] * int(n_line == 2 and abs(shares[1]) > 1e-3)
+        is_involved = (
+            np.abs(np.linalg.solve(upper[:column, :column], upper[:column, column])) > 1e-3
+        )
+        others = [covariates.name(int(i)) for i in np.flatnonzero(is_involved[n_line:])]
+        if n_line == 2 and is_involved[1]:
+            others.append("the time, which the trend holds")
         cause = (
             f"is collinear with {' and '.join(others)}"
             if others

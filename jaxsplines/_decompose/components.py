@@ -7,11 +7,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._api.fourier_series import unchecked_series
-from .._api.spline import AsGiven, as_spline
+from .._api.spline import as_spline
 from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction, clock_of, filtered, measured
@@ -22,33 +21,33 @@ from .._jax.types import Times
 from .._operators.algebra import Operator, null_harmonics
 from .model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND, Included, Rows
 from .model.single_cycle import SingleCycle
-from .solution import Solved, fourier_of
+from .solution import SolvedSeries, fourier_of
 
 
-class _InTime(Batchable):
-    """A part that is a state of the filter."""
+class _StateComponent(Batchable):
+    """A part that is a component of the Kalman filter's state."""
 
     _is_trend: ClassVar[bool]
-    _solved: Solved
+    _solved: SolvedSeries
 
     def _batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self._solved)
 
-    def _question(self, t: Times) -> tuple[Rows, Included]:
+    def _query(self, t: Times) -> tuple[Rows, Included]:
         included = self._solved.including(self._is_trend, not self._is_trend)
         return self._solved.rows_of_part(t, self._is_trend), included
 
     @keeps_device
     def __call__(self, t: Times) -> Array:
-        return self._solved.mean(*self._question(t))
+        return self._solved.mean(*self._query(t))
 
     @keeps_device
     def std(self, t: Times) -> Array:
         """The standard deviation, at times of any shape."""
-        return self._solved.std(*self._question(t))
+        return self._solved.std(*self._query(t))
 
 
-class FittedTrend(_InTime):
+class FittedTrend(_StateComponent):
     """The trend, with the series's level. Outside the data it goes straight on."""
 
     _is_trend: ClassVar[bool] = True
@@ -67,7 +66,7 @@ class FittedTrend(_InTime):
         return _described(self, "scale", "dof")
 
 
-class FittedRedNoise(_InTime):
+class FittedRedNoise(_StateComponent):
     """The correlated noise, which dies away outside the data. It is zero if it was left out."""
 
     _is_trend: ClassVar[bool] = False
@@ -92,14 +91,16 @@ class FittedRedNoise(_InTime):
 
 
 class _Sum(PeriodicFunction):
+    """A sum of functions of one period."""
+
     _terms: tuple[PeriodicFunction, ...]
 
     @property
     def _clock(self) -> Clock:
         return clock_of(self._terms[0])
 
-    def _summed(self, question: Callable[[PeriodicFunction], Array]) -> Array:
-        return reduce(operator.add, map(question, self._terms))
+    def _summed(self, of_term: Callable[[PeriodicFunction], Array]) -> Array:
+        return reduce(operator.add, map(of_term, self._terms))
 
     def _values(self, phase: Float[Leaf, "*q"], derivative: int) -> Array:
         return self._summed(lambda f: f._values(phase, derivative))
@@ -128,54 +129,63 @@ class FittedCycle(_Sum):
     """
 
     operator: Operator
-    _solved: Solved
-    _place: int = eqx.field(static=True)
+    _solved: SolvedSeries
+    _index: int = eqx.field(static=True)
 
     @keeps_device
     def std(self, t: Times) -> Array:
         """The standard deviation, at times of any shape."""
         return self._solved.std(
-            self._solved.rows_of_part(t, False), self._solved.including(cycles=self._place)
+            self._solved.rows_of_part(t, False), self._solved.including(cycles=self._index)
         )
 
     @property
     def scale(self) -> Float[Leaf, "..."]:
         """As for `Cycle`."""
-        return self._solved.parameter(FIRST_CYCLE + self._place)
+        return self._solved.parameter(FIRST_CYCLE + self._index)
 
     @property
     def dof(self) -> Float[Leaf, "..."]:
         """The effective degrees of freedom."""
         n_flat = 2 * sum(k > 0 for k in null_harmonics(self.operator))
-        return self._solved.degrees_of_freedom(FIRST_CYCLE + self._place, n_flat)
+        return self._solved.degrees_of_freedom(FIRST_CYCLE + self._index, n_flat)
 
     def __repr__(self) -> str:
         return _described(self, "period", "scale", "dof")
 
 
-def fitted_cycle(solved: Solved, operator: Operator, place: int) -> FittedCycle:
-    def terms(one: Solved) -> tuple[PeriodicFunction, ...]:
-        clock = one.frame.clocks[place]
-        series = unchecked_series(one.ask(fourier_of, cycle=place), clock)
+def fitted_cycle(solved: SolvedSeries, operator: Operator, index: int) -> FittedCycle:
+    """A Fourier series, plus a spline if the cycle was solved exactly."""
+
+    def terms(one: SolvedSeries) -> tuple[PeriodicFunction, ...]:
+        clock = one.frame.clocks[index]
+        series = unchecked_series(one.evaluate(fourier_of, cycle=index), clock)
         if not isinstance(one.parts, SingleCycle):
             return (series,)
         model = _spline_of(one)
-        given = AsGiven(model.model.lam, np.zeros((), np.int32))
         spline = as_spline(
-            model, model.solution.fitted, one.parts.solver, clock, given, "decompose"
+            model,
+            model.solution.fitted,
+            one.parts.solver,
+            clock,
+            model.model.lam,
+            None,
+            "decompose",
         )
         return (spline, series) if len(series.coefficients) > 1 else (spline,)
 
-    found = each_member(terms, solved)
-    # Out of `vmap` a period would be rounded.
-    found = tuple(eqx.tree_at(lambda f: f._clock, f, solved.frame.clocks[place]) for f in found)
-    return FittedCycle(found, operator, solved, place)
+    functions = each_member(terms, solved)
+    # `vmap` has rounded the periods to the working precision, so the exact ones are put back.
+    functions = tuple(
+        eqx.tree_at(lambda f: f._clock, f, solved.frame.clocks[index]) for f in functions
+    )
+    return FittedCycle(functions, operator, solved, index)
 
 
 @jax.jit
-def _spline_of(solved: Solved) -> PyTree:
+def _spline_of(solved: SolvedSeries) -> PyTree:
     assert isinstance(solved.parts, SingleCycle)
-    spline = solved.parts.spline(solved.found, solved.code)
+    spline = solved.parts.spline(solved.posterior, solved.code)
     solution = jax.tree.map(solved.by_channel, spline.solution)
     model = spline.model.replace(y=solution.fitted, unit=solved.units.unit)
     return spline.replace(model=model, solution=solution)

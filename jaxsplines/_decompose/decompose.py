@@ -1,24 +1,31 @@
-"""A time series as a trend, cycles, covariates and red noise, with all their variances found."""
+"""`decompose`: a time series as a trend, cycles, covariates and red noise, fitted by REML.
 
-import functools
+1. `_data/reader.py` checks the data, and `priors.py` the parts that were asked for.
+2. `problem.py` standardises them, in the coordinates of `frame.py`, and picks the Fourier modes.
+3. `search/` is the one compiled program. It maximises the likelihood that `model/` computes.
+4. `result.py` and `components.py` hold the fit, which `solution.py` evaluates.
+5. `diagnose.py` compares it with the data.
+"""
 
-from .._api.compiled import jit_without_copies
-from .._api.cost_checks import as_separable, is_quadratic, require_suited
-from .._api.status import messages_of, run_with_retries
-from .._costs.base import Cost
+from .._api.costs import require_searchable, require_terms, wrap_cost
+from .._api.running import jit_without_copies, run_with_retries
+from .._api.status import messages_of
+from .._costs.base import Cost, family_of, with_scale
 from .._data.covariates import Table
-from .._inputs.known import is_known
+from .._data.reader import BY_WEIGHT_OR_NAN, read
+from .._data.suspect_rows import without_copies, without_fill_values
+from .._inputs.known import is_known, namespace
+from .._inputs.numbers import as_nonnegative, as_numbers
 from .._inputs.placement import keeps_device
+from .._inputs.units import in_unit_of
+from .._jax.arrays import Leaf
 from .._jax.status import WithStatus
 from .._jax.types import Numbers, Scalar, Times
-from .._measurements.base import kinds_of_times
-from .._measurements.local import holds_dates
-from .._selection.calibration import with_scale
-from .diagnose import warn_of_doubts
-from .frame import Frame
-from .modelling import Assumed, Posed, pose, with_more_columns
+from .._measurements.base import Measurements, kinds_of_times
+from .._measurements.local import Samples, holds_dates
+from .diagnose import diagnose
 from .priors import Periods, RedNoise, Trend, as_cycles, as_part, clock_of_cycle, require_like_times
-from .readings import as_samples, read
+from .problem import Problem, Specification, make_problem, with_more_modes
 from .result import Decomposition, as_decomposition
 from .search.decomposing import Decomposed, SeriesModel, decompose_model
 
@@ -68,37 +75,80 @@ def decompose(
         >>> round(float(fit.cycles[0](0.0)), 1), round(float(fit(210.0)), 1)
         (1.0, 5.2)
     """
-    samples, cycles = as_samples(t), as_cycles(periods)
-    trend_, red = as_part(trend, Trend, "trend"), as_part(red_noise, RedNoise, "red_noise")
-    clocks = tuple(clock_of_cycle(cycle).of_fit(kinds_of_times(samples), t) for cycle in cycles)
+    samples, cycles = _as_samples(t), as_cycles(periods)
+    trend_prior = as_part(trend, Trend, "trend")
+    red_prior = as_part(red_noise, RedNoise, "red_noise")
+    clocks = tuple(clock_of_cycle(cycle).for_fit(kinds_of_times(samples), t) for cycle in cycles)
     for clock in clocks:
         clock.require_kind(holds_dates(samples), "t")
-    require_like_times(red, holds_dates(samples))
+    require_like_times(red_prior, holds_dates(samples))
+
+    family, white_variance = family_of(cost), _as_white_variance(noise_variance, y)
     data = read(
-        samples, y, covariates, noise_variance, yerr, weights, None if is_quadratic(cost) else cost
+        samples,
+        y,
+        weights,
+        yerr,
+        covariates,
+        missing=BY_WEIGHT_OR_NAN,
+        takes_channels=not family.is_likelihood,
     )
-    separable = None
-    if not is_quadratic(cost):
-        separable = as_separable(cost, (), data.y, {"yerr": yerr, "noise_variance": noise_variance})
-        require_suited(with_scale(separable, 1.0), data.y, data.weights)
-    assumed = Assumed(cycles, trend_, red, separable)
-    frame = Frame.of(
-        clocks, data.t, *data.covariates, data.weights > 0, not assumed.is_single_cycle
-    )
+    if data.y.dtype.kind == "c":
+        raise ValueError("y is complex; give its parts as two channels")
+    if family.is_residual:
+        data = without_fill_values(data)
+    if family.has_noisy_repeats and noise_variance is None:
+        data = without_copies(data, "give the noise_variance")
+    data = data._replace(weights=namespace(data.weights).broadcast_to(data.weights, len(samples)))
 
-    def attempt(posed: Posed) -> WithStatus[Decomposed]:
-        found = solve(posed.model, searches=posed.searches)
-        return WithStatus(found, found.code)
+    separable = wrapped = None
+    if not family.is_quadratic:
+        wrapped = wrap_cost(cost, (), data.y)
+        separable = require_searchable(
+            cost, data.y, {"yerr": yerr, "noise_variance": noise_variance}
+        )
+        require_terms(with_scale(separable, 1.0), data.y, data.weights)
+    specification = Specification(cycles, clocks, trend_prior, red_prior, white_variance, separable)
 
-    found, posed = run_with_retries(
-        pose(assumed, data, frame), attempt, with_more_columns, messages_of("decompose")
+    def attempt(problem: Problem) -> WithStatus[Decomposed]:
+        solved = _decompose(problem.model, searches=problem.searches)
+        return WithStatus(solved, solved.code)
+
+    solved, problem = run_with_retries(
+        make_problem(specification, samples.t, data, wrapped),
+        attempt,
+        with_more_modes,
+        messages_of("decompose"),
     )
-    fit = as_decomposition(found, posed, assumed, data)
-    if is_known(found, data, frame):
-        warn_of_doubts(fit, found, posed, assumed, data, y)
+    has_one_noise = all(
+        x is None or as_numbers(x, "weights").ndim == 0 for x in (weights, data.yerr)
+    )
+    fit = as_decomposition(solved, problem, specification, data.y.shape, has_one_noise)
+    if is_known(solved, data, problem.frame):
+        diagnose(fit, solved, problem, specification, samples.t, data, y)
     return fit
 
 
-@functools.partial(jit_without_copies, static_argnames=("searches",))
-def solve(model: SeriesModel, *, searches: bool) -> Decomposed:
+@jit_without_copies
+def _decompose(model: SeriesModel, *, searches: bool) -> Decomposed:
     return decompose_model(model, searches)
+
+
+def _as_samples(t: Samples | Times) -> Samples:
+    if isinstance(t, Samples) and t.derivative == 0:
+        return t
+    if isinstance(t, Measurements):
+        raise ValueError("t must hold times; only js.smooth takes other measurements than samples")
+    return Samples(t)
+
+
+def _as_white_variance(noise_variance: Numbers | None, y: Numbers) -> Leaf | None:
+    if noise_variance is None:
+        return None
+    value = as_numbers(in_unit_of(y, noise_variance, "noise_variance", power=2), "noise_variance")
+    if value.ndim:
+        raise ValueError(
+            f"noise_variance has shape {value.shape}, but must be a scalar; for one a row, give "
+            "their roots as yerr, and noise_variance=0"
+        )
+    return as_nonnegative(value, "noise_variance")

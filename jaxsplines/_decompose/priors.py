@@ -1,4 +1,4 @@
-"""What a user may say of each part of a time series. A parameter that is None is to be found."""
+"""The priors that a user may give each part of a time series. A parameter of None is estimated."""
 
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._api.orders import require_order
 from .._api.smooth import CUBIC
+from .._api.solver_choice import require_order
 from .._inputs.clock import Clock, Period, as_durations
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count, as_positive
@@ -109,17 +109,17 @@ def clock_of_cycle(cycle: Cycle) -> Clock:
 
 def as_cycles(periods: Periods) -> tuple[Cycle, ...]:
     is_many = isinstance(periods, Sequence) or len(getattr(periods, "shape", ())) > 0
-    given = list(periods) if is_many and not isinstance(periods, str) else [periods]  # pyright: ignore[reportArgumentType]
-    if not given:
+    entries = list(periods) if is_many and not isinstance(periods, str) else [periods]  # pyright: ignore[reportArgumentType]
+    if not entries:
         raise ValueError("periods is empty; give at least one")
-    names = [f"periods[{j}]" for j in range(len(given))] if is_many else ["periods"]
+    names = [f"periods[{j}]" for j in range(len(entries))] if is_many else ["periods"]
     cycles = tuple(
         one if isinstance(one, Cycle) else Cycle(Clock.of(one, name))
-        for one, name in zip(given, names, strict=False)
+        for one, name in zip(entries, names, strict=False)
     )
     known = [(j, float(cycle.period)) for j, cycle in enumerate(cycles) if is_known(cycle.period)]
-    for place, (j, period) in enumerate(known):
-        for i, other in known[:place]:
+    for index, (j, period) in enumerate(known):
+        for i, other in known[:index]:
             if abs(period / other - 1) < 1e-9:
                 raise ValueError(
                     f"periods[{j}] repeats periods[{i}], {period:g}, and no data could tell the "

@@ -8,25 +8,26 @@ from jaxtyping import Array, Bool, Float
 
 from .._api.intervals import predictive_interval
 from .._api.status import Status
-from .._costs.base import Separable
+from .._api.summary import noise_text, one_line, period_text, table
+from .._costs.base import Separable, family_of, with_scale
 from .._data.covariates import Table
+from .._data.scaling import precise
 from .._inputs.batch import Batchable, batch_shape, each_member
-from .._inputs.known import namespace
+from .._inputs.known import is_known, namespace
 from .._inputs.placement import keeps_device
 from .._jax.arrays import Leaf, as_real
 from .._jax.quantiles import quantiles
 from .._jax.status import OK, WithStatus, first_failure, nan_if_failed
 from .._jax.types import Scalar, Times
 from .._operators.algebra import Operator
-from .._selection.calibration import with_scale
 from .components import FittedCycle, FittedRedNoise, FittedTrend, fitted_cycle
-from .frame import precise
 from .model.interface import WHITE, Included, Rows
-from .modelling import Assumed, Posed
-from .readings import Readings
+from .problem import Problem, Specification
 from .search.decomposing import Decomposed
-from .solution import Solved, effects_of, effects_std_of
-from .summary import brief, summary
+from .solution import SolvedSeries, effects_of, effects_std_of
+
+# The repr lists at most this many effects.
+_MOST_PRINTED_EFFECTS = 12
 
 
 class Decomposition(Batchable):
@@ -47,7 +48,7 @@ class Decomposition(Batchable):
     """
 
     cost: Separable | None
-    _solved: Solved
+    _solved: SolvedSeries
     _operators: tuple[Operator, ...]
     _rows: Rows
     _deviance: WithStatus[Array]
@@ -60,12 +61,12 @@ class Decomposition(Batchable):
 
     @keeps_device
     def __call__(self, t: Times, covariates: Table | None = None) -> Array:
-        return self._solved.mean(self._solved.rows_at(t, covariates), self._whole)
+        return self._solved.mean(self._solved.rows_at(t, covariates), self._all_parts)
 
     @keeps_device
     def std(self, t: Times, covariates: Table | None = None) -> Array:
         """The standard deviation of that sum, at times of any shape, past or future."""
-        return self._solved.std(self._solved.rows_at(t, covariates), self._whole)
+        return self._solved.std(self._solved.rows_at(t, covariates), self._all_parts)
 
     @keeps_device
     def interval(
@@ -73,12 +74,12 @@ class Decomposition(Batchable):
     ) -> tuple[Array, Array]:
         """`(low, high)` for a new observation of typical weight; with `Poisson`, for a count."""
         rows, solved = self._solved.rows_at(t, covariates), self._solved
-        noise = each_member(lambda one: one.ask(_typical_noise_of), solved)
-        moments = solved.mean(rows, self._whole), solved.std(rows, self._whole), noise
+        noise = each_member(lambda one: one.evaluate(_typical_noise_of), solved)
+        moments = solved.mean(rows, self._all_parts), solved.std(rows, self._all_parts), noise
         return predictive_interval(self, *moments, level, self.cost)
 
     @property
-    def _whole(self) -> Included:
+    def _all_parts(self) -> Included:
         return self._solved.including(True, True, slice(None))
 
     @property
@@ -99,12 +100,12 @@ class Decomposition(Batchable):
     @property
     def effects(self) -> Array:
         """The coefficient of each covariate, and then the channels."""
-        return each_member(lambda one: one.ask(effects_of), self._solved)
+        return each_member(lambda one: one.evaluate(effects_of), self._solved)
 
     @property
     def effects_std(self) -> Array:
         """Their standard deviations."""
-        return each_member(lambda one: one.ask(effects_std_of), self._solved)
+        return each_member(lambda one: one.evaluate(effects_std_of), self._solved)
 
     @property
     def effect_names(self) -> tuple[str, ...] | None:
@@ -114,31 +115,33 @@ class Decomposition(Batchable):
     @property
     def fitted(self) -> Array:
         """The fit at the data, in the shape of y. It is NaN where t or a covariate is."""
-        return self._solved.mean(self._rows, self._whole)
+        return self._solved.mean(self._rows, self._all_parts)
 
     @property
     def noise_variance(self) -> Float[Leaf, "..."]:
         """Of the white noise: a scalar, or one a row with `yerr`, `weights` or a likelihood."""
         solved = self._solved
-        unit = precise(solved.units.unit, solved.found.precisions)
+        unit = precise(solved.units.unit, solved.posterior.precisions)
         if self._one_noise is not None:
-            return solved.checked(precise(self._one_noise, unit) * unit * unit)
-        precisions = precise(solved.found.precisions, unit)[..., : self._rows.time.shape[-1]]
+            return solved.nan_where_failed(precise(self._one_noise, unit) * unit * unit)
+        precisions = precise(solved.posterior.precisions, unit)[..., : self._rows.time.shape[-1]]
         xp, unit = namespace(precisions), unit[..., None]
-        return solved.checked(
+        return solved.nan_where_failed(
             xp.where(precisions > 0, unit / xp.where(precisions > 0, precisions, 1) * unit, np.inf)
         )
 
     @property
     def log_likelihood(self) -> Array:
         """log p(y), summed over channels. Flat priors have density 1, in the units given."""
-        return each_member(lambda one: one._solved.ask(_log_likelihood_of, one._deviance), self)
+        return each_member(
+            lambda one: one._solved.evaluate(_log_likelihood_of, one._deviance), self
+        )
 
     @property
     def error_estimate(self) -> Float[Leaf, "..."]:
         """An estimate of the largest error in the fit that the cycles' omitted modes cause."""
         error = precise(self._error, self._solved.units.unit)
-        return self._solved.checked(error * precise(self._solved.units.unit, error))
+        return self._solved.nan_where_failed(error * precise(self._solved.units.unit, error))
 
     @property
     def ok(self) -> Bool[Leaf, "..."]:
@@ -151,70 +154,101 @@ class Decomposition(Batchable):
         return Status(self._solved.code, "decompose")
 
     def __repr__(self) -> str:
-        given, red = (self._solved, self._rows.time.shape[-1]), self.red_noise
-        return brief(*given) or summary(
-            *given,
-            self.cycles,
-            red if self._has_red_noise else None,
-            self.noise_variance,
-            self.cost,
-        )
+        solved, count = self._solved, self._rows.time.shape[-1]
+        if batch_shape(solved) or not is_known(solved):
+            return one_line(f"Decomposition of {count} rows", solved.code)
+        if solved.code:
+            return f"Decomposition of {count} rows, not ok: {self.status.message}"
+
+        def dof(part: FittedTrend | FittedCycle) -> str:
+            return f"{max(float(part.dof), 0):.1f} degrees of freedom"
+
+        lines = [("trend", dof(self.trend) if solved.has_trend else "a constant")]
+        for clock, cycle in zip(solved.frame.clocks, self.cycles, strict=True):
+            lines.append((f"cycle of {period_text(clock)}", dof(cycle)))
+        if self._has_red_noise:
+            std, timescale = float(self.red_noise.variance) ** 0.5, float(self.red_noise.timescale)
+            days = " days" * solved.frame.clocks[0].is_dated
+            lines.append(("red noise", f"std {std:.4g}, timescale {timescale:.4g}{days}"))
+        if not family_of(self.cost).is_likelihood:
+            lines.append(("white noise", f"std {noise_text(self.noise_variance)}"))
+        if self.cost is not None:
+            lines.append(("cost", str(self.cost)))
+        n_active = int(np.count_nonzero(np.asarray(solved.posterior.precisions)))
+        return table("Decomposition of", n_active, count, lines + self._lines_of_effects())
+
+    def _lines_of_effects(self) -> list[tuple[str, str]]:
+        if not (count := len(self._solved.frame.spreads)):
+            return []
+        names = self.effect_names or [f"covariate {i}" for i in range(count)]
+        effects, errors = np.asarray(self.effects), np.asarray(self.effects_std)
+        lines = [
+            (f"effect of {name}", ", ".join(f"{x:.4g}" for x in effect.ravel()) + f" ± {error:.2g}")
+            for name, effect, error in zip(names, effects, errors, strict=True)
+        ]
+        if count <= _MOST_PRINTED_EFFECTS:
+            return lines
+        n_shown = _MOST_PRINTED_EFFECTS - 1
+        return [*lines[:n_shown], ("…", f"{count - n_shown} more effects")]
 
 
 def as_decomposition(
-    found: Decomposed, posed: Posed, assumed: Assumed, data: Readings
+    result: Decomposed,
+    problem: Problem,
+    specification: Specification,
+    y_shape: tuple[int, ...],
+    has_one_noise: bool,
 ) -> Decomposition:
-    conditioned, units, cost = found.fitted.found, posed.units, assumed.cost
-    has_trend, has_channels = assumed.trend is not None, data.y.ndim > 1
-    solved = Solved(
-        found.parts,
-        conditioned,
-        found.fitted.dof,
-        posed.frame,
+    """The public form of the program's result. `has_one_noise` makes `noise_variance` a scalar."""
+    posterior, units, cost = result.fitted.found, problem.units, specification.cost
+    solved = SolvedSeries(
+        result.parts,
+        posterior,
+        result.fitted.dof,
+        problem.frame,
         units,
-        found.code,
-        has_trend,
-        has_channels,
+        result.code,
+        has_trend=specification.trend is not None,
+        has_channels=len(y_shape) > 1,
     )
-    if found.calibration is not None:
-        sigma = precise(found.calibration.sigma, units.unit)
+    if result.calibration is not None:
+        sigma = precise(result.calibration.sigma, units.unit)
         cost = with_scale(cost, sigma * precise(units.unit, sigma))
     one_noise = None
-    if data.has_one_noise and not assumed.is_likelihood:
-        noise, white = posed.model.noise, conditioned.parameters
-        xp = namespace(noise, white)
-        white = np.asarray(white) if xp is np else white
-        one_noise = xp.asarray(
-            (xp.max(noise.stated) + white[WHITE]) / xp.maximum(xp.max(noise.weights), 1e-30)
-        )
-    rows = jax.tree.map(lambda x: x[: len(data.y)], posed.model.parts.rows)
-    operators = tuple(cycle.operator for cycle in assumed.cycles)
+    if has_one_noise and not family_of(cost).is_likelihood:
+        noise, parameters = problem.model.noise, posterior.parameters
+        xp = namespace(noise, parameters)
+        variance = xp.max(noise.stated) + xp.asarray(parameters)[WHITE]
+        one_noise = xp.asarray(variance / xp.maximum(xp.max(noise.weights), 1e-30))
     return Decomposition(
         cost,
         solved,
-        operators,
-        rows,
-        found.deviance,
-        found.error,
+        tuple(cycle.operator for cycle in specification.cycles),
+        jax.tree.map(lambda x: x[: y_shape[0]], problem.model.parts.rows),
+        result.deviance,
+        result.error,
         one_noise,
-        assumed.red_noise is not None,
+        specification.red_noise is not None,
     )
 
 
 @jax.jit
-def _typical_noise_of(solved: Solved) -> WithStatus[Array]:
-    precisions = solved.found.precisions
+def _typical_noise_of(solved: SolvedSeries) -> WithStatus[Array]:
+    """The standard deviation of the white noise at the median precision."""
+    precisions = solved.posterior.precisions
     return WithStatus(
         solved.units.unit / jnp.sqrt(quantiles(precisions, precisions > 0, (0.5,), True)[0])
     )
 
 
 @jax.jit
-def _log_likelihood_of(solved: Solved, deviance: WithStatus[Array]) -> WithStatus[Array]:
-    """The model's flat priors have density 1 in its own units."""
-    n_spare = jnp.sum(as_real(solved.found.precisions > 0)) - solved.parts.n_flat
-    change = n_spare * jnp.log(solved.units.unit) + jnp.sum(jnp.log(solved.frame.spreads))
-    change += float(solved.has_trend) * jnp.log(solved.frame.span)
-    value = -deviance.value / 2 - solved.found.a.shape[1] * change
+def _log_likelihood_of(solved: SolvedSeries, deviance: WithStatus[Array]) -> WithStatus[Array]:
+    """The model's flat priors have density 1 in standardised units, so this adds a Jacobian."""
+    residual_dof = jnp.sum(as_real(solved.posterior.precisions > 0)) - solved.parts.n_flat
+    log_jacobian = residual_dof * jnp.log(solved.units.unit) + jnp.sum(
+        jnp.log(solved.frame.spreads)
+    )
+    log_jacobian += float(solved.has_trend) * jnp.log(solved.frame.span)
+    value = -deviance.value / 2 - solved.posterior.a.shape[1] * log_jacobian
     code = jnp.where(solved.code == OK, deviance.code, 0)
     return WithStatus(nan_if_failed(value, first_failure(solved.code, code)), code)

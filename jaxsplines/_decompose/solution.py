@@ -1,6 +1,5 @@
-"""A solved time series, and the questions that its parts put to it, in the user's units."""
+"""A solved time series, and the compiled programs that evaluate it in the user's units."""
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,31 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._api.padding import trim
-from .._api.precision import in_precision
-from .._api.status import messages_of, run_with_retries
+from .._api.queries import evaluate, pointwise, query_padding
+from .._api.status import messages_of
 from .._data.covariates import Table, covariates_at
+from .._data.scaling import precise
+from .._data.standardise import Units
 from .._inputs.batch import Batchable, batch_shape, each_member
-from .._inputs.known import is_known, namespace
-from .._inputs.placement import on_device_of
+from .._inputs.known import namespace
 from .._jax.arrays import Leaf, as_complex, matmul, phasor, real_dtype, safe_sqrt
-from .._jax.control import varying_alike
-from .._jax.padding import LONG, pad, padded_size
 from .._jax.series import frequencies
 from .._jax.status import OK, WithStatus, detach_if_failed, first_failure, nan_if_failed
 from .._jax.types import Times
-from .frame import Frame, precise
+from .frame import Frame, line_columns, parameter_scaling
 from .model.interface import Conditioned, Included, Parts, Rows
 from .model.single_cycle import SingleCycle
-from .modelling import conversion
-from .units import Units, line_columns
 
 
-class Solved(Batchable):
-    """`dof` has the degrees of freedom that each parameter scales."""
+class SolvedSeries(Batchable):
+    """The posterior in standardised units, with what converts it to the user's.
+
+    Attributes:
+        dof: The degrees of freedom of the part that each parameter scales.
+    """
 
     parts: Parts
-    found: Conditioned
+    posterior: Conditioned
     dof: Float[Array, "... d"]
     frame: Frame
     units: Units
@@ -44,12 +43,22 @@ class Solved(Batchable):
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.code)
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.dof.dtype
+
+    def widened(self) -> "SolvedSeries | None":
+        parts = self.parts
+        if not isinstance(parts, SingleCycle) or (design := parts.design.widened()) is None:
+            return None
+        return eqx.tree_at(lambda one: one.parts, self, parts.replace(design=design))
+
     def including(
         self, trend: bool = False, red_noise: bool = False, cycles: int | slice = slice(0)
     ) -> Included:
-        chosen = np.zeros(len(self.frame.clocks), bool)
-        chosen[cycles] = True
-        return Included(np.asarray(trend), np.asarray(red_noise), chosen)
+        is_included = np.zeros(len(self.frame.clocks), bool)
+        is_included[cycles] = True
+        return Included(np.asarray(trend), np.asarray(red_noise), is_included)
 
     def rows_at(self, t: Times, table: Table | None) -> Rows:
         times, count = self.frame.clocks[0].read(t), self.frame.spreads.shape[-1]
@@ -57,83 +66,73 @@ class Solved(Batchable):
         return self.frame.rows(times, covariates)
 
     def rows_of_part(self, t: Times, is_trend: bool) -> Rows:
-        """The model's covariates are centred, and its trend holds what their means contribute."""
+        """The rows at which to evaluate one part, without the covariates' effects.
+
+        The model's covariates are centred, so its trend holds the effect of their means. The user's
+        trend is therefore taken at covariates of zero, and any other part at their means.
+        """
         rows = self.frame.rows(self.frame.clocks[0].read(t), np.zeros(self.frame.spreads.shape[-1]))
-        return (
-            rows
-            if is_trend
-            else rows._replace(covariates=np.zeros(rows.covariates.shape, real_dtype()))
-        )
+        if is_trend:
+            return rows
+        return rows._replace(covariates=np.zeros(rows.covariates.shape, real_dtype()))
 
     def mean(self, rows: Rows, included: Included) -> Array:
-        return each_member(lambda one, rows: one._pointwise(_mean_of, rows, included), self, rows)
+        return self._at_rows(_mean_of, rows, included)
 
     def std(self, rows: Rows, included: Included) -> Array:
-        question = _std_of if included.trend or included.red_noise else _std_of_cycles
-        return each_member(lambda one, rows: one._pointwise(question, rows, included), self, rows)
+        has_state = bool(included.trend or included.red_noise)
+        return self._at_rows(_std_of, rows, included, has_state=has_state)
 
-    def _pointwise(
-        self, question: Callable[..., WithStatus[Array]], rows: Rows, included: Included
+    def _at_rows(
+        self,
+        program: Callable[..., WithStatus[Array]],
+        rows: Rows,
+        included: Included,
+        **static: bool,
     ) -> Array:
-        shape, count = rows.time.shape, rows.time.size
-        rows = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :]), rows)
-        if is_known(self.code, rows) or count == 0:
-            size = padded_size(count, first_sizes=(1024, 8192, LONG) if self._is_local else ())
-            rows = jax.tree.map(
-                lambda x: pad(x, size) if is_known(x) else np.zeros((size, *x.shape[1:])), rows
+        def of_one(one: SolvedSeries, rows: Rows) -> Array:
+            is_cheap = not isinstance(one.parts, SingleCycle) or one.parts.design.is_local
+            return pointwise(
+                lambda *arrays: one.evaluate(program, Rows(*arrays), included, **static),
+                one.code,
+                *rows,
+                size_for=query_padding(is_cheap),
             )
-        return trim(self.ask(question, rows, included), count, shape)
 
-    @property
-    def _is_local(self) -> bool:
-        return not isinstance(self.parts, SingleCycle) or self.parts.design.is_local
+        return each_member(of_one, self, rows)
 
-    def ask(
-        self, question: Callable[..., WithStatus[Array]], *arguments: PyTree, **static: int
+    def evaluate(
+        self, program: Callable[..., WithStatus[Array]], *arguments: PyTree, **static: int
     ) -> Array:
-        """For one member of a batch."""
-        if (dtype := self.dof.dtype) != real_dtype():
-            return in_precision(dtype, functools.partial(self.ask, question, **static), *arguments)
-        solved, arguments = varying_alike((self, arguments))
+        """`program(self, *arguments)`, for a single fit."""
+        return evaluate(program, self, *arguments, messages=messages_of("decompose"), **static)
 
-        def attempt(one: Solved) -> WithStatus[Array]:
-            return question(one, *arguments, **static)
+    def nan_where_failed(self, values: Leaf) -> Leaf:
+        xp = namespace(values, self.code)
+        is_ok = xp.asarray(self.code) == OK
+        is_ok = is_ok.reshape(is_ok.shape + (1,) * (values.ndim - is_ok.ndim))
+        return xp.where(is_ok, values, np.nan)
 
-        return on_device_of(
-            run_with_retries(solved, attempt, _widened, messages_of("decompose"))[0], self.code
-        )
-
-    def checked(self, values: Leaf) -> Leaf:
-        """NaN for the members that have failed."""
-        xp, code = namespace(values, self.code), self.code
-        code = np.asarray(code) if xp is np else jnp.asarray(code)
-        return xp.where(
-            (code == OK).reshape(code.shape + (1,) * (values.ndim - code.ndim)), values, np.nan
-        )
-
-    def parameter(self, place: int) -> Leaf:
-        """In the user's units."""
-        factor = conversion(self.frame, self.units, len(self.frame.clocks))
-        value = precise(self.found.parameters, factor)[..., place]
+    def parameter(self, index: int) -> Leaf:
+        """One of the variances, or the timescale, in the user's units."""
+        factor = parameter_scaling(self.frame, self.units)
+        value = precise(self.posterior.parameters, factor)[..., index]
         value = namespace(value).where(namespace(value).isfinite(value), value, 1)
-        factor = precise(factor, value)[..., place]
-        return self.checked(value / factor / factor)
+        factor = precise(factor, value)[..., index]
+        return self.nan_where_failed(value / factor / factor)
 
-    def degrees_of_freedom(self, place: int, n_flat: int) -> Leaf:
-        return self.checked(precise(self.dof)[..., place] + n_flat)
+    def degrees_of_freedom(self, index: int, n_flat: int) -> Leaf:
+        return self.nan_where_failed(precise(self.dof)[..., index] + n_flat)
 
     def by_channel(self, values: Array) -> Array:
+        """Without the axis of channels, if the user's y had none."""
         return values if self.has_channels else values[..., 0]
 
 
-def _widened(solved: Solved, _: object) -> Solved | None:
-    parts = solved.parts
-    if not isinstance(parts, SingleCycle) or (design := parts.design.widened()) is None:
-        return None
-    return eqx.tree_at(lambda one: one.parts, solved, parts.replace(design=design))
-
-
-def _answer(solved: Solved, values: Array, rows: Rows, code: Array | int) -> WithStatus[Array]:
+def _with_status(
+    solved: SolvedSeries, values: Array, rows: Rows, code: Array | int
+) -> WithStatus[Array]:
+    """NaN at rows that are not finite, or if anything failed. The status is the query's alone."""
     is_finite = rows.is_finite().reshape(-1, *(1,) * (values.ndim - 1))
     values = nan_if_failed(jnp.where(is_finite, values, np.nan), first_failure(solved.code, code))
     return WithStatus(
@@ -142,47 +141,43 @@ def _answer(solved: Solved, values: Array, rows: Rows, code: Array | int) -> Wit
 
 
 @jax.jit
-def _mean_of(solved: Solved, rows: Rows, included: Included) -> WithStatus[Array]:
-    asked = detach_if_failed(rows.cleaned(), solved.code)
-    values, code = solved.parts.mean(solved.found, asked, included)
-    columns = line_columns(asked, solved.has_trend)
-    baseline = jnp.where(included.trend, matmul(columns, solved.units.baseline), 0)
-    return _answer(solved, solved.by_channel(solved.units.unit * values + baseline), rows, code)
+def _mean_of(solved: SolvedSeries, rows: Rows, included: Included) -> WithStatus[Array]:
+    queries = detach_if_failed(rows.cleaned(), solved.code)
+    values, code = solved.parts.mean(solved.posterior, queries, included)
+    baseline = matmul(line_columns(queries, solved.has_trend), solved.units.baseline)
+    values = solved.units.unit * values + jnp.where(included.trend, baseline, 0)
+    return _with_status(solved, solved.by_channel(values), rows, code)
 
 
-@jax.jit
-def _std_of(solved: Solved, rows: Rows, included: Included) -> WithStatus[Array]:
-    asked = detach_if_failed(rows.cleaned(), solved.code)
-    variance, code = solved.parts.variance(solved.found, asked, included)
-    return _answer(solved, solved.units.unit * safe_sqrt(variance), rows, code)
-
-
-@jax.jit
-def _std_of_cycles(solved: Solved, rows: Rows, included: Included) -> WithStatus[Array]:
-    asked = detach_if_failed(rows.cleaned(), solved.code)
-    variance, code = solved.parts.variance_of_cycles(solved.found, asked, included)
-    return _answer(solved, solved.units.unit * safe_sqrt(variance), rows, code)
+@jax.jit(static_argnames="has_state")
+def _std_of(
+    solved: SolvedSeries, rows: Rows, included: Included, *, has_state: bool
+) -> WithStatus[Array]:
+    """`has_state` says if the trend or the red noise is included, which needs the filter."""
+    queries = detach_if_failed(rows.cleaned(), solved.code)
+    variance_of = solved.parts.variance if has_state else solved.parts.variance_of_cycles
+    variance, code = variance_of(solved.posterior, queries, included)
+    return _with_status(solved, solved.units.unit * safe_sqrt(variance), rows, code)
 
 
 @jax.jit(static_argnames="cycle")
-def fourier_of(solved: Solved, *, cycle: int) -> WithStatus[Array]:
-    """With phases that count from t = 0 again."""
-    found = solved.parts.fourier(solved.found, cycle)
-    shift = phasor(-frequencies(len(found)) * solved.frame.first_phases[cycle])
-    found = found * (as_complex(solved.units.unit) * shift)[:, None]
-    return WithStatus(nan_if_failed(solved.by_channel(found), solved.code))
+def fourier_of(solved: SolvedSeries, *, cycle: int) -> WithStatus[Array]:
+    """A cycle's Fourier coefficients, for phases that count from t = 0."""
+    coefficients = solved.parts.fourier(solved.posterior, cycle)
+    shift = phasor(-frequencies(len(coefficients)) * solved.frame.first_phases[cycle])
+    coefficients = coefficients * (as_complex(solved.units.unit) * shift)[:, None]
+    return WithStatus(nan_if_failed(solved.by_channel(coefficients), solved.code))
 
 
 @jax.jit
-def effects_of(solved: Solved) -> WithStatus[Array]:
+def effects_of(solved: SolvedSeries) -> WithStatus[Array]:
     baseline = solved.units.baseline[1 + solved.has_trend :]
-    effects = (solved.units.unit * solved.found.effects + baseline) / solved.frame.spreads[:, None]
-    return WithStatus(nan_if_failed(solved.by_channel(effects), solved.code))
+    effects = solved.units.unit * solved.posterior.effects + baseline
+    effects = solved.by_channel(effects / solved.frame.spreads[:, None])
+    return WithStatus(nan_if_failed(effects, solved.code))
 
 
 @jax.jit
-def effects_std_of(solved: Solved) -> WithStatus[Array]:
-    deviations = safe_sqrt(solved.parts.variance_of_effects(solved.found))
-    return WithStatus(
-        nan_if_failed(solved.units.unit * deviations / solved.frame.spreads, solved.code)
-    )
+def effects_std_of(solved: SolvedSeries) -> WithStatus[Array]:
+    std = solved.units.unit * safe_sqrt(solved.parts.variance_of_effects(solved.posterior))
+    return WithStatus(nan_if_failed(std / solved.frame.spreads, solved.code))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._inputs.warning import warn
 
@@ -24,14 +24,6 @@ _LEAST_SHARE, _LEAST_SHARE_IF_JAGGED = 0.01, 0.1
 
 def format_period(period: object) -> str:
     return f"{period:.8g}" if isinstance(period, float) else str(period)
-
-
-def warn_of_copies(is_copy: Bool[np.ndarray, " m"]) -> None:
-    warn(
-        f"{is_copy.sum()} row(s), the first at index {is_copy.argmax()}, repeat the time and "
-        "the value of another, which noise would not do. They are taken for copies, and left "
-        "out; remove them to silence this."
-    )
 
 
 def warn_of_shared_noise() -> None:

@@ -15,7 +15,7 @@ from .._jax.module import PublicModule
 from .known import is_known
 from .placement import replicate_if_sharded
 
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Result")
 
 
 class Batchable(PublicModule):
@@ -37,25 +37,25 @@ class Batchable(PublicModule):
 
     def __getitem__(self, index: Any) -> Self:
         shape = len(self), *self._batch_shape()[1:]
-        places = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
-        places = places[index] if is_known(index) else jnp.asarray(places)[index]
-        return _take(jax.tree.map(replicate_if_sharded, self), places, shape)
+        indices = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+        indices = indices[index] if is_known(index) else jnp.asarray(indices)[index]
+        return _take(jax.tree.map(replicate_if_sharded, self), indices, shape)
 
 
 def batch_shape(result: Batchable) -> tuple[int, ...]:
     return result._batch_shape()
 
 
-def each_member(question: Callable[..., _Found], result: Batchable, *arguments: PyTree) -> _Found:
-    """`question(member, *arguments)`, where the arguments have the batch's axes too."""
+def each_member(function: Callable[..., _Result], result: Batchable, *arguments: PyTree) -> _Result:
+    """`function(member, *arguments)`, where the arguments have the batch's axes too."""
     if batch_shape(result):
         result, arguments = jax.tree.map(replicate_if_sharded, (result, arguments))
     for _ in batch_shape(result):
-        question = jax.vmap(question)
-    return question(result, *arguments)
+        function = jax.vmap(function)
+    return function(result, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _take(batch: PyTree, places: Int[Leaf, "..."], shape: tuple[int, ...]) -> PyTree:
+def _take(batch: PyTree, indices: Int[Leaf, "..."], shape: tuple[int, ...]) -> PyTree:
     count = int(np.prod(shape))
-    return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :])[places], batch)
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[len(shape) :])[indices], batch)

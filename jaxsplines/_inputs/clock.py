@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._diagnostics.times import warn_of_other_time_zone, warn_of_other_unit
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
 from .._jax.module import LightModule
-from .._jax.padding import aligned_empty
 from .._jax.types import Duration
 from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
 from .known import is_known, namespace
-from .numbers import as_positive
+from .numbers import as_positive, is_plain
 from .units import require_no_unit, unit_of
-from .warning import warn
 
 _MICROSECONDS_A_DAY = 86400e6
 
@@ -34,7 +33,7 @@ def as_times(value: object, name: str) -> tuple[Leaf, bool]:
 
 
 def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
-    """The same for lengths of time, which cannot be dates."""
+    """Lengths of time as numbers, and whether they were durations, which count days."""
     if isinstance(value, str) or hasattr(value, "freqstr"):
         raise ValueError(
             f"{name} is {value!r}; give a number in the unit of t, or for dates a timedelta"
@@ -48,12 +47,15 @@ def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
 
 
 class Clock(LightModule):
-    """A period, and whether it was given as a duration. A batch has a period for each member.
+    """A period with the kind of time that it measures: the map from times to phases.
+
+    A batch of fits has one period for each member.
 
     Attributes:
-        dates: Whether a fit's dates had a time zone, if it had dates of one kind.
+        is_dated: Whether the period was given as a duration. It then counts days.
+        dates: The kind of a fit's times, if they were dates or durations of one kind.
+        rounding: What the period loses if JAX rounds it to float32, as `jit` does to a result.
         label: The unit that a fit's column of times was labelled with.
-        rounding: What the period will lose if JAX makes it float32, as `jit` does to a result.
     """
 
     period: Float[Leaf, "..."]
@@ -66,11 +68,11 @@ class Clock(LightModule):
     def of(period: object, name: str = "period") -> "Clock":
         if isinstance(period, Clock):
             return period
-        days, is_dated = as_durations(period, name)
+        days, is_dated = (period, False) if is_plain(period) else as_durations(period, name)
         return Clock(as_positive(days, name), is_dated)
 
-    def of_fit(self, kinds: set[str], t: object) -> "Clock":
-        """The clock that a fit keeps, whose data were given as t, with these kinds of times."""
+    def for_fit(self, kinds: set[str], t: object) -> "Clock":
+        """The clock that a fit keeps, whose times were given as t and were of these kinds."""
         dates, rounding = kinds & {DATES, ZONED} or kinds & {DURATIONS}, self.rounding
         if rounding is None and real_dtype() == np.float32 and is_known(self.period):
             period = np.asarray(self.period, np.float64)
@@ -82,16 +84,21 @@ class Clock(LightModule):
         """The clock and the times, both with the batch's axes and then those of t."""
         if self.period.ndim == 0:
             return self, t
-        spread = (..., *(None,) * t.ndim)
-        clock = jax.tree.map(lambda x: namespace(x).asarray(x)[spread], self)
+        new_axes = (..., *(None,) * t.ndim)
+        clock = jax.tree.map(lambda x: namespace(x).asarray(x)[new_axes], self)
         return clock, namespace(t).broadcast_to(t, self.period.shape + t.shape)
 
     def phase_of_queries(self, t: object) -> Leaf:
-        clock, times = self.for_each_member(self.read(t))
+        """The phases of times as the user gives them, with the batch's axes first."""
+        return self.phase_of_times(self.read(t))
+
+    def phase_of_times(self, t: Leaf) -> Leaf:
+        clock, times = self.for_each_member(t)
         return clock.query_phase(times)
 
     @property
     def is_valid(self) -> Bool[Leaf, "..."]:
+        """Whether a traced period is in range. A known one was checked when it was given."""
         return (self.period > 0) & (self.period < np.inf)
 
     def read(self, t: object, name: str = "t") -> Leaf:
@@ -100,19 +107,10 @@ class Clock(LightModule):
         if kind != NUMBERS:
             self.require_kind(True, name)
         elif self.label and (label := _label(t)) not in (None, self.label):
-            warn(
-                f"{name} is labelled {label}, but the fit's times were labelled {self.label}, and "
-                "nothing is converted; give plain numbers in the fit's unit"
-            )
+            warn_of_other_unit(name, label, self.label)
         kinds = {kind, self.dates}
         if ZONED in kinds and kinds & {DATES, DURATIONS} and np.isfinite(times).any():
-            warn(
-                f"{name} has no time zone, but the fit's dates had one, so it is read as UTC; "
-                "give dates in their zone, as with .tz_localize(zone)"
-                if kind != ZONED
-                else f"{name} has a time zone, but the fit's dates had none, so they are taken "
-                "for UTC; if they were local, drop the zone with .tz_localize(None)"
-            )
+            warn_of_other_time_zone(name, is_zoned=kind == ZONED)
         return times
 
     def require_kind(self, is_dated: bool, name: str) -> None:
@@ -124,9 +122,7 @@ class Clock(LightModule):
     def cycles(self, t: Leaf) -> Leaf:
         """t / period, with NaN where t is not finite, and no NaN in the period's gradient."""
         if is_known(t, self.period):
-            period = self._known_period()
-            out = aligned_empty(t.shape, np.dtype(np.float64))
-            return np.divide(np.asarray(t), period, out=out, dtype=np.float64)
+            return np.asarray(np.asarray(t, np.float64) / self._known_period())
         t, period = as_real(t), as_real(self.period)
         is_usable = jnp.isfinite(t) & (period > 0)
         return jnp.where(

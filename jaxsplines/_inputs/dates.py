@@ -7,7 +7,7 @@ import numpy as np
 
 from .._jax.arrays import Leaf
 from .known import is_known
-from .numbers import as_array, as_numbers, is_missing
+from .numbers import as_array, as_numbers, is_missing, is_plain
 from .units import require_no_unit
 
 # The four kinds of time, as messages name them.
@@ -34,6 +34,8 @@ def in_days(value: Any, name: str) -> Positions:
     """
     if isinstance(value, Positions):
         return value
+    if is_plain(value):
+        return Positions(np.asarray(value, np.float64), NUMBERS)
     if not is_known(value):
         require_no_unit(value, name, _UNIT_REMEDY)
         return Positions(as_numbers(value, name), NUMBERS)

@@ -1,4 +1,4 @@
-"""What every periodic function offers."""
+"""The base class of splines and Fourier series."""
 
 import abc
 from typing import TYPE_CHECKING, ClassVar
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.module import LightModule
 from .._jax.types import Count, Numbers, Times
 from .batch import Batchable, each_member
 from .clock import Clock
@@ -104,7 +105,7 @@ def filtered(f: PeriodicFunction, operator: eqx.Module) -> PeriodicFunction:
     return each_member(lambda one: one._filtered(operator), f)
 
 
-def measured(f: PeriodicFunction, block: eqx.Module) -> Array:
+def measured(f: PeriodicFunction, block: LightModule) -> Array:
     """The real measurements of one block."""
     return f._measure(block)
 

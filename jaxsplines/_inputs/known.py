@@ -1,4 +1,4 @@
-"""Telling known values from traced ones. The model and all below it may not ask."""
+"""Telling *known* values, which Python can read now, from those that JAX is tracing."""
 
 import functools
 from collections.abc import Callable
@@ -12,10 +12,18 @@ import numpy as np
 
 _Result = TypeVar("_Result")
 
+# What most arguments are, and what cannot hold a traced value.
+_PLAIN = frozenset({np.ndarray, np.float64, np.float32, np.bool_, float, int, bool, type(None)})
+
 
 def is_known(*trees: object) -> bool:
-    """Whether every number in the trees can be read now, rather than being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    """Whether no leaf of these pytrees is traced."""
+    for tree in trees:
+        if type(tree) not in _PLAIN:
+            for leaf in jax.tree_util.tree_leaves(tree):
+                if type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer):
+                    return False
+    return True
 
 
 def namespace(*trees: object) -> ModuleType:

@@ -1,4 +1,4 @@
-"""Numbers as people hold them, turned into arrays and checked."""
+"""Converting an argument to an array of numbers, and checking its values."""
 
 import math
 import numbers
@@ -17,8 +17,15 @@ from .units import require_no_unit, without_unit
 _PARSE = "convert it to numbers, or to dates if it is a time"
 
 
+def is_plain(value: object) -> bool:
+    """Whether this is a Python number or a NumPy array of floats, with no mask, unit or date."""
+    return type(value) in (float, int) or (type(value) is np.ndarray and value.dtype.kind == "f")
+
+
 def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf:
     """A floating array with NaN for what is missing: NumPy float64 if known, JAX if traced."""
+    if is_plain(value):
+        return np.asarray(value, np.float64)
     value = without_unit(value)
     if is_known(value):
         array = _known_numbers(value, name)
@@ -33,7 +40,7 @@ def as_numbers(value: object, name: str, *, allow_complex: bool = False) -> Leaf
 def as_array(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
     """A known value as an array of any type, and its mask, or None if it has none."""
     if hasattr(value, "attrs") and hasattr(value, "dims") and not hasattr(value, "iloc"):
-        value = getattr(value, "data", value)  # An xarray has an attribute for each of its notes.
+        value = getattr(value, "data", value)  # An xarray shows its metadata as attributes.
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(value.data), np.ma.getmaskarray(value)
     if has_mask(value):
@@ -55,7 +62,7 @@ def as_array(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def has_mask(value: object) -> bool:
-    """As Astropy's `Masked` and `NDData` have. The `mask` of pandas is a method."""
+    """Whether it has a mask array, as Astropy's `Masked` has. The `mask` of pandas is a method."""
     return isinstance(getattr(value, "mask", None), np.ndarray | np.bool_ | bool)
 
 
@@ -104,7 +111,7 @@ def _known_number(entry: object, name: str) -> float | complex:
 
 
 def is_missing(entry: object) -> bool:
-    """None, NaN, or a marker of NumPy's or pandas's, which is told without importing pandas."""
+    """Whether this is None, NaN, masked, or pandas' NA or NaT. It does not import pandas."""
     if isinstance(entry, float):
         return math.isnan(entry)
     return entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType")
@@ -112,7 +119,7 @@ def is_missing(entry: object) -> bool:
 
 def require(holds: Leaf | bool, values: Leaf | float, name: str, remedy: str) -> None:
     """Raises at the first known value for which the condition fails."""
-    if not is_known(holds) or np.all(holds):
+    if holds is np.True_ or not is_known(holds) or np.all(holds):
         return
     index = np.unravel_index(np.argmin(holds), np.shape(holds))
     place = f"[{', '.join(map(str, index))}]" if index else ""
@@ -122,6 +129,8 @@ def require(holds: Leaf | bool, values: Leaf | float, name: str, remedy: str) ->
 
 
 def as_scalar(value: object, name: str) -> Leaf:
+    if type(value) is float:
+        return np.array(value)
     require_no_unit(value, name, "give a plain number, in the unit of the data")
     array = as_numbers(value, name)
     if array.ndim != 0:
@@ -130,31 +139,37 @@ def as_scalar(value: object, name: str) -> Leaf:
 
 
 def owned(array: Leaf) -> Leaf:
-    """For an array that is kept, which the caller's later changes must not reach."""
+    """A copy of a NumPy array that will be kept, so that the caller cannot change it later."""
     return array.copy() if isinstance(array, np.ndarray) else array
 
 
 def without_spare_axis(array: Leaf, ndim: int) -> Leaf:
-    """scikit-learn holds a vector as `(M, 1)`, and OpenCV an outline as `(M, 1, 2)`."""
+    """Drops a second axis of length 1, as scikit-learn's vectors and OpenCV's outlines have."""
     return array[:, 0] if array.ndim == ndim + 1 and array.shape[1] == 1 else array
 
 
 def as_positive(value: object, name: str) -> Leaf:
     scalar = as_scalar(value, name)
-    require((scalar > 0) & (scalar < np.inf), scalar, name, "it must be positive and finite")
+    if is_known(scalar) and not 0 < float(scalar) < np.inf:
+        raise ValueError(f"{name} is {scalar}; it must be positive and finite")
     return scalar
 
 
 def as_nonnegative(value: object, name: str, *, allow_inf: bool = False) -> Leaf:
     scalar = as_scalar(value, name)
-    require(scalar >= 0, scalar, name, "it must be zero or positive")
-    require(allow_inf or scalar < np.inf, scalar, name, "it must be finite")
+    if is_known(scalar):
+        if not float(scalar) >= 0:
+            raise ValueError(f"{name} is {scalar}; it must be zero or positive")
+        if float(scalar) == np.inf and not allow_inf:
+            raise ValueError(f"{name} is {scalar}; it must be finite")
     return scalar
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
     """A whole number that fixes a shape or a structure, and so cannot be traced."""
-    is_whole = is_known(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    is_whole = type(value) is int or (
+        is_known(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    )
     if not is_whole or value < minimum:
         raise ValueError(f"{name} must be a static integer of at least {minimum}, but is {value!r}")
     return int(value)
@@ -171,4 +186,11 @@ def as_frequencies(k: object, name: str = "k") -> Leaf:
 
 def is_zero(value: Leaf) -> bool:
     """Whether a scalar is known, and zero."""
-    return is_known(value) and bool(value == 0)
+    return is_known(value) and not value
+
+
+def code_for_array(y: object) -> str:
+    """The code that makes an array of the user's y and keeps its missing values, for a message."""
+    if hasattr(y, "iloc"):
+        return "y.to_numpy(float, na_value=np.nan)"
+    return "np.asarray(y.astype(float).filled(np.nan))" if has_mask(y) else "np.asarray(y)"

@@ -4,22 +4,25 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import jax.core
+import jax
 import numpy as np
 from jax.sharding import PartitionSpec, reshard
 from jaxtyping import Array
+
+from .known import is_known
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def _is_concrete(value: object) -> bool:
-    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+def is_concrete(value: object) -> bool:
+    """Whether this is a JAX array that is not traced."""
+    return hasattr(type(value), "sharding") and isinstance(value, jax.Array) and is_known(value)
 
 
 def device_of(value: Any) -> jax.Device | None:  # pyright: ignore[reportInvalidTypeForm]
     """The one device on which an array was placed, if there is one."""
-    if not (_is_concrete(value) and value.committed):
+    if not (is_concrete(value) and value.committed):
         return None
     device, *others = value.sharding.device_set
     return None if others else device
@@ -30,17 +33,17 @@ def placed_like(array: np.ndarray | np.generic, like: object) -> Array:
 
 
 def on_device_of(array: Array, like: object) -> Array:
-    """The array, moved to where the other was placed, if it was."""
+    """The array on the device to which `like` is committed, if it is."""
     device = device_of(like)
-    return jax.device_put(array, device) if device and _is_concrete(array) else array
+    return jax.device_put(array, device) if device and is_concrete(array) else array
 
 
 def replicate_if_sharded(value: Any) -> Any:
     """An array that is split along an explicit mesh axis, whole on each device; others as given."""
     if not (isinstance(value, jax.Array) and any(jax.typeof(value).sharding.spec)):
         return value
-    sharding: Any = value.sharding if _is_concrete(value) else jax.typeof(value).sharding
-    move = jax.device_put if _is_concrete(value) else reshard
+    sharding: Any = value.sharding if is_concrete(value) else jax.typeof(value).sharding
+    move = jax.device_put if is_concrete(value) else reshard
     return move(value, sharding.update(spec=PartitionSpec()))
 
 
@@ -54,6 +57,6 @@ def keeps_device(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
             return function(*arguments, **keywords)
         with jax.default_device(device):
             result = function(*arguments, **keywords)
-        return jax.tree.map(lambda x: jax.device_put(x, device) if _is_concrete(x) else x, result)
+        return jax.tree.map(lambda x: jax.device_put(x, device) if is_concrete(x) else x, result)
 
     return placed

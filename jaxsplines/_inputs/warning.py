@@ -1,4 +1,4 @@
-"""Telling the user that known data contradict the model, or that something had to be assumed."""
+"""The warning that known data contradict the model, or that something had to be assumed."""
 
 import inspect
 import warnings

@@ -19,10 +19,12 @@ if TYPE_CHECKING:
 else:
     Leaf = Array | np.ndarray | np.generic
 
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
 
 def real_dtype() -> np.dtype:
     """The working precision: float64 if `jax_enable_x64` is set, and otherwise float32."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return _FLOAT64 if jax.enable_x64.value else _FLOAT32
 
 
 def complex_dtype() -> np.dtype:

@@ -1,33 +1,78 @@
-"""Bases for the pytrees that every call makes."""
+"""The bases of the library's pytrees: one for public classes, and one for internal records."""
 
+import abc
+import dataclasses
+import operator
+from collections.abc import Callable, Iterable
 from types import MethodType
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
+import jax
+
+_Module = TypeVar("_Module")
 
 
 class PublicModule(eqx.Module):
-    """A module whose public methods are pytrees, as in Equinox, and whose private ones are not."""
+    """An Equinox module. Only its public bound methods are made pytrees, since that takes time."""
 
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> object:
-            found = object.__getattribute__(self, name)
-            is_plain = type(found) is not MethodType or name[0] == "_"
-            return found if is_plain else super().__getattribute__(name)
+            value = object.__getattribute__(self, name)
+            is_plain = type(value) is not MethodType or name[0] == "_"
+            return value if is_plain else super().__getattribute__(name)
 
 
-class LightModule(eqx.Module):
-    """A module whose methods are plain ones.
+def assemble(kind: type[_Module], **fields: object) -> _Module:
+    """An instance with exactly these fields, made as unflattening makes one, without `__init__`.
 
-    Equinox makes a pytree of each bound method, which would double the time of a small fit.
+    Equinox's checks of a new module take as long as filtering 500 points does.
+    """
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
+@dataclass_transform(field_specifiers=(eqx.field,))
+class LightModule(abc.ABC):  # noqa: B024
+    """A dataclass that is a pytree. Fields declared by `eqx.field(static=True)` are structure.
+
+    Each fit makes and flattens a dozen of these, which as Equinox modules would take longer than a
+    small solve.
     """
 
-    __getattribute__ = object.__getattribute__
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        dataclasses.dataclass(cls, eq=False)
+        fields = dataclasses.fields(cls)
+        static = [field.name for field in fields if field.metadata.get("static")]
+        dynamic = [field.name for field in fields if field.name not in static]
+        children, structure, names = _getter(dynamic), _getter(static), dynamic + static
+        keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
+
+        def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Self:
+            record = object.__new__(cls)
+            record.__dict__ = dict(zip(names, (*children, *structure), strict=True))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda record: (zip(keys, children(record), strict=True), structure(record)),
+            unflatten,
+            lambda record: (children(record), structure(record)),
+        )
 
     def replace(self, **changes: object) -> Self:
-        """As unflattening does, it skips the checks of a new module, which take far longer."""
-        assert changes.keys() <= self.__dataclass_fields__.keys()
-        new = object.__new__(type(self))
-        vars(new).update(vars(self), **changes)
-        return new
+        """A copy with other values in some fields."""
+        assert changes.keys() <= self.__dict__.keys()
+        record = object.__new__(type(self))
+        record.__dict__ = {**self.__dict__, **changes}
+        return record
+
+
+def _getter(names: list[str]) -> Callable[[object], tuple[object, ...]]:
+    """`operator.attrgetter`, but it returns a tuple for any number of names."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return lambda record: (getattr(record, names[0]),) if names else ()

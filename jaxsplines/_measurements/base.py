@@ -1,4 +1,4 @@
-"""What all measurements offer."""
+"""The base class of measurements."""
 
 import abc
 
@@ -57,8 +57,8 @@ class Measurements(PublicModule):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return (Responses(self, clock.period.astype(real_dtype()), len(self), None),)
 
-    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
-        """Raises if a known measurement that counts is not well defined."""
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
+        """Raises if a known, active measurement is not well defined."""
 
     def _is_missing(self) -> Leaf:
         """Where a position is NaN: one answer for each measurement, or for all."""
@@ -94,9 +94,9 @@ def blocks_of(measurements: Measurements, clock: Clock) -> tuple[Block, ...]:
     return measurements._blocks(clock)
 
 
-def require_usable(measurements: Measurements, is_active: Leaf | bool, removal: str = "") -> None:
-    """`removal` says how the caller's user can leave a measurement out."""
-    measurements._require_usable(is_active, removal)
+def require_usable(measurements: Measurements, is_active: Leaf | bool, remedy: str = "") -> None:
+    """Raises unless each known, active measurement is well defined. `remedy` ends the message."""
+    measurements._require_usable(is_active, remedy)
 
 
 def lacks_position(measurements: Measurements) -> Leaf:

@@ -1,13 +1,11 @@
 """Measurements made from other measurements."""
 
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._inputs.clock import Clock
-from .._inputs.dates import in_days
 from .._inputs.known import namespace
 from .._jax.arrays import Leaf
 from .._jax.types import Times
@@ -15,7 +13,7 @@ from .._operators.algebra import Operator
 from .._operators.multiplier import Filter
 from .base import BuiltIn, Measurements, blocks_of, kinds_of_times, lacks_position, require_usable
 from .blocks import Block, split_rows
-from .local import Samples
+from .local import Samples, samples_at
 
 
 class Filtered(BuiltIn):
@@ -46,8 +44,8 @@ class Filtered(BuiltIn):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return tuple(block.after((self.filter,)) for block in blocks_of(self.measurements, clock))
 
-    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
-        require_usable(self.measurements, is_active, removal)
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
+        require_usable(self.measurements, is_active, remedy)
 
     def _is_missing(self) -> Leaf:
         return lacks_position(self.measurements)
@@ -77,13 +75,13 @@ class Stacked(BuiltIn):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return tuple(block for part in self.parts if len(part) for block in blocks_of(part, clock))
 
-    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
         lengths = [len(part) for part in self.parts]
         actives = (
             split_rows(is_active, lengths) if np.ndim(is_active) else [is_active] * len(lengths)
         )
         for part, active in zip(self.parts, actives, strict=True):
-            require_usable(part, active, removal)
+            require_usable(part, active, remedy)
 
     def _is_missing(self) -> Leaf:
         masks = [lacks_position(part) for part in self.parts]
@@ -96,9 +94,7 @@ class Stacked(BuiltIn):
 
 def as_measurements(value: Measurements | Times) -> Measurements:
     """Measurements as they are, and anything else as the positions of samples, for use at once."""
-    if isinstance(value, Measurements):
-        return value
-    return Samples(cast("Times", in_days(value, "t")))
+    return value if isinstance(value, Measurements) else samples_at(value)
 
 
 def _kept(value: Measurements | Times) -> Measurements:

@@ -9,6 +9,7 @@ from .._inputs.dates import DURATIONS, NUMBERS, Positions, in_days
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, owned, require, without_spare_axis
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.module import assemble
 from .._jax.types import Times
 from .base import BuiltIn
 from .blocks import Block, Lattice, Points, Windows
@@ -42,8 +43,8 @@ class Samples(BuiltIn):
         unit = (clock.period**-self.derivative).astype(real_dtype()) if self.derivative else None
         return (Points(clock.phase(self.t), self.derivative, unit, _resolved(clock, self.t)),)
 
-    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
-        _require_finite(self.t, is_active, "t", removal)
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
+        _require_finite(self.t, is_active, "t", remedy)
 
     def _is_missing(self) -> Leaf:
         return _is_nan(self.t)
@@ -118,9 +119,9 @@ class Averages(BuiltIn):
             width = clock.cycles(self.stop - self.start).astype(real_dtype())
         return (Windows(clock.phase(self.start), width, _resolved(clock, self.start)),)
 
-    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
-        _require_finite(self.start, is_active, "start", removal)
-        _require_finite(self.stop, is_active, "stop", removal)
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
+        _require_finite(self.start, is_active, "start", remedy)
+        _require_finite(self.stop, is_active, "stop", remedy)
         if is_known(self, is_active):
             holds = (np.asarray(self.stop) > np.asarray(self.start)) | np.logical_not(is_active)
             remedy = "it must come after start; add a period to a window that wraps"
@@ -134,17 +135,22 @@ class Averages(BuiltIn):
         return {self._kind}
 
 
+def samples_at(t: Times) -> Samples:
+    """`Samples(t)` without a copy of t, for a caller that uses them at once and drops them."""
+    times, kind = _as_positions(t, "t", copies=False)
+    return assemble(Samples, t=times, derivative=0, _kind=kind)
+
+
 def holds_dates(samples: Samples) -> bool:
     return samples._kind != NUMBERS
 
 
-def _as_positions(value: Times, name: str) -> Positions:
-    """A copy, unless the library has read them itself and will not keep them."""
+def _as_positions(value: Times, name: str, copies: bool = True) -> Positions:
     times, kind = in_days(value, name)
-    times = without_spare_axis(times if isinstance(value, Positions) else owned(times), 1)
+    times = without_spare_axis(owned(times) if copies else times, 1)
     if times.ndim > 1:
         raise ValueError(f"{name} must be a vector, but has shape {times.shape}; use jax.vmap")
-    return Positions(namespace(times).atleast_1d(times), kind)
+    return Positions(times.reshape(-1), kind)
 
 
 def _is_nan(times: Leaf) -> Leaf:
@@ -152,10 +158,11 @@ def _is_nan(times: Leaf) -> Leaf:
 
 
 def _resolved(clock: Clock, t: Leaf) -> Leaf | None:
-    return None if is_known(t, clock) else clock.resolves(t)
+    """Whether the precision resolves each phase, or None if the phases are known."""
+    return None if is_known(t, clock.period) else clock.resolves(t)
 
 
-def _require_finite(values: Leaf, is_active: Leaf | bool, name: str, removal: str) -> None:
+def _require_finite(values: Leaf, is_active: Leaf | bool, name: str, remedy: str) -> None:
     if is_known(values, is_active) and not np.isfinite(values).all():
-        remedy = "it must be finite" + (removal and f", or have {removal}")
-        require(np.isfinite(values) | np.logical_not(is_active), values, name, remedy)
+        holds = np.isfinite(values) | np.logical_not(is_active)
+        require(holds, values, name, "it must be finite" + remedy)

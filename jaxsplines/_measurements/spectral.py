@@ -73,7 +73,7 @@ class Functionals(Measurements):
         period = clock.period.astype(real_dtype())
         return (Responses(self, period, len(self), self.coefficients.shape[-1] - 1),)
 
-    def _require_usable(self, is_active: Leaf | bool, removal: str) -> None:
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
         if is_known(self, is_active):
             holds = np.isfinite(self.coefficients) | np.logical_not(is_active).reshape(-1, 1)
             require(holds, self.coefficients, "coefficients", "they must be finite")

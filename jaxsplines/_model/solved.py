@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._jax.arrays import Leaf
@@ -49,6 +50,11 @@ class SolvedModel(LightModule):
     @property
     def design(self) -> Design:
         return self.model.term
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision in which it was solved."""
+        return self.model.weights.dtype
 
     def ask(
         self, function: Callable[..., WithStatus[Array]], *arguments: PyTree

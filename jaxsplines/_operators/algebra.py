@@ -18,6 +18,7 @@ from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count, as_numbers, as_positive, as_scalar, require
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, phasor, positive_field
 from .._jax.control import polyval
+from .._jax.module import assemble
 from .._jax.types import Numbers, Scalar
 from .base import ShiftInvariant, asymptote, continued, has_formula, null_harmonics, response
 from .nulls import require_true_null_space
@@ -181,7 +182,7 @@ class Power(Polynomial):
     def __pow__(self, exponent: Scalar) -> Operator:
         if isinstance(exponent, int | np.integer):
             count = as_count(exponent, "the power of D")
-            return Power(self.factor**count, self.order * count)
+            return assemble(Power, factor=self.factor**count, order=self.order * count)
         real_exponent = as_scalar(exponent, "the power of D")
         require(
             self.factor > 0, self.factor, "the factor of D", "only a positive one has real powers"

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._api.modelling import make_model
-from .._api.padding import pad, padded_size
 from .._api.status import Status
-from .._data.checks import with_errors
+from .._data.weights import split_error_bars
 from .._inputs.known import is_known, jit_on_views, namespace
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
 from .._jax.devices import runs_long_loops_well
 from .._jax.loops import scan_first
+from .._jax.padding import pad, padded_size
 from .._jax.reductions import total
 from .._jax.status import (
     Code,
@@ -82,7 +82,8 @@ class WeightedData(NamedTuple):
         if series.yerr is not None:
             # Error bars below the data's own rounding would leave the range of the precision.
             yerr = xp.where(series.is_active, xp.maximum(series.yerr, 8 * epsilon() ** 0.75), 1)
-            weights, errors, _ = with_errors(weights, yerr)
+            typical, weights = split_error_bars(yerr, series.is_active)
+            errors = StatedErrors(typical**2, weights)
         data = WeightedData(series.y, weights, errors, xp.asarray(series.is_valid))
         return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(real_dtype()), data)
 

@@ -6,10 +6,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._api.cost_checks import is_quadratic
 from .._api.posterior import Posterior
 from .._api.smooth import CUBIC, smooth
-from .._costs.base import Cost, Residual
+from .._costs.base import Cost, family_of
 from .._diagnostics.periods import format_period, warn_of_doubtful_period
 from .._inputs.known import is_known
 from .._inputs.numbers import as_positive
@@ -122,8 +121,8 @@ def find_period(
     longest = _read_bound(max_period, samples, "max_period")
     if not shortest < longest:
         raise ValueError(f"max_period is {max_period}; it must exceed min_period, {min_period}")
-    cost = None if is_quadratic(cost) else cost
-    if cost is not None and not isinstance(cost, Residual):
+    cost = None if family_of(cost).is_quadratic else cost
+    if cost is not None and not family_of(cost).is_residual:
         raise ValueError(
             f"cost is {cost!r}, but find_period takes only a cost for outliers, such as "
             "js.costs.Huber(); for counts, search their square roots"

@@ -6,13 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._data.checks import as_data, per_measurement
-from .._data.duplicates import repeated_rows
-from .._diagnostics.periods import warn_of_copies
+from .._data.reader import BY_NAN, read
+from .._data.suspect_rows import without_copies
 from .._inputs.clock import as_durations, as_times
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import as_numbers, require, without_spare_axis
-from .._inputs.units import in_unit_of
+from .._inputs.numbers import as_numbers, without_spare_axis
 from .._jax.arrays import Leaf
 from .._jax.types import Durations, Numbers, Times
 from .._measurements.local import Samples, holds_dates
@@ -87,37 +85,25 @@ def read_periods(periods: Durations, samples: Samples, name: str) -> Float[Leaf,
 
 
 def read_rows(samples: Samples, y: Numbers, yerr: Numbers | None) -> Rows:
-    t, data = samples.t, without_spare_axis(as_numbers(y, "y", allow_complex=True), 2)
-    if data.dtype.kind == "c":
+    if (shape := without_spare_axis(as_numbers(y, "y", allow_complex=True), 2).shape)[2:]:
+        raise ValueError(f"y must have shape (M,) or (M, C), but has {shape}; {_ONE_SERIES}")
+    data = read(samples, y, yerr=yerr, missing=BY_NAN, is_rounded=False)
+    if data.y.dtype.kind == "c":
         raise ValueError("y is complex; give its parts as two channels")
-    if data.ndim > 2:
-        raise ValueError(f"y must have shape (M,) or (M, C), but has {data.shape}; {_ONE_SERIES}")
-    data, errors = as_data(data, samples), np.ones(())
-    if yerr is not None:
-        errors = per_measurement(in_unit_of(y, yerr, "yerr"), len(t), "yerr")
-
-    is_missing = namespace(data).isnan(data).reshape(len(t), -1).all(axis=1)
-    is_active = ~is_missing & ~namespace(t).isnan(t) & (errors != np.inf)
-    is_good_t = namespace(t).isfinite(t) | ~is_active
-    is_good_y = namespace(data).isfinite(data) | ~is_active.reshape(-1, *(1,) * (data.ndim - 1))
-    is_good_error = (errors > 0) | (~is_active if errors.ndim else False)
-    require(is_good_t, t, "t", "it must be finite, or NaN to leave it out")
-    require(is_good_y, data, "y", "it must be finite, or its whole row be NaN")
-    require(is_good_error, errors, "yerr", "it must be positive, or inf to leave its point out")
-
     # A copy agrees with its original at every period, as only a signal without noise would.
-    if (is_copy := repeated_rows(t, data, is_active)) is not None:
-        if is_known(is_copy):
-            warn_of_copies(np.asarray(is_copy))
-        is_active = is_active & ~is_copy
+    data, t = without_copies(data, "average them"), samples.t
+    is_active = namespace(data.weights).broadcast_to(data.weights > 0, t.shape)
     if is_known(is_active) and is_active.sum() < FEWEST_ROWS:
         raise ValueError(
             f"y has {is_active.sum()} value(s) that count, but comparing periods needs "
             f"{FEWEST_ROWS} or more"
         )
-    is_valid = is_good_t.all() & is_good_y.all() & is_good_error.all()
-    is_valid &= is_active.sum() >= FEWEST_ROWS
-    return Rows(t, data, None if yerr is None else errors, is_active, is_valid)
+    is_finite = namespace(data.y).isfinite(data.y).reshape(len(t), -1).all(axis=1)
+    is_finite = is_finite & namespace(t).isfinite(t)
+    is_valid = (
+        (is_finite | ~is_active).all() & data.has_valid_yerr & (is_active.sum() >= FEWEST_ROWS)
+    )
+    return Rows(t, data.y, data.yerr, is_active, is_valid)
 
 
 def standardise(rows: Rows) -> Series:

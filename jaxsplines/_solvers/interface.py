@@ -452,6 +452,10 @@ def arranged_for_solver(term: Term, may_pad: bool) -> Term:
     return term.solver._arranged(term, size)
 
 
+def padded_size_for(term: Term) -> int | None:
+    return term.solver._padded_size(term)
+
+
 def gains_from_flat_prior(solver: Solver) -> bool:
     return solver._gains_from_flat_prior
 

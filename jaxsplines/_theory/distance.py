@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._api.status import run_with_retries
-from .._data.scaling import in_unit
+from .._api.running import run_with_retries
+from .._data.scaling import to_user_unit
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, jit_on_views
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
@@ -74,7 +74,7 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, ".
     found = run_with_retries(
         cutoff, lambda k: _distance(terms, periods, k, by_pieces), lambda k, _: wider(k), _CAUSES
     )[0]
-    return in_unit(found, unit, 2)
+    return to_user_unit(found, unit, 2)
 
 
 def _agree(first: Leaf, second: Leaf) -> Leaf:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._api.bridge import GaussianBridge, clock_of_prior, require_prior
-from .._api.compiled import run
+from .._api.bridge import GaussianBridge, clock_of_prior, lam_and_weights, require_prior, scale_of
 from .._api.modelling import make_model
-from .._data.checks import INFINITE_NOISE, noise_under, observe, per_measurement
-from .._data.scaling import as_scale, in_unit
+from .._api.running import run_model
+from .._data.reader import BY_NOISE_VARIANCE, per_row, read
+from .._data.scaling import to_user_unit
 from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_nonnegative
 from .._inputs.placement import keeps_device
@@ -75,17 +75,19 @@ def expected_error(
     count, most = len(measurements), Dense().max_size
     if count == 0:
         raise ValueError("measurements is empty; at least one is needed")
-    noise = per_measurement(noise_variance, count, "noise_variance")
-    best_lam, weights, is_valid = noise_under(prior, noise)
+    noise = per_row(noise_variance, count, "noise_variance")
+    best_lam, weights, is_valid = lam_and_weights(prior, noise)
     lam = best_lam if lam is None else as_nonnegative(lam, "lam")
     gamma2 = prior.gamma2 if gamma2 is None else as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    blocks = observe(measurements, y := np.zeros(count), weights, clock, INFINITE_NOISE)
+    blocks = read(measurements, y := np.zeros(count), weights, missing=BY_NOISE_VARIANCE).blocks(
+        clock
+    )
     if (size := total_size(blocks)) > most:
         raise ValueError(
             f"expected_error takes at most {most} real measurements, not {size}; for more, "
             "average squared_distance over simulated trials"
         )
-    scale, unit = as_scale(prior.scale)
+    scale, unit = scale_of(prior)
     truth = tuple(x.astype(real_dtype()) for x in (best_lam, prior.gamma2, scale))
     model = make_model(
         prior.operator,
@@ -99,7 +101,7 @@ def expected_error(
         may_pad=is_known(truth),
         may_centre=False,
     )
-    return in_unit(run(model, lambda model: _error(model, truth))[0], unit, 2)
+    return to_user_unit(run_model(model, lambda model: _error(model, truth))[0], unit, 2)
 
 
 @jit_on_views

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._api.compiled import jit_without_copies, run
 from .._api.modelling import make_model
-from .._api.padding import trim
-from .._api.spline import AsGiven, as_spline, with_fitted
-from .._data.checks import observe
+from .._api.running import jit_without_copies, run_model
+from .._api.spline import as_spline
+from .._data.reader import read
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
@@ -65,18 +64,24 @@ def l_spline(
             f"operator has order {float(operator.order):g}, but an L-spline needs one above 0.5"
         )
     one, flat = np.ones(()), np.full((), np.inf)
-    blocks = observe(samples, a, one, clock)
+    data = read(samples, a)
     model = make_model(
-        operator, blocks, a, one, one, flat, is_valid=clock.is_valid, keeps_weights=False
+        operator,
+        data.blocks(clock),
+        a,
+        one,
+        one,
+        flat,
+        is_valid=clock.is_valid,
+        keeps_weights=False,
     )
     unbalanced = (
         f"weights must cancel at the null frequencies {operator.null_frequencies}: "
         "Σ weights · exp(j 2π k knots / period) must be zero at each"
     )
-    (solved, fitted), solver = run(model, _sum_of_kernels, {Code.BAD_PARAMETER: unbalanced})
+    (solved, fitted), solver = run_model(model, _sum_of_kernels, {Code.BAD_PARAMETER: unbalanced})
     # L L* h₀ is a Dirac comb less its null modes, and the weights cancel those.
-    given = AsGiven.of(one, one, len(a))
-    return operator.adjoint()(as_spline(solved, trim(fitted, len(a)), solver, clock, given, None))
+    return operator.adjoint()(as_spline(solved, fitted, solver, clock, one, data, None))
 
 
 @jit_without_copies
@@ -87,7 +92,8 @@ def _sum_of_kernels(given: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]
     factor = factorise(model)
     solution = model.each_channel(lambda a: factor.solve(jnp.zeros_like(a), a), model.y)
     cancels = _cancels(given.term.operator, given.term.blocks[0], given.y)
-    return with_fitted(SolvedModel.of(model, solution, fail_unless(cancels, Code.BAD_PARAMETER)))
+    solved = SolvedModel.of(model, solution, fail_unless(cancels, Code.BAD_PARAMETER))
+    return WithStatus((solved, solved.fitted()), solved.code)
 
 
 def _cancels(operator: Operator, knots: Block, a: Leaf) -> Array:

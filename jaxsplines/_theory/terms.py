@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .._api.fourier_series import FourierSeries
-from .._api.spline import Spline, Transformed, lean_model
-from .._data.scaling import times, unit_for
+from .._api.spline import Spline, Transformed, tightly_padded_model
+from .._data.scaling import multiply_by_unit, unit_for
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, as_complex, as_real, complex_dtype, real_dtype
 from .._jax.series import coefficients_at, scale_rows, sum_series
@@ -49,7 +49,7 @@ class FiniteSeries(eqx.Module):
         return _largest(self.coefficients)
 
     def over(self, unit: Float[Leaf, "*c"]) -> "FiniteSeries":
-        return FiniteSeries(times(self.coefficients, 1 / unit).astype(complex_dtype()))
+        return FiniteSeries(multiply_by_unit(self.coefficients, 1 / unit).astype(complex_dtype()))
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
         return coefficients_at(as_complex(self.coefficients), k).reshape(len(k), -1)
@@ -80,18 +80,18 @@ class Kernels(eqx.Module):
     def magnitude(self) -> Float[Leaf, "*c"]:
         """Roughly, from the data and the filters' gains."""
         model = self.solved.model
-        size = times(_largest(model.y), model.unit)
+        size = multiply_by_unit(_largest(model.y), model.unit)
         size = size if model.baseline is None else size + abs(model.baseline)
-        return functools.reduce(times, map(_unit_of_filter, self.filters), size)
+        return functools.reduce(multiply_by_unit, map(_unit_of_filter, self.filters), size)
 
     def over(self, unit: Float[Leaf, "*c"]) -> "Kernels":
         model, gains = self.solved.model, list(map(_unit_of_filter, self.filters))
         pairs = zip(self.filters, gains, strict=True)
         filters = tuple(one if gain is None else one * (1 / gain) for one, gain in pairs)
-        factor = functools.reduce(times, gains, 1 / unit)
-        own, baseline = times(factor, model.unit).astype(real_dtype()), model.baseline
+        factor = functools.reduce(multiply_by_unit, gains, 1 / unit)
+        own, baseline = multiply_by_unit(factor, model.unit).astype(real_dtype()), model.baseline
         if baseline is not None:
-            baseline = times(baseline, factor).astype(real_dtype())
+            baseline = multiply_by_unit(baseline, factor).astype(real_dtype())
         model = model.replace(unit=own, baseline=baseline)
         return Kernels(self.solved.replace(model=model), filters)
 
@@ -169,9 +169,9 @@ def as_summand(f: object, name: str) -> Summand:
             f"a {type(f).__name__}"
         )
     term = (
-        Kernels(lean_model(f), ())
+        Kernels(tightly_padded_model(f), ())
         if isinstance(f, Spline)
-        else Kernels(lean_model(f.spline), f.filters)
+        else Kernels(tightly_padded_model(f.spline), f.filters)
     )
     if isinstance(term.design, SpectralDesign):  # What it returns has no tail.
         return FiniteSeries(f.fourier(np.arange(term.design.cutoff + 1)))

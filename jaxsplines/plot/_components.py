@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._costs.base import Residual
+from .._costs.base import family_of
 from .._decompose.components import FittedCycle, FittedRedNoise, FittedTrend
 from .._decompose.result import Decomposition
 from .._inputs.batch import batch_shape
@@ -68,7 +68,7 @@ def components(
     days, data, fitted = days[rows], data[rows], fitted[rows]
     trend, red = _by_channel(fit.trend(days)), _by_channel(fit.red_noise(days))
     of_cycles = [_by_channel(cycle(days)) for cycle in cycles]
-    is_additive = fit.cost is None or isinstance(fit.cost, Residual)
+    is_additive = not family_of(fit.cost).is_likelihood
     noise = data - fitted + red if is_additive else np.full_like(data, np.nan)
 
     has_covariates, has_red_noise = len(fit.effects) > 0, bool(fit.red_noise.variance > 0)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._api.posterior import Posterior
-from .._api.spline import Spline, likelihood_cost_of
+from .._api.spline import Spline, glm_cost_of
 from .._costs.base import Separable
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
@@ -60,7 +60,7 @@ def fit(
     clock, period = clock_of(function), float(function.period)
     cost = fit.cost if isinstance(fit, Posterior) else None
     if isinstance(fit, Spline) and y is not None:
-        cost = likelihood_cost_of(fit)
+        cost = glm_cost_of(fit)
     if (t is None) != (y is None):
         raise ValueError("t and y must be given together")
     times = None if t is None else in_days(t, "t")

@@ -5,33 +5,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._costs.base import Residual, Separable, elementwise_derivative
-from .._costs.likelihoods import Logistic, Poisson
+from .._costs.base import Separable, elementwise_derivative, family_of
 from .._jax.arrays import as_real
 
 
 def inverse_link(cost: Separable | None, f: Float[np.ndarray, "*q"]) -> Float[np.ndarray, "*q"]:
     """The mean of y where the fit is f; for counts, in a unit of exposure."""
-    if cost is None or isinstance(cost, Residual):
+    family = family_of(cost)
+    if cost is None or not family.is_likelihood:
         return f
-    if isinstance(cost, Poisson):
-        with np.errstate(over="ignore"):
-            return np.exp(f)
-    if isinstance(cost, Logistic):
-        return np.exp(-np.logaddexp(0, -f))
-    return _own_inverse_link(cost, f)
+    return _own_inverse_link(cost, f) if family.glm is None else family.glm.mean(f)
 
 
 def band_ceiling(cost: Separable | None, line: np.ndarray, data: np.ndarray) -> float:
-    """Where counts are absent or zero, the band of a rate can grow by many orders of magnitude."""
-    if not isinstance(cost, Poisson):
+    """The top of the axis. Where counts are absent or zero, the band of a rate can be vast."""
+    if family_of(cost).exposure is None:
         return np.inf
     return 2 * max(float(np.max(x, initial=0, where=np.isfinite(x))) for x in (line, data))
 
 
 def exposure_of(cost: Separable | None, count: int) -> Float[np.ndarray, " m"]:
     """What the data are to be divided by: NaN for a count that had no exposure."""
-    exposure = np.asarray(cost.exposure if isinstance(cost, Poisson) else 1, np.float64)
+    exposure = family_of(cost).exposure
+    exposure = np.asarray(1 if exposure is None else exposure, np.float64)
     if exposure.shape not in ((), (count,)):
         raise ValueError(
             f"y has {count} counts, but the fit has {exposure.size} exposures; give the counts "
@@ -42,9 +38,8 @@ def exposure_of(cost: Separable | None, count: int) -> Float[np.ndarray, " m"]:
 
 def quantity_of(cost: Separable | None, name: str | None) -> str | None:
     """What the vertical axis shows, for data of that name."""
-    if isinstance(cost, Poisson):
-        return (name or "count") + " per unit of exposure" * bool(np.any(cost.exposure != 1))
-    return name or ("probability" if isinstance(cost, Logistic) else None)
+    glm = family_of(cost).glm
+    return name if glm is None else glm.quantity(name)
 
 
 def _own_inverse_link(cost: Separable, f: np.ndarray) -> np.ndarray:

@@ -88,7 +88,9 @@ def test_device_arrays_are_not_read_unless_the_fit_fails(rng, monkeypatch):
         return as_array(value, name)
 
     monkeypatch.setattr(js._inputs.numbers, "as_array", spy)
-    f = js.representer(D**2, jnp.asarray(t), y=jnp.asarray(y), lam=1e-3, solver=ACCELERATOR)
+    f = js.representer(
+        D**2, jnp.asarray(t), y=jnp.asarray(y), lam=np.float64(1e-3), solver=ACCELERATOR
+    )
     assert "lam" in read
     assert not {"t", "y"} & set(read)
     assert_close(f(QUERIES), expected)

@@ -1,4 +1,4 @@
-"""Checking a cost other than the quadratic, and the model that goes with it."""
+"""Checking the `cost` argument against the data and the other arguments."""
 
 from collections.abc import Mapping
 
@@ -6,35 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._costs.base import Cost, Residual, Separable, is_uniform, require_domain
-from .._costs.robust import Quadratic
+from .._costs.base import Separable, family_of, is_uniform, require_domain
 from .._inputs.callables import Wrapped, wrap
-from .._inputs.known import is_known
-from .._inputs.numbers import is_zero
 from .._jax.arrays import Leaf, real_dtype
 from .._measurements.blocks import Block
 from .._measurements.modes import has_modes
-from .._model.model import Model
-from .._operators.algebra import Operator
 from .._solvers.dense.solver import Dense
-from .._solvers.interface import Term
-from .modelling import make_model
-from .own_costs import wrap_separable
+from .user_classes import wrap_separable
 
 _WRITE_A_TERM = "if F is a sum of terms, subclass js.costs.Separable, which has no such limit"
 
 
-def is_quadratic(cost: object) -> bool:
-    return cost is None or type(cost) is Quadratic
-
-
-def as_cost(cost: object, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
-    """The cost as a pytree of arrays, if it is one that suits data of this kind and shape."""
+def wrap_cost(cost: object, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
+    """A cost other than the quadratic as a pytree of arrays, if it suits these measurements."""
     if isinstance(cost, type):
         raise ValueError(f"cost is the class {cost.__name__}; call it, as in {cost.__name__}(...)")
     if not callable(cost):
         raise ValueError(f"cost must be one of js.costs or a function F(y, z), but is {cost!r}")
-    if has_modes(blocks) and not isinstance(cost, Residual):
+    if has_modes(blocks) and not family_of(cost).is_residual:
         raise ValueError("FourierSamples take only a cost of the residual, such as js.costs.Huber")
     if isinstance(cost, Separable):
         return wrap_separable(cost, len(y))
@@ -45,20 +34,21 @@ def as_cost(cost: object, blocks: tuple[Block, ...], y: Leaf) -> Wrapped:
     return wrap(cost, example, example)
 
 
-def as_separable(
-    cost: object, blocks: tuple[Block, ...], y: Leaf, noise: Mapping[str, object]
-) -> Separable:
-    """For a function that finds the smoothing. `noise` holds its arguments that state the noise."""
-    as_cost(cost, blocks, y)
+def require_searchable(cost: object, y: Leaf, noise_arguments: Mapping[str, object]) -> Separable:
+    """The cost, if the amount of smoothing can be estimated under it.
+
+    Args:
+        noise_arguments: The caller's arguments that state the noise, by name.
+    """
     if not isinstance(cost, Separable):
         raise ValueError(
             "cost is a plain function, which only representer takes; subclass js.costs.Separable "
             "or js.costs.Residual"
         )
-    if isinstance(cost, Residual):
+    if not family_of(cost).is_likelihood:
         return cost
     name = type(cost).__name__
-    for argument, value in noise.items():
+    for argument, value in noise_arguments.items():
         if value is not None:
             raise ValueError(
                 f"{argument} cannot be given with {name}, which fixes the noise itself"
@@ -70,7 +60,7 @@ def as_separable(
     return cost
 
 
-def require_suited(cost: Separable, y: Leaf, weights: Leaf) -> None:
+def require_terms(cost: Separable, y: Leaf, weights: Leaf) -> None:
     """Raises unless the cost has a term for each of these data, as far as they are known."""
     require_domain(cost, y, weights)
     if not is_uniform(cost):
@@ -80,44 +70,8 @@ def require_suited(cost: Separable, y: Leaf, weights: Leaf) -> None:
             raise ValueError(f"term must return shape {example.shape}, but returns {shape}")
 
 
-def model_for_cost(
-    cost: Cost,
-    operator: Operator,
-    blocks: tuple[Block, ...],
-    y: Leaf,
-    weights: Leaf,
-    lam: Leaf,
-    gamma2: Leaf,
-    *,
-    solver: object,
-    unit: Leaf | None,
-    is_valid: Leaf | bool,
-    may_pad: bool = True,
-) -> Model[Term]:
-    """`make_model`, after which the data are checked against the cost as far as they are known."""
-    if is_zero(lam):
-        raise ValueError("lam is 0, which only the quadratic cost takes; give a small positive lam")
-    model = make_model(
-        operator,
-        blocks,
-        y,
-        weights,
-        lam,
-        gamma2,
-        solver=solver,
-        unit=unit,
-        is_valid=is_valid & (lam > 0),
-        may_pad=may_pad and isinstance(cost, Separable) and is_uniform(cost) and is_known(cost),
-        may_centre=isinstance(cost, Residual),
-        keeps_weights=False,
-    )
-    if isinstance(cost, Separable):
-        require_suited(cost, y, weights)
-    return model
-
-
-def dense_for_function(solver: object, y: Leaf, has_weights: bool) -> Dense:
-    """A plain function may couple all of y, which only a full matrix can hold."""
+def solver_for_function(solver: object, y: Leaf, has_weights: bool) -> Dense:
+    """The solver for a plain function as cost, whose Hessian may be a full matrix."""
     if has_weights:
         raise ValueError(f"weights cannot be given with a plain function as cost; {_WRITE_A_TERM}")
     solver = Dense() if solver is None else solver

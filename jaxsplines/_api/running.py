@@ -1,0 +1,116 @@
+"""Running compiled programs: the one retry loop, and the error for a failure that is known."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._inputs.known import is_known
+from .._jax.arrays import Leaf
+from .._jax.control import varying_alike
+from .._jax.module import LightModule
+from .._jax.status import OK, Code, WithStatus
+from .._model.model import Model
+from .._solvers.interface import Solver, Term, with_more_modes
+from .status import messages_of
+
+_Attempt = TypeVar("_Attempt")
+_Result = TypeVar("_Result")
+
+# Up to this many entries, copying an input inside the program costs less than placing it first.
+LARGEST_COPIED = 4096
+
+
+def run_with_retries(
+    attempt: _Attempt,
+    program: Callable[[_Attempt], WithStatus[_Result]],
+    refined: Callable[[_Attempt, _Result], _Attempt | None] = lambda *_: None,
+    messages: Mapping[Code, str] | None = None,
+) -> tuple[_Result, _Attempt]:
+    """What `program(attempt)` returns, and the attempt that succeeded.
+
+    If a series was truncated, `refined` gives an attempt with more modes, or None if there is none.
+    Any other known failure raises. With a traced status there is one attempt, whose values are NaN
+    if it fails.
+    """
+    while True:
+        # A truncated attempt is NaN by design, and is not the user's to debug.
+        with jax.debug_nans(False):
+            value, code = program(attempt)
+        if not is_known(code) or (code := int(np.asarray(code))) == OK:
+            return value, attempt
+        if code != Code.TRUNCATED or (finer := refined(attempt, value)) is None:
+            raise ValueError((messages or {}).get(Code(code), messages_of(None)[Code(code)]))
+        attempt = finer
+
+
+def run_model(
+    model: Model[Term],
+    program: Callable[[Model[Term]], WithStatus[_Result]],
+    messages: Mapping[Code, str] | None = None,
+) -> tuple[_Result, Solver]:
+    """What `program(model)` returns, and the solver that had enough modes for it."""
+    result, model = run_with_retries(model, program, _with_more_modes, messages)
+    return result, model.term.solver
+
+
+def _with_more_modes(model: Model[Term], _: object) -> Model[Term] | None:
+    term = with_more_modes(model.term)
+    return None if term is None else model.replace(term=term)
+
+
+class _Outputs(LightModule):
+    """A pytree whose leaves are given by their indices in the inputs followed by `new`."""
+
+    new: list[Leaf]
+    structure: PyTree = eqx.field(static=True)
+    indices: tuple[int, ...] = eqx.field(static=True)
+
+
+def jit_without_copies(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """`jax.jit` for a function whose result holds its inputs, or one array in several places.
+
+    A solved model does both, and XLA would copy each occurrence. Keyword arguments are static.
+    """
+
+    def distinct(structure: PyTree, static: tuple, *inputs: Leaf) -> _Outputs:
+        indices = {id(x): index for index, x in enumerate(inputs) if x.size > LARGEST_COPIED}
+        result = function(*varying_alike(structure.unflatten(inputs)), **dict(static))
+        (leaves, structure), new = jax.tree.flatten(result), []
+        for leaf in leaves:
+            if id(leaf) not in indices:
+                indices[id(leaf)] = len(inputs) + len(new)
+                new.append(leaf)
+        return _Outputs(new, structure, tuple(indices[id(leaf)] for leaf in leaves))
+
+    distinct.__name__ = distinct.__qualname__ = function.__name__
+    compiled = jax.jit(distinct, static_argnums=(0, 1))
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree, **static: object) -> _Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        # `jit_on_views` says why these are views.
+        inputs = [x.view() if type(x) is np.ndarray else x for x in leaves]
+        outputs = compiled(structure, tuple(static.items()), *inputs)
+        arrays = inputs + outputs.new
+        leaves = [arrays[index] for index in outputs.indices]
+        # A NumPy array may be the caller's, who is free to change it.
+        return outputs.structure.unflatten(
+            [jnp.array(x) if type(x) is np.ndarray else x for x in leaves]
+        )
+
+    return call
+
+
+def on_device_if_long(array: Leaf) -> Leaf:
+    """Places a long NumPy array of the library's own, so that a result can keep it uncopied."""
+    if type(array) is not np.ndarray or array.size <= LARGEST_COPIED:
+        return array
+    placed = jax.device_put(array)
+    # Inside `jit` it is a constant, which XLA would rearrange as it compiles, and very slowly.
+    return placed if is_known(placed) else jax.lax.optimization_barrier(placed)
