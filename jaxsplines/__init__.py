@@ -13,15 +13,14 @@ from ._curves import chord_length
 from ._decompose.decompose import decompose
 from ._decompose.priors import Cycle, RedNoise, Trend
 from ._decompose.result import Decomposition
-from ._inputs.warning import DataWarning
+from ._diagnostics.warning import DataWarning
 from ._learning.learn import learn
 from ._learning.reconstructor import Reconstructor
 from ._measurements.base import Measurements
 from ._measurements.combined import Filtered, Stacked
 from ._measurements.local import Averages, Grid, Samples
 from ._measurements.spectral import FourierSamples, Functionals
-from ._operators.algebra import D, Differential, I, Operator
-from ._operators.harmonic import Harmonic
+from ._operators.algebra import D, Differential, Harmonic, I, Operator
 from ._operators.matern import Matern
 from ._operators.multiplier import Multiplier
 from ._periods.periodogram import periodogram

@@ -16,8 +16,8 @@ from .._jax.arrays import Leaf, as_complex, as_real, positive_field, real_dtype
 from .._jax.module import PublicModule
 from .._jax.types import Scalar, Times
 from .._model.uncertainty import Scale
-from .._operators.algebra import Operator, null_harmonics, require_operator, response
-from .._operators.spectrum import is_null
+from .._operators.algebra import Operator, require_operator
+from .._operators.base import is_null, null_harmonics, response
 from .fourier_series import FourierSeries
 from .kernel import Kernel
 

@@ -18,7 +18,8 @@ from .._jax.module import assemble
 from .._jax.series import coefficients_at, one_sided, scale_rows, sum_series, values_on_grid
 from .._jax.types import Numbers
 from .._measurements.blocks import Block
-from .._operators.algebra import Operator, response
+from .._operators.algebra import Operator
+from .._operators.base import response
 from .queries import pointwise
 
 

@@ -12,7 +12,7 @@ from .._inputs.known import namespace
 from .._inputs.numbers import as_scalar, require
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.control import fori_loop
-from .._jax.quantiles import quantiles
+from .._jax.reductions import quantiles
 from .._jax.types import Scalar
 from .queries import pointwise
 

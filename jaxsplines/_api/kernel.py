@@ -15,14 +15,14 @@ from .._jax.arrays import Leaf, as_complex, as_real
 from .._jax.status import Code, WithStatus, fail_unless, first_failure, nan_if_failed
 from .._jax.types import Numbers, Scalar, Times
 from .._kernels.continuity import check_continuous
-from .._kernels.gram import default_cutoff, gram, wider
+from .._kernels.gram import default_cutoff, gram, next_cutoff
 from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.base import Measurements, blocks_of, require_usable
 from .._measurements.blocks import Block, Points
 from .._measurements.combined import as_measurements
 from .._measurements.modes import decode, has_modes
 from .._operators.algebra import Operator, require_operator
-from .._operators.spectrum import is_null, spectrum
+from .._operators.base import is_null, spectrum
 from .queries import pointwise
 from .running import run_with_retries
 from .solver_choice import require_continuous, require_order
@@ -100,7 +100,7 @@ def _refined_gram(
     return run_with_retries(
         default_cutoff(kernel.operator, left),
         lambda cutoff: _gram(kernel, left, right, cutoff, is_column),
-        lambda cutoff, _: wider(cutoff),
+        lambda cutoff, _: next_cutoff(cutoff),
     )[0]
 
 

@@ -67,7 +67,7 @@ def make_model(
     may_pad = may_pad and has_known_data and is_known(lam, gamma2, unit, is_valid)
     may_pad = may_pad and hints.has_constant_operator
     term = arranged_for_solver(
-        term, may_pad and (hints.has_constant_sites or is_known(term.blocks))
+        term, may_pad and (hints.has_constant_positions or is_known(term.blocks))
     )
     size = term.count
     if size > LARGEST_COPIED:
@@ -115,7 +115,7 @@ def _term(
         has_equal_weights=keeps_weights and is_equal,
         has_one_weight=keeps_weights and is_mask and not interpolates,
         windows_overlap=known_overlap(blocks, weights),
-        has_constant_sites=all(checked),
+        has_constant_positions=all(checked),
         has_constant_operator=is_known(operator),
     )
     return Term(operator, blocks, choose_solver(solver, operator, blocks, hints), hints)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from .._inputs.known import is_known
 from .._inputs.placement import is_concrete
 from .._measurements.base import Measurements
-from .._solvers.state_space.solver import is_wide
+from .._solvers.state_space.solver import uses_accelerator_layout
 
 _Arguments = ParamSpec("_Arguments")
 _Fit = TypeVar("_Fit")
@@ -48,7 +48,11 @@ def stays_on_device(fit: Callable[_Arguments, _Fit]) -> Callable[_Arguments, _Fi
 
 def _may_stay(array: PyTree, solver: object) -> bool:
     device, *others = array.sharding.device_set
-    return array.ndim > 0 and not others and (device.platform != "cpu" or is_wide(solver))
+    return (
+        array.ndim > 0
+        and not others
+        and (device.platform != "cpu" or uses_accelerator_layout(solver))
+    )
 
 
 def _as_if_traced(function: Callable[..., PyTree], arrays: list[PyTree]) -> PyTree:

@@ -28,8 +28,8 @@ from .._model.prepare import prepare
 from .._model.solved import SolvedModel, condition
 from .._model.uncertainty import (
     Scale,
+    centred_draws_of,
     covariance_of,
-    deviations_of,
     dof_of,
     log_likelihood_of,
     loo_residuals_of,
@@ -137,11 +137,11 @@ class Posterior(Batchable):
 
     def variance(self, t: Times, derivative: int = 0) -> Float[Leaf, "..."]:
         """The variance of the signal, or of a derivative, at positions of any shape."""
-        return self._variance_or_std(t, derivative, is_root=False)
+        return self._variance_or_std(t, derivative, is_std=False)
 
     def std(self, t: Times, derivative: int = 0) -> Array:
         """The square root of `variance`."""
-        return self._variance_or_std(t, derivative, is_root=True)
+        return self._variance_or_std(t, derivative, is_std=True)
 
     @keeps_device
     def interval(self, t: Times, level: Scalar = 0.95) -> tuple[Array, Array]:
@@ -180,7 +180,7 @@ class Posterior(Batchable):
         if mean.size == 0:
             return mean
         arguments = tightly_padded_model(self.mean), self._scale, key, phase.reshape(-1)
-        draws = evaluate(deviations_of, *arguments, count=mean.size // phase.size)
+        draws = evaluate(centred_draws_of, *arguments, count=mean.size // phase.size)
         return mean + draws.reshape(math.prod(shape), -1, phase.size).mT.reshape(mean.shape)
 
     def _of_each(self, function: Callable[[SolvedModel, "Posterior"], Array]) -> Array:
@@ -194,20 +194,20 @@ class Posterior(Batchable):
         return jnp.where(self.prior.operator.order > derivative + 0.5, phase, np.nan)
 
     @keeps_device
-    def _variance_or_std(self, t: Times, derivative: int, is_root: bool) -> Leaf:
+    def _variance_or_std(self, t: Times, derivative: int, is_std: bool) -> Leaf:
         derivative = as_count(derivative, "derivative")
 
         def of_one(one: Posterior, phase: Leaf) -> Leaf:
             solved, scale = solved_model(one.mean), one._scale
             values = pointwise(
                 functools.partial(
-                    evaluate, variance_of, solved, scale, derivative=derivative, is_root=is_root
+                    evaluate, variance_of, solved, scale, derivative=derivative, is_std=is_std
                 ),
                 (solved.code, scale),
                 one._where_defined(phase, derivative),
                 size_for=query_padding(solved.design.is_local),
             )
-            if is_root:
+            if is_std:
                 return rescaled(values, one.period, -derivative)
             return to_user_unit(rescaled(values, one.period, -2 * derivative), scale.unit, 2)
 

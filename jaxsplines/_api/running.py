@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf
 from .._jax.control import varying_alike
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.status import OK, Code, WithStatus
 from .._model.model import Model
 from .._solvers.interface import Solver, Term, with_more_modes
@@ -64,7 +64,7 @@ def _with_more_modes(model: Model[Term], _: object) -> Model[Term] | None:
     return None if term is None else model.replace(term=term)
 
 
-class _Outputs(LightModule):
+class _Outputs(Record):
     """A pytree whose leaves are given by their indices in the inputs followed by `new`."""
 
     new: list[Leaf]

@@ -8,9 +8,9 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from .._diagnostics.warning import warn
 from .._inputs.known import is_known
 from .._inputs.numbers import as_array, as_numbers, has_mask
-from .._inputs.warning import warn
 from .._jax.arrays import Leaf
 
 # A warning is given if rounding to float32 moves a member's numbers by more than this fraction of

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from .._inputs.known import is_known, namespace
 from .._inputs.placement import placed_like
 from .._jax.arrays import Leaf, as_real, real_dtype
-from .._jax.quantiles import quantiles
+from .._jax.reductions import quantiles
 from .weights import significant_rows, typical_weight
 
 # A median or a decile that only sets a scale is taken from about this many rows.

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf, real_dtype
-from .._operators.algebra import Operator, null_harmonics
+from .._operators.algebra import Operator
+from .._operators.base import null_harmonics
 from .model.waves import Modes, Waves
 
 # Two frequencies are the same if their phases drift apart by less than this over the whole span.

@@ -18,7 +18,8 @@ from .._inputs.known import is_known
 from .._inputs.placement import keeps_device
 from .._jax.arrays import Leaf
 from .._jax.types import Times
-from .._operators.algebra import Operator, null_harmonics
+from .._operators.algebra import Operator
+from .._operators.base import null_harmonics
 from .model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND, Included, Rows
 from .model.single_cycle import SingleCycle
 from .solution import SolvedSeries, fourier_of

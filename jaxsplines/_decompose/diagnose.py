@@ -33,7 +33,7 @@ def diagnose(
     time_series.warn_of_confounding(periods, span, step, has_trend)
     if result.is_trend_limited:
         time_series.warn_of_limited_trend()
-    if model.leniency > 1:
+    if model.truncation_allowance > 1:
         time_series.warn_of_truncation(MOST_COLUMNS, float(fit.error_estimate))
 
     # From here on, arrays hold the active rows, in standardised units.

@@ -16,7 +16,7 @@ from .._data.standardise import Units
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, real_dtype
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .model.interface import Rows
 
 
@@ -38,7 +38,7 @@ class DoubleWord(NamedTuple):
         return values - precise(self.high, values) - precise(self.low, values)
 
 
-class Frame(LightModule):
+class Frame(Record):
     """The map from the user's times and covariates to `Rows`. A batch has one for each member.
 
     Attributes:

@@ -20,14 +20,15 @@ from .._jax.arrays import Leaf, real_dtype
 from .._jax.padding import LONG, pad, padded_size
 from .._jax.status import OK, Code
 from .._measurements.blocks import Points
-from .._operators.algebra import Operator, null_harmonics
+from .._operators.algebra import Operator
+from .._operators.base import null_harmonics
 from .._solvers import interface
 from .._solvers.interface import Term
 from .aliasing import MOST_MODES, Spacing, enough_modes, waves_for
 from .frame import Frame, line_columns, parameter_scaling
-from .model.filtered import ForFilter
+from .model.augmented_filter import UnpreparedFilter
 from .model.interface import Rows, Unprepared
-from .model.single_cycle import HINTS, ForSolver
+from .model.single_cycle import HINTS, UnpreparedCycle
 from .model.waves import Waves
 from .priors import Cycle, RedNoise, Trend
 from .search.decomposing import Decomposed, SeriesModel
@@ -117,7 +118,9 @@ def make_problem(
         parts = _for_filter(specification, operators, rows, spacing, has_coarse_search)
     else:
         _require_few_columns(columns.shape[1])
-        parts = ForSolver(rows, interface.arranged_for_solver(term, False).operator, term.solver)
+        parts = UnpreparedCycle(
+            rows, interface.arranged_for_solver(term, False).operator, term.solver
+        )
     spans = [precise(frame.span, frame) / precise(clock.period, frame) for clock in clocks]
     model = SeriesModel(
         parts,
@@ -152,33 +155,35 @@ def _for_filter(
     coarse = waves_with([_COARSE_MODES] * len(cycles)) if has_coarse_search else None
     if coarse is not None and 2 * coarse.harmonics.size > waves.harmonics.size:
         coarse = None
-    return ForFilter(rows, waves, coarse, _time_order(rows), has_trend)
+    return UnpreparedFilter(rows, waves, coarse, _time_order(rows), has_trend)
 
 
 def with_more_modes(problem: Problem, truncated: Decomposed) -> Problem | None:
     """The problem to try after one that was truncated. Its search starts where that one ended."""
     parts, excess = problem.model.parts, np.asarray(truncated.excess)
-    if isinstance(parts, ForFilter):
+    if isinstance(parts, UnpreparedFilter):
         parts = _with_more_waves(parts, problem, excess)
     else:
-        assert isinstance(parts, ForSolver)
+        assert isinstance(parts, UnpreparedCycle)
         term = Term(parts.operator, (Points(parts.rows.time),), parts.solver, HINTS)
         term = interface.with_more_modes(term)
         parts = None if term is None else parts.replace(solver=term.solver)
     model = problem.model.replace(
-        parameters=np.asarray(truncated.fitted.found.parameters),
+        parameters=np.asarray(truncated.fitted.posterior.parameters),
         is_trend_limited=np.asarray(truncated.is_trend_limited),
     )
     if parts is not None:
         return problem._replace(model=model.replace(parts=parts))
-    if model.leniency == 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE:
-        return problem._replace(model=model.replace(leniency=np.asarray(_TRUNCATION_ALLOWANCE)))
+    if model.truncation_allowance == 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE:
+        return problem._replace(
+            model=model.replace(truncation_allowance=np.asarray(_TRUNCATION_ALLOWANCE))
+        )
     return None
 
 
 def _with_more_waves(
-    parts: ForFilter, problem: Problem, excess: Float[np.ndarray, "cycle doubling"]
-) -> ForFilter | None:
+    parts: UnpreparedFilter, problem: Problem, excess: Float[np.ndarray, "cycle doubling"]
+) -> UnpreparedFilter | None:
     """Doubles the modes of each truncated cycle, or None if no more columns are allowed.
 
     The error estimates are first-order, and exaggerate where a cycle is far short of modes. So they
@@ -194,7 +199,7 @@ def _with_more_waves(
             and counts.sum() < n_modes.sum()
             and n_modes.max() <= MOST_MODES
         ):
-            return parts.replace(waves=waves, sketch=None)
+            return parts.replace(waves=waves, coarse_waves=None)
     return None
 
 

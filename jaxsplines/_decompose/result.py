@@ -16,7 +16,7 @@ from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.known import is_known, namespace
 from .._inputs.placement import keeps_device
 from .._jax.arrays import Leaf, as_real
-from .._jax.quantiles import quantiles
+from .._jax.reductions import quantiles
 from .._jax.status import OK, WithStatus, first_failure, nan_if_failed
 from .._jax.types import Scalar, Times
 from .._operators.algebra import Operator
@@ -200,7 +200,7 @@ def as_decomposition(
     has_one_noise: bool,
 ) -> Decomposition:
     """The public form of the program's result. `has_one_noise` makes `noise_variance` a scalar."""
-    posterior, units, cost = result.fitted.found, problem.units, specification.cost
+    posterior, units, cost = result.fitted.posterior, problem.units, specification.cost
     solved = SolvedSeries(
         result.parts,
         posterior,

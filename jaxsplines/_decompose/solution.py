@@ -20,7 +20,7 @@ from .._jax.series import frequencies
 from .._jax.status import OK, WithStatus, detach_if_failed, first_failure, nan_if_failed
 from .._jax.types import Times
 from .frame import Frame, line_columns, parameter_scaling
-from .model.interface import Conditioned, Included, Parts, Rows
+from .model.interface import Included, Parts, PartsPosterior, Rows
 from .model.single_cycle import SingleCycle
 
 
@@ -32,7 +32,7 @@ class SolvedSeries(Batchable):
     """
 
     parts: Parts
-    posterior: Conditioned
+    posterior: PartsPosterior
     dof: Float[Array, "... d"]
     frame: Frame
     units: Units

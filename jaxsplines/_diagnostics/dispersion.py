@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.warning import warn
 from .residuals import SIGNIFICANT
+from .warning import warn
 
 # Below this φ, the bands are too narrow by a factor of less than √2, which draws no warning.
 _HARMFUL_DISPERSION = 2.0

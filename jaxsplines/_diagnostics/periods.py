@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._inputs.warning import warn
+from .warning import warn
 
 # How far from even the times may be, in steps. Calendar months are within half of this.
 _JITTER = 0.15
@@ -151,14 +151,16 @@ def _f_test(
         coefficients, _, n_simple, _ = np.linalg.lstsq(basis, y)
         simple = basis @ coefficients
     added, noise = np.sum((pattern - simple) ** 2), np.sum((y - pattern) ** 2)
-    n_added, n_spare = n_groups - int(n_simple), len(y) - n_groups
+    n_added, residual_dof = n_groups - int(n_simple), len(y) - n_groups
     least_share = _LEAST_SHARE if n_repeats > 1 else _LEAST_SHARE_IF_JAGGED
-    if min(n_added, n_spare) < 1 or added <= least_share * np.sum((pattern - y.mean(axis=0)) ** 2):
+    if min(n_added, residual_dof) < 1 or added <= least_share * np.sum(
+        (pattern - y.mean(axis=0)) ** 2
+    ):
         return 0.0
     dof = min(n_added * y.shape[1], _dof_of_one_cycle(index, y - pattern, n_steps))
     # Paulson's (1942) normal approximation of the F distribution.
-    root = (added / n_added / (max(noise, 1e-12 * added) / n_spare)) ** (1 / 3)
-    above, below = 2 / (9 * dof), 2 / (9 * dof) * n_added / n_spare
+    root = (added / n_added / (max(noise, 1e-12 * added) / residual_dof)) ** (1 / 3)
+    above, below = 2 / (9 * dof), 2 / (9 * dof) * n_added / residual_dof
     return float(((1 - below) * root - (1 - above)) / np.sqrt(above + below * root**2))
 
 

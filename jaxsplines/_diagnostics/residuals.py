@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.warning import warn
+from .warning import warn
 
 # Residuals below this share of the data's spread are negligible, and draw no warning.
 NOISELESS = 1e-3

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._inputs.warning import warn
+from .warning import warn
 
 # Two rows are near within this share of the mean gap, as one pair in a hundred is by chance.
 _NEAR = 0.01

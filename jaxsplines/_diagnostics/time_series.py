@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.warning import warn
 from .serial import Finding
+from .warning import warn
 
 # A trend can imitate a cycle of which the data hold fewer periods than this.
 _FEWEST_BESIDE_TREND = 1.5

@@ -1,6 +1,6 @@
 """Warnings that a query's times are of another kind than those that were fitted."""
 
-from .._inputs.warning import warn
+from .warning import warn
 
 
 def warn_of_other_unit(name: str, unit: str, fitted_unit: str) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._diagnostics.times import warn_of_other_time_zone, warn_of_other_unit
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.types import Duration
 from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
 from .known import is_known, namespace
@@ -46,7 +46,7 @@ def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
     return times, kind == DURATIONS
 
 
-class Clock(LightModule):
+class Clock(Record):
     """A period with the kind of time that it measures: the map from times to phases.
 
     A batch of fits has one period for each member.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.arrays import Leaf, real_dtype
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.types import Count, Numbers, Times
 from .batch import Batchable, each_member
 from .clock import Clock
@@ -105,7 +105,7 @@ def filtered(f: PeriodicFunction, operator: eqx.Module) -> PeriodicFunction:
     return each_member(lambda one: one._filtered(operator), f)
 
 
-def measured(f: PeriodicFunction, block: LightModule) -> Array:
+def measured(f: PeriodicFunction, block: Record) -> Array:
     """The real measurements of one block."""
     return f._measure(block)
 

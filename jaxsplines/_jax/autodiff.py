@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from .mapping import one_by_one
+from .devices import sequential_under_vmap
 
 _Inputs = TypeVar("_Inputs")
 _Outputs = TypeVar("_Outputs")
@@ -43,14 +43,14 @@ def implicit(
     return solution(inputs)
 
 
-def isolated(
+def with_gradient_if_valid(
     function: Callable[[_Inputs], _Outputs], inputs: _Inputs, is_valid: Callable[[_Outputs], Array]
 ) -> _Outputs:
     """`function(inputs)`, which adds nothing to a gradient, not even NaN, unless it is valid.
 
     So a member of a batch that fails does not spoil the gradient in what the members share.
     """
-    wrapped = eqx.filter_custom_jvp(lambda inputs: one_by_one(function, inputs))
+    wrapped = eqx.filter_custom_jvp(lambda inputs: sequential_under_vmap(function, inputs))
 
     @wrapped.def_jvp
     def wrapped_jvp(primals: tuple[_Inputs], tangents: PyTree) -> PyTree:
@@ -60,7 +60,7 @@ def isolated(
         restricted = _function_of_leaves(function, primals, perturbed)
         outputs, linear = jax.linearize(restricted, *(leaves[i] for i in perturbed))
         is_ok = is_valid(outputs)
-        # Under `vmap`, `one_by_one` batches every output. JAX 0.10 needs this rule to do so too.
+        # `sequential_under_vmap` batches every output. JAX 0.10 needs this rule to do so too.
         outputs = jax.tree.map(lambda x: jax.lax.select(is_ok, x, x), outputs)
         return outputs, linear(*(jnp.where(is_ok, tangents[i], 0) for i in perturbed))
 

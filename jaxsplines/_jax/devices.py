@@ -1,6 +1,18 @@
-"""The kind of device on which a program will run, as far as tracing can tell."""
+"""Choices that depend on the kind of device on which a program will run.
+
+The two rules for `vmap` split a batch on a CPU, where its arrays would not fit the cache. They have
+no reverse-mode derivative, and so belong inside a custom derivative rule.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .control import is_in_shard_map
 
 
 def default_platform() -> str:
@@ -16,3 +28,56 @@ def runs_long_loops_well() -> bool:
     device, each iteration costs microseconds of overhead.
     """
     return jax.__version_info__ >= (0, 12) and default_platform() == "cpu"
+
+
+_Inputs = TypeVar("_Inputs")
+_Outputs = TypeVar("_Outputs")
+
+# The most members that `grouped_under_vmap` maps at once: enough to fill the vector registers many
+# times over, and few enough for their arrays to stay in the cache.
+_MAX_GROUP_SIZE = 128
+
+
+def sequential_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs) -> _Outputs:
+    """`function(inputs)`, which `vmap` on a CPU maps in a loop over the members of the batch.
+
+    Each member's arrays then stay in the cache, and none waits for another's iterations.
+    """
+    if default_platform() != "cpu" or is_in_shard_map():
+        return function(inputs)
+    return jax.custom_batching.sequential_vmap(function)(inputs)
+
+
+def grouped_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs) -> _Outputs:
+    """`function(inputs)`, which `vmap` on a CPU maps in a loop over groups of members.
+
+    A group has its members on the last axis, so that a loop over rows is vectorised across them.
+    """
+    has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    if default_platform() != "cpu" or not has_one_device:
+        return function(inputs)
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    # JAX has no public type for a count that may be symbolic.
+    @mapped.def_vmap
+    def in_groups(count: Any, is_batched: PyTree, inputs: _Inputs) -> PyTree:
+        (leaves, structure), is_batched = jax.tree.flatten(inputs), jax.tree.leaves(is_batched)
+
+        def map_members(pick: Callable[[Array], Array]) -> _Outputs:
+            pairs = zip(leaves, is_batched, strict=True)
+            group = [jnp.moveaxis(pick(x), 0, -1) if has_axis else x for x, has_axis in pairs]
+            axes = [-1 if has_axis else None for has_axis in is_batched]
+            return jax.vmap(lambda *group: function(structure.unflatten(group)), axes)(*group)
+
+        if jax.export.is_symbolic_dim(count) or count <= _MAX_GROUP_SIZE:
+            outputs = map_members(lambda x: x)
+        else:
+            n_groups = -(-count // _MAX_GROUP_SIZE)
+            # The last member is repeated until the groups have equal sizes.
+            slots = np.arange(count + -count % n_groups, dtype=np.int32)
+            groups = np.minimum(slots, count - 1).reshape(n_groups, -1)
+            outputs = jax.lax.map(lambda index: map_members(lambda x: x[index]), groups)
+            outputs = jax.tree.map(lambda x: x.reshape(len(slots), *x.shape[2:])[:count], outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return mapped(inputs)

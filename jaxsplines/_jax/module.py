@@ -1,4 +1,4 @@
-"""The bases of the library's pytrees: one for public classes, and one for internal records."""
+"""Base classes for the library's pytrees, and a check of users' subclasses."""
 
 import abc
 import dataclasses
@@ -35,7 +35,7 @@ def assemble(kind: type[_Module], **fields: object) -> _Module:
 
 
 @dataclass_transform(field_specifiers=(eqx.field,))
-class LightModule(abc.ABC):  # noqa: B024
+class Record(abc.ABC):  # noqa: B024
     """A dataclass that is a pytree. Fields declared by `eqx.field(static=True)` are structure.
 
     Each fit makes and flattens a dozen of these, which as Equinox modules would take longer than a
@@ -76,3 +76,19 @@ def _getter(names: list[str]) -> Callable[[object], tuple[object, ...]]:
     if len(names) > 1:
         return operator.attrgetter(*names)
     return lambda record: (getattr(record, names[0]),) if names else ()
+
+
+def require_not_overridden(cls: type, method: str, remedy: str) -> None:
+    """Raises if a user's class overrides a method that one of the library's classes implements.
+
+    Solvers use closed forms for the built-in classes, and so would never call the new method.
+    """
+    package = __name__.partition(".")[0]
+    definers = [base for base in cls.__mro__ if method in vars(base)]
+    built_in = next(base for base in definers if base.__module__.partition(".")[0] == package)
+    is_abstract = getattr(vars(built_in)[method], "__isabstractmethod__", False)
+    if definers[0] is not built_in and not is_abstract:
+        raise TypeError(
+            f"{cls.__name__} replaces the {method} of a built-in class, whose exact formulas would "
+            f"ignore that; {remedy}"
+        )

@@ -1,4 +1,4 @@
-"""Reductions over all the entries of an array, in a form that compiles quickly.
+"""Sums, tests and quantiles of all the entries of an array, in forms that compile quickly.
 
 On the CPU, XLA splits a reduction into a tree of partial reductions, and compiles three or four
 kernels for it. That pays for long arrays, but for short ones compiling takes longer than running.
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .arrays import as_real
 
 # XLA splits only the reductions that are longer than this.
 _XLA_SPLIT_LENGTH = 32
@@ -61,3 +63,23 @@ def all_true(mask: ArrayLike) -> Bool[Array, ""]:
 
 def any_true(mask: Array) -> Bool[Array, ""]:
     return _reduce(mask, False, jax.lax.bitwise_or)
+
+
+def quantiles(
+    values: Float[Array, " m"],
+    is_active: Bool[Array, " m"],
+    levels: tuple[float, ...],
+    is_nearest: bool = False,
+) -> Float[Array, " q"]:
+    """The quantiles of the active values at `levels`, or NaN if none is active.
+
+    They are interpolated linearly, or with `is_nearest` are the nearest values. This is one sort,
+    where `jnp.nanquantile` compiles a dozen kernels.
+    """
+    ascending = jax.lax.sort(jnp.where(is_active, values, np.nan), is_stable=False)
+    rank = as_real(levels) * jnp.maximum(total(as_real(is_active)) - 1, 0)
+    below, above = (ascending[f(rank).astype(np.int32)] for f in (jnp.floor, jnp.ceil))
+    fraction = rank - jnp.floor(rank)
+    if is_nearest:
+        return jnp.where(fraction <= 0.5, below, above)
+    return below + fraction * (above - below)

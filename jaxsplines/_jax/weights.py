@@ -12,15 +12,17 @@ from .arrays import epsilon, safe_divide
 from .reductions import total
 
 
-def light_weight(weights: Float[Array, "*m"]) -> Float[Array, ""]:
+def negligible_weight(weights: Float[Array, "*m"]) -> Float[Array, ""]:
     """The weight below which a row is negligible: √ε times the mean weight."""
     return total(jax.lax.stop_gradient(weights)) * (epsilon() ** 0.5 / weights.size)
 
 
-def discounted(y: Float[Array, "m ..."], weights: Float[Array, " m"]) -> Float[Array, "m ..."]:
+def shrink_negligible_rows(
+    y: Float[Array, "m ..."], weights: Float[Array, " m"]
+) -> Float[Array, "m ..."]:
     """y for estimates of scale: a negligible row, of weight w, is multiplied by √(w / threshold).
 
     Its noise is then that of a row whose weight is at the threshold. The result has no derivative.
     """
-    ratio = jnp.minimum(safe_divide(jax.lax.stop_gradient(weights), light_weight(weights)), 1)
+    ratio = jnp.minimum(safe_divide(jax.lax.stop_gradient(weights), negligible_weight(weights)), 1)
     return jax.lax.stop_gradient(y) * jnp.sqrt(ratio).reshape(-1, *(1,) * (y.ndim - 1))

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul
 from .._measurements.blocks import Block, Points, Windows
 from .._measurements.modes import Modes
-from .._operators.algebra import Operator, has_formula, null_harmonics
-from .._operators.spectrum import spectrum
+from .._operators.algebra import Operator
+from .._operators.base import has_formula, null_harmonics, spectrum
 from .symbol import Symbol
 from .table import TABULATED_CUTOFF, tabulated
 from .tail import tail
@@ -39,7 +39,7 @@ def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
     return max(band, least_cutoff(operator, blocks))
 
 
-def wider(cutoff: int) -> int | None:
+def next_cutoff(cutoff: int) -> int | None:
     """The cut-off to try after one that was too low, or None if the answer is to be refused."""
     return 4 * cutoff if 4 * cutoff <= _LARGEST_CUTOFF else None
 

@@ -23,10 +23,9 @@ from .._jax.arrays import (
     squared_modulus,
 )
 from .._jax.control import polyval, varying_alike
-from .._operators.algebra import Operator, Sum, has_formula, response
-from .._operators.base import asymptote
+from .._operators.algebra import Operator, Sum
+from .._operators.base import asymptote, has_formula, response, spectrum
 from .._operators.base import continued as continued_response
-from .._operators.spectrum import spectrum
 from .contour import contour, is_analytic
 
 # Where a response is tested for being a power of k. They are primes, to miss any comb of zeros.

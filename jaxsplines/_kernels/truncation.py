@@ -18,8 +18,8 @@ from .._jax.loops import in_chunks
 from .._jax.series import frequencies
 from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
 from .._measurements.blocks import Block, split_rows
-from .._operators.algebra import Operator, has_formula
-from .._operators.spectrum import spectrum
+from .._operators.algebra import Operator
+from .._operators.base import has_formula, spectrum
 from .gram import has_exact_tail
 from .symbol import Symbol, probes
 

@@ -16,7 +16,8 @@ from jaxtyping import PyTree
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, real_dtype
-from .._operators.algebra import Differential, null_harmonics
+from .._operators.algebra import Differential
+from .._operators.base import null_harmonics
 from .._operators.multiplier import Multiplier
 from .._operators.polynomial import divide_polynomials, multiply_polynomials, null_factor
 

@@ -11,8 +11,7 @@ from .._inputs.batch import each_member
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction, clock_of, measured
 from .._jax.arrays import Leaf, as_real, real_dtype
-from .._jax.final import require_not_overridden
-from .._jax.module import PublicModule
+from .._jax.module import PublicModule, require_not_overridden
 from .._jax.types import Numbers
 from .blocks import Block, Responses
 from .modes import decode, has_modes

@@ -26,18 +26,19 @@ from .._jax.arrays import (
     squared_modulus,
 )
 from .._jax.loops import in_chunks, sum_in_chunks
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.padding import pad
 from .._jax.reductions import max_abs, total
 from .._jax.series import frequencies, one_sided, scale_rows, sum_series, values_on_grid
 from .._jax.status import OK, Code, StatusCode, fail_unless, first_failure
-from .._operators.algebra import Operator, has_formula, response
-from .._operators.delay import Advance, delay_of
+from .._operators.algebra import Operator
+from .._operators.base import has_formula, response
+from .._operators.multiplier import Advance, delay_of
 
 RowKind = Literal["values", "residuals", "coefficients"]
 
 
-class Block(LightModule):
+class Block(Record):
     """Functionals of one kind, applied to f after the filters.
 
     Attributes:
@@ -541,10 +542,6 @@ def _check_positions(block: Points | Windows, is_active: Bool[Array, " m"]) -> S
         fail_unless(block.is_usable() | ~is_active, Code.NOT_FINITE),
         fail_unless(is_resolved | ~is_active, Code.COARSE_POSITIONS),
     )
-
-
-def spelled_out(block: Block) -> Block:
-    return block.as_scattered()
 
 
 def split_rows(rows: Leaf, lengths: list[int]) -> list[Leaf]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._jax.arrays import Leaf, as_real, safe_divide
 from .._jax.reductions import total
 from .._jax.status import WithStatus, merge_channel_codes
-from .._operators.spectrum import null_size
+from .._operators.base import null_size
 from .._solvers.interface import Design, LikelihoodTerms
 from .model import Model, factorise, flat_dimensions
 from .solved import SolvedModel
@@ -26,16 +26,16 @@ class MarginalLikelihood(NamedTuple):
 
     Attributes:
         misfit: yᵀa.
-        n_spare: n - n₀, the residual degrees of freedom.
+        residual_dof: n - n₀, the residual degrees of freedom.
     """
 
     log_det: Float[Array, ""]
     misfit: Float[Array, ""]
-    n_spare: Float[Array, ""]
+    residual_dof: Float[Array, ""]
 
     def deviance(self, scale: Float[Array, ""]) -> Float[Array, ""]:
         """-2 log p(y)."""
-        return self.log_det + self.misfit / scale + self.n_spare * jnp.log(2 * np.pi * scale)
+        return self.log_det + self.misfit / scale + self.residual_dof * jnp.log(2 * np.pi * scale)
 
 
 class RowTotals(NamedTuple):
@@ -79,7 +79,8 @@ def _from_solver_terms(
     log_det -= totals.log_weight
     if model.gamma2 is not None:
         log_det += null_size(model.term.operator) * jnp.log1p(safe_divide(1, model.gamma2))
-    n_spare = misfit.size * (totals.n_active - flat_dimensions(model))
+    residual_dof = misfit.size * (totals.n_active - flat_dimensions(model))
     return WithStatus(
-        MarginalLikelihood(jnp.sum(log_det), jnp.sum(misfit), n_spare), merge_channel_codes(codes)
+        MarginalLikelihood(jnp.sum(log_det), jnp.sum(misfit), residual_dof),
+        merge_channel_codes(codes),
     )

@@ -12,7 +12,8 @@ from .._jax.series import scale_rows
 from .._jax.status import WithStatus
 from .._measurements.blocks import Block, Points, Windows
 from .._measurements.modes import decode
-from .._operators.algebra import Operator, null_harmonics
+from .._operators.algebra import Operator
+from .._operators.base import null_harmonics
 from .._solvers.interface import Solution
 from .covariates import SolutionWithEffects
 from .solved import SolvedModel

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from .._jax.arrays import Leaf, as_real
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.status import OK, StatusCode, detach_if_failed, first_failure
-from .._operators.spectrum import null_size
+from .._operators.base import null_size
 from .._solvers.interface import Design, Factor, Term
 from .covariates import CovariateFactor
 
@@ -28,7 +28,7 @@ _Term = TypeVar("_Term", Term, Design)
 _Result = TypeVar("_Result")
 
 
-class Model(LightModule, Generic[_Term]):
+class Model(Record, Generic[_Term]):
     """The data, and all that is assumed of them.
 
     Attributes:

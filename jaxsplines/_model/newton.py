@@ -13,7 +13,8 @@ iteratively reweighted least squares (Green 1984, Journal of the Royal Statistic
 - H is damped where the cost is flat, by an amount that vanishes with r (`_Newton.step_curvature`).
 - A line search finds where the slope along the step has nearly vanished (`_step_length`).
 - It stops when rounding explains r at every row (`_Newton.tolerance`).
-- It has converged only if F is convex there, and a direct solve gives the same z (`is_still`).
+- It has converged only if F is convex there, and a direct solve gives the same z
+  (`agrees_with_solve`).
 
 Derivatives come from one exact step at the minimum, by the implicit function theorem.
 """
@@ -46,7 +47,7 @@ from .._jax.status import (
 )
 from .._solvers.interface import Design, Solution
 from .model import Model
-from .objective import FullHessianObjective, Objective, Termwise
+from .objective import FullHessianObjective, Objective, SeparableOnModel
 from .solved import SolvedModel
 
 # The tolerance allows z an error of this many roundings, for those of a solve and of the cost.
@@ -92,7 +93,7 @@ def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
     """The minimiser of F(y, z) + λ ‖Lf‖², for any convex F."""
 
     def of_channel(y: Array) -> WithStatus[Minimum]:
-        objective = Termwise.of(model, cost.unwrap(), y)
+        objective = SeparableOnModel.of(model, cost.unwrap(), y)
         return minimise(objective, objective.check(), True)
 
     cost = in_working_precision(cost)
@@ -107,7 +108,8 @@ def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
 def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> WithStatus[Minimum]:
     """Runs the iteration, unless `code` says that something has already failed.
 
-    Without `with_solution` there is no final solve, and the caller must check z with `is_still`.
+    Without `with_solution` there is no final solve, and the caller must check z with
+    `agrees_with_solve`.
     """
     iterate = functools.partial(_iterate, with_solution=with_solution)
     return WithStatus(*implicit(iterate, _exact_step, (objective, as_array_code(code))))
@@ -122,7 +124,7 @@ def in_working_precision(cost: Wrapped) -> Wrapped:
     return jax.tree.map(convert, cost)
 
 
-def is_still(fitted: Array, z: Array, size: Array) -> Bool[Array, ""]:
+def agrees_with_solve(fitted: Array, z: Array, size: Array) -> Bool[Array, ""]:
     """Whether a direct solve agrees with z, which is a sum of steps, to a third of the digits.
 
     `size` is that of the data, and stands in for that of a z near zero.
@@ -194,7 +196,9 @@ def _iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Mini
         damped = newton.step_curvature(end, slope, curvature)
         damped = objective.damped(damped, _FINAL_DAMPING * tie_break)
         solution = objective.solve(damped, objective.lam, end.z, -slope / objective.lam)
-        agrees = is_still(objective.coefficients_and_fitted(solution)[1], end.z, newton.size)
+        agrees = agrees_with_solve(
+            objective.coefficients_and_fitted(solution)[1], end.z, newton.size
+        )
         code = first_failure(
             code, fail_unless(agrees, Code.NOT_CONVERGED), merge_channel_codes(solution.code)
         )

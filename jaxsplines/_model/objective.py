@@ -24,13 +24,12 @@ from .._costs.base import (
 )
 from .._inputs.callables import Wrapped
 from .._jax.arrays import Leaf, epsilon, matmul
-from .._jax.module import LightModule
-from .._jax.quantiles import quantiles
-from .._jax.reductions import all_true, max_abs
+from .._jax.module import Record
+from .._jax.reductions import all_true, max_abs, quantiles
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
 from .._solvers.dense.factor import DenseDesign
 from .._solvers.dense.system import Factors, System, Whole
-from .._solvers.interface import Design, Solution, shares
+from .._solvers.interface import Design, Solution, prior_and_data_shares
 from .covariates import SolutionWithEffects
 from .model import Model, factorise
 
@@ -41,7 +40,7 @@ _FENCE = 8
 _QUARTILE_SAMPLE = 128
 
 
-class Objective(LightModule):
+class Objective(Record):
     """F(y, z) + λ aᵀz, where z is the vector of fitted values. At its minimum, slope + λ a = 0."""
 
     lam: Float[Array, ""]
@@ -92,7 +91,7 @@ class Objective(LightModule):
         """A solution's a and z, laid out as the other methods take z."""
 
 
-class SumOfTerms(Objective):
+class SeparableObjective(Objective):
     """One channel of a separable cost, whose data are multiples of `unit`.
 
     A subclass supplies the prior, by writing `solve`.
@@ -122,16 +121,16 @@ class SumOfTerms(Objective):
         margin = _FENCE * (high - low)
         return anchor, jnp.fmin(jnp.fmax(anchor, low - margin), high + margin)
 
-    def tamed(self, z: Array) -> Array:
+    def in_domain(self, z: Array) -> Array:
         """z, with the anchor in the inactive rows, so that all its entries are in the domain."""
         return jnp.where(self.is_active, z, jax.lax.stop_gradient(anchor_of(self.cost, self.y)))
 
     def slope(self, z: Array) -> Array:
         if isinstance(self.cost, Residual):
-            slope = -residual_slope(self.cost, self.y - self.tamed(z), self.unit)
+            slope = -residual_slope(self.cost, self.y - self.in_domain(z), self.unit)
         else:
             value, slope = elementwise_derivative(
-                lambda z: self.cost.term(self.y, z), self.tamed(z)
+                lambda z: self.cost.term(self.y, z), self.in_domain(z)
             )
             slope = jnp.where(jnp.isfinite(value), slope, np.nan)
         return jnp.where(self.is_active, self.weights * slope / 2, 0)
@@ -167,7 +166,7 @@ def filled_in_domain(cost: Separable, y: Float[Array, " m"], weights: Float[Arra
     return jnp.where(weights > 0, y, y[jnp.argmax(weights > 0)])
 
 
-class Termwise(SumOfTerms):
+class SeparableOnModel(SeparableObjective):
     """A separable cost with the prior of a `Model`.
 
     Vectors are in the design's order, unless the cost has a parameter for each measurement. They
@@ -177,13 +176,13 @@ class Termwise(SumOfTerms):
     model: Model[Design]
 
     @staticmethod
-    def of(model: Model[Design], cost: Separable, y: Array) -> "Termwise":
+    def of(model: Model[Design], cost: Separable, y: Array) -> "SeparableOnModel":
         """The objective for y, which is one channel of the model's data."""
         model, weights = model.replace(y=y), model.weights
         if not is_uniform(cost):
             y, weights = model.term.restore(y), model.term.restore(weights)
         y = filled_in_domain(cost, y, weights)
-        return Termwise(model.lam, weights, cost, y, model.unit, model)
+        return SeparableOnModel(model.lam, weights, cost, y, model.unit, model)
 
     def check(self) -> StatusCode:
         return first_failure(self.model.code, super().check())
@@ -253,7 +252,7 @@ class FullHessianObjective(Objective):
         if covariates is not None:  # They are further explicit columns, with flat priors.
             extended = design.replace(basis=jnp.concatenate([design.basis, covariates], axis=1))
             precision = jnp.pad(precision, (0, covariates.shape[1]))
-        prior, data = (jnp.repeat(share, n_channels) for share in shares(precision))
+        prior, data = (jnp.repeat(share, n_channels) for share in prior_and_data_shares(precision))
         identity = jnp.eye(n_channels, dtype=y.dtype)
         gram, basis = jnp.kron(design.gram, identity), jnp.kron(extended.basis, identity)
         top = [matmul(curvature, gram) + jnp.diag(lam * self.weights), matmul(curvature, basis)]

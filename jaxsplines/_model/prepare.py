@@ -25,8 +25,8 @@ from .._kernels.continuity import check_continuous
 from .._kernels.gram import features
 from .._measurements.blocks import Block, split_rows
 from .._measurements.modes import encode
-from .._operators.algebra import Operator, null_harmonics
-from .._operators.spectrum import null_size
+from .._operators.algebra import Operator
+from .._operators.base import null_harmonics, null_size
 from .._solvers.interface import Design, Term, design_for
 from .model import Model, each_column
 
@@ -53,7 +53,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
     y, weights, of_data = _active_data(model)
     blocks, y, weights = encode(term.blocks, y, weights)
     of_sites = []
-    if not hints.has_constant_sites:
+    if not hints.has_constant_positions:
         actives = split_rows(weights > 0, [block.size for block in blocks])
         of_sites = [block.check(active) for block, active in zip(blocks, actives, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
@@ -70,7 +70,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
     operator = term.operator
     if not hints.has_constant_operator:
         operator = detach_if_failed(operator, of_operator)
-    if not hints.has_constant_sites:
+    if not hints.has_constant_positions:
         blocks = detach_if_failed(blocks, of_operator)
     if not hints.has_constant_data:
         weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, of_system)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._jax.arrays import Leaf
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.series import scale_rows
 from .._jax.status import (
     OK,
@@ -27,7 +27,7 @@ from .model import Model, factorise
 _Value = TypeVar("_Value")
 
 
-class SolvedModel(LightModule):
+class SolvedModel(Record):
     """A prepared model with its solution, whose channels, if it has any, are on the last axis.
 
     Attributes:
@@ -63,7 +63,7 @@ class SolvedModel(LightModule):
 
         The result is in the unit of y, and is NaN if the fit or the evaluation has failed.
         """
-        solution, arguments = self.design.isolated(self.solution, arguments, self.code)
+        solution, arguments = self.design.guard_gradient(self.solution, arguments, self.code)
         value, codes = self.model.each_channel(lambda one: function(one, *arguments), solution)
         return self.answer(self.model.in_unit(value), merge_channel_codes(codes))
 

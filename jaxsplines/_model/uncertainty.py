@@ -46,7 +46,7 @@ def log_likelihood_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
     likelihood, code = marginal_likelihood_of(solved, scale.unit)
     deviance = likelihood.deviance(detach_if_failed(as_real(scale.value), solved.code))
     if scale.unit is not None:
-        deviance += 2 * likelihood.n_spare * jnp.log(scale.unit)
+        deviance += 2 * likelihood.residual_dof * jnp.log(scale.unit)
     return solved.answer(-deviance / 2, code)
 
 
@@ -79,22 +79,22 @@ def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> WithStatus[Ar
     return solved.answer(decode(solved.design.blocks, rows, "residuals"), code)
 
 
-@jax.jit(static_argnames=("derivative", "is_root"))
+@jax.jit(static_argnames=("derivative", "is_std"))
 def variance_of(
     solved: SolvedModel,
     scale: Scale,
     phase: Float[Leaf, " q"],
     *,
     derivative: int,
-    is_root: bool,
+    is_std: bool,
 ) -> WithStatus[Array]:
-    """The variance of a derivative of f, or if `is_root` its standard deviation in y's unit."""
+    """The variance of a derivative of f, or if `is_std` its standard deviation in y's unit."""
     factor, of_factor = _factor_for_variances(solved)
     value, queries = _detached(solved, scale, Points(as_real(phase), derivative))
     variance, code = factor.variance(queries.cleaned())
     variance = jnp.where(queries.is_usable(), value * jnp.maximum(variance, 0), np.nan)
     variance, code = solved.answer(variance, first_failure(of_factor, code))
-    return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_root else variance, code)
+    return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_std else variance, code)
 
 
 @jax.jit
@@ -120,7 +120,7 @@ def effects_covariance_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array
 
 
 @jax.jit(static_argnames="count")
-def deviations_of(
+def centred_draws_of(
     solved: SolvedModel,
     scale: Scale,
     key: PRNGKeyArray,

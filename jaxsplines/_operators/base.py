@@ -1,4 +1,4 @@
-"""What kernels and solvers need of an operator L. `algebra.py` adds the arithmetic.
+"""What kernels and solvers need of an operator L: its response, spectrum and null space.
 
 Users subclass operators, so the methods that only the library needs are private. Other packages
 call them through the functions of this module.
@@ -11,10 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._jax.arrays import Leaf, as_complex, as_real, squared_modulus
-from .._jax.final import require_not_overridden
-from .._jax.module import PublicModule
+from .._jax.arrays import Leaf, as_complex, as_real, safe_divide, squared_modulus
+from .._jax.module import PublicModule, require_not_overridden
 from .._jax.types import Numbers
+from .polynomial import both_signs
 
 
 class ShiftInvariant(PublicModule):
@@ -65,10 +65,6 @@ def response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Complex[Array, "
     return jnp.where(k < 0, values.conj(), values)
 
 
-def squared_response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
-    return operator._squared_response(as_real(k))
-
-
 def null_harmonics(operator: ShiftInvariant) -> tuple[int, ...]:
     """The null frequencies that are not negative."""
     return tuple(sorted({abs(k) for k in operator.null_frequencies}))
@@ -98,3 +94,29 @@ def asymptote(operator: ShiftInvariant, log_omega: Complex[Array, "*z"]) -> Comp
     It still varies there only for a sum of terms with close orders, such as D^2.01 + D².
     """
     return operator._asymptote(log_omega)
+
+
+def is_null(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Array:
+    """Whether each k is one of the operator's null frequencies."""
+    mask = jnp.zeros(k.shape, bool)
+    for frequency in null_harmonics(operator):
+        mask |= jnp.abs(k) == frequency
+    return mask
+
+
+def squared_response(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
+    """|L̂[k]|², which is exactly zero on the null space."""
+    at_null = is_null(operator, k)
+    # A user's response may have no derivative at its zeros, so it is evaluated elsewhere.
+    safe_k = jnp.where(at_null, max(null_harmonics(operator), default=0) + 1, k)
+    return jnp.where(at_null, 0, operator._squared_response(as_real(safe_k)))
+
+
+def spectrum(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Float[Array, "*k"]:
+    """ĥ₀[k] = 1 / |L̂[k]|², and zero on the null space."""
+    return safe_divide(1, squared_response(operator, k))
+
+
+def null_size(operator: ShiftInvariant) -> int:
+    """N₀, the dimension of the null space."""
+    return len(both_signs(operator.null_frequencies))

@@ -8,9 +8,8 @@ from jaxtyping import Array, Bool
 from .._inputs.known import is_known, jit_on_views
 from .._jax.arrays import as_real, epsilon, real_dtype
 from .._jax.series import frequencies
-from .base import ShiftInvariant, has_formula, null_harmonics, response
+from .base import ShiftInvariant, has_formula, is_null, null_harmonics, response
 from .polynomial import ZERO_TOLERANCE, both_signs
-from .spectrum import is_null
 
 # Undeclared zeros are looked for at every k below this. It is far above the harmonics that anyone
 # leaves unpenalised, and costs one evaluation of the response on a short vector.

@@ -33,7 +33,8 @@ from .._measurements.blocks import Points
 from .._model.likelihood import RowTotals
 from .._model.model import Model
 from .._model.prepare import prepare
-from .._operators.algebra import Operator, as_polynomial, null_harmonics, require_operator
+from .._operators.algebra import Operator, as_polynomial, require_operator
+from .._operators.base import null_harmonics
 from .._selection.criteria import Reml, RemlWithScatter, StatedErrors, tie_break
 from .._selection.gaussian import rounding_floor
 from .._selection.lam_range import log_lam_range
@@ -150,8 +151,8 @@ def batch_size(operator: Operator, n_rows: int) -> int:
 def change_of_unit(operator: Operator, series: Series) -> Float[Leaf, ""]:
     """What log p(y) gains in the data's own unit. It is large, so float32 must not see it early."""
     n_flat = len(null_harmonics(operator)) if _has_flat_prior(operator) else 0
-    n_spare = namespace(series).sum(series.is_active.astype(series.y.dtype)) - n_flat
-    return -series.y[0].size * (n_spare * series.log_unit + series.log_divisors)
+    residual_dof = namespace(series).sum(series.is_active.astype(series.y.dtype)) - n_flat
+    return -series.y[0].size * (residual_dof * series.log_unit + series.log_divisors)
 
 
 def log_evidence(operator: Operator, data: WeightedData, phase: Float[Leaf, " m"]) -> Array:
@@ -217,7 +218,7 @@ def _search_problem(
         keeps_weights=False,
     )
     if order is not None:  # Then the phases were made and the data were checked on the host.
-        hints = unprepared.term.hints._replace(has_constant_sites=True, has_constant_data=True)
+        hints = unprepared.term.hints._replace(has_constant_positions=True, has_constant_data=True)
         unprepared = unprepared.replace(term=unprepared.term.replace(order=order, hints=hints))
     model = prepare(unprepared)
     errors = detach_if_failed(data.errors, model.code)

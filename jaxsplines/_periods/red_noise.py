@@ -19,8 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.arrays import matmul
 from .._jax.control import scan
-from .._operators.algebra import null_harmonics
-from .._operators.spectrum import spectrum
+from .._operators.base import null_harmonics, spectrum
 from .evidence import WhiteEvidence, change_of_unit
 from .regression import HARMONICS, omitted_variance, regress
 from .scan import with_progress

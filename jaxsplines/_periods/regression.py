@@ -44,7 +44,7 @@ def regress(
     Args:
         gram: The Gram matrix of [X, Z, y], in which X has `n_flat` columns.
     """
-    n_columns, n_spare = len(gram) - n_channels, n_rows - n_flat
+    n_columns, residual_dof = len(gram) - n_channels, n_rows - n_flat
     cycle = np.arange(n_flat, n_columns)
     gram = gram + np.diag(_RIDGE * np.diag(gram) + np.finfo(float).tiny)
 
@@ -55,9 +55,13 @@ def regress(
         roots = np.linalg.cholesky(matrices)
         pivots = np.diagonal(roots, axis1=1, axis2=2)[:, :n_columns]
         squares = np.sum(roots[:, n_columns:, n_columns:] ** 2, axis=(1, 2)) / n_channels
-        noise = np.maximum(squares / n_spare, least_noise)
+        noise = np.maximum(squares / residual_dof, least_noise)
         deviance = len(cycle) * log_scales + 2 * np.log(pivots).sum(axis=1)
-        return -n_channels * (deviance + n_spare * np.log(2 * np.pi * noise) + squares / noise) / 2
+        return (
+            -n_channels
+            * (deviance + residual_dof * np.log(2 * np.pi * noise) + squares / noise)
+            / 2
+        )
 
     if len(cycle) == 0:
         return Regression(float(log_evidence(np.zeros(1))[0]), 0.0)

@@ -17,8 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._costs.base import Residual, residual_slope, with_scale
 from .._costs.robust import HUBER_CONSTANT
 from .._jax.arrays import Leaf, as_real, epsilon, real_dtype, safe_divide, safe_sqrt
-from .._jax.quantiles import quantiles
-from .._jax.reductions import max_abs, total
+from .._jax.reductions import max_abs, quantiles, total
 from .lam_range import capped_weights
 from .outliers import Neighbours, OutlierReport
 

@@ -20,10 +20,10 @@ from .._jax.reductions import total
 from .._jax.status import OK, detach_if_failed, first_failure, merge_channel_codes
 from .._model.likelihood import MarginalLikelihood, RowTotals, marginal_likelihood
 from .._model.model import Model, factorise, flat_dimensions
-from .._model.objective import Termwise
+from .._model.objective import SeparableOnModel
 from .._model.solved import condition
 from .._model.uncertainty import leverages_of
-from .._solvers.interface import Condensed, Design, Pacing
+from .._solvers.interface import Design, LikelihoodSummary, TrialBatching
 from .lam_range import capped_weights
 from .laplace import find_mode
 from .search import Criterion, Trial
@@ -61,8 +61,8 @@ class _OfModel(Criterion):
     model: Model[Design]
 
     @property
-    def pacing(self) -> Pacing:
-        return self.model.term.pacing
+    def trial_batching(self) -> TrialBatching:
+        return self.model.term.trial_batching
 
     def model_at(self, x: Float[Array, " d"]) -> tuple[Model[Design], Array | float]:
         """The model with the λ of a trial point, and the tie-break for that λ."""
@@ -91,21 +91,21 @@ class Reml(_OfModel):
 class CondensedReml(Criterion):
     """A cheap approximation to `Reml`, up to a constant, from data that a solver has condensed."""
 
-    data: Condensed
-    n_spare: Float[Array, ""]
+    data: LikelihoodSummary
+    residual_dof: Float[Array, ""]
     floor: Float[Array, ""]
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         lam = jnp.exp(x[0])
         terms, code = self.data.likelihood_terms(lam)
-        deviance, scale = _profiled(MarginalLikelihood(*terms, self.n_spare), self.floor, lam)
+        deviance, scale = _profiled(MarginalLikelihood(*terms, self.residual_dof), self.floor, lam)
         return Trial(deviance + tie_break(x[0]), x, scale, code)
 
 
 def _profiled(likelihood: MarginalLikelihood, floor: Array, lam: Array) -> tuple[Array, Array]:
     """The deviance at the most likely scale, and that scale."""
     misfit = jnp.maximum(likelihood.misfit, 0) + safe_divide(floor, lam)
-    scale = misfit / likelihood.n_spare
+    scale = misfit / likelihood.residual_dof
     return likelihood._replace(misfit=misfit).deviance(scale), scale
 
 
@@ -125,7 +125,7 @@ class RemlWithScatter(_OfModel):
         model = self.completed(model.replace(weights=weights), least_scale * jnp.exp(x[-1]))
         likelihood, code = marginal_likelihood(model, RowTotals.of(weights))
         likelihood = likelihood._replace(misfit=jnp.maximum(likelihood.misfit, 0))
-        most_likely = safe_divide(likelihood.misfit, likelihood.n_spare * least_scale)
+        most_likely = safe_divide(likelihood.misfit, likelihood.residual_dof * least_scale)
         inflation = jnp.where(is_on_grid, jnp.log(jnp.maximum(most_likely, 1)), x[-1])
         scale = least_scale * jnp.exp(inflation)
         value = likelihood.deviance(scale) + preference + tie_break(0.0, inflation)
@@ -189,7 +189,7 @@ class Laplace(_OfModel):
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         model = self.model_at(x)[0]
-        objective = Termwise.of(model, self.cost.unwrap(), model.y)
+        objective = SeparableOnModel.of(model, self.cost.unwrap(), model.y)
         mode, code = find_mode(objective, model.code)
         z, curvature, force = map(objective.arrange, (mode.z, mode.curvature, mode.force))
         mode, model = (

@@ -15,7 +15,7 @@ from .._jax.arrays import as_real, epsilon, real_dtype, safe_divide
 from .._jax.reductions import max_abs, total
 from .._jax.series import scale_rows
 from .._jax.status import WithStatus, first_failure
-from .._jax.weights import discounted
+from .._jax.weights import shrink_negligible_rows
 from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
@@ -111,11 +111,13 @@ def _guess(
 ) -> Float[Array, " d"] | None:
     """REML's log λ for condensed data, if the solver offers them. NaN if they lose some signal."""
     y = model.y.reshape(len(model.y), -1)
-    data = model.term.condensed(model.weights, y) if model.gamma2 is None else None
+    data = model.term.likelihood_summary(model.weights, y) if model.gamma2 is None else None
     if data is None:
         return None
-    n_spare = y.shape[1] * (totals.n_active - flat_dimensions(model))
-    return jnp.where(data.is_faithful, guess_from(CondensedReml(data, n_spare, floor), box), np.nan)
+    residual_dof = y.shape[1] * (totals.n_active - flat_dimensions(model))
+    return jnp.where(
+        data.is_accurate, guess_from(CondensedReml(data, residual_dof, floor), box), np.nan
+    )
 
 
 def _best_scatter(
@@ -154,7 +156,7 @@ def largest_inflation(model: Model[Design], errors: StatedErrors) -> Float[Array
     """An inflation at which the noise alone has several times the variance of the data."""
     deviations = jnp.abs(scale_rows(jnp.sqrt(model.weights), model.y))
     is_noise = deviations < _NOISE_BOUND * jnp.sqrt(errors.variance)
-    y = jnp.where(is_noise, discounted(model.y, model.weights), model.y)
+    y = jnp.where(is_noise, shrink_negligible_rows(model.y, model.weights), model.y)
     mean_square = total(y**2) / total(as_real(model.weights > 0))
     largest_weight = max_abs(safe_divide(model.weights, errors.relative_precision))
     inflation = jnp.log1p(4 * mean_square * largest_weight / errors.variance)
@@ -195,7 +197,7 @@ def _standardised(
     weights = model.weights[:, None] if model.has_channels else model.weights
 
     def size_of(y: Array) -> Array:
-        return max_abs(y if design.has_one_weight else discounted(y, model.weights))
+        return max_abs(y if design.has_one_weight else shrink_negligible_rows(y, model.weights))
 
     magnitude = size_of(y)
     if 0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks):

@@ -22,7 +22,7 @@ from .._kernels.gram import default_cutoff
 from .._measurements.blocks import split_rows
 from .._model.likelihood import RowTotals
 from .._model.model import Model
-from .._operators.spectrum import spectrum
+from .._operators.base import spectrum
 from .._solvers.interface import Design
 
 # How far the range reaches past a power. At this ratio, a mode is kept or dropped to within 0.01 %.

@@ -21,8 +21,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._costs.base import excess_over_anchor, log_likelihood_at_anchor
 from .._jax.reductions import total
 from .._jax.status import Code, StatusCode, WithStatus, detach_if_failed, fail_unless
-from .._model.newton import is_still, minimise
-from .._model.objective import SumOfTerms
+from .._model.newton import agrees_with_solve, minimise
+from .._model.objective import SeparableObjective
 
 
 class Mode(NamedTuple):
@@ -48,16 +48,16 @@ class Mode(NamedTuple):
         return self.minimum + log_det - n_flat * jnp.log(2 * np.pi / lam)
 
 
-def find_mode(objective: SumOfTerms, code: StatusCode) -> WithStatus[Mode]:
+def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mode]:
     """The mode, by Newton's method. `code` is what is already known to be wrong."""
     (a, z, curvature, *_), code = minimise(objective, code, False)
     objective = detach_if_failed(objective, code)
-    excess = excess_over_anchor(objective.cost, objective.y, objective.tamed(z))
+    excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     minimum = total(objective.weights * excess + objective.lam * a * z)
     return WithStatus(Mode(z, curvature, -objective.slope(z) / objective.lam, minimum), code)
 
 
-def anchor_log_likelihood(objective: SumOfTerms) -> Float[Array, ""]:
+def anchor_log_likelihood(objective: SeparableObjective) -> Float[Array, ""]:
     """log p(y | z) at the anchor, which does not depend on the hyperparameters."""
     return total(objective.weights * log_likelihood_at_anchor(objective.cost, objective.y))
 
@@ -73,4 +73,6 @@ def check_reproduced(
     Only the active rows are compared, relative to the larger of z and `size`.
     """
     is_active = (weights > 0).reshape(-1, *(1,) * (z.ndim - 1))
-    return fail_unless(is_still(jnp.where(is_active, fitted, 0), z, size), Code.NOT_CONVERGED)
+    return fail_unless(
+        agrees_with_solve(jnp.where(is_active, fitted, 0), z, size), Code.NOT_CONVERGED
+    )

@@ -28,7 +28,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._costs.base import Residual
 from .._jax.arrays import as_real
 from .._jax.control import cond, scan
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.reductions import max_abs
 from .._jax.series import scale_rows
 from .._jax.status import OK, StatusCode, as_array_code
@@ -78,7 +78,7 @@ class Round(NamedTuple):
     is_start: Bool[Array, ""]
 
 
-class RobustProblem(LightModule):
+class RobustProblem(Record):
     """The data and cost of a robust fit, with the steps that depend on the model of the signal.
 
     Attributes:

@@ -28,10 +28,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._jax.arrays import Leaf, as_real, epsilon, matmul
 from .._jax.autodiff import implicit
 from .._jax.control import fori_loop, while_loop
+from .._jax.devices import grouped_under_vmap
 from .._jax.linalg import invert_small
 from .._jax.loops import row_of, with_row, zeros_like_result
-from .._jax.mapping import in_lanes
-from .._jax.module import LightModule
+from .._jax.module import Record
 from .._jax.status import (
     OK,
     Code,
@@ -41,7 +41,7 @@ from .._jax.status import (
     fail_unless,
     first_failure,
 )
-from .._solvers.interface import Pacing
+from .._solvers.interface import TrialBatching
 
 _Tree = TypeVar("_Tree")
 
@@ -69,7 +69,7 @@ class Trial(NamedTuple):
     code: StatusCode
 
 
-class Criterion(LightModule):
+class Criterion(Record):
     """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them.
 
     Attributes:
@@ -80,8 +80,8 @@ class Criterion(LightModule):
     is_approximate_on_grid: ClassVar[bool] = False
 
     @property
-    def pacing(self) -> Pacing:
-        return Pacing()
+    def trial_batching(self) -> TrialBatching:
+        return TrialBatching()
 
     @abc.abstractmethod
     def __call__(self, x: Float[Array, " d"], is_on_grid: Bool[Array, ""] | bool) -> Trial: ...
@@ -116,10 +116,12 @@ class Box(NamedTuple):
 
 def best_trial(criterion: Criterion, box: Box) -> Trial:
     """The trial at the optimum, to full precision, with derivatives by implicit differentiation."""
-    suits_lanes = criterion.pacing.suits_lanes
+    prefers_batch_last = criterion.trial_batching.prefers_batch_last
 
     def solve(inputs: tuple[Criterion, Box]) -> tuple[PyTree, PyTree]:
-        best = in_lanes(_full_search, inputs) if suits_lanes else _full_search(inputs)
+        best = (
+            grouped_under_vmap(_full_search, inputs) if prefers_batch_last else _full_search(inputs)
+        )
         is_inside = (best.x > inputs[1].low) & (best.x < inputs[1].high)
         return (best.value, best.x, best.derived), (is_inside, best.code)
 
@@ -214,7 +216,7 @@ def search(criterion: Criterion, box: Box, finest: ArrayLike, most_stencils: int
     def advance(state: tuple[_Plan, Trial, Array]) -> tuple[_Plan, Trial, Array]:
         plan, trial, was_truncated = state
         is_on_grid, is_optimum = plan.phase == _GRID, plan.phase == _OPTIMUM
-        points, count = _points(plan, box, criterion.pacing)
+        points, count = _points(plan, box, criterion.trial_batching)
         evaluated = _evaluate(criterion, points, count, is_on_grid, trial)
 
         following = _after_stencil(plan, evaluated, box, finest, most_stencils)
@@ -301,11 +303,13 @@ def _after_stencil(
     return _Plan(phase, centre, width, plan.n_stencils + 1, plan.finalists, guess)
 
 
-def _points(plan: _Plan, box: Box, pacing: Pacing) -> tuple[Float[Array, "slot d"], Int[Array, ""]]:
+def _points(
+    plan: _Plan, box: Box, trial_batching: TrialBatching
+) -> tuple[Float[Array, "slot d"], Int[Array, ""]]:
     """The points of a round, padded to one length for all phases, and how many there are."""
     starts, stencil = box.starts.reshape(-1, len(box.low)), as_real(_stencil(len(box.low)))
     n_slots = max(len(starts), len(stencil))
-    n_slots += -n_slots % min(pacing.trials_at_once, n_slots)
+    n_slots += -n_slots % min(trial_batching.trials_at_once, n_slots)
 
     def padded(points: Array) -> tuple[Array, np.int32]:
         return jnp.pad(points, ((0, n_slots - len(points)), (0, 0))), np.int32(len(points))
@@ -331,7 +335,7 @@ def _evaluate(
     placeholder: Trial,
 ) -> _Evaluated:
     """The criterion at the first `count` points, in groups of the size that its solver prefers."""
-    size = min(criterion.pacing.trials_at_once, len(points))
+    size = min(criterion.trial_batching.trials_at_once, len(points))
     groups = points if size == 1 else points.reshape(-1, size, points.shape[1])
 
     def try_group(index: Array, done: _Evaluated) -> _Evaluated:

@@ -29,7 +29,7 @@ from .._jax.status import (
 from .._measurements.blocks import Block, split_rows
 from .._model.model import Model, flat_dimensions
 from .._model.newton import in_working_precision, minimise
-from .._model.objective import Termwise
+from .._model.objective import SeparableOnModel
 from .._model.prepare import prepare
 from .._model.solved import SolvedModel, condition
 from .._model.uncertainty import leverages_of
@@ -136,7 +136,7 @@ def _smooth_gaussian(model: Model[Design], errors: StatedErrors | None, goal: Go
 
 def _smooth_by_laplace(model: Model[Design], cost: Wrapped, keeps_lam: bool) -> Smoothed:
     """The Gaussian model at the mode, for the λ of greatest marginal likelihood."""
-    objective = Termwise.of(model, cost.unwrap(), model.y)
+    objective = SeparableOnModel.of(model, cost.unwrap(), model.y)
     model = model.failing_with(objective.check())
     criterion = detach_if_failed(Laplace(model, cost), model.code)
     start = objective.start()[0]
@@ -235,7 +235,7 @@ class _RobustSmoothing(RobustProblem):
         left_out_std = safe_divide(noise_std, shrinkage)
 
         def fit_channel(y: Array) -> tuple[Array, Array, Array, StatusCode]:
-            objective = Termwise.of(model, cost, y)
+            objective = SeparableOnModel.of(model, cost, y)
             (a, z, *_), code = minimise(objective, objective.check(), False)
             residuals = safe_divide(lam * a, weights * calibration.mean_slope)  # ψ(y - z) / c
             # An outlier far from other points pulls the fit along, so its residual is small, and it

@@ -9,8 +9,8 @@ Fageot and Unser, Proposition 4 and Theorem 2) solves
     [     Pᵀ      -γ² I ] [b] = [       0       ],        f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n.
 
 `force` is a linear term in the cost, for Newton's steps and covariances. It is zero in a plain fit.
-Any weight, λ and γ² may be zero, and γ² may be infinite; `row_lam` and `shares` help to keep the
-system finite then. A row is active if its weight is positive.
+Any weight, λ and γ² may be zero, and γ² may be infinite; `row_lam` and `prior_and_data_shares` help
+to keep the system finite then. A row is active if its weight is positive.
 
 A solve has three stages, and a new solver is one subclass for each:
 
@@ -44,7 +44,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 from .._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype
 from .._jax.linalg import semidefinite_root
 from .._jax.loops import in_chunks
-from .._jax.module import LightModule, PublicModule
+from .._jax.module import PublicModule, Record
 from .._jax.padding import padded_size
 from .._jax.series import frequencies
 from .._jax.status import (
@@ -56,24 +56,24 @@ from .._jax.status import (
     fail_unless,
     first_failure,
 )
-from .._kernels.gram import default_cutoff, has_exact_tail, tail_gram, wider
+from .._kernels.gram import default_cutoff, has_exact_tail, next_cutoff, tail_gram
 from .._kernels.truncation import check_values, check_variances
 from .._measurements.blocks import Block, Points, split_rows, stacked_response
 from .._operators.algebra import Operator
-from .._operators.spectrum import energy, is_null, spectrum
+from .._operators.base import is_null, spectrum, squared_response
 
 
-class Pacing(NamedTuple):
+class TrialBatching(NamedTuple):
     """How a search for λ should batch its trials on this design.
 
     Attributes:
         trials_at_once: How many values of λ to evaluate in one `vmap`.
-        suits_lanes: Under a user's `vmap`, the search is faster with the batch on the last axis, as
-            `in_lanes` puts it.
+        prefers_batch_last: Under a user's `vmap`, the search is faster with the batch on the last
+            axis, as `in_lanes` puts it.
     """
 
     trials_at_once: int = 1
-    suits_lanes: bool = False
+    prefers_batch_last: bool = False
 
 
 class Hints(NamedTuple):
@@ -85,7 +85,7 @@ class Hints(NamedTuple):
         windows_overlap: Whether any two active windows overlap, or None if that is not known.
         is_sorted: The positions ascend.
         prefers_one_chunk: One long Kalman filter will take less time than compiling for several.
-        has_constant_sites: The positions are known and finite, so nothing is differentiated in
+        has_constant_positions: The positions are known and finite, so nothing is differentiated in
             them.
         has_constant_operator: The operator is known too, so a whole batch may share its tables.
         has_constant_data: y and the weights are known and finite.
@@ -97,13 +97,13 @@ class Hints(NamedTuple):
     windows_overlap: bool | None = None
     is_sorted: bool = False
     prefers_one_chunk: bool = False
-    has_constant_sites: bool = False
+    has_constant_positions: bool = False
     has_constant_operator: bool = False
     has_constant_data: bool = False
     has_one_weight: bool = False
 
 
-class Term(LightModule):
+class Term(Record):
     """The term ν(f) of a model: f's operator L, the measurements ν, and the solver for them.
 
     Attributes:
@@ -146,7 +146,7 @@ class Leverages(NamedTuple):
     of_coefficients: Float[Array, " m"]
 
 
-class Solution(LightModule):
+class Solution(Record):
     """The solution for one channel of y.
 
     Attributes:
@@ -164,7 +164,7 @@ class Solution(LightModule):
     error: Float[Array, "..."] | None = None
 
 
-class Factor(LightModule):
+class Factor(Record):
     """The system for given weights, λ and γ², ready to be solved for any data.
 
     Variances are those of the Gaussian process with the kernel h₀ + Σ p_n p_nᵀ / γ², measured with
@@ -219,22 +219,22 @@ class Factor(LightModule):
         return WithStatus(matmul(noise, semidefinite_root(covariance).T), code)
 
 
-class Condensed(LightModule):
+class LikelihoodSummary(Record):
     """A summary of the data and weights, from which the likelihood at any λ is cheap.
 
     Attributes:
-        is_faithful: Whether the summary's likelihood is close enough to the data's to guide a
+        is_accurate: Whether the summary's likelihood is close enough to the data's to guide a
             search.
     """
 
-    is_faithful: Bool[Array, ""]
+    is_accurate: Bool[Array, ""]
 
     @abc.abstractmethod
     def likelihood_terms(self, lam: Float[Array, ""]) -> WithStatus[LikelihoodTerms]:
         """Nearly the factor's terms, summed over channels, up to a constant in `log_det`."""
 
 
-class Design(LightModule):
+class Design(Record):
     """A term that a solver has prepared for any weights, λ, γ² and data.
 
     Attributes:
@@ -264,11 +264,13 @@ class Design(LightModule):
         return False
 
     @property
-    def pacing(self) -> Pacing:
+    def trial_batching(self) -> TrialBatching:
         """How a search for λ should batch its trials."""
-        return Pacing()
+        return TrialBatching()
 
-    def condensed(self, weights: Float[Array, " m"], y: Float[Array, "m c"]) -> Condensed | None:
+    def likelihood_summary(
+        self, weights: Float[Array, " m"], y: Float[Array, "m c"]
+    ) -> LikelihoodSummary | None:
         """A summary that makes the likelihood far cheaper for each λ, at γ² = 0, or None."""
         return None
 
@@ -310,7 +312,7 @@ class Design(LightModule):
         """The design and the solution without the padding past `size` rows, if that saves work."""
         return self, solution
 
-    def isolated(
+    def guard_gradient(
         self, solution: Solution, arguments: PyTree, code: StatusCode
     ) -> tuple[Solution, PyTree]:
         """The solution and a query's arguments, guarded so that a failed fit has no NaN gradient.
@@ -343,7 +345,7 @@ class Design(LightModule):
 
     def widened(self) -> Self | None:
         """The design with a longer band, to retry a query that ended in `TRUNCATED`, or None."""
-        band = wider(max(self.least_band, default_cutoff(self.operator, self.blocks)))
+        band = next_cutoff(max(self.least_band, default_cutoff(self.operator, self.blocks)))
         return None if band is None else self.replace(least_band=band)
 
     def check_values(
@@ -386,7 +388,9 @@ class Design(LightModule):
     ) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
         """Each mode's prior precision ρ, |L̂[k]|² or else γ², and the mask of null modes."""
         null = is_null(self.operator, k)
-        return jnp.where(null, 0 if gamma2 is None else gamma2, energy(self.operator, k)), null
+        return jnp.where(
+            null, 0 if gamma2 is None else gamma2, squared_response(self.operator, k)
+        ), null
 
     def spectrum_of_kernels(
         self, solution: Solution, k: Float[Array, " k"]
@@ -470,7 +474,7 @@ def with_more_modes(term: Term) -> Term | None:
     return None if solver is None else term.replace(solver=solver)
 
 
-def shares(precision: Float[Leaf, "*k"] | None) -> tuple[Array, Array]:
+def prior_and_data_shares(precision: Float[Leaf, "*k"] | None) -> tuple[Array, Array]:
     """ρ / (1 + ρ) and 1 / (1 + ρ): the shares of the prior and of the data in a mode's equation.
 
     Dividing that equation by 1 + ρ keeps it finite for any prior precision ρ from 0 (or None) to ∞.

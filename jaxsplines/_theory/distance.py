@@ -14,12 +14,12 @@ from .._inputs.known import is_known, jit_on_views
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
 from .._jax.series import scale_rows
 from .._jax.status import OK, Code, WithStatus, fail_unless, first_failure, nan_if_failed
-from .._kernels.gram import tail_gram, wider
+from .._kernels.gram import next_cutoff, tail_gram
 from .._kernels.truncation import default_tolerance
-from .._measurements.blocks import Block, Lattice, Points, spelled_out, total_size
+from .._measurements.blocks import Block, Lattice, Points, total_size
 from .._measurements.modes import Modes
 from .._operators.algebra import Operator, Product
-from .._operators.spectrum import spectrum
+from .._operators.base import spectrum
 from .._solvers.state_space.factor import StateSpaceDesign
 from .quadrature import fastest_rate, integrate_between_knots
 from .terms import Kernels, Summand, as_summand, in_common_unit
@@ -71,10 +71,13 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, ".
     # A band as long as the list of knots leaves the tails too small for their rounding to count.
     cutoff = max(*(term.band for term in terms), 0 if by_pieces else min(n_knots, 2**12))
     periods, (terms, unit) = (f.period, g.period), in_common_unit(*terms)
-    found = run_with_retries(
-        cutoff, lambda k: _distance(terms, periods, k, by_pieces), lambda k, _: wider(k), _CAUSES
+    distance = run_with_retries(
+        cutoff,
+        lambda k: _distance(terms, periods, k, by_pieces),
+        lambda k, _: next_cutoff(k),
+        _CAUSES,
     )[0]
-    return to_user_unit(found, unit, 2)
+    return to_user_unit(distance, unit, 2)
 
 
 def _agree(first: Leaf, second: Leaf) -> Leaf:
@@ -144,14 +147,14 @@ def _tail_times(operator: Operator, left: Block, right: Block, b: Array, cutoff:
             f"f and g need a sum over {left.size} × {right.size} pairs of measurements, which is "
             f"past {_MOST_PAIRS}; compare their values on a fine grid instead"
         )
-    return spelled_out(left).in_chunks(
+    return left.as_scattered().in_chunks(
         lambda rows: matmul(tail_gram(operator, rows, right, cutoff), b), 4 * right.size
     )
 
 
 def _by_pieces(f: Summand, g: Summand, splines: list[Kernels], cutoff: int) -> tuple[Array, Array]:
     designs = [spline.design for spline in splines if isinstance(spline.design, StateSpaceDesign)]
-    knots = jnp.concatenate([design.track.knots for design in designs])
+    knots = jnp.concatenate([design.measurements.knots for design in designs])
     operators = [design.operator for design in designs]
     degree = 2 * max(operator.order for operator in operators)
     distance = integrate_between_knots(lambda t: f.values(t) - g.values(t), knots, degree, cutoff)

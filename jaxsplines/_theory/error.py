@@ -38,7 +38,7 @@ from .._model.prepare import prepare
 from .._operators.algebra import Product
 from .._solvers.dense.factor import DenseDesign
 from .._solvers.dense.solver import Dense
-from .._solvers.interface import Design, Term, shares
+from .._solvers.interface import Design, Term, prior_and_data_shares
 
 
 @keeps_device
@@ -153,7 +153,7 @@ def _linear_maps(
     """
     factor = design.factor(model.weights, model.lam, model.gamma2)
     size = len(model.weights)
-    penalties = shares(design.precisions(model.gamma2)[0])[0]
+    penalties = prior_and_data_shares(design.precisions(model.gamma2)[0])[0]
     sides = jnp.diag(jnp.concatenate([model.weights, penalties]))
     maps, steps = jax.vmap(factor.system.solve, out_axes=1)(sides)
     B = maps[size:, :size]

@@ -22,7 +22,8 @@ from .._measurements.local import Samples
 from .._model.model import Model, factorise
 from .._model.prepare import prepare
 from .._model.solved import SolvedModel
-from .._operators.algebra import Operator, null_harmonics, require_operator
+from .._operators.algebra import Operator, require_operator
+from .._operators.base import null_harmonics
 from .._solvers.interface import Term
 
 

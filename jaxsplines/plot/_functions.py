@@ -8,12 +8,12 @@ from jaxtyping import Float
 from .._api.posterior import Posterior
 from .._api.spline import Spline, glm_cost_of
 from .._costs.base import Separable
+from .._diagnostics.warning import warn
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
 from .._inputs.function import PeriodicFunction, clock_of
 from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .._inputs.units import in_unit_of
-from .._inputs.warning import warn
 from .._jax.types import Numbers, Scalar, Times
 from ._canvas import GREY, axes_or_new, band_reach, dot_style, draw_band, draw_data
 from ._links import band_ceiling, exposure_of, inverse_link, quantity_of

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, wave
+from jaxsplines._api.cost_checks import as_cost
 from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
-from jaxsplines._api.cost_checks import as_cost
 from jaxsplines._jax.status import Code
 from jaxsplines._measurements.blocks import Lattice, Points
 from jaxsplines._model import mean, uncertainty
@@ -74,7 +74,7 @@ def posterior_of(model):
     return mean_of(solved) | {
         "code": solved.code,
         "effects_covariance": uncertainty.effects_covariance_of(solved, scale).value,
-        "variance": uncertainty.variance_of(solved, scale, Q, derivative=0, is_root=False).value,
+        "variance": uncertainty.variance_of(solved, scale, Q, derivative=0, is_std=False).value,
         "covariance": uncertainty.covariance_of(solved, scale, Q).value,
         "log_likelihood": uncertainty.log_likelihood_of(solved, scale).value,
         "deviance": likelihood.deviance(jnp.asarray(SCALE)),
@@ -153,7 +153,7 @@ def test_draws_have_the_posterior_covariance():
     @jax.jit
     def draws(model):
         solved, scale = condition(prepare(model)), uncertainty.Scale(np.asarray(SCALE), None)
-        return uncertainty.deviations_of(solved, scale, jax.random.key(0), Q, count=20_000).value
+        return uncertainty.centred_draws_of(solved, scale, jax.random.key(0), Q, count=20_000).value
 
     assert_close(np.cov(draws(model_of(DENSE)).T), reference()["covariance"], 0.04)
 

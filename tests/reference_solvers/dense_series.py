@@ -40,8 +40,8 @@ class Dense(NamedTuple):
     def log_likelihood(self, t, y, X, noise=None):
         system = self.system(t, X, noise)
         misfit = y @ np.linalg.solve(system, np.pad(y, (0, len(system) - len(y))))[: len(y)]
-        n_spare = 2 * len(y) - len(system)
-        return -(np.linalg.slogdet(system)[1] + misfit + n_spare * np.log(2 * np.pi)) / 2
+        residual_dof = 2 * len(y) - len(system)
+        return -(np.linalg.slogdet(system)[1] + misfit + residual_dof * np.log(2 * np.pi)) / 2
 
     def posterior(self, t, y, X, q, parts=None, Xq=None, noise=None):
         """The mean and the standard deviation of a sum of parts, by default of all."""

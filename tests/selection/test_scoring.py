@@ -19,8 +19,10 @@ class Bowl(Deviance):
 
     def __call__(self, parameters):
         offset = jnp.log(parameters / self.centre)
-        traces, energies = 100 + offset, 100 - offset
-        return Scored(parameters, offset @ offset, traces, energies, 2 * jnp.eye(5), None, OK)
+        traces, quadratic_forms = 100 + offset, 100 - offset
+        return Scored(
+            parameters, offset @ offset, traces, quadratic_forms, 2 * jnp.eye(5), None, OK
+        )
 
     def sketched(self):
         return None

@@ -2,8 +2,8 @@
 
     y = trend + Σ_j cycle_j + X β + red noise + white noise.
 
-`filtered.py` solves any such sum, with truncated cycles. `single_cycle.py` solves one cycle with
-covariates and white noise exactly.
+`augmented_filter.py` solves any such sum, with truncated cycles. `single_cycle.py` solves one cycle
+with covariates and white noise exactly.
 
 K is the covariance of y, and P its inverse once all that has a flat prior is projected out, so that
 a = P y. For each parameter θ, with K_θ = ∂K / ∂log θ, the restricted likelihood has the gradient
@@ -26,7 +26,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._jax.arrays import Leaf, as_real
-from ..._jax.module import LightModule
+from ..._jax.module import Record
 from ..._jax.status import StatusCode, WithStatus
 from ..._operators.algebra import Operator
 
@@ -69,7 +69,7 @@ class Included(NamedTuple):
     cycles: Bool[Leaf, " cycle"]
 
 
-class Conditioned(NamedTuple):
+class PartsPosterior(NamedTuple):
     """The posterior at given parameters.
 
     Attributes:
@@ -79,7 +79,8 @@ class Conditioned(NamedTuple):
         log_det: log det (W K) + log det (Φᵀ K⁻¹ Φ), for the columns Φ that have flat priors.
         misfit: yᵀa, summed over channels.
         kept: What the implementation needs for predictions.
-        scratch: What it needs for `Parts.sensitivity` alone, which may be dropped afterwards.
+        for_sensitivity: What it needs for `Parts.sensitivity` alone, which may be dropped
+            afterwards.
     """
 
     parameters: Float[Array, " d"]
@@ -91,7 +92,7 @@ class Conditioned(NamedTuple):
     misfit: Float[Array, ""]
     code: StatusCode
     kept: PyTree
-    scratch: PyTree = None
+    for_sensitivity: PyTree = None
 
 
 class Sensitivity(NamedTuple):
@@ -99,16 +100,16 @@ class Sensitivity(NamedTuple):
 
     Attributes:
         traces: tr(P K_θ), for one channel.
-        energies: The quadratic forms aᵀ K_θ a, summed over channels.
+        quadratic_forms: aᵀ K_θ a, summed over channels.
         information: The average information, summed over channels.
-        shares: The working variates K_θ a.
+        variates: The working variates K_θ a.
         leverages: ∂fitted_m / ∂y_m.
     """
 
     traces: Float[Array, " d"]
-    energies: Float[Array, " d"]
+    quadratic_forms: Float[Array, " d"]
     information: Float[Array, "d d"]
-    shares: Float[Array, "m c d"]
+    variates: Float[Array, "m c d"]
     leverages: Float[Array, " m"]
 
 
@@ -119,7 +120,7 @@ class Truncation(NamedTuple):
     of_likelihood: Float[Array, "cycle doubling"]
 
 
-class Parts(LightModule):
+class Parts(Record):
     """A sum of parts at fixed rows, prepared for any parameters and data."""
 
     @property
@@ -137,7 +138,7 @@ class Parts(LightModule):
         """The lower quartile of the gaps in time, which only a model with red noise needs."""
         return as_real(1)
 
-    def sketched(self) -> "Parts | None":
+    def coarsened(self) -> "Parts | None":
         """The same parts with far fewer modes, for the first steps of a search, or None."""
         return None
 
@@ -148,39 +149,43 @@ class Parts(LightModule):
         precisions: Float[Array, " m"],
         y: Float[Array, "m c"],
         force: Float[Array, "m c"] | None = None,
-    ) -> Conditioned:
+    ) -> PartsPosterior:
         """The posterior for which a = precisions · (y - fitted) + force."""
 
     @abc.abstractmethod
-    def sensitivity(self, posterior: Conditioned, white_share: Float[Array, " m"]) -> Sensitivity:
+    def sensitivity(
+        self, posterior: PartsPosterior, white_share: Float[Array, " m"]
+    ) -> Sensitivity:
         """The likelihood's derivatives. `WHITE` scales `white_share` of each row's noise."""
 
     @abc.abstractmethod
-    def truncation(self, posterior: Conditioned) -> Truncation: ...
+    def truncation(self, posterior: PartsPosterior) -> Truncation: ...
 
     @abc.abstractmethod
-    def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
+    def fourier(self, posterior: PartsPosterior, cycle: int) -> Complex[Array, "k c"]:
         """From k = 0, the Fourier coefficients of a cycle's modes that are fitted as columns."""
 
     @abc.abstractmethod
-    def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def mean(self, posterior: PartsPosterior, rows: Rows, included: Included) -> WithStatus[Array]:
         """The mean of the sum of the included parts, with a column for each channel."""
 
     @abc.abstractmethod
-    def variance(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def variance(
+        self, posterior: PartsPosterior, rows: Rows, included: Included
+    ) -> WithStatus[Array]:
         """The variance of the sum of the included parts, which all channels share."""
 
     def variance_of_cycles(
-        self, posterior: Conditioned, rows: Rows, included: Included
+        self, posterior: PartsPosterior, rows: Rows, included: Included
     ) -> WithStatus[Array]:
         """`variance` for a sum without the trend and the red noise, which may be far cheaper."""
         return self.variance(posterior, rows, included)
 
     @abc.abstractmethod
-    def variance_of_effects(self, posterior: Conditioned) -> Float[Array, " p"]: ...
+    def variance_of_effects(self, posterior: PartsPosterior) -> Float[Array, " p"]: ...
 
 
-class Unprepared(LightModule):
+class Unprepared(Record):
     """A sum of parts as `decompose` builds it, outside the compiled program."""
 
     rows: Rows

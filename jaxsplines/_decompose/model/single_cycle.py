@@ -30,15 +30,15 @@ from ..._measurements.blocks import Points
 from ..._model.covariates import CovariateFactor, SolutionWithEffects
 from ..._model.model import Model, each_column, factorise
 from ..._model.solved import SolvedModel, condition
-from ..._operators.algebra import Operator, null_harmonics
-from ..._operators.spectrum import spectrum
+from ..._operators.algebra import Operator
+from ..._operators.base import null_harmonics, spectrum
 from ..._solvers.interface import Design, Hints, Solver, Term, design_for
 from .interface import (
     FIRST_CYCLE,
     WHITE,
-    Conditioned,
     Included,
     Parts,
+    PartsPosterior,
     Rows,
     Sensitivity,
     Truncation,
@@ -53,13 +53,13 @@ _LEAST_DIFFERENCE = 1e3
 
 
 class _CorePosterior(NamedTuple):
-    """`Conditioned.kept`: the core model's solution, and what it keeps of its factorisation."""
+    """`PartsPosterior.kept`: the core model's solution, and what it keeps of its factorisation."""
 
     solution: SolutionWithEffects
     kept: PyTree
 
 
-class ForSolver(Unprepared):
+class UnpreparedCycle(Unprepared):
     """A single cycle, before its solver has made a design."""
 
     operator: Operator
@@ -124,7 +124,7 @@ class SingleCycle(Parts):
         gamma2 = as_real(np.inf) if self.design.operator.null_frequencies else None
         return Model(self.design, y, weights, lam, gamma2, OK, covariates=self.columns)
 
-    def _factor(self, posterior: Conditioned) -> CovariateFactor:
+    def _factor(self, posterior: PartsPosterior) -> CovariateFactor:
         solution, kept = posterior.kept
         model = self._core_model(posterior.parameters, posterior.precisions, solution.fitted)
         factor = factorise(model, kept)
@@ -139,7 +139,7 @@ class SingleCycle(Parts):
 
     def condition(
         self, parameters: Array, precisions: Array, y: Array, force: Array | None = None
-    ) -> Conditioned:
+    ) -> PartsPosterior:
         scale = parameters[FIRST_CYCLE]
         model = self._core_model(parameters, precisions, self._arrange(y))
         solved = condition(model, None if force is None else scale * self._arrange(force))
@@ -148,7 +148,7 @@ class SingleCycle(Parts):
         terms, codes = model.each_channel(factor.likelihood_of, solution, model.y)
         of_scaling = total(as_real(model.weights > 0)) * jnp.log(model.lam)
         of_scaling += self.n_flat * jnp.log(scale)
-        return Conditioned(
+        return PartsPosterior(
             parameters,
             precisions,
             self._restore(solution.coefficients) / scale,
@@ -160,7 +160,7 @@ class SingleCycle(Parts):
             _CorePosterior(solution, solved.kept),
         )
 
-    def sensitivity(self, posterior: Conditioned, white_share: Array) -> Sensitivity:
+    def sensitivity(self, posterior: PartsPosterior, white_share: Array) -> Sensitivity:
         """K_θ a is the white noise's estimate for `WHITE`, and the cycle for `FIRST_CYCLE`."""
         factor, scale = self._factor(posterior), posterior.parameters[FIRST_CYCLE]
         leverages, diagonal = map(self.design.restore, factor.leverages().value)
@@ -185,20 +185,20 @@ class SingleCycle(Parts):
             leverages,
         )
 
-    def truncation(self, posterior: Conditioned) -> Truncation:
+    def truncation(self, posterior: PartsPosterior) -> Truncation:
         """Only `Spectral` omits modes, and it fails by itself where that matters."""
         error = posterior.kept.solution.error
         error = as_real(0) if error is None else max_abs(error)
         return Truncation(error[None, None], jnp.zeros_like(error)[None, None])
 
-    def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
+    def fourier(self, posterior: PartsPosterior, cycle: int) -> Complex[Array, "k c"]:
         harmonics = _null_waves(self.design.operator).astype(np.int32)
         of_waves = posterior.kept.solution.effects[self._effects.stop :]
         cosines, sines = jnp.split(as_complex(of_waves), 2)
         series = jnp.zeros((1 + harmonics.max(initial=0), cosines.shape[1]), cosines.dtype)
         return series.at[harmonics].set((cosines - 1j * sines) / 2**0.5)
 
-    def spline(self, posterior: Conditioned, code: StatusCode) -> SolvedModel:
+    def spline(self, posterior: PartsPosterior, code: StatusCode) -> SolvedModel:
         """The cycle without its null modes, which `fourier` gives, as a solved core model."""
         solution = posterior.kept.solution.without_effects()
         model = self._core_model(posterior.parameters, posterior.precisions, solution.fitted)
@@ -208,14 +208,16 @@ class SingleCycle(Parts):
         factors = as_real(included.trend), as_real(included.cycles[0])
         return _columns(self.design.operator, rows, *factors)
 
-    def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def mean(self, posterior: PartsPosterior, rows: Rows, included: Included) -> WithStatus[Array]:
         solution = posterior.kept.solution
         cycle, codes = jax.vmap(self.design.predict, (-1, None), -1)(solution, _points(rows))
         values = jnp.where(included.cycles[0], cycle, 0)
         values += matmul(self._columns_at(rows, included), solution.effects)
         return WithStatus(values, merge_channel_codes(codes))
 
-    def variance(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def variance(
+        self, posterior: PartsPosterior, rows: Rows, included: Included
+    ) -> WithStatus[Array]:
         """The variance of f + φᵀη is that of f given η, plus |Tᵀ(φ - g)|²."""
         factor, has_cycle = self._factor(posterior), included.cycles[0]
         given_eta, of_solver = factor.signal.variance(_points(rows))
@@ -232,6 +234,6 @@ class SingleCycle(Parts):
         code = first_failure(of_solver, of_fits, fail_unless(has_digits, Code.SINGULAR))
         return WithStatus(posterior.parameters[FIRST_CYCLE] * variance, code)
 
-    def variance_of_effects(self, posterior: Conditioned) -> Array:
+    def variance_of_effects(self, posterior: PartsPosterior) -> Array:
         variances = jnp.diag(self._factor(posterior).covariance_of_effects())
         return posterior.parameters[FIRST_CYCLE] * variances[self._effects]

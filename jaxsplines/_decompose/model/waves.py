@@ -19,11 +19,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype, safe_divide, safe_sqrt
 from ..._jax.loops import sum_over
-from ..._jax.module import LightModule
+from ..._jax.module import Record
 from ..._jax.series import frequencies
 from ..._kernels.symbol import probes
-from ..._operators.algebra import Operator, null_harmonics
-from ..._operators.spectrum import is_null, spectrum
+from ..._operators.algebra import Operator
+from ..._operators.base import is_null, null_harmonics, spectrum
 
 # The phases, in cycles, to subtract so that `_cosine` gives a cosine and a sine.
 _COSINE_AND_SINE = (0, 0.25)
@@ -75,7 +75,7 @@ class WavePriors(NamedTuple):
     is_flat: Bool[Array, " f"]
 
 
-class Waves(LightModule):
+class Waves(Record):
     """The waves of all cycles. Their columns are all the cosines, and then all the sines.
 
     Attributes:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._costs.base import family_of
 from ..._inputs.callables import Wrapped
 from ..._jax.arrays import Leaf, as_real, epsilon, safe_divide
-from ..._jax.autodiff import isolated
-from ..._jax.module import LightModule
+from ..._jax.autodiff import with_gradient_if_valid
+from ..._jax.module import Record
 from ..._jax.reductions import max_abs, total
 from ..._jax.series import frequencies
 from ..._jax.status import (
@@ -27,7 +27,7 @@ from ..._jax.status import (
 from ..._kernels.continuity import check_continuous
 from ..._measurements.blocks import Points
 from ..._model.newton import in_working_precision
-from ..._operators.spectrum import spectrum
+from ..._operators.base import spectrum
 from ..._selection.calibration import Calibration
 from ..model.interface import TIMESCALE, Parts, Truncation, Unprepared
 from .deviances import Fitted, GaussianDeviance, LaplaceDeviance, WhiteNoise
@@ -53,14 +53,14 @@ _LONGEST_TIMESCALE = 30.0
 _LEAST_TREND_DOF = 30.0
 
 
-class SeriesModel(LightModule):
+class SeriesModel(Record):
     """The data of a time series, and all that is assumed of them.
 
     Attributes:
         parameters: A free one holds its start, or NaN for the default start.
-        turns: How many periods of each cycle the data span.
+        n_periods: How many periods of each cycle the data span.
         unit: What y was divided by.
-        leniency: The factor by which truncation may exceed its tolerances.
+        truncation_allowance: The factor by which truncation may exceed its tolerances.
         code: What is wrong with the input, if anything.
         is_trend_limited: If `parameters` are those of an earlier result, that result's flag.
     """
@@ -71,9 +71,9 @@ class SeriesModel(LightModule):
     parameters: Float[Leaf, " d"]
     is_free: Bool[Leaf, " d"]
     cost: Wrapped | None
-    turns: Float[Leaf, " cycle"]
+    n_periods: Float[Leaf, " cycle"]
     unit: Float[Leaf, ""]
-    leniency: Float[Leaf, ""]
+    truncation_allowance: Float[Leaf, ""]
     code: StatusCode
     is_trend_limited: Bool[Leaf, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
 
@@ -101,7 +101,7 @@ class Decomposed(NamedTuple):
 
 def decompose_model(model: SeriesModel, searches: bool) -> Decomposed:
     """The posterior at the most likely parameters. `searches` is False if none of them is free."""
-    return isolated(
+    return with_gradient_if_valid(
         lambda model: _decomposed(_checked(model), searches), model, lambda fit: fit.code == OK
     )
 
@@ -123,7 +123,7 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
         best = optimum(LaplaceDeviance(parts, model.y[:, 0], weights, cost), region, searches)
     else:
         # Outliers are told from features by their neighbours in the slowest cycle.
-        phases = model.parts.rows.phases[:, jnp.argmin(model.turns)] % 1
+        phases = model.parts.rows.phases[:, jnp.argmin(model.n_periods)] % 1
         best, calibration = fit_robustly(
             gaussian, cost.unwrap(), region, phases, model.unit, searches
         )
@@ -131,16 +131,18 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     assert fitted is not None
 
     truncation, error = _truncation(*jax.lax.stop_gradient((parts, fitted)))
-    precisions = fitted.found.precisions
+    precisions = fitted.posterior.precisions
     left_out_variance = total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
     is_noiseless = left_out_variance < _NOISELESS**2
     excess = jnp.maximum(truncation.of_values, jnp.where(is_noiseless, 0, truncation.of_likelihood))
-    of_likelihood = fail_unless(truncation.of_likelihood[:, 0] <= model.leniency, Code.TRUNCATED)
+    of_likelihood = fail_unless(
+        truncation.of_likelihood[:, 0] <= model.truncation_allowance, Code.TRUNCATED
+    )
     code = first_failure(
         code,
         scored.code,
         fail_unless(jnp.isfinite(scored.deviance), Code.SINGULAR),
-        fail_unless(excess[:, 0] <= model.leniency, Code.TRUNCATED),
+        fail_unless(excess[:, 0] <= model.truncation_allowance, Code.TRUNCATED),
     )
     return Decomposed(
         parts,
@@ -184,7 +186,9 @@ def _region(
     Each vector holds the white noise, the trend's scale, the red noise, its timescale, and the
     scale of each cycle.
     """
-    gap, operators, turns = jax.lax.stop_gradient((parts.short_gap, parts.operators, model.turns))
+    gap, operators, turns = jax.lax.stop_gradient(
+        (parts.short_gap, parts.operators, model.n_periods)
+    )
     # The scale at which each cycle has a variance of about 1.
     k = 1 + frequencies(64)
     cycles = [safe_divide(1, 2 * jnp.sum(spectrum(operator, k))) for operator in operators]
@@ -220,7 +224,7 @@ def _region(
 
 def _truncation(parts: Parts, fitted: Fitted) -> tuple[Truncation, Float[Array, ""]]:
     """What the omitted modes change, as multiples of the tolerances, and the error in the fit."""
-    posterior = fitted.found
+    posterior = fitted.posterior
     of_values, of_likelihood = parts.truncation(posterior)
     is_active = posterior.precisions[:, None] > 0
     mean = jnp.sum(jnp.where(is_active, posterior.fitted, 0), axis=0) / total(as_real(is_active))

@@ -20,13 +20,13 @@ from jaxtyping import Array, Float
 from ..._costs.base import elementwise_derivative
 from ..._inputs.callables import Wrapped
 from ..._jax.arrays import Leaf, epsilon, matmul, safe_divide
-from ..._jax.module import LightModule
+from ..._jax.module import Record
 from ..._jax.reductions import max_abs
 from ..._jax.status import StatusCode, first_failure
 from ..._model.likelihood import RowTotals
 from ..._selection.laplace import anchor_log_likelihood, check_reproduced, find_mode
-from ..model.interface import WHITE, Conditioned, Parts, Sensitivity
-from ..model.peak import OnParts
+from ..model.interface import WHITE, Parts, PartsPosterior, Sensitivity
+from ..model.mode import SeparableOnParts
 
 
 class WhiteNoise(NamedTuple):
@@ -47,18 +47,18 @@ class WhiteNoise(NamedTuple):
 class Fitted(NamedTuple):
     """The posterior at one trial's parameters, and the degrees of freedom of each part."""
 
-    found: Conditioned
+    posterior: PartsPosterior
     leverages: Float[Array, "*m"]
     dof: Float[Array, "*d"]
 
     @staticmethod
-    def of(posterior: Conditioned, sensitivity: Sensitivity) -> "Fitted":
-        posterior = posterior._replace(scratch=None, code=None)
+    def of(posterior: PartsPosterior, sensitivity: Sensitivity) -> "Fitted":
+        posterior = posterior._replace(for_sensitivity=None, code=None)
         return Fitted(posterior, sensitivity.leverages, sensitivity.traces)
 
 
 class Scored(NamedTuple):
-    """The deviance at some parameters. Its gradient in their logs is `traces` - `energies`.
+    """The deviance at some parameters. Its gradient in their logs is `traces` - `quadratic_forms`.
 
     Attributes:
         traces: For a variance, the degrees of freedom of its part, summed over channels.
@@ -68,17 +68,17 @@ class Scored(NamedTuple):
     parameters: Float[Array, " d"]
     deviance: Float[Array, ""]
     traces: Float[Array, " d"]
-    energies: Float[Array, " d"]
+    quadratic_forms: Float[Array, " d"]
     information: Float[Array, "d d"]
     fitted: Fitted | None
     code: StatusCode
 
     @property
     def gradient(self) -> Float[Array, " d"]:
-        return self.traces - self.energies
+        return self.traces - self.quadratic_forms
 
 
-class Deviance(LightModule):
+class Deviance(Record):
     """-2 log p(y). Its leaves are arrays, and the optimum is differentiable in them."""
 
     parts: Parts
@@ -86,9 +86,9 @@ class Deviance(LightModule):
     @abc.abstractmethod
     def __call__(self, parameters: Float[Array, " d"]) -> Scored: ...
 
-    def sketched(self) -> Self | None:
+    def coarsened(self) -> Self | None:
         """The deviance with far fewer modes and nearly the same optimum, if the parts offer it."""
-        parts = self.parts.sketched()
+        parts = self.parts.coarsened()
         return None if parts is None else self.replace(parts=parts)
 
 
@@ -105,7 +105,7 @@ class GaussianDeviance(Deviance):
             parameters,
             n_channels * (posterior.log_det - totals.log_weight + constant) + posterior.misfit,
             n_channels * sensitivity.traces,
-            sensitivity.energies,
+            sensitivity.quadratic_forms,
             sensitivity.information,
             Fitted.of(posterior, sensitivity),
             posterior.code,
@@ -119,7 +119,7 @@ class LaplaceDeviance(Deviance):
 
     def __call__(self, parameters: Array) -> Scored:
         parts = self.parts
-        objective = OnParts.of(parts, parameters, self.cost.unwrap(), self.y, self.weights)
+        objective = SeparableOnParts.of(parts, parameters, self.cost.unwrap(), self.y, self.weights)
         mode, code = find_mode(objective, objective.check())
         z, curvature = mode.z, mode.curvature
         posterior = parts.condition(parameters, curvature, z[:, None], mode.force[:, None])
@@ -138,7 +138,7 @@ class LaplaceDeviance(Deviance):
             parameters,
             deviance - 2 * anchor_log_likelihood(objective),
             sensitivity.traces,
-            sensitivity.energies - matmul(adjoint.a[:, 0], sensitivity.shares[:, 0]),
+            sensitivity.quadratic_forms - matmul(adjoint.a[:, 0], sensitivity.variates[:, 0]),
             sensitivity.information,
             Fitted.of(posterior, sensitivity),
             first_failure(code, posterior.code, of_mode),

@@ -22,9 +22,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._jax.arrays import as_real, matmul
 from ..._jax.control import while_loop
+from ..._jax.devices import sequential_under_vmap
 from ..._jax.linalg import invert_small
 from ..._jax.loops import zeros_like_result
-from ..._jax.mapping import one_by_one
 from ..._jax.status import OK
 from ..._selection.search import is_usable, select
 from ..model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND
@@ -65,7 +65,7 @@ def optimum(deviance: Deviance, region: Region, searches: bool) -> Optimum:
 
 @eqx.filter_custom_jvp
 def _optimum(inputs: tuple[Deviance, Region]) -> Optimum:
-    return one_by_one(lambda inputs: _search(*inputs), inputs)
+    return sequential_under_vmap(lambda inputs: _search(*inputs), inputs)
 
 
 @_optimum.def_jvp
@@ -96,13 +96,13 @@ def _optimum_jvp(primals: tuple[tuple[Deviance, Region]], tangents: PyTree) -> P
 
 
 def _search(deviance: Deviance, region: Region) -> Optimum:
-    """The optimum without derivatives, from that of the deviance's sketch if it has one."""
-    if (sketch := deviance.sketched()) is not None:
+    """The optimum without derivatives, from that of the coarsened deviance if it has one."""
+    if (coarsened := deviance.coarsened()) is not None:
         coarse = region._replace(
             is_free=region.is_free & ~region.is_warm,
             tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_SKETCH / 2),
         )
-        rough, is_trend_limited = _best_of_searches(sketch, coarse, needs_posterior=False)
+        rough, is_trend_limited = _best_of_searches(coarsened, coarse, needs_posterior=False)
         warm = region._replace(
             start=rough.parameters, is_warm=jnp.asarray(True), is_trend_limited=is_trend_limited
         )

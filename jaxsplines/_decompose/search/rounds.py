@@ -22,7 +22,7 @@ from ..._selection.calibration import Calibration, summarise
 from ..._selection.laplace import check_reproduced
 from ..._selection.robust import Refit, RobustProblem, Round, Selection, iterate
 from ..model.interface import WHITE
-from ..model.peak import peak_of_channels
+from ..model.mode import mode_of_channels
 from .deviances import GaussianDeviance
 from .optimum import Optimum, optimum
 from .scoring import Region
@@ -62,7 +62,7 @@ def fit_robustly(
     code = first_failure(
         code,
         scored.code,
-        check_reproduced(z, scored.fitted.found.fitted, weights, max_abs(pseudo_data)),
+        check_reproduced(z, scored.fitted.posterior.fitted, weights, max_abs(pseudo_data)),
         fail_unless(end.change < _UNSETTLED, Code.NOT_CONVERGED),
     )
     return Optimum(scored._replace(code=code), choice.is_trend_limited), end.calibration
@@ -134,7 +134,7 @@ class _RobustParts(RobustProblem):
         precisions = self.deviance_of(self.y, calibration).noise.precisions(choice.parameters)
         weights = precisions / calibration.mean_slope
         arguments = self.gaussian.parts, choice.parameters, cost, self.y, weights, self.summary.unit
-        (a, z, *_), code = peak_of_channels(*arguments, selection.code)
+        (a, z, *_), code = mode_of_channels(*arguments, selection.code)
 
         # Outliers that this round's pseudo-data still had must not hold up the next round's noise.
         inflation = self.count / (total(precisions) * (_INFLATED * calibration.sigma) ** 2)

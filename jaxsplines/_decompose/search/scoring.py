@@ -166,7 +166,7 @@ def _along_axes(trial: Scored, region: Region) -> Scored:
     axes = _axes(region)
     return trial._replace(
         traces=matmul(trial.traces, axes),
-        energies=matmul(trial.energies, axes),
+        quadratic_forms=matmul(trial.quadratic_forms, axes),
         information=matmul(axes.T, matmul(trial.information, axes)),
     )
 
@@ -219,11 +219,11 @@ def _best_step(
 def _hessian(best: Scored, last: Scored, last_step: Float[Array, " d"]) -> Float[Array, "d d"]:
     """H: an estimate of Fisher's expected information, with a BFGS update near the optimum.
 
-    The average information grows with the energies, whose expected values are the traces, so it is
-    rescaled by their ratios. The update makes it agree with the gradient's change over the last
-    step (Nocedal and Wright 2006, Numerical Optimization, equation 6.19).
+    The average information grows with the quadratic forms, whose expected values are the traces, so
+    it is rescaled by their ratios. The update makes it agree with the gradient's change over the
+    last step (Nocedal and Wright 2006, Numerical Optimization, equation 6.19).
     """
-    ratios = safe_divide(best.traces, best.energies)
+    ratios = safe_divide(best.traces, best.quadratic_forms)
     ratios = jnp.sqrt(jnp.where(ratios > 0, jnp.clip(ratios, 1e-3, 1e3), 1))
     hessian = ratios[:, None] * best.information * ratios[None]
     # The last step and the change of the gradient, both relative to the present parameters.

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 
 from ..._jax.arrays import as_real, epsilon, matmul
 from ..._jax.status import WithStatus
-from ..interface import Condensed, LikelihoodTerms, finite_likelihood
+from ..interface import LikelihoodSummary, LikelihoodTerms, finite_likelihood
 
 
-class Diagonalised(Condensed):
+class Diagonalised(LikelihoodSummary):
     """The eigenvalues e, B (`basis`), z and ρ (`precisions`) of the equations above."""
 
     eigenvalues: Float[Array, " m"]
@@ -34,13 +34,13 @@ class Diagonalised(Condensed):
         roots = jnp.sqrt(weights)[:, None]
         eigenvalues, U = jnp.linalg.eigh(roots * gram * roots.T, symmetrize_input=False)
         # Rounding in the eigenvalues is relative to the largest, which a heavy weight would raise.
-        is_faithful = jnp.max(weights) <= epsilon() ** -0.25 * jnp.min(
+        is_accurate = jnp.max(weights) <= epsilon() ** -0.25 * jnp.min(
             jnp.where(weights > 0, weights, np.inf)
         )
         eigenvalues = jnp.maximum(eigenvalues, epsilon() * eigenvalues[-1])
         basis, z = (matmul(U.T, roots * x) for x in (basis, y))
         n_inactive = jnp.sum(as_real(weights <= 0))
-        return Diagonalised(is_faithful, eigenvalues, basis, z, precisions, n_inactive)
+        return Diagonalised(is_accurate, eigenvalues, basis, z, precisions, n_inactive)
 
     def likelihood_terms(self, lam: Array) -> WithStatus[LikelihoodTerms]:
         d = (self.eigenvalues + lam)[:, None]

@@ -8,21 +8,21 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 from ..._jax.arrays import as_complex, as_real, epsilon, matmul
 from ..._jax.series import frequencies
 from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
-from ..._kernels.gram import features, gram, is_tabulated, wider
+from ..._kernels.gram import features, gram, is_tabulated, next_cutoff
 from ..._measurements.blocks import Block, Points
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import spectrum
+from ..._operators.base import spectrum
 from ..interface import (
-    Condensed,
     Design,
     Factor,
     Leverages,
+    LikelihoodSummary,
     LikelihoodTerms,
     Solution,
     finite_leverages,
     finite_likelihood,
+    prior_and_data_shares,
     row_lam,
-    shares,
 )
 from .diagonalised import Diagonalised
 from .system import Factors, Partitioned, System, log_det
@@ -87,7 +87,7 @@ class DenseDesign(Design):
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
     ) -> "DenseFactor":
         precision, null = self.precisions(gamma2)
-        prior, data = shares(precision)
+        prior, data = prior_and_data_shares(precision)
         diagonal = row_lam(weights, lam)
         matrix = Partitioned(self.gram, self.basis, weights, diagonal, data, prior)
         factors = kept or Factors.of(matrix, *self.balance(weights, diagonal, precision))
@@ -95,14 +95,14 @@ class DenseDesign(Design):
         log_det_offset = jnp.sum(jnp.log(jnp.where(null, 1, prior)))
         return DenseFactor(self, weights, diagonal, data, System(matrix, factors), log_det_offset)
 
-    def condensed(self, weights: Array, y: Array) -> Condensed | None:
+    def likelihood_summary(self, weights: Array, y: Array) -> LikelihoodSummary | None:
         if len(weights) <= _LEAST_DIAGONALISED:
             return None
         return Diagonalised.of(self.gram, self.basis, self.precisions(None)[0], weights, y)
 
     def balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
         """Row and column scales that equilibrate S, so that pivoting does not depend on units."""
-        prior, data = shares(precision)
+        prior, data = prior_and_data_shares(precision)
         floor = jnp.max(self.variances) * jnp.sum(self.basis**2, axis=1)
         row_variances = jnp.maximum(jnp.diag(self.gram), floor)
         row_variances = jnp.where(row_variances > 0, row_variances, 1)
@@ -122,7 +122,7 @@ class DenseDesign(Design):
     def solution(self, a: Float[Array, " m"], b: Float[Array, " b"], code: StatusCode) -> Solution:
         return Solution(a, matmul(self.gram, a) + matmul(self.basis, b), b, code)
 
-    def isolated(
+    def guard_gradient(
         self, solution: Solution, arguments: PyTree, code: StatusCode
     ) -> tuple[Solution, PyTree]:
         return jax.tree.map(lambda x: jnp.where(code == OK, x, 0), solution), arguments
@@ -131,7 +131,7 @@ class DenseDesign(Design):
         return max(len(self.variances) - 1, super().band(block))
 
     def widened(self) -> "DenseDesign | None":
-        band = wider(max(self.least_band, len(self.variances) - 1))
+        band = next_cutoff(max(self.least_band, len(self.variances) - 1))
         return None if band is None else self.replace(least_band=band)
 
     def fourier(

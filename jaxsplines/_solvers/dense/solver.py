@@ -25,8 +25,8 @@ from ..._jax.status import Code, fail_unless
 from ..._kernels.gram import default_cutoff, has_exact_tail, least_cutoff
 from ..._kernels.truncation import default_tolerance, tail_error, truncation
 from ..._measurements.blocks import Block, total_size
-from ..._operators.algebra import Operator, null_harmonics
-from ..._operators.spectrum import energy, spectrum
+from ..._operators.algebra import Operator
+from ..._operators.base import null_harmonics, spectrum, squared_response
 from ..interface import Hints, Solver, Term
 from .factor import DenseDesign, cross_gram, mode_columns
 
@@ -86,7 +86,7 @@ class Dense(Solver):
         operator, blocks = term.operator, tuple(block.as_scattered() for block in term.blocks)
         cutoff = self._cutoff(operator, blocks)
         k = frequencies(cutoff + 1)
-        precisions = jax.lax.stop_gradient(energy(operator, k))
+        precisions = jax.lax.stop_gradient(squared_response(operator, k))
         count = min(cutoff, _N_EXPLICIT + len(null_harmonics(operator)))
         strongest = 1 + jax.lax.top_k(-precisions[1:], count)[1]
         explicit = jnp.concatenate([jnp.zeros(1, strongest.dtype), strongest])

@@ -31,7 +31,7 @@ from ..._kernels.symbol import Symbol
 from ..._kernels.truncation import check_variances, tail_error, truncation
 from ..._measurements.blocks import Block, Lattice, Points
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import is_null, spectrum
+from ..._operators.base import is_null, spectrum
 from ..interface import (
     Design,
     Factor,
@@ -41,8 +41,8 @@ from ..interface import (
     Solution,
     finite_leverages,
     finite_likelihood,
+    prior_and_data_shares,
     row_lam,
-    shares,
 )
 from .aliases import Aliases
 from .variances import Bins, GridVariances
@@ -185,7 +185,7 @@ class GridFactor(Factor):
         if not design.hints.has_equal_weights:
             weight += jnp.mean(self.weights - weight)
         lam, (precision, null) = row_lam(weight, self.lam), design.mode_precisions(j, self.gamma2)
-        prior, data = shares(jnp.where(2 * j == design.n, np.inf, precision))
+        prior, data = prior_and_data_shares(jnp.where(2 * j == design.n, np.inf, precision))
         signal = prior * design.aliased + data * squared_modulus(design.blocks[0].gain(j))
         noise = weight * design.aliased + lam / design.n
         pivot = weight * signal + prior * lam / design.n

@@ -25,7 +25,7 @@ from ..._kernels.gram import band_gram, tail_gram
 from ..._measurements.blocks import Block, Points
 from ..._measurements.modes import Modes
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import is_null, null_size, spectrum
+from ..._operators.base import is_null, null_size, spectrum
 from ..interface import (
     Design,
     Factor,
@@ -34,8 +34,8 @@ from ..interface import (
     Solution,
     finite_leverages,
     finite_likelihood,
+    prior_and_data_shares,
     row_lam,
-    shares,
 )
 
 
@@ -92,7 +92,7 @@ class ModesDesign(Design):
     ) -> "ModesFactor":
         k, weights = jnp.tile(self.k, 2), weights * self.signs**2
         total = self.total(weights)
-        prior, data = shares(self.mode_precisions(k, gamma2)[0])
+        prior, data = prior_and_data_shares(self.mode_precisions(k, gamma2)[0])
         data *= as_real(jnp.where(k == 0, 1, 0.5))
         signal = data * squared_modulus(self.blocks[0].gain(k))
         pivot = jnp.where(self.signs == 0, 1, prior * row_lam(total, lam) + signal * total)
@@ -168,7 +168,9 @@ class ModesFactor(Factor):
         n_repeats = as_real(jnp.sum(self.weights > 0) - jnp.sum(is_measured))
         n_unmeasured = as_real(null_size(design.operator) - jnp.sum(is_measured & null))
         log_det += n_repeats * jnp.log(jnp.where(self.lam > 0, self.lam, 1))
-        log_det += n_unmeasured * jnp.log(jnp.where(n_unmeasured > 0, shares(self.gamma2)[0], 1))
+        log_det += n_unmeasured * jnp.log(
+            jnp.where(n_unmeasured > 0, prior_and_data_shares(self.gamma2)[0], 1)
+        )
         return finite_likelihood(log_det, jnp.sum(y * self.solve(y).coefficients))
 
     def leverages(self) -> WithStatus[Leverages]:

@@ -8,7 +8,8 @@ from ..._kernels.gram import default_cutoff, least_cutoff
 from ..._kernels.truncation import default_tolerance
 from ..._measurements.blocks import Block, Lattice
 from ..._measurements.modes import Modes
-from ..._operators.algebra import Operator, null_harmonics
+from ..._operators.algebra import Operator
+from ..._operators.base import null_harmonics
 from ..interface import Design, Hints, Solver, Term
 from .grid import GridDesign
 from .modes import ModesDesign

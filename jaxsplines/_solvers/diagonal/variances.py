@@ -16,7 +16,7 @@ from ..._jax.loops import sum_in_chunks
 from ..._jax.series import frequencies
 from ..._kernels.gram import band_gram, tail_gram
 from ..._measurements.blocks import Lattice, Points
-from ..._operators.spectrum import spectrum
+from ..._operators.base import spectrum
 from .aliases import Aliases
 
 # The complex numbers in one chunk of a sum over bins (16 MB).

@@ -34,7 +34,7 @@ from ..._kernels.gram import features, has_exact_tail, tail_gram, tail_variance
 from ..._kernels.symbol import probes
 from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
 from ..._measurements.blocks import Block, Points, split_rows
-from ..._operators.spectrum import spectrum
+from ..._operators.base import spectrum
 from ..interface import (
     Design,
     Factor,
@@ -43,8 +43,8 @@ from ..interface import (
     Solution,
     finite_leverages,
     finite_likelihood,
+    prior_and_data_shares,
     row_lam,
-    shares,
 )
 
 # The error estimate computes the omitted modes up to this multiple of the cut-off, and
@@ -218,7 +218,7 @@ class SpectralFactor(Factor):
         # The sine of frequency zero is a column of zeros. Any proper prior will do for it.
         k = jnp.tile(frequencies(count), 2).at[count].set(design.cutoff)
         precision, null = design.mode_precisions(k, gamma2)
-        prior, data = shares(precision)
+        prior, data = prior_and_data_shares(precision)
         pivots = jax.lax.stop_gradient(prior + data * jnp.diag(normal))
         scales = safe_sqrt(data / pivots)
         matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]

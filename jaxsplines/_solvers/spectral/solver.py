@@ -16,7 +16,7 @@ from ..._kernels.symbol import Symbol, probes
 from ..._kernels.truncation import check_probes, tail_error
 from ..._measurements.blocks import Block, Points, split_rows
 from ..._operators.algebra import Operator
-from ..._operators.spectrum import spectrum
+from ..._operators.base import spectrum
 from ..interface import Hints, Solver, Term
 from .factor import SpectralDesign
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ..._jax.arrays import as_real, safe_divide
 from ..._jax.reductions import total
 from ..._jax.status import WithStatus, merge_channel_codes
-from ..interface import Condensed, Design, LikelihoodTerms
+from ..interface import Design, LikelihoodSummary, LikelihoodTerms
 
 # Up to this many knots, a whole search takes less time than compiling a second filter for bins.
 LEAST_BINNED = 2**16
@@ -73,7 +73,7 @@ class Bins(NamedTuple):
         )
 
 
-class Binned(Condensed):
+class Binned(LikelihoodSummary):
     """The likelihood of binned data. `design` has the bins for its measurements."""
 
     design: Design

@@ -23,8 +23,9 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import as_real, epsilon, matmul, real_dtype
 from ..._jax.autodiff import through_while_loops
 from ..._jax.control import scan, while_loop
-from ..._jax.module import LightModule
-from ..._operators.algebra import Polynomial, Power, cofactor, null_harmonics
+from ..._jax.module import Record
+from ..._operators.algebra import Polynomial, Power, cofactor
+from ..._operators.base import null_harmonics
 from ..._operators.polynomial import multiply_polynomials, null_factor
 from .reflection import companion, reflected, root_bound
 from .small import Algebra, Entry, Matrix, times
@@ -36,7 +37,7 @@ _FIRST_TERMS = 6
 _MAX_TERMS = {4: 12, 8: 20}
 
 
-class Dynamics(LightModule):
+class Dynamics(Record):
     """The stochastic differential equation L f = white noise, for a polynomial L in D.
 
     Attributes:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import Leaf, as_real, concatenate_small
 from ..._jax.control import fori_loop
-from ..._jax.module import LightModule
+from ..._jax.module import Record
 from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
 from ..interface import Hints
@@ -35,7 +35,7 @@ _N_TEST_LOCATIONS = 64
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class ObservationModel(LightModule):
+class ObservationModel(Record):
     """The observation vector H of each event, stored by its nonzero entries.
 
     Attributes:
@@ -87,7 +87,7 @@ class ObservationModel(LightModule):
         return F @ algebra.matrix(lambda i, j: mask if i == j == integrator else int(i == j))
 
 
-class SortedMeasurements(LightModule):
+class SortedMeasurements(Record):
     """The events in the layout's order.
 
     `knots` ascend over one period, and gap k runs from knot k - 1 to knot k.

@@ -18,25 +18,19 @@ from ..._jax.series import frequencies
 from ..._jax.status import Code, WithStatus, fail_unless
 from ..._kernels.gram import default_cutoff
 from ..._measurements.blocks import Block, Points, Windows, split_rows, total_size
-from ..._operators.algebra import (
-    Polynomial,
-    Power,
-    as_polynomial,
-    null_harmonics,
-    polynomial_coefficients,
-)
+from ..._operators.algebra import Polynomial, Power, as_polynomial, polynomial_coefficients
+from ..._operators.base import null_harmonics, null_size, spectrum, squared_response
 from ..._operators.polynomial import multiply_polynomials
-from ..._operators.spectrum import energy, null_size, spectrum
 from ..interface import (
-    Condensed,
     Design,
     Factor,
     Hints,
     Leverages,
+    LikelihoodSummary,
     LikelihoodTerms,
-    Pacing,
     Solution,
     Term,
+    TrialBatching,
     finite_leverages,
     finite_likelihood,
 )
@@ -97,10 +91,6 @@ class StateSpaceDesign(Design):
         dynamics = Dynamics.of(operator)
         return StateSpaceDesign(operator, blocks, code, active, dynamics, measurements, hints)
 
-    @property
-    def track(self) -> SortedMeasurements:
-        return self.measurements
-
     def _with_blocks(self, blocks: tuple[Block, ...], is_active: Array, hints: Hints) -> Self:
         """The design of the same operator for other measurements."""
         degree, for_accelerator = self.dynamics.degree, self.measurements.layout.for_accelerator
@@ -116,13 +106,15 @@ class StateSpaceDesign(Design):
         return len(self.measurements.knots) <= _LARGEST_LOCAL
 
     @property
-    def pacing(self) -> Pacing:
+    def trial_batching(self) -> TrialBatching:
         if self.measurements.layout.for_accelerator:
-            return Pacing(trials_at_once=max(_KNOTS_AT_ONCE // len(self.measurements.knots), 3))
+            return TrialBatching(
+                trials_at_once=max(_KNOTS_AT_ONCE // len(self.measurements.knots), 3)
+            )
         is_short = self.measurements.layout.n_chunks == 1
-        return Pacing(suits_lanes=is_short and not self.hints.has_constant_data)
+        return TrialBatching(prefers_batch_last=is_short and not self.hints.has_constant_data)
 
-    def condensed(self, weights: Array, y: Array) -> Condensed | None:
+    def likelihood_summary(self, weights: Array, y: Array) -> LikelihoodSummary | None:
         knots, observation = self.measurements.knots, self.measurements.observation
         if len(knots) <= LEAST_BINNED or not observation.observes_only_values:
             return None
@@ -236,7 +228,7 @@ class StateSpaceDesign(Design):
             return WithStatus(jnp.where(k == 0, as_complex(path.mean()), series))
         # Sums over the kernels miss the null modes, and lose the nearly null ones to rounding.
         band = frequencies(max(self.least_band, default_cutoff(self.operator, ())) + 1)
-        precisions = jax.lax.stop_gradient(energy(self.operator, band))
+        precisions = jax.lax.stop_gradient(squared_response(self.operator, band))
         strongest = band[jax.lax.top_k(-precisions, self.dynamics.degree // 2 + 1)[1]]
         for frequency, value in zip(strongest, path.fourier(strongest), strict=True):
             series = jnp.where(

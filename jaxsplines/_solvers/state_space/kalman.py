@@ -41,7 +41,7 @@ from ..._jax.arrays import safe_divide
 from ..._jax.control import scan
 from ..._jax.loops import scan_first
 from ..._jax.reductions import total
-from ..._jax.weights import light_weight
+from ..._jax.weights import negligible_weight
 from ..interface import Leverages, row_lam
 from .dynamics import Dynamics
 from .elements import Endpoints, FilterElement, Sensitivity, constant_state
@@ -283,7 +283,7 @@ def reference_levels(events: FilterInputs, has_one_weight: bool) -> Array:
     if not (has_one_weight or events.weights.dtype == bool):
         weights = jax.lax.stop_gradient(jnp.where(is_value, events.weights, 0))
         is_heavy = 5 * weights > jnp.sum(weights, axis=0, keepdims=True)
-        is_light = weights <= light_weight(weights)
+        is_light = weights <= negligible_weight(weights)
         rank = jnp.where(is_light, np.int8(0), 1 + is_heavy.astype(np.int8))
         values = jnp.where(is_light, safe_divide(total(weights * values), total(weights)), values)
     first = jax.lax.argmax(rank, 0, np.int32)[None]

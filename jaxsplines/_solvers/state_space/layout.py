@@ -18,7 +18,7 @@ from jaxtyping import Array, Int
 
 from ..._jax.arrays import Leaf
 from ..._jax.loops import ENTRIES_AT_ONCE, in_chunks
-from ..._jax.module import LightModule
+from ..._jax.module import Record
 
 _Tree = TypeVar("_Tree")
 
@@ -36,7 +36,7 @@ _LANES_IN_GROUP = 248
 GROUP_SIZE = _LANES_IN_GROUP * _STEPS
 
 
-class Layout(LightModule):
+class Layout(Record):
     """Where each event goes. An arranged vector is sorted, and padded to whole chunks.
 
     Attributes:

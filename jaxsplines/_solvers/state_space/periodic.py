@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 
 from ..._jax.arrays import concatenate_small, stack_last
 from ..._jax.linalg import invert_small
-from ..interface import LikelihoodTerms, shares
+from ..interface import LikelihoodTerms, prior_and_data_shares
 from .elements import Endpoints, FilterElement, Sensitivity, constant_state, residual_misfit
 from .small import Algebra, Matrix, dot
 
@@ -96,7 +96,7 @@ def _with_one_integrator(
     A, C, J = (periodic_part.matrix(lambda i, j, m=m: m[i, j]) for m in (whole.A, whole.C, whole.J))
     b, eta = (periodic_part.vector(lambda i, v=v: v[i, 0]) for v in (whole.b, whole.eta))
     h, c = (periodic_part.vector(lambda i, m=m: m[n, i]) for m in (whole.A, whole.C))
-    (prior, data), integral = shares(gamma2), whole.b[n, 0]
+    (prior, data), integral = prior_and_data_shares(gamma2), whole.b[n, 0]
     pivot = prior * whole.C[n, n] + data
     kappa = prior / pivot
     reduced = FilterElement(
@@ -154,7 +154,10 @@ def _by_elimination(whole: FilterElement, n_null: int, gamma2: Array | None) -> 
     row_weight = np.ones(n_periodic + size, dtype)
     if n_null:
         # Those rows are multiplied by γ² / (1 + γ²), which keeps them finite from 0 to infinity.
-        is_null, (prior, data) = np.arange(n_periodic + size) >= 2 * n_periodic, shares(gamma2)
+        is_null, (prior, data) = (
+            np.arange(n_periodic + size) >= 2 * n_periodic,
+            prior_and_data_shares(gamma2),
+        )
         row_weight = jnp.where(is_null, prior, 1)
         matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
 

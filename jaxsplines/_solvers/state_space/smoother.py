@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from ..._jax.arrays import epsilon, real_dtype, safe_divide, safe_sqrt
-from ..._jax.module import LightModule
+from ..._jax.module import Record
 from ..interface import Leverages, LikelihoodTerms
 from .dynamics import Dynamics
 from .elements import Endpoints, FilterElement, Sensitivity, constant_state
@@ -31,7 +31,7 @@ from .tree import ElementTree, down_sweep, up_sweep
 _Result = TypeVar("_Result")
 
 
-class Smoother(LightModule):
+class Smoother(Record):
     """The Kalman smoother for given weights, λ and γ². All vectors are arranged.
 
     Attributes:

@@ -65,20 +65,20 @@ class StateSpace(Solver):
         return "the windows must not overlap" if hints.windows_overlap else None
 
     def _padded_size(self, term: Term) -> int:
-        is_padding_cheap = term.hints.has_constant_sites and not term.hints.interpolates
+        is_padding_cheap = term.hints.has_constant_positions and not term.hints.interpolates
         first_sizes = _FIRST_SIZES if is_padding_cheap else ()
         return padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
         term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
-        if hints.has_constant_sites:
+        if hints.has_constant_positions:
             return _sorted_in_numpy(term, size)
         if size is not None and all(block.is_pointwise for block in term.blocks):
             term = term.replace(hints=hints._replace(has_equal_weights=False))
         return super()._arranged(term, size)
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> StateSpaceDesign:
-        return StateSpaceDesign.of(term, is_active, is_wide(self))
+        return StateSpaceDesign.of(term, is_active, uses_accelerator_layout(self))
 
 
 def _sorted_in_numpy(term: Term, size: int | None) -> Term:
@@ -108,7 +108,7 @@ def _sorted_in_numpy(term: Term, size: int | None) -> Term:
     return term.replace(blocks=blocks, hints=hints, order=order, n_rows=np.asarray(count, np.int32))
 
 
-def is_wide(solver: object) -> bool:
+def uses_accelerator_layout(solver: object) -> bool:
     """Whether the solver is a `StateSpace` that lays its work out for an accelerator."""
     if not isinstance(solver, StateSpace):
         return False

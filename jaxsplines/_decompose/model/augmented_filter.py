@@ -26,17 +26,16 @@ from ..._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype, safe_divi
 from ..._jax.control import scan
 from ..._jax.linalg import inverse_root
 from ..._jax.loops import in_chunks
-from ..._jax.quantiles import quantiles
-from ..._jax.reductions import total
+from ..._jax.reductions import quantiles, total
 from ..._jax.series import sum_series
 from ..._jax.status import WithStatus
 from ..._operators.algebra import Operator
 from . import kalman
 from .interface import (
     FIRST_CYCLE,
-    Conditioned,
     Included,
     Parts,
+    PartsPosterior,
     Rows,
     Sensitivity,
     Truncation,
@@ -55,7 +54,7 @@ _CHUNK_ALLOWANCE = 8
 
 
 class _FilterPosterior(NamedTuple):
-    """`Conditioned.kept`: η, T, and the smoothed (level, slope, red) at the sorted rows."""
+    """`PartsPosterior.kept`: η, T, and the smoothed (level, slope, red) at the sorted rows."""
 
     eta: Float[Array, "*batch b c"]
     covariance_root: Float[Array, "*batch b b"]
@@ -63,7 +62,7 @@ class _FilterPosterior(NamedTuple):
 
 
 class _ForSensitivity(NamedTuple):
-    """`Conditioned.scratch`: what `sensitivity` reuses of `condition`, at the sorted rows.
+    """`PartsPosterior.for_sensitivity`: what `sensitivity` reuses of `condition`, at the sorted rows.
 
     Attributes:
         block_starts: The filtered state of each column of Φ before each block.
@@ -78,16 +77,16 @@ class _ForSensitivity(NamedTuple):
     variates: Float[Array, "m c others"]
 
 
-class ForFilter(Unprepared):
+class UnpreparedFilter(Unprepared):
     """A sum of parts, before its rows are sorted.
 
     Attributes:
-        sketch: The same cycles with fewer modes, for the first steps of a search.
+        coarse_waves: The same cycles with fewer modes, for the first steps of a search.
         order: The indices that sort the rows by time, if they were known before tracing.
     """
 
     waves: Waves
-    sketch: Waves | None
+    coarse_waves: Waves | None
     order: Int[Leaf, "*m"] | None
     has_trend: bool = eqx.field(static=True)
 
@@ -103,10 +102,12 @@ class ForFilter(Unprepared):
         rounding = jnp.where(is_in_span, rounding, 0)
         rows = Rows(time, rounding, phases, jnp.where(is_active[:, None], covariates, 0))
         timeline = Timeline.of(rows, self.order)
-        return WithStatus(Filtered(timeline, self.waves, self.sketch, 1 + self.has_trend))
+        return WithStatus(
+            FilteredParts(timeline, self.waves, self.coarse_waves, 1 + self.has_trend)
+        )
 
 
-class Filtered(Parts):
+class FilteredParts(Parts):
     """A sum of parts on sorted rows.
 
     Attributes:
@@ -115,7 +116,7 @@ class Filtered(Parts):
 
     timeline: Timeline
     waves: Waves
-    sketch: Waves | None
+    coarse_waves: Waves | None
     n_initial: int = eqx.field(static=True)
 
     @property
@@ -132,8 +133,12 @@ class Filtered(Parts):
         gaps = gaps[:: len(gaps) // _GAP_SAMPLE | 1]  # An odd stride does not alias pairs of rows.
         return jnp.fmin(quantiles(gaps, gaps > 0, (0.25,), is_nearest=True)[0], 1)
 
-    def sketched(self) -> Parts | None:
-        return None if self.sketch is None else self.replace(waves=self.sketch, sketch=None)
+    def coarsened(self) -> Parts | None:
+        return (
+            None
+            if self.coarse_waves is None
+            else self.replace(waves=self.coarse_waves, coarse_waves=None)
+        )
 
     @property
     def _first_wave(self) -> int:
@@ -193,7 +198,7 @@ class Filtered(Parts):
 
     def condition(
         self, parameters: Array, precisions: Array, y: Array, force: Array | None = None
-    ) -> Conditioned:
+    ) -> PartsPosterior:
         timeline, priors = self.timeline, self.waves.priors(parameters[FIRST_CYCLE:])
         y = timeline.arrange(y if force is None else y + safe_divide(force, precisions[:, None]))
         steps, log_det_r = kalman.filter_steps(
@@ -229,7 +234,7 @@ class Filtered(Parts):
         of_filter = off_line, red, kalman.timescale_product(parameters, steps, a, adjoints)
         variates = jnp.concatenate([jnp.stack(of_filter, axis=-1), cycles], axis=-1)
         forms = jnp.sum(start.quadratic_forms, axis=1)
-        return Conditioned(
+        return PartsPosterior(
             parameters,
             precisions,
             timeline.restore(a),
@@ -242,10 +247,10 @@ class Filtered(Parts):
             _ForSensitivity(steps, block_starts[..., :size], a, forms, variates),
         )
 
-    def sensitivity(self, posterior: Conditioned, white_share: Array) -> Sensitivity:
+    def sensitivity(self, posterior: PartsPosterior, white_share: Array) -> Sensitivity:
         """With v = R^(-1/2) K_θ a for a noise or the trend, the information is vᵀv - |Tᵀ Zᵀ v|²."""
         parameters, timeline, (eta, root, _) = posterior.parameters, self.timeline, posterior.kept
-        steps, block_starts, a, forms, variates = posterior.scratch
+        steps, block_starts, a, forms, variates = posterior.for_sensitivity
         priors, n_channels = self.waves.priors(parameters[FIRST_CYCLE:]), a.shape[1]
         white = timeline.arrange(safe_divide(white_share, posterior.precisions))
         variates = jnp.concatenate([(white[:, None] * a)[..., None], variates], axis=-1)
@@ -289,7 +294,7 @@ class Filtered(Parts):
             jnp.where(posterior.precisions > 0, leverages, 0),
         )
 
-    def truncation(self, posterior: Conditioned) -> Truncation:
+    def truncation(self, posterior: PartsPosterior) -> Truncation:
         """A wave φ has 1 - Var(η) = V φᵀPφ, and φᵀPφ is the E|g|² of `truncation_errors`.
 
         Its mean over the highest quarter of a cycle's modes stands for the omitted ones.
@@ -306,11 +311,11 @@ class Filtered(Parts):
             errors.append(truncation_errors(*cycle, a, expected))
         return Truncation(*(jnp.stack(part) for part in zip(*errors, strict=True)))
 
-    def fourier(self, posterior: Conditioned, cycle: int) -> Complex[Array, "k c"]:
+    def fourier(self, posterior: PartsPosterior, cycle: int) -> Complex[Array, "k c"]:
         priors = self.waves.priors(posterior.parameters[FIRST_CYCLE:])
         return self.waves.fourier(priors, cycle, posterior.kept.eta[self._first_wave :])
 
-    def mean(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def mean(self, posterior: PartsPosterior, rows: Rows, included: Included) -> WithStatus[Array]:
         states = posterior.kept.states
         level, red = kalman.interpolate(posterior.parameters, self.timeline.rows, states, rows)
         values = jnp.where(included.trend, level, 0) + jnp.where(included.red_noise, red, 0)
@@ -319,7 +324,9 @@ class Filtered(Parts):
             values += jnp.where(is_included, cycle, 0)
         return WithStatus(values + matmul(rows.covariates, posterior.effects))
 
-    def variance(self, posterior: Conditioned, rows: Rows, included: Included) -> WithStatus[Array]:
+    def variance(
+        self, posterior: PartsPosterior, rows: Rows, included: Included
+    ) -> WithStatus[Array]:
         def of_chunk(rows: Rows) -> Array:
             given_eta, smoothed_columns = self._smooth_at(posterior, rows, included)
             return given_eta + self._regression_variance(
@@ -329,16 +336,20 @@ class Filtered(Parts):
         return WithStatus(in_chunks(of_chunk, rows, len(posterior.kept.eta) // _CHUNK_ALLOWANCE))
 
     def variance_of_cycles(
-        self, posterior: Conditioned, rows: Rows, included: Included
+        self, posterior: PartsPosterior, rows: Rows, included: Included
     ) -> WithStatus[Array]:
         return WithStatus(self._regression_variance(posterior, rows, included, None))
 
-    def variance_of_effects(self, posterior: Conditioned) -> Array:
+    def variance_of_effects(self, posterior: PartsPosterior) -> Array:
         root = posterior.kept.covariance_root
         return jnp.sum(root[self.n_initial : self._first_wave] ** 2, axis=1)
 
     def _regression_variance(
-        self, posterior: Conditioned, rows: Rows, included: Included, smoothed_columns: Array | None
+        self,
+        posterior: PartsPosterior,
+        rows: Rows,
+        included: Included,
+        smoothed_columns: Array | None,
     ) -> Float[Array, " q"]:
         """The variance that comes from η, and from the cycles' modes given η.
 
@@ -358,7 +369,7 @@ class Filtered(Parts):
         return in_chunks(of_chunk, (rows, smoothed_columns), 4 * sum(map(len, priors.variances)))
 
     def _smooth_at(
-        self, posterior: Conditioned, queries: Rows, included: Included
+        self, posterior: PartsPosterior, queries: Rows, included: Included
     ) -> tuple[Float[Array, " q"], Float[Array, "q b"]]:
         """Runs the smoother with the queries among the data, as rows of zero precision.
 
