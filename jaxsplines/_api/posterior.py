@@ -35,7 +35,7 @@ from .._model.uncertainty import (
     loo_residuals_of,
     variance_of,
 )
-from .._selection.smoothed import GaussianApproximation
+from .._selection.smoothing import GaussianApproximation
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge, clock_of_prior, lam_and_weights, require_prior, scale_of
 from .intervals import predictive_interval, typical_noise

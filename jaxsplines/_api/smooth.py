@@ -34,8 +34,7 @@ from .._model.uncertainty import Scale
 from .._operators.algebra import D, Operator, require_operator
 from .._selection.criteria import StatedErrors
 from .._selection.gaussian import CriterionName, Goal
-from .._selection.smoothed import Smoothed
-from .._selection.smoothing import smooth_model
+from .._selection.smoothing import Smoothed, smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
 from .costs import require_searchable, wrap_cost

@@ -14,7 +14,7 @@ from .model.interface import WHITE
 from .problem import MOST_COLUMNS, Problem, Specification
 from .result import Decomposition
 from .search.decomposing import Decomposed
-from .search.rounds import LEAST_WHITE
+from .search.robust import LEAST_WHITE
 
 
 def diagnose(

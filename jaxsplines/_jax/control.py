@@ -126,6 +126,11 @@ def _with_gradient_if(is_taken: ArrayLike, branch: Callable[..., _Tree], operand
     return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(traced.jaxpr, inputs))
 
 
+def select(condition: ArrayLike, if_true: _Tree, if_false: _Tree) -> _Tree:
+    """`jnp.where` for two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
 def polyval(coefficients: Array, x: Array) -> Array:
     """`jnp.polyval`, which has a `scan` inside."""
     return jnp.polyval(*varying_alike((coefficients, x)))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -56,6 +57,7 @@ def grouped_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs)
     has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if default_platform() != "cpu" or not has_one_device:
         return function(inputs)
+    function, inputs = _without_constants(function, inputs)
     mapped = jax.custom_batching.custom_vmap(function)
 
     # JAX has no public type for a count that may be symbolic.
@@ -81,3 +83,19 @@ def grouped_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return mapped(inputs)
+
+
+def _without_constants(
+    function: Callable[[PyTree], _Outputs], inputs: PyTree
+) -> tuple[Callable[[PyTree], _Outputs], PyTree]:
+    """The function and its inputs, with the arrays that it closes over as further inputs.
+
+    A custom `vmap` rule fails if those are batched, as they are inside a batched `cond`.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+
+    def evaluate(arrays: tuple[list[Array], list[Array]]) -> _Outputs:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, arrays[0], *arrays[1])
+        return jax.tree.structure(shapes).unflatten(outputs)
+
+    return evaluate, (list(traced.consts), jax.tree.leaves(inputs))

@@ -5,7 +5,7 @@ import dataclasses
 import operator
 from collections.abc import Callable, Iterable
 from types import MethodType
-from typing import TYPE_CHECKING, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -44,8 +44,7 @@ class Record(abc.ABC):  # noqa: B024
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        dataclasses.dataclass(cls, eq=False)
-        fields = dataclasses.fields(cls)
+        fields = dataclasses.fields(dataclasses.dataclass(cast("Any", cls), eq=False))
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
         children, structure, names = _getter(dynamic), _getter(static), dynamic + static
@@ -53,7 +52,7 @@ class Record(abc.ABC):  # noqa: B024
 
         def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Self:
             record = object.__new__(cls)
-            record.__dict__ = dict(zip(names, (*children, *structure), strict=True))
+            vars(record).update(zip(names, (*children, *structure), strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(
@@ -67,7 +66,7 @@ class Record(abc.ABC):  # noqa: B024
         """A copy with other values in some fields."""
         assert changes.keys() <= self.__dict__.keys()
         record = object.__new__(type(self))
-        record.__dict__ = {**self.__dict__, **changes}
+        vars(record).update(self.__dict__, **changes)
         return record
 
 

@@ -14,7 +14,7 @@ from .._inputs.known import is_known
 from .._inputs.numbers import as_count
 from .._inputs.placement import device_of
 from .._jax.arrays import Leaf, as_real, real_dtype
-from .._jax.control import while_loop
+from .._jax.control import select, while_loop
 from .._jax.types import Count
 from .optimizers import Iterate, Optimizer, as_optimizer, default_optimizer
 from .trainable import trainable_leaves
@@ -186,7 +186,7 @@ def _compiled_steps(
 
             # The evaluation after the last step is at the parameters that will be returned.
             result = optimizer.result(state.iterate)
-            free = _select(state.step == steps, result, optimizer.gradient_point(state.iterate))
+            free = select(state.step == steps, result, optimizer.gradient_point(state.iterate))
             value, grad = jax.value_and_grad(value_fn)(free)
             updated = optimizer.step(state.iterate, value_fn, value, grad)
             is_finite = _all_finite((value, free))
@@ -194,9 +194,9 @@ def _compiled_steps(
                 state.step + is_finite.astype(np.int32),
                 is_finite,
                 Iterate(
-                    _select(is_finite, updated.parameters, state.iterate.parameters), updated.state
+                    select(is_finite, updated.parameters, state.iterate.parameters), updated.state
                 ),
-                _select(is_finite, free, state.last_finite),
+                select(is_finite, free, state.last_finite),
             )
             return next_state, losses.at[state.step - start.step].set(value)
 
@@ -207,10 +207,6 @@ def _compiled_steps(
         )
 
     return advance
-
-
-def _select(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), then, otherwise)
 
 
 def _all_finite(tree: PyTree) -> Array:

@@ -36,9 +36,8 @@ from .._model.prepare import prepare
 from .._operators.algebra import Operator, as_polynomial, require_operator
 from .._operators.base import null_harmonics
 from .._selection.criteria import Reml, RemlWithScatter, StatedErrors, tie_break
-from .._selection.gaussian import rounding_floor
+from .._selection.gaussian import largest_inflation, rounding_floor
 from .._selection.lam_range import log_lam_range
-from .._selection.scatter import largest_inflation
 from .._selection.search import Box, Criterion, Trial, search
 from .._selection.smoothing import arranged_errors
 from .._solvers.interface import Design

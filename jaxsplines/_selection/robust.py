@@ -27,14 +27,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._costs.base import Residual
 from .._jax.arrays import as_real
-from .._jax.control import cond, scan
+from .._jax.control import cond, scan, select
 from .._jax.module import Record
 from .._jax.reductions import max_abs
 from .._jax.series import scale_rows
 from .._jax.status import OK, StatusCode, as_array_code
 from .calibration import Calibration, DataSummary, calibrate
 from .outliers import OutlierReport
-from .search import select
 
 
 class Selection(NamedTuple):

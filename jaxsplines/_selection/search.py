@@ -18,7 +18,7 @@ The phases are states of one loop, not consecutive loops, so that the criterion 
 import abc
 import itertools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._jax.arrays import Leaf, as_real, epsilon, matmul
 from .._jax.autodiff import implicit
-from .._jax.control import fori_loop, while_loop
+from .._jax.control import fori_loop, select, while_loop
 from .._jax.devices import grouped_under_vmap
 from .._jax.linalg import invert_small
 from .._jax.loops import row_of, with_row, zeros_like_result
@@ -42,8 +42,6 @@ from .._jax.status import (
     first_failure,
 )
 from .._solvers.interface import TrialBatching
-
-_Tree = TypeVar("_Tree")
 
 _GRID, _FINALISTS, _STENCIL, _OPTIMUM, _DONE = (np.int32(phase) for phase in range(5))
 # Ends a search that wanders over a plateau. Around a clear minimum, about five stencils suffice.
@@ -237,11 +235,6 @@ def search(criterion: Criterion, box: Box, finest: ArrayLike, most_stencils: int
         fail_unless(jnp.isfinite(best.value), Code.NO_OPTIMUM),
     )
     return best._replace(code=code)
-
-
-def select(condition: Bool[ArrayLike, ""], if_true: _Tree, if_false: _Tree) -> _Tree:
-    """`jnp.where` for two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def _first_plan(criterion: Criterion, box: Box, finest: ArrayLike) -> _Plan:

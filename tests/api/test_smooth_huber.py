@@ -106,6 +106,14 @@ def test_a_robust_fit_is_the_representer_in_any_unit_and_shows_its_outliers(rng)
     assert_close(smooth_with_huber(t, 0 * y + 2).mean.fitted, 0 * y + 2)
 
 
+def test_a_batch_of_short_robust_fits_finds_the_lam_of_each(rng):
+    t, y = noisy_wave(rng, (3, 40))
+    lams = jax.jit(jax.vmap(lambda t, y: js.smooth(t, y, 1.0, cost=HUBER).lam))(t, y)
+    assert_close(
+        lams, [js.smooth(*one, 1.0, cost=HUBER).lam for one in zip(t, y, strict=True)], 1e-4
+    )
+
+
 def test_a_batch_of_robust_fits_with_a_given_lam(rng):
     t, y = noisy_wave(rng, 40)
     y[5] += 100

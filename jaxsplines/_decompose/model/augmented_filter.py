@@ -62,7 +62,7 @@ class _FilterPosterior(NamedTuple):
 
 
 class _ForSensitivity(NamedTuple):
-    """`PartsPosterior.for_sensitivity`: what `sensitivity` reuses of `condition`, at the sorted rows.
+    """`PartsPosterior.for_sensitivity`: what `sensitivity` reuses, at the sorted rows.
 
     Attributes:
         block_starts: The filtered state of each column of Φ before each block.

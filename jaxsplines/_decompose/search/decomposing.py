@@ -32,7 +32,7 @@ from ..._selection.calibration import Calibration
 from ..model.interface import TIMESCALE, Parts, Truncation, Unprepared
 from .deviances import Fitted, GaussianDeviance, LaplaceDeviance, WhiteNoise
 from .optimum import optimum
-from .rounds import fit_robustly
+from .robust import fit_robustly
 from .scoring import Region
 
 # The most that omitted modes may change the fit, as a share of its range, as for `Spectral`.

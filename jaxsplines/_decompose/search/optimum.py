@@ -21,12 +21,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._jax.arrays import as_real, matmul
-from ..._jax.control import while_loop
+from ..._jax.control import select, while_loop
 from ..._jax.devices import sequential_under_vmap
 from ..._jax.linalg import invert_small
 from ..._jax.loops import zeros_like_result
 from ..._jax.status import OK
-from ..._selection.search import is_usable, select
+from ..._selection.search import is_usable
 from ..model.interface import FIRST_CYCLE, RED, TIMESCALE, TREND
 from .deviances import Deviance, Scored
 from .scoring import SAME_DEVIANCE, SLOW_TREND, Latest, Region, descend, evaluate

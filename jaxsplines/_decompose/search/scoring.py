@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import as_real, matmul, safe_divide
-from ..._jax.control import fori_loop, while_loop
+from ..._jax.control import fori_loop, select, while_loop
 from ..._jax.status import OK, Code, as_array_code, fail_unless, first_failure
-from ..._selection.search import is_usable, select
+from ..._selection.search import is_usable
 from ..model.interface import RED, TIMESCALE, TREND
 from .deviances import Deviance, Fitted, Scored
 

@@ -189,7 +189,8 @@ class DenseFactor(Factor):
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         x, step = self._unknowns(self.weights * y + (0 if force is None else self.diagonal * force))
         a, b, step_in_b = x[: len(y)], x[len(y) :], step[len(y) :]
-        size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(self.design.gram, a)))
+        # With a on the right, JAX 0.10.2 miscompiles this for a large batch.
+        size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(a, self.design.gram)))
         data_size = jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
         size += 1e-3 * data_size
         # The step of refinement estimates the error. It must leave over a third of the digits.
