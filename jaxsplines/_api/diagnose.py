@@ -10,6 +10,7 @@ from .._costs.base import family_of
 from .._costs.families import ExponentialFamily
 from .._costs.robust import Huber
 from .._data.reader import Data
+from .._data.scaling import subsample_stride
 from .._diagnostics import dispersion, residuals, rows, time_series
 from .._diagnostics.serial import serial_dependence
 from .._inputs.dates import DATES, ZONED
@@ -60,10 +61,6 @@ def moments_of(glm: ExponentialFamily, f: Leaf) -> dispersion.Moments:
     return dispersion.Moments(glm.mean(f), glm.variance(f))
 
 
-def exposures_of(glm: ExponentialFamily, count: int) -> Float[np.ndarray, " m"]:
-    return np.broadcast_to(1.0 if glm.exposure is None else glm.exposure, count)
-
-
 class _Comparison:
     """The arrays that the tests share. Each method gathers the input of one kind of warning."""
 
@@ -80,7 +77,7 @@ class _Comparison:
         self.weights = np.broadcast_to(data.weights, len(self.y))
         self.is_active = self.weights > 0
         # Enough active rows to tell the size of the data, in a time that does not grow with M.
-        spaced = np.arange(0, len(self.y), 1 + len(self.y) // 1024)
+        spaced = np.arange(0, len(self.y), subsample_stride(len(self.y)))
         self.subsample = spaced[self.is_active[spaced]]
 
     @property
@@ -109,22 +106,26 @@ class _Comparison:
         has_cluster = bool(report.has_feature)
         if not has_cluster and (phase := self.phase) is not None:
             weights = np.asarray(fit.weights)[is_active]
-            errors = (self.y[is_active] - self.fitted[is_active]).reshape(len(weights), -1)
-            errors = errors * np.sqrt(weights / weights.max())[:, None]
-            has_cluster = residuals.outliers_cluster(errors, phase[is_active])
+            scaled = (self.y[is_active] - self.fitted[is_active]).reshape(len(weights), -1)
+            scaled = scaled * np.sqrt(weights / weights.max())[:, None]
+            has_cluster = residuals.outliers_cluster(scaled, phase[is_active])
         is_assumed = has_estimated_scale and report.is_scale_assumed
         residuals.warn_of_outliers(has_cluster, str(fit.cost) if is_assumed else None)
 
     def dispersion(self, glm: ExponentialFamily) -> None:
         is_active, phase = self.is_active, self.phase
         y, weights = self.y[is_active], self.weights[is_active]
-        if glm.exposure is not None:
+        if glm.is_count:
             # A weight above 1 may stand for several equal rows, which show no dispersion.
-            counts = y, exposures_of(glm, len(is_active))[is_active], np.minimum(weights, 1)
-        elif np.any(y % 1):
+            counts = (
+                y,
+                np.broadcast_to(glm.exposure, len(is_active))[is_active],
+                np.minimum(weights, 1),
+            )
+        elif glm.is_binary and np.any(y % 1):
             counts = y * weights, weights, 1.0  # Shares of as many trials as their weights.
         else:
-            return  # Single outcomes cannot be overdispersed.
+            return  # These are single outcomes, or no counts, and have no dispersion to test.
 
         def refit(factor: float) -> tuple[dispersion.Moments, float]:
             other = self.refit(self.data.weights / factor)
@@ -147,7 +148,7 @@ class _Comparison:
         if np.ptp(t[subsample]) < _ONE_CYCLE * period:
             if keeps_lam or not kinds_of_times(samples) & {DATES, ZONED}:
                 return
-            if self._follows_each_row(glm) and residuals.has_noise(
+            if self._is_overfitted(glm) and residuals.has_noise(
                 np.asarray(fit.loo_residuals)[subsample], y
             ):
                 time_series.warn_of_single_cycle(float(fit.dof), int(self.is_active.sum()))
@@ -155,24 +156,25 @@ class _Comparison:
         precisions = self.weights if self.data.yerr is None else np.asarray(fit.weights)
 
         def residuals_at(rows: Int[np.ndarray, " n"]) -> np.ndarray:
-            errors = self.y[rows] - self.fitted[rows]
+            scaled = self.y[rows] - self.fitted[rows]
             if glm is not None:
-                sizes, moments = exposures_of(glm, len(t))[rows], moments_of(glm, self.fitted[rows])
-                errors = dispersion.pearson_residuals(self.y[rows], sizes, moments)
-            return np.where(self.is_active[rows], errors.T * np.sqrt(precisions[rows]), np.nan).T
+                sizes = np.broadcast_to(glm.exposure, len(t))[rows]
+                moments = moments_of(glm, self.fitted[rows])
+                scaled = dispersion.pearson_residuals(self.y[rows], sizes, moments)
+            return np.where(self.is_active[rows], scaled.T * np.sqrt(precisions[rows]), np.nan).T
 
         if residuals.has_noise(y - self.fitted[subsample], y):
             finding = serial_dependence(t, residuals_at, period, may_miss_shape=keeps_lam)
             time_series.warn_of_serial_dependence(finding)
 
-    def _follows_each_row(self, glm: ExponentialFamily | None) -> bool:
+    def _is_overfitted(self, glm: ExponentialFamily | None) -> bool:
         if len(self.y) <= time_series.MOST_SMOOTH_DOF:
             return False
         n_informative = float(self.is_active.sum())
         if glm is not None:
-            # A row counts fully up to the variance of an outcome at even odds, which is 4 in f.
+            # A row counts as min(1, 4 / its working variance); 4 is a Bernoulli's at p = 1/2.
             n_informative = float(np.sum(4 / np.maximum(np.asarray(self.fit.noise_variance), 4)))
-        return time_series.follows_each_row(float(self.fit.dof), n_informative)
+        return time_series.is_overfitted(float(self.fit.dof), n_informative)
 
     def near_copies(self) -> None:
         def noise_of(fit: Posterior) -> float:

@@ -20,6 +20,8 @@ from .queries import pointwise
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 # Bisections of the logarithm of a count: enough for its last digit, or for the precision's.
 _HALVINGS = 32
+# The exponential of a larger number overflows float32.
+_LARGEST_LOG_RATE = 80
 
 
 def typical_noise(variance: Float[Leaf, "..."]) -> Float[Leaf, ""]:
@@ -34,10 +36,12 @@ def predictive_interval(
     fit: Batchable, mean: Array, std: Array, noise: Leaf, level: Scalar, cost: Separable | None
 ) -> tuple[Array, Array]:
     """The interval, from the signal's mean and std, and the noise's std for each batch member."""
-    share = as_scalar(level, "level")
-    require((share > 0) & (share < 1), share, "level", "it must be strictly between 0 and 1")
+    coverage = as_scalar(level, "level")
+    require(
+        (coverage > 0) & (coverage < 1), coverage, "level", "it must be strictly between 0 and 1"
+    )
     family = family_of(cost)
-    if family.is_likelihood and family.exposure is None:
+    if family.is_likelihood and not family.is_count:
         raise ValueError(
             f"an observation under {type(cost).__name__} has no interval; for a band on the fit "
             "itself, take fit(t) ± 1.96 * fit.std(t)"
@@ -50,15 +54,15 @@ def predictive_interval(
 
         def end(sign: float) -> Array:
             return pointwise(
-                lambda *both: quantile(*both, parameter, sign, 1 - share),
-                (parameter, share),
+                lambda *both: quantile(*both, parameter, sign, 1 - coverage),
+                (parameter, coverage),
                 mean,
                 std,
             )
 
         return end(-1.0), end(1.0)
 
-    return each_member(of_one, fit, mean, std, noise, family.exposure)
+    return each_member(of_one, fit, mean, std, noise, family.exposure if family.is_count else None)
 
 
 @jax.jit
@@ -71,17 +75,17 @@ def _of_counts(mean: Array, std: Array, exposure: Array, sign: Array, outside: A
     """A quantile of the Poisson-lognormal law, by bisection on the logarithm."""
     exposure = as_real(exposure).reshape(-1)
     mean += jnp.log(quantiles(exposure, exposure > 0, (0.5,), is_nearest=True)[0])
-    share = jnp.where(sign < 0, outside / 2, 1 - outside / 2)
-    mean, std, share = jax.lax.stop_gradient((mean, std, as_real(share)))
+    probability = jnp.where(sign < 0, outside / 2, 1 - outside / 2)
+    mean, std, probability = jax.lax.stop_gradient((mean, std, as_real(probability)))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
         middle = jnp.floor(jnp.sqrt(low + 2) * jnp.sqrt(high + 2)) - 2
         middle = jnp.minimum(jnp.maximum(middle, low + 1), high)
-        is_enough = _at_most(middle, mean, std) >= share
+        is_enough = _at_most(middle, mean, std) >= probability
         return jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
 
-    most = jnp.ceil(100 + 4 * jnp.exp(jnp.minimum(mean + 8 * std, 80)))
+    most = jnp.ceil(100 + 4 * jnp.exp(jnp.minimum(mean + 8 * std, _LARGEST_LOG_RATE)))
     count = fori_loop(np.int32(0), np.int32(_HALVINGS), halve, (jnp.full_like(mean, -1), most))[1]
     return jnp.where(jnp.isnan(mean + std), np.nan, count)
 
@@ -96,8 +100,9 @@ def _at_most(count: Float[Array, " q"], mean: Array, std: Array) -> Float[Array,
     shape, mean, std = (count + 1)[None], mean[None], std[None]
     cube_root = jnp.maximum(1 - 1 / (9 * shape) + nodes / (3 * jnp.sqrt(shape)), 1e-9)
     over_gamma = ndtr(safe_divide(jnp.log(shape) + 3 * jnp.log(cube_root) - mean, std))
-    rates = jnp.exp(jnp.minimum(mean + std * nodes, 80))
+    rates = jnp.exp(jnp.minimum(mean + std * nodes, _LARGEST_LOG_RATE))
     standardised = (1 - 1 / (9 * shape) - jnp.cbrt(rates / shape)) * 3 * jnp.sqrt(shape)
+    # Past a shape of 100, the approximation is as good as `gammaincc`, and far faster.
     over_rate = jnp.where(
         shape < 100, gammaincc(jnp.minimum(shape, 100), rates), ndtr(standardised)
     )

@@ -27,8 +27,8 @@ from .queries import pointwise
 from .running import run_with_retries
 from .solver_choice import require_continuous, require_order
 
-# A larger matrix takes over 2 GB.
-_LARGEST_GRAM = 2**14
+# The rows of a Gram or covariance matrix. A larger one takes over 2 GB.
+LARGEST_MATRIX = 2**14
 
 
 class Kernel(eqx.Module):
@@ -80,9 +80,9 @@ class Kernel(eqx.Module):
     def gram(self, measurements: Measurements | Times) -> Array:
         """The M × M matrix ν_m(h_γ ∗ ν_n), which is Hermitian for complex measurements."""
         measurements = as_measurements(measurements)
-        if not 0 < len(measurements) <= _LARGEST_GRAM:
+        if not 0 < len(measurements) <= LARGEST_MATRIX:
             raise ValueError(
-                f"a Gram matrix takes 1 to {_LARGEST_GRAM} measurements, not {len(measurements)}"
+                f"a Gram matrix takes 1 to {LARGEST_MATRIX} measurements, not {len(measurements)}"
             )
         require_usable(measurements, True)
         blocks = blocks_of(measurements, self._clock)

@@ -46,7 +46,7 @@ def make_model(
         cost: The cost that the program will minimise, unless it is the quadratic one.
         unit: What to divide y by; see `_data/scaling.py`.
         is_valid: Whether the caller's other traced parameters are in range.
-        may_pad: False if the program has further inputs that are traced, or have an entry a row.
+        may_pad: False if the program has further inputs that are traced, or one entry for each row.
         may_centre: False if the result would not simply shift with a constant added to y.
         keeps_weights: False if the solver will be given other weights than these.
     """
@@ -86,7 +86,8 @@ def make_model(
         y, weights = y.astype(dtype), weights.astype(real_dtype())
 
     if null_frequencies and not (hints.has_constant_operator or gains_from_flat_prior(term.solver)):
-        # A γ² then costs nothing, and stands in where a member of a batch has too few data.
+        # γ² stays an array, so that `prepare` can replace it in a batch member with too few data,
+        # and need not batch the operator that all members share.
         is_flat = False
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     gamma2 = None if is_flat else gamma2.astype(real_dtype())

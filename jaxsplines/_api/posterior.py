@@ -39,6 +39,7 @@ from .._selection.smoothing import GaussianApproximation
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge, clock_of_prior, lam_and_weights, require_prior, scale_of
 from .intervals import predictive_interval, typical_noise
+from .kernel import LARGEST_MATRIX
 from .modelling import make_model
 from .on_device import stays_on_device
 from .queries import evaluate, pointwise, query_padding, trim
@@ -47,9 +48,6 @@ from .solver_choice import require_order
 from .spline import Spline, as_spline, count_of, describe, solved_model, tightly_padded_model
 from .status import Status, messages_of
 from .summary import noise_text, period_text
-
-# A larger matrix takes over 2 GB.
-_LARGEST_COVARIANCE = 2**14
 
 
 class Posterior(Batchable):
@@ -63,7 +61,7 @@ class Posterior(Batchable):
     Attributes:
         mean: The posterior mean, a `Spline`.
         prior: The `GaussianBridge`.
-        lam: λ. With `weights` and `cost`, it makes `representer` return the mean.
+        lam: λ. With `weights`, `cost` and the prior's `gamma2`, `representer` returns the mean.
         noise_variance: A scalar, or one for each measurement, with `inf` for those left out.
         cost: The cost that `smooth` used, with any scale that it found; None for the quadratic.
 
@@ -114,7 +112,7 @@ class Posterior(Batchable):
 
     @property
     def log_likelihood(self) -> Array:
-        """log p(y), summed over channels. With `gamma2=0`, b has a flat prior of density 1."""
+        """log p(y), summed over channels. A flat prior on the null space has density 1."""
         if self._approximation.log_likelihood is not None:
             return self._approximation.log_likelihood
         return self._of_each(lambda solved, one: evaluate(log_likelihood_of, solved, one._scale))
@@ -145,7 +143,7 @@ class Posterior(Batchable):
 
     @keeps_device
     def interval(self, t: Times, level: Scalar = 0.95) -> tuple[Array, Array]:
-        """`(low, high)` for a new observation of the median weight; with `Poisson`, for a count."""
+        """`(low, high)` for a new observation at the median weight, or the median exposure."""
         noise = each_member(lambda one: typical_noise(one.noise_variance), self)
         return predictive_interval(self, self(t), self.std(t), noise, level, self.cost)
 
@@ -157,16 +155,17 @@ class Posterior(Batchable):
     @keeps_device
     def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
         """Exact joint draws at t, of shape `shape + t.shape`, and then the channels."""
-        shape = tuple(as_count(n, "shape") for n in ((shape,) if isinstance(shape, int) else shape))
+        shape = tuple(as_count(n, "shape") for n in (shape if np.ndim(shape) else (shape,)))
         keys = jax.random.split(key, batch_shape(self)) if batch_shape(self) else key
         arguments = keys, clock_of(self.mean).phase_of_queries(t), self.mean(t)
         return each_member(functools.partial(Posterior._sample, shape=shape), self, *arguments)
 
     def _covariance(self, phase: Leaf) -> Leaf:
         phase = self._where_defined(phase, 0)
-        if phase.size > _LARGEST_COVARIANCE:
+        if phase.size > LARGEST_MATRIX:
             raise ValueError(
-                f"t has {phase.size} entries, but a covariance matrix takes {_LARGEST_COVARIANCE}"
+                f"t has {phase.size} entries, but a covariance matrix takes at most "
+                f"{LARGEST_MATRIX}"
             )
         if phase.size == 0:
             return jnp.zeros(2 * phase.shape, real_dtype())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._inputs.known import is_known
+from .._inputs.known import as_view, is_known
 from .._jax.arrays import Leaf
 from .._jax.control import varying_alike
 from .._jax.module import Record
@@ -23,7 +23,7 @@ _Attempt = TypeVar("_Attempt")
 _Result = TypeVar("_Result")
 
 # Up to this many entries, copying an input inside the program costs less than placing it first.
-LARGEST_COPIED = 4096
+LARGEST_COPIED = 2**14
 
 
 def run_with_retries(
@@ -94,8 +94,7 @@ def jit_without_copies(function: Callable[..., _Result]) -> Callable[..., _Resul
     @functools.wraps(function)
     def call(*arguments: PyTree, **static: object) -> _Result:
         leaves, structure = jax.tree.flatten(arguments)
-        # `jit_on_views` says why these are views.
-        inputs = [x.view() if type(x) is np.ndarray else x for x in leaves]
+        inputs = list(map(as_view, leaves))
         outputs = compiled(structure, tuple(static.items()), *inputs)
         arrays = inputs + outputs.new
         leaves = [arrays[index] for index in outputs.indices]

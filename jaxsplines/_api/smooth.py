@@ -1,4 +1,10 @@
-"""`smooth`: a fit whose amount of smoothing and noise level are estimated from the data."""
+"""`smooth`: a fit whose amount of smoothing and noise level are estimated from the data.
+
+1. `_data/` checks the data, leaves out suspect rows, and finds units for y and the weights.
+2. `modelling.py` chooses the solver, which sorts and pads the rows.
+3. `_selection/smoothing.py` is the one compiled program. It chooses λ and conditions on the data.
+4. `_as_posterior` returns to the user's units, and `diagnose.py` compares the fit with the data.
+"""
 
 from typing import NamedTuple
 
@@ -149,8 +155,10 @@ def smooth(
         (smoothed, fitted), used_solver = run_model(
             model, lambda model: _smooth(model, errors, wrapped, goal=goal), messages_of("smooth")
         )
-        arguments = data, scaled, has_one_noise, operator, separable, clock
-        return _as_posterior(smoothed, fitted, used_solver, *arguments), smoothed
+        posterior = _as_posterior(
+            smoothed, fitted, used_solver, data, scaled, has_one_noise, operator, separable, clock
+        )
+        return posterior, smoothed
 
     def refit(weights: Leaf) -> Posterior:
         return fit_to(data._replace(weights=weights))[0]

@@ -81,7 +81,7 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
         Code.NOT_FINITE: "; give that measurement a weight of 0 to leave it out",
         Code.UNDETERMINED: ", or set gamma2 > 0",
         Code.SINGULAR: ", or raise lam",
-        Code.NOT_CONVERGED: "; gamma2 > 0 cures the first",
+        Code.NOT_CONVERGED: "; if it has no minimiser, set gamma2 > 0",
     },
     "mmse": _with_solver("mmse")
     | {
@@ -94,8 +94,8 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
         Code.NOT_FINITE: "; make it NaN to leave that measurement out",
         Code.SINGULAR: ", or give js.smooth a larger lam",
         Code.NOT_CONVERGED: (
-            "; an operator with no null space, as js.D + js.I, cures the first. For outcomes that "
-            "a curve all but separates, give lam"
+            "; if it has no minimiser, use an operator with no null space, such as js.D + js.I. "
+            "If a curve almost separates the outcomes, give lam"
         ),
     },
 }
@@ -121,8 +121,8 @@ _OF_DECOMPOSE = {
     ),
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may have no minimiser, as when all counts "
-        "are zero or a covariate separates the outcomes, or may not be convex; or its scale did "
-        "not settle, which giving one cures"
+        "are zero or a covariate separates the outcomes, or may not be convex; or the estimate of "
+        "its scale did not settle, so give the scale"
     ),
     Code.TOO_FEW: (
         "there are too few measurements to tell noise from signal; give more than the trend's "

@@ -11,7 +11,7 @@ from .._jax.arrays import Leaf
 
 
 def one_line(text: str, code: Int[Leaf, "*batch"]) -> str:
-    """For a traced fit, or a batch of fits, of which `text` describes one."""
+    """`text`, with the batch's shape and its number of failures if the fit is a batch."""
     if code.ndim == 0:
         return text
     n_failed = np.count_nonzero(code) if is_known(code) else 0

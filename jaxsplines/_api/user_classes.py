@@ -69,7 +69,7 @@ class _KeyedCost(Wrapped):
 
     def __init__(self, cost: Separable, term: Wrapped):
         super().__init__(cost)
-        self.key = term.record
+        self.key = term.trace
 
 
 def with_traced_responses(parts: _Tree) -> _Tree:

@@ -1,4 +1,11 @@
-"""Costs that are sums of one term for each measurement."""
+"""Costs that are sums of one term for each measurement.
+
+A subclass needs only `term`, or `rho`. A built-in cost also checks its arguments in `__init__`, is
+listed in `jaxsplines/costs.py`, and overrides those private methods that it can do better:
+`_family` for warnings and plots, `_is_uniform` for padding, `_anchor` for Newton's start, and
+`_admits` together with `_domain` to refuse data. The functions at the end give the rest of the
+package access to them, without making them public.
+"""
 
 import abc
 import dataclasses

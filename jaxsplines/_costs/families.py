@@ -1,6 +1,6 @@
 """What a cost says about the distribution of y, as the family of a generalised linear model does.
 
-Code outside this folder asks a cost's family, and never which class the cost is. The methods here
+Code outside this folder asks a cost's family, rather than testing its class. The methods here
 work on NumPy arrays, for warnings and plots.
 """
 
@@ -26,7 +26,9 @@ class Family:
         resists_outliers: F is symmetric, and bounds the influence of a large residual.
         has_noisy_repeats: Two measurements at one position are unlikely to be equal, so rows that
             are equal may be taken for copies.
-        exposure: For counts, what multiplies exp(f) to give their mean; otherwise None.
+        is_count: y is a Poisson count, whose mean is `exposure` · exp(f).
+        is_binary: y is an outcome of 0 or 1, or a share of trials, and f is the log-odds.
+        exposure: What multiplies the mean and the variance of each y.
     """
 
     is_separable: ClassVar[bool] = False
@@ -35,7 +37,9 @@ class Family:
     is_likelihood: ClassVar[bool] = False
     resists_outliers: ClassVar[bool] = False
     has_noisy_repeats: ClassVar[bool] = False
-    exposure: Leaf | None = None
+    is_count: ClassVar[bool] = False
+    is_binary: ClassVar[bool] = False
+    exposure: Leaf | float = 1.0
 
     @property
     def glm(self) -> "ExponentialFamily | None":
@@ -73,17 +77,17 @@ class ExponentialFamily(Likelihood, abc.ABC):
     @abc.abstractmethod
     def variance(self, f: Float[np.ndarray, "*m"]) -> Float[np.ndarray, "*m"]: ...
 
-    @abc.abstractmethod
-    def quantity(self, name: str | None) -> str:
+    def quantity(self, name: str | None) -> str | None:
         """What `mean` gives, for an axis label. `name` is that of the data."""
+        return name
 
 
 @dataclasses.dataclass(frozen=True)
 class Counts(ExponentialFamily):
     """Poisson counts, for which f is the logarithm of the rate."""
 
-    exposure: Leaf | None
-    has_noisy_repeats = True
+    exposure: Leaf | float
+    is_count = has_noisy_repeats = True
 
     def mean(self, f: Float[np.ndarray, "*m"]) -> Float[np.ndarray, "*m"]:
         with np.errstate(over="ignore"):
@@ -98,6 +102,8 @@ class Counts(ExponentialFamily):
 
 class Outcomes(ExponentialFamily):
     """Bernoulli outcomes, or shares of trials, for which f is the log-odds."""
+
+    is_binary = True
 
     def mean(self, f: Float[np.ndarray, "*m"]) -> Float[np.ndarray, "*m"]:
         return np.exp(-np.logaddexp(0, -f))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs.numbers import as_numbers, require, without_spare_axis
+from .._inputs.numbers import as_numbers, require, require_one_or_each, without_spare_axis
 from .._jax.arrays import Leaf, as_real, positive_field
 from .._jax.types import Numbers
 from .base import Separable
@@ -31,7 +31,7 @@ class Poisson(Separable):
     """
 
     exposure: Float[Leaf, "..."] = positive_field()
-    _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is"
+    _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is 0"
 
     def __init__(self, exposure: Numbers = 1.0):
         self.exposure = without_spare_axis(as_numbers(exposure, "exposure"), 1).copy()
@@ -73,11 +73,7 @@ class Poisson(Separable):
         return jnp.all((self.exposure >= 0) & (self.exposure < np.inf))
 
     def _require_complete(self, count: int) -> None:
-        if self.exposure.shape not in ((), (count,)):
-            raise ValueError(
-                f"exposure has shape {self.exposure.shape}, but there are {count} measurements; "
-                "give a scalar, or a vector of that length"
-            )
+        require_one_or_each(self.exposure, count, "exposure")
 
 
 class Logistic(Separable):

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._inputs.numbers import as_positive, as_scalar, require
 from .._jax.arrays import Leaf, as_real, positive_field
+from .._jax.module import assemble
 from .._jax.types import Numbers, Scalar
 from .base import Residual
 from .families import Family, Gaussian, OfResiduals, Robust
@@ -59,7 +60,10 @@ class Huber(Residual):
         return Robust()
 
     def _with_scale(self, sigma: Leaf | float) -> Residual:
-        return Huber(HUBER_CONSTANT * sigma) if self.delta is None else self
+        if self.delta is not None:
+            return self
+        delta = as_positive(HUBER_CONSTANT * sigma, "delta")
+        return assemble(type(self), **vars(self) | {"delta": delta})
 
     def _require_complete(self, count: int) -> None:
         if self.delta is None:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
-from .._inputs.numbers import as_numbers, owned, require, without_spare_axis
+from .._inputs.numbers import as_numbers, owned, require, require_one_or_each, without_spare_axis
 from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.types import Numbers
@@ -83,14 +83,14 @@ def read(
     *,
     missing: MissingRows = BY_WEIGHT,
     takes_channels: bool = True,
-    is_rounded: bool = True,
+    checks_working_range: bool = True,
 ) -> Data:
     """Reads and checks the data of one fit.
 
     Args:
         takes_channels: If False, a y of shape `(M, 1)` is read as a vector.
-        is_rounded: Whether y must be within the range of the working precision, and not only of
-            float64.
+        checks_working_range: Whether y must be within the range of the working precision, and not
+            only of float64.
     """
     count = len(measurements)
     values = _as_y(y, count)
@@ -117,7 +117,7 @@ def read(
         is_active,
         extent,
         missing.remedy,
-        real_dtype() if is_rounded else np.dtype(np.float64),
+        real_dtype() if checks_working_range else np.dtype(np.float64),
     )
     if errors is not None and errors.ndim and not is_known(errors):
         # Only now, since traced weights would have kept the known values from being checked.
@@ -144,11 +144,7 @@ def _as_y(y: Numbers, count: int) -> Inexact[Leaf, "m ..."]:
 def per_row(value: Numbers, count: int, name: str) -> Float[Leaf, "..."]:
     """An argument that is one number, or has one for each row."""
     array = without_spare_axis(as_numbers(value, name), 1)
-    if array.shape not in ((), (count,)):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but there are {count} measurements; give a scalar, "
-            "or a vector of that length"
-        )
+    require_one_or_each(array, count, name)
     return owned(array)
 
 

@@ -18,9 +18,6 @@ from .._jax.arrays import Leaf, as_real, real_dtype
 from .._jax.reductions import quantiles
 from .weights import significant_rows, typical_weight
 
-# A median or a decile that only sets a scale is taken from about this many rows.
-_SUBSAMPLE = 1024
-
 
 class Extent(NamedTuple):
     """The size of the data in the active rows.
@@ -34,6 +31,14 @@ class Extent(NamedTuple):
     largest: Float[Leaf, "*channels"]
     magnitude: Float[Leaf, "*channels"]
     spread: Float[Leaf, "*channels"]
+
+
+def subsample_stride(count: int) -> int:
+    """The step that picks about 1,000 rows, which is enough for a quantile that only sets a scale.
+
+    It is odd, so that it does not pick just one of two kinds of row that alternate.
+    """
+    return count // 1024 | 1
 
 
 def extent_of(
@@ -66,7 +71,7 @@ def _extent(y: Leaf, where: Leaf, each_channel: bool, is_robust: bool) -> Extent
     with np.errstate(all="ignore"):
         if not is_robust:
             return Extent(largest, largest, high - low)
-        deciles = np.quantile(y[:: len(y) // _SUBSAMPLE | 1], (0.1, 0.9), axis, method="nearest")
+        deciles = np.quantile(y[:: subsample_stride(len(y))], (0.1, 0.9), axis, method="nearest")
         low, high = np.where(deciles[0] < deciles[1], deciles, (low, high))
         return Extent(largest, np.maximum(-low, high), high - low)
 
@@ -84,7 +89,7 @@ def _traced_extent(y: Leaf, where: Leaf, each_channel: bool, is_robust: bool) ->
         )
         largest = jnp.maximum(-low, high)
         if is_robust:
-            stride = len(y) // _SUBSAMPLE | 1
+            stride = subsample_stride(len(y))
             deciles = quantiles(y[::stride], where[::stride], (0.1, 0.9), is_nearest=True)
             low, high = jnp.where(deciles[0] < deciles[1], deciles, jnp.stack([low, high]))
         return Extent(largest, jnp.maximum(-low, high), high - low)
@@ -102,11 +107,11 @@ def baseline_of(y: Inexact[Leaf, "m ..."], weights: Leaf) -> np.ndarray | None:
 
     It is a median, so that an outlier cannot cost the other rows their digits.
     """
-    rows = y[significant_rows(weights)] if weights.ndim else y[: len(y) * bool(weights > 0)]
-    if len(rows) == 0:
+    if not np.any(weights > 0):
         return None
+    rows = y[significant_rows(weights)] if weights.ndim else y
     with np.errstate(all="ignore"):
-        median = np.asarray(np.median(rows[:: 1 + len(rows) // _SUBSAMPLE], axis=0), np.float32)
+        median = np.asarray(np.median(rows[:: subsample_stride(len(rows))], axis=0), np.float32)
     return np.where(np.isfinite(median), median, np.float32(0))
 
 
@@ -117,7 +122,7 @@ def _is_ordinary(smallest: Leaf | float, largest: Leaf | float) -> bool:
 
 
 def unit_for(size: Float[Leaf, "*shape"]) -> Float[Leaf, "*shape"] | None:
-    """The power of two just below each size, or None if all are known and ordinary."""
+    """A power of two within a factor of 2 of each size, or None if all are known and ordinary."""
     if not is_known(size):
         size, limits = jax.lax.stop_gradient(as_real(size)), np.finfo(real_dtype())
         size = jnp.where((size >= limits.tiny) & (size < np.inf), size, 1)

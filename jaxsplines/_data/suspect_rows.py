@@ -140,7 +140,7 @@ _traced_copies = jax.jit(_copies, static_argnums=4)
 
 
 def _find_fill_values(y: Float[Leaf, " m"], roots: Float[Leaf, " m"]) -> Bool[Leaf, " m"]:
-    """Rows with one of two values beyond a wide gap in y, whose error bars span that gap."""
+    """Rows of very low precision that take at most two values, far beyond a gap in y."""
     xp = namespace(y, roots)
 
     def bounds(values: Leaf, rows: Leaf) -> tuple[Leaf, Leaf]:

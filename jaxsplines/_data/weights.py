@@ -81,6 +81,7 @@ def split_noise_variance(noise: Float[Leaf, "*m"]) -> tuple[Leaf, Leaf, Leaf]:
     remedy = "zero cannot be mixed with positive variances; use a small one"
     require((noise > 0) | is_exact, noise, "noise_variance", remedy)
     yerr = xp.sqrt(xp.where(is_active & (noise > 0), noise, 1))
+    # These are exact variances, so only an error bar a million times the smallest is a placeholder.
     is_significant = significant_rows(xp.where(is_active, 1 / yerr, 0))
     typical, weights = split_error_bars(yerr, is_active, xp.max(xp.where(is_significant, yerr, 0)))
     variance = xp.where(xp.any(is_active), xp.where(is_exact, 0, typical**2), 1)

@@ -1,7 +1,7 @@
 """Which Fourier modes of the cycles are equal at every datum, and so can share their columns.
 
 Two cycles share a frequency if their periods are commensurate. Where all times lie on an even grid
-of step Δ, with any gaps, the frequencies ν, 1/Δ + ν and 1/Δ - ν are aliases, the last with the
+of step Δ, with any gaps, the frequencies f, 1/Δ + f and 1/Δ - f are aliases, the last with the
 opposite sign of its sine.
 """
 
@@ -18,8 +18,8 @@ from .model.waves import Modes, Waves
 
 # Two frequencies are the same if their phases drift apart by less than this over the whole span.
 _SAME_PHASE = 1e-6
-# Aliases of the modes that the data resolve shape a cycle between its sampled phases, and cost no
-# column. They are kept until the rest have this share of the variance of all unresolved modes.
+# On a grid, high modes are aliases of low ones: they need no column, but shape the cycle between
+# the samples. Enough are kept that the omitted ones hold this share of their total variance.
 _OMITTED_SHARE = 1 / 512
 # Past this many modes in a cycle, evaluating it takes longer than the fit.
 MOST_MODES = 2**14
@@ -79,7 +79,7 @@ def waves_for(
     """The columns for these many modes of each cycle: one pair for each class of aliases."""
     cycle = np.repeat(np.arange(len(periods)), n_modes)
     k = np.concatenate([np.arange(1, count + 1) for count in n_modes])
-    # A NaN is no one's alias. It stands for a null mode, and for the modes of a traced period.
+    # NaN equals no frequency, so null modes and those of a traced period get columns of their own.
     frequencies = k / np.array([float(p) if is_known(p) else np.nan for p in periods])[cycle]
     for j, operator in enumerate(operators):
         frequencies[(cycle == j) & np.isin(k, null_harmonics(operator))] = np.nan

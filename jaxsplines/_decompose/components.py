@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._api.fourier_series import unchecked_series
 from .._api.spline import as_spline
+from .._api.summary import one_line
 from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction, clock_of, filtered, measured
@@ -192,10 +193,10 @@ def _spline_of(solved: SolvedSeries) -> PyTree:
     return spline.replace(model=model, solution=solution)
 
 
-def _described(part: Batchable, *names: str) -> str:
+def _described(part: _StateComponent | FittedCycle, *names: str) -> str:
     kind = type(part).__name__
     if batch_shape(part):
-        return f"Batch of {' × '.join(map(str, batch_shape(part)))}, each a {kind}"
+        return one_line(kind, part._solved.code)
     if not is_known(part):
         return f"{kind}(traced)"
     return f"{kind}({', '.join(f'{name}={float(getattr(part, name)):.4g}' for name in names)})"

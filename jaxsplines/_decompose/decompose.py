@@ -25,7 +25,7 @@ from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.local import Samples, holds_dates
 from .diagnose import diagnose
 from .priors import Periods, RedNoise, Trend, as_cycles, as_part, clock_of_cycle, require_like_times
-from .problem import Problem, Specification, make_problem, with_more_modes
+from .problem import Problem, Specification, make_problem, refined_problem
 from .result import Decomposition, as_decomposition
 from .search.decomposing import Decomposed, SeriesModel, decompose_model
 
@@ -65,8 +65,9 @@ def decompose(
             log-rate or the log-odds, and there is no white noise.
 
     Warns:
-        DataWarning: If the data cannot tell a cycle from the trend or from another cycle, and for
-            the faults of which `smooth` warns.
+        DataWarning: If the data cannot tell a cycle from the trend or from another cycle; for
+            copied rows, fill values, unequal channels and outliers that may be signal; and, without
+            red noise, for residuals that are correlated or overdispersed.
 
     Example:
         >>> rng, day = np.random.default_rng(0), np.arange(200.0)
@@ -111,13 +112,13 @@ def decompose(
     specification = Specification(cycles, clocks, trend_prior, red_prior, white_variance, separable)
 
     def attempt(problem: Problem) -> WithStatus[Decomposed]:
-        solved = _decompose(problem.model, searches=problem.searches)
+        solved = _decompose(problem.model, searches=problem.has_free_parameters)
         return WithStatus(solved, solved.code)
 
     solved, problem = run_with_retries(
         make_problem(specification, samples.t, data, wrapped),
         attempt,
-        with_more_modes,
+        refined_problem,
         messages_of("decompose"),
     )
     has_one_noise = all(
@@ -148,7 +149,7 @@ def _as_white_variance(noise_variance: Numbers | None, y: Numbers) -> Leaf | Non
     value = as_numbers(in_unit_of(y, noise_variance, "noise_variance", power=2), "noise_variance")
     if value.ndim:
         raise ValueError(
-            f"noise_variance has shape {value.shape}, but must be a scalar; for one a row, give "
-            "their roots as yerr, and noise_variance=0"
+            f"noise_variance has shape {value.shape}, but must be a scalar; for a variance in each "
+            "row, give their roots as yerr, and noise_variance=0"
         )
     return as_nonnegative(value, "noise_variance")

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._api.diagnose import exposures_of, moments_of
+from .._api.diagnose import moments_of
 from .._costs.base import family_of, lacks_scale
 from .._data.reader import Data
 from .._diagnostics import dispersion, residuals, time_series
@@ -59,7 +59,7 @@ def diagnose(
             )
         if specification.red_noise is not None:
             time_series.warn_of_unprotected_red_noise(leverages, LEAST_WHITE / 4)
-    if family.glm is not None and family.exposure is None and problem.searches:
+    if family.is_binary and problem.has_free_parameters:
         time_series.warn_of_separation(fitted)
     if data.y.ndim > 1:
         code = (
@@ -67,23 +67,21 @@ def diagnose(
         )
         arrays = unit * y, unit * loo_residuals, np.ones(len(y))
         residuals.warn_of_unequal_channels(*arrays, lambda: len(y) / 2, family.is_residual, code)
-    if specification.red_noise is not None or not problem.searches:
+    if specification.red_noise is not None or not problem.has_free_parameters:
         return
 
     if family.glm is not None:
         sizes, moments = (
-            exposures_of(family.glm, len(t))[rows],
+            np.broadcast_to(family.exposure, len(t))[rows],
             moments_of(family.glm, fitted[:, 0]),
         )
-        errors = dispersion.pearson_residuals(y[:, 0], sizes, moments)
-        errors = errors * np.sqrt(np.minimum(data.weights[rows], 1))
-        if family.exposure is not None and dispersion.warn_of_overdispersed_series(
-            errors, leverages.sum()
-        ):
+        scaled = dispersion.pearson_residuals(y[:, 0], sizes, moments)
+        scaled = scaled * np.sqrt(np.minimum(data.weights[rows], 1))
+        if family.is_count and dispersion.warn_of_overdispersed_series(scaled, leverages.sum()):
             return
     elif family.is_likelihood or np.abs(y - fitted).mean() < residuals.NOISELESS:
         return
     else:
-        errors = (y - fitted) * np.sqrt(precisions)[:, None]
-    finding = serial_dependence(np.asarray(t)[rows], errors.__getitem__, periods[0])
+        scaled = (y - fitted) * np.sqrt(precisions)[:, None]
+    finding = serial_dependence(np.asarray(t)[rows], scaled.__getitem__, periods[0])
     time_series.warn_of_missing_part(finding, has_trend)

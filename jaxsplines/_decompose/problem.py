@@ -22,8 +22,7 @@ from .._jax.status import OK, Code
 from .._measurements.blocks import Points
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
-from .._solvers import interface
-from .._solvers.interface import Term
+from .._solvers.interface import Term, arranged_for_solver, padded_size_for, with_more_modes
 from .aliasing import MOST_MODES, Spacing, enough_modes, waves_for
 from .frame import Frame, line_columns, parameter_scaling
 from .model.augmented_filter import UnpreparedFilter
@@ -64,17 +63,13 @@ class Specification(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """The input of the compiled program, and what converts its output to the user's units.
-
-    Attributes:
-        searches: Whether any parameter is to be estimated.
-    """
+    """The input of the compiled program, and what converts its output to the user's units."""
 
     model: SeriesModel
     frame: Frame
     units: Units
     spacing: Spacing
-    searches: bool
+    has_free_parameters: bool
 
 
 def make_problem(
@@ -104,7 +99,7 @@ def make_problem(
     if is_single_cycle:
         blocks = (Points(rows.time),)
         term = Term(operators[0], blocks, choose_solver(None, operators[0], blocks, HINTS), HINTS)
-        size = interface.padded_size_for(term)
+        size = padded_size_for(term)
     may_pad = specification.cost is None or is_uniform(specification.cost)
     if size is not None and may_pad and is_known(rows, y, noise, parameters, cost, operators):
         rows = Rows(pad(rows.time, size, 1), *(pad(x, size, 0) for x in rows[1:]))
@@ -118,10 +113,8 @@ def make_problem(
         parts = _for_filter(specification, operators, rows, spacing, has_coarse_search)
     else:
         _require_few_columns(columns.shape[1])
-        parts = UnpreparedCycle(
-            rows, interface.arranged_for_solver(term, False).operator, term.solver
-        )
-    spans = [precise(frame.span, frame) / precise(clock.period, frame) for clock in clocks]
+        parts = UnpreparedCycle(rows, arranged_for_solver(term, False).operator, term.solver)
+    n_periods = [precise(frame.span, frame) / precise(clock.period, frame) for clock in clocks]
     model = SeriesModel(
         parts,
         y,
@@ -129,10 +122,10 @@ def make_problem(
         parameters,
         is_free,
         cost,
-        _rounded(namespace(spans).stack(spans)),
+        _rounded(namespace(n_periods).stack(n_periods)),
         units.unit,
-        np.ones(()),
-        _status_of_traced_input(clocks, t, data, has_valid_priors),
+        truncation_allowance=np.ones(()),
+        code=_status_of_traced_input(clocks, t, data, has_valid_priors),
     )
     return Problem(model, frame, units, spacing, bool(is_free.any()))
 
@@ -158,7 +151,7 @@ def _for_filter(
     return UnpreparedFilter(rows, waves, coarse, _time_order(rows), has_trend)
 
 
-def with_more_modes(problem: Problem, truncated: Decomposed) -> Problem | None:
+def refined_problem(problem: Problem, truncated: Decomposed) -> Problem | None:
     """The problem to try after one that was truncated. Its search starts where that one ended."""
     parts, excess = problem.model.parts, np.asarray(truncated.excess)
     if isinstance(parts, UnpreparedFilter):
@@ -166,7 +159,7 @@ def with_more_modes(problem: Problem, truncated: Decomposed) -> Problem | None:
     else:
         assert isinstance(parts, UnpreparedCycle)
         term = Term(parts.operator, (Points(parts.rows.time),), parts.solver, HINTS)
-        term = interface.with_more_modes(term)
+        term = with_more_modes(term)
         parts = None if term is None else parts.replace(solver=term.solver)
     model = problem.model.replace(
         parameters=np.asarray(truncated.fitted.posterior.parameters),
@@ -174,7 +167,7 @@ def with_more_modes(problem: Problem, truncated: Decomposed) -> Problem | None:
     )
     if parts is not None:
         return problem._replace(model=model.replace(parts=parts))
-    if model.truncation_allowance == 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE:
+    if model.truncation_allowance == 1 and 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE:
         return problem._replace(
             model=model.replace(truncation_allowance=np.asarray(_TRUNCATION_ALLOWANCE))
         )

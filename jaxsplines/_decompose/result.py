@@ -72,7 +72,7 @@ class Decomposition(Batchable):
     def interval(
         self, t: Times, level: Scalar = 0.95, covariates: Table | None = None
     ) -> tuple[Array, Array]:
-        """`(low, high)` for a new observation of typical weight; with `Poisson`, for a count."""
+        """`(low, high)` for a new observation at the median weight, or the median exposure."""
         rows, solved = self._solved.rows_at(t, covariates), self._solved
         noise = each_member(lambda one: one.evaluate(_typical_noise_of), solved)
         moments = solved.mean(rows, self._all_parts), solved.std(rows, self._all_parts), noise
@@ -119,7 +119,7 @@ class Decomposition(Batchable):
 
     @property
     def noise_variance(self) -> Float[Leaf, "..."]:
-        """Of the white noise: a scalar, or one a row with `yerr`, `weights` or a likelihood."""
+        """Of the white noise: a scalar, or one per row with `yerr`, `weights` or a likelihood."""
         solved = self._solved
         unit = precise(solved.units.unit, solved.posterior.precisions)
         if self._one_noise is not None:

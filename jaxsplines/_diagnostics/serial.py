@@ -53,7 +53,8 @@ def serial_dependence(
         residuals_at: Gives the residuals of some rows, with NaN for rows that were left out.
         may_miss_shape: Whether the fit may be too smooth for the cycle. Rows that have no partner
             in another cycle are then ignored.
-        significance: The standard errors that a finding needs; half as many in the differences.
+        significance: The z-score that a finding needs. In the differences, a correlation needs
+            half.
     """
     with np.errstate(all="ignore"):
         for number, rows in enumerate(_subsamples(t)):

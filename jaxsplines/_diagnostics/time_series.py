@@ -23,7 +23,7 @@ _ROUNDINGS = 8
 _USE_DECOMPOSE = "js.decompose(t, y, period) fits a trend and correlated noise beside the cycle"
 
 
-def follows_each_row(dof: float, n_informative: float) -> bool:
+def is_overfitted(dof: float, n_informative: float) -> bool:
     return dof > max(MOST_SMOOTH_DOF, _SHARE_OF_ROWS * n_informative)
 
 
@@ -82,8 +82,9 @@ def warn_of_confounding(
     for i, j in itertools.combinations(range(len(periods)), 2):
         if abs(n_cycles[i] - n_cycles[j]) < _RESOLUTION < min(n_cycles[i], n_cycles[j]):
             warn(
-                f"at these times, the periods {periods[i]:.8g} and {periods[j]:.8g} keep in step, "
-                "so the data cannot tell their cycles apart; drop one, or add data"
+                f"at these times, the periods {periods[i]:.8g} and {periods[j]:.8g} have "
+                "frequencies closer than 0.5 / span, so the data cannot tell their cycles apart; "
+                "drop one, or add data"
             )
             return
 
@@ -140,5 +141,6 @@ def warn_of_separation(log_odds: Float[np.ndarray, "m ..."]) -> None:
     if np.median(np.abs(log_odds)) > _CERTAIN:
         warn(
             "the fit is all but certain of most outcomes, as when they change only a few times. "
-            "The data then bound neither the log-odds nor the parts' variances; give those"
+            "The data then bound neither the log-odds nor the parts' variances; give "
+            "the scales of the trend and the cycles, and the red noise's variance"
         )

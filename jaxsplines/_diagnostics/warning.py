@@ -7,7 +7,7 @@ import warnings
 class DataWarning(UserWarning):
     """The data plainly contradict the model, or a fit had to assume something about them.
 
-    Only known data are looked at, so nothing warns inside `jit` or `vmap`.
+    Data that `jit` or `vmap` is tracing are not looked at, and draw no warning.
 
     Example:
         >>> import warnings

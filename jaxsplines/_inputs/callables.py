@@ -38,10 +38,10 @@ class _StaticPart(NamedTuple):
         return eqx.combine(arrays, jax.tree.unflatten(self.structure, self.leaves))
 
 
-class _Record:
+class _Trace:
     """The jaxpr of a function, as it was when the user passed it.
 
-    Two records are equal if they compute the same thing, even if they are of different functions.
+    Two traces are equal if they compute the same thing, even if they are of different functions.
 
     Attributes:
         types: The shapes and dtypes on which it was traced: of its own arrays, and its arguments.
@@ -62,7 +62,7 @@ class _Record:
         return len(self.jaxpr.eqns)
 
     def __eq__(self, other: object) -> bool:
-        if self is other or not isinstance(other, _Record):
+        if self is other or not isinstance(other, _Trace):
             return self is other
         # Custom derivative rules cannot be compared, so then the functions must be equal too.
         if self.has_rules and (
@@ -72,11 +72,11 @@ class _Record:
         return is_same(self.constants, other.constants) and has_same_steps(self.jaxpr, other.jaxpr)
 
     def is_current(self) -> bool:
-        """Whether the function was kept, and tracing it now gives the same record."""
+        """Whether the function was kept, and tracing it now gives the same trace."""
         if self.static_part is None:
             return False
         with jax.sharding.use_abstract_mesh(self.mesh):
-            return self == _record_again(self.static_part, self.types, self.precision)
+            return self == _trace_again(self.static_part, self.types, self.precision)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -84,7 +84,7 @@ class _Record:
     def __reduce__(self) -> tuple[object, ...]:
         if not self.is_current():
             raise ValueError("a function has changed since it was given, so it cannot be pickled")
-        return _record_again, (self.static_part, self.types, self.precision)
+        return _trace_again, (self.static_part, self.types, self.precision)
 
 
 class Wrapped(eqx.Module):
@@ -93,51 +93,51 @@ class Wrapped(eqx.Module):
     Attributes:
         arrays: The callable's pytree, with None for each leaf that is not an array.
         captured: The traced arrays that it closed over. As leaves they get their derivatives.
-        static_part: The rest of the callable, or None if it has a record.
-        record: Its jaxpr, or None if it was wrapped without example arguments.
+        static_part: The rest of the callable, or None if it has a trace.
+        trace: Its jaxpr, or None if it was wrapped without example arguments.
     """
 
     arrays: PyTree
     captured: tuple[Leaf, ...]
     static_part: _StaticPart | None = eqx.field(static=True)
-    record: _Record | None = eqx.field(static=True)
+    trace: _Trace | None = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., PyTree], *examples: Leaf | jax.ShapeDtypeStruct):
-        """Given examples of its arguments, the function is traced on them and recorded."""
+        """Given examples of its arguments, the function is traced on them now."""
         arrays, others = eqx.partition(function, eqx.is_array)
         self.arrays = jax.tree.map(owned, arrays)
         leaves, structure = jax.tree.flatten(others)
         static_part = _StaticPart(tuple(leaves), structure)
         if examples:
             types = _types((self.arrays, examples))
-            closed = _trace(static_part, types)
+            closed = _jaxpr_of(static_part, types)
             self.captured = tuple(x for x in closed.consts if not is_known(x))
-            self.static_part, self.record = None, _Record(static_part, types, closed)
+            self.static_part, self.trace = None, _Trace(static_part, types, closed)
         else:
-            self.captured, self.static_part, self.record = (), static_part, None
+            self.captured, self.static_part, self.trace = (), static_part, None
 
     def unwrap(self) -> PyTree:
-        """The original callable, or this wrapper if it has a record."""
+        """The original callable, or this wrapper if it has a trace."""
         return self if self.static_part is None else self.static_part.with_arrays(self.arrays)
 
     def __call__(self, *arguments: Leaf) -> Leaf:
-        record = self.record
-        if record is None:
+        trace = self.trace
+        if trace is None:
             return self.unwrap()(*arguments)
-        inputs, types = jax.tree.leaves((self.arrays, arguments)), jax.tree.leaves(record.types)
+        inputs, types = jax.tree.leaves((self.arrays, arguments)), jax.tree.leaves(trace.types)
         captured = iter(self.captured)
-        constants = [next(captured) if x is None else x for x in record.constants]
-        has_same_precision = record.precision == real_dtype()
-        has_same_types = _types(inputs) == types and record.mesh == jax.sharding.get_abstract_mesh()
+        constants = [next(captured) if x is None else x for x in trace.constants]
+        has_same_precision = trace.precision == real_dtype()
+        has_same_types = _types(inputs) == types and trace.mesh == jax.sharding.get_abstract_mesh()
         if has_same_precision and has_same_types and not is_in_shard_map():
-            return jax.core.eval_jaxpr(record.jaxpr, [], *constants, *map(jnp.asarray, inputs))[0]
+            return jax.core.eval_jaxpr(trace.jaxpr, [], *constants, *map(jnp.asarray, inputs))[0]
         # The jaxpr does not fit these arguments. Call the function itself, if it is unchanged.
-        if record.static_part is not None and record.is_current():
-            return record.static_part.with_arrays(self.arrays)(*arguments)
+        if trace.static_part is not None and trace.is_current():
+            return trace.static_part.with_arrays(self.arrays)(*arguments)
         # Otherwise the jaxpr can still be adapted to other dtypes and mesh axes, but not shapes.
         if has_same_precision and [x.shape for x in inputs] == [x.shape for x in types]:
             inputs = [jnp.asarray(x, aval.dtype) for x, aval in zip(inputs, types, strict=True)]
-            return replay(record.jaxpr, [], *constants, *inputs)[0]
+            return replay(trace.jaxpr, [], *constants, *inputs)[0]
         raise ValueError(
             "a function is used in another precision, or on other shapes, than when it was given, "
             "and has changed since, or read traced values; build its operator or filter again"
@@ -157,7 +157,7 @@ def _types(tree: PyTree) -> PyTree:
     return jax.tree.map(type_of, tree)
 
 
-def _trace(static_part: _StaticPart, types: PyTree) -> ClosedJaxpr:
+def _jaxpr_of(static_part: _StaticPart, types: PyTree) -> ClosedJaxpr:
     # JAX caches traces by function. This one is new each time, so the trace is never stale.
     def call(arrays: PyTree, arguments: Sequence[Array]) -> Array:
         return jnp.asarray(static_part.with_arrays(arrays)(*arguments))
@@ -165,9 +165,9 @@ def _trace(static_part: _StaticPart, types: PyTree) -> ClosedJaxpr:
     return jax.make_jaxpr(call)(*types)
 
 
-def _record_again(static_part: _StaticPart, types: PyTree, precision: np.dtype) -> _Record:
+def _trace_again(static_part: _StaticPart, types: PyTree, precision: np.dtype) -> _Trace:
     with jax.enable_x64(precision == np.float64):
-        return _Record(static_part, types, _trace(static_part, types))
+        return _Trace(static_part, types, _jaxpr_of(static_part, types))
 
 
 def _copy(constant: Leaf) -> Leaf:

@@ -26,7 +26,7 @@ _COARSEST_PHASE = 1e-3
 def as_times(value: object, name: str) -> tuple[Leaf, bool]:
     """Positions as numbers, and whether they were dates or durations.
 
-    Those count days, dates from 1970-01-01 00:00. A date with a time zone is moved to UTC.
+    Durations become days, and dates become days since 1970-01-01, in UTC if they have a zone.
     """
     times, kind = in_days(value, name)
     return times, kind != NUMBERS
@@ -53,14 +53,14 @@ class Clock(Record):
 
     Attributes:
         is_dated: Whether the period was given as a duration. It then counts days.
-        dates: The kind of a fit's times, if they were dates or durations of one kind.
+        time_kind: The kind of a fit's times, if they were dates or durations of one kind.
         rounding: What the period loses if JAX rounds it to float32, as `jit` does to a result.
         label: The unit that a fit's column of times was labelled with.
     """
 
     period: Float[Leaf, "..."]
     is_dated: bool = eqx.field(static=True)
-    dates: str | None = eqx.field(static=True, default=None)
+    time_kind: str | None = eqx.field(static=True, default=None)
     rounding: Float[Leaf, "..."] | None = None
     label: str | None = eqx.field(static=True, default=None)
 
@@ -102,13 +102,13 @@ class Clock(Record):
         return (self.period > 0) & (self.period < np.inf)
 
     def read(self, t: object, name: str = "t") -> Leaf:
-        """The times of a query as numbers. A dated clock takes its own days as well as dates."""
+        """A query's times as numbers. If the period is a timedelta, plain numbers count days."""
         times, kind = in_days(t, name)
         if kind != NUMBERS:
             self.require_kind(True, name)
         elif self.label and (label := _label(t)) not in (None, self.label):
             warn_of_other_unit(name, label, self.label)
-        kinds = {kind, self.dates}
+        kinds = {kind, self.time_kind}
         if ZONED in kinds and kinds & {DATES, DURATIONS} and np.isfinite(times).any():
             warn_of_other_time_zone(name, is_zoned=kind == ZONED)
         return times
@@ -120,7 +120,7 @@ class Clock(Record):
             raise ValueError(f"the period is a timedelta, so {name} must hold dates, not numbers")
 
     def cycles(self, t: Leaf) -> Leaf:
-        """t / period, with NaN where t is not finite, and no NaN in the period's gradient."""
+        """t / period. A t that is not finite puts no NaN into the period's gradient."""
         if is_known(t, self.period):
             return np.asarray(np.asarray(t, np.float64) / self._known_period())
         t, period = as_real(t), as_real(self.period)

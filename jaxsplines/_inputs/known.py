@@ -10,6 +10,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+_Leaf = TypeVar("_Leaf")
 _Result = TypeVar("_Result")
 
 # What most arguments are, and what cannot hold a traced value.
@@ -31,23 +32,18 @@ def namespace(*trees: object) -> ModuleType:
     return np if is_known(*trees) else jnp
 
 
-def jit_on_views(
-    function: Callable[..., _Result],
-    static_argnums: tuple[int, ...] = (),
-    static_argnames: tuple[str, ...] = (),
-) -> Callable[..., _Result]:
-    """`jax.jit`, for a function that takes a user's objects, such as operators.
+def as_view(leaf: _Leaf) -> _Leaf:
+    """A new view of a NumPy array; any other leaf as it is.
 
     JAX remembers, by its identity, the precision in which a NumPy array was first traced, and fails
-    on it after a switch. A view is a new array to JAX.
+    on it after a switch of precision. A view is a new array to JAX.
     """
-    compiled = jax.jit(
-        function, static_argnums=static_argnums or None, static_argnames=static_argnames or None
-    )
+    return leaf.view() if type(leaf) is np.ndarray else leaf
 
-    @functools.wraps(function)
-    def call(*arguments: object, **static: object) -> _Result:
-        views = jax.tree.map(lambda x: x.view() if type(x) is np.ndarray else x, arguments)
-        return compiled(*views, **static)
 
-    return call
+def jit_on_views(
+    function: Callable[..., _Result], static_argnums: tuple[int, ...] = ()
+) -> Callable[..., _Result]:
+    """`jax.jit`, for a function that takes a user's long-lived objects, such as operators."""
+    compiled = jax.jit(function, static_argnums=static_argnums)
+    return functools.wraps(function)(lambda *inputs: compiled(*jax.tree.map(as_view, inputs)))

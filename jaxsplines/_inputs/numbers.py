@@ -128,6 +128,14 @@ def require(holds: Leaf | bool, values: Leaf | float, name: str, remedy: str) ->
     )
 
 
+def require_one_or_each(array: Leaf, count: int, name: str) -> None:
+    if array.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but there are {count} measurements; give a scalar, "
+            "or a vector of that length"
+        )
+
+
 def as_scalar(value: object, name: str) -> Leaf:
     if type(value) is float:
         return np.array(value)

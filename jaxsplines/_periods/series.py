@@ -87,7 +87,7 @@ def read_periods(periods: Durations, samples: Samples, name: str) -> Float[Leaf,
 def read_rows(samples: Samples, y: Numbers, yerr: Numbers | None) -> Rows:
     if (shape := without_spare_axis(as_numbers(y, "y", allow_complex=True), 2).shape)[2:]:
         raise ValueError(f"y must have shape (M,) or (M, C), but has {shape}; {_ONE_SERIES}")
-    data = read(samples, y, yerr=yerr, missing=BY_NAN, is_rounded=False)
+    data = read(samples, y, yerr=yerr, missing=BY_NAN, checks_working_range=False)
     if data.y.dtype.kind == "c":
         raise ValueError("y is complex; give its parts as two channels")
     # A copy agrees with its original at every period, as only a signal without noise would.

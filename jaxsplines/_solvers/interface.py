@@ -19,12 +19,13 @@ A solve has three stages, and a new solver is one subclass for each:
 2. A `Design` holds what depends on L and ν alone, like a Gram matrix. Write `factor`, which adds W,
    λ and γ², and `fourier` and `roughness`, which describe a solution.
 3. A `Factor` solves for one channel of y; `vmap` shares it among several. Write `solve`,
-   `likelihood_terms`, `leverages`, `variance` and `covariance`. A fit at a given λ calls only
-   `solve`.
+   `likelihood_terms`, `leverages`, `variance` and `covariance`. `solve` must check its own
+   accuracy, and return the code `SINGULAR` if rounding has spoilt it.
 
 All other methods have correct defaults, and are there to be overridden for speed or for checks.
-`_kernels/gram.py` computes G₀ (`gram`) and P (`features`), and `dense/` is the shortest solver to
-read. An instance can be passed as `solver=` at once. To make it public, import it in
+In `_kernels/gram.py`, `gram` computes G₀ from `spectrum(operator, k)` for k up to `default_cutoff`,
+and `features` computes P, with a column of zeros for the sine of k = 0. `dense/` is the shortest
+solver to read. An instance can be passed as `solver=` at once. To make it public, import it in
 `jaxsplines/solvers.py`; to make it a default, list it in `_api/solver_choice.py`.
 
 From `_prepare` on, everything runs under `jit` and must be differentiable. Nothing raises there:

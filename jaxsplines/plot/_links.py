@@ -19,15 +19,14 @@ def inverse_link(cost: Separable | None, f: Float[np.ndarray, "*q"]) -> Float[np
 
 def band_ceiling(cost: Separable | None, line: np.ndarray, data: np.ndarray) -> float:
     """The top of the axis. Where counts are absent or zero, the band of a rate can be vast."""
-    if family_of(cost).exposure is None:
+    if not family_of(cost).is_count:
         return np.inf
     return 2 * max(float(np.max(x, initial=0, where=np.isfinite(x))) for x in (line, data))
 
 
 def exposure_of(cost: Separable | None, count: int) -> Float[np.ndarray, " m"]:
     """What the data are to be divided by: NaN for a count that had no exposure."""
-    exposure = family_of(cost).exposure
-    exposure = np.asarray(1 if exposure is None else exposure, np.float64)
+    exposure = np.asarray(family_of(cost).exposure, np.float64)
     if exposure.shape not in ((), (count,)):
         raise ValueError(
             f"y has {count} counts, but the fit has {exposure.size} exposures; give the counts "

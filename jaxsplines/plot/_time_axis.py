@@ -57,7 +57,7 @@ def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | N
     label = (
         f"{'time' if clock.is_dated or not name else name} modulo {period / unit:.7g}{unit_name}"
     )
-    kinds, ends = {clock.dates, times and times.kind}, _ANY_DATES
+    kinds, ends = {clock.time_kind, times and times.kind}, _ANY_DATES
     if times is not None and np.isfinite(times.values).any():
         days = np.asarray(times.values)[np.isfinite(times.values)]
         ends = np.array([days.min(), days.max()])

@@ -305,7 +305,10 @@ def test_a_prediction_needs_its_covariates(fixed_fit):
 
 @pytest.mark.parametrize(
     ("periods", "message"),
-    [((1.0, 45.0), "cannot tell that cycle from the trend"), ((1.0, 1.003), "keep in step")],
+    [
+        ((1.0, 45.0), "cannot tell that cycle from the trend"),
+        ((1.0, 1.003), "cannot tell their cycles apart"),
+    ],
 )
 def test_parts_that_the_data_cannot_tell_apart_warn(periods, message):
     with pytest.warns(js.DataWarning, match=message):

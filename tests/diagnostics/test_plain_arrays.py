@@ -78,7 +78,7 @@ def test_serial_dependence_tells_a_drift_from_correlation_and_from_a_missed_shap
         ([7.0, 30.0], 1.0, None),
         ([80.0], None, "the data span 1.2 of the period 80"),
         ([1.001], 1.0, "nearly the same phase"),
-        ([7.0, 7.1], None, "keep in step"),
+        ([7.0, 7.1], None, "cannot tell their cycles apart"),
     ],
 )
 def test_confounding(periods, step, message):

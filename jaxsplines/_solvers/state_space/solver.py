@@ -31,9 +31,9 @@ from .factor import StateSpaceDesign
 from .layout import GROUP_SIZE, LONGEST_SINGLE_CHUNK
 from .ordering import known_order
 
-# Sorted samples are padded to one of these sizes if they fit, so that two programs serve all short
-# signals. That costs little: the filter of a single chunk stops where the padding starts.
-_FIRST_SIZES = (LONGEST_SINGLE_CHUNK, 4096)
+# Where long loops run well, sorted samples that fit one of these sizes are padded to it, and
+# filtered as one chunk, which stops at the padding. So two programs serve all short signals.
+_SINGLE_CHUNK_SIZES = (1024, 4096)
 
 
 class StateSpace(Solver):
@@ -65,8 +65,10 @@ class StateSpace(Solver):
         return "the windows must not overlap" if hints.windows_overlap else None
 
     def _padded_size(self, term: Term) -> int:
-        is_padding_cheap = term.hints.has_constant_positions and not term.hints.interpolates
-        first_sizes = _FIRST_SIZES if is_padding_cheap else ()
+        first_sizes = ()
+        if term.hints.has_constant_positions and not term.hints.interpolates:
+            shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
+            first_sizes = shortest, _SINGLE_CHUNK_SIZES[1]
         return padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
@@ -102,7 +104,7 @@ def _sorted_in_numpy(term: Term, size: int | None) -> Term:
         is_sorted=order is None,
         # One program then serves any weights. For a long signal, the memory matters more.
         has_equal_weights=term.hints.has_equal_weights and size > LONG,
-        prefers_one_chunk=_FIRST_SIZES[0] < size <= _FIRST_SIZES[1] and runs_long_loops_well(),
+        prefers_one_chunk=size <= _SINGLE_CHUNK_SIZES[1] and runs_long_loops_well(),
     )
     blocks = (*blocks[:-1], blocks[-1].padded(blocks[-1].size + size - count, last_phase))
     return term.replace(blocks=blocks, hints=hints, order=order, n_rows=np.asarray(count, np.int32))
