@@ -28,16 +28,12 @@ class ChunkedInput:
     """One array argument, read by chunks, so that a memory map or a file is never loaded whole.
 
     Random keys are held as their raw data, which NumPy can slice. Masked entries are read as NaN.
-
-    Attributes:
-        name: What messages call it.
-        shape: Its shape, with the members on the first axis.
-        dtype: The dtype in which `fn` gets it.
+    `name` is for messages, and `dtype` is the one in which `fn` gets the array.
     """
 
     def __init__(self, array: Any, name: str):
-        self.name, self._has_warned, self._key_impl = name, False, None
-        self._is_integer = False
+        self.name, self._key_impl = name, None
+        self._has_warned = self._is_integer = False
         if isinstance(array, jax.Array):
             self._key_impl = jax.random.key_impl(array) if _is_prng_key(array) else None
             self.shape, dtype = array.shape, array.dtype
@@ -164,7 +160,7 @@ def as_chunked_inputs(arrays: PyTree) -> tuple[PyTree, int]:
 def _as_sliceable(array: Any, name: str) -> Any:
     """The argument as an object with a shape, a numeric NumPy dtype, and slices by position.
 
-    One that is such already, like a memory map or an HDF5 dataset, is returned without being read.
+    A memory map or an HDF5 dataset has these already, and is returned without being read.
     """
     if _has_unit(array):
         raise ValueError(
@@ -211,21 +207,17 @@ class StackedOutput:
 
     def __init__(self, first_chunk: Array, count: int):
         self._key_impl = jax.random.key_impl(first_chunk) if _is_prng_key(first_chunk) else None
-        bits = (
-            first_chunk
-            if self._key_impl is None
-            else jax.eval_shape(jax.random.key_data, first_chunk)
-        )
-        self._rows = np.empty((count, *bits.shape[1:]), bits.dtype)
+        if self._key_impl is not None:
+            first_chunk = jax.eval_shape(jax.random.key_data, first_chunk)
+        self._rows = np.empty((count, *first_chunk.shape[1:]), first_chunk.dtype)
 
     def write(self, start: int, chunk: Array) -> None:
         self._rows[start : start + len(chunk)] = _to_numpy(chunk)[: len(self._rows) - start]
 
     def value(self) -> Leaf:
-        impl = self._key_impl
-        if impl is None:
+        if self._key_impl is None:
             return self._rows
-        return jax.random.wrap_key_data(jnp.asarray(self._rows), impl=impl)
+        return jax.random.wrap_key_data(jnp.asarray(self._rows), impl=self._key_impl)
 
 
 def replicated(array: Leaf, sharding: NamedSharding) -> Array:

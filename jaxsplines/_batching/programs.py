@@ -53,7 +53,7 @@ def _evict(owner: weakref.ref, cache: list[_CacheEntry] = _cache) -> None:
 
 
 def program(jaxpr: Jaxpr, mesh: Mesh) -> jax.stages.Wrapped:
-    """The jaxpr, vmapped and jitted. It takes a list of shared arrays, and one of a chunk's."""
+    """The jaxpr, vmapped and jitted. It takes two lists: the shared arrays, and a chunk's."""
 
     def of_member(shared: list[Array], member: list[Array]) -> list[ArrayLike]:
         return jax.core.eval_jaxpr(jaxpr, [], *shared, *member)
@@ -73,6 +73,6 @@ def program(jaxpr: Jaxpr, mesh: Mesh) -> jax.stages.Wrapped:
 
 
 def largest_array(jaxpr: Jaxpr, members_per_device: int) -> int:
-    """The size of the largest intermediate array that has an axis of this length."""
+    """The size of the largest intermediate array that has an axis of `members_per_device`."""
     shapes = (getattr(x.aval, "shape", ()) for eqn in equations(jaxpr) for x in eqn.outvars)
     return max((math.prod(shape) for shape in shapes if members_per_device in shape), default=1)

@@ -1,8 +1,8 @@
 """nufftax's non-uniform FFTs, for real signals on the unit circle.
 
-Its primitives have no second derivatives, so the plain functions beneath them are used. The
-derivative in a position is another transform, which is more accurate than that of the spreading
-kernel. The rules hold to second order in the positions, and to any order in the rest.
+nufftax's primitives have no second derivatives, so the plain functions beneath them are called. The
+derivative in a position is another transform, which is more accurate than differentiating the
+spreading kernel. The rules give two derivatives in the positions, and any number in the rest.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 from .._jax.arrays import as_complex, real_dtype
 from .._jax.loops import in_chunks, sum_in_chunks
 
-# The points that one transform spreads, which bounds its memory: it holds a kernel for each.
+# The points in one transform. It holds a spreading kernel for each, so this bounds its memory.
 _POINTS_AT_ONCE = 2**16
 
 
@@ -44,12 +44,13 @@ def _type2(phase: Array, coefficients: Array) -> Array:
     """The transform from a real series to its values at non-uniform points."""
     from nufftax.transforms.nufft2 import nufft1d2
 
-    both = jnp.concatenate([coefficients[:0:-1].conj(), coefficients])
+    two_sided = jnp.concatenate([coefficients[:0:-1].conj(), coefficients])
+    # Each chunk repeats the FFT, so a longer series takes more points at once.
     width = min(16, 2**18 // len(coefficients))
-    return in_chunks(lambda phase: _call(nufft1d2, phase, both, isign=1).real, phase, width)
+    return in_chunks(lambda phase: _call(nufft1d2, phase, two_sided, isign=1).real, phase, width)
 
 
-def _rates(count: int) -> Array:
+def _j_omega(count: int) -> Array:
     return 2j * np.pi * as_complex(jnp.arange(count))
 
 
@@ -68,14 +69,13 @@ def _sums_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
     shift = phase - jax.lax.stop_gradient(phase)
 
     def linearised(c: Array) -> Array:
-        return _type1(count, phase, c) - _rates(count) * _type1(count, phase, c * shift)
+        return _type1(count, phase, c) - _j_omega(count) * _type1(count, phase, c * shift)
 
     value = sums(count, phase, strengths)
-    change = (
-        jnp.zeros_like(value) if isinstance(d_strengths, SymbolicZero) else linearised(d_strengths)
-    )
+    is_constant = isinstance(d_strengths, SymbolicZero)
+    change = jnp.zeros_like(value) if is_constant else linearised(d_strengths)
     if not isinstance(d_phase, SymbolicZero):
-        change -= _rates(count) * linearised(strengths * d_phase)
+        change -= _j_omega(count) * linearised(strengths * d_phase)
     return value, change
 
 
@@ -88,13 +88,13 @@ def values(phase: Float[Array, " m"], coefficients: Complex[Array, " k"]) -> Flo
 @functools.partial(values.defjvp, symbolic_zeros=True)
 def _values_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     (phase, coefficients), (d_phase, d_series) = primals, tangents
-    shift, rates = phase - jax.lax.stop_gradient(phase), _rates(len(coefficients))
+    shift, j_omega = phase - jax.lax.stop_gradient(phase), _j_omega(len(coefficients))
 
     def linearised(c: Array) -> Array:
-        return _type2(phase, c) + shift * _type2(phase, rates * c)
+        return _type2(phase, c) + shift * _type2(phase, j_omega * c)
 
     value = values(phase, coefficients)
     change = jnp.zeros_like(value) if isinstance(d_series, SymbolicZero) else linearised(d_series)
     if not isinstance(d_phase, SymbolicZero):
-        change += d_phase * linearised(rates * coefficients)
+        change += d_phase * linearised(j_omega * coefficients)
     return value, change

@@ -15,24 +15,20 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._jax.arrays import as_complex, as_real, matmul
 from .._jax.chebyshev import interpolate, nodes
 from .._jax.control import cond, varying_alike
-from .._jax.loops import in_chunks, sum_over
+from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, sum_over
 from .._jax.series import frequencies
 from .._kernels.gram import features
 from .._measurements.blocks import Block, Points, Windows
 from . import nufft
 
-# Up to this many entries of Φ, its own products cost less than compiling a transform.
+# Up to this many entries of Φ, multiplying by it costs less than compiling a non-uniform FFT.
 _LARGEST_DIRECT = 2**18
-# The rows times frequencies of Φ that a direct normal matrix forms at once (32 MB).
-_ENTRIES_AT_ONCE = 2**21
 # The Chebyshev nodes in a window's width. They are used only where the argument of sinc varies by
 # at most a radian either way, over which 12 nodes reach about 1e-12.
 _N_WIDTHS = 12
 
 
 class Transform(eqx.Module):
-    """Products with Φ, for one block."""
-
     @abc.abstractmethod
     def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
         """The measurements of a series."""
@@ -79,7 +75,7 @@ class Direct(Transform):
             columns = features(block, frequencies(count))
             return matmul(columns.T * weights[None], columns)
 
-        return self.block.sum_in_chunks(of_rows, weights, _ENTRIES_AT_ONCE // count)
+        return self.block.sum_in_chunks(of_rows, weights, ENTRIES_AT_ONCE // count)
 
     def diagonal(self, matrix: Array) -> Array:
         def of_rows(block: Block) -> Array:
@@ -92,7 +88,7 @@ class Direct(Transform):
 class Scattered(Transform):
     """Products by non-uniform FFTs, for which ν(e_k) must be a gain times exp(j 2π k phase).
 
-    It takes points, or with a `width` the windows of that width that are centred on them.
+    The measurements are the points, or, if there is a `width`, windows of it centred on them.
     """
 
     points: Points
@@ -126,28 +122,29 @@ class Scattered(Transform):
 
 
 def _toeplitz(gain: Complex[Array, " k"], moments: Complex[Array, " q"]) -> Float[Array, "b b"]:
-    """Φᵀ W Φ from the moments Σ w exp(j 2π q phase), for q from 0 to 2K."""
+    """Φᵀ W Φ from the moments Σ w exp(j 2π q phase), for q from 0 to 2K.
+
+    In complex exponentials the matrix is Toeplitz, so one non-uniform FFT gives all its entries.
+    """
     count = len(gain)
     gain = gain.at[0].set(as_complex(gain[0].real * 0.5**0.5))
 
     def hankel(entries: Array) -> Array:
-        return jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(entries, k, count))(
-            jnp.arange(count)
-        )
+        starts = jnp.arange(count)
+        return jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(entries, k, count))(starts)
 
-    both = jnp.concatenate([moments[count - 1 : 0 : -1].conj(), moments[:count]])
-    difference = gain[:, None] * gain.conj()[None] * hankel(both)[:, ::-1]
+    two_sided = jnp.concatenate([moments[count - 1 : 0 : -1].conj(), moments[:count]])
+    difference = gain[:, None] * gain.conj()[None] * hankel(two_sided)[:, ::-1]
     total = gain[:, None] * gain[None] * hankel(moments)
     plus, minus = difference + total, difference - total
     return jnp.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
 
 
 class Windowed(Transform):
-    """Products for windows: interpolated between a few widths if theirs are close, else direct.
+    """Products for windows, whose widths lie within `radius` of `middle`.
 
-    Attributes:
-        middle, radius: The centre and half the range of the widths.
-        is_close: Whether the range is narrow enough to interpolate over.
+    If they differ by at most 2 / (π K) (`is_close`), the products are interpolated between
+    Chebyshev nodes in the width, with one `Scattered` for each. Otherwise they are `Direct`.
     """
 
     block: Windows
@@ -168,13 +165,13 @@ class Windowed(Transform):
     def _interpolated_or_direct(
         self, term: Callable[[Transform, Array], Array], direct: Callable[..., Array]
     ) -> Array:
-        place = (as_real(self.block.width) - self.middle) / self.radius
-        place = jnp.where(jnp.abs(place) < 2, place, 0)
+        x = (as_real(self.block.width) - self.middle) / self.radius
+        x = jnp.where(jnp.abs(x) < 2, x, 0)
 
         def at_node(node: tuple[Array, Array]) -> Array:
             centres = Points(as_real(self.block.centre), filters=self.block.filters)
             transform = Scattered(centres, self.middle + self.radius * node[0])
-            return term(transform, interpolate(node[1], place))
+            return term(transform, interpolate(node[1], x))
 
         items = as_real(nodes(_N_WIDTHS)), as_real(np.eye(_N_WIDTHS))
         return cond(

@@ -57,7 +57,7 @@ def with_gradient_if_valid(
         leaves, structure = jax.tree.flatten(primals)
         tangents = structure.flatten_up_to(tangents)
         perturbed = [i for i, tangent in enumerate(tangents) if tangent is not None]
-        restricted = _function_of_leaves(function, primals, perturbed)
+        restricted = function_of_leaves(function, primals, perturbed)
         outputs, linear = jax.linearize(restricted, *(leaves[i] for i in perturbed))
         is_ok = is_valid(outputs)
         # `sequential_under_vmap` batches every output. JAX 0.10 needs this rule to do so too.
@@ -73,7 +73,7 @@ def through_while_loops(
     """Gives a reverse-mode derivative to `function(parameters, x)`, which uses `while_loop`.
 
     The function must act on each entry of x by itself, and x must broadcast to the result. With p
-    parameters its whole Jacobian then takes p + 1 passes in forward mode, which `while_loop` has.
+    parameters its whole Jacobian then takes p + 1 passes in forward mode, which works in the loop.
     """
 
     def partials(parameters: Array, x: Array) -> Array:
@@ -89,9 +89,9 @@ def through_while_loops(
     def wrapped_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> PyTree:
         jacobian = through_while_loops(partials)(*primals)
         by_parameters = jnp.tensordot(tangents[0], jacobian[:-1], 1, precision="highest")
-        return wrapped(*primals), by_parameters + jacobian[-1] * jnp.broadcast_to(
-            tangents[1], jacobian.shape[1:]
-        )
+        value = wrapped(*primals)
+        by_x = jacobian[-1] * jnp.broadcast_to(tangents[1], jacobian.shape[1:])
+        return value, by_parameters + by_x
 
     return wrapped
 
@@ -110,7 +110,7 @@ def forward_in_scalar(
     def wrapped_jvp(primals: tuple[Array, _Inputs], tangents: PyTree) -> PyTree:
         leaves, tangents = jax.tree.leaves(primals), jax.tree.leaves(tangents)
         perturbed = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
-        restricted = _function_of_leaves(function, primals, perturbed)
+        restricted = function_of_leaves(function, primals, perturbed)
         if perturbed != [0]:
             return jax.jvp(
                 restricted, [leaves[i] for i in perturbed], [tangents[i] for i in perturbed]
@@ -123,7 +123,7 @@ def forward_in_scalar(
     return wrapped
 
 
-def _function_of_leaves(
+def function_of_leaves(
     function: Callable[..., _Outputs], arguments: tuple[PyTree, ...], indices: list[int]
 ) -> Callable[..., _Outputs]:
     """`function(*arguments)` as a function of the leaves at these indices; the rest stay fixed."""

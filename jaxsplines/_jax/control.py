@@ -97,7 +97,7 @@ def cond(
     if not is_in_shard_map():
         return jax.lax.cond(condition, then, otherwise, *operands)
     if varying_axes(condition):
-        # If this is under `vmap`, JAX changes the types of a branch's constants, and then rejects
+        # Under `vmap`, JAX changes the types of a branch's constants, and then rejects
         # the branch. So run both branches and select, which is what `vmap` would do.
         negation = jnp.logical_not(condition)
         both = (
@@ -132,7 +132,7 @@ def select(condition: ArrayLike, if_true: _Tree, if_false: _Tree) -> _Tree:
 
 
 def polyval(coefficients: Array, x: Array) -> Array:
-    """`jnp.polyval`, which has a `scan` inside."""
+    """`jnp.polyval`, with the casts that its inner `scan` needs in `shard_map`."""
     return jnp.polyval(*varying_alike((coefficients, x)))
 
 

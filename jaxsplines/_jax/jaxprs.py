@@ -38,7 +38,6 @@ def without_constants(closed: ClosedJaxpr) -> Jaxpr:
 
 
 def has_derivative_rules(jaxpr: Jaxpr) -> bool:
-    """Whether the jaxpr calls a `custom_jvp` or `custom_vjp` function, at any depth."""
     return any(equation.primitive.name in _CUSTOM_DERIVATIVES for equation in equations(jaxpr))
 
 
@@ -118,8 +117,8 @@ def _bits(value: Leaf | complex) -> tuple[object, ...]:
 def replay(jaxpr: Jaxpr, constants: Sequence[Leaf], *arguments: Leaf) -> list[Array]:
     """`jax.core.eval_jaxpr`, for inputs that vary along other mesh axes than when it was traced.
 
-    `control.py` explains varying axes. The casts between them that were traced are dropped, and
-    each equation's inputs are cast as they now need.
+    `control.py` explains varying axes. The casts that were traced are dropped, and the inputs of
+    each equation are cast anew.
     """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 

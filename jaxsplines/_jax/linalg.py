@@ -38,9 +38,8 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
         factor, remaining = state
         pivot = jnp.argmax(remaining)
         column = covariance[pivot] - matmul(factor[:, pivot], factor)
-        column = safe_divide(
-            column, safe_sqrt(jnp.where(remaining[pivot] > negligible, remaining[pivot], 0))
-        )
+        variance = jnp.where(remaining[pivot] > negligible, remaining[pivot], 0)
+        column = safe_divide(column, safe_sqrt(variance))
         # In exact arithmetic, an entry's square is at most the variance that remains in its row.
         bound = safe_sqrt(remaining) * (1 + 1e3 * epsilon()) + safe_sqrt(negligible)
         column = jnp.clip(column, -bound, bound)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from .arrays import Leaf
 from .control import fori_loop, scan
 
 _Rows = TypeVar("_Rows")
@@ -91,6 +92,15 @@ def scan_first(
     shapes = jax.eval_shape(step, start, row_of(rows, count))[1]
     outputs = jax.tree.map(lambda leaf: jax.lax.full((length, *leaf.shape), 0, leaf.dtype), shapes)
     return fori_loop(np.int32(0), count, advance, (start, outputs))
+
+
+def take(tree: _Rows, index: Leaf) -> _Rows:
+    """These rows of each leaf. The indices must be in range, and not negative."""
+
+    def of_leaf(x: Leaf) -> Array:
+        return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(of_leaf, tree)
 
 
 def row_of(tree: _Rows, index: Array) -> _Rows:

@@ -66,11 +66,9 @@ def coefficients_at(
     """The coefficients c[k] at frequencies of either sign. They are zero where |k| > K."""
     index = jnp.minimum(jnp.abs(k), len(coefficients)).astype(np.int32)
     at_abs_k = jnp.take(coefficients, index, axis=0, mode="fill", fill_value=0)
-    return at_abs_k.real.astype(at_abs_k.dtype) + scale_rows(
-        1j * as_complex(jnp.sign(k)), as_complex(at_abs_k.imag)
-    )
+    real = at_abs_k.real.astype(at_abs_k.dtype)
+    return real + scale_rows(1j * as_complex(jnp.sign(k)), as_complex(at_abs_k.imag))
 
 
 def frequencies(count: int) -> Float[Array, " count"]:
-    """The frequencies 0, 1, ..., count - 1, as floats."""
     return jax.lax.iota(real_dtype(), count)

@@ -1,4 +1,4 @@
-"""Whether measurements are continuous on an operator's space (Proposition 3, and beyond it)."""
+"""Whether measurements are continuous on an operator's space, which extends Proposition 3."""
 
 from .._jax.arrays import as_real
 from .._jax.status import Code, StatusCode, fail_unless, first_failure

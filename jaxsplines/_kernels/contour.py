@@ -63,26 +63,24 @@ class Contour:
         beyond = terms[..., 0, -1] / as_complex(jnp.expm1(exponent))
         return jnp.where(converges, terms.sum(axis=(-2, -1)) + beyond, 0)
 
-    def far_correction(self, factor: Callable[[Array], Array], decay: Float[Array, ""]) -> Array:
+    def far_correction(self, scaled_g: Callable[[Array], Array], decay: Float[Array, ""]) -> Array:
         """The factor for the last node's term, if g z^decay is not yet constant there.
 
         It is the mean of g z^decay over the geometric series that `total` adds, relative to its
         first value. That series is an integral plus Gregory's correction at its start.
-
-        Args:
-            factor: g z^decay at the last node's z times exp(v), with v on the last axis.
+        `scaled_g(v)` is g z^decay at exp(v) times the last node, with v on the last axis.
         """
         step, rate = float(np.log(2) / self.per_octave), jnp.where(decay > 1, decay - 1, 1)
         near, far = step * np.arange(len(_GREGORY)), np.exp(np.arange(-36, 4, 0.1))
         v = jnp.concatenate([as_real(near), as_real(far) / rate])
         masses = as_real(_GREGORY), as_real(0.1 * far / step) / rate
         weights = as_complex(jnp.concatenate(masses) * jnp.exp(-rate * v))
-        values = factor(v)
+        values = scaled_g(v)
         return matmul(values, weights / weights.sum()) / values[..., 0]
 
 
 def contour() -> Contour:
-    """The contour whose spacing and range reach the rounding of the current precision."""
+    """A contour that is fine and long enough for sums to be exact in the working precision."""
     return _contour(real_dtype().itemsize)
 
 

@@ -20,7 +20,7 @@ from .symbol import Symbol
 from .table import TABULATED_CUTOFF, tabulated
 from .tail import tail
 
-# The first cut-off for a tail that has no formula. A fit in 1 / k needs a k well past L's features.
+# The first cut-off for a tail that has no formula. A series in 1 / k fits L̂ only at high k.
 _FITTED_CUTOFF = 1024
 # Retries of a query stop at this many modes, which bounds their time and memory.
 _LARGEST_CUTOFF = 2**16
@@ -34,13 +34,13 @@ def has_exact_tail(operator: Operator, blocks: tuple[Block, ...]) -> bool:
 
 
 def default_cutoff(operator: Operator, blocks: tuple[Block, ...]) -> int:
-    """The first cut-off to try: low if a formula gives the tail, and otherwise high."""
+    """The first cut-off to try: 64 if a formula gives the tail, and 1,024 if it is fitted."""
     band = TABULATED_CUTOFF if has_exact_tail(operator, blocks) else _FITTED_CUTOFF
     return max(band, least_cutoff(operator, blocks))
 
 
 def next_cutoff(cutoff: int) -> int | None:
-    """The cut-off to try after one that was too low, or None if the answer is to be refused."""
+    """The cut-off to try after one that was too low, or None if that would be too large."""
     return 4 * cutoff if 4 * cutoff <= _LARGEST_CUTOFF else None
 
 
@@ -124,7 +124,7 @@ def _computed_once(phase: Float[Leaf, "*m"]) -> Float[Array, "*m"]:
     XLA would repeat their arithmetic in each use, with or without a fused multiply-add. A lag could
     then be zero, or in some octave of the tail's table, for one use and not for the next.
     """
-    # Older CPU compilers drop the barrier, but do not repeat a remainder.
+    # Older CPU compilers drop the barrier, but they never recompute the result of `rem`.
     return jax.lax.optimization_barrier(jax.lax.rem(as_real(phase), as_real(1)))
 
 
@@ -133,8 +133,8 @@ def _against_modes(
 ) -> Float[Array, "m n"]:
     """The tail of G between any block and Fourier samples, which pick one term each."""
     k = as_real(modes.k)
-    share = as_complex(jnp.where(jnp.abs(k) > cutoff, spectrum(operator, k), 0))
-    product = other.response(k) * (share * modes.gain(k).conj())[None]
+    variances = as_complex(jnp.where(jnp.abs(k) > cutoff, spectrum(operator, k), 0))
+    product = other.response(k) * (variances * modes.gain(k).conj())[None]
     return jnp.concatenate([product.real, -product.imag], axis=1)
 
 
@@ -174,10 +174,10 @@ def _between_windows(
 
 
 def _window_quadrature(width: Array, clearance: Array, cutoff: int) -> tuple[Array, Array, Array]:
-    """Two shifts, weights and counts of integration that give the tail's mean over a window.
+    """The tail's mean over a window as two terms: their shifts, weights and times integrated.
 
-    The mean is a difference of two integrals, which cancels if the window is narrow beside the
-    scale on which the tail varies. There, Gauss's two-point rule is exact to rounding instead.
+    The mean is a difference of two integrals, which cancels if the window is much narrower than
+    the scale on which the tail varies. Gauss's two-point rule is then exact to rounding instead.
     `clearance` is the distance to the tail's singularity.
     """
     scale = jnp.minimum(clearance, 1 / (2 * np.pi * cutoff))

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from .._jax.arrays import (
     Leaf,
@@ -28,7 +28,7 @@ from .._operators.base import asymptote, has_formula, response, spectrum
 from .._operators.base import continued as continued_response
 from .contour import contour, is_analytic
 
-# Where a response is tested for being a power of k. They are primes, to miss any comb of zeros.
+# Where a response is tested for being a power of k. They are primes, to miss evenly spaced zeros.
 _FAR_FREQUENCIES = np.array([16411, 40009, 100003, 1000003])
 
 
@@ -66,7 +66,7 @@ class Symbol(eqx.Module):
     ) -> Complex[Array, "*z"]:
         """σ(z) (j 2π z)^growth at complex z past the cut-off."""
         logarithm = as_complex(growth - self.decay) * jnp.log(2 * np.pi * as_complex(z))
-        # A derivative that does not exist must not overflow into those that do.
+        # Cap the terms, which would overflow for a derivative that is too high to exist.
         largest = 0.4 * float(np.log(np.finfo(real_dtype()).max))
         logarithm = jax.lax.complex(jnp.minimum(logarithm.real, largest), logarithm.imag)
         return 1j**growth * self.reduced(z, cutoff) * jnp.exp(logarithm)
@@ -78,11 +78,10 @@ class Symbol(eqx.Module):
         parts = jax.tree.leaves(self, lambda part: isinstance(part, Sum))
         if not any(isinstance(part, Sum) for part in parts):
             return values
-        # Among fractional powers, the highest may take hundreds of octaves to prevail.
-        last = jnp.log(2 * np.pi * z[:, -1:])
+        log_last = jnp.log(2 * np.pi * z[:, -1:])
         # In a sum of fractional powers, the highest may take hundreds of octaves to dominate.
         correction = contour().far_correction(
-            lambda v: self.asymptote(last + as_complex(v)[None]), self.decay - growth
+            lambda v: self.asymptote(log_last + as_complex(v)[None]), self.decay - growth
         )
         return values.at[:, -1].multiply(correction)
 
@@ -144,7 +143,7 @@ class Symbol(eqx.Module):
 def _order(operator: Operator) -> Float[Array, ""]:
     """The operator's order. Without a formula, its derivative is that of the log-log slope.
 
-    The derivative of k^s in s holds log k, which no polynomial in 1 / k could fit.
+    The derivative of k^s in s has a factor log k, which no polynomial in 1 / k could fit.
     """
     order = as_real(operator.order)
     if has_formula(operator):
@@ -158,7 +157,7 @@ def _with_slope_of(order: Float[Array, ""], operator: Operator) -> Float[Array, 
 
 
 @_with_slope_of.defjvp
-def _(primals: tuple[Array, Operator], tangents: tuple[Array, Operator]) -> tuple[Array, Array]:
+def _slope_jvp(primals: tuple[Array, Operator], tangents: PyTree) -> tuple[Array, Array]:
     def slopes(operator: Operator, k: Array) -> Array:
         return jnp.diff(jnp.log(jnp.abs(response(operator, k)))) / jnp.diff(jnp.log(k))
 

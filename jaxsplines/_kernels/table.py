@@ -1,9 +1,10 @@
-"""The kernel between unfiltered samples, as one table that a whole batch shares:
+"""The kernel between unfiltered samples, as one table:
 
     g⁽ⁿ⁾(t) = Σ v[k] (j 2π k)ⁿ exp(j 2π k t) over |k| ≤ K, plus the tail of `tail.py`.
 
-It is even or odd with n, and singular only at t = 0. So it is a polynomial, to rounding, on each
-piece of |t| ≤ 1/2: half an octave near zero, and elsewhere half a period of mode K.
+It has the parity of n, and is singular only at t = 0. So it is a polynomial, to rounding, on each
+piece of |t| ≤ 1/2: half an octave near zero, and elsewhere half a period of mode K. A batch that
+shares its operator shares one table, in a gradient too.
 """
 
 import functools
@@ -18,18 +19,18 @@ from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
 from .._jax.arrays import as_real, matmul, real_dtype
+from .._jax.autodiff import function_of_leaves
 from .._jax.chebyshev import to_powers
 from .._jax.control import scan
+from .._jax.loops import take
 from .._operators.algebra import Operator
 from .tail import n_octaves, positive_side
 
-# K. A formula's tail is exact at any cut-off past the roots of L̂, and a low one keeps the table
-# small.
+# K. A formula's tail is exact at any cut-off past L̂'s roots, and a low one keeps the table small.
 TABULATED_CUTOFF = 64
 # The width of the pieces away from zero: half a period of mode K.
 _WIDEST = 1 / (2 * TABULATED_CUTOFF)
-# Lags are looked up in this many chunks, so that their coefficients take less memory than the
-# result.
+# Lags are looked up in this many chunks, so that their table rows take less memory than the result.
 _MAX_CHUNKS = 32
 
 
@@ -77,21 +78,16 @@ def _kernel(n: int, operator: Operator, variances: Array | None, lag: Array) -> 
 
 @functools.partial(_kernel.defjvp, symbolic_zeros=True)
 def _kernel_jvp(n: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    (leaves, structure), lag = jax.tree.flatten(primals[:2]), primals[2]
-    changes = jax.tree.leaves(tangents[:2])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def of_moving(*values: Array) -> Array:
-        moved = dict(zip(moving, values, strict=True))
-        return _table(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)), n)
-
+    leaves, changes = jax.tree.leaves(primals[:2]), jax.tree.leaves(tangents[:2])
+    perturbed = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     value = _kernel(n, *primals)
     change = jnp.zeros_like(value)
-    if moving:
-        table = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
-        change += _look_up(_by_powers, n, table, lag)
+    if perturbed:
+        table_of = function_of_leaves(lambda *inputs: _table(*inputs, n), primals[:2], perturbed)
+        table = jax.jvp(table_of, [leaves[i] for i in perturbed], [changes[i] for i in perturbed])
+        change += _look_up(_by_powers, n, table[1], primals[2])
     if not isinstance(tangents[2], SymbolicZero):
-        # The slope has its own table: that of a polynomial on a tiny piece would be noise.
+        # The slope has its own table. Differentiating the polynomial of a tiny piece gives noise.
         change += _kernel(n + 1, *primals) * tangents[2]
     return value, change
 
@@ -129,8 +125,8 @@ def _tail_waves(octave_count: int, itemsize: int, n_powers: int) -> Float[np.nda
 @functools.cache
 def _band_waves(octave_count: int, itemsize: int, n: int) -> Float[np.ndarray, "place k"]:
     """What each mode of variance 1 adds at zero, and at each node."""
-    places, k = np.append(0, _pieces(octave_count, itemsize).nodes), np.arange(TABULATED_CUTOFF + 1)
-    waves = np.where(k == 0, 1, 2) * (2j * np.pi * k) ** n * _phasor(np.outer(places, k))
+    lags, k = np.append(0, _pieces(octave_count, itemsize).nodes), np.arange(TABULATED_CUTOFF + 1)
+    waves = np.where(k == 0, 1, 2) * (2j * np.pi * k) ** n * _phasor(np.outer(lags, k))
     return waves.real.astype(f"f{itemsize}")
 
 
@@ -145,12 +141,12 @@ def _locate(lag: Array) -> tuple[Int[Array, "*lag"], Float[Array, "*lag"]]:
     integer, shift = np.dtype(f"i{lag.dtype.itemsize}"), np.finfo(lag.dtype).nmant - 1
     # A float's exponent and first bit count the half octaves.
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(distance), integer) >> shift
-    widest = int(np.array(2 * _WIDEST, lag.dtype).view(integer) >> shift)
-    even = (distance / _WIDEST).astype(np.int32) - 2
-    past_narrow = jnp.where(bits < widest, (bits - widest).astype(np.int32), even)
+    first_wide = int(np.array(2 * _WIDEST, lag.dtype).view(integer) >> shift)
+    wide_piece = (distance / _WIDEST).astype(np.int32) - 2
+    past_narrow = jnp.where(bits < first_wide, (bits - first_wide).astype(np.int32), wide_piece)
     row = jnp.clip(1 + n_narrow + past_narrow, 0, len(pieces.centres))
     centres, scales = (as_real(np.append(0, x)) for x in (pieces.centres, 1 / pieces.half_widths))
-    return row, (distance - _take(centres, row)) * _take(scales, row)
+    return row, (distance - take(centres, row)) * take(scales, row)
 
 
 def _look_up(
@@ -162,7 +158,8 @@ def _look_up(
     def of_chunk(lag: Array) -> Array:
         # XLA would locate each lag again for each power.
         row, x = jax.lax.optimization_barrier(_locate(lag))
-        return _with_parity(n, lag, evaluate(_take(table, row), x))
+        values = evaluate(take(table, row), x)
+        return values * jnp.sign(lag) if n % 2 else values
 
     if len(lag) <= 1 or lag.size == 0:
         return of_chunk(lag)
@@ -183,11 +180,3 @@ def _by_powers(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array
         has_bit = (np.arange(count)[None, None] >> bit & 1).astype(bool)
         powers, x = powers * jnp.where(has_bit, x, 1), x * x
     return jnp.sum(rows * powers, axis=2)
-
-
-def _with_parity(n: int, lag: Array, values: Array) -> Array:
-    return values * jnp.sign(lag) if n % 2 else values
-
-
-def _take(rows: Array, index: Array) -> Array:
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

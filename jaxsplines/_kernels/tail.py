@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev
 from .._jax.arrays import Leaf, as_complex, as_real, complex_dtype, matmul, phasor, real_dtype
 from .._jax.chebyshev import to_powers
 from .._jax.control import scan
+from .._jax.loops import take
 from .._operators.algebra import Operator
 from .contour import Contour, contour
 from .symbol import Symbol
@@ -69,20 +70,20 @@ def positive_side(
 
 def _look_up(
     cutoff: int,
-    last_from_zero: bool,
+    is_last_relative: bool,
     terms: Complex[Array, "table 2 2 node"],
     decays: Float[Array, " table"],
     lag: Float[Array, "*lag"],
     table_index: Int[Array, "*lag"],
 ) -> Float[Array, "*lag"]:
-    """T at each lag, from the table with that lag's index, and the side of its sign.
+    """T at each lag, from the table that `table_index` names, on the side of the lag's sign.
 
-    Each table is made from its weighted `terms` on the contour. With `last_from_zero`, the last
+    Each table is made from its weighted `terms` on the contour. With `is_last_relative`, the last
     gives T(t) - T(0).
     """
     rule, count = contour(), n_octaves()
-    tables = [_tabulate(rule, side, False) for side in terms[: len(terms) - last_from_zero]]
-    tables += [_tabulate(rule, terms[-1], True)] * last_from_zero
+    tables = [_tabulate(rule, side, False) for side in terms[: len(terms) - is_last_relative]]
+    tables += [_tabulate(rule, terms[-1], True)] * is_last_relative
     columns = jnp.stack(tables).reshape(-1, tables[0].shape[-1]).T
 
     distance = jnp.abs(lag)
@@ -98,12 +99,11 @@ def _look_up(
     wave = phasor((cutoff + 0.5) * safe)
     value = wave.real * real - wave.imag * imaginary
     origin = at_zero.real.mean(axis=1)
-    if last_from_zero:
+    if is_last_relative:
         # The table holds U(t) - U(0), and exp(j 2π z₀ t) - 1 is formed without cancelling.
         start = at_zero.reshape(-1)[side]
-        rise = (
-            -2 * phasor((cutoff + 0.5) * safe / 2).imag ** 2 * start.real - wave.imag * start.imag
-        )
+        cosine_less_one = -2 * phasor((cutoff + 0.5) * safe / 2).imag ** 2
+        rise = cosine_less_one * start.real - wave.imag * start.imag
         value += jnp.where(table_index == len(terms) - 1, rise, 0)
         origin = origin.at[-1].set(0)
     return 2 * jnp.where(is_zero, origin[table_index], value)
@@ -113,9 +113,9 @@ _sum = jax.custom_jvp(_look_up, nondiff_argnums=(0, 1))
 
 
 @functools.partial(_sum.defjvp, symbolic_zeros=True)
-def _sum_jvp(cutoff: int, last_from_zero: bool, primals: PyTree, tangents: PyTree) -> PyTree:
+def _sum_jvp(cutoff: int, is_last_relative: bool, primals: PyTree, tangents: PyTree) -> PyTree:
     terms, decays, lag, table_index = primals
-    value = _sum(cutoff, last_from_zero, *primals)
+    value = _sum(cutoff, is_last_relative, *primals)
     change = jnp.zeros_like(value)
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:2]):
         dense_tangents = [
@@ -123,11 +123,11 @@ def _sum_jvp(cutoff: int, last_from_zero: bool, primals: PyTree, tangents: PyTre
             for primal, tangent in zip(primals[:2], tangents[:2], strict=True)
         ]
         at_lag = functools.partial(
-            _look_up, cutoff, last_from_zero, lag=lag, table_index=table_index
+            _look_up, cutoff, is_last_relative, lag=lag, table_index=table_index
         )
         change += jax.jvp(at_lag, (terms, decays), tuple(dense_tangents))[1]
     if not isinstance(tangents[2], SymbolicZero):
-        # The slope has its own table: that of a polynomial on a tiny octave would be noise.
+        # The slope has its own table. Differentiating the polynomial of a tiny octave gives noise.
         rate = 2j * np.pi * as_complex(cutoff + 0.5 + contour().offsets)
         sloped = terms * jnp.stack([rate, -rate])[None]
         change += _sum(cutoff, False, sloped, decays - 1, lag, table_index) * tangents[2]
@@ -143,19 +143,16 @@ def _horner(
     """
 
     def step(total: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], None]:
-        real, imaginary = (
-            part.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for part in (column.real, column.imag)
-        )
+        real, imaginary = take((column.real, column.imag), row)
         return (total[0] * x + real, total[1] * x + imaginary), None
 
     return scan(step, (jnp.zeros_like(x), jnp.zeros_like(x)), columns, reverse=True)[0]
 
 
 def _tabulate(
-    rule: Contour, terms: Complex[Array, "side 2 node"], from_zero: bool
+    rule: Contour, terms: Complex[Array, "side 2 node"], is_relative: bool
 ) -> Complex[Array, "side octave power"]:
-    """The polynomial of U on each octave, for each sign of the lag."""
+    """The polynomial of U, or of U - U(0) if `is_relative`, on each octave and for each sign."""
     n_padding = n_octaves() * rule.per_octave
     padded = jnp.pad(terms, ((0, 0), (0, 0), (n_padding, n_padding)))
     width = terms.shape[-1] + n_padding
@@ -164,23 +161,23 @@ def _tabulate(
         return jax.lax.dynamic_slice_in_dim(padded, (octave + 1) * rule.per_octave, width, axis=2)
 
     windows = jax.vmap(shifted, out_axes=1)(jnp.arange(n_octaves()))
-    exponentials, used = _exponentials(rule, from_zero)
+    exponentials, used = _exponentials(rule, is_relative)
     return matmul(windows[..., used].reshape(len(terms), n_octaves(), -1), exponentials)
 
 
 @functools.cache
 def _exponentials(
-    rule: Contour, from_zero: bool
+    rule: Contour, is_relative: bool
 ) -> tuple[Complex[np.ndarray, "node power"], slice]:
     """The polynomials of exp(j 2π (z - z₀) τ) for τ from 1/2 to 1, as powers of 4τ - 3."""
     count = 24 if real_dtype().itemsize == 8 else 12
     first = rule.indices[0] - n_octaves() * rule.per_octave
     # Farther nodes have decayed, unless the value at zero is subtracted.
-    indices = np.arange(first, rule.indices[-1] + 1 if from_zero else 5 * rule.per_octave)
+    indices = np.arange(first, rule.indices[-1] + 1 if is_relative else 5 * rule.per_octave)
     x = chebyshev.chebpts1(count)
     exponents = 2j * np.pi * rule.offsets_at(indices).reshape(1, -1) * (x[:, None] + 3) / 4
     # On the lower edge the exponential grows, but there its weight has fallen twice as fast.
-    exponents[:, exponents.real.max(axis=0) > 45] = 0 if from_zero else -np.inf
-    values = np.expm1(exponents) if from_zero else np.exp(exponents)
+    exponents[:, exponents.real.max(axis=0) > 45] = 0 if is_relative else -np.inf
+    values = np.expm1(exponents) if is_relative else np.exp(exponents)
     series = chebyshev.chebfit(x, values, count - 1)
     return (series.T @ to_powers(count)).astype(complex_dtype()), slice(len(indices))

@@ -1,8 +1,8 @@
 """Estimates of the error where a series is truncated, or its tail is fitted.
 
 An entry of a Gram matrix must meet a tolerance, relative to the sum of its terms' absolute values.
-An answer can be far smaller than the entries that cancel in it, so it must meet the square root of
-that tolerance, relative to itself.
+An answer, which is a fitted value or a variance, can be far smaller than the entries that cancel in
+it. So it must also meet the square root of that tolerance, relative to itself.
 """
 
 import itertools
@@ -105,7 +105,7 @@ def _query_tolerance() -> float:
 
 
 def _check_answer(entry: TailError, factor: Array, answer: Array) -> StatusCode:
-    """Whether an answer of this size is accurate, if it holds such entries times `factor`."""
+    """Whether an answer of this size is accurate, if it sums such entries times `factor`."""
     allowed = default_tolerance() ** 0.5 * answer + epsilon() * factor * entry.size
     is_small = (entry.relative <= _query_tolerance()) & ~(factor * entry.error > allowed)
     return fail_unless(is_small, Code.TRUNCATED)
@@ -175,12 +175,10 @@ def check_probes(operator: Operator, block: Block, cutoff: int) -> StatusCode:
 
 
 class OmittedModes(NamedTuple):
-    """A sample of the modes past a cut-off.
+    """A sample k of the modes past a cut-off. Each stands for `multiplicity` modes of both signs.
 
-    Attributes:
-        multiplicity: How many modes, of both signs, each frequency stands for.
-        signal_to_noise: ĥ₀[k] Σ_m precision_m |ν_m(e_k)|², the data's information about a mode
-            relative to the prior's.
+    `signal_to_noise` is s = ĥ₀[k] Σ_m precision_m |ν_m(e_k)|², the data's information about a mode
+    relative to the prior's.
     """
 
     k: Float[Array, " k"]

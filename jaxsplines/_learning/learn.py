@@ -39,13 +39,10 @@ class Training(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The state of the training loop.
+    """The state of the training loop, after `step` steps.
 
-    Attributes:
-        step: The number of steps taken.
-        is_finite: Whether the loss and the parameters were finite at the latest step.
-        iterate: The optimiser's parameters and state.
-        last_finite: The latest unconstrained parameters at which the loss was finite.
+    `is_finite` is about the loss and the parameters at the latest step, and `last_finite` holds the
+    latest unconstrained parameters at which both were finite.
     """
 
     step: Leaf
@@ -145,7 +142,7 @@ def _descend(
     """Runs the optimiser, and returns the trained unconstrained parameters and the losses."""
     from tqdm.auto import tqdm
 
-    # The compiled loop returns after each 1 % of the steps, or 100, to update the progress bar.
+    # The compiled loop returns to update the progress bar after 1 % of the steps, or at most 100.
     steps_per_call = min(max(steps // 100, 1), 100)
     state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), optimizer.start(free), free)
     # NumPy arrays have no sharding and no weak type, a change in which would compile again.
@@ -162,9 +159,8 @@ def _descend(
                 bar.set_postfix(loss=f"{losses[-1]:.4g}", refresh=False)
             bar.update(min(len(losses), steps) - bar.n)
     if not state.is_finite:
-        warnings.warn(
-            _why_stopped(len(losses), state.iterate.parameters), RuntimeWarning, stacklevel=3
-        )
+        message = _why_stopped(len(losses), state.iterate.parameters)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return state.last_finite, np.array(losses[:steps], real_dtype())
 
 

@@ -34,8 +34,6 @@ class Iterate(NamedTuple):
 
 
 class Optimizer(NamedTuple):
-    """An Optax optimiser, and the keywords that its `update` takes."""
-
     transformation: "optax.GradientTransformationExtraArgs"
     keywords: tuple[str, ...] = _USUAL_KEYWORDS
     is_lookahead: bool = False

@@ -48,7 +48,9 @@ class Reconstructor(Unconstrained):
         (1.0, '1.0e-08')
     """
 
-    # Saved files hold the leaves in this order, so it must never change.
+    # A saved file is the leaves as a sequence of .npy arrays. Later releases must read it, so their
+    # order and form must never change: log λ and log γ² (see `_to_log`; inf is stored as 1e15),
+    # and then the operator's and the cost's parameters, in the forms of `transforms.py`.
     _lam: Float[Leaf, "..."]
     _gamma2: Float[Leaf, "..."]
     _operator: Operator
@@ -142,5 +144,4 @@ def _to_log(value: Leaf) -> Leaf:
 
 
 def _from_log(stored: Leaf) -> Leaf:
-    """The inverse of `_to_log`."""
     return extended_exp(in_float64(stored)) if stored.size else np.zeros(stored.shape[:-1])

@@ -49,9 +49,8 @@ def trainable_leaves(model: PyTree, names: Sequence[str], *, skip_missing: bool)
         # Naming an empty part, such as `cost=None`, is harmless, except inside these classes.
         expects_parameters = bool(part_leaves) or isinstance(parent, Huber | Wrapped | Multiplier)
         if expects_parameters and not indices and not skip_missing:
-            raise ValueError(
-                f"train names {name!r}, which {_why_not_trainable(parent, part, name)}"
-            )
+            reason = _why_not_trainable(parent, part, name)
+            raise ValueError(f"train names {name!r}, which {reason}")
         chosen |= {index for index in indices if leaves[index].size}
     if not chosen:
         valid_names = _child_names(model)
@@ -70,9 +69,8 @@ def _declared_orders(tree: PyTree) -> Iterator[object]:
     """
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Operator)):
         if isinstance(node, Operator):
-            if is_parameter(order := vars(node).get("order")) and not _response_depends_on_order(
-                node
-            ):
+            order = vars(node).get("order")
+            if is_parameter(order) and not _response_depends_on_order(node):
                 yield order
             yield from _declared_orders(eqx.tree_flatten_one_level(node)[0])
 

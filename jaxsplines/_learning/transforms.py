@@ -1,7 +1,7 @@
 """Maps between a model's parameters and unconstrained numbers, which an optimiser can move.
 
-A positive parameter becomes its logarithm. A polynomial in D becomes its cofactor, so that its null
-frequencies stay fixed. In this folder, `free` is a pytree of unconstrained numbers.
+A positive parameter becomes its logarithm. A polynomial in D is divided by its `null_factor`, so
+that its null frequencies stay fixed. In this folder, `free` is a pytree of unconstrained numbers.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
-from .._jax.arrays import Leaf, real_dtype
+from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._operators.algebra import Differential
 from .._operators.base import null_harmonics
 from .._operators.multiplier import Multiplier
@@ -33,8 +33,6 @@ class Unconstrained(eqx.Module):
 
 
 class Transform(NamedTuple):
-    """The map from a parameter to its unconstrained form, and the inverse map."""
-
     unconstrain: Callable[[Leaf], Leaf]
     constrain: Callable[[Leaf], Leaf]
 
@@ -64,7 +62,6 @@ _FIXED = Transform(
 
 
 def _cofactor_transform(operator: Differential) -> Transform:
-    """Divides the coefficients by their `null_factor`, so that learning keeps the null space."""
     fixed = null_factor(null_harmonics(operator))
     return Transform(
         lambda c: divide_polynomials(c, fixed),
@@ -109,19 +106,17 @@ def in_float64(leaf: Leaf | float) -> Leaf:
 
 def in_working_precision(free: Leaf) -> jax.Array:
     """A JAX array of the working precision, so that an optimiser's step keeps its type."""
-    dtype = jax.dtypes.canonicalize_dtype(np.complex128) if free.dtype.kind == "c" else real_dtype()
+    dtype = complex_dtype() if free.dtype.kind == "c" else real_dtype()
     return jax.device_put(np.asarray(free, dtype)) if is_known(free) else free.astype(dtype)
 
 
 def unconstrain(tree: PyTree) -> PyTree:
-    """The tree with each parameter in its unconstrained form."""
     return _map_parameters(
         lambda transform, leaf: in_working_precision(transform.unconstrain(in_float64(leaf))), tree
     )
 
 
 def constrain(tree: PyTree) -> PyTree:
-    """The inverse of `unconstrain`."""
     return _map_parameters(lambda transform, leaf: transform.constrain(in_float64(leaf)), tree)
 
 

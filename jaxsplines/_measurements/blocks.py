@@ -42,7 +42,7 @@ class Block(Record):
     """Functionals of one kind, applied to f after the filters.
 
     Attributes:
-        is_complex: Each of the user's measurements is two functionals, for its two parts.
+        is_complex: Each of the user's measurements is two functionals, its real and imaginary part.
         is_pointwise: Each functional is a value or a derivative at one phase.
         measures_single_modes: Each functional sees one frequency, which may be past any cut-off.
         can_pad: `padded` can lengthen the block.
@@ -173,7 +173,7 @@ class Block(Record):
         return rows
 
     def as_scattered(self) -> "Block":
-        """The same functionals, for code that makes no use of even spacing: a lattice's points."""
+        """The same functionals, with a lattice turned into `Points`."""
         return self
 
     def check(self, is_active: Bool[Array, " m"]) -> StatusCode:
@@ -241,7 +241,7 @@ class Block(Record):
         Args:
             band: The frequencies among which the maximum is sought.
             highest: The highest frequency that this many local measurements resolve.
-            margin: What the first is divided by, for measurements that are not local.
+            margin: Divides the first result, if the measurements are not local.
         """
         k = concatenate_small(band, highest[None])
         power = total(weights) * self._squared_gain(k) * spectrum(k)
@@ -280,7 +280,6 @@ class Points(Block):
 
     @property
     def factor(self) -> Leaf | int:
-        """`unit`, or 1 if there is none."""
         return 1 if self.unit is None else self.unit
 
     def slope(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
@@ -381,9 +380,8 @@ class Lattice(Block):
 
     def measure_series(self, coefficients: Complex[Array, "k ..."]) -> Float[Array, "m ..."]:
         k = frequencies(len(coefficients))
-        return values_on_grid(
-            scale_rows(self.gain(k) * phasor(k * self.offset), coefficients), self.n
-        )
+        shifted = scale_rows(self.gain(k) * phasor(k * self.offset), coefficients)
+        return values_on_grid(shifted, self.n)
 
     def measure_sparse_series(
         self, k: Float[Array, " k"], amplitudes: Complex[Array, " k"]
@@ -400,11 +398,7 @@ class Lattice(Block):
 
 
 class Windows(Block):
-    """The mean of f over each window, whose start and width are phases.
-
-    Attributes:
-        is_resolved: As for `Points`.
-    """
+    """The mean of f over each window. Its start and width are phases; see `Points.is_resolved`."""
 
     can_pad: ClassVar[bool] = True
     start: Float[Leaf, " m"]
@@ -428,9 +422,8 @@ class Windows(Block):
         return self.start + self.width / 2
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
-        return as_complex(jnp.sinc(self.width[:, None] * k[None])) * phasor(
-            self.centre[:, None] * k[None]
-        )
+        sinc = as_complex(jnp.sinc(self.width[:, None] * k[None]))
+        return sinc * phasor(self.centre[:, None] * k[None])
 
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
         return jnp.abs(self.gain(k)) / jnp.maximum(1, np.pi * k * jnp.min(self.width))

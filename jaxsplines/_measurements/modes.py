@@ -17,7 +17,7 @@ class Modes(Block):
     """The real parts of the Fourier coefficients at k, and then their imaginary parts.
 
     For a real f, the samples at k and -k are conjugates, and so measure the same two numbers.
-    `encode` pairs them, and sets the last two attributes.
+    `encode` pairs them, and sets `mirror` and `sign`.
 
     Attributes:
         mirror: For each sample, the index of its partner at -k, or its own index if it has none.
@@ -94,10 +94,10 @@ class Modes(Block):
         key = jnp.where(is_active, self.k, np.inf)
         order = jnp.argsort(key, stable=True).astype(np.int32)
         ordered = key[order]
-        place = jnp.arange(self.count, dtype=np.int32)
-        opposite = jnp.searchsorted(ordered, -ordered) + place - jnp.searchsorted(ordered, ordered)
+        index = jnp.arange(self.count, dtype=np.int32)
+        opposite = jnp.searchsorted(ordered, -ordered) + index - jnp.searchsorted(ordered, ordered)
         exists = opposite < jnp.searchsorted(ordered, -ordered, side="right")
-        mirror = place.at[order].set(order[jnp.where(exists, opposite, place)])
+        mirror = index.at[order].set(order[jnp.where(exists, opposite, index)])
         sign = as_real(jnp.where(self.k < 0, -1, 1))
         return self.replace(k=sign * self.k, mirror=mirror, sign=sign)
 
@@ -158,7 +158,6 @@ def encode(
 def decode(
     blocks: tuple[Block, ...], rows: Float[Array, "m ..."], kind: RowKind = "values"
 ) -> Inexact[Array, "count ..."]:
-    """One number for each of the user's measurements, from one for each functional."""
     if not has_modes(blocks):
         return rows
     parts = zip(blocks, split_rows(rows, [block.size for block in blocks]), strict=True)

@@ -123,12 +123,10 @@ class Polynomial(Operator):
         k = as_real(k)
         result = polyval(as_complex(self._cofactor())[::-1], 2j * np.pi * as_complex(k))
         for null in null_harmonics(self):
-            # Written as a product, D² + (2π null)² is exactly zero at k = ±null.
-            result *= (
-                as_complex(4 * np.pi**2 * (null - k) * (null + k))
-                if null
-                else 2j * np.pi * as_complex(k)
-            )
+            if null:  # Written as a product, D² + (2π null)² is exactly zero at k = ±null.
+                result *= as_complex(4 * np.pi**2 * (null - k) * (null + k))
+            else:
+                result *= 2j * np.pi * as_complex(k)
         return result
 
     def _has_formula(self) -> bool:
@@ -267,9 +265,8 @@ class Fractional(Operator):
         k, order = as_real(k), as_real(self.order)
         modulus = jnp.exp(order * jnp.log(2 * np.pi * jnp.abs(jnp.where(k == 0, 1, k))))
         rotation = phasor(order / 4)
-        return as_complex(modulus * jnp.abs(jnp.sign(k))) * jnp.where(
-            k > 0, rotation, rotation.conj()
-        )
+        modulus = as_complex(modulus * jnp.abs(jnp.sign(k)))
+        return modulus * jnp.where(k > 0, rotation, rotation.conj())
 
     def _has_formula(self) -> bool:
         return True
@@ -421,12 +418,11 @@ def require_operator(operator: object, name: str = "operator") -> None:
 
 
 def as_polynomial(operator: Operator) -> Polynomial | None:
-    """The same operator as a polynomial in D, or None if it is none or its order is traced."""
+    """The same operator as a polynomial in D, or None if it is not one or has a traced order."""
     return operator._as_polynomial()
 
 
 def polynomial_coefficients(polynomial: Polynomial) -> Float[Leaf, " n"]:
-    """The coefficients c of Σ c[n] Dⁿ, from the constant term up."""
     return polynomial._coefficients()
 
 

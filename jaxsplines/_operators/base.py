@@ -1,6 +1,6 @@
 """What kernels and solvers need of an operator L: its response, spectrum and null space.
 
-Users subclass operators, so the methods that only the library needs are private. Other packages
+Users subclass operators, so the methods that only the library needs are private. Other modules
 call them through the functions of this module.
 """
 
@@ -97,7 +97,6 @@ def asymptote(operator: ShiftInvariant, log_omega: Complex[Array, "*z"]) -> Comp
 
 
 def is_null(operator: ShiftInvariant, k: Float[Leaf, "*k"]) -> Array:
-    """Whether each k is one of the operator's null frequencies."""
     mask = jnp.zeros(k.shape, bool)
     for frequency in null_harmonics(operator):
         mask |= jnp.abs(k) == frequency

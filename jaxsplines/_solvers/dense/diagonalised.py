@@ -5,7 +5,7 @@ b = N⁻¹ Bᵀ (z / d),
 
     log det = Σ log d + log det N,        misfit = Σ (z - B b)² / d + Σ ρ b²,
 
-less the log λ that each inactive row has added to the first sum.
+except that each inactive row adds log λ to Σ log d, which is subtracted again.
 """
 
 import jax.numpy as jnp

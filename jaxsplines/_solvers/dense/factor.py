@@ -27,7 +27,7 @@ from ..interface import (
 from .diagonalised import Diagonalised
 from .system import Factors, Partitioned, System, log_det
 
-# Below this size, a whole search takes less time than compiling a second form of it.
+# Up to this size, a whole search for λ takes less time than compiling `Diagonalised` does.
 _LEAST_DIAGONALISED = 512
 
 
@@ -47,12 +47,10 @@ def mode_columns(block: Block, explicit: Int[Array, " e"]) -> Float[Array, "m b"
 
 
 class DenseDesign(Design):
-    """The matrices G and P. A solution's state is b.
+    """The matrices G (`gram`) and P (`basis`). A solution's state is b.
 
     Attributes:
-        gram: G, which leaves out the explicit modes.
-        basis: P, the measurements of the explicit modes.
-        explicit: Their frequencies, of which the first is zero.
+        explicit: The frequencies of the explicit modes, of which the first is zero.
         variances: The prior variance in G of each mode up to the cut-off.
         gram_error_scale: A vector d for which d_m d_n is the error of a fitted or truncated tail in
             G[m, n], divided by the relative error allowed in an answer. None if the tail is exact.
@@ -140,9 +138,8 @@ class DenseDesign(Design):
         b, count = solution.state, len(self.explicit)
         oscillating = jax.lax.complex(b[1:count], -b[count:]) * 0.5**0.5
         is_explicit = jnp.abs(k)[:, None] == as_real(self.explicit)[None]
-        of_explicit = jnp.concatenate([as_complex(b[:1]), oscillating])[
-            jnp.argmax(is_explicit, axis=1)
-        ]
+        coefficients = jnp.concatenate([as_complex(b[:1]), oscillating])
+        of_explicit = coefficients[jnp.argmax(is_explicit, axis=1)]
         of_explicit = jnp.where(k < 0, of_explicit.conj(), of_explicit)
         return WithStatus(
             jnp.where(is_explicit.any(axis=1), of_explicit, self.spectrum_of_kernels(solution, k))
@@ -172,7 +169,7 @@ class DenseFactor(Factor):
     Attributes:
         diagonal: λ for each row, as `row_lam` gives it.
         mode_weights: 1 / (1 + ρ) for each explicit mode.
-        log_det_offset: What log |det S| exceeds the `log_det` of `LikelihoodTerms` by.
+        log_det_offset: log |det S| minus the `log_det` of `LikelihoodTerms`.
     """
 
     design: DenseDesign
@@ -193,7 +190,7 @@ class DenseFactor(Factor):
         size = jnp.max(jnp.abs(b)) + jnp.max(jnp.abs(matmul(a, self.design.gram)))
         data_size = jnp.max(jnp.abs(jnp.where(self.weights > 0, y, 0)))
         size += 1e-3 * data_size
-        # The step of refinement estimates the error. It must leave over a third of the digits.
+        # The step of refinement estimates the error. A third of the digits must be right.
         has_converged = jnp.max(jnp.abs(step_in_b)) <= 0.3 * epsilon() ** (1 / 3) * size
         if force is None:
             # A singular system can converge too, to modes so large that the data are lost in their
@@ -251,9 +248,7 @@ class DenseFactor(Factor):
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         design, (covariances, solved) = self.design, self._explained(queries)
         band = design.query_variances
-        covariance = cross_gram(design.operator, band, queries, (queries,)) - matmul(
-            covariances, solved.T
-        )
-        return WithStatus(
-            covariance, design.check_variances(queries, len(band) - 1, jnp.diag(covariance))
-        )
+        prior = cross_gram(design.operator, band, queries, (queries,))
+        covariance = prior - matmul(covariances, solved.T)
+        code = design.check_variances(queries, len(band) - 1, jnp.diag(covariance))
+        return WithStatus(covariance, code)

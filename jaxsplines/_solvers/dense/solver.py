@@ -9,8 +9,9 @@ rows keeps every entry finite for w = 0 and for ρ = ∞:
     [ Pᵀ / (1 + ρ)   -ρ / (1 + ρ) ] [b] = [      0      ].
 
 For queries whose prior covariance with the measurements is g, and whose measurements of the
-explicit modes are p, the mean is gᵀa + pᵀb. The covariance is the prior's, of G's modes, less [g;
-p]ᵀ S⁻¹ [W g; p / (1 + ρ)], where S is the matrix above.
+explicit modes are p, the mean is gᵀa + pᵀb. With S the matrix above, the covariance is
+
+    (the prior covariance from G's modes) - [g; p]ᵀ S⁻¹ [W g; p / (1 + ρ)].
 """
 
 import equinox as eqx
@@ -88,17 +89,16 @@ class Dense(Solver):
         k = frequencies(cutoff + 1)
         precisions = jax.lax.stop_gradient(squared_response(operator, k))
         count = min(cutoff, _N_EXPLICIT + len(null_harmonics(operator)))
-        strongest = 1 + jax.lax.top_k(-precisions[1:], count)[1]
-        explicit = jnp.concatenate([jnp.zeros(1, strongest.dtype), strongest])
+        least_penalised = 1 + jax.lax.top_k(-precisions[1:], count)[1]
+        explicit = jnp.concatenate([jnp.zeros(1, least_penalised.dtype), least_penalised])
         variances = spectrum(operator, k).at[explicit].set(0)
         matrix = jnp.concatenate(
             [cross_gram(operator, variances, block, blocks) for block in blocks]
         )
         basis = jnp.concatenate([mode_columns(block, explicit) for block in blocks])
         tolerance = self.tolerance or default_tolerance()
-        code = fail_unless(
-            truncation(operator, blocks, blocks, cutoff) <= tolerance, Code.TRUNCATED
-        )
+        error = truncation(operator, blocks, blocks, cutoff)
+        code = fail_unless(error <= tolerance, Code.TRUNCATED)
         gram_error_scale = None
         if not has_exact_tail(operator, blocks):
             errors = [_row_errors(operator, block, blocks, cutoff) for block in blocks]
@@ -111,6 +111,6 @@ class Dense(Solver):
 def _row_errors(
     operator: Operator, block: Block, blocks: tuple[Block, ...], cutoff: int
 ) -> Float[Array, " m"]:
-    """An e for which the tail's error in G[m, n] is about √(e_m e_n) at most."""
+    """A vector e for which the error of the tail in G[m, n] is at most about √(e_m e_n)."""
     size = tail_error(operator, block, block, cutoff).size
     return jnp.full(block.size, truncation(operator, (block,), blocks, cutoff) * size)

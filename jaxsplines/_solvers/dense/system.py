@@ -16,7 +16,10 @@ from ..._jax.control import linear_solve
 
 
 class Partitioned(NamedTuple):
-    """S as [[W G + diag(`diagonal`), W P], [diag(`data`) Pᵀ, -diag(`prior`)]]."""
+    """S = [[W G + diag(diagonal), W P], [diag(data) Pᵀ, -diag(prior)]].
+
+    `data` is 1 / (1 + ρ), and `prior` is ρ / (1 + ρ).
+    """
 
     gram: Float[Array, "m m"]
     basis: Float[Array, "m b"]

@@ -62,8 +62,8 @@ class Aliases(eqx.Module):
         """Σ terms(n (l + node)) exp(i 2π l lag) over the far positive folds, at lags in cells."""
         # At a knot where the derivative jumps, take its value just beside the knot.
         diverges = self.symbol.decay - self.derivative <= 1
-        beside = 2.0 ** (8 - contour().farthest_octave)
-        lag = lag + jnp.where(diverges & (jnp.abs(lag) < beside), as_real(2 * beside), 0)
+        tiny_lag = 2.0 ** (8 - contour().farthest_octave)
+        lag = lag + jnp.where(diverges & (jnp.abs(lag) < tiny_lag), as_real(2 * tiny_lag), 0)
         real, imaginary = jax.vmap(
             lambda gain: tail(self._fold_symbol(node, gain), self.folds, lag)
         )(as_complex(np.array([0.5, -0.5j])))
@@ -91,7 +91,7 @@ class Aliases(eqx.Module):
         return sum_over(at_node, (self.nodes, as_real(jnp.eye(len(self.nodes)))))
 
     def waves(self, lag: Float[Array, " q"]) -> Complex[Array, "wave q"]:
-        """The functions of the lag from a knot that span the sums of all bins' aliases."""
+        """A basis, in the lag from a knot, for the sum over any bin's aliases. See `amplitudes`."""
         far = jax.lax.map(lambda node: self.far(node, lag), self.nodes)
         return jnp.concatenate(
             [phasor(self.near_folds[:, None] * lag[None]), far, far[::-1].conj()]

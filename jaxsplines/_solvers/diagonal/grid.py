@@ -160,13 +160,11 @@ class GridDesign(Design):
             band = transform_of(block, len(series)).apply(series)
         else:
             band = block.measure_series(series)
-        sums = coefficients_at(
-            solution.state.sums, as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2))
-        )
+        j = as_real(jnp.fft.ifftshift(jnp.arange(n) - n // 2))
+        sums = coefficients_at(solution.state.sums, j)
         if isinstance(block, Points):
-            return band + block.factor * self.aliases(block).far_field(
-                sums, n * (block.phase - origin)
-            )
+            cells = n * (block.phase - origin)
+            return band + block.factor * self.aliases(block).far_field(sums, cells)
         cells = frequencies(block.n) * (n / block.n) + n * (block.offset - origin)
         return band + self.aliases(block).far_field(sums, cells, int(np.gcd(n, block.n)))
 
@@ -200,7 +198,7 @@ class GridFactor(Factor):
 
         rhs = bins.weight * y + (0 if force is None else bins.lam * force)
         quotient, fitted = solved(rhs)
-        # These passes change no value. They make the first two derivatives in each weight right.
+        # With equal weights these passes change nothing, but they give two derivatives in each.
         for _ in range(0 if self.design.hints.has_equal_weights else 2):
             quotient, fitted = solved(rhs + (self.weights - bins.weight) * (y - fitted))
         return quotient, fitted
@@ -254,7 +252,7 @@ class GridFactor(Factor):
         return GridVariances(design.blocks[0], self._bins(), design.aliases(queries), cutoff)
 
     def _check_variances(self, queries: Points, cutoff: int, variances: Array) -> StatusCode:
-        """Checks the prior's tail, from this cut-off, and the aliases', from a whole fold."""
+        """Whether two tails are accurate: the prior's past `cutoff`, and that of the aliases."""
         design = self.design
         return first_failure(
             check_variances(design.operator, queries, (), cutoff, variances),
@@ -262,16 +260,15 @@ class GridFactor(Factor):
         )
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        sums = self._variances(queries)
-        variances = sums.variance(queries)
-        return WithStatus(variances, self._check_variances(queries, sums.cutoff, variances))
+        posterior = self._variances(queries)
+        variances = posterior.variance(queries)
+        return WithStatus(variances, self._check_variances(queries, posterior.cutoff, variances))
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        sums = self._variances(queries)
-        covariance = sums.covariance(queries)
-        return WithStatus(
-            covariance, self._check_variances(queries, sums.cutoff, jnp.diag(covariance))
-        )
+        posterior = self._variances(queries)
+        covariance = posterior.covariance(queries)
+        code = self._check_variances(queries, posterior.cutoff, jnp.diag(covariance))
+        return WithStatus(covariance, code)
 
 
 def _scaled(factor: Float[Array, " j"], z: Complex[Array, " j"]) -> Complex[Array, " j"]:

@@ -1,4 +1,4 @@
-"""Fourier samples: the real and the imaginary part of each frequency are problems of one unknown.
+"""Fourier samples, for which each real or imaginary part of a coefficient is solved by itself.
 
 The rows that measure one unknown u form a group, and each row holds its group's terms. With g the
 filters' gain, v the prior variance of u (ĥ_γ[k], halved for k ≠ 0), W the group's total weight and
@@ -149,9 +149,8 @@ class ModesFactor(Factor):
         weighted_sum = design.total(signs * self.weights * y)
         total_force = design.total(signs * force)
         quotient = (weighted_sum + row_lam(self.total, self.lam) * total_force) / self.pivot
-        a = force + signs * safe_divide(self.weights, self.total) * (
-            self.prior * quotient - total_force
-        )
+        share = signs * safe_divide(self.weights, self.total)
+        a = force + share * (self.prior * quotient - total_force)
         a += self._repeat_precisions() * (y - signs * safe_divide(weighted_sum, self.total))
         unknowns = jnp.where(design.is_first, self.data * quotient, 0)
         series = jax.lax.complex(*jnp.split(unknowns, 2)) * design.blocks[0].gain(design.k).conj()
@@ -175,12 +174,11 @@ class ModesFactor(Factor):
 
     def leverages(self) -> WithStatus[Leverages]:
         share = safe_divide(self.weights, self.total)
-        slope = (
-            self._repeat_precisions() * (1 - share) + share * self.weights * self.prior / self.pivot
-        )
+        slope = self._repeat_precisions() * (1 - share)
+        slope += share * self.weights * self.prior / self.pivot
         return finite_leverages(self.weights * self.signal / self.pivot, slope)
 
-    def _mode_variances(self, queries: Points) -> tuple[Array, Array]:
+    def _mode_variances(self) -> tuple[Array, Array]:
         """The prior variances of a band's unmeasured modes, and what each group adds to them.
 
         A group within the band adds its posterior variance, which avoids cancellation. One past it
@@ -216,7 +214,7 @@ class ModesFactor(Factor):
         return band_gram(queries, queries, variances) + tail
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        variances, added = self._mode_variances(queries)
+        variances, added = self._mode_variances()
         origin = queries.at_origin()
         of_measured = queries.in_chunks(
             lambda rows: matmul(self._columns(rows) ** 2, added), len(added)
@@ -225,7 +223,7 @@ class ModesFactor(Factor):
         return WithStatus(total, self.design.check_variances(queries, len(variances) - 1, total))
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        (variances, added), columns = self._mode_variances(queries), self._columns(queries)
+        (variances, added), columns = self._mode_variances(), self._columns(queries)
         covariance = self._unmeasured(queries, variances) + matmul(columns * added[None], columns.T)
         code = self.design.check_variances(queries, len(variances) - 1, jnp.diag(covariance))
         return WithStatus(covariance, code)

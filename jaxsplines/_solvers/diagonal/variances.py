@@ -1,7 +1,7 @@
 """The posterior variance and covariance on a grid, as sums over its bins. See `grid.py`.
 
 With H a query's measurement of a bin's principal mode, g the grid's, and X the query's covariance
-with the bin's aliases, the bin adds to the aliases' prior variance
+with the bin's aliases, the bin adds this to their prior variance, in the terms of `Bins`:
 
     (data · noise · |H|² - w · (2 · data · Re(H conj(g X)) + prior · |X|²)) / pivot.
 """
@@ -27,8 +27,7 @@ class Bins(NamedTuple):
     """The terms of each bin's equation in `grid.py`, which reads pivot · â = prior · rhs / n.
 
     Attributes:
-        j: The bins from 0 to n / 2. The others are their conjugates.
-        multiplicity: How many of the n bins each one stands for.
+        j: The bins from 0 to n / 2. The others are conjugates, which `multiplicity` counts.
         prior, data: ρ / (1 + ρ) and 1 / (1 + ρ).
         is_proper: Whether the principal mode is off the null space.
         noise: w v + λ / n.
@@ -69,9 +68,8 @@ class GridVariances(NamedTuple):
             return tail_gram(operator, queries, queries, last_principal)
         k = frequencies(cutoff + 1)
         variances = jnp.where(k > last_principal, spectrum(operator, k), 0)
-        return band_gram(queries, queries, variances) + tail_gram(
-            operator, queries, queries, cutoff
-        )
+        band = band_gram(queries, queries, variances)
+        return band + tail_gram(operator, queries, queries, cutoff)
 
     def _terms(self, queries: Points) -> tuple[Array, Array, Array, Array]:
         """The bins, and the factors of |X|², of 2 Re(conj X) and of 1 in their sum."""
@@ -105,9 +103,8 @@ class GridVariances(NamedTuple):
 
         def explained(rows: Points) -> Array:
             waves = aliases.waves(self._cells(rows)[1])
-            return jnp.sum(
-                waves.conj() * (matmul(matrix[:, :-1], waves) + matrix[:, -1:]), axis=0
-            ).real
+            terms = waves.conj() * (matmul(matrix[:, :-1], waves) + matrix[:, -1:])
+            return jnp.sum(terms, axis=0).real
 
         prior = self._prior(queries.at_origin())[0, 0]
         return prior + jnp.sum(constant) - queries.in_chunks(explained, n_waves)

@@ -47,8 +47,7 @@ from ..interface import (
     row_lam,
 )
 
-# The error estimate computes the omitted modes up to this multiple of the cut-off, and
-# extrapolates.
+# The error estimate computes the modes up to this multiple of the cut-off, and extrapolates beyond.
 _CHECKED_MULTIPLE = 4
 # The estimate is of first order, and its maximum is taken on a grid, so it is doubled.
 _SAFETY_FACTOR = 2
@@ -61,12 +60,9 @@ _LEFT_OUT_ROUNDING = 0.003
 
 
 class SpectralState(NamedTuple):
-    """A solution's state.
+    """A solution's state: f's Fourier coefficients for k = 0..K, ‖Lf‖², and the estimated error.
 
-    Attributes:
-        series: The Fourier coefficients of f for k = 0..K.
-        error_series: An estimate of the exact series less this one, for the first `n_checked`
-            modes.
+    `error_series` is the exact series minus this one, for the first `n_checked` modes.
     """
 
     series: Complex[Array, "..."]
@@ -91,11 +87,9 @@ class SpectralDesign(Design):
         """None, since only a new fit can have more modes."""
 
     def with_rows(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
-        """Each transform with its own rows."""
         return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
 
     def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
-        """The measurements of a Fourier series."""
         return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
 
     def normal(self, weights: Float[Array, " m"]) -> Float[Array, "b b"]:
@@ -106,7 +100,6 @@ class SpectralDesign(Design):
         return sum(parts[1:], parts[0])
 
     def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
-        """Σ rows · conj(ν(e_k)), for the first `count` frequencies."""
         parts = [transform.sums(part, count) for transform, part in self.with_rows(rows)]
         return jnp.stack(parts).sum(axis=0)
 
@@ -145,9 +138,8 @@ class SpectralDesign(Design):
         gain = point.response(frequencies(self.n_checked))[0]
 
         def largest(series: Array) -> Array:
-            return jnp.max(
-                jnp.abs(values_on_grid(gain[: len(series)] * series, 4 * self.n_checked))
-            )
+            values = values_on_grid(gain[: len(series)] * series, 4 * self.n_checked)
+            return jnp.max(jnp.abs(values))
 
         error = largest(state.error_series)
         if order >= 0:
@@ -164,11 +156,9 @@ class SpectralDesign(Design):
         """
         design, a, weights = jax.lax.stop_gradient((self, solution.coefficients, weights))
         a = safe_divide(a, jnp.max(jnp.abs(a)))
-        a = safe_divide(
-            a, safe_sqrt(jnp.sum(safe_divide(a**2, weights)) / as_real(jnp.sum(weights > 0)))
-        )
-        # No k past M / 4 can meet the criterion. Only samples can be checked that far in linear
-        # time.
+        mean_square = jnp.sum(safe_divide(a**2, weights)) / as_real(jnp.sum(weights > 0))
+        a = safe_divide(a, safe_sqrt(mean_square))
+        # No k past M / 4 can meet the criterion. Only for samples is it cheap to check that far.
         are_points = all(block.is_pointwise for block in design.blocks)
         k = frequencies(max(self.n_checked, len(a) // 4 * are_points))
         sums, information = as_complex(jnp.zeros_like(k)), jnp.zeros_like(k)
@@ -191,6 +181,7 @@ class SpectralFactor(Factor):
         precisions: Π.
         force_factors: λ / (λ + w v), which multiplies a force.
         scales: The diagonal of S, which gives the matrix a diagonal of ones.
+        prior: ρ S².
         null: Whether each column is a null mode.
         normal: Φᵀ Π Φ.
         lower: The Cholesky factor of `matrix`.
@@ -222,9 +213,8 @@ class SpectralFactor(Factor):
         pivots = jax.lax.stop_gradient(prior + data * jnp.diag(normal))
         scales = safe_sqrt(data / pivots)
         matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
-        log_det_offset = jnp.sum(jnp.log(noise)) + jnp.sum(
-            jnp.log(pivots / jnp.where(null, 1, prior))
-        )
+        log_det_offset = jnp.sum(jnp.log(noise))
+        log_det_offset += jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
         if lower is None:
             lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return SpectralFactor(
@@ -275,13 +265,13 @@ class SpectralFactor(Factor):
         series, nugget = self._series(x), self.design.nugget
         roughness = jnp.sum(jnp.where(self.null, 0, self.prior * x**2)) + jnp.sum(nugget * a**2)
         errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
-        omitted, rounding, allowed, error_series = errors
+        truncation, rounding, allowed, error_series = errors
         code = first_failure(
-            fail_unless((rounding <= allowed) | (rounding < omitted), Code.SINGULAR),
-            fail_unless(omitted + rounding <= allowed, Code.TRUNCATED),
+            fail_unless((rounding <= allowed) | (rounding < truncation), Code.SINGULAR),
+            fail_unless(truncation + rounding <= allowed, Code.TRUNCATED),
         )
         state = SpectralState(series, roughness, error_series)
-        return Solution(a, measured + nugget * a, state, code, omitted + rounding)
+        return Solution(a, measured + nugget * a, state, code, truncation + rounding)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), (self.normal, self.lower)
@@ -289,8 +279,8 @@ class SpectralFactor(Factor):
     def _errors(self, x: Array, a: Array) -> tuple[Array, Array, Array, Array]:
         """f's largest errors from truncation and rounding, the error allowed, and `error_series`.
 
-        The coefficients a give the omitted modes. Had they been fitted, the band would have changed
-        too, which across a gap in the data is the larger effect.
+        The omitted modes are ĥ₀[k] Σ a conj(ν(e_k)). Fitting them would also have shifted the band,
+        which is the larger error in a gap between the data.
         """
         design, count = self.design, self.design.cutoff + 1
 
@@ -307,7 +297,7 @@ class SpectralFactor(Factor):
         shift = self._series(self._invert(self._rhs(design.sums(residual_change, count))))
         step = self._series(self._invert(self._rhs(sums) - self.prior * x))
 
-        # Modes past those: either the same decay continues, or all of a adds up in one sinusoid.
+        # Past the checked modes, allow both for the same decay, and for all of a at one frequency.
         far = as_real(probes(design.cutoff)[0])
         is_farther, tail_ratio, of_one_sinusoid = far >= len(k), as_real(1), 0
         for block, (_, part) in zip(design.blocks, design.with_rows(a), strict=True):
@@ -334,8 +324,8 @@ class SpectralFactor(Factor):
         The data would have explained the fraction s / (1 + s) of the variance of a mode whose
         signal-to-noise ratio is s.
         """
-        design, (k, count, ratio) = self.design, self._omitted()
-        prior = count * spectrum(design.operator, k) * queries.envelope(k) ** 2
+        design, (k, multiplicity, ratio) = self.design, self._omitted()
+        prior = multiplicity * spectrum(design.operator, k) * queries.envelope(k) ** 2
         error = jnp.sum(prior * ratio / (1 + ratio))
         code = fail_unless(
             error <= _QUERY_TOLERANCE_RATIO * design.tolerance * variances, Code.TRUNCATED
@@ -383,7 +373,7 @@ class SpectralFactor(Factor):
         def in_band(rows: Points) -> Array:
             return jnp.sum(self._whitened(features(rows, frequencies(cutoff + 1))) ** 2, axis=0)
 
-        # One series for all queries is faster, but where the variance is small it cancels.
+        # One series for all queries is faster, but cancels too much for float32.
         if queries.size > 4 * cutoff and self.scales.dtype.itemsize == 8:
             band = transform_of(queries, cutoff + 1).diagonal(self._band_covariance())
         else:

@@ -20,8 +20,7 @@ from ..._operators.base import spectrum
 from ..interface import Hints, Solver, Term
 from .factor import SpectralDesign
 
-# Retries stop at this many modes, whose normal matrix is as large as the largest that `Dense`
-# takes.
+# Retries stop at this many modes, whose normal matrix is about as large as `Dense` allows.
 _MOST_MODES = 4096
 # The most entries (1 GB) in the matrix of modes by measurements that have no fast transform.
 _MAX_FEATURES = 2**26

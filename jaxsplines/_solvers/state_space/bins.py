@@ -18,7 +18,8 @@ from ..._jax.reductions import total
 from ..._jax.status import WithStatus, merge_channel_codes
 from ..interface import Design, LikelihoodSummary, LikelihoodTerms
 
-# Up to this many knots, a whole search takes less time than compiling a second filter for bins.
+# Past this many knots, the search for λ starts on bins. Up to it, a whole search takes less time
+# than compiling a second filter for them.
 LEAST_BINNED = 2**16
 # Pairs are merged this many times, so a bin has 64 samples.
 _LEVELS = 6

@@ -33,8 +33,11 @@ from .small import Algebra, Entry, Matrix, times
 # The Taylor terms that are always summed, past the first nonzero one of each entry of Q. They are
 # enough for the short gaps of a long signal.
 _FIRST_TERMS = 6
-# The terms that reach rounding for any gap once it is halved, by the bytes in a float.
+# The terms that are enough for any gap after scaling, in float32 (4 bytes) and in float64.
 _MAX_TERMS = {4: 12, 8: 20}
+
+# The degree, and whether each integrator oscillates.
+_Structure = tuple[int, tuple[bool, ...]]
 
 
 class Dynamics(Record):
@@ -70,7 +73,6 @@ class Dynamics(Record):
 
     @property
     def size(self) -> int:
-        """The number of entries in the state."""
         return self.degree + sum(1 if k is None else 2 for k in self.frequencies)
 
     @property
@@ -80,13 +82,13 @@ class Dynamics(Record):
 
     def generator(self) -> Float[Array, "n n"]:
         """M in x′ = M x + noise."""
-        return _generator(self._shape, self._parameters())
+        return _generator(self._structure, self._parameters())
 
     def tabulate(self, gaps: Float[Array, "row *lanes"]) -> Array:
         """What `transition` needs for each row of gaps: the gaps themselves, or their F and Q."""
         if self.is_polynomial:
             return gaps
-        exponentials = through_while_loops(functools.partial(_exponentials, self._shape))
+        exponentials = through_while_loops(functools.partial(_exponentials, self._structure))
         return exponentials(self._parameters(), gaps[:, None, None, None])
 
     def transition(self, algebra: Algebra, tabulated: Array) -> tuple[Matrix, Matrix]:
@@ -120,8 +122,7 @@ class Dynamics(Record):
         return [self.transition(algebra, table) for table in tables]
 
     @property
-    def _shape(self) -> tuple[int, tuple[bool, ...]]:
-        """The degree, and whether each integrator oscillates."""
+    def _structure(self) -> _Structure:
         return self.degree, tuple(k is not None for k in self.frequencies)
 
     def _parameters(self) -> Float[Array, " p"]:
@@ -132,8 +133,8 @@ class Dynamics(Record):
         )
 
 
-def _generator(shape: tuple[int, tuple[bool, ...]], parameters: Array) -> Array:
-    degree, oscillates = shape
+def _generator(structure: _Structure, parameters: Array) -> Array:
+    degree, oscillates = structure
     extra = len(oscillates) + sum(oscillates)
     matrix = jnp.pad(companion(jnp.append(parameters[:degree], as_real(1))), (0, extra))
     row, rates = degree, iter(parameters[degree:])
@@ -148,14 +149,14 @@ def _generator(shape: tuple[int, tuple[bool, ...]], parameters: Array) -> Array:
 
 @jax.jit(static_argnums=0)
 def _exponentials(
-    shape: tuple[int, tuple[bool, ...]], parameters: Array, gaps: Float[Array, "row 1 1 1 *lanes"]
+    structure: _Structure, parameters: Array, gaps: Float[Array, "row 1 1 1 *lanes"]
 ) -> Float[Array, "row 2 n n *lanes"]:
     """F and Q at unit intensity, by scaling and squaring of their Taylor series.
 
     Doubling a gap gives F² and F Q Fᵀ + Q. Unlike a Padé approximant, the series keeps the relative
     accuracy of tiny entries.
     """
-    degree, generator = shape[0], _generator(shape, parameters)
+    degree, generator = structure[0], _generator(structure, parameters)
     fastest = jnp.max(jnp.abs(jax.lax.stop_gradient(parameters[degree:])), initial=0)
     rate = 4 * jnp.maximum(root_bound(jnp.append(parameters[:degree], as_real(1))), fastest / 2)
     scaled = jax.lax.stop_gradient(gaps) * rate

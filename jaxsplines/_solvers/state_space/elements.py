@@ -5,11 +5,11 @@ These are the associative elements of the parallel Kalman smoother of Särkkä a
 
 The costate μ at a place is the adjoint variable of the Bryson–Frazier smoother: minus half the
 gradient of the cost of all later data with respect to the state there. Going backward over a
-measurement H·x, it gains H a, where a is the paper's coefficient. With the L̃ of `dynamics.py`, L̃
-f is the noise intensity times μ's entry for f⁽ᵖ⁻¹⁾.
+measurement H·x, it gains H a, where a is the paper's coefficient. With the L̃ of `dynamics.py`,
+L̃ f is the noise intensity times μ's entry for f⁽ᵖ⁻¹⁾.
 
-An element gives the solution on its arc as a function of the unknown first state x. With e₀ = (1,
-0, …, 0), which picks f from the state, and x̃ = x - level · e₀:
+An element gives the solution on its arc as a function of the unknown first state x. Let
+e₀ = (1, 0, …, 0), which picks f from the state, and x̃ = x - level · e₀. Then
 
     its last state is     A x̃ + b + C μ,      for the costate μ at its end,
     its first costate is  η - J x̃ + Aᵀ μ,
@@ -21,11 +21,11 @@ weight.
 
 Where a first arc meets a second, the first two equations both hold. With G = (I + J₂ C₁)⁻¹,
 
-    μ_middle = G (η₂ - J₂ (A₁ x̃ + b₁ - level₂ · e₀) + A₂ᵀ μ),    x_middle = A₁ x̃ + b₁ + C₁
-        μ_middle.
+    μ_middle = G (η₂ - J₂ (A₁ x̃ + b₁ - level₂ · e₀) + A₂ᵀ μ),
+    x_middle = A₁ x̃ + b₁ + C₁ μ_middle.
 
-That is `split`. It maps the `Sensitivity` by the same equations; then the first arc's `mm` loses G
-J₂, and the second's `xx` gains C₁ G. With b′ = b₁ - level₂ · e₀ and g = G (η₂ - J₂ b′), `compose`
+That is `split`. It maps the `Sensitivity` by the same equations; then the first arc's `mm` loses
+G J₂, and the second's `xx` gains C₁ G. With b′ = b₁ - level₂ · e₀ and g = G (η₂ - J₂ b′), `compose`
 eliminates the middle:
 
     A = A₂ Gᵀ A₁,             b = A₂ (b′ + C₁ g) + b₂,      C = A₂ Gᵀ C₁ A₂ᵀ + C₂,
@@ -97,10 +97,7 @@ def constant_state(algebra: Algebra, level: Array) -> Matrix:
 def compose(
     algebra: Algebra, first: FilterElement, second: FilterElement, n_null: int
 ) -> FilterElement:
-    """The element of two consecutive arcs.
-
-    The second's data act as a vector measurement of the first's last state.
-    """
+    """The element of two consecutive arcs. The second's data measure the first's last state."""
     A, C = first.A, first.C
     G, log_det = _coupling_matrix(algebra, first, second, n_null)
     # An element without data has no level of its own. It is linear, so any level will do.

@@ -18,18 +18,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import Leaf, as_real, concatenate_small
 from ..._jax.control import fori_loop
+from ..._jax.loops import take
 from ..._jax.module import Record
 from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
 from ..interface import Hints
-from .layout import Layout, chunked_shape, take
+from .layout import Layout, chunked_shape
 from .ordering import from_widest_gap, traced_order
 from .small import Algebra, Matrix
 from .windows import window_ends
 
 _Tree = TypeVar("_Tree")
 
-# The places at which the variance's rounding is sampled. They add little to a query's cost.
+# The knots at which the variance's rounding error is measured. So few add little to a query's cost.
 _N_TEST_LOCATIONS = 64
 # Its multiples modulo 1 are spread evenly, and miss the knots of any grid.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -118,7 +119,6 @@ class SortedMeasurements(Record):
         return take(self.knots, jnp.where(is_first, len(self.knots), gaps) - 1) - as_real(is_first)
 
     def gaps(self, indices: Int[Array, "*q"]) -> Float[Array, "*q"]:
-        """The lengths of these gaps."""
         return take(self.knots, indices) - self.knots_before(indices)
 
     def of_chunks(self, chunks: Int[Array, " c"], vectors: _Tree) -> tuple[Array, _Tree]:
@@ -145,13 +145,9 @@ class SortedMeasurements(Record):
 
 
 class Location(NamedTuple):
-    """Where phases lie among the knots.
+    """Where phases lie: in which gap, how far from its start (`since`) and from its end (`until`).
 
-    Attributes:
-        gap: The index of the gap that holds each phase.
-        since: The distance from that gap's start.
-        until: The distance to its end.
-        turns: The number of whole periods by which the phase lies past that gap.
+    `turns` is the number of whole periods by which a phase lies past that gap.
     """
 
     gap: Int[Array, " q"]
@@ -205,20 +201,18 @@ def sort_measurements(
     mask = None
     if is_start is not None:
         # If no window is active, the integrator is reset in every gap.
-        mask = 1 - as_real(
-            layout.pad_to_chunks(jnp.roll(layout.sort(is_start | ~is_start.any()), 1))
-        )
+        follows_start = jnp.roll(layout.sort(is_start | ~is_start.any()), 1)
+        mask = 1 - as_real(layout.pad_to_chunks(follows_start))
     entries = tuple(sorted(gains))
     arranged = tuple(jax.tree.map(layout.arrange, gains[i]) for i in entries)
-    return WithStatus(
-        SortedMeasurements(layout, knots, ObservationModel(entries, arranged, mask)), code
-    )
+    observation = ObservationModel(entries, arranged, mask)
+    return WithStatus(SortedMeasurements(layout, knots, observation), code)
 
 
 def _events(
     degree: int, blocks: tuple[Block, ...], is_active: Array
 ) -> tuple[Array, dict[int, Array | None], Array | None, StatusCode]:
-    """An event for each measurement, a window's at its end, and then one for each window's start.
+    """One event for each sample and each window's end, and then one for each window's start.
 
     Returns:
         Their phases, their gains on each entry of the state, whether each starts an active window

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from ..._jax.arrays import as_complex, as_real, phasor, real_dtype
 from ..._jax.autodiff import forward_in_scalar
-from ..._jax.loops import in_chunks
+from ..._jax.loops import in_chunks, take
 from ..._jax.reductions import max_abs
 from ..._jax.series import frequencies
 from ..._jax.status import Code, WithStatus, fail_unless
@@ -38,7 +38,6 @@ from .bins import LEAST_BINNED, Binned, Bins
 from .dynamics import Dynamics
 from .elements import Endpoints, FilterElement, Sensitivity
 from .events import SortedMeasurements, sort_measurements
-from .layout import take
 from .path import Path, variance_in_gaps
 from .periodic import solve_periodic
 from .reflection import root_bound
@@ -50,11 +49,13 @@ _Result = TypeVar("_Result")
 # Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
 # With little noise, the filter's covariances lose about 2.5 digits to each order past the first.
-# From this order on, variances are refused if their rounding is over this fraction of the largest.
+# From this order on, the variances fail if their rounding error, measured by their jumps at some
+# knots, exceeds this fraction of the largest variance at the test points.
 _LOWEST_CHECKED_ORDER, _LARGEST_JUMP = 3, 0.01
-# The knots, of all its trials together, that a search on an accelerator filters at once.
+# On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
+# is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
-# Bins stand for the data only if this many fit in a radian of L's fastest root.
+# Bins must resolve the oscillation or decay exp(r t) at each root r of L: about this many in 1/|r|.
 _BINS_IN_A_RADIAN = 16
 
 
@@ -108,9 +109,8 @@ class StateSpaceDesign(Design):
     @property
     def trial_batching(self) -> TrialBatching:
         if self.measurements.layout.for_accelerator:
-            return TrialBatching(
-                trials_at_once=max(_KNOTS_AT_ONCE // len(self.measurements.knots), 3)
-            )
+            trials = max(_KNOTS_AT_ONCE // len(self.measurements.knots), 3)
+            return TrialBatching(trials_at_once=trials)
         is_short = self.measurements.layout.n_chunks == 1
         return TrialBatching(prefers_batch_last=is_short and not self.hints.has_constant_data)
 
@@ -166,7 +166,7 @@ class StateSpaceDesign(Design):
 
     def shortened(self, solution: Solution, size: int) -> tuple[Self, Solution]:
         (*others, last), measurements = self.blocks, self.measurements.shortened(size)
-        assert isinstance(last, Points)  # Only samples are padded generously.
+        assert isinstance(last, Points)  # Only samples get enough padding to be worth shortening.
         blocks = (*others, last.replace(phase=last.phase[: size - total_size(tuple(others))]))
         n_ends = size if measurements.layout.n_chunks == 1 else measurements.layout.n_chunks
         state = _State(jax.tree.map(lambda x: x[:n_ends], solution.state.ends), None)
@@ -205,9 +205,8 @@ class StateSpaceDesign(Design):
             terms = map(times, c, path.values(as_real(block.phase), orders))
             return WithStatus(as_real(block.factor * sum(terms)))
         if isinstance(block, Windows) and not block.filters:
-            return WithStatus(
-                path.integrals(as_real(block.start), as_real(block.width)) / block.width
-            )
+            integrals = path.integrals(as_real(block.start), as_real(block.width))
+            return WithStatus(integrals / block.width)
         return super().predict(solution, block)
 
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
@@ -220,17 +219,16 @@ class StateSpaceDesign(Design):
         if isinstance(self.operator, Power):
             if path.dynamics.size == self.dynamics.size:
                 # Σ a should be zero. What rounding leaves of it acts at the last knot; remove it.
-                excess = jnp.sum(
-                    solution.coefficients * self.measurements.observation.gain_on_value
-                )
+                gain = self.measurements.observation.gain_on_value
+                excess = jnp.sum(solution.coefficients * gain)
                 at_cut = phasor(-k * self.measurements.knots[-1])
                 series -= as_complex(excess * spectrum(self.operator, k)) * at_cut
             return WithStatus(jnp.where(k == 0, as_complex(path.mean()), series))
         # Sums over the kernels miss the null modes, and lose the nearly null ones to rounding.
         band = frequencies(max(self.least_band, default_cutoff(self.operator, ())) + 1)
         precisions = jax.lax.stop_gradient(squared_response(self.operator, band))
-        strongest = band[jax.lax.top_k(-precisions, self.dynamics.degree // 2 + 1)[1]]
-        for frequency, value in zip(strongest, path.fourier(strongest), strict=True):
+        least_penalised = band[jax.lax.top_k(-precisions, self.dynamics.degree // 2 + 1)[1]]
+        for frequency, value in zip(least_penalised, path.fourier(least_penalised), strict=True):
             series = jnp.where(
                 k == frequency, value, jnp.where(k == -frequency, value.conj(), series)
             )
@@ -265,14 +263,16 @@ class StateSpaceFactor(Factor):
         return Smoother(*system, n_null, design.has_one_weight, common)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
-        return self._solve(y, force, keeps=False)[0]
+        return self._solve(y, force, with_variances=False)[0]
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
-        return self._solve(y, force, keeps=True)
+        return self._solve(y, force, with_variances=True)
 
-    def _solve(self, y: Array, force: Array | None, keeps: bool) -> tuple[Solution, PyTree]:
+    def _solve(
+        self, y: Array, force: Array | None, with_variances: bool
+    ) -> tuple[Solution, PyTree]:
         solution, kept = _with_forward_mode_in_lam(
-            functools.partial(_smoothed, keeps=keeps), self._smoother, y, force
+            functools.partial(_smoothed, with_variances=with_variances), self._smoother, y, force
         )
         return self.design.with_inactive_windows(solution), kept
 
@@ -311,23 +311,19 @@ class StateSpaceFactor(Factor):
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         at = self.design.measurements.locate(as_real(queries.phase))
         dynamics = self._smoother.dynamics
-        if dynamics.degree < _LOWEST_CHECKED_ORDER:
-            sensitivity = self._variances_at(at.gap)[0]
-            return WithStatus(
-                queries.factor**2 * variance_in_gaps(dynamics, sensitivity, at, queries.derivative)
-            )
-        at = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts), at, *self.design.measurements.test_locations()
-        )
-        variances = variance_in_gaps(
-            dynamics, self._variances_at(at.gap)[0], at, queries.derivative
-        )
-        # The variance is continuous, so its jumps at knots are samples of its rounding.
+        is_checked = dynamics.degree >= _LOWEST_CHECKED_ORDER
+        if is_checked:
+            tests = self.design.measurements.test_locations()
+            at = jax.tree.map(lambda *parts: jnp.concatenate(parts), at, *tests)
+        sensitivity = self._variances_at(at.gap)[0]
+        variances = variance_in_gaps(dynamics, sensitivity, at, queries.derivative)
+        if not is_checked:
+            return WithStatus(queries.factor**2 * variances)
+        # The variance is continuous, so its jumps at knots are samples of its rounding error.
         within, before, after = jnp.split(jax.lax.stop_gradient(variances[queries.size :]), 3)
         is_accurate = max_abs(before - after) <= _LARGEST_JUMP * max_abs(within)
-        return WithStatus(
-            queries.factor**2 * variances[: queries.size], fail_unless(is_accurate, Code.SINGULAR)
-        )
+        variances = queries.factor**2 * variances[: queries.size]
+        return WithStatus(variances, fail_unless(is_accurate, Code.SINGULAR))
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
         """The same system with the queries as inactive measurements, and their rows."""
@@ -357,9 +353,8 @@ class StateSpaceFactor(Factor):
         def one_draw(key: PRNGKeyArray) -> Array:
             return factor.design.restore(factor._smoother.draw(key))[rows]
 
-        return WithStatus(
-            _in_batches(one_draw, jax.random.split(key, count), 2 * factor.weights.size)
-        )
+        keys = jax.random.split(key, count)
+        return WithStatus(_in_batches(one_draw, keys, 2 * factor.weights.size))
 
 
 def _with_forward_mode_in_lam(
@@ -382,13 +377,13 @@ def _with_forward_mode_in_lam(
 _likelihood = jax.jit(Smoother.likelihood)
 
 
-@jax.jit(static_argnames="keeps")
+@jax.jit(static_argnames="with_variances")
 def _smoothed(
-    smoother: Smoother, y: Array, force: Array | None, *, keeps: bool
+    smoother: Smoother, y: Array, force: Array | None, *, with_variances: bool
 ) -> tuple[Solution, PyTree]:
-    smoothed, periodic = smoother.smooth(y, force, with_sensitivity=keeps)
+    smoothed, periodic = smoother.smooth(y, force, with_sensitivity=with_variances)
     code = fail_unless(jnp.isfinite(sum(jax.tree.leaves(periodic.ends))), Code.SINGULAR)
-    state = _State(smoothed.ends, periodic.likelihood if keeps else None)
+    state = _State(smoothed.ends, periodic.likelihood if with_variances else None)
     kept = smoothed.sensitivity, smoothed.leverages
     return Solution(smoothed.coefficients, smoothed.fitted, state, code), kept
 

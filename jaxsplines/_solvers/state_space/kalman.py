@@ -1,8 +1,8 @@
 """The Kalman filter along a chunk, and the smoother's backward pass. Symbols: `elements.py`.
 
-The filter starts from A = I, b = level · e₀ and C = J = η = 0. Each gap is a prediction step, A ← F
-A, b ← F b, C ← F C Fᵀ + Q. Each event is an update, which observes H·x with the weight w; for a
-sample of f, H = e₀. Let c = C H, h = Aᵀ H, v = y - H·b the innovation, s = w / (λ + w H·c) its
+The filter starts from A = I, b = level · e₀ and C = J = η = 0. Each gap is a prediction step,
+A ← F A, b ← F b, C ← F C Fᵀ + Q. Each event is an update, which observes H·x with the weight w; for
+a sample of f, H = e₀. Let c = C H, h = Aᵀ H, v = y - H·b the innovation, s = w / (λ + w H·c) its
 precision, and T = I - s c Hᵀ, in which s c is the Kalman gain. Then
 
     A ← T A,   b ← b + s v c,   C ← T C,   J ← J + s h hᵀ,   η ← η + s v h,
@@ -18,8 +18,8 @@ Here b is the filter's before the update. A force, as in `Factor.solve`, is mult
 noise's fraction of the innovation variance, 1 - s H·c, and added to s v throughout. Where w = 0, λ
 is replaced by 1. Q is never inverted, so repeated positions need no special case.
 
-The variances come from the same linear steps, applied to the sensitivity Z of (x̃, μ). With u = (h,
-c) and d = (0, H), the Z that arrives at an event gives
+The variances come from the same linear steps, applied to the sensitivity Z of (x̃, μ). With
+u = (h, c) and d = (0, H), the Z that arrives at an event gives
 
     ∂a/∂y = s (1 - s uᵀ Z u),        leverage = s (H·c + (1 - s H·c) uᵀ Z u).
 
@@ -80,7 +80,7 @@ class FilterHistory(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """The backward pass's results for each event, and for the gap before it in stored form."""
+    """The backward pass's results for each event and the gap before it, after `Algebra.store`."""
 
     coefficients: Array
     fitted: Array
@@ -257,13 +257,9 @@ class ChunkSmoother(NamedTuple):
         """
         A, b, C, J, eta = element[:5]
         lanes, n_columns = self.algebra.lanes, self.algebra.size - self.n_plain_integrals
-        matrices = (
-            A.filled(lanes, n_columns),
-            b.filled(lanes),
-            C.filled(lanes),
-            J.filled(lanes, n_columns),
-        )
-        return FilterElement(*matrices, eta.T.filled(lanes, n_columns).T, *element[5:])
+        A, b, C = A.filled(lanes, n_columns), b.filled(lanes), C.filled(lanes)
+        J, eta = J.filled(lanes, n_columns), eta.T.filled(lanes, n_columns).T
+        return FilterElement(A, b, C, J, eta, *element[5:])
 
 
 def swap_steps_and_chunks(tree: _Tree) -> _Tree:
@@ -274,8 +270,8 @@ def swap_steps_and_chunks(tree: _Tree) -> _Tree:
 def reference_levels(events: FilterInputs, has_one_weight: bool) -> Array:
     """Each chunk's `level`: one of its samples of f, or zero if it has none.
 
-    The first sample with over a fifth of the chunk's weight is preferred, as it has the most to
-    cancel, and otherwise the first sample. One of negligible weight may be a fill value far from f,
+    It is the first sample with over a fifth of the chunk's weight, whose term in the misfit would
+    cancel most, or else the first sample. One of negligible weight may be a fill value far from f,
     so the weighted mean replaces it.
     """
     is_value = events.observation.observes(0) & events.weights.astype(bool)

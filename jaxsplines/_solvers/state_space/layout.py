@@ -17,12 +17,12 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._jax.arrays import Leaf
-from ..._jax.loops import ENTRIES_AT_ONCE, in_chunks
+from ..._jax.loops import ENTRIES_AT_ONCE, in_chunks, take
 from ..._jax.module import Record
 
 _Tree = TypeVar("_Tree")
 
-# Up to this many events, one sequential filter is used, which compiles far sooner than chunks do.
+# Up to this many events, one sequential filter is used, which compiles far faster than chunks do.
 # `Hints.prefers_one_chunk` can ask for a longer one.
 LONGEST_SINGLE_CHUNK = 512
 # The events in a chunk. Longer chunks mean fewer elements to compose, and more sequential steps.
@@ -31,7 +31,7 @@ _STEPS = 64
 _FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
 # The chunks that a CPU filters at once: enough to fill the vector units, and few enough to cache.
 _MAX_LANES = 256
-# The same for one of several groups. Rows of 256 numbers would compete for the same cache sets.
+# The chunks in each of several groups. Rows of 256 numbers would compete for the same cache sets.
 _LANES_IN_GROUP = 248
 GROUP_SIZE = _LANES_IN_GROUP * _STEPS
 
@@ -98,7 +98,8 @@ class Layout(Record):
     ) -> _Tree:
         """The results of `recompute(chunks)`, one for each step of a chunk, at some events or all.
 
-        If there are fewer events than chunks, only the chunk of each event is recomputed.
+        If there are fewer events than chunks, only the chunk of each event is recomputed. Under
+        `vmap` each member does so separately, and all at the same time.
         """
         width = ENTRIES_AT_ONCE // max(self.max_lanes, _MAX_LANES)
         if events is None or len(events) >= self.n_chunks:
@@ -128,13 +129,3 @@ def chunked_shape(size: int, for_accelerator: bool, prefers_one_chunk: bool) -> 
         return n_chunks, _STEPS
     n_groups = -(-n_chunks // _LANES_IN_GROUP)
     return n_groups, -(-n_chunks // n_groups), _STEPS
-
-
-def take(tree: _Tree, index: Leaf) -> _Tree:
-    """These rows of each array, for indices that are known to be in range."""
-    return jax.tree.map(
-        lambda x: (
-            jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        ),
-        tree,
-    )

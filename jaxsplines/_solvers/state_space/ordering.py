@@ -9,9 +9,9 @@ from ..._jax.arrays import Leaf
 from ..._jax.control import cond
 
 # Up to this size, comparing all pairs is cheaper than XLA's sort, and gives the inverse order too.
-_MAX_RANKED = 48
+_LARGEST_PAIRWISE = 48
 # Past this size, a sort costs enough to be worth a branch that skips it for sorted positions.
-_ALWAYS_SORTED = 2**15
+_LARGEST_WITHOUT_BRANCH = 2**15
 
 
 def known_order(phase: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"] | None:
@@ -46,12 +46,12 @@ def traced_order(
         may_branch: A `cond` may skip the sort. On an accelerator that would wait for the host.
     """
     phase, index = jax.lax.stop_gradient(phase), jnp.arange(len(phase), dtype=np.int32)
-    if len(phase) <= _MAX_RANKED:
+    if len(phase) <= _LARGEST_PAIRWISE:
         row, column = phase[:, None], phase[None]
         precedes = jnp.where(index[None] < index[:, None], column <= row, column < row)
         rank = jnp.sum(precedes, axis=1, dtype=np.int32)
         return jnp.zeros_like(index).at[rank].set(index, unique_indices=True), rank
-    if len(phase) <= _ALWAYS_SORTED or not may_branch:
+    if len(phase) <= _LARGEST_WITHOUT_BRANCH or not may_branch:
         return _sorted_order(phase, is_exact), None
     is_in_order = jnp.all(phase[1:] >= phase[:-1])
     return cond(is_in_order, lambda: index, lambda: _sorted_order(phase, is_exact)), None
@@ -70,7 +70,7 @@ def _sorted_order(phase: Float[Array, " n"], is_exact: bool) -> Int[Array, " n"]
 def from_widest_gap(
     phase: Float[Array, " n"], order: Int[Leaf, " n"] | None, is_active: Bool[Array, " n"]
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-    """The order and the ascending phases when the circle is cut in the widest gap between rows.
+    """The order and the ascending phases with the circle cut in the widest gap of active rows.
 
     Without noise, a measurement just after the cut would fix the initial state almost exactly, and
     the rounding of that information would exceed all the rest of it.
@@ -84,6 +84,5 @@ def from_widest_gap(
     following = jnp.minimum(jnp.append(next_active[1:], next_active[0] + 1), next_active[0] + 1)
     start = jnp.argmax(following - jax.lax.stop_gradient(knots)).astype(np.int32) + 1
     rotated = (index + start) % len(phase)
-    return order[rotated], jnp.where(
-        index + start >= len(phase), knots[rotated], knots[rotated] - 1
-    )
+    new_order, wraps = order[rotated], index + start >= len(phase)
+    return new_order, jnp.where(wraps, knots[rotated], knots[rotated] - 1)

@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._jax.arrays import matmul, phasor
+from ..._jax.loops import take
 from .dynamics import Dynamics
 from .elements import Endpoints, Sensitivity
 from .events import Location, SortedMeasurements
 from .kalman import ChunkSmoother, swap_steps_and_chunks
-from .layout import take
 from .small import Algebra, Matrix, dot
 
 

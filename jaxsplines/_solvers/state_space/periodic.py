@@ -31,12 +31,7 @@ from .small import Algebra, Matrix, dot
 
 
 class PeriodicSolution(NamedTuple):
-    """The solution for the whole circle.
-
-    Attributes:
-        ends: (x̃, μ).
-        likelihood: Its `log_det` still includes that of a circle without data.
-    """
+    """(x̃, μ), Z, and a likelihood whose `log_det` still includes that of a circle without data."""
 
     ends: Endpoints
     sensitivity: Sensitivity
@@ -46,7 +41,6 @@ class PeriodicSolution(NamedTuple):
 def solve_periodic(
     algebra: Algebra, whole: FilterElement, n_null: int, gamma2: Array | None
 ) -> PeriodicSolution:
-    """Solves the system above for the element of the whole circle."""
     if n_null == 0 and algebra.size <= 2:
         return _in_closed_form(algebra, whole)
     if n_null == 1 and algebra.size <= 3:
@@ -55,7 +49,7 @@ def solve_periodic(
 
 
 def _in_closed_form(algebra: Algebra, whole: FilterElement) -> PeriodicSolution:
-    """The solution for a state of one or two entries, which compiles sooner than elimination."""
+    """The solution for a state of one or two entries, which compiles faster than elimination."""
     span = range(algebra.size)
     # In this unit of variance J and C have the same size, so no product below overflows.
     traces = (jnp.asarray(sum(m[i, i] for i in span)) for m in (whole.J, whole.C))
@@ -133,7 +127,6 @@ def _with_one_integrator(
 
 
 def _adjugate(algebra: Algebra, m: Matrix) -> tuple[Matrix, Array]:
-    """The adjugate and the determinant of a 2 × 2 matrix."""
     adjugate = algebra.matrix(lambda i, j: m[1 - i, 1 - i] if i == j else -m[i, j])
     return adjugate, m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
 
@@ -153,11 +146,8 @@ def _by_elimination(whole: FilterElement, n_null: int, gamma2: Array | None) -> 
 
     row_weight = np.ones(n_periodic + size, dtype)
     if n_null:
-        # Those rows are multiplied by γ² / (1 + γ²), which keeps them finite from 0 to infinity.
-        is_null, (prior, data) = (
-            np.arange(n_periodic + size) >= 2 * n_periodic,
-            prior_and_data_shares(gamma2),
-        )
+        is_null = np.arange(n_periodic + size) >= 2 * n_periodic
+        prior, data = prior_and_data_shares(gamma2)
         row_weight = jnp.where(is_null, prior, 1)
         matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
 

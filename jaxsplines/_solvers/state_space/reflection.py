@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import as_real, matmul
 from ..._jax.control import scan
 
-# Roots whose real part is past one of these values are reflected. The values lie off the imaginary
-# axis, where the null modes are, and the one that is farthest from all roots is used.
+# A root is very unstable if it lies to the right of a line Re r = const; others grow little in a
+# period. Of these lines, which miss the null modes at Re r = 0, the farthest from any root is used.
 _LINES = (0.7, 1.3, 2.1)
 # Newton's steps for the matrix sign. With determinant scaling it converges in far fewer.
 _ITERATIONS = 24
@@ -30,8 +30,8 @@ def companion(monic: Float[Array, " n"]) -> Float[Array, "degree degree"]:
 def reflected(monic: Float[Array, " n"]) -> Float[Array, " n"]:
     """The monic polynomial with each very unstable root r replaced by -r.
 
-    With S the matrix sign of the shifted companion matrix M, those are the eigenvalues of -M S. No
-    root is computed, so the result is differentiable even where roots are repeated.
+    With M the companion matrix and S = sign(M - line · I), the new roots are the eigenvalues
+    of -M S. No root is computed, so the result is differentiable even where roots are repeated.
     """
     degree = len(monic) - 1
     if degree == 0:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from ..._jax.arrays import epsilon, real_dtype, safe_divide, safe_sqrt
+from ..._jax.loops import take
 from ..._jax.module import Record
 from ..interface import Leverages, LikelihoodTerms
 from .dynamics import Dynamics
@@ -23,7 +24,6 @@ from .kalman import (
     reference_levels,
     swap_steps_and_chunks,
 )
-from .layout import take
 from .periodic import PeriodicSolution, solve_periodic
 from .small import Algebra
 from .tree import ElementTree, down_sweep, up_sweep
@@ -106,9 +106,8 @@ class Smoother(Record):
         y = noise_scale * jax.random.normal(data_key, (count,), dtype)
         gaps = self.measurements.gaps(jnp.arange(count, dtype=np.int32))
         ((_, Q),) = self.dynamics.over(Algebra(size, (count,), is_packed=True), gaps)
-        process_noise = _correlated(
-            Q.to_array((count,)), jax.random.normal(state_key, (size, count), dtype)
-        )
+        Q = Q.to_array((count,))
+        process_noise = _correlated(Q, jax.random.normal(state_key, (size, count), dtype))
         if self.gamma2 is not None:
             # A draw of the null modes' prior is added to their integrators, in the first gap only.
             null_noise = jax.random.normal(null_key, (self.n_null,), dtype)
@@ -153,25 +152,22 @@ class Smoother(Record):
     ) -> tuple[FilterInputs, FilterHistory, PeriodicSolution]:
         """The filter and the periodic solution, for a single chunk that covers the circle."""
         smoother, events = self._chunk_smoother(()), self._events(*self._in_groups(data))
-        whole, history = smoother.forward(
-            events, self.lam, reference_levels(events, self.has_one_weight)
-        )
+        level = reference_levels(events, self.has_one_weight)
+        whole, history = smoother.forward(events, self.lam, level)
         periodic = solve_periodic(smoother.algebra, whole, self.n_null, self.gamma2)
         return events, history, periodic
 
     def _filter(self, events: FilterInputs) -> tuple[FilterElement, FilterHistory]:
         smoother = self._chunk_smoother(events.y.shape[1:])
-        chunks, history = smoother.forward(
-            events, self.lam, reference_levels(events, self.has_one_weight)
-        )
+        levels = reference_levels(events, self.has_one_weight)
+        chunks, history = smoother.forward(events, self.lam, levels)
         return smoother.algebra.store(chunks), history
 
     def _in_groups(self, data: tuple[PyTree, ...]) -> tuple[Array, PyTree]:
         """Where each chunk begins, and the arranged vectors in the layout's shape."""
         measurements, shape = self.measurements, self.measurements.layout.shape
-        firsts = jnp.arange(0, len(measurements.knots), shape[-1], dtype=np.int32).reshape(
-            shape[:-1]
-        )
+        firsts = jnp.arange(0, len(measurements.knots), shape[-1], dtype=np.int32)
+        firsts = firsts.reshape(shape[:-1])
         vectors = (measurements.knots, measurements.observation, self.weights, *data)
         return measurements.knots_before(firsts), jax.tree.map(lambda x: x.reshape(shape), vectors)
 

@@ -14,9 +14,9 @@ from ..._jax.status import Code, StatusCode, fail_unless
 def _next_starts(xp: ModuleType, start: Leaf, is_active: Leaf) -> tuple[Leaf, Leaf]:
     """For each window, the start of the next active one, and the distance to that start."""
     order = xp.argsort(xp.where(is_active, start, np.inf))
-    place = xp.argsort(order) + 1
-    wraps = place >= xp.sum(is_active)
-    following = start[order[xp.where(wraps, 0, place)]]
+    next_rank = xp.argsort(order) + 1
+    wraps = next_rank >= xp.sum(is_active)
+    following = start[order[xp.where(wraps, 0, next_rank)]]
     return following, xp.where(wraps, following - start + 1, following - start)
 
 
@@ -43,8 +43,5 @@ def window_ends(start: Array, width: Array, is_active: Array) -> tuple[Array, Ar
     wraps = jnp.where(meets, following <= start, wraps)
     length = jnp.where(wraps, stop - start + 1, stop - start)
     fails = windows_overlap(jnp, start, width, is_active) | jnp.any(is_active & (length <= 0))
-    return (
-        stop,
-        jnp.where(is_active & (length > 0), length, 1),
-        fail_unless(~fails, Code.UNSUITED_SOLVER),
-    )
+    length = jnp.where(is_active & (length > 0), length, 1)
+    return stop, length, fail_unless(~fails, Code.UNSUITED_SOLVER)
