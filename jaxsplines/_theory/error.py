@@ -1,8 +1,13 @@
 """The exact mean-square error of a linear estimator on a Gaussian bridge.
 
-The dense system splits the signal into a few strong modes β, measured by P, and a weak remainder
-with Gram matrix G. The estimator is linear, a = A y and b = B y, and its error splits the same way:
-E|β - b|², plus traces with the Gram matrix H of the remainder's kernel convolved with itself.
+As in `dense/solver.py`, the signal is a sum of explicit modes, whose measurements are P and whose
+coefficients have the prior variances V, and a remainder r with the Gram matrix G. The estimator is
+a = A y and b = B y, and the noise has the covariance N. The errors of the two parts add:
+
+    explicit modes:  tr((B P - I) V (B P - I)ᵀ) + tr(B (G + N) Bᵀ),
+    remainder:       E‖r‖² + tr(H (Cov(a) - 2 A)),
+
+where H is the Gram matrix of the remainder's kernel convolved with itself.
 """
 
 import jax
@@ -79,9 +84,8 @@ def expected_error(
     best_lam, weights, is_valid = lam_and_weights(prior, noise)
     lam = best_lam if lam is None else as_nonnegative(lam, "lam")
     gamma2 = prior.gamma2 if gamma2 is None else as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    blocks = read(measurements, y := np.zeros(count), weights, missing=BY_NOISE_VARIANCE).blocks(
-        clock
-    )
+    y = np.zeros(count)
+    blocks = read(measurements, y, weights, missing=BY_NOISE_VARIANCE).blocks(clock)
     if (size := total_size(blocks)) > most:
         raise ValueError(
             f"expected_error takes at most {most} real measurements, not {size}; for more, "
@@ -105,26 +109,26 @@ def expected_error(
 
 
 @jit_on_views
-def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> WithStatus[Array]:
-    model = prepare(given)
+def _error(unprepared: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> WithStatus[Array]:
+    model = prepare(unprepared)
     design = model.term
     assert isinstance(design, DenseDesign)
     noise, true_gamma2, scale = detach_if_failed(truth, model.code)
     true_precision, is_null = design.precisions(true_gamma2)
     variances = safe_divide(1, true_precision)
-    A, B, AP, bias, is_settled = _linear_maps(model, design)
-    spread = safe_divide(1, model.weights)[None]
+    A, B, AP, bias, is_accurate = _linear_maps(model, design)
+    inverse_weights = safe_divide(1, model.weights)[None]
 
-    strong = jnp.sum(bias**2 * variances[None])
-    strong += jnp.sum(B * (matmul(B, design.gram) + noise * spread * B))
+    explicit_error = jnp.sum(bias**2 * variances[None])
+    explicit_error += jnp.sum(B * (matmul(B, design.gram) + noise * inverse_weights * B))
 
-    # The covariance of a, less A. Written through the system's own equations it holds only what
-    # the estimator gets wrong about the prior, and so none of the terms that would cancel.
-    excess = (noise - model.lam) * matmul(A * spread, A.T)
-    excess += matmul(AP, jnp.where(is_null[:, None], variances[:, None] * AP.T - B, 0))
-    energy, H, is_complete = _remainder(design)
-    terms = H * (excess - A)
-    error = strong + energy + jnp.sum(terms)
+    # Cov(a) - A, which is zero at the best λ and γ². The system's equations give it in terms of the
+    # errors in those two, so that nothing cancels.
+    mismatch = (noise - model.lam) * matmul(A * inverse_weights, A.T)
+    mismatch += matmul(AP, jnp.where(is_null[:, None], variances[:, None] * AP.T - B, 0))
+    energy, H, is_resolved = _remainder(design)
+    terms = H * (mismatch - A)
+    error = explicit_error + energy + jnp.sum(terms)
 
     rounding = epsilon() * (energy + jnp.linalg.norm(jax.lax.stop_gradient(terms)))
     is_too_rough = as_real(design.operator.order) <= 0.5
@@ -132,8 +136,8 @@ def _error(given: Model[Term], truth: tuple[Leaf, Leaf, Leaf]) -> WithStatus[Arr
     is_infinite = is_too_rough | is_unbounded
     code = first_failure(
         model.code,
-        fail_unless(is_infinite | is_complete, Code.TRUNCATED),
-        fail_unless(is_infinite | (is_settled & (rounding <= _accuracy() * error)), Code.SINGULAR),
+        fail_unless(is_infinite | is_resolved, Code.TRUNCATED),
+        fail_unless(is_infinite | (is_accurate & (rounding <= _accuracy() * error)), Code.SINGULAR),
     )
     return WithStatus(nan_if_failed(jnp.where(is_infinite, np.inf, scale * error), code), code)
 
@@ -146,23 +150,23 @@ def _accuracy() -> float:
 def _linear_maps(
     model: Model[Design], design: DenseDesign
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """A, B, A P and B P - I, and whether the arithmetic held up.
+    """A, B, A P and B P - I, and whether iterative refinement found B accurate.
 
     The last two solve the system for a right-hand side of their own. As products they would cancel,
     and a weak prior on the null space would magnify what is left.
     """
     factor = design.factor(model.weights, model.lam, model.gamma2)
     size = len(model.weights)
-    penalties = prior_and_data_shares(design.precisions(model.gamma2)[0])[0]
-    sides = jnp.diag(jnp.concatenate([model.weights, penalties]))
-    maps, steps = jax.vmap(factor.system.solve, out_axes=1)(sides)
+    prior_shares = prior_and_data_shares(design.precisions(model.gamma2)[0])[0]
+    right_sides = jnp.diag(jnp.concatenate([model.weights, prior_shares]))
+    maps, refinements = jax.vmap(factor.system.solve, out_axes=1)(right_sides)
     B = maps[size:, :size]
-    is_settled = jnp.max(jnp.abs(steps[size:, :size])) <= _accuracy() * jnp.max(jnp.abs(B))
-    return maps[:size, :size], B, maps[:size, size:], maps[size:, size:], is_settled
+    is_accurate = jnp.max(jnp.abs(refinements[size:, :size])) <= _accuracy() * jnp.max(jnp.abs(B))
+    return maps[:size, :size], B, maps[:size, size:], maps[size:, size:], is_accurate
 
 
 def _remainder(design: DenseDesign) -> tuple[Float[Array, ""], Float[Array, "m m"], Array]:
-    """The remainder's expected energy, H, and whether both are within the tolerance."""
+    """E‖r‖², H, and whether the tails of both are within the tolerance."""
     operator, blocks, cutoff = design.operator, design.blocks, len(design.variances) - 1
     squared, origin = Product(operator, operator), Points(as_real(jnp.zeros(1)))
     energy = 2 * jnp.sum(design.variances) + tail_variance(operator, origin, cutoff)

@@ -1,4 +1,4 @@
-"""The periodic L-splines of Definition 1."""
+"""The periodic L-splines of Definition 1 in the paper."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,10 @@ from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
 from .._inputs.numbers import as_numbers, require
 from .._inputs.placement import keeps_device
-from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype
+from .._jax.arrays import as_real, epsilon, matmul, real_dtype
 from .._jax.status import Code, WithStatus, fail_unless
 from .._jax.types import Numbers, Times
 from .._kernels.gram import features
-from .._measurements.blocks import Block
 from .._measurements.local import Samples
 from .._model.model import Model, factorise
 from .._model.prepare import prepare
@@ -25,6 +24,9 @@ from .._model.solved import SolvedModel
 from .._operators.algebra import Operator, require_operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Term
+
+# The weights must cancel to this many roundings of their size, times 1 + k for the phases' errors.
+_ROUNDINGS = 64
 
 
 @keeps_device
@@ -64,17 +66,11 @@ def l_spline(
         raise ValueError(
             f"operator has order {float(operator.order):g}, but an L-spline needs one above 0.5"
         )
-    one, flat = np.ones(()), np.full((), np.inf)
-    data = read(samples, a)
+    # γ² = ∞ removes the null modes. The rows' weights and λ have no effect.
+    data, one, gamma2 = read(samples, a), np.ones(()), np.full((), np.inf)
+    blocks = data.blocks(clock)
     model = make_model(
-        operator,
-        data.blocks(clock),
-        a,
-        one,
-        one,
-        flat,
-        is_valid=clock.is_valid,
-        keeps_weights=False,
+        operator, blocks, a, one, one, gamma2, is_valid=clock.is_valid, keeps_weights=False
     )
     unbalanced = (
         f"weights must cancel at the null frequencies {operator.null_frequencies}: "
@@ -86,19 +82,17 @@ def l_spline(
 
 
 @jit_without_copies
-def _sum_of_kernels(given: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
+def _sum_of_kernels(unprepared: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
     """Σ a_m h₀(t - t_m), which is the solution for no data and a force of a."""
-    model = prepare(given)
+    model = prepare(unprepared)
     model = model.replace(weights=jnp.zeros_like(model.weights))
     factor = factorise(model)
     solution = model.each_channel(lambda a: factor.solve(jnp.zeros_like(a), a), model.y)
-    cancels = _cancels(given.term.operator, given.term.blocks[0], given.y)
-    solved = SolvedModel.of(model, solution, fail_unless(cancels, Code.BAD_PARAMETER))
+
+    k, a = np.array(null_harmonics(unprepared.term.operator), real_dtype()), unprepared.y
+    sums = matmul(features(unprepared.term.blocks[0], k).T, as_real(a))
+    rounding = _ROUNDINGS * epsilon() * (1 + k.max(initial=0))
+    allowed = rounding * jnp.sum(jnp.abs(a), axis=0, keepdims=True)
+    code = fail_unless(jnp.all(jnp.abs(sums) <= allowed), Code.BAD_PARAMETER)
+    solved = SolvedModel.of(model, solution, code)
     return WithStatus((solved, solved.fitted()), solved.code)
-
-
-def _cancels(operator: Operator, knots: Block, a: Leaf) -> Array:
-    k = np.array(null_harmonics(operator), real_dtype())
-    sums = matmul(features(knots, k).T, as_real(a))
-    allowed = 64 * epsilon() * (1 + k.max(initial=0)) * jnp.sum(jnp.abs(a), axis=0, keepdims=True)
-    return jnp.all(jnp.abs(sums) <= allowed)

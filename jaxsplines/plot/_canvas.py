@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 GREY = "0.35"
+# The points on a line, which are about one for each pixel across a figure.
+RESOLUTION = 1024
 # More dots than this fade and shrink, so that the cloud shows its density.
-_CROWD = 200
-# More dots than this would swell a vector image.
-_MOST_VECTORS = 5000
+_MOST_OPAQUE_DOTS = 200
+# More dots than this are rasterised, to keep a PDF or SVG small.
+_MOST_VECTOR_DOTS = 5000
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -37,8 +39,8 @@ def _pyplot() -> ModuleType:
     return pyplot
 
 
-def band_reach(level: Scalar | None) -> float | None:
-    """In standard deviations."""
+def band_multiple(level: Scalar | None) -> float | None:
+    """The half-width, in standard deviations, of a normal band with this probability."""
     if level is None:
         return None
     share = as_scalar(level, "level")
@@ -47,17 +49,16 @@ def band_reach(level: Scalar | None) -> float | None:
 
 
 def dot_style(count: int, color: "ColorType") -> dict[str, Any]:
-    """Dots lie under bands and lines."""
-    room = min(1, _CROWD / max(count, 1))
+    sparsity = min(1, _MOST_OPAQUE_DOTS / max(count, 1))
     return {
         "color": color,
-        "alpha": max(room**0.45, 0.02),
+        "alpha": max(sparsity**0.45, 0.02),
         "marker": "o",
-        "markersize": max(3.2 * room**0.12, 1.2),
+        "markersize": max(3.2 * sparsity**0.12, 1.2),
         "markeredgewidth": 0,
         "linestyle": "none",
-        "zorder": 0.8,
-        "rasterized": count > _MOST_VECTORS,
+        "zorder": 0.8,  # Under bands and lines.
+        "rasterized": count > _MOST_VECTOR_DOTS,
     }
 
 
@@ -89,9 +90,9 @@ def draw_data(
     if bars is not None and is_drawn.any():
         longest = bars.max(axis=0)
         usual = np.median(np.nan_to_num(longest[is_drawn]))
-        is_vast = is_drawn & (longest > np.ptp(y[is_drawn]) + 10 * usual)
-        bars = np.where(is_vast, np.nan, bars)
-        for place in x[is_vast]:
+        is_placeholder = is_drawn & (longest > np.ptp(y[is_drawn]) + 10 * usual)
+        bars = np.where(is_placeholder, np.nan, bars)
+        for place in x[is_placeholder]:
             shared = {name: style[name] for name in ("color", "alpha", "zorder")}
             ax.axvline(place, linewidth=0.6, **shared)
     ax.errorbar(x, y, bars, elinewidth=0.6, **style)

@@ -14,15 +14,13 @@ from .._inputs.dates import in_days
 from .._inputs.function import clock_of
 from .._inputs.numbers import as_numbers, without_spare_axis
 from .._jax.types import Numbers, Scalar, Times
-from ._canvas import GREY, band_reach, dot_style, draw_band, new_panels
+from ._canvas import GREY, RESOLUTION, band_multiple, dot_style, draw_band, new_panels
 from ._links import exposure_of, inverse_link, quantity_of
 from ._names import column_names, line_labels, name_of
 from ._time_axis import axis_unit, mark_period, mark_span
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_RESOLUTION = 1024
 
 
 def components(
@@ -54,7 +52,12 @@ def components(
         >>> [ax.get_ylabel() for ax in js.plot.components(js.decompose(day, y, 7), day, y)]
         ['data', 'trend', 'cycle', 'red noise']
     """
-    _require_drawable(fit)
+    if not isinstance(fit, Decomposition):
+        raise ValueError(f"fit must be what js.decompose returns, but is a {type(fit).__name__}")
+    if shape := batch_shape(fit):
+        raise ValueError(f"fit is a batch of shape {shape}; draw one at a time, as fit[i]")
+    if not fit.ok:
+        raise ValueError(f"the fit failed, so it has no parts to draw: {fit.status.message}")
     times, cycles, data = in_days(t, "t"), fit.cycles, np.atleast_1d(as_numbers(y, "y"))
     days = np.asarray(without_spare_axis(clock_of(cycles[0]).read(times), 1), np.float64)
     fitted = _by_channel(fit.fitted)
@@ -67,7 +70,7 @@ def components(
     rows = np.argsort(days)[: np.isfinite(days).sum()]
     days, data, fitted = days[rows], data[rows], fitted[rows]
     trend, red = _by_channel(fit.trend(days)), _by_channel(fit.red_noise(days))
-    of_cycles = [_by_channel(cycle(days)) for cycle in cycles]
+    cycle_values = [_by_channel(cycle(days)) for cycle in cycles]
     is_additive = not family_of(fit.cost).is_likelihood
     noise = data - fitted + red if is_additive else np.full_like(data, np.nan)
 
@@ -76,8 +79,9 @@ def components(
     panels = new_panels(count) if axes is None else list(np.ravel(np.array(axes, object)))
     if len(panels) != count:
         raise ValueError(f"axes has {len(panels)} entries, but this fit needs {count}")
-    in_time, reach = [*panels[:2], *panels[2 + len(cycles) :]], band_reach(level)
-    unit, grid = mark_span(in_time, times, name_of(t)), np.linspace(days[0], days[-1], _RESOLUTION)
+    time_panels, multiple = [*panels[:2], *panels[2 + len(cycles) :]], band_multiple(level)
+    unit = mark_span(time_panels, times, name_of(t))
+    grid = np.linspace(days[0], days[-1], RESOLUTION)
     labels = line_labels(column_names(y), style.pop("label", None), data.shape[1])
     thin = {"linewidth": 0.7} | style
 
@@ -88,32 +92,24 @@ def components(
         line.set_label(label)
     if len(column_names(y)) > 1:
         panels[0].legend()
-    _draw(panels[1], "trend", grid / unit, *_with_band(fit.trend, grid, reach), style)
+    _draw(panels[1], "trend", grid / unit, *_with_band(fit.trend, grid, multiple), style)
     _scatter(panels[1], days / unit, trend + noise)
-    for ax, cycle, values in zip(panels[2:], cycles, of_cycles, strict=False):
+    for ax, cycle, values in zip(panels[2:], cycles, cycle_values, strict=False):
         clock = clock_of(cycle)
-        length, turn = float(cycle.period) / axis_unit(clock)[0], np.linspace(0, 1, _RESOLUTION)
-        _draw(ax, "cycle", turn * length, *_with_band(cycle, turn * cycle.period, reach), style)
+        length, phase = float(cycle.period) / axis_unit(clock)[0], np.linspace(0, 1, RESOLUTION)
+        curve = _with_band(cycle, phase * cycle.period, multiple)
+        _draw(ax, "cycle", phase * length, *curve, style)
         _scatter(ax, np.asarray(clock.phase(days)) * length, values + noise)
         mark_period(ax, clock, times, name_of(t))
     if has_covariates:
-        rest = fitted - trend - red - sum(of_cycles)
-        _draw(in_time[2], "covariates", days / unit, rest, None, thin)
+        rest = fitted - trend - red - sum(cycle_values)
+        _draw(time_panels[2], "covariates", days / unit, rest, None, thin)
     if has_red_noise:
-        is_short = len(days) <= _RESOLUTION
+        is_short = len(days) <= RESOLUTION
         places = np.union1d(grid, days) if is_short else days
-        curve = _with_band(fit.red_noise, places, reach if is_short else None)
+        curve = _with_band(fit.red_noise, places, multiple if is_short else None)
         _draw(panels[-1], "red noise", places / unit, *curve, thin)
     return panels
-
-
-def _require_drawable(fit: object) -> None:
-    if not isinstance(fit, Decomposition):
-        raise ValueError(f"fit must be what js.decompose returns, but is a {type(fit).__name__}")
-    if shape := batch_shape(fit):
-        raise ValueError(f"fit is a batch of shape {shape}; draw one at a time, as fit[i]")
-    if not fit.ok:
-        raise ValueError(f"the fit failed, so it has no parts to draw: {fit.status.message}")
 
 
 def _by_channel(values: Numbers) -> Float[np.ndarray, "n c"]:
@@ -122,9 +118,9 @@ def _by_channel(values: Numbers) -> Float[np.ndarray, "n c"]:
 
 
 def _with_band(
-    part: FittedTrend | FittedCycle | FittedRedNoise, t: np.ndarray, reach: float | None
+    part: FittedTrend | FittedCycle | FittedRedNoise, t: np.ndarray, multiple: float | None
 ) -> tuple[Float[np.ndarray, "n c"], Float[np.ndarray, " n"] | None]:
-    return _by_channel(part(t)), None if reach is None else reach * np.asarray(part.std(t))
+    return _by_channel(part(t)), None if multiple is None else multiple * np.asarray(part.std(t))
 
 
 def _draw(
@@ -143,7 +139,7 @@ def _draw(
 
 
 def _scatter(ax: "Axes", x: Float[np.ndarray, " m"], values: Float[np.ndarray, "m c"]) -> None:
-    """After the lines, whose colours several channels take."""
+    """Draws grey dots, or for several channels dots in the colours of the lines just drawn."""
     colors = [line.get_color() for line in ax.lines[-values.shape[1] :]]
     for dots, color in zip(values.T, colors if len(colors) > 1 else [GREY], strict=True):
         ax.plot(x, dots, **dot_style(values.size, color))

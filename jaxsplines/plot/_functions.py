@@ -15,7 +15,7 @@ from .._inputs.function import PeriodicFunction, clock_of
 from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .._inputs.units import in_unit_of
 from .._jax.types import Numbers, Scalar, Times
-from ._canvas import GREY, axes_or_new, band_reach, dot_style, draw_band, draw_data
+from ._canvas import GREY, RESOLUTION, axes_or_new, band_multiple, dot_style, draw_band, draw_data
 from ._links import band_ceiling, exposure_of, inverse_link, quantity_of
 from ._names import column_names, line_labels, name_of
 from ._time_axis import axis_unit, mark_period
@@ -23,7 +23,8 @@ from ._time_axis import axis_unit, mark_period
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RESOLUTION, _MOST_KNOTS = 1024, 2**14
+# A line is also evaluated at the data's phases, if there are at most this many.
+_MOST_KNOTS = 2**14
 
 
 def fit(
@@ -68,9 +69,9 @@ def fit(
     grid = _grid(phase) * period
     values = np.asarray(function(grid), np.float64).reshape(len(grid), -1)
     band, n_channels = None, values.shape[1]
-    if isinstance(fit, Posterior) and (multiple := band_reach(level)) is not None:
-        reach = multiple * np.asarray(fit.std(grid))[:, None]
-        band = inverse_link(cost, np.stack([values - reach, values + reach]))
+    if isinstance(fit, Posterior) and (multiple := band_multiple(level)) is not None:
+        half_width = multiple * np.asarray(fit.std(grid))[:, None]
+        band = inverse_link(cost, np.stack([values - half_width, values + half_width]))
     data = None if phase is None or y is None else _fold(phase, y, yerr, cost, n_channels)
     if data is not None and isinstance(fit, Posterior):
         data = _without_fill_values(data, np.asarray(fit.weights))
@@ -114,7 +115,7 @@ def curve(
         1
     """
     function = _as_function(fit)
-    values = np.asarray(function(np.linspace(0, float(function.period), _RESOLUTION)))
+    values = np.asarray(function(np.linspace(0, float(function.period), RESOLUTION)))
     if values.shape[1:] != (2,):
         raise ValueError(f"fit must have two channels, but has {values[0].size}; use js.plot.fit")
     dots = None if points is None else without_spare_axis(as_numbers(points, "points"), 2)
@@ -139,8 +140,8 @@ class _Folded(NamedTuple):
 
 
 def _grid(phase: Float[np.ndarray, "..."] | None) -> Float[np.ndarray, " n"]:
-    """A rough fit peaks at its data, which even steps alone would miss."""
-    grid = np.linspace(0, 1, _RESOLUTION)
+    """Even steps and the data's phases, since a rough fit has its peaks at the data."""
+    grid = np.linspace(0, 1, RESOLUTION)
     knots = np.empty(0) if phase is None else np.unique(phase[np.isfinite(phase)])
     return np.union1d(grid, knots) if len(knots) <= _MOST_KNOTS else grid
 
@@ -169,17 +170,17 @@ def _fold(
                 f"yerr has shape {bars.shape}, but there are {count} points; give a scalar, or a "
                 "vector of that length"
             )
-        is_idle = ~is_drawn | np.isnan(data).all(axis=1)
-        is_usable = ~(bars < 0) | (is_idle if bars.shape[-1:] == (count,) else False)
+        is_missing = ~is_drawn | np.isnan(data).all(axis=1)
+        is_usable = ~(bars < 0) | (is_missing if bars.shape[-1:] == (count,) else False)
         require(is_usable, bars, "yerr", "it must not be negative")
         bars = np.broadcast_to(bars, (2, count)) / exposure
         is_drawn &= ~np.isinf(bars).any(axis=0)
-        bars = np.where(is_drawn & ~is_idle, bars, np.nan)
+        bars = np.where(is_drawn & ~is_missing, bars, np.nan)
     return _Folded(phase, np.where(is_drawn[:, None], data, np.nan), bars)
 
 
 def _without_fill_values(data: _Folded, weights: Float[np.ndarray, " w"]) -> _Folded:
-    """Rows that the fit left out are drawn too, unless they would flatten the picture."""
+    """Hides the rows of zero weight that lie so far out that they would flatten the picture."""
     if len(weights) != len(data.y) or not np.isfinite(used := data.y[weights > 0]).any():
         return data
     low, high = np.nanmin(used), np.nanmax(used)

@@ -10,22 +10,22 @@ from .._jax.arrays import as_real
 
 
 def inverse_link(cost: Separable | None, f: Float[np.ndarray, "*q"]) -> Float[np.ndarray, "*q"]:
-    """The mean of y where the fit is f; for counts, in a unit of exposure."""
+    """The mean of y where the fit is f; for counts, per unit of exposure."""
     family = family_of(cost)
     if cost is None or not family.is_likelihood:
         return f
-    return _own_inverse_link(cost, f) if family.glm is None else family.glm.mean(f)
+    return _inverse_link_from_term(cost, f) if family.glm is None else family.glm.mean(f)
 
 
 def band_ceiling(cost: Separable | None, line: np.ndarray, data: np.ndarray) -> float:
-    """The top of the axis. Where counts are absent or zero, the band of a rate can be vast."""
+    """The most that a band may raise the axis. Where counts are zero, a rate's band can be huge."""
     if not family_of(cost).is_count:
         return np.inf
     return 2 * max(float(np.max(x, initial=0, where=np.isfinite(x))) for x in (line, data))
 
 
 def exposure_of(cost: Separable | None, count: int) -> Float[np.ndarray, " m"]:
-    """What the data are to be divided by: NaN for a count that had no exposure."""
+    """The exposure of each count, or NaN if it is zero. It is 1 for data that are not counts."""
     exposure = np.asarray(family_of(cost).exposure, np.float64)
     if exposure.shape not in ((), (count,)):
         raise ValueError(
@@ -41,17 +41,18 @@ def quantity_of(cost: Separable | None, name: str | None) -> str | None:
     return name if glm is None else glm.quantity(name)
 
 
-def _own_inverse_link(cost: Separable, f: np.ndarray) -> np.ndarray:
-    """In an exponential family the term's slope is linear in y, and zero at y's mean.
+def _inverse_link_from_term(cost: Separable, f: np.ndarray) -> np.ndarray:
+    """The mean of y under a user's likelihood, as the y at which the slope of its term is zero.
 
-    Any other cost, and one with a field for each measurement, leaves f as it is.
+    In an exponential family that slope is linear in y, so a Newton step from any y finds the mean.
+    If steps from two starts disagree, or the cost has a parameter for each row, f is returned.
     """
 
     def mean_from(y: Array, z: Array) -> Array:
-        slope, rise = elementwise_derivative(
+        slope, slope_in_y = elementwise_derivative(
             lambda y: elementwise_derivative(lambda z: cost.term(y, z), z)[1], y
         )
-        return y - slope / rise
+        return y - slope / slope_in_y
 
     z = as_real(f.reshape(-1, 1))
     if jax.eval_shape(cost.term, z[0], z[0]).shape != (1,):
@@ -60,5 +61,5 @@ def _own_inverse_link(cost: Separable, f: np.ndarray) -> np.ndarray:
     if not np.allclose(first, second, rtol=1e-3, atol=1e-5):
         return f
     # Starting from 0 keeps the digits of a small mean, if the term is defined there.
-    exact = np.asarray(jax.vmap(mean_from)(jnp.zeros_like(z), z))
-    return np.where(np.isclose(exact, first, 1e-3, 1e-5), exact, first).reshape(f.shape)
+    from_zero = np.asarray(jax.vmap(mean_from)(jnp.zeros_like(z), z))
+    return np.where(np.isclose(from_zero, first, 1e-3, 1e-5), from_zero, first).reshape(f.shape)

@@ -1,4 +1,4 @@
-"""What a user's columns are called, told without importing the libraries that hold them."""
+"""Labels from the names of a user's columns, read without importing pandas or Arrow."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def name_of(values: Any) -> str | None:
 
 
 def column_names(table: Any) -> list[str]:
-    """Empty for a table whose columns are only numbered."""
+    """The names of a table's columns, or none if they are only numbered."""
     is_arrow = hasattr(type(table), "column_names")  # Its `columns` are the data.
     columns = list(table.column_names if is_arrow else getattr(table, "columns", ()))
     if columns == list(range(len(columns))):
@@ -25,7 +25,7 @@ def column_names(table: Any) -> list[str]:
 
 
 def line_labels(names: list[str], label: str | None, count: int) -> list[str | None]:
-    """One for each channel, such that a legend repeats none."""
+    """A label for each channel's line. Without column names, only the first line has one."""
     if len(names) < 2:
         return [label, *[None] * (count - 1)]
     return [name if label is None else f"{label}: {name}" for name in names]

@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _YEAR = 365.2425
-# How far a name may slide along the axis between the middle of the data and their ends, as a share
-# of the period. It is half a month, or an hour.
+# Ticks name hours, weekdays or months only if the period is so near a day, week or year that at the
+# ends of the data, they are wrong by at most this share of it: an hour, or half a month.
 _MOST_DRIFT = 1 / 24
-# Without data, names must hold from 1920 to 2070. These are days since 1970.
-_ANY_DATES = np.array([-50, 100]) * _YEAR
+# Without data, the ticks must be right from 1920 to 2070, here in days since 1970.
+_DEFAULT_SPAN = np.array([-50, 100]) * _YEAR
 
 
 def time_unit(days: float) -> tuple[float, str]:
@@ -53,11 +53,11 @@ def mark_span(panels: "list[Axes]", times: Positions, name: str | None) -> float
 
 
 def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | None) -> None:
+    """Labels an axis of one period, with calendar ticks if that is a day, a week or a year."""
     period, (unit, unit_name) = float(clock.period), axis_unit(clock)
-    label = (
-        f"{'time' if clock.is_dated or not name else name} modulo {period / unit:.7g}{unit_name}"
-    )
-    kinds, ends = {clock.time_kind, times and times.kind}, _ANY_DATES
+    name = "time" if clock.is_dated or not name else name
+    label = f"{name} modulo {period / unit:.7g}{unit_name}"
+    kinds, ends = {clock.time_kind, times and times.kind}, _DEFAULT_SPAN
     if times is not None and np.isfinite(times.values).any():
         days = np.asarray(times.values)[np.isfinite(times.values)]
         ends = np.array([days.min(), days.max()])
@@ -65,18 +65,14 @@ def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | N
     cycles = (1.0, 7.0, _YEAR) if kinds & {DATES, ZONED} else (1.0,) * clock.is_dated
     for cycle in cycles:
         if abs(1 / cycle - 1 / period) * max(np.ptp(ends) / 2, cycle) <= _MOST_DRIFT:
-            _name_ticks(ax, cycle, period, unit, float(ends.mean()))
+            starts, names = _calendar(cycle, float(ends.mean()))
+            places = np.round(starts / period % 1, 9) % 1 * period / unit
+            order = np.argsort(places)
+            # An hour is an instant, but the name of a day or a month stands over its span.
+            alignment = "center" if cycle == 1 else "left"
+            ax.set_xticks(places[order], [names[i] for i in order], ha=alignment)
             label += " (UTC)" * (ZONED in kinds and cycle != _YEAR)
     ax.set(xlim=(0, period / unit), xlabel=label)
-
-
-def _name_ticks(ax: "Axes", cycle: float, period: float, unit: float, middle: float) -> None:
-    """The names are right for the middle of the data, even if the period is not quite the cycle."""
-    days, names = _calendar(cycle, middle)
-    places = np.round(days / period % 1, 9) % 1 * period / unit
-    order = np.argsort(places)
-    # The name of a day or a month stands over its span, and an hour is an instant.
-    ax.set_xticks(places[order], [names[i] for i in order], ha="center" if cycle == 1 else "left")
 
 
 def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[str]]:
@@ -87,6 +83,6 @@ def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[s
     if cycle == 7:
         days = range(first, first + 7)
         return np.array(days, float), [calendar.day_abbr[(n + calendar.THURSDAY) % 7] for n in days]
-    # Those of an average year, which leap days do not move.
+    # The months of an average year, so that leap days do not move the ticks.
     lengths = np.array([0, 31, 28 + _YEAR % 1, 31, 30, 31, 30, 31, 31, 30, 31, 30])
     return math.floor(day / _YEAR) * _YEAR + np.cumsum(lengths), list(calendar.month_abbr[1:])

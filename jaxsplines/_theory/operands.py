@@ -1,6 +1,6 @@
-"""Functions as `squared_distance` sees them: always with a channel axis, and zero if they failed.
+"""The operands of `squared_distance`, whose values and coefficients always have a channel axis.
 
-The NaN of a failed fit is put back at the very end, so that it reaches no gradient.
+A failed fit gives zeros here. Its NaN is put back at the very end, so that it reaches no gradient.
 """
 
 import functools
@@ -48,7 +48,7 @@ class FiniteSeries(eqx.Module):
     def magnitude(self) -> Float[Leaf, "*c"]:
         return _largest(self.coefficients)
 
-    def over(self, unit: Float[Leaf, "*c"]) -> "FiniteSeries":
+    def divided_by(self, unit: Float[Leaf, "*c"]) -> "FiniteSeries":
         return FiniteSeries(multiply_by_unit(self.coefficients, 1 / unit).astype(complex_dtype()))
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
@@ -58,8 +58,8 @@ class FiniteSeries(eqx.Module):
         return sum_series(as_complex(self.coefficients), phase).reshape(len(phase), -1)
 
 
-class Kernels(eqx.Module):
-    """A spline after filters. Past the band it is a sum of kernels, with weights a."""
+class FilteredSpline(eqx.Module):
+    """A spline with operators applied. Past `band`, its modes are those of Σ a_m h₀ ∗ ν_m."""
 
     solved: SolvedModel
     filters: tuple[Operator, ...]
@@ -78,22 +78,23 @@ class Kernels(eqx.Module):
 
     @property
     def magnitude(self) -> Float[Leaf, "*c"]:
-        """Roughly, from the data and the filters' gains."""
+        """A rough size of the values, from the data and the filters' gains."""
         model = self.solved.model
         size = multiply_by_unit(_largest(model.y), model.unit)
         size = size if model.baseline is None else size + abs(model.baseline)
         return functools.reduce(multiply_by_unit, map(_unit_of_filter, self.filters), size)
 
-    def over(self, unit: Float[Leaf, "*c"]) -> "Kernels":
+    def divided_by(self, unit: Float[Leaf, "*c"]) -> "FilteredSpline":
         model, gains = self.solved.model, list(map(_unit_of_filter, self.filters))
         pairs = zip(self.filters, gains, strict=True)
         filters = tuple(one if gain is None else one * (1 / gain) for one, gain in pairs)
         factor = functools.reduce(multiply_by_unit, gains, 1 / unit)
-        own, baseline = multiply_by_unit(factor, model.unit).astype(real_dtype()), model.baseline
+        model_unit = multiply_by_unit(factor, model.unit).astype(real_dtype())
+        baseline = model.baseline
         if baseline is not None:
             baseline = multiply_by_unit(baseline, factor).astype(real_dtype())
-        model = model.replace(unit=own, baseline=baseline)
-        return Kernels(self.solved.replace(model=model), filters)
+        model = model.replace(unit=model_unit, baseline=baseline)
+        return FilteredSpline(self.solved.replace(model=model), filters)
 
     @property
     def is_piecewise(self) -> bool:
@@ -101,51 +102,52 @@ class Kernels(eqx.Module):
         are_local = all(as_polynomial(operator) is not None for operator in self.filters)
         return isinstance(self.design, StateSpaceDesign) and are_local
 
-    def _columns(self, answer: Array) -> Array:
+    def _zero_if_failed(self, answer: Array) -> Array:
         return jnp.where(self.solved.code == 0, answer, 0).reshape(len(answer), -1)
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
-        # As an argument of `ask`, k would be batched, and no two fits could share a response.
-        found = self.solved.ask(lambda one: self.design.fourier(one, as_real(k))).value
-        return scale_rows(self.gain(k), self._columns(self.solved.plus_baseline(found, k == 0)))
+        # `ask` detaches its arguments, which under `vmap` would repeat the work on k for each fit.
+        series = self.solved.ask(lambda one: self.design.fourier(one, as_real(k))).value
+        gain, series = self.gain(k), self.solved.plus_baseline(series, k == 0)
+        return scale_rows(gain, self._zero_if_failed(series))
 
     def gain(self, k: Float[Leaf, " k"]) -> Complex[Array, " k"]:
         return Points(k, filters=self.filters).gain(k)
 
     def values(self, phase: Float[Array, " q"]) -> Float[Array, "q c"]:
-        return self._columns(values_of(self.solved, self.filters, phase, derivative=0).value)
+        return self._zero_if_failed(values_of(self.solved, self.filters, phase, derivative=0).value)
 
-    def sources(self) -> list[tuple[Block, Float[Array, "m c"]]]:
-        """Each block of measurements, with its share of a."""
+    def blocks_with_weights(self) -> list[tuple[Block, Float[Array, "m c"]]]:
         blocks = self.design.blocks
         a = self.solved.rows(lambda one: one.coefficients)
-        parts = split_rows(self._columns(a), [block.size for block in blocks])
+        parts = split_rows(self._zero_if_failed(a), [block.size for block in blocks])
         return list(zip(blocks, parts, strict=True))
 
-    def has_norm(self) -> Array:
+    def is_square_integrable(self) -> Array:
+        """Whether the coefficients fall faster than 1 / √k. Those of h₀ fall as k^(-2 order)."""
         blocks = [b.after(self.filters) for b in self.design.blocks if b.order is not None]
         growths = [as_real(b.order) + sum(as_real(f.order) for f in b.filters) for b in blocks]
         decay = 2 * as_real(self.design.operator.order)
         return jnp.all(jnp.array([decay - growth > 0.5 for growth in growths], bool))
 
-    def truncation(self, other: "Kernels", cutoff: int) -> Float[Array, ""]:
+    def truncation(self, other: "FilteredSpline", cutoff: int) -> Float[Array, ""]:
         """The relative error in the inner product of the two tails."""
         product = Product(self.design.operator, other.design.operator)
-        # A kernel holds the conjugate of its measurement's response, so the filters change sides.
+        # Each spline's filters act on the other's blocks, as in `_tail_product`.
         left = tuple(block.after(other.filters) for block in self.design.blocks)
         right = tuple(block.after(self.filters) for block in other.design.blocks)
         return truncation(product, left, right, cutoff)
 
 
-Summand: TypeAlias = FiniteSeries | Kernels
+Operand: TypeAlias = FiniteSeries | FilteredSpline
 
 
-def in_common_unit(f: Summand, g: Summand) -> tuple[tuple[Summand, Summand], Leaf | None]:
+def in_common_unit(f: Operand, g: Operand) -> tuple[tuple[Operand, Operand], Leaf | None]:
     """Both as multiples of a unit in which their squares fit the precision, and that unit."""
     sizes = f.magnitude, g.magnitude
     size = namespace(sizes).fmax(*(x if f.channels == g.channels else x.max() for x in sizes))
     unit = unit_for(size)
-    return ((f, g) if unit is None else (f.over(unit), g.over(unit))), unit
+    return ((f, g) if unit is None else (f.divided_by(unit), g.divided_by(unit))), unit
 
 
 def _largest(rows: Inexact[Leaf, "m ..."]) -> Float[Leaf, "..."]:
@@ -154,13 +156,13 @@ def _largest(rows: Inexact[Leaf, "m ..."]) -> Float[Leaf, "..."]:
 
 
 def _unit_of_filter(operator: Operator) -> Leaf | None:
-    """A derivative holds a power of the period, which may be of any size."""
+    """The size of a known polynomial. A derivative's has a power of the period, and may be huge."""
     if not (isinstance(operator, Polynomial) and is_known(operator)):
         return None
     return unit_for(np.abs(polynomial_coefficients(operator)).max())
 
 
-def as_summand(f: object, name: str) -> Summand:
+def as_operand(f: object, name: str) -> Operand:
     if isinstance(f, FourierSeries):
         return FiniteSeries(f.coefficients)
     if not isinstance(f, Spline | Transformed):
@@ -168,11 +170,8 @@ def as_summand(f: object, name: str) -> Summand:
             f"{name} must be a FourierSeries or a Spline, such as a posterior's mean, but is "
             f"a {type(f).__name__}"
         )
-    term = (
-        Kernels(tightly_padded_model(f), ())
-        if isinstance(f, Spline)
-        else Kernels(tightly_padded_model(f.spline), f.filters)
-    )
-    if isinstance(term.design, SpectralDesign):  # What it returns has no tail.
-        return FiniteSeries(f.fourier(np.arange(term.design.cutoff + 1)))
-    return term
+    spline, filters = (f, ()) if isinstance(f, Spline) else (f.spline, f.filters)
+    solved = tightly_padded_model(spline)
+    if isinstance(solved.design, SpectralDesign):  # Its fits have no modes past the cut-off.
+        return FiniteSeries(f.fourier(np.arange(solved.design.cutoff + 1)))
+    return FilteredSpline(solved, filters)
