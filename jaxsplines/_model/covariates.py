@@ -41,7 +41,6 @@ class SolutionWithEffects(Solution):
     """A solution whose `fitted` is ν(f) + X β. Its other inherited fields describe f alone.
 
     Attributes:
-        effects: β.
         fitted_signal: ν(f), whose digits a subtraction from `fitted` would lose if f is small.
     """
 
@@ -66,7 +65,6 @@ class SchurComplement(NamedTuple):
     Attributes:
         column_fits: The solver's solution for each column of X, on the last axis: A X and H X.
         covariance_root: T, with T Tᵀ = S⁻¹.
-        log_det: log det S.
         code: Whether S is positive definite to working precision.
     """
 
@@ -145,8 +143,8 @@ class CovariateFactor(Factor):
         residuals = self._less_effects(y, solution.effects)
         return self._with_log_det(self.signal.likelihood_of(solution.without_effects(), residuals))
 
-    def _with_log_det(self, of_solver: WithStatus[LikelihoodTerms]) -> WithStatus[LikelihoodTerms]:
-        terms, code = of_solver
+    def _with_log_det(self, of_signal: WithStatus[LikelihoodTerms]) -> WithStatus[LikelihoodTerms]:
+        terms, code = of_signal
         terms = terms._replace(log_det=terms.log_det + self.schur.log_det)
         return WithStatus(terms, first_failure(code, self.schur.code))
 
@@ -179,26 +177,26 @@ class CovariateFactor(Factor):
         return WithStatus(values, first_failure(self.schur.code, merge_channel_codes(codes)))
 
     def _loadings(self, queries: Points) -> WithStatus[Float[Array, "q p"]]:
-        """gᵀ T: the error that β gives f is these columns times standard normal numbers."""
+        """gᵀ T, whose outer product is the covariance that the unknown β adds to f."""
         values, code = self.column_fits_at(queries)
         return WithStatus(matmul(values, self.schur.covariance_root), code)
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
         variance, code = self.signal.variance(queries)
-        loadings, of_loadings = self._loadings(queries)
-        return WithStatus(variance + jnp.sum(loadings**2, axis=1), first_failure(code, of_loadings))
+        loadings, fits_code = self._loadings(queries)
+        return WithStatus(variance + jnp.sum(loadings**2, axis=1), first_failure(code, fits_code))
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
         covariance, code = self.signal.covariance(queries)
-        loadings, of_loadings = self._loadings(queries)
+        loadings, fits_code = self._loadings(queries)
         covariance += matmul(loadings, loadings.T)
-        return WithStatus(covariance, first_failure(code, of_loadings))
+        return WithStatus(covariance, first_failure(code, fits_code))
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int
     ) -> WithStatus[Float[Array, "count q"]]:
         signal_key, effects_key = jax.random.split(key)
         draws, code = self.signal.draw(signal_key, queries, count)
-        loadings, of_loadings = self._loadings(queries)
+        loadings, fits_code = self._loadings(queries)
         noise = jax.random.normal(effects_key, (count, loadings.shape[1]), real_dtype())
-        return WithStatus(draws + matmul(noise, loadings.T), first_failure(code, of_loadings))
+        return WithStatus(draws + matmul(noise, loadings.T), first_failure(code, fits_code))

@@ -22,19 +22,13 @@ from .solved import SolvedModel
 
 
 class MarginalLikelihood(NamedTuple):
-    """The terms of the formula above, each summed over channels.
-
-    Attributes:
-        misfit: yᵀa.
-        residual_dof: n - n₀, the residual degrees of freedom.
-    """
+    """log det, yᵀa and n - n₀ of the formula above, each summed over channels."""
 
     log_det: Float[Array, ""]
     misfit: Float[Array, ""]
     residual_dof: Float[Array, ""]
 
     def deviance(self, scale: Float[Array, ""]) -> Float[Array, ""]:
-        """-2 log p(y)."""
         return self.log_det + self.misfit / scale + self.residual_dof * jnp.log(2 * np.pi * scale)
 
 

@@ -20,8 +20,8 @@ from .solved import SolvedModel
 
 Filters: TypeAlias = tuple[Operator, ...]
 
-# Stands in for a window's width of zero. The mean over it is multiplied by zero, so it shows only
-# in the derivative in the width, which should be f(start), and is its mean over this many periods.
+# Replaces a width of zero. The integral is still zero, and its derivative in the width, f(start),
+# becomes the mean of f over this many periods.
 _EMPTY_WINDOW = 1e-6
 
 
@@ -39,7 +39,6 @@ def measurements_of(solved: SolvedModel, block: Block) -> WithStatus[Array]:
 def values_of(
     solved: SolvedModel, filters: Filters, phase: Float[Leaf, " q"], *, derivative: int
 ) -> WithStatus[Array]:
-    """A derivative of the filtered f at these phases."""
     return measurements_of(solved, Points(phase, derivative, filters=filters))
 
 
@@ -56,7 +55,6 @@ def integrals_of(
 
 @jax.jit
 def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> WithStatus[Array]:
-    """The Fourier coefficients of the filtered f."""
     series, code = solved.ask(solved.design.fourier, as_real(k))
     gain = Points(k, filters=filters).gain(k)
     return WithStatus(scale_rows(gain, solved.plus_baseline(series, k == 0)), code)

@@ -36,10 +36,9 @@ class Model(Record, Generic[_Term]):
         y: The data, with channels, if there are any, on the last axis.
         weights: w. Until the model is prepared, one number may stand for all rows.
         gamma2: γ², or None if it is known to be zero or there is no null space.
-        code: The first fault found in the input, if any.
         baseline: A constant taken from y before it was rounded to float32, to be added to the fit.
         unit: A power of two by which y was then divided: one for all channels, or one for each.
-        repeat_residuals: At λ = 0, each datum less the mean of its repeats; NaN if it has none.
+        repeat_residuals: At λ = 0, each datum less the mean of the others at its position, or NaN.
         covariates: X, with a row for each row of y, shared by all channels. The measurements must
             be real, and the columns should be centred and scaled.
     """

@@ -76,11 +76,7 @@ _MOST_TRIALS = 40
 
 
 class Minimum(NamedTuple):
-    """The minimiser (a, z), with the curvature and λ at which its derivatives are taken.
-
-    Attributes:
-        solution: The f that has these a and z, or None if it was not asked for.
-    """
+    """The minimiser (a, z), the curvature and λ for its derivatives, and f if it was asked for."""
 
     a: Array
     z: Array
@@ -90,17 +86,16 @@ class Minimum(NamedTuple):
 
 
 def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
-    """The minimiser of F(y, z) + λ ‖Lf‖², for any convex F."""
-
     def of_channel(y: Array) -> WithStatus[Minimum]:
         objective = SeparableOnModel.of(model, cost.unwrap(), y)
-        return minimise(objective, objective.check(), True)
+        return minimise(objective, objective.check(), with_solution=True)
 
     cost = in_working_precision(cost)
     if family_of(cost.unwrap()).is_separable:
         minimum, code = model.each_channel(of_channel, model.y)
     else:
-        minimum, code = minimise(FullHessianObjective.of(model, cost), model.code, True)
+        objective = FullHessianObjective.of(model, cost)
+        minimum, code = minimise(objective, model.code, with_solution=True)
     assert minimum.solution is not None
     return SolvedModel.of(model, minimum.solution, merge_channel_codes(code))
 
@@ -209,12 +204,7 @@ def _iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Mini
 
 
 class _Newton(NamedTuple):
-    """The step and the stopping rule, with what stays fixed during the iteration.
-
-    Attributes:
-        anchor: A z near the minimum of F alone.
-        size: The largest magnitude in the start.
-    """
+    """The step and the stopping rule. `size` is the largest magnitude in the start."""
 
     objective: Objective
     anchor: Array
@@ -297,7 +287,7 @@ class _Newton(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """Lengths at which the slope is negative and is not, and the one to try next."""
+    """Step lengths on either side of the root of the slope, and the one to try next."""
 
     low: Array
     low_slope: Array

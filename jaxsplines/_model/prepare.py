@@ -50,41 +50,41 @@ def prepare(model: Model[Term]) -> Model[Design]:
     replaced by valid numbers, and so need not detach the operator.
     """
     term, hints = model.term, model.term.hints
-    y, weights, of_data = _active_data(model)
+    y, weights, data_code = _active_data(model)
     blocks, y, weights = encode(term.blocks, y, weights)
-    of_sites = []
+    position_codes = []
     if not hints.has_constant_positions:
-        actives = split_rows(weights > 0, [block.size for block in blocks])
-        of_sites = [block.check(active) for block, active in zip(blocks, actives, strict=True)]
+        masks = split_rows(weights > 0, [block.size for block in blocks])
+        position_codes = [block.check(active) for block, active in zip(blocks, masks, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
-    of_null_space = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
-    covariates, of_covariates = _checked_covariates(model, blocks, weights)
-    of_operator = first_failure(
+    null_code = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
+    covariates, covariates_code = _checked_covariates(model, blocks, weights)
+    operator_code = first_failure(
         check_continuous(term.operator, blocks),
-        of_null_space if model.gamma2 is None else OK,
-        of_covariates,
+        null_code if model.gamma2 is None else OK,
+        covariates_code,
     )
-    of_design = first_failure(*of_sites, of_operator)
-    of_system = first_failure(model.code, _check_parameters(model), of_design, of_null_space)
+    design_code = first_failure(*position_codes, operator_code)
+    system_code = first_failure(model.code, _check_parameters(model), design_code, null_code)
 
     operator = term.operator
     if not hints.has_constant_operator:
-        operator = detach_if_failed(operator, of_operator)
+        operator = detach_if_failed(operator, operator_code)
     if not hints.has_constant_positions:
-        blocks = detach_if_failed(blocks, of_operator)
+        blocks = detach_if_failed(blocks, operator_code)
     if not hints.has_constant_data:
-        weights, y = detach_if_failed(weights, of_design), detach_if_failed(y, of_system)
+        weights, y = detach_if_failed(weights, design_code), detach_if_failed(y, system_code)
     lam, gamma2 = jax.tree.map(
-        lambda x: jnp.where(of_system == OK, x, 1), (model.lam, model.gamma2)
+        lambda x: jnp.where(system_code == OK, x, 1), (model.lam, model.gamma2)
     )
     repeat_residuals = None
     if hints.interpolates:
         y, weights, repeat_residuals = _merge_repeats(blocks, y, weights)
 
     design = design_for(term.replace(operator=operator, blocks=blocks), weights > 0)
-    code = as_array_code(first_failure(of_system, of_data, design.code))
+    code = as_array_code(first_failure(system_code, data_code, design.code))
     if covariates is not None:
-        covariates = each_column(design.arrange, detach_if_failed(covariates, of_system))
+        covariates = each_column(design.arrange, detach_if_failed(covariates, system_code))
     return Model(
         design.replace(code=code),
         each_column(design.arrange, y),
@@ -184,8 +184,8 @@ def _checked_covariates(
 ) -> tuple[Float[Array, "m p"] | None, StatusCode]:
     """X with zeros for what is not finite, and whether the active rows determine β.
 
-    They do if X, beside the null modes that have no prior, has full rank. S cannot show that: for a
-    column in the null space it holds rounding errors alone, with nothing to compare them to.
+    They do if X, beside the null modes that have no prior, has full rank. The Schur complement of
+    `covariates.py` cannot show that: for a column in the null space it holds only rounding errors.
     """
     if model.covariates is None:
         return None, OK
@@ -233,7 +233,7 @@ def _merge_repeats(
 def _repeats(
     blocks: tuple[Block, ...], weights: Float[Array, " m"]
 ) -> Iterator[tuple[np.ndarray, Array]]:
-    """Yields the rows of each kind of measurement, and which of those rows each one repeats."""
+    """For each kind of measurement, yields its rows and their `_first_at_site`."""
     kinds: dict[tuple[type, int | None], list[tuple[np.ndarray, Array]]] = {}
     stop = 0
     for block in blocks:

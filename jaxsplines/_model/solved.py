@@ -53,7 +53,6 @@ class SolvedModel(Record):
 
     @property
     def dtype(self) -> np.dtype:
-        """The precision in which it was solved."""
         return self.model.weights.dtype
 
     def ask(
@@ -80,7 +79,7 @@ class SolvedModel(Record):
         return self.ask(lambda one: WithStatus(self.design.restore(of_solution(one)))).value
 
     def plus_baseline(self, values: Array, of_one: ArrayLike) -> Array:
-        """Adds back the constant that was taken from y. `of_one` is what `values` are for f = 1."""
+        """Adds back the constant that was taken from y. f = 1 has the values `of_one`."""
         if self.model.baseline is None:
             return values
         baseline = jnp.broadcast_to(self.model.baseline, values.shape).astype(values.dtype)
@@ -101,7 +100,7 @@ class SolvedModel(Record):
         )
 
     def unitless(self) -> "SolvedModel":
-        """Leaves results as multiples of the model's unit, for those that could overflow in y's."""
+        """The fit without its unit, for results that could overflow in the unit of y."""
         return self.replace(model=self.model.replace(unit=None))
 
     def widened(self) -> "SolvedModel | None":

@@ -4,6 +4,7 @@ Each function takes a result of `condition`, and is compiled by itself. Variance
 the square of the unit of their `Scale`.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,11 +19,11 @@ from .._measurements.blocks import Points
 from .._measurements.modes import decode
 from .._operators.algebra import as_polynomial
 from .._solvers.dense.solver import Dense
-from .._solvers.interface import Design, Factor, Leverages, Term, design_for, why_unsuited
+from .._solvers.interface import Factor, Leverages, Term, design_for, why_unsuited
 from .._solvers.state_space.solver import StateSpace
 from .covariates import CovariateFactor
 from .likelihood import marginal_likelihood_of
-from .model import Model, each_column, factorise
+from .model import each_column, factorise
 from .solved import SolvedModel
 
 # Up to this size, a dense solve gives a grid's variances sooner than the sums over its bins.
@@ -51,7 +52,6 @@ def log_likelihood_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
 
 
 def leverages_of(solved: SolvedModel) -> WithStatus[Leverages]:
-    """∂fitted_m / ∂y_m and ∂a_m / ∂y_m, in the design's order."""
     return factorise(solved.model, solved.kept).leverages()
 
 
@@ -89,25 +89,25 @@ def variance_of(
     is_std: bool,
 ) -> WithStatus[Array]:
     """The variance of a derivative of f, or if `is_std` its standard deviation in y's unit."""
-    factor, of_factor = _factor_for_variances(solved)
+    factor, factor_code = _factor_for_variances(solved)
     value, queries = _detached(solved, scale, Points(as_real(phase), derivative))
     variance, code = factor.variance(queries.cleaned())
     variance = jnp.where(queries.is_usable(), value * jnp.maximum(variance, 0), np.nan)
-    variance, code = solved.answer(variance, first_failure(of_factor, code))
+    variance, code = solved.answer(variance, first_failure(factor_code, code))
     return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_std else variance, code)
 
 
 @jax.jit
 def covariance_of(solved: SolvedModel, scale: Scale, phase: Float[Leaf, " q"]) -> WithStatus[Array]:
     """The covariance of f, made exactly symmetric and with no negative variance."""
-    factor, of_factor = _factor_for_variances(solved)
+    factor, factor_code = _factor_for_variances(solved)
     value, queries = _detached(solved, scale, Points(as_real(phase)))
     matrix, code = factor.covariance(queries.cleaned())
     is_diagonal = jnp.eye(len(matrix), dtype=bool)
     matrix = jnp.where(is_diagonal, jnp.maximum(matrix, 0), (matrix + matrix.T) / 2)
     is_usable = queries.is_usable()
     matrix = jnp.where(is_usable[:, None] & is_usable[None], value * matrix, np.nan)
-    return solved.answer(matrix, first_failure(of_factor, code))
+    return solved.answer(matrix, first_failure(factor_code, code))
 
 
 @jax.jit
@@ -129,10 +129,10 @@ def centred_draws_of(
     count: int,
 ) -> WithStatus[Array]:
     """Joint draws of f less its mean, in y's unit."""
-    factor, of_factor = _factor_for_variances(solved)
+    factor, factor_code = _factor_for_variances(solved)
     value, queries = _detached(solved, scale, Points(as_real(phase)))
     draws, code = factor.draw(key, queries.cleaned(), count)
-    return solved.answer(scale.in_unit(safe_sqrt(value) * draws), first_failure(of_factor, code))
+    return solved.answer(scale.in_unit(safe_sqrt(value) * draws), first_failure(factor_code, code))
 
 
 def _detached(solved: SolvedModel, scale: Scale, queries: Points) -> tuple[Array, Points]:
@@ -151,13 +151,9 @@ def _factor_for_variances(solved: SolvedModel) -> WithStatus[Factor]:
         ):
             if why_unsuited(solver, operator, blocks, hints) is None:
                 other = design_for(Term(operator, blocks, solver, hints), model.weights > 0)
-                return WithStatus(factorise(_on_design(model, other)), other.code)
+                # A grid's rows are in the measurements' order. A factor does not need y.
+                arrange = functools.partial(each_column, other.arrange)
+                weights, covariates = jax.tree.map(arrange, (model.weights, model.covariates))
+                model = model.replace(term=other, weights=weights, covariates=covariates)
+                return WithStatus(factorise(model), other.code)
     return WithStatus(factorise(model, solved.kept))
-
-
-def _on_design(model: Model[Design], design: Design) -> Model[Design]:
-    """Moves what a factor needs of a model, whose rows are in the measurements' order."""
-    weights, covariates = jax.tree.map(
-        lambda rows: each_column(design.arrange, rows), (model.weights, model.covariates)
-    )
-    return model.replace(term=design, weights=weights, covariates=covariates)

@@ -45,9 +45,8 @@ class DataSummary(NamedTuple):
     Attributes:
         clipped: The data, clipped to their quantiles 0.1 and 0.9, or more tightly. A spike would
             ask for a small λ, at which the fit would follow it, so the first fit is made to these.
-        median: Of each channel, repeated for each row.
         spread: The range of `clipped`, in the channel where that is largest.
-        least_sigma: Below this, the criteria find no noise and Newton's method resolves none.
+        least_sigma: The least noise that the criteria and Newton's method can tell from rounding.
         unit: What the data were divided by. The cost takes residuals in the original unit.
     """
 

@@ -3,8 +3,9 @@
 The prior has covariance scale · h, and Gaussian noise has variance scale · λ / w. The first
 coordinate of a search is log λ. If it has no such coordinate, the model's own λ is kept.
 
-Each criterion is on the scale of a deviance, -2 log p(y). For REML, see Wahba 1985, Annals of
-Statistics 13, 1378; for GCV, Craven and Wahba 1979, Numerische Mathematik 31, 377.
+Each value is comparable to a deviance, -2 log p(y). For Gaussian noise, `Trial.derived` is the
+prior's scale. For REML, see Wahba 1985, Annals of Statistics 13, 1378; for GCV, Craven and Wahba
+1979, Numerische Mathematik 31, 377.
 """
 
 from typing import ClassVar, NamedTuple
@@ -28,17 +29,13 @@ from .lam_range import capped_weights
 from .laplace import find_mode
 from .search import Criterion, Trial
 
-# The slope of the tie-break for Laplace's approximation. It is steeper than that of `tie_break`,
-# since these values carry the error of Newton's iteration as well as rounding.
+# The slope of the tie-break for Laplace's approximation. In float64 it is far steeper than that of
+# `tie_break`, since these values carry the error of Newton's iteration as well as rounding.
 _LAPLACE_TIE_BREAK = 1e-3
 
 
 class StatedErrors(NamedTuple):
-    """Error bars. Before any scatter is added, the noise variances are `variance` / w.
-
-    Attributes:
-        relative_precision: `variance` / yerr².
-    """
+    """Error bars: the noise has `variance` / w, and `relative_precision` is `variance` / yerr²."""
 
     variance: Float[Leaf, ""]
     relative_precision: Float[Leaf, "..."]
@@ -57,7 +54,7 @@ def tie_break(log_lam: Array | float, inflation: Array | float = 0.0) -> Array |
     return max(1e-7, 1e4 * epsilon()) * (2 * inflation - log_lam)
 
 
-class _OfModel(Criterion):
+class _ModelCriterion(Criterion):
     model: Model[Design]
 
     @property
@@ -71,12 +68,8 @@ class _OfModel(Criterion):
         return self.model.replace(lam=jnp.exp(x[0])), tie_break(x[0])
 
 
-class Reml(_OfModel):
-    """-2 log p(y) at the most likely scale, yᵀa / (n - n₀). It derives that scale.
-
-    Attributes:
-        floor: The sum of squares that the rounding of the data explains.
-    """
+class Reml(_ModelCriterion):
+    """-2 log p(y) at the most likely scale, yᵀa / (n - n₀). `floor` is the `rounding_floor`."""
 
     totals: RowTotals
     floor: Float[Array, ""]
@@ -88,16 +81,16 @@ class Reml(_OfModel):
         return Trial(deviance + preference, x, scale, code)
 
 
-class CondensedReml(Criterion):
-    """A cheap approximation to `Reml`, up to a constant, from data that a solver has condensed."""
+class RemlOfSummary(Criterion):
+    """A cheap approximation to `Reml`, up to a constant, from a solver's summary of the data."""
 
-    data: LikelihoodSummary
+    summary: LikelihoodSummary
     residual_dof: Float[Array, ""]
     floor: Float[Array, ""]
 
     def __call__(self, x: Array, is_on_grid: Array | bool) -> Trial:
         lam = jnp.exp(x[0])
-        terms, code = self.data.likelihood_terms(lam)
+        terms, code = self.summary.likelihood_terms(lam)
         deviance, scale = _profiled(MarginalLikelihood(*terms, self.residual_dof), self.floor, lam)
         return Trial(deviance + tie_break(x[0]), x, scale, code)
 
@@ -109,8 +102,8 @@ def _profiled(likelihood: MarginalLikelihood, floor: Array, lam: Array) -> tuple
     return likelihood._replace(misfit=misfit).deviance(scale), scale
 
 
-class RemlWithScatter(_OfModel):
-    """-2 log p(y) for stated errors and a scatter beyond them. It derives the scale.
+class RemlWithScatter(_ModelCriterion):
+    """-2 log p(y) for stated errors and a scatter beyond them.
 
     The last coordinate of x is the inflation, log(1 + scatter). On the grid, that only sets the
     weights, and the noise's level is the most likely one: σ² = max(σ²_stated, λ yᵀa / (n - n₀)).
@@ -132,7 +125,7 @@ class RemlWithScatter(_OfModel):
         return Trial(value, jnp.append(x[:-1], inflation), scale, code)
 
     def completed(self, model: Model[Design], scale: Array) -> Model[Design]:
-        """The model at this scale. A subclass overrides it if its model depends on the scale."""
+        """A hook for a subclass whose model depends on the prior's scale."""
         return model
 
 
@@ -149,8 +142,8 @@ class RemlInScaleAndScatter(RemlWithScatter):
         return trial._replace(x=trial.x - jnp.pad(trial.x[1:], (0, 1)))
 
 
-class CrossValidation(_OfModel):
-    """n times the log of the leave-one-out or the GCV score. It derives the scale.
+class CrossValidation(_ModelCriterion):
+    """n times the log of the leave-one-out or the GCV score.
 
     A residual is λ a / w, and a left-out one is a / (∂a/∂y). Leave-one-out sums w times their
     squares, and GCV first replaces each (∂a/∂y) / w by their mean. λ cancels from both.
@@ -179,10 +172,10 @@ class CrossValidation(_OfModel):
         return Trial(jnp.where(trace > 0, value, np.inf), x, scale, code)
 
 
-class Laplace(_OfModel):
+class Laplace(_ModelCriterion):
     """-2 log p(y), up to a constant, for a cost that is a likelihood (`laplace.py`).
 
-    It derives the mode, in the design's order, and the value without its tie-break.
+    `Trial.derived` is the mode, in the design's order, and the value without its tie-break.
     """
 
     cost: Wrapped
@@ -192,12 +185,10 @@ class Laplace(_OfModel):
         objective = SeparableOnModel.of(model, self.cost.unwrap(), model.y)
         mode, code = find_mode(objective, model.code)
         z, curvature, force = map(objective.arrange, (mode.z, mode.curvature, mode.force))
-        mode, model = (
-            mode._replace(z=z, curvature=curvature, force=force),
-            detach_if_failed(model, code),
-        )
+        mode = mode._replace(z=z, curvature=curvature, force=force)
+        model = detach_if_failed(model, code)
         gaussian = factorise(model.replace(weights=curvature / model.lam, lam=as_real(1)))
-        (log_det, _), of_solver = gaussian.likelihood_terms(jnp.zeros_like(curvature))
+        (log_det, _), solver_code = gaussian.likelihood_terms(jnp.zeros_like(curvature))
         deviance = mode.deviance(log_det, flat_dimensions(model), model.lam)
         value = jnp.where(code == OK, deviance - _LAPLACE_TIE_BREAK * jnp.sum(x), np.inf)
-        return Trial(value, x, (mode, deviance), first_failure(code, of_solver))
+        return Trial(value, x, (mode, deviance), first_failure(code, solver_code))

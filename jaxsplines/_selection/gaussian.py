@@ -20,10 +20,10 @@ from .._model.likelihood import RowTotals
 from .._model.model import Model, flat_dimensions
 from .._solvers.interface import Design
 from .criteria import (
-    CondensedReml,
     CrossValidation,
     Reml,
     RemlInScaleAndScatter,
+    RemlOfSummary,
     RemlWithScatter,
     StatedErrors,
 )
@@ -98,7 +98,7 @@ def _best_lam(
     else:
         criterion = CrossValidation(model, totals, floor, goal.criterion == "gcv")
     if goal.keeps_lam:
-        return criterion(as_real(np.zeros(0)), False)
+        return criterion(as_real(np.zeros(0)), is_on_grid=False)
     low, high = (end[None] for end in log_lam_range(model, noise, may_interpolate))
     box = Box.gridded(low, high, (_LAM_STARTS,))
     if goal.criterion == "reml":
@@ -109,15 +109,14 @@ def _best_lam(
 def _guess(
     model: Model[Design], totals: RowTotals, floor: Float[Array, ""], box: Box
 ) -> Float[Array, " d"] | None:
-    """REML's log λ for condensed data, if the solver offers them. NaN if they lose some signal."""
+    """REML's log λ from the solver's summary, if it has one, or NaN if that is not accurate."""
     y = model.y.reshape(len(model.y), -1)
-    data = model.term.likelihood_summary(model.weights, y) if model.gamma2 is None else None
-    if data is None:
+    summary = model.term.likelihood_summary(model.weights, y) if model.gamma2 is None else None
+    if summary is None:
         return None
     residual_dof = y.shape[1] * (totals.n_active - flat_dimensions(model))
-    return jnp.where(
-        data.is_accurate, guess_from(CondensedReml(data, residual_dof, floor), box), np.nan
-    )
+    guess = guess_from(RemlOfSummary(summary, residual_dof, floor), box)
+    return jnp.where(summary.is_accurate, guess, np.nan)
 
 
 def _best_scatter(

@@ -42,9 +42,8 @@ def log_lam_range(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The least and the largest log λ that a search needs to try.
 
-    Args:
-        noise: A stated noise variance, for data of size 1. A tiny one calls for a λ as tiny.
-        may_interpolate: If False, the range ends while neighbours still share in each fitted value.
+    `noise` is a stated variance, for data of size 1; a tiny one calls for a λ as tiny. Unless
+    `may_interpolate`, the highest frequency is half the number of rows, which keeps λ larger.
     """
     design, weights = jax.lax.stop_gradient((model.term, model.weights))
     count = total(as_real(weights > 0))
@@ -70,8 +69,8 @@ def log_lam_range(
     low += jnp.log(jnp.fmin(share * jnp.minimum(_MARGIN * relative_noise, 1), 1))
     low = jnp.fmax(low, above_underflow)
     # However small the stated errors, the range excludes signals below the rounding of the data.
-    excess = jnp.log(_MARGIN * epsilon() ** 2 * total(weights)) - jnp.log(noise)
-    return low, jnp.maximum(high - jnp.fmax(excess, 0), low + 1)
+    past_rounding = jnp.log(_MARGIN * epsilon() ** 2 * total(weights)) - jnp.log(noise)
+    return low, jnp.maximum(high - jnp.fmax(past_rounding, 0), low + 1)
 
 
 def _power_ranges(

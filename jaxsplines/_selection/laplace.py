@@ -28,11 +28,10 @@ from .._model.objective import SeparableObjective
 class Mode(NamedTuple):
     """The mode z of a posterior, and the Gaussian model that approximates the posterior there.
 
-    That model has the data z, the weights `curvature`, and `force` added to its coefficients a.
+    That model has the data z, the weights H, and `force` added to its coefficients a.
     Solving it is one more Newton step, which does not move z, and gives f and its variances.
 
     Attributes:
-        curvature: H.
         force: The slope of -F / 2λ.
         minimum: F + λ aᵀz, less F at the anchor, where each term of F is about least. For large
             counts, F itself is a difference of large numbers that would lose most digits.
@@ -49,8 +48,7 @@ class Mode(NamedTuple):
 
 
 def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mode]:
-    """The mode, by Newton's method. `code` is what is already known to be wrong."""
-    (a, z, curvature, *_), code = minimise(objective, code, False)
+    (a, z, curvature, *_), code = minimise(objective, code, with_solution=False)
     objective = detach_if_failed(objective, code)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     minimum = total(objective.weights * excess + objective.lam * a * z)

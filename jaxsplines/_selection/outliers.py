@@ -25,7 +25,7 @@ _LARGE = 3.0
 # residuals are large, so the longest run meets the false-alarm rate for ten million of them.
 _SHORTEST_RUN, _LONGEST_RUN = 4, 32
 # The false-alarm rates: how many runs, and how many triples, scattered outliers may be expected to
-# form. A triple only affects the first round, so a false one costs less.
+# form. A triple (`in_triples`) affects only the first round, so a false one costs less.
 _RUNS_BY_CHANCE, _TRIPLES_BY_CHANCE = 0.003, 0.1
 # The data are partly constant if one value has between these shares of them. With less, the median
 # residual still measures the noise. With more, the few other values are taken for outliers.
@@ -77,9 +77,15 @@ class Neighbours(NamedTuple):
         varies = is_active[:, None] & ~jnp.any(is_level & is_constant[None], axis=1)
         if phases is None:
             return Neighbours(None, None, varies & has_ties[None])
-        ring = _ring(phases, is_active, count)
+        phases = jnp.where(is_active, jax.lax.stop_gradient(phases), np.inf)
+        # Rows at one phase are shuffled, or consecutive bad days would form a run.
+        rows = jnp.arange(len(phases), dtype=np.int32)
+        order = jax.lax.sort((phases, rows.astype(np.uint32) * _HASH, rows), num_keys=2)[2]
+        entries = jnp.arange(len(phases) + _LONGEST_RUN, dtype=np.int32)
+        ring = order[entries % jnp.maximum(count, 1).astype(np.int32)]
+
         is_new = y[ring] != y[jnp.roll(ring, 1)]
-        is_step = is_new & _one_turn(ring, count)
+        is_step = is_new & _each_row_once(ring, count)
         is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _LEAST_CONSTANT) * count
         has_ties |= is_rounded & jnp.all(shares <= _MOST_CONSTANT, axis=0)
         return Neighbours(ring, is_new, varies[ring] & is_step & has_ties[None])
@@ -103,9 +109,9 @@ class Neighbours(NamedTuple):
             n_large, net_sign = _moving_sums(
                 jnp.stack([jnp.abs(signs) * self.is_new.astype(np.int32), signs], -1), length
             )
-            in_turn, logs = _one_turn(self.ring, count), logs[self.ring]
-            is_clustered |= in_turn & (n_large == length) & (count > as_real(length))
-            is_one_sided = any_true(in_turn & (jnp.abs(net_sign) == length))
+            once, logs = _each_row_once(self.ring, count), logs[self.ring]
+            is_clustered |= once & (n_large == length) & (count > as_real(length))
+            is_one_sided = any_true(once & (jnp.abs(net_sign) == length))
         n_clustered, log_sum = total(as_real(is_clustered)), total(jnp.where(is_clustered, logs, 0))
         scale = jnp.where(n_clustered > 0, jnp.exp(safe_divide(log_sum, n_clustered)), 0)
         return scale, is_one_sided
@@ -125,22 +131,13 @@ class Neighbours(NamedTuple):
         is_similar &= self.is_new
         n_clipped, n_entries = total(as_real(excess != 0)), count * excess.shape[1]
         by_chance = n_clipped * (n_clipped - 1) * (n_clipped - 2) / n_entries**2
-        is_third = is_similar & jnp.roll(is_similar, 1, axis=0) & _one_turn(self.ring, count)
+        is_third = is_similar & jnp.roll(is_similar, 1, axis=0) & _each_row_once(self.ring, count)
         is_third &= by_chance < _TRIPLES_BY_CHANCE
         members = is_third | jnp.roll(is_third, -1, axis=0) | jnp.roll(is_third, -2, axis=0)
         return jnp.zeros(excess.shape, np.int32).at[self.ring].add(members.astype(np.int32)) > 0
 
 
-def _ring(phases: Array, is_active: Bool[Array, " m"], count: Array) -> Int[Array, " n"]:
-    phases = jnp.where(is_active, jax.lax.stop_gradient(phases), np.inf)
-    # Rows at one phase are shuffled, or consecutive bad days would form a run.
-    rows = jnp.arange(len(phases), dtype=np.int32)
-    order = jax.lax.sort((phases, rows.astype(np.uint32) * _HASH, rows), num_keys=2)[2]
-    entries = jnp.arange(len(phases) + _LONGEST_RUN, dtype=np.int32)
-    return order[entries % jnp.maximum(count, 1).astype(np.int32)]
-
-
-def _one_turn(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 1"]:
+def _each_row_once(ring: Int[Array, " n"], count: Float[Array, ""]) -> Bool[Array, "n 1"]:
     """A mask of the ring that has each active row once, with room for the longest run before it."""
     entries = jnp.arange(len(ring), dtype=np.int32)
     return ((entries >= _LONGEST_RUN) & (as_real(entries) < count + _LONGEST_RUN))[:, None]

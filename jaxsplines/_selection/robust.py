@@ -37,11 +37,9 @@ from .outliers import OutlierReport
 
 
 class Selection(NamedTuple):
-    """The result of step 1: the Gaussian model of the pseudo-data at its best hyperparameters.
+    """The result of step 1: the best hyperparameters, as `choice`, and the rows' weights at them.
 
     Attributes:
-        choice: The hyperparameters, in the problem's own form.
-        weights: Of the rows, under those hyperparameters.
         left_out: The leave-one-out residuals of the pseudo-data.
         shrinkage: √(1 - leverage), which scales those to the size of the noise.
     """
@@ -67,7 +65,7 @@ class Round(NamedTuple):
 
     Attributes:
         change: The larger of the round's relative changes in the noise's scale and in c.
-        damping: The share of its change that the scale was allowed, negative if it fell.
+        damping: The share of the step that `_damped` took, negative if the scale fell.
     """
 
     fit: Refit

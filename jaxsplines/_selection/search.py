@@ -68,13 +68,9 @@ class Trial(NamedTuple):
 
 
 class Criterion(Record):
-    """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them.
+    """What a search minimises. Its leaves are arrays, and the optimum is differentiable in them."""
 
-    Attributes:
-        is_approximate_on_grid: Its values on the grid cannot be compared from line to line, so the
-            search needs its phase of finalists.
-    """
-
+    # Whether values on the grid cannot be compared from line to line, so that phase 2 is needed.
     is_approximate_on_grid: ClassVar[bool] = False
 
     @property
@@ -113,7 +109,7 @@ class Box(NamedTuple):
 
 
 def best_trial(criterion: Criterion, box: Box) -> Trial:
-    """The trial at the optimum, to full precision, with derivatives by implicit differentiation."""
+    """The trial at the optimum, with derivatives by the implicit function theorem."""
     prefers_batch_last = criterion.trial_batching.prefers_batch_last
 
     def solve(inputs: tuple[Criterion, Box]) -> tuple[PyTree, PyTree]:
@@ -172,8 +168,6 @@ class _Plan(NamedTuple):
 
     Attributes:
         width: The half-width of the stencil around `centre`.
-        n_stencils: How many stencils came before it.
-        finalists: The best start of each line, for a criterion that is approximate on the grid.
         guess: The box's guess, until it is given up and becomes NaN.
     """
 
@@ -190,7 +184,6 @@ class _Evaluated(NamedTuple):
 
     Attributes:
         values: Infinite where the criterion failed.
-        x: The points that the values belong to.
         trial: One of the trials in full: the only one, if the round had one point.
         is_truncated: Whether the solver kept too few modes at any of the points.
     """
@@ -204,11 +197,8 @@ class _Evaluated(NamedTuple):
 def search(criterion: Criterion, box: Box, finest: ArrayLike, most_stencils: int) -> Trial:
     """The trial at the optimum, without derivatives.
 
-    It fails if no value is finite, or if a solver was truncated at the optimum or beside it.
-
-    Args:
-        finest: The search ends once a stencil of this half-width contains the minimum.
-        most_stencils: It also ends once this many stencils have followed the first.
+    It ends once a stencil of half-width `finest` contains the minimum, or `most_stencils` have
+    followed the first. It fails if no value is finite, or a solver was truncated near the optimum.
     """
 
     def advance(state: tuple[_Plan, Trial, Array]) -> tuple[_Plan, Trial, Array]:
@@ -262,7 +252,6 @@ def _after_grid(plan: _Plan, evaluated: _Evaluated, box: Box) -> _Plan:
 
 
 def _after_finalists(plan: _Plan, evaluated: _Evaluated) -> _Plan:
-    """A stencil around the best finalist."""
     assert plan.finalists is not None
     best = jnp.argmin(evaluated.values[: len(plan.finalists)])
     return plan._replace(phase=_STENCIL, centre=plan.finalists[best])

@@ -85,7 +85,8 @@ def smooth_model(
     unprepared: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, goal: Goal
 ) -> Smoothed:
     """The posterior at the hyperparameters that the goal asks for. No cost means Gaussian noise."""
-    model, cost = prepare(unprepared), None if cost is None else in_working_precision(cost)
+    model = prepare(unprepared)
+    cost = None if cost is None else in_working_precision(cost)
     if errors is not None:
         errors = arranged_errors(errors, unprepared.term.blocks, model.term)
     if cost is None:
@@ -99,8 +100,8 @@ def smooth_model(
     if goal.keeps_lam:
         return smoothed
     solved = smoothed.solved
-    of_choice = solved.design.check_choice(solved.solution, solved.model.weights)
-    return smoothed._replace(solved=_failing_with(solved, of_choice))
+    choice_code = solved.design.check_choice(solved.solution, solved.model.weights)
+    return smoothed._replace(solved=_failing_with(solved, choice_code))
 
 
 def arranged_errors(
@@ -141,7 +142,7 @@ def _smooth_by_laplace(model: Model[Design], cost: Wrapped, keeps_lam: bool) -> 
     criterion = detach_if_failed(Laplace(model, cost), model.code)
     start = objective.start()[0]
     if keeps_lam:
-        best = criterion(as_real(np.zeros(0)), False)
+        best = criterion(as_real(np.zeros(0)), is_on_grid=False)
     else:
         # The range of λ is that of a Gaussian model whose weights are the curvature at the start.
         weights = objective.arrange(objective.curvature(start))
@@ -176,8 +177,8 @@ def _smooth_robustly(
     if goal.keeps_lam:  # The pseudo-data's λ is then λ / c, so the first round needs c already.
         mean_slope = calibrate(cost, model.y - summary.median, model.weights, summary).mean_slope
     one = as_real(1)
-    unset = _RobustChoice(Hyperparameters(one, one, one), one, jnp.zeros_like(model.y))
-    end = iterate(problem, summary.clipped, unset, mean_slope)
+    placeholder = _RobustChoice(Hyperparameters(one, one, one), one, jnp.zeros_like(model.y))
+    end = iterate(problem, summary.clipped, placeholder, mean_slope)
 
     # At the cost's own λ, these weights give the noise that was chosen for the pseudo-data.
     (chosen, lam, a), z = end.fit.choice, end.fit.z
@@ -236,7 +237,7 @@ class _RobustSmoothing(RobustProblem):
 
         def fit_channel(y: Array) -> tuple[Array, Array, Array, StatusCode]:
             objective = SeparableOnModel.of(model, cost, y)
-            (a, z, *_), code = minimise(objective, objective.check(), False)
+            (a, z, *_), code = minimise(objective, objective.check(), with_solution=False)
             residuals = safe_divide(lam * a, weights * calibration.mean_slope)  # ψ(y - z) / c
             # An outlier far from other points pulls the fit along, so its residual is small, and it
             # would lower λ. Its left-out residual is large, so the pseudo-data have that clipped.

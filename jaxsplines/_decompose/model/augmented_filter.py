@@ -108,11 +108,7 @@ class UnpreparedFilter(Unprepared):
 
 
 class FilteredParts(Parts):
-    """A sum of parts on sorted rows.
-
-    Attributes:
-        n_initial: How many columns are initial states: the level, and with a trend the slope.
-    """
+    """A sum of parts on sorted rows. Its `n_initial` initial states are the level and any slope."""
 
     timeline: Timeline
     waves: Waves
@@ -134,11 +130,8 @@ class FilteredParts(Parts):
         return jnp.fmin(quantiles(gaps, gaps > 0, (0.25,), is_nearest=True)[0], 1)
 
     def coarsened(self) -> Parts | None:
-        return (
-            None
-            if self.coarse_waves is None
-            else self.replace(waves=self.coarse_waves, coarse_waves=None)
-        )
+        waves = self.coarse_waves
+        return None if waves is None else self.replace(waves=waves, coarse_waves=None)
 
     @property
     def _first_wave(self) -> int:
@@ -165,36 +158,21 @@ class FilteredParts(Parts):
 
     def _gram(
         self, steps: kalman.Steps, priors: WavePriors, y: Float[Array, "m c"]
-    ) -> tuple[Array, Array, Array]:
-        """Whitens [Φ y], block by block.
+    ) -> tuple[Array, Array]:
+        """The Gram matrix of the whitened [Φ y], and its filtered state before each block."""
 
-        Returns its Gram matrix, its filtered state before each block, and the whitened columns of
-        the initial states and y.
-        """
-
-        def accumulate(carry: tuple[Array, Array], block: tuple) -> tuple[tuple, tuple]:
+        def accumulate(carry: tuple[Array, Array], block: tuple) -> tuple[tuple, Array]:
             (state, gram), (steps, rows, y) = carry, block
             end, whitened, _ = kalman.forward(steps, state, self._columns(priors, rows, y))
-            outer = [whitened[:, : self.n_initial], whitened[:, -y.shape[1] :]]
-            outer = jnp.concatenate(outer, axis=1)
             # On a CPU, the product is faster with a transposed copy, even counting the copying.
             transposed = jax.lax.optimization_barrier(whitened.T)
-            return (end, gram + matmul(transposed, whitened)), (state, outer)
+            return (end, gram + matmul(transposed, whitened)), state
 
         width = self._first_wave + 2 * len(priors.amplitudes) + y.shape[1]
         start = self._initial_state(width), jnp.zeros((width, width), real_dtype())
         blocks = split_blocks((steps, self.timeline.rows, y))
-        (_, gram), (block_starts, outer) = scan_blocks(accumulate, start, blocks)
-        return gram, block_starts, join_blocks(outer)
-
-    def whitened(self, parameters: Array, precisions: Array, y: Array) -> tuple[Array, Array]:
-        """The Gram matrix of the whitened [Φ y], and its columns for the initial states and y."""
-        timeline, priors = self.timeline, self.waves.priors(parameters[FIRST_CYCLE:])
-        steps, _ = kalman.filter_steps(
-            parameters, timeline.rows.gaps(), timeline.arrange(precisions)
-        )
-        gram, _, columns = self._gram(steps, priors, timeline.arrange(y))
-        return gram, timeline.restore(columns)
+        (_, gram), block_starts = scan_blocks(accumulate, start, blocks)
+        return gram, block_starts
 
     def condition(
         self, parameters: Array, precisions: Array, y: Array, force: Array | None = None
@@ -207,7 +185,7 @@ class FilteredParts(Parts):
 
         # Generalised least squares for η.
         prior_precisions = as_real(self._by_column(~priors.is_flat))
-        size, (gram, block_starts, _) = len(prior_precisions), self._gram(steps, priors, y)
+        size, (gram, block_starts) = len(prior_precisions), self._gram(steps, priors, y)
         (root, log_det_s), code = inverse_root(gram[:size, :size] + jnp.diag(prior_precisions))
         eta = matmul(root, matmul(root.T, gram[:size, size:]))
 
@@ -230,8 +208,8 @@ class FilteredParts(Parts):
         level, red = states[:, 0], states[:, 2]
 
         # For a variance, K_θ a is the mean of its part, less what has a flat prior.
-        off_line = level - initial[:1] - timeline.rows.time[:, None] * initial[1:2]
-        of_filter = off_line, red, kalman.timescale_product(parameters, steps, a, adjoints)
+        trend_less_line = level - initial[:1] - timeline.rows.time[:, None] * initial[1:2]
+        of_filter = trend_less_line, red, kalman.timescale_product(parameters, steps, a, adjoints)
         variates = jnp.concatenate([jnp.stack(of_filter, axis=-1), cycles], axis=-1)
         forms = jnp.sum(start.quadratic_forms, axis=1)
         return PartsPosterior(
@@ -329,9 +307,8 @@ class FilteredParts(Parts):
     ) -> WithStatus[Array]:
         def of_chunk(rows: Rows) -> Array:
             given_eta, smoothed_columns = self._smooth_at(posterior, rows, included)
-            return given_eta + self._regression_variance(
-                posterior, rows, included, smoothed_columns
-            )
+            from_eta = self._regression_variance(posterior, rows, included, smoothed_columns)
+            return given_eta + from_eta
 
         return WithStatus(in_chunks(of_chunk, rows, len(posterior.kept.eta) // _CHUNK_ALLOWANCE))
 

@@ -75,12 +75,10 @@ class PartsPosterior(NamedTuple):
     Attributes:
         precisions: W, those of the white noise, which are zero in the inactive rows.
         fitted: The mean of all the parts but the white noise.
-        effects: β.
         log_det: log det (W K) + log det (Φᵀ K⁻¹ Φ), for the columns Φ that have flat priors.
         misfit: yᵀa, summed over channels.
         kept: What the implementation needs for predictions.
-        for_sensitivity: What it needs for `Parts.sensitivity` alone, which may be dropped
-            afterwards.
+        for_sensitivity: What it needs for `Parts.sensitivity` alone.
     """
 
     parameters: Float[Array, " d"]
@@ -100,8 +98,7 @@ class Sensitivity(NamedTuple):
 
     Attributes:
         traces: tr(P K_θ), for one channel.
-        quadratic_forms: aᵀ K_θ a, summed over channels.
-        information: The average information, summed over channels.
+        quadratic_forms: aᵀ K_θ a, summed over channels, as `information` is.
         variates: The working variates K_θ a.
         leverages: ∂fitted_m / ∂y_m.
     """
@@ -192,8 +189,7 @@ class Unprepared(Record):
 
     @property
     @abc.abstractmethod
-    def operators(self) -> tuple[Operator, ...]:
-        """The operator of each cycle."""
+    def operators(self) -> tuple[Operator, ...]: ...
 
     @abc.abstractmethod
     def prepare(self, is_active: Bool[Array, " m"]) -> WithStatus[Parts]:

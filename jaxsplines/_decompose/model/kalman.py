@@ -50,9 +50,8 @@ class Steps(NamedTuple):
         gap: Δ, from the row before.
         decay: ρ.
         scaled_gap: Δ / τ.
-        red_process_noise: 1 - ρ², the variance of the red noise's process noise over σ².
+        red_process_noise: 1 - ρ².
         factors: L₁₀, L₂₀, L₂₁ and the three entries of D, for the filtered covariance.
-        gains: The Kalman gain.
         inverse_std: One over the standard deviation of the innovation.
     """
 
@@ -88,8 +87,8 @@ def filter_steps(
     start = as_real([1, 0, 0, first, 0, jnp.where(parameters[TREND] > 0, first, 0)])
     predicted = scan(step, start, stack_last([gaps, scaled_gaps, precisions]))[1]
     level, slope, _, variance, *_ = predicted.T
-    of_innovation = precisions / (1 + precisions * variance)
-    gains = (of_innovation * variance)[:, None] * stack_last([level, slope, 1 - level])
+    inverse_variance = precisions / (1 + precisions * variance)
+    gains = (inverse_variance * variance)[:, None] * stack_last([level, slope, 1 - level])
     steps = Steps(
         factors=_update(predicted, precisions),
         red_process_noise=-jnp.expm1(-2 * scaled_gaps),
@@ -97,7 +96,7 @@ def filter_steps(
         decay=jnp.exp(-scaled_gaps),
         scaled_gap=scaled_gaps,
         gains=gains,
-        inverse_std=safe_sqrt(of_innovation),
+        inverse_std=safe_sqrt(inverse_variance),
     )
     return steps, total(jnp.log1p(precisions * variance))
 
@@ -111,7 +110,8 @@ def _prediction(
     Returns the weights, and the variables' variances.
     """
     l10, l20, l21, *before = jnp.unstack(factors, axis=-1)
-    loss, zero, one = -jnp.expm1(-scaled_gap), jnp.zeros_like(gap), jnp.ones_like(gap)
+    loss = -jnp.expm1(-scaled_gap)  # 1 - ρ
+    zero, one = jnp.zeros_like(gap), jnp.ones_like(gap)
     rows = [
         [l10 + (1 - loss) * (1 - l10) + gap * l20, loss + gap * l21, gap, one, gap, zero],
         [l10 + gap * l20, 1 + gap * l21, gap, zero, gap, zero],

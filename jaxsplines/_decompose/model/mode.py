@@ -48,7 +48,7 @@ def mode_of_channels(
 
     def of_channel(y: Array) -> WithStatus[Minimum]:
         objective = SeparableOnParts.of(parts, parameters, cost, y, weights, unit)
-        return minimise(objective, first_failure(code, objective.check()), False)
+        return minimise(objective, first_failure(code, objective.check()), with_solution=False)
 
     minimum, codes = jax.vmap(of_channel, -1, -1)(y)
     return WithStatus(minimum, merge_channel_codes(codes))

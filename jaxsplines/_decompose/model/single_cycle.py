@@ -60,8 +60,6 @@ class _CorePosterior(NamedTuple):
 
 
 class UnpreparedCycle(Unprepared):
-    """A single cycle, before its solver has made a design."""
-
     operator: Operator
     solver: Solver
 
@@ -86,19 +84,15 @@ def _null_waves(operator: Operator) -> Float[np.ndarray, " k"]:
     return np.array([k for k in null_harmonics(operator) if k], real_dtype())
 
 
-def _columns(operator: Operator, rows: Rows, of_constant: Array, of_cycle: Array) -> Array:
+def _columns(operator: Operator, rows: Rows, has_constant: Array, has_waves: Array) -> Array:
     """Φ at these rows, with the constant and the null modes each multiplied by 0 or 1."""
-    constant = jnp.full((len(rows.time), 1), of_constant)
-    waves = of_cycle * features(_points(rows), _null_waves(operator))
+    constant = jnp.full((len(rows.time), 1), has_constant)
+    waves = has_waves * features(_points(rows), _null_waves(operator))
     return jnp.concatenate([constant, rows.covariates, waves], axis=1)
 
 
 class SingleCycle(Parts):
-    """The core model, behind the interface of a sum of parts.
-
-    Attributes:
-        columns: Φ, in the design's order.
-    """
+    """The core model as a sum of parts. `columns` is Φ, in the design's order."""
 
     design: Design
     solver: Solver
@@ -146,15 +140,15 @@ class SingleCycle(Parts):
         solution, factor = solved.solution, factorise(model, solved.kept)
         assert isinstance(solution, SolutionWithEffects)
         terms, codes = model.each_channel(factor.likelihood_of, solution, model.y)
-        of_scaling = total(as_real(model.weights > 0)) * jnp.log(model.lam)
-        of_scaling += self.n_flat * jnp.log(scale)
+        log_scaling = total(as_real(model.weights > 0)) * jnp.log(model.lam)
+        log_scaling += self.n_flat * jnp.log(scale)
         return PartsPosterior(
             parameters,
             precisions,
             self._restore(solution.coefficients) / scale,
             self._restore(solution.fitted),
             solution.effects[self._effects],
-            terms.log_det[0] - of_scaling,
+            terms.log_det[0] - log_scaling,
             jnp.sum(terms.misfit) / scale,
             first_failure(solved.code, merge_channel_codes(codes)),
             _CorePosterior(solution, solved.kept),
@@ -220,18 +214,19 @@ class SingleCycle(Parts):
     ) -> WithStatus[Array]:
         """The variance of f + φᵀη is that of f given η, plus |Tᵀ(φ - g)|²."""
         factor, has_cycle = self._factor(posterior), included.cycles[0]
-        given_eta, of_solver = factor.signal.variance(_points(rows))
-        fits, of_fits = factor.column_fits_at(_points(rows))
+        given_eta, solver_code = factor.signal.variance(_points(rows))
+        fits, fits_code = factor.column_fits_at(_points(rows))
         on_eta = self._columns_at(rows, included) - jnp.where(has_cycle, fits, 0)
         loadings = matmul(on_eta, factor.schur.covariance_root)
         variance = jnp.where(has_cycle, given_eta, 0) + jnp.sum(loadings**2, axis=1)
         # If the cycle's mean has a proper prior, the data cannot tell it from the constant. Its
         # prior variance is then in that of either part alone, and is taken out.
-        of_mean = spectrum(self.design.operator, as_real(0))
-        of_mean = jnp.where(has_cycle == included.trend, 0, of_mean)
-        variance -= of_mean
-        has_digits = (variance >= _LEAST_DIFFERENCE * epsilon() * of_mean) | (of_mean == 0)
-        code = first_failure(of_solver, of_fits, fail_unless(has_digits, Code.SINGULAR))
+        mean_variance = spectrum(self.design.operator, as_real(0))
+        mean_variance = jnp.where(has_cycle == included.trend, 0, mean_variance)
+        variance -= mean_variance
+        has_digits = variance >= _LEAST_DIFFERENCE * epsilon() * mean_variance
+        has_digits |= mean_variance == 0
+        code = first_failure(solver_code, fits_code, fail_unless(has_digits, Code.SINGULAR))
         return WithStatus(posterior.parameters[FIRST_CYCLE] * variance, code)
 
     def variance_of_effects(self, posterior: PartsPosterior) -> Array:

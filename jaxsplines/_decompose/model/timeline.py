@@ -32,7 +32,6 @@ class Timeline(NamedTuple):
 
     @staticmethod
     def of(rows: Rows, order: Array | None = None) -> "Timeline":
-        """Sorts the rows, unless `order` is given."""
         count = len(rows.time)
         if order is None:
             keys = *jax.lax.stop_gradient(rows[:2]), jnp.arange(count, dtype=np.int32)
@@ -46,7 +45,6 @@ class Timeline(NamedTuple):
         return jnp.pad(values[self.order], [(0, n_padding)] + [(0, 0)] * (values.ndim - 1))
 
     def restore(self, arranged: Array) -> Float[Array, "m ..."]:
-        """The inverse of `arrange`."""
         arranged = arranged[: len(self.order)]
         return jnp.zeros_like(arranged).at[self.order].set(arranged, unique_indices=True)
 
@@ -73,5 +71,4 @@ def scan_blocks(
 
 
 def join_blocks(blocks: Array) -> Array:
-    """The inverse of `split_blocks`."""
     return blocks.reshape(-1, *blocks.shape[2:])

@@ -30,7 +30,7 @@ _COSINE_AND_SINE = (0, 0.25)
 # The last power in Taylor's series of the sine, by the bytes of a float. On [-π/2, π/2], the first
 # term left out is then under the rounding.
 _TAYLOR_DEGREE = {4: 13, 8: 21}
-# The square of this many omitted modes are computed one by one, by one matrix product of this size.
+# The first n² omitted modes are computed exactly, by one matrix product with n this large.
 _SCANNED_ROOT = 32
 # The error is estimated for 1, 2, 4, ..., 32 times the modes, so that a retry can take enough.
 _N_DOUBLINGS = 6
@@ -48,12 +48,7 @@ def _cosine(cycles: Array) -> Array:
 
 
 class Modes(NamedTuple):
-    """The modes k = 1..K of one cycle.
-
-    Attributes:
-        wave: The index of each mode's wave.
-        sign: -1 if the mode's sine is minus that wave's at the data, and otherwise 1.
-    """
+    """For each mode of a cycle, its wave, and -1 if its sine is minus the wave's, or else 1."""
 
     wave: Int[Leaf, "*k"]
     sign: Float[Leaf, "*k"]
@@ -79,8 +74,7 @@ class Waves(Record):
     """The waves of all cycles. Their columns are all the cosines, and then all the sines.
 
     Attributes:
-        harmonics: A row for each cycle. A wave is computed as a harmonic of one cycle, and its
-            column holds that harmonic's number there, and zeros elsewhere.
+        harmonics: Entry (j, i) is k if wave i is computed as harmonic k of cycle j, and else 0.
     """
 
     operators: tuple[Operator, ...]
@@ -89,7 +83,6 @@ class Waves(Record):
 
     @property
     def n_flat(self) -> int:
-        """The number of columns with a flat prior."""
         return sum(2 * (k > 0) for operator in self.operators for k in null_harmonics(operator))
 
     def priors(self, scales: Float[Array, " cycle"]) -> WavePriors:
@@ -101,8 +94,9 @@ class Waves(Record):
             by_cycle.append(jnp.zeros(n_waves, k.dtype).at[modes.wave].add(variances[-1]))
             for harmonic in filter(None, null_harmonics(operator)):
                 is_flat |= jnp.arange(n_waves, dtype=np.int32) == modes.wave[harmonic - 1]
-        of_waves = sum(by_cycle, as_real(0))
-        amplitudes, shares = safe_sqrt(of_waves), safe_divide(jnp.stack(by_cycle), of_waves[None])
+        wave_variances = sum(by_cycle, as_real(0))
+        amplitudes = safe_sqrt(wave_variances)
+        shares = safe_divide(jnp.stack(by_cycle), wave_variances[None])
         return WavePriors(tuple(variances), amplitudes, shares, is_flat)
 
     def columns(

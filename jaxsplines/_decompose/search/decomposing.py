@@ -61,7 +61,6 @@ class SeriesModel(Record):
         n_periods: How many periods of each cycle the data span.
         unit: What y was divided by.
         truncation_allowance: The factor by which truncation may exceed its tolerances.
-        code: What is wrong with the input, if anything.
         is_trend_limited: If `parameters` are those of an earlier result, that result's flag.
     """
 
@@ -84,7 +83,6 @@ class Decomposed(NamedTuple):
     Attributes:
         excess: What the omitted modes change, as multiples of what is tolerated.
         error: An estimate of the error that truncation causes in the fit.
-        calibration: For a robust cost, its scale; otherwise None.
         is_trend_limited: Whether the most likely trend would have run away in gaps and forecasts,
             so that the search held its scale at `SLOW_TREND`.
     """
@@ -108,10 +106,10 @@ def decompose_model(model: SeriesModel, searches: bool) -> Decomposed:
 
 def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     weights, cost = model.noise.weights, model.cost
-    parts, of_parts = model.parts.prepare(weights > 0)
+    parts, parts_code = model.parts.prepare(weights > 0)
     count = total(as_real(weights > 0))
     has_enough = count > parts.n_flat if searches else count >= parts.n_flat
-    code = first_failure(fail_unless(has_enough, Code.TOO_FEW), model.code, of_parts)
+    code = first_failure(fail_unless(has_enough, Code.TOO_FEW), model.code, parts_code)
     is_likelihood = cost is not None and family_of(cost.unwrap()).is_likelihood
     region = _region(model, parts, count, has_white_noise=not is_likelihood)
     region = region._replace(is_free=region.is_free & (code == OK))
@@ -135,19 +133,18 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     left_out_variance = total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
     is_noiseless = left_out_variance < _NOISELESS**2
     excess = jnp.maximum(truncation.of_values, jnp.where(is_noiseless, 0, truncation.of_likelihood))
-    of_likelihood = fail_unless(
-        truncation.of_likelihood[:, 0] <= model.truncation_allowance, Code.TRUNCATED
-    )
+    allowance = model.truncation_allowance
+    likelihood_code = fail_unless(truncation.of_likelihood[:, 0] <= allowance, Code.TRUNCATED)
     code = first_failure(
         code,
         scored.code,
         fail_unless(jnp.isfinite(scored.deviance), Code.SINGULAR),
-        fail_unless(excess[:, 0] <= model.truncation_allowance, Code.TRUNCATED),
+        fail_unless(excess[:, 0] <= allowance, Code.TRUNCATED),
     )
     return Decomposed(
         parts,
         fitted,
-        WithStatus(scored.deviance, of_likelihood),
+        WithStatus(scored.deviance, likelihood_code),
         excess,
         error,
         calibration,
@@ -186,7 +183,7 @@ def _region(
     Each vector holds the white noise, the trend's scale, the red noise, its timescale, and the
     scale of each cycle.
     """
-    gap, operators, turns = jax.lax.stop_gradient(
+    gap, operators, n_periods = jax.lax.stop_gradient(
         (parts.short_gap, parts.operators, model.n_periods)
     )
     # The scale at which each cycle has a variance of about 1.
@@ -216,7 +213,7 @@ def _region(
         low=low,
         high=high,
         is_free=is_free,
-        most_trend_dof=model.y.shape[1] * jnp.maximum(jnp.min(turns), _LEAST_TREND_DOF),
+        most_trend_dof=model.y.shape[1] * jnp.maximum(jnp.min(n_periods), _LEAST_TREND_DOF),
         tolerance=jnp.maximum(jnp.clip(1e-7 * count, 1e-5, 1e-2), rounding),
         rounding=rounding,
     )

@@ -125,7 +125,7 @@ class LaplaceDeviance(Deviance):
         posterior = parts.condition(parameters, curvature, z[:, None], mode.force[:, None])
         sensitivity = parts.sensitivity(posterior, jnp.zeros_like(z))
         size = max_abs(objective.start()[0])
-        of_mode = check_reproduced(z, posterior.fitted[:, 0], self.weights, size)
+        mode_code = check_reproduced(z, posterior.fitted[:, 0], self.weights, size)
         deviance = mode.deviance(posterior.log_det, parts.n_flat, objective.lam)
 
         # One solve, forced by ∂log det / ∂z, gives the term of the mode's movement for every θ.
@@ -141,5 +141,5 @@ class LaplaceDeviance(Deviance):
             sensitivity.quadratic_forms - matmul(adjoint.a[:, 0], sensitivity.variates[:, 0]),
             sensitivity.information,
             Fitted.of(posterior, sensitivity),
-            first_failure(code, posterior.code, of_mode),
+            first_failure(code, posterior.code, mode_code),
         )

@@ -3,8 +3,8 @@
 1. The first search is from the region's start.
 2. A rough trend and a long memory can stand in for one another, and each has its own basin. So
    unless the first search ends in the basin of the second start, a second begins there.
-3. Noise that is smoother than AR(1) fits best as a runaway trend: one that is quicker than the
-   cycles, and diverges in every gap. If such a trend wins, a third search holds it to `SLOW_TREND`.
+3. Noise that is smoother than AR(1) fits best as a runaway trend: one that can follow the cycles,
+   and diverges in every gap. If such a trend wins, a third search holds it to `SLOW_TREND`.
 
 The searches are stages of one loop, so that the deviance is compiled once.
 
@@ -36,9 +36,9 @@ _FIRST, _SECOND, _LIMITED, _REPEAT, _DONE = (np.int32(stage) for stage in range(
 # Ends a local search that does not converge. One that does takes about a tenth as many.
 _MOST_TRIALS = 200
 # The tolerance after a search with few modes, when each further trial is far more costly.
-_TOLERANCE_AFTER_SKETCH = 2e-3
-# A quick trend runs away if its scale, times its `trend_dof_ratio`, exceeds this. At this scale it
-# strays from its line by 15 times the data's standard deviation.
+_TOLERANCE_AFTER_COARSE = 2e-3
+# A trend with more than `most_trend_dof` runs away if its scale, times the ratio to that, exceeds
+# this. At this scale it strays from its line by 15 times the data's standard deviation.
 _RUNAWAY_SCALE = 1e5
 # The lead in deviance that a runaway trend needs over another optimum: "strong evidence" on the
 # scale of Kass and Raftery 1995, Journal of the American Statistical Association 90, 773.
@@ -100,14 +100,14 @@ def _search(deviance: Deviance, region: Region) -> Optimum:
     if (coarsened := deviance.coarsened()) is not None:
         coarse = region._replace(
             is_free=region.is_free & ~region.is_warm,
-            tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_SKETCH / 2),
+            tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_COARSE / 2),
         )
         rough, is_trend_limited = _best_of_searches(coarsened, coarse, needs_posterior=False)
         warm = region._replace(
             start=rough.parameters, is_warm=jnp.asarray(True), is_trend_limited=is_trend_limited
         )
         region = select(is_usable(rough.code), warm, region)
-        region = region._replace(tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_SKETCH))
+        region = region._replace(tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_COARSE))
     return _best_of_searches(deviance, region, needs_posterior=True)
 
 
@@ -174,7 +174,7 @@ def _is_in_second_basin(trial: Scored, region: Region) -> Bool[Array, ""]:
 
 
 def _runs_away(trial: Scored, region: Region) -> Bool[Array, ""]:
-    """Whether a free trend is quicker than the slowest cycle, and of a very large scale."""
+    """Whether a free trend can follow the slowest cycle, and has a very large scale."""
     trend_dof_ratio = trial.traces[TREND] / region.most_trend_dof
     is_large = trend_dof_ratio * trial.parameters[TREND] > _RUNAWAY_SCALE
     return region.is_free[TREND] & (trend_dof_ratio > 1) & is_large

@@ -49,8 +49,8 @@ def fit_robustly(
     y, weights = gaussian.y, gaussian.noise.weights
     summary = summarise(y, weights > 0, phases, unit)
     problem = _RobustParts(y, cost, summary, gaussian, region, searches)
-    # The first round keeps what lies within a further spread, and any peak that recurs. Clipping a
-    # trend's ends or a sharp cycle would mislead it, and later rounds only refine its optimum.
+    # Later rounds only refine the first one's optimum, so it must see a trend's ends and a sharp
+    # cycle. Its data are clipped one `spread` further out, and not at all at a peak that recurs.
     clipped = jnp.clip(y, summary.clipped - summary.spread, summary.clipped + summary.spread)
     is_recurring = summary.neighbours.in_triples(y - clipped, problem.count)
     first = _Choice(region.start, region.is_trend_limited, as_real(0), jnp.asarray(False))
@@ -136,11 +136,11 @@ class _RobustParts(RobustProblem):
         arguments = self.gaussian.parts, choice.parameters, cost, self.y, weights, self.summary.unit
         (a, z, *_), code = mode_of_channels(*arguments, selection.code)
 
-        # Outliers that this round's pseudo-data still had must not hold up the next round's noise.
-        inflation = self.count / (total(precisions) * (_INFLATED * calibration.sigma) ** 2)
-        inflation = jnp.maximum(jax.lax.stop_gradient(inflation), 1)
+        # Outliers that this round's pseudo-data still had must not raise the next round's bound.
+        white_ratio = self.count / (total(precisions) * (_INFLATED * calibration.sigma) ** 2)
+        white_ratio = jnp.maximum(jax.lax.stop_gradient(white_ratio), 1)
         choice = choice._replace(
-            least_white=choice.least_white / inflation, is_white_inflated=inflation > 1
+            least_white=choice.least_white / white_ratio, is_white_inflated=white_ratio > 1
         )
         return Refit(choice, z, z + safe_divide(a, precisions[:, None]), as_array_code(code))
 

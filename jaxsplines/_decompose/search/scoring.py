@@ -77,7 +77,6 @@ class _State(NamedTuple):
     Attributes:
         decrease_at_first_radius: What a step within the first trust radius would be predicted to
             gain. `predicted_decrease` is also small if failed trials have shrunk the radius.
-        last_failure: The status of the last trial that failed.
     """
 
     best: Scored
@@ -131,7 +130,7 @@ def descend(
         failure = jnp.where(trial.code == OK, state.last_failure, trial.code)
         return _State(best, latest, step, decrease, at_first, radius, state.n_trials + 1, failure)
 
-    def goes_on(state: _State) -> Bool[Array, ""]:
+    def should_continue(state: _State) -> Bool[Array, ""]:
         best, decrease = state.best, state.predicted_decrease
         lag = best.deviance - rival.deviance
         distance = jnp.abs(best.traces - rival.traces) / (1 + jnp.abs(rival.traces))
@@ -145,7 +144,7 @@ def descend(
     no_step, infinite, zero = jnp.zeros_like(region.start), as_real(np.inf), jnp.zeros((), np.int32)
     failure = as_array_code(Code.NO_OPTIMUM)
     start = _State(rival, latest, no_step, infinite, infinite, first_radius, zero, failure)
-    end = while_loop(goes_on, advance, start)
+    end = while_loop(should_continue, advance, start)
     is_converged = end.decrease_at_first_radius <= _NEGLIGIBLE_DECREASE + region.tolerance
     code = first_failure(end.best.code, jnp.where(is_converged, np.int32(OK), end.last_failure))
     return end.best._replace(code=code), end.latest
@@ -172,7 +171,6 @@ def _along_axes(trial: Scored, region: Region) -> Scored:
 
 
 def _moved(parameters: Array, step: Array, region: Region) -> Float[Array, " d"]:
-    """The parameters after the step δ, within their bounds."""
     moved = parameters * jnp.exp(jnp.sum(_axes(region) * jnp.log1p(step)[None], axis=1))
     return jnp.where(region.is_free, jnp.clip(moved, region.low, region.high), parameters)
 
