@@ -83,9 +83,9 @@ def warn_of_doubtful_period(
 
 
 class EvenSteps(NamedTuple):
-    """Times that are `index` whole steps of one `length` after the first."""
+    """Times that are each a `number` of steps of one `length` after the first."""
 
-    index: Int[np.ndarray, " m"]
+    number: Int[np.ndarray, " m"]
     length: float
 
 
@@ -125,12 +125,12 @@ def longer_cycle(
     for n_peaks in range(2, _MOST_PEAKS + 1):
         n_steps = round(n_peaks * period)
         candidate = 1 / (n_steps * steps.length)
-        if candidate < lowest or 3 * n_steps > steps.index[-1] + 1:
+        if candidate < lowest or 3 * n_steps > steps.number[-1] + 1:
             break
         is_near = abs(n_peaks * candidate - frequency) <= error
         if is_near and math.gcd(n_steps, n_peaks) <= _MOST_REPEATS:
             # The first rows of a long series show any cycle that is worth a warning.
-            score = _f_test(steps.index[: 2**14], y[: 2**14], n_steps, n_peaks)
+            score = _f_test(steps.number[: 2**14], y[: 2**14], n_steps, n_peaks)
             if score > best_score:
                 best, best_score = candidate, score
     return best

@@ -25,6 +25,8 @@ from .regression import HARMONICS, omitted_variance, regress
 from .scan import with_progress
 from .series import Series
 
+_Pair = tuple[Array, Array]
+
 # The search for the noise ends once no step changes the log evidence by this much.
 _TOLERANCE = 0.05
 # Its directions: each parameter; all variances together; and the red noise's variance with its
@@ -142,11 +144,11 @@ def _whiten(
     white, trend, red, timescale = jnp.exp(parameters)
     cycle = []
     if phase is not None:
-        angles = 2 * np.pi * jnp.outer(phase, np.arange(1.0, len(amplitudes) + 1))
+        angles = 2 * np.pi * jnp.outer(phase, jnp.arange(1.0, len(amplitudes) + 1))
         cycle = [amplitudes[None] * jnp.cos(angles), amplitudes[None] * jnp.sin(angles)]
     columns = jnp.column_stack([jnp.ones_like(t), t, *cycle, y])
 
-    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    def step(state: _Pair, row: tuple[Array, ...]) -> tuple[_Pair, _Pair]:
         (mean, covariance), (gap, values, noise) = state, row
         decay = jnp.exp(-gap / timescale)
 
