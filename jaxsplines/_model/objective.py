@@ -28,7 +28,7 @@ from .._jax.module import Record
 from .._jax.reductions import all_true, max_abs, quantiles
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
 from .._solvers.dense.factor import DenseDesign
-from .._solvers.dense.system import Factors, System, Whole
+from .._solvers.dense.system import LUFactors, System, Whole
 from .._solvers.interface import Design, Solution, prior_and_data_shares
 from .covariates import SolutionWithEffects
 from .model import Model, factorise
@@ -262,7 +262,7 @@ class FullHessianObjective(Objective):
         diagonal = jnp.abs(jnp.diag(curvature)).reshape(-1, n_channels)
         balance = jax.vmap(lambda w: extended.balance(w, jnp.full_like(w, lam), precision), 1, 1)
         scales = (scale.reshape(-1) for scale in balance(diagonal))
-        system = System(matrix, Factors.of(matrix, *scales))
+        system = System(matrix, LUFactors.of(matrix, *scales))
         x, _ = system.solve(jnp.pad(matmul(curvature, y) + lam * force, (0, len(prior))))
 
         def of_channel(a: Array, b: Array) -> Solution:

@@ -25,7 +25,7 @@ from ..interface import (
     row_lam,
 )
 from .diagonalised import Diagonalised
-from .system import Factors, Partitioned, System, log_det
+from .system import LUFactors, Partitioned, System, log_det
 
 # Up to this size, a whole search for λ takes less time than compiling `Diagonalised` does.
 _LEAST_DIAGONALISED = 512
@@ -88,7 +88,7 @@ class DenseDesign(Design):
         prior, data = prior_and_data_shares(precision)
         diagonal = row_lam(weights, lam)
         matrix = Partitioned(self.gram, self.basis, weights, diagonal, data, prior)
-        factors = kept or Factors.of(matrix, *self.balance(weights, diagonal, precision))
+        factors = kept or LUFactors.of(matrix, *self.balance(weights, diagonal, precision))
         # The determinant includes the prior's normalisation only for the null modes.
         log_det_offset = jnp.sum(jnp.log(jnp.where(null, 1, prior)))
         return DenseFactor(self, weights, diagonal, data, System(matrix, factors), log_det_offset)

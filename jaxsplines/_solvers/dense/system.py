@@ -52,7 +52,7 @@ class Whole(NamedTuple):
         return matmul(self.entries, x)
 
 
-class Factors(NamedTuple):
+class LUFactors(NamedTuple):
     """The LU factors of S, after its rows and columns are scaled and its rows put in `order`."""
 
     lu: Float[Array, "n n"]
@@ -61,10 +61,10 @@ class Factors(NamedTuple):
     columns: Float[Array, " n"]
 
     @staticmethod
-    def of(operator: Partitioned | Whole, rows: Array, columns: Array) -> "Factors":
-        operator, rows, columns = jax.lax.stop_gradient((operator, rows, columns))
-        lu, _, order = jax.lax.linalg.lu(rows[:, None] * operator.matrix() * columns[None])
-        return Factors(lu, order, rows, columns)
+    def of(equations: Partitioned | Whole, rows: Array, columns: Array) -> "LUFactors":
+        equations, rows, columns = jax.lax.stop_gradient((equations, rows, columns))
+        lu, _, order = jax.lax.linalg.lu(rows[:, None] * equations.matrix() * columns[None])
+        return LUFactors(lu, order, rows, columns)
 
     def solve(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
         ordered = (self.rows * rhs).at[self.order].get(unique_indices=True)
@@ -80,18 +80,18 @@ class Factors(NamedTuple):
 class System(NamedTuple):
     """S and its factors, which are not differentiated: derivatives are implicit."""
 
-    operator: Partitioned | Whole
-    factors: Factors
+    equations: Partitioned | Whole
+    factors: LUFactors
 
     def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The solution after one step of refinement, and that step, which estimates its error."""
         x = self.solve_unrefined(rhs)
-        step = self.factors.solve(jax.lax.stop_gradient(rhs - self.operator.times(x)))
+        step = self.factors.solve(jax.lax.stop_gradient(rhs - self.equations.times(x)))
         return x + step, step
 
     def solve_unrefined(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
         return linear_solve(
-            self.operator.times,
+            self.equations.times,
             rhs,
             solve=lambda _, rhs: self.factors.solve(rhs),
             transpose_solve=lambda _, rhs: self.factors.solve_transposed(rhs),
@@ -107,9 +107,9 @@ def log_det(system: System) -> Float[Array, ""]:
 
 @log_det.defjvp
 def _log_det_jvp(primals: tuple[System], tangents: PyTree) -> tuple[Array, Array]:
-    (system,), change = primals, tangents[0].operator
+    (system,), change = primals, tangents[0].equations
     rows, columns = system.factors.rows, system.factors.columns
     # The inverse is taken in equilibrated units, where its entries are in range.
     transposed_inverse = jax.vmap(system.solve_unrefined)(jnp.diag(1 / rows)) / columns[None]
-    change = jax.jvp(lambda operator: operator.matrix(), (system.operator,), (change,))[1]
+    change = jax.jvp(lambda equations: equations.matrix(), (system.equations,), (change,))[1]
     return log_det(system), jnp.sum(transposed_inverse * (rows[:, None] * change * columns[None]))

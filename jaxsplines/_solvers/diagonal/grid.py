@@ -9,9 +9,9 @@ gain at that mode, ρ its prior precision and v the variance of the aliases, the
 
 Here ρ is |L̂[j]|², γ² on the null space, and ∞ in the bin at n / 2, which has no principal mode.
 This is the system of `interface.py`, whose Gram matrix is circulant on a grid. With p the factor of
-â, log_det is Σ log p over the bins, and every leverage is the mean of 1 - λ / p. `Bins` holds the
-equation multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞; a null bin's
-log p keeps the factor ρ / (1 + ρ).
+â, log_det is Σ log p over the bins, and every leverage is the mean of 1 - λ / p. `BinEquations`
+holds the equation multiplied by ρ / (1 + ρ) / n, which keeps it finite for ρ = 0 and for ρ = ∞; a
+null bin's log p keeps the factor ρ / (1 + ρ).
 """
 
 from typing import NamedTuple
@@ -45,7 +45,7 @@ from ..interface import (
     row_lam,
 )
 from .aliases import Aliases
-from .variances import Bins, GridVariances
+from .variances import BinEquations, GridVariances
 
 # Up to these numbers of pairs (knot, query) and (mode, query), direct sums cost less than setting
 # up the FFT and the non-uniform FFT.
@@ -177,7 +177,7 @@ class GridFactor(Factor):
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
 
-    def _bins(self) -> Bins:
+    def _bins(self) -> BinEquations:
         design, j = self.design, self.design.bins
         weight = self.weights[0]
         if not design.hints.has_equal_weights:
@@ -187,9 +187,11 @@ class GridFactor(Factor):
         signal = prior * design.aliased + data * squared_modulus(design.blocks[0].gain(j))
         noise = weight * design.aliased + lam / design.n
         pivot = weight * signal + prior * lam / design.n
-        return Bins(j, design.multiplicity, weight, lam, prior, data, ~null, noise, signal, pivot)
+        return BinEquations(
+            j, design.multiplicity, weight, lam, prior, data, ~null, noise, signal, pivot
+        )
 
-    def _quotient(self, bins: Bins, y: Array, force: Array | None) -> tuple[Array, Array]:
+    def _quotient(self, bins: BinEquations, y: Array, force: Array | None) -> tuple[Array, Array]:
         """The right-hand side over the pivot, and the fitted values."""
 
         def solved(rhs: Array) -> tuple[Array, Array]:
@@ -222,7 +224,7 @@ class GridFactor(Factor):
         )
         return Solution(jnp.fft.irfft(sums, len(y)), fitted, _State(sums, principal), code)
 
-    def _check_gram(self, bins: Bins) -> StatusCode:
+    def _check_gram(self, bins: BinEquations) -> StatusCode:
         """Whether ‖E (G + λ W⁻¹)⁻¹‖, the relative effect of the error E in G, is small enough."""
         if self.design.gram_error_scale is None:
             return OK

@@ -1,7 +1,7 @@
 """The posterior variance and covariance on a grid, as sums over its bins. See `grid.py`.
 
 With H a query's measurement of a bin's principal mode, g the grid's, and X the query's covariance
-with the bin's aliases, the bin adds this to their prior variance, in the terms of `Bins`:
+with the bin's aliases, the bin adds this to their prior variance, in the terms of `BinEquations`:
 
     (data · noise · |H|² - w · (2 · data · Re(H conj(g X)) + prior · |X|²)) / pivot.
 """
@@ -23,7 +23,7 @@ from .aliases import Aliases
 _ENTRIES_AT_ONCE = 2**20
 
 
-class Bins(NamedTuple):
+class BinEquations(NamedTuple):
     """The terms of each bin's equation in `grid.py`, which reads pivot · â = prior · rhs / n.
 
     Attributes:
@@ -56,7 +56,7 @@ class GridVariances(NamedTuple):
     """
 
     grid: Lattice
-    bins: Bins
+    bins: BinEquations
     aliases: Aliases
     cutoff: int
 

@@ -24,9 +24,9 @@ Where a first arc meets a second, the first two equations both hold. With G = (I
     μ_middle = G (η₂ - J₂ (A₁ x̃ + b₁ - level₂ · e₀) + A₂ᵀ μ),
     x_middle = A₁ x̃ + b₁ + C₁ μ_middle.
 
-That is `split`. It maps the `Sensitivity` by the same equations; then the first arc's `mm` loses
-G J₂, and the second's `xx` gains C₁ G. With b′ = b₁ - level₂ · e₀ and g = G (η₂ - J₂ b′), `compose`
-eliminates the middle:
+That is `split`. It maps the `EndpointJacobian` by the same equations; then the first arc's `mm`
+loses G J₂, and the second's `xx` gains C₁ G. With b′ = b₁ - level₂ · e₀ and g = G (η₂ - J₂ b′),
+`compose` eliminates the middle:
 
     A = A₂ Gᵀ A₁,             b = A₂ (b′ + C₁ g) + b₂,      C = A₂ Gᵀ C₁ A₂ᵀ + C₂,
     J = J₁ + A₁ᵀ G J₂ A₁,     η = η₁ + A₁ᵀ g,    log_det = log_det₁ + log_det₂ - log det G,
@@ -69,7 +69,7 @@ class Endpoints(NamedTuple):
     mu: Matrix
 
 
-class Sensitivity(NamedTuple):
+class EndpointJacobian(NamedTuple):
     """Z, the symmetric Jacobian of the endpoints (x, μ) with respect to the element's (η, b).
 
     Its blocks are [[xx, xm], [xmᵀ, mm]], and `xx` is the posterior covariance of x. A state whose
@@ -126,8 +126,8 @@ def split(
     first: FilterElement,
     second: FilterElement,
     n_null: int,
-    whole: tuple[Endpoints, Sensitivity | None],
-) -> tuple[tuple[Endpoints, Sensitivity | None], tuple[Endpoints, Sensitivity | None]]:
+    whole: tuple[Endpoints, EndpointJacobian | None],
+) -> tuple[tuple[Endpoints, EndpointJacobian | None], tuple[Endpoints, EndpointJacobian | None]]:
     """The endpoints and sensitivity of two consecutive arcs, from those of their union."""
     (x, mu), Z = whole
     G = _coupling_matrix(algebra, first, second, n_null)[0]
@@ -147,8 +147,8 @@ def split(
     costate_with_x, _, of_costate = propagated(GJ @ first.A * -1.0, GA2t)
     _, state_with_mu, of_state = propagated(G.T @ first.A, first.C @ GA2t)
     return (
-        (left, Sensitivity(Z.xx, costate_with_x.T, (of_costate - GJ).symmetric())),
-        (right, Sensitivity((of_state + first.C @ G).symmetric(), state_with_mu, Z.mm)),
+        (left, EndpointJacobian(Z.xx, costate_with_x.T, (of_costate - GJ).symmetric())),
+        (right, EndpointJacobian((of_state + first.C @ G).symmetric(), state_with_mu, Z.mm)),
     )
 
 

@@ -36,7 +36,7 @@ from ..interface import (
 )
 from .bins import LEAST_BINNED, Binned, Bins
 from .dynamics import Dynamics
-from .elements import Endpoints, FilterElement, Sensitivity
+from .elements import EndpointJacobian, Endpoints, FilterElement
 from .events import SortedMeasurements, sort_measurements
 from .path import Path, variance_in_gaps
 from .periodic import solve_periodic
@@ -250,7 +250,7 @@ class StateSpaceFactor(Factor):
     weights: Float[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
-    kept: tuple[Sensitivity, Leverages | None] | None = None
+    kept: tuple[EndpointJacobian, Leverages | None] | None = None
 
     @property
     def _smoother(self) -> Smoother:
@@ -298,7 +298,7 @@ class StateSpaceFactor(Factor):
         prior = solve_periodic(algebra, whole, null_size(operator), as_real(np.inf)).likelihood
         return finite_likelihood(terms.log_det - prior.log_det, terms.misfit)
 
-    def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[Sensitivity, Leverages]:
+    def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[EndpointJacobian, Leverages]:
         """The sensitivity and the leverages of some gaps, or of all."""
         sensitivity, leverages = self.kept or self.solve_and_keep(jnp.zeros_like(self.weights))[1]
         if leverages is None:

@@ -44,7 +44,7 @@ from ..._jax.reductions import total
 from ..._jax.weights import negligible_weight
 from ..interface import Leverages, row_lam
 from .dynamics import Dynamics
-from .elements import Endpoints, FilterElement, Sensitivity, constant_state
+from .elements import EndpointJacobian, Endpoints, FilterElement, constant_state
 from .events import ObservationModel
 from .small import Algebra, Matrix, dot
 
@@ -79,13 +79,13 @@ class FilterHistory(NamedTuple):
     predicted: Array
 
 
-class Smoothed(NamedTuple):
+class BackwardPass(NamedTuple):
     """The backward pass's results for each event and the gap before it, after `Algebra.store`."""
 
     coefficients: Array
     fitted: Array
     ends: Endpoints
-    sensitivity: Sensitivity | None
+    sensitivity: EndpointJacobian | None
     leverages: Leverages | None
 
 
@@ -153,12 +153,14 @@ class ChunkSmoother(NamedTuple):
         lam: Array,
         history: FilterHistory,
         ends: Endpoints,
-        Z: Sensitivity | None,
-    ) -> Smoothed:
+        Z: EndpointJacobian | None,
+    ) -> BackwardPass:
         """The backward pass from each chunk's (x̃, μ). Without Z it finds only the means."""
         algebra, lanes = self.algebra, self.algebra.lanes
 
-        def step(state: PyTree, row: tuple[FilterInputs, FilterHistory]) -> tuple[PyTree, Smoothed]:
+        def step(
+            state: PyTree, row: tuple[FilterInputs, FilterHistory]
+        ) -> tuple[PyTree, BackwardPass]:
             ((x, mu), Z), event, before = state, self._weighted(row[0]), row[1]
             H, event_lam = event.observation.vector(algebra), row_lam(event.weights, lam)
             F = self._transition(event.gaps, event.observation)[0]
@@ -179,23 +181,25 @@ class ChunkSmoother(NamedTuple):
                     Z, event, before, F, s, noise_fraction
                 )
             fitted = before.predicted + (shift + predicted_variance * a)
-            smoothed = Smoothed(a, fitted, gap, sensitivity, leverages)
+            smoothed = BackwardPass(a, fitted, gap, sensitivity, leverages)
             return (Endpoints(x, earlier_mu), Z), algebra.store(smoothed)
 
         if Z is not None:
-            Z = Sensitivity(Z.xx.symmetric(), Z.xm.filled(lanes), Z.mm.symmetric().filled(lanes))
+            Z = EndpointJacobian(
+                Z.xx.symmetric(), Z.xm.filled(lanes), Z.mm.symmetric().filled(lanes)
+            )
         last = Endpoints(ends.x, ends.mu.filled(lanes)), Z
         return scan_first(self.n_rows, step, last, (events, history), reverse=True)[1]
 
     def _sensitivity_step(
         self,
-        Z: Sensitivity,
+        Z: EndpointJacobian,
         event: FilterInputs,
         before: FilterHistory,
         F: Matrix,
         s: Array,
         noise_fraction: Array,
-    ) -> tuple[Sensitivity, Sensitivity, Leverages]:
+    ) -> tuple[EndpointJacobian, EndpointJacobian, Leverages]:
         """One backward step of Z: its value before the gap, the gap's own, and the leverages."""
         A, _, C, h, c, _ = before
         H, lanes = event.observation.vector(self.algebra), self.algebra.lanes
@@ -210,8 +214,10 @@ class ChunkSmoother(NamedTuple):
         earlier_xm, Ft_mm = xm @ F, F.T @ mm
         cross = A @ xm + C @ Ft_mm
         of_state = C + (A @ Z.xx + C @ earlier_xm.T) @ A.T + cross @ F @ C
-        earlier = Sensitivity(Z.xx, earlier_xm.filled(lanes), (Ft_mm @ F).symmetric().filled(lanes))
-        return earlier, Sensitivity(of_state.symmetric(), cross, mm.symmetric()), leverages
+        earlier = EndpointJacobian(
+            Z.xx, earlier_xm.filled(lanes), (Ft_mm @ F).symmetric().filled(lanes)
+        )
+        return earlier, EndpointJacobian(of_state.symmetric(), cross, mm.symmetric()), leverages
 
     def endpoints_of_gaps(
         self, gaps: Array, observation: ObservationModel, coefficients: Array, ends: Endpoints

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._jax.arrays import matmul, phasor
 from ..._jax.loops import take
 from .dynamics import Dynamics
-from .elements import Endpoints, Sensitivity
+from .elements import EndpointJacobian, Endpoints
 from .events import Location, SortedMeasurements
 from .kalman import ChunkSmoother, swap_steps_and_chunks
 from .small import Algebra, Matrix, dot
@@ -130,7 +130,7 @@ def _advance(
 
 
 def variance_in_gaps(
-    dynamics: Dynamics, sensitivity: Sensitivity, at: Location, derivative: int
+    dynamics: Dynamics, sensitivity: EndpointJacobian, at: Location, derivative: int
 ) -> Float[Array, " q"]:
     """The posterior variance of a derivative of f, from the sensitivity of each query's gap."""
     algebra = Algebra(dynamics.size, at.since.shape)

@@ -26,7 +26,7 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import concatenate_small, stack_last
 from ..._jax.linalg import invert_small
 from ..interface import LikelihoodTerms, prior_and_data_shares
-from .elements import Endpoints, FilterElement, Sensitivity, constant_state, residual_misfit
+from .elements import EndpointJacobian, Endpoints, FilterElement, constant_state, residual_misfit
 from .small import Algebra, Matrix, dot
 
 
@@ -34,7 +34,7 @@ class PeriodicSolution(NamedTuple):
     """(x̃, μ), Z, and a likelihood whose `log_det` still includes that of a circle without data."""
 
     ends: Endpoints
-    sensitivity: Sensitivity
+    sensitivity: EndpointJacobian
     likelihood: LikelihoodTerms
 
 
@@ -73,7 +73,7 @@ def _in_closed_form(algebra: Algebra, whole: FilterElement) -> PeriodicSolution:
     misfit = residual_misfit(whole.misfit, explained)
     return PeriodicSolution(
         Endpoints(x * reciprocal, mu * reciprocal),
-        Sensitivity(xx * reciprocal, xm * reciprocal, mm * reciprocal),
+        EndpointJacobian(xx * reciprocal, xm * reciprocal, mm * reciprocal),
         LikelihoodTerms(whole.log_det - jnp.log(jnp.abs(reciprocal)), misfit),
     )
 
@@ -118,7 +118,7 @@ def _with_one_integrator(
         algebra.vector(lambda i: x[i, 0] if i < n else 0),
         algebra.vector(lambda i: mu[i, 0] if i < n else integrator_costate),
     )
-    sensitivity = Sensitivity(
+    sensitivity = EndpointJacobian(
         bordered(Z.xx, zeros, zeros, 0),
         bordered(Z.xm, with_x, zeros, 0),
         bordered(Z.mm, with_mu, with_mu, integrator_mm),
@@ -167,7 +167,7 @@ def _by_elimination(whole: FilterElement, n_null: int, gamma2: Array | None) -> 
         whole.log_det + log_det - jnp.sum(jnp.log(rows * columns)),
         residual_misfit(whole.misfit, jnp.sum(rhs * solution)),
     )
-    sensitivity = Sensitivity(
+    sensitivity = EndpointJacobian(
         padded(Z[:n_periodic, :n_periodic], n_null),
         padded(Z[:n_periodic, n_periodic:]),
         Z[n_periodic:, n_periodic:],

@@ -14,13 +14,13 @@ from ..._jax.loops import take
 from ..._jax.module import Record
 from ..interface import Leverages, LikelihoodTerms
 from .dynamics import Dynamics
-from .elements import Endpoints, FilterElement, Sensitivity, constant_state
+from .elements import EndpointJacobian, Endpoints, FilterElement, constant_state
 from .events import SortedMeasurements, gaps_between
 from .kalman import (
+    BackwardPass,
     ChunkSmoother,
     FilterHistory,
     FilterInputs,
-    Smoothed,
     reference_levels,
     swap_steps_and_chunks,
 )
@@ -62,7 +62,7 @@ class Smoother(Record):
         force: Float[Array, " n"] | None = None,
         process_noise: tuple[Array, ...] | None = None,
         with_sensitivity: bool = False,
-    ) -> tuple[Smoothed, PeriodicSolution]:
+    ) -> tuple[BackwardPass, PeriodicSolution]:
         """a and ν(f), with the endpoints of every gap of a single chunk, or else of every chunk."""
         layout, data = self.measurements.layout, (y, force, process_noise)
         smoother = self._chunk_smoother(layout.shape[-2:-1])
@@ -92,7 +92,7 @@ class Smoother(Record):
             a, fitted = backward(stored[0], chunks.level, ends)
         else:
             a, fitted = self._each_group(backward, data, chunks.level, ends)
-        return Smoothed(a.reshape(-1), fitted.reshape(-1), ends, Z, None), tree.periodic
+        return BackwardPass(a.reshape(-1), fitted.reshape(-1), ends, Z, None), tree.periodic
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
         """A posterior draw of ν(f) less its mean, at every event.
@@ -116,8 +116,8 @@ class Smoother(Record):
         return self.smooth(y, process_noise=tuple(process_noise))[0].fitted
 
     def sensitivity_of_gaps(
-        self, sensitivity: Sensitivity, gaps: Int[Array, " q"] | None
-    ) -> tuple[Sensitivity, Leverages]:
+        self, sensitivity: EndpointJacobian, gaps: Int[Array, " q"] | None
+    ) -> tuple[EndpointJacobian, Leverages]:
         """The sensitivity and leverages of some gaps or of all, from that of every chunk."""
 
         def recompute(chunks: Int[Array, " c"]) -> PyTree:

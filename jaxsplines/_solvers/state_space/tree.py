@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from ..._jax.control import scan
-from .elements import Endpoints, FilterElement, Sensitivity, compose, split
+from .elements import EndpointJacobian, Endpoints, FilterElement, compose, split
 from .periodic import PeriodicSolution, solve_periodic
 from .small import Algebra
 
@@ -52,7 +52,7 @@ def up_sweep(
 
 def down_sweep(
     tree: ElementTree, n_null: int, with_sensitivity: bool, max_lanes: int
-) -> tuple[Endpoints, Sensitivity | None]:
+) -> tuple[Endpoints, EndpointJacobian | None]:
     """The endpoints of every chunk, and their sensitivity if it is asked for."""
     count, size = len(tree.nodes.A) // 2, tree.nodes.A.shape[1]
     width, starts = _schedule(count, max_lanes)
