@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -155,7 +155,9 @@ class Posterior(Batchable):
     @keeps_device
     def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
         """Exact joint draws at t, of shape `shape + t.shape`, and then the channels."""
-        shape = tuple(as_count(n, "shape") for n in (shape if np.ndim(shape) else (shape,)))
+        shape = tuple(
+            as_count(n, "shape") for n in (shape if isinstance(shape, Iterable) else [shape])
+        )
         keys = jax.random.split(key, batch_shape(self)) if batch_shape(self) else key
         arguments = keys, clock_of(self.mean).phase_of_queries(t), self.mean(t)
         return each_member(functools.partial(Posterior._sample, shape=shape), self, *arguments)

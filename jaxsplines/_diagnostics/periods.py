@@ -13,13 +13,13 @@ from .warning import warn
 _JITTER = 0.15
 # A week of hours has harmonics up to the 84th, and a year has twelve months that may differ.
 _MOST_PEAKS, _MOST_REPEATS = 84, 12
-# A longer period, in steps, has enough of them for the evidence to see a longer cycle itself.
+# Only periods of fewer steps are tested. Past that, the search finds the longer cycle by itself.
 _LONGEST_PERIOD = 32
 # In standard errors. It is high because up to `_MOST_PEAKS` cycles are tried.
 _SIGNIFICANT = 3.5
-# The least share of the pattern's variance that a longer cycle must add: if the period is a whole
-# number of steps or a fraction that repeats within the cycle; and if a jagged shape could add it.
-_LEAST_SHARE, _LEAST_SHARE_IF_JAGGED = 0.01, 0.1
+# The longer cycle must explain this share of its variance beyond what the period does. The second
+# holds where p and q are coprime, since the period's own aliased harmonics may then explain it.
+_LEAST_SHARE, _LEAST_SHARE_IF_COPRIME = 0.01, 0.1
 
 
 def format_period(period: object) -> str:
@@ -152,10 +152,9 @@ def _f_test(
         simple = basis @ coefficients
     added, noise = np.sum((pattern - simple) ** 2), np.sum((y - pattern) ** 2)
     n_added, residual_dof = n_groups - int(n_simple), len(y) - n_groups
-    least_share = _LEAST_SHARE if n_repeats > 1 else _LEAST_SHARE_IF_JAGGED
-    if min(n_added, residual_dof) < 1 or added <= least_share * np.sum(
-        (pattern - y.mean(axis=0)) ** 2
-    ):
+    least_share = _LEAST_SHARE if n_repeats > 1 else _LEAST_SHARE_IF_COPRIME
+    explained = np.sum((pattern - y.mean(axis=0)) ** 2)
+    if min(n_added, residual_dof) < 1 or added <= least_share * explained:
         return 0.0
     dof = min(n_added * y.shape[1], _dof_of_one_cycle(index, y - pattern, n_steps))
     # Paulson's (1942) normal approximation of the F distribution.

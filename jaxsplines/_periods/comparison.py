@@ -25,8 +25,10 @@ SIGNIFICANCE = 0.01
 # Red noise is fitted if neighbours in time are correlated by this many standard errors. It is low,
 # since a needless fit only costs time.
 _HINT_OF_CORRELATION = 1.5
-# The number of peaks at which the red noise is fitted after each search, and a robust cycle.
-_NOISE_FITS, _ROBUST_FITS = (3, 1, 0), 6
+# The number of peaks at which the red noise is fitted again, after each round of the search.
+_NOISE_FITS = (3, 1, 0)
+# The number of peaks at which a robust fit marks outliers.
+_ROBUST_FITS = 6
 
 
 class Comparison(NamedTuple):

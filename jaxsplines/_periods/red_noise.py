@@ -5,8 +5,8 @@
 As in `decompose`, the line has a flat prior, the trend's second derivative is white noise, and the
 red noise is an Ornstein-Uhlenbeck process. The cycle is Z c: its first harmonics, scaled by the
 operator's spectrum, with c ~ N(0, s I). The last three terms have a covariance Σ, by which one pass
-of a Kalman filter whitens all columns of [1, t, Z, y] (de Jong 1991). Their Gram matrix then gives
-the evidence for every s. So a frequency costs one pass, where `decompose` would take tens.
+of `decompose`'s Kalman filter whitens all columns of [1, t, Z, y] (de Jong 1991). Their Gram matrix
+then gives the evidence for every s. So a frequency costs one pass, where `decompose` takes tens.
 """
 
 import itertools
@@ -17,15 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._decompose.model import kalman
+from .._decompose.model.interface import WHITE
 from .._jax.arrays import matmul
-from .._jax.control import scan
 from .._operators.base import null_harmonics, spectrum
 from .evidence import WhiteEvidence, change_of_unit
 from .regression import HARMONICS, omitted_variance, regress
 from .scan import with_progress
 from .series import Series
-
-_Pair = tuple[Array, Array]
 
 # The search for the noise ends once no step changes the log evidence by this much.
 _TOLERANCE = 0.05
@@ -128,7 +127,7 @@ class RedNoiseModel:
 
 @jax.jit
 def _whiten(
-    parameters: Float[Array, " 4"],
+    log_parameters: Float[Array, " 4"],
     phase: Float[Array, " m"] | None,
     amplitudes: Float[Array, " k"],
     t: Float[Array, " m"],
@@ -139,36 +138,14 @@ def _whiten(
     """The whitened [1, t, Z, y]: their Gram matrix, the innovations' variances, and the columns.
 
     The variances multiply to det Σ. The columns are returned only if there is no cycle.
-    The state is (trend, its slope, red noise). A row measures the first plus the last.
     """
-    white, trend, red, timescale = jnp.exp(parameters)
-    cycle = []
+    parameters, cycle = jnp.exp(log_parameters), []
     if phase is not None:
         angles = 2 * np.pi * jnp.outer(phase, jnp.arange(1.0, len(amplitudes) + 1))
         cycle = [amplitudes[None] * jnp.cos(angles), amplitudes[None] * jnp.sin(angles)]
     columns = jnp.column_stack([jnp.ones_like(t), t, *cycle, y])
-
-    def step(state: _Pair, row: tuple[Array, ...]) -> tuple[_Pair, _Pair]:
-        (mean, covariance), (gap, values, noise) = state, row
-        decay = jnp.exp(-gap / timescale)
-
-        def advance(x: Array) -> Array:
-            return jnp.stack([x[0] + gap * x[1], x[1], decay * x[2]])
-
-        process_noise = [
-            [trend * gap**3 / 3, trend * gap**2 / 2, 0],
-            [trend * gap**2 / 2, trend * gap, 0],
-            [0, 0, -red * jnp.expm1(-2 * gap / timescale)],
-        ]
-        mean, covariance = advance(mean), advance(advance(covariance).T) + jnp.array(process_noise)
-        cross = covariance[0] + covariance[2]
-        innovation, variance = values - mean[0] - mean[2], cross[0] + cross[2] + noise
-        mean += jnp.outer(cross / variance, innovation)
-        covariance -= jnp.outer(cross, cross) / variance
-        return (mean, covariance), (innovation, variance)
-
-    start = jnp.zeros((3, columns.shape[1])), jnp.diag(jnp.array([0, 0, red]))
-    rows = jnp.diff(t, prepend=t[:1]), columns, white + error_variances
-    innovations, variances = scan(step, start, rows)[1]
-    whitened = jnp.where(is_active[:, None], innovations / jnp.sqrt(variances)[:, None], 0)
+    precisions = jnp.where(is_active, 1 / (parameters[WHITE] + error_variances), 0)
+    steps = kalman.filter_steps(parameters, jnp.diff(t), precisions)[0]
+    whitened = kalman.forward(steps, jnp.zeros((3, columns.shape[1])), columns)[1]
+    variances = 1 / steps.inverse_std**2
     return matmul(whitened.T, whitened), variances, whitened if phase is None else whitened[:0]

@@ -57,11 +57,8 @@ def regress(
         squares = np.sum(roots[:, n_columns:, n_columns:] ** 2, axis=(1, 2)) / n_channels
         noise = np.maximum(squares / residual_dof, least_noise)
         deviance = len(cycle) * log_scales + 2 * np.log(pivots).sum(axis=1)
-        return (
-            -n_channels
-            * (deviance + residual_dof * np.log(2 * np.pi * noise) + squares / noise)
-            / 2
-        )
+        deviance += residual_dof * np.log(2 * np.pi * noise) + squares / noise
+        return -n_channels * deviance / 2
 
     if len(cycle) == 0:
         return Regression(float(log_evidence(np.zeros(1))[0]), 0.0)

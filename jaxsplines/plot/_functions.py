@@ -191,7 +191,10 @@ def _without_fill_values(data: _Folded, weights: Float[np.ndarray, " w"]) -> _Fo
 def _as_function(fit: object) -> PeriodicFunction:
     function = fit.mean if isinstance(fit, Posterior) else fit
     if not isinstance(function, PeriodicFunction):
-        raise ValueError(f"fit must be a Posterior, a Spline or a FourierSeries, but is {fit!r}")
+        raise ValueError(
+            f"fit must be a Posterior, a Spline or a FourierSeries, but is {fit!r}; "
+            "for a Decomposition, use js.plot.components"
+        )
     if shape := batch_shape(function):
         index = ", ".join("ijklmn"[: len(shape)])
         raise ValueError(f"fit is a batch of shape {shape}; draw one at a time, as fit[{index}]")

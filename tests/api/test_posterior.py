@@ -40,6 +40,7 @@ def test_posterior_draws_have_its_mean_and_covariance(size, solver, rng):
     assert_has_covariance(draws, post.covariance(QUERIES))
     assert np.all(np.abs(draws.mean(axis=0) - post(QUERIES)) < 4 * post.std(QUERIES) / 3000**0.5)
     assert_close(draws[:, 1], draws[:, 2], 1e-6)
+    assert_close(post.sample(jax.random.key(1), QUERIES, np.int64(3000)), draws, 1e-12)
 
 
 def test_bands_cover_simulated_bridges():

@@ -126,3 +126,13 @@ def test_a_batch_of_robust_fits_with_a_given_lam(rng):
     assert np.all(fits.lam[:2] == 0.02)
     assert_close(fits.mean.fitted[1], 10 * fits.mean.fitted[0], 1e-6)
     assert np.abs(fits.mean.fitted[0] - wave(t)).max() < 0.6
+
+
+def test_a_subclass_of_huber_keeps_its_class_when_delta_is_estimated(rng):
+    class Mine(js.costs.Huber):
+        pass
+
+    t, y = noisy_wave(rng, SIZE)
+    cost = js.smooth(t, y, 1.0, cost=Mine()).cost
+    assert type(cost) is Mine
+    assert_close(cost.delta, js.smooth(t, y, 1.0, cost=HUBER).cost.delta, 1e-6)

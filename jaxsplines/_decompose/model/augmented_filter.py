@@ -242,7 +242,7 @@ class FilteredParts(Parts):
             earlier, u, _ = kalman.backward(parameters, steps, later, whitened)
             return (earlier, cross + matmul(v.T, whitened)), jnp.sum(u**2, axis=1)
 
-        end = kalman.BackwardState.at_end(len(root)), matmul(v[:0].T, root[:0])
+        end = kalman.BackwardState.at_end(len(root)), jnp.zeros((v.shape[1], len(root)), v.dtype)
         blocks = block_starts, split_blocks((steps, timeline.rows, v))
         (of_columns, cross), corrections = scan_blocks(step, end, blocks, reverse=True)
         traces, diagonal = kalman.inverse_traces(parameters, steps)
