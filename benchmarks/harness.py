@@ -31,25 +31,25 @@ def once(function):
 
 
 def race(*functions, rounds=7, budget=6.0):
-    """The first call's time, the best warm time and the result of each function.
+    """The first call's time, the median warm time and the result of each function.
 
-    They take turns, so that a busy moment of the machine falls on all alike. A quick one is called
-    several times in its turn, since the first call finds the caches full of its rival's data.
+    They take turns, so that a busy moment of the machine falls on all alike. A turn after a rival's
+    starts with a call that is not timed, since it finds the CPU's caches full of that rival's data.
     """
     first, results = zip(*map(once, functions), strict=True)
-    best, started = np.full(len(functions), np.inf), time.perf_counter()
-    for turn in range(rounds):
-        best = np.minimum(best, [_best_of_turn(function) for function in functions])
-        if turn >= 1 and time.perf_counter() - started > budget:
-            break
-    return first, best, results
+    turns, started = [], time.perf_counter()
+    while len(turns) < rounds and (len(turns) < 3 or time.perf_counter() - started < budget):
+        turns.append([_time_of_turn(function, len(functions) > 1) for function in functions])
+    return first, np.median(turns, axis=0), results
 
 
-def _best_of_turn(function):
+def _time_of_turn(function, has_rival):
+    if has_rival:
+        once(function)
     times = []
     while sum(times) < 0.25:
         times.append(once(function)[0])
-    return min(times)
+    return np.median(times)
 
 
 def check(found, wanted, tolerance):
@@ -72,15 +72,15 @@ def row(what, figure, unit, *, at_least=None, at_most=None, detail=""):
     )
 
 
-def faster(what, first, best, *, at_least):
+def faster(what, first, warm, *, at_least):
     """A row for a race between us and one peer."""
-    detail = f"{seconds(best[0])} against {seconds(best[1])}; first call {seconds(first[0])}"
-    row(what, best[1] / best[0], "× as fast", at_least=at_least, detail=detail)
+    detail = f"{seconds(warm[0])} against {seconds(warm[1])}; first call {seconds(first[0])}"
+    row(what, warm[1] / warm[0], "× as fast", at_least=at_least, detail=detail)
 
 
-def costs(what, first, best, *, at_most):
-    detail = f"{seconds(best[0])} against {seconds(best[1])}; first call {seconds(first[0])}"
-    row(what, best[0] / best[1], "× the time", at_most=at_most, detail=detail)
+def costs(what, first, warm, *, at_most):
+    detail = f"{seconds(warm[0])} against {seconds(warm[1])}; first call {seconds(first[0])}"
+    row(what, warm[0] / warm[1], "× the time", at_most=at_most, detail=detail)
 
 
 def in_new_process(code, python=sys.executable):

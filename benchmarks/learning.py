@@ -47,10 +47,10 @@ def operator():
         return jax.jit(step)
 
     ours, theirs = map(step_of, (by_library, by_modes))
-    first, best, results = race(lambda: ours(*given), lambda: theirs(*given))
+    first, warm, results = race(lambda: ours(*given), lambda: theirs(*given))
     check(results[0][1], results[1][1], 1e-3)
     job = f"a gradient step on Matérn's order and rate, {TRIALS} trials of {POINTS} points"
-    faster(f"{job}, against {MODES} modes by hand", first, best, at_least=3)
+    faster(f"{job}, against {MODES} modes by hand", first, warm, at_least=3)
     used, allowed = (working_memory(step.lower(*given).compile()) for step in (ours, theirs))
     detail = f"{used / TRIALS / 1e3:.0f} kB a trial against {allowed / TRIALS / 1e3:.0f}"
     row("its working memory", used / allowed, "× as much", at_most=1, detail=detail)
@@ -116,10 +116,10 @@ def robust_step():
         return lambda: step(start, state, *data)[2]
 
     model = js.Reconstructor(js.D**2, lam=lam, gamma2=gamma2, cost=js.costs.Huber(delta))
-    first, best, (ours, (theirs,)) = race(
+    first, warm, (ours, (theirs,)) = race(
         stepper(lambda model, t, y: model(t, y).fitted, model),
         stepper(huber_by_hand, jnp.log(np.array([lam, gamma2, delta]))),
     )
     check([ours[0], ours[1], ours[-1]], theirs, 1e-2)
     job = f"an Optax step on λ, γ² and Huber's δ, {TRIALS} trials of {POINTS} points"
-    faster(f"{job}, against dense solves by hand", first, best, at_least=1)
+    faster(f"{job}, against dense solves by hand", first, warm, at_least=1)

@@ -37,28 +37,28 @@ def check_optimal(t, y, found):
 
 def against_peers():
     t, y = signal(10**6, in_order=True)
-    first, best, (ours, theirs) = race(
+    first, warm, (ours, theirs) = race(
         lambda: fitted(t, y), lambda: peers.celerite(t, y), rounds=15
     )
     check_optimal(t, y, np.asarray(ours))
     check(theirs, truth(t), 0.03)
-    faster("M = 1e6 in order, against celerite2", first, best, at_least=1.5)
-    faster("the same, against the further aim", first, best, at_least=3)
-    first, best, (_, spline) = race(lambda: fitted(t, y), lambda: peers.scipy_spline(t, y))
+    faster("M = 1e6 in order, against celerite2", first, warm, at_least=1.5)
+    faster("the same, against the further aim", first, warm, at_least=3)
+    first, warm, (_, spline) = race(lambda: fitted(t, y), lambda: peers.scipy_spline(t, y))
     check(peers.scipy_values(t, spline), truth(t), 0.1)
-    faster("M = 1e6 in order, against SciPy's `splrep`", first, best, at_least=20)
+    faster("M = 1e6 in order, against SciPy's `splrep`", first, warm, at_least=20)
 
     t, y = signal(4000, in_order=True)
-    first, best, results = race(lambda: fitted(t, y, gamma2=1.0), lambda: peers.tinygp_dense(t, y))
+    first, warm, results = race(lambda: fitted(t, y, gamma2=1.0), lambda: peers.tinygp_dense(t, y))
     check(*results, 1e-7)
-    faster("M = 4,000, γ² = 1, against tinygp", first, best, at_least=150)
+    faster("M = 4,000, γ² = 1, against tinygp", first, warm, at_least=150)
 
 
 def growth():
     long, short = signal(10**7, in_order=True), signal(10**6, in_order=True)
-    first, best, results = race(lambda: fitted(*long), lambda: fitted(*short))
+    first, warm, results = race(lambda: fitted(*long), lambda: fitted(*short))
     check(results[0], truth(long[0]), 0.01)
-    costs("M = 1e7, beside 1e6", first, best, at_most=15)
+    costs("M = 1e7, beside 1e6", first, warm, at_most=15)
     extra = extra_memory(
         "t, y = signal(10**7, in_order=True)", "js.representer(js.D**2, t, y, lam=LAM).fitted"
     )
@@ -81,14 +81,14 @@ def likelihood():
 
     gradient, theirs = (jax.jit(jax.value_and_grad(f)) for f in (ours, peers.tinygp_likelihood))
     at = np.array([1e3, 0.011])
-    first, best, (found, _) = race(
+    first, warm, (found, _) = race(
         lambda: gradient(at, y), lambda: theirs(np.array([0.5, 1, 0.011]), t, y)
     )
     check(found[1] @ at, (gradient(at * 1.0001, y)[0] - gradient(at * 0.9999, y)[0]) / 2e-4, 1e-5)
     faster(
         "log-likelihood and gradient, M = 1e6, against tinygp's Matérn-3/2",
         first,
-        best,
+        warm,
         at_least=1.5,
     )
 
@@ -98,10 +98,10 @@ def choosing_lam():
         print("| `smooth` against mgcv | skipped | | install R and mgcv (Debian: r-cran-mgcv) |")
         return
     t, y = signal(10**6)
-    first, best, (ours,) = race(lambda: js.smooth(t, y, 1.0).mean.fitted)
+    first, warm, (ours,) = race(lambda: js.smooth(t, y, 1.0).mean.fitted)
     time, theirs = peers.mgcv(t, y)
     check(ours, theirs, 0.01)
-    faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, [best[0], time], at_least=4)
+    faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, [warm[0], time], at_least=4)
 
 
 def robust():
@@ -111,15 +111,15 @@ def robust():
     def huber(y):
         return fitted(t, y, cost=js.costs.Huber(0.15))
 
-    first, best, (found, _) = race(lambda: huber(y), lambda: fitted(t, y))
+    first, warm, (found, _) = race(lambda: huber(y), lambda: fitted(t, y))
     check_optimal(
         t, np.asarray(found) + np.clip(y - np.asarray(found), -0.15, 0.15), np.asarray(found)
     )
-    costs("Huber, M = 1e6, beside the quadratic cost", first, best, at_most=15)
+    costs("Huber, M = 1e6, beside the quadratic cost", first, warm, at_most=15)
     value, gradient = jax.jit(huber), jax.jit(jax.value_and_grad(lambda y: huber(y).sum()))
-    first, best, ((_, slopes), _) = race(lambda: gradient(y), lambda: value(y))
+    first, warm, ((_, slopes), _) = race(lambda: gradient(y), lambda: value(y))
     check(slopes.sum(), len(y), 1e-6)
-    costs("Huber with its gradient, beside Huber alone", first, best, at_most=3)
+    costs("Huber with its gradient, beside Huber alone", first, warm, at_most=3)
 
 
 def typical_times():

@@ -15,29 +15,29 @@ def against_tinygp():
     ours, theirs = (jax.jit(jax.vmap(f)) for f in (fitted, peers.tinygp_dense))
     for count, size, target in ((10_000, 30, 3), (2000, 200, 20)):
         data = jax.device_put(signal(count, size))
-        first, best, results = race(lambda data=data: ours(*data), lambda data=data: theirs(*data))
+        first, warm, results = race(lambda data=data: ours(*data), lambda data=data: theirs(*data))
         check(*results, 1e-8)
         faster(
             f"{count:,} signals of {size} unsorted points, against tinygp",
             first,
-            best,
+            warm,
             at_least=target,
         )
 
     t, y = jax.device_put(signal(2000, 200))
     shared = jax.jit(jax.vmap(fitted, (None, 0)))
-    first, best, results = race(lambda: shared(t[0], y), lambda: ours(t, y))
+    first, warm, results = race(lambda: shared(t[0], y), lambda: ours(t, y))
     check(results[0][0], results[1][0], 1e-10)
-    costs("2,000 signals that share their positions, beside their own", first, best, at_most=1)
+    costs("2,000 signals that share their positions, beside their own", first, warm, at_most=1)
 
 
 def a_million():
     t, y = signal(10**6, 30)
-    first, best, (found, _) = race(
+    first, warm, (found, _) = race(
         lambda: js.map_batches(fitted, t, y), lambda: js.map_batches(fitted, t[: 10**5], y[: 10**5])
     )
     check(found[-1], peers.tinygp_dense(t[-1], y[-1]), 1e-8)
-    costs("`map_batches` on 1e6 signals of 30, beside 1e5", first, best, at_most=12)
+    costs("`map_batches` on 1e6 signals of 30, beside 1e5", first, warm, at_most=12)
     setup = "from many_signals import fitted; t = np.random.rand(10**6, 30); y = np.sin(t)"
     extra = extra_memory(setup, "js.map_batches(fitted, t, y)") - y.nbytes
     row(
@@ -65,10 +65,10 @@ print(process.predict(y, t)[125])
 
 
 def new_process():
-    first, best, printed = race(
+    first, warm, printed = race(
         lambda: in_new_process(START + OURS), lambda: in_new_process(START + THEIRS)
     )
     check([float(value) for value in printed], [1, 1], 0.1)
     costs(
-        "a new process that smooths 500 points, beside tinygp's prediction", first, best, at_most=3
+        "a new process that smooths 500 points, beside tinygp's prediction", first, warm, at_most=3
     )

@@ -11,7 +11,7 @@ ROUGH = js.D**1.5
 def grid():
     n = 2**20
     y = truth(np.arange(n) / n) + 0.1 * np.random.default_rng(0).normal(size=n)
-    first, best, (ours, _) = race(
+    first, warm, (ours, _) = race(
         lambda: js.representer(ROUGH, js.Grid(n), y, lam=1.0).fitted,
         lambda: np.fft.irfft(np.fft.rfft(y)),
     )
@@ -20,17 +20,17 @@ def grid():
         np.fft.irfft(np.fft.rfft(y) * n / (n + (2 * np.pi * np.arange(n // 2 + 1)) ** 3)),
         1e-9,
     )
-    costs("D^1.5 on a grid of 2^20, beside NumPy's rfft and irfft", first, best, at_most=5)
+    costs("D^1.5 on a grid of 2^20, beside NumPy's rfft and irfft", first, warm, at_most=5)
 
 
 def scattered():
     t, y = signal(2**20)
-    first, best, (ours, _) = race(
+    first, warm, (ours, _) = race(
         lambda: js.representer(ROUGH, t, y, lam=1.0).fitted,
         lambda: js.representer(js.D**2, t, y, lam=LAM).fitted,
     )
     check(ours, truth(t), 0.03)
-    costs("D^1.5 at 2^20 scattered points, beside D²", first, best, at_most=50)
+    costs("D^1.5 at 2^20 scattered points, beside D²", first, warm, at_most=50)
 
     t, y = signal(3000)
     fast, exact = (
@@ -60,9 +60,9 @@ def keep(windows, y):
 
 def windows():
     long, short = adjoining(10**6), adjoining(10**5)
-    first, best, results = race(lambda: keep(*long), lambda: keep(*short))
+    first, warm, results = race(lambda: keep(*long), lambda: keep(*short))
     check(results[1], short[1], 1e-6)
-    costs("1e6 adjoining windows, beside 1e5", first, best, at_most=15)
+    costs("1e6 adjoining windows, beside 1e5", first, warm, at_most=15)
     extra = [
         extra_memory(f"from other_operators import *; data = adjoining({count})", "keep(*data)")
         for count in (10**5, 10**6)

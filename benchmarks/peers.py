@@ -61,14 +61,14 @@ def has_mgcv():
 
 
 def mgcv(t, y):
-    """The best of three times that R reports for `bam` alone, and its fitted values."""
+    """The median of three times that R reports for `bam` alone, and its fitted values."""
     script = f"""
 suppressMessages(library(mgcv))
 data <- data.frame(t = readBin("t", "double", {len(t)}), y = readBin("y", "double", {len(t)}))
 times <- sapply(1:3, function(i) system.time(
     fit <<- bam(y ~ s(t, bs = "cc", k = 50), data = data, discrete = TRUE, knots = list(t = 0:1))
 )[["elapsed"]])
-writeBin(c(min(times), as.double(fitted(fit))), "out")
+writeBin(c(median(times), as.double(fitted(fit))), "out")
 """
     return _in_r(script, t, y)
 
@@ -87,7 +87,7 @@ run <- function(rho) bam(y ~ s(t, k = 20) + {terms}, data = data, rho = rho,
 times <- sapply(1:2, function(i) system.time(
     fit <<- run(acf(residuals(run(0)), plot = FALSE)$acf[2])
 )[["elapsed"]])
-writeBin(c(min(times), as.double(fitted(fit))), "out")
+writeBin(c(median(times), as.double(fitted(fit))), "out")
 """
     return _in_r(script, t, y)
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -16,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def now_and_then(script, job, rounds):
-    """The best times, or None without the history. The script prints a job's time and answer."""
+    """The median times, or None without the history. The script prints a job's time and answer."""
     archive = subprocess.run(
         ["git", "archive", FIRST_RELEASE, "jaxsplines"], cwd=ROOT, capture_output=True
     )
@@ -27,7 +28,7 @@ def now_and_then(script, job, rounds):
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
         runs = [(_timed(script, job, ROOT), _timed(script, job, released)) for _ in range(rounds)]
-    (now, answer), (then, wanted) = map(min, zip(*runs, strict=True))
+    (now, answer), (then, wanted) = map(statistics.median_low, zip(*runs, strict=True))
     check(answer, wanted, 1e-3)
     return now, then
 

@@ -42,5 +42,5 @@ def searches():
 
 
 if __name__ == "__main__":
-    _, (best,), (answer,) = race(globals()[sys.argv[1]]())
-    print(json.dumps([best, np.asarray(answer).tolist()]))
+    _, (warm,), (answer,) = race(globals()[sys.argv[1]]())
+    print(json.dumps([warm, np.asarray(answer).tolist()]))

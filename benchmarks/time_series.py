@@ -34,22 +34,22 @@ def trend_and_cycles(days, y):
 
 def hourly():
     days, y, signal = hours(10**5)
-    first, best, (found,) = race(lambda: trend_and_cycles(days, y))
+    first, warm, (found,) = race(lambda: trend_and_cycles(days, y))
     check(found, signal, 0.02)
     job = "`decompose`, 1e5 hours with three cycles, against"
     time, theirs = once(lambda: peers.prophet(days, y, days))
     check(theirs, signal, 0.05)
-    faster(f"{job} Prophet", first, [best[0], time], at_least=1)
+    faster(f"{job} Prophet", first, [warm[0], time], at_least=1)
     for is_discrete in (False, True) if peers.has_mgcv() else ():
         time, theirs = peers.mgcv_with_ar1(days, y, PERIODS, is_discrete)
         check(theirs, signal, 0.05)
         name = "`bam(discrete=TRUE)`" if is_discrete else "`bam`"
-        faster(f"{job} mgcv's {name} run twice", first, [best[0], time], at_least=1)
+        faster(f"{job} mgcv's {name} run twice", first, [warm[0], time], at_least=1)
 
     days, y, signal = hours(10**6)
-    longer, warm, (found,) = race(lambda: trend_and_cycles(days, y), rounds=1)
+    longer, (long_time,), (found,) = race(lambda: trend_and_cycles(days, y), rounds=1)
     check(found, signal, 0.02)
-    costs("`decompose`, 1e6 hours beside 1e5", longer, [warm[0], best[0]], at_most=15)
+    costs("`decompose`, 1e6 hours beside 1e5", longer, [long_time, warm[0]], at_most=15)
     setup = "from time_series import *; days, y, _ = hours(10**6)"
     extra = extra_memory(setup, "trend_and_cycles(days, y)")
     row("its peak memory", extra / 1e9, " GB", at_most=4, detail="with compilation")
@@ -59,13 +59,13 @@ def many_daily(count=1000, sample=20):
     days, queries = np.arange(730.0), np.arange(760.0)
     y, signals = np.stack([series(days, PERIODS[1:], seed) for seed in range(count)], axis=1)
     ours = jax.jit(jax.vmap(lambda y: js.decompose(days, y, PERIODS[1:])(queries)))
-    first, best, (found, theirs) = race(
+    first, warm, (found, theirs) = race(
         lambda: ours(y), lambda: [peers.prophet(days, one, queries) for one in y[:sample]], rounds=1
     )
     check(found[:, :730], signals, 0.15)
     check(np.array(theirs)[:, :730], signals[:sample], 0.15)
     what = f"`decompose` under `vmap`, for each of {count:,} daily series of two years, and Prophet"
-    costs(what, first, best / [count, sample], at_most=0.1)
+    costs(what, first, warm / [count, sample], at_most=0.1)
 
 
 FIRST_CALL = """
@@ -86,7 +86,7 @@ print(time.perf_counter() - started)
 def first_decomposition(rounds=3):
     scripts = [FIRST_CALL.format(name) for name in ("decompose", "smooth")]
     runs = [[in_new_process(script).split() for script in scripts] for _ in range(rounds)]
-    ours, (_, plain) = np.array(runs, float).min(axis=0)
+    ours, (_, plain) = np.median(np.array(runs, float), axis=0)
     for time, job in zip(ours, ("", ", with its values and band"), strict=True):
         what = f"first call: `decompose` on the CO₂{job}, beside `smooth` with a band"
         detail = f"{seconds(time)} against {seconds(plain)}"
