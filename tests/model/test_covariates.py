@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, wave
-from jaxsplines._api.cost_checks import as_cost
 from reference_solvers.bernoulli import cubic_kernel
 
 import jaxsplines as js
+from jaxsplines._api.costs import wrap_cost
 from jaxsplines._jax.status import Code
 from jaxsplines._measurements.blocks import Lattice, Points
 from jaxsplines._model import mean, uncertainty
@@ -190,5 +190,5 @@ def test_a_robust_fit_is_that_of_reweighted_least_squares(solver, cost):
         wanted = reference(y, weights=weights)
         weights = WEIGHTS * np.minimum(1, 0.3 / np.abs(y - wanted["fitted"]))
     fit = jax.jit(lambda model, cost: mean_of(solve_with_cost(prepare(model), cost)))
-    for name, values in fit(model_of(solver, y), as_cost(cost, (Points(T),), y)).items():
+    for name, values in fit(model_of(solver, y), wrap_cost(cost, (Points(T),), y)).items():
         assert_close(values, wanted[name], 1e-7)

@@ -24,7 +24,7 @@ class Bowl(Deviance):
             parameters, offset @ offset, traces, quadratic_forms, 2 * jnp.eye(5), None, OK
         )
 
-    def sketched(self):
+    def coarsened(self):
         return None
 
 
