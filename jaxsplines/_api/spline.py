@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -14,7 +13,6 @@ from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
-from .._inputs.placement import placed_like
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.module import assemble
 from .._jax.padding import padded_size
@@ -43,7 +41,9 @@ class Spline(PeriodicFunction):
     """A reconstruction f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n, as `representer` returns it.
 
     Attributes:
+        fitted: ν(f), in the shape of y.
         solver: The solver that found it.
+        status: Why it is not `ok`, in `status.message`.
 
     Example:
         >>> f = js.representer(js.D**2, [0.0, 0.25, 0.5], [1.0, 0.0, -1.0], lam=0.0)
@@ -51,36 +51,21 @@ class Spline(PeriodicFunction):
         (-1.0, True)
     """
 
+    fitted: Inexact[Array, "..."]
     solver: Solver
+    status: Status
     _solved: SolvedModel
-    _padded_fitted: Inexact[Leaf, "..."]
     _clock: Clock
     # What the solved model does not show: λ in the user's units, the number of active rows, and
     # the cost if it makes f a log-rate or a log-odds.
     _lam: Float[Leaf, "..."]
     _n_active: Int[Leaf, "..."]
     _glm_cost: Separable | None
-    _n_padding: int = eqx.field(static=True)
-    _verb: Verb = eqx.field(static=True)
-
-    @property
-    def fitted(self) -> Inexact[Leaf, "..."]:
-        """ν(f), in the shape of y."""
-        padded = self._padded_fitted
-        if not self._n_padding:
-            return padded
-        rows = (slice(None),) * self._solved.code.ndim + (slice(count_of(self)),)
-        return placed_like(np.asarray(padded)[rows], padded) if is_known(padded) else padded[rows]
 
     @property
     def ok(self) -> Bool[Leaf, "..."]:
         """Whether the solve succeeded. If it did not, all values are NaN."""
-        return self._solved.code == 0
-
-    @property
-    def status(self) -> Status:
-        """Why it is not `ok`, in `status.message`."""
-        return assemble(Status, code=self._solved.code, _verb=self._verb)
+        return self.status.code == 0
 
     @property
     def coefficients(self) -> Inexact[Leaf, "..."]:
@@ -208,15 +193,14 @@ def as_spline(
         n_active = is_active.sum() if is_active.ndim else is_active.astype(np.int32) * count
     return assemble(
         Spline,
+        fitted=trim(padded_fitted, count),
         solver=solver,
+        status=assemble(Status, code=solved.code, _verb=verb),
         _solved=solved,
-        _padded_fitted=padded_fitted,
         _clock=clock,
         _lam=lam,
         _n_active=namespace(n_active).asarray(n_active, np.int32),
         _glm_cost=cost if family_of(cost).glm else None,
-        _n_padding=len(padded_fitted) - count,
-        _verb=verb,
     )
 
 
@@ -251,4 +235,4 @@ def glm_cost_of(spline: Spline) -> Separable | None:
 
 def count_of(spline: Spline) -> int:
     """The number of measurements, in each member of a batch."""
-    return spline._padded_fitted.shape[spline._solved.code.ndim] - spline._n_padding
+    return spline.fitted.shape[spline._solved.code.ndim]

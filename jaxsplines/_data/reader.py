@@ -185,8 +185,8 @@ def _weights_without_missing(
     require(~is_nan | (values == 0).reshape(-1, 1), y.reshape(len(y), -1), "y", remedy)
     if is_known(is_missing) and is_missing.all():
         cause = "y is all NaN" if is_nan.all() else "no row has both a position t and a value y"
-        if yerr is not None and is_known(yerr) and (yerr == np.inf).all():
-            cause = "no row has a finite yerr"
+        if yerr is not None and is_known(yerr) and (yerr == np.inf).any():
+            cause = "no row has a position t, a value y and a finite yerr"
         raise ValueError(f"{cause}; at least one is needed")
     return values
 

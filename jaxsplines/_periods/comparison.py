@@ -67,9 +67,9 @@ def compare_periods(white: WhiteEvidence, grid: FrequencyGrid) -> Comparison:
         # A cycle stands if it does far better than red noise, and has no slow change to imitate.
         chance = _false_alarm(peaks.log_evidence[0] - no_cycle, white, grid)
         if has_red_residuals or (is_red and (chance >= SIGNIFICANCE or _changes_slowly(white))):
-            red_peaks, red = _red_peaks(model, noise_alone, peaks, sampling, white.progress)
-            if red_peaks.log_evidence.max() > peaks.log_evidence.max() + MARGIN:
-                peaks, evidence = red_peaks, red
+            red = _red_peaks(model, noise_alone, peaks, grid, white.progress)
+            if red[0].log_evidence.max() > peaks.log_evidence.max() + MARGIN:
+                peaks, evidence, sampling = red
 
     # The period must also show in the means of the visits, and in the ranks of tied values.
     highest = int(np.argmax(peaks.log_evidence))
@@ -119,17 +119,20 @@ def _white_peaks(white: WhiteEvidence, grid: FrequencyGrid) -> tuple[Peaks, Samp
 
 
 def _red_peaks(
-    model: RedNoiseModel, noise: NoiseFit, peaks: Peaks, sampling: Sampling, progress: bool
-) -> tuple[Peaks, Evidence]:
-    """The peaks in red noise, and their evidence, from the noise alone and the white peaks.
+    model: RedNoiseModel, noise: NoiseFit, peaks: Peaks, grid: FrequencyGrid, progress: bool
+) -> tuple[Peaks, Evidence, Sampling]:
+    """The peaks in red noise, from the fit of that noise alone and the peaks in white noise.
 
     The search and the fit of the noise take turns, since noise that was fitted with no cycle, or
     with a wrong one, has taken up much of the true cycle.
     """
     fits = {float(peaks.frequency[0]): model.fit(float(peaks.frequency[0]))}
     for n_fits in _NOISE_FITS:
-        starts = shortlist(model.whitened(noise), sampling.grid, progress)
-        starts = np.hstack([starts, peaks.frequency, list(fits)])
+        # The scan and the tests for a longer cycle would take a trend for white noise.
+        sampling = Sampling(model.whitened(noise), grid)
+        starts = np.hstack(
+            [shortlist(sampling.series, grid, progress), peaks.frequency, list(fits)]
+        )
         evidence = functools.partial(model.evidence, noise=noise)
         peaks = find_peaks(evidence, starts, sampling)
         fits |= {f: model.fit(f) for f in peaks.frequency[:n_fits].tolist()}
@@ -137,7 +140,7 @@ def _red_peaks(
         if n_fits == 0 or best.log_evidence < peaks.log_evidence.max() + MARGIN:
             break
         noise = best
-    return peaks, functools.partial(model.evidence, noise=noise)
+    return peaks, functools.partial(model.evidence, noise=noise), sampling
 
 
 def _has_red_residuals(white: WhiteEvidence, frequency: float) -> bool:

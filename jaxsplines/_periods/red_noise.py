@@ -24,7 +24,7 @@ from .._operators.base import null_harmonics, spectrum
 from .evidence import WhiteEvidence, change_of_unit
 from .regression import HARMONICS, omitted_variance, regress
 from .scan import with_progress
-from .series import Series
+from .series import Rows
 
 # The search for the noise ends once no step changes the log evidence by this much.
 _TOLERANCE = 0.05
@@ -103,11 +103,12 @@ class RedNoiseModel:
                 break
         return best
 
-    def whitened(self, noise: NoiseFit) -> Series:
+    def whitened(self, noise: NoiseFit) -> Rows:
         """The innovations of y less its line, in which a scan sees a cycle against white noise."""
         columns = self._whiten(None, noise.parameters)[2]
         line, y = np.split(np.asarray(columns)[self._is_active], [2], axis=1)
-        return self._series._replace(y=y - line @ np.linalg.lstsq(line, y)[0])
+        y = y - line @ np.linalg.lstsq(line, y)[0]
+        return Rows(self._series.t, y, None, np.ones(len(y), bool), np.True_)
 
     def _whiten(self, frequency: float | None, parameters: np.ndarray) -> tuple[Array, ...]:
         phase = None if frequency is None else frequency * self._t % 1

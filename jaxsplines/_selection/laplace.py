@@ -33,26 +33,28 @@ class Mode(NamedTuple):
 
     Attributes:
         force: The slope of -F / 2λ.
-        minimum: F + λ aᵀz, less F at the anchor, where each term of F is about least. For large
-            counts, F itself is a difference of large numbers that would lose most digits.
+        cost: F, less F at the anchor, where each term of F is about least. For large counts, F
+            itself is a difference of large numbers that would lose most digits.
+        penalty: λ aᵀz.
     """
 
     z: Float[Array, " m"]
     curvature: Float[Array, " m"]
     force: Float[Array, " m"]
-    minimum: Float[Array, ""]
+    cost: Float[Array, ""]
+    penalty: Float[Array, ""]
 
     def deviance(self, log_det: Array, n_flat: ArrayLike, lam: ArrayLike) -> Float[Array, ""]:
         """-2 (log p(y) - `anchor_log_likelihood`), given log det (I + H G)."""
-        return self.minimum + log_det - n_flat * jnp.log(2 * np.pi / lam)
+        return self.cost + self.penalty + log_det - n_flat * jnp.log(2 * np.pi / lam)
 
 
 def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mode]:
     (a, z, curvature, *_), code = minimise(objective, code, with_solution=False)
     objective = detach_if_failed(objective, code)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
-    minimum = total(objective.weights * excess + objective.lam * a * z)
-    return WithStatus(Mode(z, curvature, -objective.slope(z) / objective.lam, minimum), code)
+    cost, penalty = total(objective.weights * excess), objective.lam * total(a * z)
+    return WithStatus(Mode(z, curvature, -objective.slope(z) / objective.lam, cost, penalty), code)
 
 
 def anchor_log_likelihood(objective: SeparableObjective) -> Float[Array, ""]:

@@ -1,5 +1,6 @@
 """What a series and a spline offer, against SciPy's periodic cubic spline and quadrature."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -105,3 +106,10 @@ def test_a_long_fit_is_unaffected_by_later_changes_to_its_input(rng):
     t[:], y[:] = 0, 0
     assert_close(f(t0), f.fitted[:9])
     assert_close(jax.jit(lambda f: f(t0))(f), f.fitted[:9])
+
+
+def test_a_splines_fitted_values_and_status_are_fields(rng):
+    f = js.representer(js.D**2, *rng.random((2, 12)), lam=1e-3)
+    shapes = jax.eval_shape(lambda: f)
+    assert (shapes.fitted.shape, shapes.status.code.shape) == ((12,), ())
+    assert not eqx.tree_at(lambda f: f.fitted, f, np.zeros(12)).fitted.any()

@@ -1,7 +1,9 @@
 """`decompose` with outliers, counts and outcomes."""
 
+import functools
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from helpers import assert_close, quick
@@ -127,3 +129,12 @@ def test_a_given_robust_model_has_the_dense_minimiser(rng):
     z = np.asarray(fit.fitted)
     expected = SINGLE.posterior_mode(T, X, slope, lambda z: slope(z) / (z - with_outliers), z)[0]
     assert_close(z, expected, 1e-6)
+
+
+def test_the_likelihood_of_large_counts_keeps_its_digits_in_float32(rng):
+    counts = rng.poisson(1e6 * np.exp(SIGNAL))
+    fit = functools.partial(js.decompose, T, counts, 6.7, cost=js.costs.Poisson())
+    with warnings.catch_warnings(action="ignore", category=js.DataWarning):
+        wanted = float(fit().log_likelihood)
+        with jax.enable_x64(False):
+            assert float(fit().log_likelihood) == pytest.approx(wanted, abs=0.1)

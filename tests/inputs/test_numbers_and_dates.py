@@ -159,6 +159,7 @@ class WithUnit(np.ndarray):
         ({"y": COUNTS[1:]}, "y has length 39"),
         ({"y": np.where(HOURS == 6, np.inf, COUNTS)}, r"y\[2\] is inf"),
         ({"y": COUNTS * np.nan}, "y is all NaN"),
+        ({"yerr": COUNTS + np.inf}, "no row has .* a finite yerr"),
         ({"yerr": GAPS["nullable"](COUNTS)}, r"yerr\[0\] is nan"),
         ({"weights": -COUNTS}, r"weights\[0\]"),
         ({"period": None}, "period is nan"),

@@ -30,6 +30,18 @@ def test_a_week_with_two_busy_days_is_named(rng):
         js.find_period(STEPS, y, min_period=2, max_period=20)
 
 
+def test_a_trend_does_not_hide_the_week_behind_its_two_busy_days():
+    days = np.arange(120.0)
+    for seed in range(3):
+        noise = 0.2 * np.random.default_rng(seed).normal(size=120)
+        with pytest.warns(js.DataWarning) as warned:
+            found = js.find_period(
+                days, np.isin(days % 7, [1, 4]) + days / 20 + noise, min_period=2, max_period=40
+            )
+        is_named = any("in a cycle of 7," in str(warning.message) for warning in warned)
+        assert is_named or found.period == pytest.approx(7, abs=0.05)
+
+
 def test_a_day_with_quieter_weekends_is_a_week(rng):
     hours = np.arange(0, 24 * 28, 3.0)
     day = np.exp(-(((hours % 24 - 9) / 2.5) ** 2)) + np.exp(-(((hours % 24 - 18) / 3) ** 2))

@@ -25,7 +25,7 @@ from ..._jax.reductions import max_abs
 from ..._jax.status import StatusCode, first_failure
 from ..._model.likelihood import RowTotals
 from ..._selection.laplace import anchor_log_likelihood, check_reproduced, find_mode
-from ..model.interface import WHITE, Parts, PartsPosterior, Sensitivity
+from ..model.interface import TIMESCALE, WHITE, Parts, PartsPosterior, Sensitivity
 from ..model.mode import SeparableOnParts
 
 
@@ -126,6 +126,12 @@ class LaplaceDeviance(Deviance):
         sensitivity = parts.sensitivity(posterior, jnp.zeros_like(z))
         size = max_abs(objective.start()[0])
         mode_code = check_reproduced(z, posterior.fitted[:, 0], self.weights, size)
+        # The filter's a errs by H times the rounding of z, which spoils aᵀz for large counts. The
+        # parts' own penalties have the same sum.
+        is_variance = np.arange(len(parameters)) != TIMESCALE
+        mode = mode._replace(
+            penalty=jnp.sum(jnp.where(is_variance, sensitivity.quadratic_forms, 0))
+        )
         deviance = mode.deviance(posterior.log_det, parts.n_flat, objective.lam)
 
         # One solve, forced by ∂log det / ∂z, gives the term of the mode's movement for every θ.
