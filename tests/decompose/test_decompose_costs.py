@@ -132,7 +132,7 @@ def test_a_given_robust_model_has_the_dense_minimiser(rng):
 
 
 def test_the_likelihood_of_large_counts_keeps_its_digits_in_float32(rng):
-    counts = rng.poisson(1e6 * np.exp(SIGNAL))
+    counts = rng.poisson(1e6 * np.exp(np.sin(2 * np.pi * T / 6.7)))
     fit = functools.partial(js.decompose, T, counts, 6.7, cost=js.costs.Poisson())
     with warnings.catch_warnings(action="ignore", category=js.DataWarning):
         wanted = float(fit().log_likelihood)
