@@ -127,9 +127,9 @@ def _red_peaks(
     with a wrong one, has taken up much of the true cycle.
     """
     fits = {float(peaks.frequency[0]): model.fit(float(peaks.frequency[0]))}
+    # The scan and the tests for a longer cycle would take a trend for white noise.
+    sampling = Sampling(model.whitened(noise), grid)
     for n_fits in _NOISE_FITS:
-        # The scan and the tests for a longer cycle would take a trend for white noise.
-        sampling = Sampling(model.whitened(noise), grid)
         starts = np.hstack(
             [shortlist(sampling.series, grid, progress), peaks.frequency, list(fits)]
         )
@@ -139,7 +139,7 @@ def _red_peaks(
         best = max(fits.values(), key=lambda fit: fit.log_evidence)
         if n_fits == 0 or best.log_evidence < peaks.log_evidence.max() + MARGIN:
             break
-        noise = best
+        noise, sampling = best, Sampling(model.whitened(best), grid)
     return peaks, functools.partial(model.evidence, noise=noise), sampling
 
 
