@@ -80,6 +80,11 @@ class Dynamics(Record):
         """Whether F and Q are polynomials in Δ."""
         return self.monic is None and all(k is None for k in self.frequencies)
 
+    @property
+    def fastest_rate(self) -> Float[Array, ""] | float:
+        """About the largest |r| among the solutions exp(r t) of L f = 0."""
+        return 0.0 if self.monic is None else root_bound(self.monic)
+
     def generator(self) -> Float[Array, "n n"]:
         """M in x′ = M x + noise."""
         return _generator(self._structure, self._parameters())
@@ -154,12 +159,12 @@ def _exponentials(
     """F and Q at unit intensity, by scaling and squaring of their Taylor series.
 
     Doubling a gap gives F² and F Q Fᵀ + Q. Unlike a Padé approximant, the series keeps the relative
-    accuracy of tiny entries.
+    accuracy of tiny entries. A gap may be negative.
     """
     degree, generator = structure[0], _generator(structure, parameters)
     fastest = jnp.max(jnp.abs(jax.lax.stop_gradient(parameters[degree:])), initial=0)
     rate = 4 * jnp.maximum(root_bound(jnp.append(parameters[:degree], as_real(1))), fastest / 2)
-    scaled = jax.lax.stop_gradient(gaps) * rate
+    scaled = jnp.abs(jax.lax.stop_gradient(gaps)) * rate
     fraction, exponent = jnp.frexp(scaled)
     halvings = jnp.where((scaled > 1) & (exponent < 100), exponent, 0)
     step = gaps * rate / jnp.where(halvings > 0, scaled / jnp.where(halvings > 0, fraction, 1), 1)
@@ -204,7 +209,7 @@ def _taylor(
     n_terms = _FIRST_TERMS + length * np.arange(n_blocks - 1)
     # n terms are enough for the steps with stepⁿ / n! below ε / 8.
     longest_steps = np.array([(epsilon() / 8 * math.factorial(n)) ** (1 / n) for n in n_terms])
-    longest = jnp.max(jnp.where(step > 0, jax.lax.stop_gradient(step), 0))
+    longest = jnp.max(jnp.where(jnp.isnan(step), 0, jnp.abs(jax.lax.stop_gradient(step))))
     needed = 1 + jnp.sum(longest > as_real(longest_steps), dtype=np.int32)
     start = jnp.ones((), np.int32), jnp.ones_like(step), block(0)
     return while_loop(lambda state: state[0] < needed, add_block, start)[2]

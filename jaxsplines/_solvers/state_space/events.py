@@ -17,8 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import Leaf, as_real, concatenate_small
-from ..._jax.control import fori_loop
-from ..._jax.loops import take
+from ..._jax.loops import last_index_where, take
 from ..._jax.module import Record
 from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
@@ -29,11 +28,6 @@ from .small import Algebra, Matrix
 from .windows import window_ends
 
 _Tree = TypeVar("_Tree")
-
-# The knots at which the variance's rounding error is measured. So few add little to a query's cost.
-_N_TEST_LOCATIONS = 64
-# Its multiples modulo 1 are spread evenly, and miss the knots of any grid.
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class ObservationModel(Record):
@@ -132,16 +126,33 @@ class SortedMeasurements(Record):
     def locate(self, phase: Float[Array, " q"]) -> "Location":
         turns = jnp.floor(jax.lax.stop_gradient(phase - self.knots[0]))
         phase -= turns
-        last = _last_before(self.knots, jax.lax.stop_gradient(phase))
+        knots, target = jax.lax.stop_gradient((self.knots, phase))
+        last = last_index_where(lambda i: take(knots, i) <= target, len(knots), phase.shape)
         gap = jnp.where(last == len(self.knots) - 1, 0, last + 1)
         since = phase - take(self.knots, last)
-        return Location(gap, since, self.gaps(gap) - since, turns + as_real(gap == 0))
+        until = take(self.knots, gap) - (phase - as_real(gap == 0))
+        return Location(gap, since, until, turns + as_real(gap == 0))
 
-    def test_locations(self) -> tuple["Location", "Location", "Location"]:
-        """Places spread over the circle, and the left and right side of the knot after each."""
-        within = self.locate(as_real(np.arange(1, _N_TEST_LOCATIONS + 1) * _GOLDEN_RATIO % 1))
-        before = within._replace(since=self.gaps(within.gap), until=jnp.zeros_like(within.until))
-        return within, before, self.locate(take(self.knots, within.gap))
+    def between_active(self, at: "Location", is_active: Bool[Array, " n"]) -> "Location":
+        """The same places, with distances to the active knots on either side.
+
+        Its `gap` is the one that ends at the later of those knots.
+        """
+        count = len(self.knots)
+        index = jnp.arange(count, dtype=np.int32)
+        # The latest active knot up to each one, going forward and going backward. Where there is
+        # none, it is one of the period before, and has a negative index.
+        both_ways = jnp.where(jnp.stack([is_active, is_active[::-1]]), index[None], -count - 1)
+        latest = jax.lax.cummax(jnp.pad(both_ways, ((0, 0), (1, 0)), constant_values=-count - 1), 1)
+        latest = jnp.where(latest < 0, jnp.maximum(latest[:, -1:], 0) - count, latest)
+        before, after = take(latest[0], at.gap), count - 1 - take(latest[1], count - at.gap)
+
+        def distance(first: Array, second: Array) -> Array:
+            turns = as_real(second // count - first // count)
+            return take(self.knots, second % count) - take(self.knots, first % count) + turns
+
+        since, until = at.since + distance(before, at.gap - 1), at.until + distance(at.gap, after)
+        return at._replace(gap=after % count, since=since, until=until)
 
 
 class Location(NamedTuple):
@@ -154,17 +165,6 @@ class Location(NamedTuple):
     since: Float[Array, " q"]
     until: Float[Array, " q"]
     turns: Float[Array, " q"]
-
-
-def _last_before(knots: Float[Array, " n"], phase: Float[Array, " q"]) -> Int[Array, " q"]:
-    """The last knot that is not past each phase, by a bisection that carries one array."""
-    knots, bits = jax.lax.stop_gradient(knots), len(knots).bit_length()
-
-    def narrow(n_steps: Array, low: Array) -> Array:
-        trial = jnp.minimum(low + (np.int32(1 << (bits - 1)) >> n_steps), len(knots) - 1)
-        return jnp.where(take(knots, trial) <= phase, trial, low)
-
-    return fori_loop(np.int32(0), np.int32(bits), narrow, jnp.zeros(phase.shape, np.int32))
 
 
 def gaps_between(

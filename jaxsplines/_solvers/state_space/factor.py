@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-from ..._jax.arrays import as_complex, as_real, phasor, real_dtype
+from ..._jax.arrays import as_complex, as_real, epsilon, phasor, real_dtype, safe_divide
 from ..._jax.autodiff import forward_in_scalar
 from ..._jax.loops import in_chunks, take
 from ..._jax.reductions import max_abs
 from ..._jax.series import frequencies
-from ..._jax.status import Code, WithStatus, fail_unless
+from ..._jax.status import Code, StatusCode, WithStatus, fail_unless
 from ..._kernels.gram import default_cutoff
 from ..._measurements.blocks import Block, Points, Windows, split_rows, total_size
 from ..._operators.algebra import Polynomial, Power, as_polynomial, polynomial_coefficients
@@ -36,22 +36,22 @@ from ..interface import (
 )
 from .bins import LEAST_BINNED, Binned, Bins
 from .dynamics import Dynamics
-from .elements import EndpointJacobian, Endpoints, FilterElement
+from .elements import Endpoints, FilterElement
 from .events import SortedMeasurements, sort_measurements
-from .path import Path, variance_in_gaps
+from .kalman import GapCovariance
+from .path import Path
 from .periodic import solve_periodic
-from .reflection import root_bound
 from .small import Algebra, times
 from .smoother import Smoother
+from .variances import Variances, variances_at
 
 _Result = TypeVar("_Result")
 
 # Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
-# With little noise, the filter's covariances lose about 2.5 digits to each order past the first.
-# From this order on, the variances fail if their rounding error, measured by their jumps at some
-# knots, exceeds this fraction of the largest variance at the test points.
-_LOWEST_CHECKED_ORDER, _LARGEST_JUMP = 3, 0.01
+# The most that two solves with different rounding may disagree: in a variance, relative to itself,
+# and in a fitted value, relative to the largest.
+_VARIANCE_TOLERANCE, _MEAN_TOLERANCE = 0.01, 2e-4
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
@@ -59,11 +59,20 @@ _KNOTS_AT_ONCE = 2**22
 _BINS_IN_A_RADIAN = 16
 
 
+class _ForRecomputing(NamedTuple):
+    """What `Smoother.endpoints_of_gaps` needs. A mask of weights stands for weights of 1."""
+
+    fitted: Float[Array, "..."]
+    weights: Shaped[Array, "..."]
+    lam: Float[Array, "..."]
+
+
 class _State(NamedTuple):
     """A solution's state: the endpoints of each gap or chunk, and the likelihood if it is kept."""
 
     ends: Endpoints
     likelihood: LikelihoodTerms | None
+    for_recomputing: _ForRecomputing | None = None
 
 
 class StateSpaceDesign(Design):
@@ -84,6 +93,8 @@ class StateSpaceDesign(Design):
         operator, hints = term.operator, term.hints
         assert isinstance(operator, Polynomial)
         blocks = tuple(block.as_scattered() for block in term.blocks)
+        if hints.has_disjoint_windows and not hints.interpolates:
+            is_active = jnp.ones_like(is_active)  # A force then acts on any window.
         measurements, code = sort_measurements(
             operator.order, blocks, is_active, hints, for_accelerator, term.order, term.n_rows
         )
@@ -101,6 +112,15 @@ class StateSpaceDesign(Design):
     @property
     def has_one_weight(self) -> bool:
         return self.hints.has_one_weight
+
+    @property
+    def may_lose_digits(self) -> bool:
+        """With three entries or more, a filter can lose all where dense data follow a wide gap."""
+        return self.dynamics_for(False).size >= 3
+
+    @property
+    def needs_final_check(self) -> bool:
+        return self.may_lose_digits and real_dtype() == np.float32
 
     @property
     def is_local(self) -> bool:
@@ -121,8 +141,7 @@ class StateSpaceDesign(Design):
         bins = Bins.of(knots, weights, y)
         design = self._with_blocks((Points(bins.knots),), bins.weights > 0, Hints(is_sorted=True))
         # Near a root of L, a fit gains from a sinusoid too faint to show in the Haar coefficients.
-        monic = self.dynamics.monic
-        resolves_roots = monic is None or root_bound(monic) < len(bins.knots) / _BINS_IN_A_RADIAN
+        resolves_roots = self.dynamics.fastest_rate < len(bins.knots) / _BINS_IN_A_RADIAN
         return Binned(bins.is_white & resolves_roots, design, bins)
 
     def arrange(self, rows: Array) -> Array:
@@ -168,18 +187,31 @@ class StateSpaceDesign(Design):
         (*others, last), measurements = self.blocks, self.measurements.shortened(size)
         assert isinstance(last, Points)  # Only samples get enough padding to be worth shortening.
         blocks = (*others, last.replace(phase=last.phase[: size - total_size(tuple(others))]))
-        n_ends = size if measurements.layout.n_chunks == 1 else measurements.layout.n_chunks
-        state = _State(jax.tree.map(lambda x: x[:n_ends], solution.state.ends), None)
+        state = _State(jax.tree.map(lambda x: x[:size], solution.state.ends), None)
         solution = Solution(
             solution.coefficients[:size], solution.fitted[:size], state, solution.code
         )
         return self.replace(blocks=blocks, measurements=measurements), solution
 
+    def for_mean_only(self) -> Self:
+        return self.replace(is_active=None, hints=Hints())
+
     def _path(self, solution: Solution) -> Path:
-        ends = solution.state.ends
-        has_null_integrals = ends.mu.shape[1] > self.dynamics_for(False).size
-        dynamics = self.dynamics_for(has_null_integrals)
-        return Path(dynamics, self.measurements, solution.coefficients, ends)
+        ends, _, for_recomputing = solution.state
+        dynamics = self.dynamics_for(ends.mu.shape[1] > self.dynamics_for(False).size)
+
+        def ends_of(gaps: Int[Array, " q"] | None) -> Endpoints:
+            if for_recomputing is None:
+                return ends if gaps is None else take(ends, gaps)
+            fitted, weights, lam = for_recomputing
+            n_null = dynamics.size - self.dynamics_for(False).size
+            common = as_real(1) if weights.dtype == bool else None
+            smoother = Smoother(
+                dynamics, self.measurements, weights, lam, None, n_null, False, common
+            )
+            return smoother.endpoints_of_gaps(ends, fitted, solution.coefficients, gaps)
+
+        return Path(dynamics, self.measurements, ends_of)
 
     def with_inactive_windows(self, solution: Solution) -> Solution:
         """The solution with the fitted means of inactive windows, which the filter skips."""
@@ -242,7 +274,7 @@ class StateSpaceFactor(Factor):
     which is faster than reading them from memory.
 
     Attributes:
-        kept: The sensitivity and leverages of every gap of a single chunk, or else the sensitivity
+        kept: The covariance and leverages of every gap of a single chunk, or else the covariance
             of every chunk and None.
     """
 
@@ -250,7 +282,7 @@ class StateSpaceFactor(Factor):
     weights: Float[Array, " n"]
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
-    kept: tuple[EndpointJacobian, Leverages | None] | None = None
+    kept: tuple[GapCovariance, Leverages | None] | None = None
 
     @property
     def _smoother(self) -> Smoother:
@@ -259,6 +291,9 @@ class StateSpaceFactor(Factor):
         dynamics = design.dynamics_for(self.gamma2 is not None)
         if design.has_common_weight:
             weights, common = weights > 0, weights[0]
+        if design.measurements.layout.for_accelerator:
+            # Constant weights would make XLA reduce over all chunks as it compiles, very slowly.
+            weights = jax.lax.optimization_barrier(weights)
         system = dynamics, design.measurements, weights, self.lam, self.gamma2
         return Smoother(*system, n_null, design.has_one_weight, common)
 
@@ -271,9 +306,17 @@ class StateSpaceFactor(Factor):
     def _solve(
         self, y: Array, force: Array | None, with_variances: bool
     ) -> tuple[Solution, PyTree]:
+        smoother = self._smoother
         solution, kept = _with_forward_mode_in_lam(
-            functools.partial(_smoothed, with_variances=with_variances), self._smoother, y, force
+            functools.partial(_smoothed, with_variances=with_variances), smoother, y, force
         )
+        if self.design.measurements.layout.has_groups:
+            common = smoother.common_weight
+            lam = self.lam if common is None else self.lam / jnp.where(common > 0, common, 1)
+            stored = _ForRecomputing(
+                solution.fitted, *jax.lax.stop_gradient((smoother.weights, lam))
+            )
+            solution = solution.replace(state=solution.state._replace(for_recomputing=stored))
         return self.design.with_inactive_windows(solution), kept
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
@@ -298,32 +341,67 @@ class StateSpaceFactor(Factor):
         prior = solve_periodic(algebra, whole, null_size(operator), as_real(np.inf)).likelihood
         return finite_likelihood(terms.log_det - prior.log_det, terms.misfit)
 
-    def _variances_at(self, gaps: Int[Array, " q"] | None) -> tuple[EndpointJacobian, Leverages]:
-        """The sensitivity and the leverages of some gaps, or of all."""
-        sensitivity, leverages = self.kept or self.solve_and_keep(jnp.zeros_like(self.weights))[1]
-        if leverages is None:
-            return self._smoother.sensitivity_of_gaps(sensitivity, gaps)
-        return (sensitivity, leverages) if gaps is None else take((sensitivity, leverages), gaps)
+    @property
+    def _kept(self) -> tuple[GapCovariance, Leverages | None]:
+        return self.kept or self.solve_and_keep(jnp.zeros_like(self.weights))[1]
 
     def leverages(self) -> WithStatus[Leverages]:
-        return finite_leverages(*self._variances_at(None)[1])
+        covariance, leverages = self._kept
+        return finite_leverages(
+            *leverages or self._smoother.covariances_of_gaps(covariance, None)[2]
+        )
+
+    def _covariances_of(self, gaps: Int[Array, " q"]) -> tuple[GapCovariance, GapCovariance]:
+        """The covariances of these gaps, and of those after them."""
+        covariance, layout = self._kept[0], self.design.measurements.layout
+        if layout.n_chunks > 1:
+            return self._smoother.covariances_of_gaps(covariance, gaps)[:2]
+        count = layout.size if layout.n_rows is None else layout.n_rows
+        return take(covariance, gaps), take(covariance, jnp.where(gaps + 1 < count, gaps + 1, 0))
+
+    def _variances(self, queries: Points) -> Variances:
+        measurements = self.design.measurements
+        # The start of a window has no weight, but resets the integrator.
+        all_are_ends = self.design.has_common_weight or measurements.has_windows
+        return variances_at(
+            self._smoother.dynamics,
+            measurements,
+            None if all_are_ends else self.weights > 0,
+            self._covariances_of,
+            as_real(queries.phase),
+            queries.derivative,
+        )
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        at = self.design.measurements.locate(as_real(queries.phase))
-        dynamics = self._smoother.dynamics
-        is_checked = dynamics.degree >= _LOWEST_CHECKED_ORDER
-        if is_checked:
-            tests = self.design.measurements.test_locations()
-            at = jax.tree.map(lambda *parts: jnp.concatenate(parts), at, *tests)
-        sensitivity = self._variances_at(at.gap)[0]
-        variances = variance_in_gaps(dynamics, sensitivity, at, queries.derivative)
-        if not is_checked:
-            return WithStatus(queries.factor**2 * variances)
-        # The variance is continuous, so its jumps at knots are samples of its rounding error.
-        within, before, after = jnp.split(jax.lax.stop_gradient(variances[queries.size :]), 3)
-        is_accurate = max_abs(before - after) <= _LARGEST_JUMP * max_abs(within)
-        variances = queries.factor**2 * variances[: queries.size]
-        return WithStatus(variances, fail_unless(is_accurate, Code.SINGULAR))
+        variances, is_accurate, of_process_noise = self._variances(queries)
+        if self.design.may_lose_digits:
+            twin = self._rounded_differently()
+            error = jnp.abs(variances - twin._variances(jax.lax.stop_gradient(queries)).values)
+            # Without noise, the variance at a knot is nothing but rounding.
+            floor = jnp.where(self.lam > 0, 0, epsilon() * of_process_noise / _VARIANCE_TOLERANCE)
+            is_accurate &= error <= _VARIANCE_TOLERANCE * jnp.abs(variances) + floor
+        return WithStatus(queries.factor**2 * variances, fail_unless(is_accurate, Code.SINGULAR))
+
+    def check_solution(self, solution: Solution) -> StatusCode:
+        """A solution is the fit to its own fitted values, with its coefficients as the force.
+
+        That holds for any weights. Giving the removed rows some checks the fit there too.
+        """
+        twin = self._rounded_differently()
+        if not self.design.measurements.has_windows:
+            of_removed = jnp.where(twin.lam > 0, max_abs(twin.weights), 0)
+            twin = twin.replace(weights=jnp.where(twin.weights > 0, twin.weights, of_removed))
+        fitted, force = jax.lax.stop_gradient((solution.fitted, solution.coefficients))
+        # In a wide gap, the fit at a removed row may be far larger than the data.
+        is_active = self.weights > 0
+        size = max_abs(jnp.where(is_active, fitted, 0)) + jnp.where(is_active, 0, jnp.abs(fitted))
+        is_accurate = jnp.abs(twin.solve(fitted, force).fitted - fitted) <= _MEAN_TOLERANCE * size
+        return fail_unless(is_accurate, Code.SINGULAR)
+
+    def _rounded_differently(self) -> "StateSpaceFactor":
+        """The same system with other rounding errors, so that a second solve measures them."""
+        twin = self.replace(weights=1.1 * self.weights, lam=1.1 * self.lam, kept=None)
+        return jax.lax.stop_gradient(twin)
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
         """The same system with the queries as inactive measurements, and their rows."""
@@ -333,17 +411,27 @@ class StateSpaceFactor(Factor):
         return factor, slice(len(weights) - queries.size, None)
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        """The covariance, of which each column is the fit to a unit force at one query."""
-        factor, rows = self._with_queries(queries)
-        design, zeros = factor.design, jnp.zeros_like(factor.weights)
+        """Each column comes from the fit to data that are zero, but for a further datum of 1.
+
+        If that datum is at a query of variance v, and has noise of variance v too, the fit is the
+        column over 2v. Without noise the column is the fit to a unit force, which is less accurate.
+        """
+        (factor, rows), (variances, code) = self._with_queries(queries), self.variance(queries)
+        design = factor.design
+        weights = jax.lax.stop_gradient(safe_divide(self.lam, jnp.maximum(variances, 0)))
+        scales = jnp.where(weights > 0, variances + safe_divide(self.lam, weights), 1)
 
         def column(index: Array) -> Array:
-            force = as_real(jnp.arange(rows.start + queries.size) == rows.start + index)
-            fitted = factor._smoother.smooth(zeros, design.arrange(force))[0].fitted
-            return design.restore(fitted)[rows]
+            datum = design.arrange(
+                as_real(jnp.arange(rows.start + queries.size) == rows.start + index)
+            )
+            with_datum = factor.replace(weights=factor.weights + weights[index] * datum)
+            force = jnp.where(weights[index] > 0, 0, datum)
+            fitted = with_datum._smoother.smooth(datum, force)[0].fitted
+            return scales[index] * design.restore(fitted)[rows]
 
-        covariance = _in_batches(column, jnp.arange(queries.size), 8 * zeros.size)
-        return WithStatus(covariance, self.variance(queries).code)
+        covariance = _in_batches(column, jnp.arange(queries.size), 16 * factor.weights.size)
+        return WithStatus(covariance, code)
 
     def draw(
         self, key: PRNGKeyArray, queries: Points, count: int
@@ -384,7 +472,7 @@ def _smoothed(
     smoothed, periodic = smoother.smooth(y, force, with_sensitivity=with_variances)
     code = fail_unless(jnp.isfinite(sum(jax.tree.leaves(periodic.ends))), Code.SINGULAR)
     state = _State(smoothed.ends, periodic.likelihood if with_variances else None)
-    kept = smoothed.sensitivity, smoothed.leverages
+    kept = smoothed.covariance, smoothed.leverages
     return Solution(smoothed.coefficients, smoothed.fitted, state, code), kept
 
 

@@ -12,9 +12,10 @@ The backward pass is the modified Bryson–Frazier smoother (Bierman, 1977), sta
 endpoints (x̃, μ). Each event gives its coefficient, and μ crosses the event and then the gap before
 it:
 
-    a = s (v - h·x̃ - c·μ),    ν(f) = H·b + h·x̃ + c·μ + (H·c) a,    μ ← μ + H a,    μ ← Fᵀ μ.
+    a = s (v - h·x̃ - c·μ),    μ ← Tᵀ μ + H s (v - h·x̃),    ν(f) = H·b + h·x̃ + c·μ,    μ ← Fᵀ μ.
 
-Here b is the filter's before the update. A force, as in `Factor.solve`, is multiplied by the
+The new μ equals μ + H a, but that sum cancels after a wide gap, whose large Q then magnifies the
+error. Here b is the filter's before the update. A force, as in `Factor.solve`, is multiplied by the
 noise's fraction of the innovation variance, 1 - s H·c, and added to s v throughout. Where w = 0, λ
 is replaced by 1. Q is never inverted, so repeated positions need no special case.
 
@@ -25,7 +26,7 @@ u = (h, c) and d = (0, H), the Z that arrives at an event gives
 
 The event sets Z ← V Z Vᵀ - s d dᵀ with V = I - s d uᵀ, and the gap Z ← W Z Wᵀ with W = diag(I, Fᵀ).
 
-Each gap also gets its own endpoints, for `path.py`: the μ that is about to cross it, and the first
+Each gap also gets its own endpoints, for queries: the μ that is about to cross it, and the first
 state b + A x̃ + C Fᵀ μ, in the filter's values before the gap. Their sensitivity is Z under that
 same map, plus C for the state.
 """
@@ -38,7 +39,6 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._jax.arrays import safe_divide
-from ..._jax.control import scan
 from ..._jax.loops import scan_first
 from ..._jax.reductions import total
 from ..._jax.weights import negligible_weight
@@ -79,13 +79,26 @@ class FilterHistory(NamedTuple):
     predicted: Array
 
 
+class GapCovariance(NamedTuple):
+    """What gives the posterior variances in a gap.
+
+    Attributes:
+        sensitivity: The gap's Z.
+        uncorrected: The diagonal of C + A Z Aᵀ, the variance of the gap's first state before the
+            later data correct it. The correction is a subtraction, and errs by roundings of this.
+    """
+
+    sensitivity: EndpointJacobian
+    uncorrected: Matrix
+
+
 class BackwardPass(NamedTuple):
     """The backward pass's results for each event and the gap before it, after `Algebra.store`."""
 
     coefficients: Array
     fitted: Array
     ends: Endpoints
-    sensitivity: EndpointJacobian | None
+    covariance: GapCovariance | None
     leverages: Leverages | None
 
 
@@ -128,10 +141,11 @@ class ChunkSmoother(NamedTuple):
             weighted_innovation = s * v
             if event.force is not None:
                 weighted_innovation += noise_fraction * event.force
+            T = self._update_matrix(event, H, c * s, noise_fraction)
             updated = previous._replace(
-                A=A - (c * s) @ h.T,
+                A=T @ A,
                 b=b + c * weighted_innovation,
-                C=(self._update_matrix(event, H, c * s, noise_fraction) @ C).symmetric(),
+                C=(T @ C).symmetric(),
                 J=(previous.J + (h * s) @ h.T).symmetric(),
                 eta=previous.eta + h * weighted_innovation,
                 misfit=previous.misfit + weighted_innovation * v,
@@ -164,24 +178,24 @@ class ChunkSmoother(NamedTuple):
             ((x, mu), Z), event, before = state, self._weighted(row[0]), row[1]
             H, event_lam = event.observation.vector(algebra), row_lam(event.weights, lam)
             F = self._transition(event.gaps, event.observation)[0]
-            predicted_variance = dot(H, before.c)
-            variance = event_lam + event.weights * predicted_variance
-            shift = dot(before.h, x) + dot(before.c, mu)
-            weighted_residual = event.weights * (event.y - before.predicted - shift)
+            reciprocal = 1 / (event_lam + event.weights * dot(H, before.c))
+            s, noise_fraction = event.weights * reciprocal, event_lam * reciprocal
+            T = self._update_matrix(event, H, before.c * s, noise_fraction)
+            shift = dot(before.h, x)
+            weighted_innovation = s * (event.y - before.predicted - shift)
             if event.force is not None:
-                weighted_residual += event_lam * event.force
-            a = weighted_residual / variance
-            mu = mu + H * a
+                weighted_innovation += noise_fraction * event.force
+            a = weighted_innovation - s * dot(before.c, mu)
+            mu = T.T @ mu + H * weighted_innovation
             earlier_mu = (F.T @ mu).filled(lanes)
             gap = Endpoints(before.b + before.A @ x + before.C @ earlier_mu, mu)
-            sensitivity = leverages = None
+            covariance = leverages = None
             if Z is not None:
-                s, noise_fraction = event.weights / variance, event_lam / variance
-                Z, sensitivity, leverages = self._sensitivity_step(
-                    Z, event, before, F, s, noise_fraction
+                Z, covariance, leverages = self._sensitivity_step(
+                    Z, H, before, F, T, s, noise_fraction
                 )
-            fitted = before.predicted + (shift + predicted_variance * a)
-            smoothed = BackwardPass(a, fitted, gap, sensitivity, leverages)
+            fitted = before.predicted + (shift + dot(before.c, mu))
+            smoothed = BackwardPass(a, fitted, gap, covariance, leverages)
             return (Endpoints(x, earlier_mu), Z), algebra.store(smoothed)
 
         if Z is not None:
@@ -194,51 +208,34 @@ class ChunkSmoother(NamedTuple):
     def _sensitivity_step(
         self,
         Z: EndpointJacobian,
-        event: FilterInputs,
+        H: Matrix,
         before: FilterHistory,
         F: Matrix,
+        T: Matrix,
         s: Array,
         noise_fraction: Array,
-    ) -> tuple[EndpointJacobian, EndpointJacobian, Leverages]:
+    ) -> tuple[EndpointJacobian, GapCovariance, Leverages]:
         """One backward step of Z: its value before the gap, the gap's own, and the leverages."""
         A, _, C, h, c, _ = before
-        H, lanes = event.observation.vector(self.algebra), self.algebra.lanes
-        xx_h = Z.xx @ h
+        xx_h, lanes = Z.xx @ h, self.algebra.lanes
         uZu = dot(h, xx_h + (Z.xm @ c) * 2.0) + dot(c, Z.mm @ c)
         leverages = Leverages(s * (dot(H, c) + noise_fraction * uZu), s * (1 - s * uZu))
 
-        T, weighted = self._update_matrix(event, H, c * s, noise_fraction), H * s
-        xm_T = Z.xm @ T
+        weighted, xm_T = H * s, Z.xm @ T
         xm = xm_T - xx_h @ weighted.T
         mm = T.T @ Z.mm @ T - weighted @ (h.T @ xm) - (xm_T.T @ h + H) @ weighted.T
         earlier_xm, Ft_mm = xm @ F, F.T @ mm
         cross = A @ xm + C @ Ft_mm
-        of_state = C + (A @ Z.xx + C @ earlier_xm.T) @ A.T + cross @ F @ C
+        uncorrected = C + A @ Z.xx @ A.T
+        of_state = uncorrected + C @ earlier_xm.T @ A.T + cross @ F @ C
         earlier = EndpointJacobian(
             Z.xx, earlier_xm.filled(lanes), (Ft_mm @ F).symmetric().filled(lanes)
         )
-        return earlier, EndpointJacobian(of_state.symmetric(), cross, mm.symmetric()), leverages
-
-    def endpoints_of_gaps(
-        self, gaps: Array, observation: ObservationModel, coefficients: Array, ends: Endpoints
-    ) -> Endpoints:
-        """The endpoints of every gap of a solved chunk: μ backward from a, then x ← F x + Q μ."""
-        algebra = self.algebra
-
-        def backward_step(
-            mu: Matrix, row: tuple[Array, ObservationModel, Array]
-        ) -> tuple[Matrix, Matrix]:
-            mu = (mu + row[1].vector(algebra) * row[2]).filled(algebra.lanes)
-            return (self._transition(*row[:2])[0].T @ mu).filled(algebra.lanes), mu
-
-        def forward_step(
-            x: Matrix, row: tuple[Array, ObservationModel, Matrix]
-        ) -> tuple[Matrix, Endpoints]:
-            F, Q = self._transition(*row[:2])
-            return (F @ x + Q @ row[2]).filled(algebra.lanes), algebra.store(Endpoints(x, row[2]))
-
-        costates = scan(backward_step, ends.mu, (gaps, observation, coefficients), reverse=True)[1]
-        return scan(forward_step, ends.x, (gaps, observation, costates))[1]
+        of_gap = GapCovariance(
+            EndpointJacobian(of_state.symmetric(), cross, mm.symmetric()),
+            self.algebra.vector(lambda i: uncorrected[i, i]),
+        )
+        return earlier, of_gap, leverages
 
     def _weighted(self, event: FilterInputs) -> FilterInputs:
         if self.common_weight is None:

@@ -1,9 +1,11 @@
 """How the sorted events are cut into chunks, whose Kalman filters run side by side.
 
-A short signal is one chunk, and its solution is stored for every gap. A long one stores it only at
-the ends of each chunk, and a query recomputes the chunks that it needs. A group of chunks is
-filtered at once, each in a lane: one entry of the arrays that `small.py` computes with. On a CPU a
-group fits the cache. On an accelerator there is one group, and even a short signal has chunks.
+A short signal is one chunk. A group of chunks is filtered at once, each in a lane: one entry of the
+arrays that `small.py` computes with. On a CPU a group fits the cache. On an accelerator there is
+one group, and even a short signal has chunks.
+
+A single chunk stores its covariances for every gap, and a single group its endpoints. Otherwise
+they are stored for each chunk, and a query recomputes the chunks that it needs.
 """
 
 import math
@@ -60,6 +62,11 @@ class Layout(Record):
         return math.prod(self.shape[:-1])
 
     @property
+    def has_groups(self) -> bool:
+        """Whether there is more than one group."""
+        return len(self.shape) == 3
+
+    @property
     def steps(self) -> int:
         return self.shape[-1]
 
@@ -104,17 +111,20 @@ class Layout(Record):
         width = ENTRIES_AT_ONCE // max(self.max_lanes, _MAX_LANES)
         if events is None or len(events) >= self.n_chunks:
             results = in_chunks(recompute, jnp.arange(self.n_chunks, dtype=np.int32), width)
-            results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+            results = flatten_chunks(results)
             return results if events is None else take(results, events)
 
         def pick(events: Array) -> _Tree:
             chunks, steps = divmod(events, self.steps)
             index = jnp.arange(len(events), dtype=np.int32) * self.steps + steps
-            return jax.tree.map(
-                lambda x: take(x.reshape(-1, *x.shape[2:]), index), recompute(chunks)
-            )
+            return take(flatten_chunks(recompute(chunks)), index)
 
         return in_chunks(pick, events, width)
+
+
+def flatten_chunks(tree: _Tree) -> _Tree:
+    """The arrays with their first two axes, such as chunks and steps, merged into one."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
 
 
 def chunked_shape(size: int, for_accelerator: bool, prefers_one_chunk: bool) -> tuple[int, ...]:

@@ -1,11 +1,10 @@
 """The solution between its knots.
 
-A gap of length Δ has endpoints (x, μ) and a sensitivity Z; see `elements.py`. At a distance d into
-it, the costate is F(Δ - d)ᵀ μ, and the state and its posterior covariance are
-
-    U (x, μ)    and    Q(d) + U Z Uᵀ,        with U = [F(d), Q(d) F(Δ - d)ᵀ].
+A gap of length Δ has endpoints (x, μ); see `elements.py`. At a distance d into it, the costate is
+F(Δ - d)ᵀ μ, and the state is F(d) x + Q(d) F(Δ - d)ᵀ μ.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,24 +15,22 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._jax.arrays import matmul, phasor
 from ..._jax.loops import take
 from .dynamics import Dynamics
-from .elements import EndpointJacobian, Endpoints
-from .events import Location, SortedMeasurements
-from .kalman import ChunkSmoother, swap_steps_and_chunks
+from .elements import Endpoints
+from .events import SortedMeasurements
 from .small import Algebra, Matrix, dot
 
 
 class Path(NamedTuple):
-    """The fitted function. `ends` are those of each gap of a single chunk, or of each chunk."""
+    """The fitted function. `ends_of` gives the endpoints of some gaps, or for None of all."""
 
     dynamics: Dynamics
     measurements: SortedMeasurements
-    coefficients: Float[Array, " n"]
-    ends: Endpoints
+    ends_of: Callable[[Int[Array, " q"] | None], Endpoints]
 
     def values(self, phase: Float[Array, " q"], derivatives: range) -> list[Float[Array, " q"]]:
         """These derivatives of f at each phase."""
         dynamics, at = self.dynamics, self.measurements.locate(phase)
-        x, mu = _advance(dynamics, self._ends_of(at.gap), at.since, at.until)
+        x, mu = _advance(dynamics, self.ends_of(at.gap), at.since, at.until)
         values = [x[n, 0] for n in range(dynamics.degree)]
         if derivatives.stop > dynamics.degree:
             # Between knots, x′ = M x + intensity · e eᵀ μ and μ′ = -Mᵀ μ; see `dynamics.py`.
@@ -47,7 +44,7 @@ class Path(NamedTuple):
     def integrals(self, start: Float[Array, " q"], width: Float[Array, " q"]) -> Float[Array, " q"]:
         """The integral of f over each window."""
         at = self.measurements.locate(jnp.concatenate([start, start + width]))
-        all_ends = self._ends_of(None)
+        all_ends = self.ends_of(None)
         # One integrator crosses every gap, and then goes part of the way into the queries' gaps.
         gaps, count = self.measurements.gaps(self._every_gap), len(self.measurements.knots)
         ends = jax.tree.map(lambda x: jnp.concatenate([x, take(x, at.gap)]), all_ends)
@@ -63,16 +60,16 @@ class Path(NamedTuple):
     def roughness(self) -> Float[Array, ""]:
         """‖Lf‖², the energy Σ μᵀ Q μ of the noise that drives the path across each gap."""
         algebra = Algebra(self.dynamics.size, self.measurements.knots.shape)
-        mu = algebra.load(self._ends_of(None).mu)
+        mu = algebra.load(self.ends_of(None).mu)
         ((_, Q),) = self.dynamics.over(algebra, self.measurements.gaps(self._every_gap))
         return jnp.sum(dot(mu, Q @ mu))
 
     def mean(self) -> Float[Array, ""]:
-        return jnp.sum(self._across_gaps(self._ends_of(None), None)[1])
+        return jnp.sum(self._across_gaps(self.ends_of(None), None)[1])
 
     def fourier(self, k: Float[Array, " k"]) -> Complex[Array, " k"]:
         """Fourier coefficients by integration, which is exact even near the null space."""
-        all_ends = self._ends_of(None)
+        all_ends = self.ends_of(None)
 
         def coefficient(k: Array) -> Array:
             cosine, sine = self._across_gaps(all_ends, k)
@@ -84,25 +81,6 @@ class Path(NamedTuple):
     @property
     def _every_gap(self) -> Int[Array, " n"]:
         return jnp.arange(len(self.measurements.knots), dtype=np.int32)
-
-    def _ends_of(self, gaps: Int[Array, " q"] | None) -> Endpoints:
-        """The endpoints of some gaps, or of all, in stored form."""
-        measurements = self.measurements
-        if measurements.layout.n_chunks == 1:
-            return self.ends if gaps is None else take(self.ends, gaps)
-
-        def recompute(chunks: Int[Array, " c"]) -> Endpoints:
-            algebra = Algebra(self.dynamics.size, chunks.shape)
-            gaps, (observation, a) = measurements.of_chunks(
-                chunks, (measurements.observation, self.coefficients)
-            )
-            ends = algebra.load(take(self.ends, chunks))
-            smoother = ChunkSmoother(self.dynamics, algebra)
-            return swap_steps_and_chunks(
-                smoother.endpoints_of_gaps(self.dynamics.tabulate(gaps), observation, a, ends)
-            )
-
-        return measurements.layout.recomputed(recompute, gaps)
 
     def _across_gaps(self, all_ends: Endpoints, frequency: Array | None) -> tuple[Array, Array]:
         """The last two entries of the state when one more integrator has crossed each gap."""
@@ -127,14 +105,3 @@ def _advance(
         (F, Q), (F_remaining, _) = dynamics.over(algebra, since, until)
         mu = F_remaining.T @ mu
     return F @ x + Q @ mu, mu
-
-
-def variance_in_gaps(
-    dynamics: Dynamics, sensitivity: EndpointJacobian, at: Location, derivative: int
-) -> Float[Array, " q"]:
-    """The posterior variance of a derivative of f, from the sensitivity of each query's gap."""
-    algebra = Algebra(dynamics.size, at.since.shape)
-    Z = algebra.load(sensitivity)
-    (F, Q), (F_remaining, _) = dynamics.over(algebra, at.since, at.until)
-    u, v = F.row(derivative).T, F_remaining @ Q.row(derivative).T
-    return Q[derivative, derivative] + dot(u, Z.xx @ u + (Z.xm @ v) * 2.0) + dot(v, Z.mm @ v)

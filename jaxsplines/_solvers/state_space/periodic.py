@@ -21,12 +21,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._jax.arrays import concatenate_small, stack_last
 from ..._jax.linalg import invert_small
 from ..interface import LikelihoodTerms, prior_and_data_shares
-from .elements import EndpointJacobian, Endpoints, FilterElement, constant_state, residual_misfit
+from .elements import (
+    EndpointJacobian,
+    Endpoints,
+    FilterElement,
+    adjugate,
+    balancing_unit,
+    balancing_variance,
+    constant_state,
+    residual_misfit,
+)
 from .small import Algebra, Matrix, dot
 
 
@@ -51,15 +60,13 @@ def solve_periodic(
 def _in_closed_form(algebra: Algebra, whole: FilterElement) -> PeriodicSolution:
     """The solution for a state of one or two entries, which compiles faster than elimination."""
     span = range(algebra.size)
-    # In this unit of variance J and C have the same size, so no product below overflows.
-    traces = (jnp.asarray(sum(m[i, i] for i in span)) for m in (whole.J, whole.C))
-    unit = jax.lax.stop_gradient(_balancing_variance(*traces))
+    unit = balancing_unit(algebra, whole.J, whole.C)
     per_unit = 1 / unit
     J, B, C = whole.J * unit, algebra.identity() - whole.A, whole.C * per_unit
     if algebra.size == 1:
         determinant, xx, xm, mm = (J @ C + B @ B)[0, 0], C, B, J
     else:
-        (adj_J, det_J), (adj_B, det_B), (adj_C, det_C) = (_adjugate(algebra, m) for m in (J, B, C))
+        (adj_J, det_J), (adj_B, det_B), (adj_C, det_C) = (adjugate(algebra, m) for m in (J, B, C))
         cross = adj_J @ B.T @ adj_C
         determinant = det_J * det_C + det_B**2 + sum((cross @ B)[i, i] for i in span)
         xx = adj_J * det_C + adj_B @ C @ adj_B.T
@@ -126,11 +133,6 @@ def _with_one_integrator(
     return PeriodicSolution(ends, sensitivity, likelihood)
 
 
-def _adjugate(algebra: Algebra, m: Matrix) -> tuple[Matrix, Array]:
-    adjugate = algebra.matrix(lambda i, j: m[1 - i, 1 - i] if i == j else -m[i, j])
-    return adjugate, m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-
-
 @jax.jit(static_argnums=1, inline=True)
 def _by_elimination(whole: FilterElement, n_null: int, gamma2: Array | None) -> PeriodicSolution:
     """The solution by Gaussian elimination, after equilibration. Matrices are in stored form."""
@@ -152,7 +154,7 @@ def _by_elimination(whole: FilterElement, n_null: int, gamma2: Array | None) -> 
         matrix = row_weight[:, None] * matrix - data * np.diag(is_null).astype(dtype)
 
     diagonals = (stack_last([m[i, i] for i in range(size)]) for m in (whole.J, whole.C))
-    state_scale = jax.lax.stop_gradient(jnp.sqrt(_balancing_variance(*diagonals)))
+    state_scale = jax.lax.stop_gradient(jnp.sqrt(balancing_variance(*diagonals)))
     columns = concatenate_small(state_scale[:n_periodic], 1 / state_scale)
     sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix * columns[None]), axis=1))
     rows = 1 / jnp.where(sizes > 0, sizes, 1)
@@ -175,12 +177,3 @@ def _by_elimination(whole: FilterElement, n_null: int, gamma2: Array | None) -> 
     return PeriodicSolution(
         Endpoints(padded(solution[:n_periodic]), solution[n_periodic:]), sensitivity, likelihood
     )
-
-
-def _balancing_variance(
-    information: Float[Array, "*n"], variance: Float[Array, "*n"]
-) -> Float[Array, "*n"]:
-    """√(C / J), the unit of variance in which C and J are equal."""
-    tiny = np.finfo(variance.dtype).tiny
-    variance = jnp.where(variance > tiny, variance, 1)
-    return jnp.sqrt(variance) / jnp.sqrt(jnp.where(information > tiny, information, 1 / variance))

@@ -14,16 +14,18 @@ from ..._jax.loops import take
 from ..._jax.module import Record
 from ..interface import Leverages, LikelihoodTerms
 from .dynamics import Dynamics
-from .elements import EndpointJacobian, Endpoints, FilterElement, constant_state
+from .elements import Endpoints, FilterElement, constant_state
 from .events import SortedMeasurements, gaps_between
 from .kalman import (
     BackwardPass,
     ChunkSmoother,
     FilterHistory,
     FilterInputs,
+    GapCovariance,
     reference_levels,
     swap_steps_and_chunks,
 )
+from .layout import flatten_chunks
 from .periodic import PeriodicSolution, solve_periodic
 from .small import Algebra
 from .tree import ElementTree, down_sweep, up_sweep
@@ -63,14 +65,14 @@ class Smoother(Record):
         process_noise: tuple[Array, ...] | None = None,
         with_sensitivity: bool = False,
     ) -> tuple[BackwardPass, PeriodicSolution]:
-        """a and ν(f), with the endpoints of every gap of a single chunk, or else of every chunk."""
+        """a and ν(f), with endpoints and covariances for as many gaps as `layout.py` says."""
         layout, data = self.measurements.layout, (y, force, process_noise)
         smoother = self._chunk_smoother(layout.shape[-2:-1])
         if layout.n_chunks == 1:
             events, history, periodic = self._filter_whole(data)
             Z = periodic.sensitivity if with_sensitivity else None
             return smoother.backward(events, self.lam, history, periodic.ends, Z), periodic
-        if len(layout.shape) == 3:
+        if layout.has_groups:
             # Filtering each group again is faster than storing the history of them all.
             chunks, stored = self._each_group(lambda e: self._filter(e)[0], data), None
         else:
@@ -81,18 +83,26 @@ class Smoother(Record):
         ends, Z = down_sweep(tree, self.n_null, with_sensitivity, layout.max_lanes)
 
         def backward(events: FilterInputs, level: Array, ends: Endpoints) -> tuple[Array, Array]:
-            history = stored[1] if stored else smoother.forward(events, self.lam, level)[1]
-            x, mu = smoother.algebra.load(ends)
-            ends = Endpoints(x - constant_state(smoother.algebra, level), mu)
-            return swap_steps_and_chunks(
-                smoother.backward(events, self.lam, history, ends, None)[:2]
-            )
+            history = smoother.forward(events, self.lam, level)[1]
+            return self._backward(events, history, level, ends)[:2]
 
         if stored:
-            a, fitted = backward(stored[0], chunks.level, ends)
+            a, fitted, ends = flatten_chunks(self._backward(*stored, chunks.level, ends)[:3])
         else:
-            a, fitted = self._each_group(backward, data, chunks.level, ends)
-        return BackwardPass(a.reshape(-1), fitted.reshape(-1), ends, Z, None), tree.periodic
+            a, fitted = (
+                x.reshape(-1) for x in self._each_group(backward, data, chunks.level, ends)
+            )
+        covariance = None if Z is None else GapCovariance(Z, jnp.zeros_like(Z.xx[..., :1]))
+        return BackwardPass(a, fitted, ends, covariance, None), tree.periodic
+
+    def _backward(
+        self, events: FilterInputs, history: FilterHistory, level: Array, ends: Endpoints
+    ) -> BackwardPass:
+        """The means in some chunks, from their endpoints, with the chunks on axis 0."""
+        smoother = self._chunk_smoother(level.shape)
+        x, mu = smoother.algebra.load(ends)
+        ends = Endpoints(x - constant_state(smoother.algebra, level), mu)
+        return swap_steps_and_chunks(smoother.backward(events, self.lam, history, ends, None))
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
         """A posterior draw of ν(f) less its mean, at every event.
@@ -115,26 +125,56 @@ class Smoother(Record):
             process_noise = process_noise.at[size - self.n_null :, 0].add(null_noise)
         return self.smooth(y, process_noise=tuple(process_noise))[0].fitted
 
-    def sensitivity_of_gaps(
-        self, sensitivity: EndpointJacobian, gaps: Int[Array, " q"] | None
-    ) -> tuple[EndpointJacobian, Leverages]:
-        """The sensitivity and leverages of some gaps or of all, from that of every chunk."""
+    def endpoints_of_gaps(
+        self,
+        of_chunks: Endpoints,
+        fitted: Float[Array, " n"],
+        coefficients: Float[Array, " n"],
+        gaps: Int[Array, " q"] | None,
+    ) -> Endpoints:
+        """The endpoints of some gaps or of all, from those of every chunk.
 
-        def recompute(chunks: Int[Array, " c"]) -> PyTree:
-            smoother = self._chunk_smoother(chunks.shape)
-            zeros = jnp.zeros(chunks.shape, self.lam.dtype)
-            gaps, (observation, w) = self.measurements.of_chunks(
-                chunks, (self.measurements.observation, self.weights)
-            )
-            events = FilterInputs(
-                self.dynamics.tabulate(gaps), observation, w, jnp.zeros_like(gaps)
-            )
-            history = smoother.forward(events, self.lam, zeros)[1]
-            ends = Endpoints(smoother.algebra.zeros(1), smoother.algebra.zeros(1))
-            Z = smoother.algebra.load(take(sensitivity, chunks))
-            return swap_steps_and_chunks(smoother.backward(events, self.lam, history, ends, Z)[3:])
+        A solution is the fit to its own fitted values, with its coefficients as the force, for any
+        weights. Smoothing those again is stable across wide gaps, which x ← F x + Q μ is not.
+        """
+
+        def recompute(chunks: Int[Array, " c"]) -> Endpoints:
+            events, ends = self._events_of(chunks, fitted, coefficients), take(of_chunks, chunks)
+            level = jax.lax.stop_gradient(ends.x[:, 0, 0])
+            history = self._chunk_smoother(chunks.shape).forward(events, self.lam, level)[1]
+            return self._backward(events, history, level, ends).ends
 
         return self.measurements.layout.recomputed(recompute, gaps)
+
+    def covariances_of_gaps(
+        self, of_chunks: GapCovariance, gaps: Int[Array, " q"] | None
+    ) -> tuple[GapCovariance, GapCovariance, Leverages]:
+        """For some gaps or for all: the covariance, that of the next gap, and the leverages."""
+        layout = self.measurements.layout
+
+        def recompute(chunks: Int[Array, " c"]) -> PyTree:
+            smoother, events = self._chunk_smoother(chunks.shape), self._events_of(chunks)
+            history = smoother.forward(events, self.lam, events.y[0])[1]
+            ends = Endpoints(smoother.algebra.zeros(1), smoother.algebra.zeros(1))
+            Z = smoother.algebra.load(take(of_chunks.sensitivity, chunks))
+            smoothed = smoother.backward(events, self.lam, history, ends, Z)
+            following = jax.tree.map(
+                lambda within, after: jnp.concatenate([within[1:], after[None]]),
+                smoothed.covariance,
+                take(of_chunks, (chunks + 1) % layout.n_chunks),
+            )
+            return swap_steps_and_chunks((smoothed.covariance, following, smoothed.leverages))
+
+        return layout.recomputed(recompute, gaps)
+
+    def _events_of(
+        self, chunks: Int[Array, " c"], y: Array | None = None, force: Array | None = None
+    ) -> FilterInputs:
+        """The events of some chunks. Without y, the data are zeros."""
+        vectors = self.measurements.observation, self.weights, y, force
+        gaps, (observation, weights, y, force) = self.measurements.of_chunks(chunks, vectors)
+        y = jnp.zeros_like(gaps) if y is None else y
+        return FilterInputs(self.dynamics.tabulate(gaps), observation, weights, y, force)
 
     def _up_sweep(self, chunks: FilterElement) -> ElementTree:
         return up_sweep(chunks, self.n_null, self.gamma2, self.measurements.layout.max_lanes)
@@ -180,7 +220,7 @@ class Smoother(Record):
     ) -> _Result:
         """`function(events, *of_chunks)`, a group of chunks at a time, with chunks on axis 0."""
         shape = self.measurements.layout.shape
-        if len(shape) < 3:
+        if not self.measurements.layout.has_groups:
             return function(self._events(*self._in_groups(data)), *of_chunks)
 
         def of_group(group: PyTree) -> _Result:
@@ -188,8 +228,7 @@ class Smoother(Record):
 
         of_chunks = jax.tree.map(lambda x: x.reshape(*shape[:2], *x.shape[1:]), of_chunks)
         groups = self._in_groups(data), of_chunks
-        results = jax.lax.map(jax.checkpoint(of_group, prevent_cse=False), groups)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+        return flatten_chunks(jax.lax.map(jax.checkpoint(of_group, prevent_cse=False), groups))
 
 
 def _correlated(Q: Float[Array, "n n *g"], noise: Float[Array, "n *g"]) -> Float[Array, "n *g"]:

@@ -11,9 +11,9 @@ in four steps:
    boundary condition, and pass that solution down to the ends of each chunk.
 4. `kalman.py`: run the smoother's backward pass through each chunk, for a and the fitted values.
 
-`smoother.py` runs steps 2 to 4, `path.py` evaluates the result between the measurements, and
-`factor.py` offers both through the solvers' interface. Read `elements.py` first: it defines the
-symbols. Its b is a mean of the state, not the paper's null-space coefficients.
+`smoother.py` runs steps 2 to 4, `path.py` and `variances.py` evaluate the result between the
+measurements, and `factor.py` offers these through the solvers' interface. Read `elements.py` first:
+it defines the symbols. Its b is a mean of the state, not the paper's null-space coefficients.
 """
 
 from typing import ClassVar, Literal, cast
