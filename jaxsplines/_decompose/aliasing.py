@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf, real_dtype
+from .._jax.padding import padded_size
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .model.waves import Modes, Waves
@@ -23,6 +24,8 @@ _SAME_PHASE = 1e-6
 _OMITTED_SHARE = 1 / 512
 # Past this many modes in a cycle, evaluating it takes longer than the fit.
 MOST_MODES = 2**14
+# Waves are padded to a power of two from the first number, and then to multiples of the second.
+_FEWEST_WAVES, _WAVES_STEP = 8, 32
 
 
 class Spacing(NamedTuple):
@@ -32,7 +35,7 @@ class Spacing(NamedTuple):
     span: float
 
     @staticmethod
-    def of(t: Float[Leaf, " m"], is_active: Bool[Leaf, " m"]) -> "Spacing":
+    def of(t: Float[Leaf, " m"], is_active: Bool[Leaf, " m"], periods: list[Leaf]) -> "Spacing":
         if not is_known(t):
             return Spacing(None, np.inf)
         t = np.sort(t[np.isfinite(t) & (is_active if is_known(is_active) else True)])
@@ -42,8 +45,9 @@ class Spacing(NamedTuple):
         gaps = gaps[gaps > 1e-12 * span]
         shortest = np.mean(gaps[gaps < 1.01 * gaps.min()])
         step = span / np.sum(np.round(gaps / shortest))
-        steps = (t - t[0]) / step
-        return Spacing(step if np.abs(steps - np.round(steps)).max() < _SAME_PHASE else None, span)
+        offsets = t - t[0] - step * np.round((t - t[0]) / step)
+        shortest = min([step, *(float(period) for period in periods if is_known(period))])
+        return Spacing(step if np.abs(offsets).max() < _SAME_PHASE * shortest else None, span)
 
 
 def _alias_classes(
@@ -93,3 +97,10 @@ def waves_for(
     signs = (signs * signs[lowest][wave]).astype(real_dtype())
     of_cycles = (np.split(x, np.cumsum(n_modes)[:-1]) for x in (wave.astype(np.int32), signs))
     return Waves(operators, tuple(map(Modes, *of_cycles)), harmonics)
+
+
+def padded_waves(waves: Waves) -> Waves:
+    """The same with further waves that no mode has, so that many periods share one program."""
+    count = waves.harmonics.shape[1]
+    size = min(padded_size(count, _FEWEST_WAVES), count + -count % _WAVES_STEP)
+    return waves.replace(harmonics=np.pad(waves.harmonics, ((0, 0), (0, size - count))))

@@ -13,6 +13,7 @@ from .._api.status import messages_of
 from .._costs.base import Cost, family_of, with_scale
 from .._data.covariates import Table
 from .._data.reader import BY_WEIGHT_OR_NAN, read
+from .._data.separation import with_half_events
 from .._data.suspect_rows import without_copies, without_fill_values
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_nonnegative, as_numbers
@@ -66,8 +67,9 @@ def decompose(
 
     Warns:
         DataWarning: If the data cannot tell a cycle from the trend or from another cycle; for
-            copied rows, fill values, unequal channels and outliers that may be signal; and, without
-            red noise, for residuals that are correlated or overdispersed.
+            copied rows, fill values, unequal channels and outliers that may be signal; for a spread
+            that grows with the level, a surprise at the end, or a run of zeros, which would spoil a
+            forecast; and, without red noise, for residuals that are correlated or overdispersed.
 
     Example:
         >>> rng, day = np.random.default_rng(0), np.arange(200.0)
@@ -79,7 +81,9 @@ def decompose(
     samples, cycles = _as_samples(t), as_cycles(periods)
     trend_prior = as_part(trend, Trend, "trend")
     red_prior = as_part(red_noise, RedNoise, "red_noise")
-    clocks = tuple(clock_of_cycle(cycle).for_fit(kinds_of_times(samples), t) for cycle in cycles)
+    clocks = tuple(
+        clock_of_cycle(cycle).for_fit(kinds_of_times(samples), t, samples.t) for cycle in cycles
+    )
     for clock in clocks:
         clock.require_kind(holds_dates(samples), "t")
     require_like_times(red_prior, holds_dates(samples))
@@ -109,6 +113,7 @@ def decompose(
             cost, data.y, {"yerr": yerr, "noise_variance": noise_variance}
         )
         require_terms(with_scale(separable, 1.0), data.y, data.weights)
+        data = with_half_events(data, family)
     specification = Specification(cycles, clocks, trend_prior, red_prior, white_variance, separable)
 
     def attempt(problem: Problem) -> WithStatus[Decomposed]:

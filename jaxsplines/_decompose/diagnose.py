@@ -1,16 +1,17 @@
 """Comparing a fit of `decompose` with its known data, by the tests in `_diagnostics`."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._api.diagnose import moments_of
 from .._costs.base import family_of, lacks_scale
 from .._data.reader import Data
-from .._diagnostics import dispersion, residuals, time_series
+from .._diagnostics import dispersion, forecasts, residuals, time_series
 from .._diagnostics.serial import serial_dependence
 from .._inputs.numbers import code_for_array
 from .._jax.arrays import Leaf, epsilon, real_dtype
-from .model.interface import WHITE
+from .frame import line_columns
+from .model.interface import RED, TREND, WHITE, PartsPosterior
 from .problem import MOST_COLUMNS, Problem, Specification
 from .result import Decomposition
 from .search.decomposing import Decomposed
@@ -30,15 +31,17 @@ def diagnose(
     model, family, has_trend = problem.model, family_of(fit.cost), specification.trend is not None
     periods = np.array([float(clock.period) for clock in specification.clocks])
     span, step = float(problem.frame.span), problem.spacing.step
-    time_series.warn_of_confounding(periods, span, step, has_trend)
+    rows = np.flatnonzero(np.asarray(result.fitted.posterior.precisions) > 0)
+    rows = rows[np.argsort(t[rows], stable=True)]
+    if not time_series.warn_of_single_phase(t[rows], periods):
+        time_series.warn_of_confounding(periods, span, step, has_trend)
     if result.is_trend_limited:
         time_series.warn_of_limited_trend()
     if model.truncation_allowance > 1:
         time_series.warn_of_truncation(MOST_COLUMNS, float(fit.error_estimate))
 
-    # From here on, arrays hold the active rows, in standardised units.
+    # From here on, arrays hold the active rows in time order, in standardised units.
     posterior, leverages, _ = result.fitted
-    rows = np.flatnonzero(np.asarray(posterior.precisions) > 0)
     y, fitted, a, precisions, leverages = (
         np.asarray(x)[rows].astype(np.float64)
         for x in (model.y, posterior.fitted, posterior.a, posterior.precisions, leverages)
@@ -67,6 +70,8 @@ def diagnose(
         )
         arrays = unit * y, unit * loo_residuals, np.ones(len(y))
         residuals.warn_of_unequal_channels(*arrays, lambda: len(y) / 2, family.is_residual, code)
+    if problem.has_free_parameters and posterior.innovations is not None:
+        _diagnose_forecast(posterior, problem, specification, data, rows)
     if specification.red_noise is not None or not problem.has_free_parameters:
         return
 
@@ -85,3 +90,24 @@ def diagnose(
         scaled = (y - fitted) * np.sqrt(precisions)[:, None]
     finding = serial_dependence(np.asarray(t)[rows], scaled.__getitem__, periods[0])
     time_series.warn_of_missing_part(finding, has_trend)
+
+
+def _diagnose_forecast(
+    posterior: PartsPosterior,
+    problem: Problem,
+    specification: Specification,
+    data: Data,
+    rows: Int[np.ndarray, " n"],
+) -> None:
+    family, y = family_of(specification.cost), data.y[rows]
+    if family.is_count:
+        parameters = np.asarray(posterior.parameters, np.float64)
+        # The variance of the log-rate, a tenth of the data's span ahead.
+        variance = parameters[TREND] * 0.1**3 / 3 + parameters[RED]
+        forecasts.warn_of_run_of_zeros(y, rows, float(variance) ** 0.5)
+    if family.is_likelihood or specification.trend is None:
+        return
+    errors, trend, seasonal = (np.asarray(x, np.float64)[rows] for x in posterior.innovations or ())
+    line = line_columns(problem.model.parts.rows, True)[rows, :2] @ problem.units.baseline[:2]
+    level = float(problem.units.unit) * trend + line if np.all(y > 0) else None
+    forecasts.warn_of_poor_forecast(errors, level, seasonal, rows, family.is_residual)

@@ -1,21 +1,24 @@
 """The coordinates in which a time series is solved, on which its result does not depend.
 
-Time runs from 0 at the first active row to 1 at the last. Each covariate has mean 0 and variance 1.
+Time runs from 0 at the first active row to 1 at the last. Each covariate has mean 0 and variance 1
+in the active rows.
 """
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._data.covariates import Covariates, Names
 from .._data.scaling import precise
 from .._data.standardise import Units
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
-from .._jax.arrays import Leaf, real_dtype
+from .._jax.arrays import Leaf, as_real, real_dtype
 from .._jax.module import Record
 from .model.interface import Rows
 
@@ -29,13 +32,10 @@ class DoubleWord(NamedTuple):
     @staticmethod
     def of(value: Leaf) -> "DoubleWord":
         xp = namespace(value)
-        high = xp.asarray(value).astype(real_dtype())
-        low = value - high if xp is np else xp.zeros_like(high)
+        with np.errstate(invalid="ignore", over="ignore"):
+            high = xp.asarray(value).astype(real_dtype())
+            low = value - high if xp is np else xp.zeros_like(high)
         return DoubleWord(high, xp.asarray(low).astype(real_dtype()))
-
-    def subtract_from(self, values: Leaf) -> Leaf:
-        values = precise(values, self)
-        return values - precise(self.high, values) - precise(self.low, values)
 
 
 class Frame(Record):
@@ -67,18 +67,25 @@ class Frame(Record):
         shifts_phases: bool,
     ) -> "Frame":
         """The frame of these data. If it `shifts_phases`, phases count from the first time."""
-        first, last = _bounds(t, _usable(t, is_active))
-        xp = namespace(first)
-        span = xp.where(last > first, last - first, 1)
-        # Rounded up, so that the last time does not map past 1.
-        span = np.nextafter(span.astype(real_dtype()), np.inf) if xp is np else span
-        phases = [clock.phase(first) for clock in clocks]
+        first = _earliest(t, is_active & namespace(t).isfinite(t))
+
+        def in_first_row(values: Leaf) -> Leaf:
+            xp = namespace(values, first)
+            value = xp.asarray(xp.asarray(values)[first])
+            return xp.where(xp.isfinite(value), value, 0)
+
+        origin = jax.tree.map(in_first_row, DoubleWord.of(t))
+        phases = [in_first_row(clock.phase(t)) for clock in clocks]
         phases = float(shifts_phases) * _detached(namespace(phases).stack(phases))
-        values, names = covariates
-        centres, spreads = _mean_and_std(_detached(values), _usable(values, is_active[:, None]))
-        origin, centres = DoubleWord.of(first), DoubleWord.of(centres)
-        spreads = spreads.astype(real_dtype())
-        return Frame(clocks, origin, xp.asarray(span), phases, centres, spreads, names)
+        values = _detached(covariates.values)
+        reference = jax.tree.map(in_first_row, DoubleWord.of(values))
+        offsets = _standardised(
+            values, jax.tree.map(lambda x: x[None], reference), np.ones(())
+        ).high
+        means, spreads = _mean_and_std(offsets, is_active[:, None])
+        centres = DoubleWord(reference.high, reference.low + means)
+        span = _span(_standardised(t, origin, np.ones(())).high, is_active)
+        return Frame(clocks, origin, span, phases, centres, spreads, covariates.names)
 
     def rows(self, t: Leaf, covariates: Leaf) -> Rows:
         """The rows at these times, with the batch's axes and then those of t."""
@@ -91,13 +98,12 @@ class Frame(Record):
         origin, span, first_phases, centres, spreads = jax.tree.map(
             with_axes_of_t, (self.origin, self.span, self.first_phases, self.centres, self.spreads)
         )
-        with np.errstate(invalid="ignore", over="ignore"):
-            time = DoubleWord.of(_divide(origin.subtract_from(t), span))
-            phases = [clock.phase_of_times(t) for clock in self.clocks]
-            phases = namespace(phases).stack(phases, axis=-1)
-            covariates = namespace(covariates).broadcast_to(covariates, (*batch, *t.shape, count))
-            covariates = _divide(centres.subtract_from(covariates), spreads)
-            return Rows(*time, phases - first_phases, covariates.astype(real_dtype()))
+        phases = [clock.phase_of_times(t) for clock in self.clocks]
+        phases = namespace(phases).stack(phases, axis=-1) - first_phases
+        t = namespace(t).broadcast_to(t, (*batch, *t.shape))
+        covariates = namespace(covariates).broadcast_to(covariates, (*t.shape, count))
+        covariates = _standardised(covariates, centres, spreads).high
+        return Rows(*_standardised(t, origin, span), phases, covariates)
 
 
 def line_columns(rows: Rows, has_trend: bool) -> Float[Leaf, "m b"]:
@@ -118,40 +124,73 @@ def parameter_scaling(frame: Frame, units: Units) -> Float[Leaf, "... d"]:
     return xp.stack([white, trend, variance, timescale, *len(frame.clocks) * [variance]], axis=-1)
 
 
-def _divide(values: Leaf, unit: Leaf) -> Leaf:
-    """values / unit, where a value that is not finite does not spoil the unit's gradient."""
-    if is_known(values, unit):
-        return values / unit
-    xp = namespace(values, unit)
-    values, is_finite = values.astype(real_dtype()), xp.isfinite(values)
-    return xp.where(is_finite, xp.where(is_finite, values, 0) / unit.astype(real_dtype()), values)
+def _standardised(values: Leaf, origin: DoubleWord, unit: Leaf) -> DoubleWord:
+    """(values - origin) / unit, to twice the working precision.
+
+    Traced numbers take the exact sums and products of Dekker (1971, Numerische Mathematik 18, 224).
+    """
+    if is_known(values, origin, unit):
+        with np.errstate(invalid="ignore", over="ignore"):
+            difference = precise(values) - precise(origin.high) - precise(origin.low)
+            return DoubleWord.of(difference / precise(unit))
+    (high, low), (origin_high, origin_low), unit = jax.tree.map(
+        as_real, (DoubleWord.of(values), origin, unit)
+    )
+    # A value that is not finite must not spoil the gradient in what all rows share.
+    is_finite = jnp.isfinite((high - origin_high) / unit)
+    difference, error = _exact_sum(jnp.where(is_finite, high, 0), -origin_high)
+    difference, error = _exact_sum(difference, error + jnp.where(is_finite, low - origin_low, 0))
+    quotient = jnp.where(is_finite, difference, 0) / unit
+    remainder, factors = jax.lax.stop_gradient((difference, (quotient, unit)))
+    for a, b in itertools.product(*map(_halves, factors)):
+        remainder -= a * b
+    rounding = jax.lax.stop_gradient((remainder + error) / unit)
+    return DoubleWord(jnp.where(is_finite, quotient, np.nan), jnp.where(is_finite, rounding, 0))
+
+
+def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum, and its rounding error. The `where` keeps XLA from cancelling constants."""
+    total = a + b
+    a, b, rounded = jax.lax.stop_gradient((a, b, jnp.where(jnp.isfinite(total), total, 0)))
+    from_b = rounded - a
+    return total, (a - (rounded - from_b)) + (b - from_b)
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Two numbers with the sum x, and so few digits that a product of two such is exact."""
+    limits = np.finfo(x.dtype)
+    high = jax.lax.reduce_precision(x, limits.nexp, (limits.nmant - 1) // 2)
+    return high, x - high
 
 
 def _detached(value: Leaf) -> Leaf:
     return value if is_known(value) else jax.lax.stop_gradient(value)
 
 
-def _usable(values: Leaf, is_active: Leaf) -> Leaf:
-    """The rows that set the frame. Known values ignore traced weights, to keep their digits."""
-    is_finite = namespace(values).isfinite(values)
-    return is_finite if is_known(values) and not is_known(is_active) else is_finite & is_active
+def _earliest(t: Float[Leaf, " m"], is_usable: Bool[Leaf, " m"]) -> Int[Leaf, ""]:
+    """The usable row with the first time."""
+    if is_known(t) and not is_known(is_usable):
+        order = np.argsort(t).astype(np.int32)  # Rounding the times could make them tie.
+        return jnp.asarray(order)[jnp.argmax(is_usable[order])]
+    xp = namespace(t, is_usable)
+    return xp.argmin(xp.where(is_usable, t, np.inf))
 
 
-def _bounds(t: Leaf, where: Leaf) -> tuple[Leaf, Leaf]:
-    xp = namespace(t, where)
-    bounds = xp.min(xp.where(where, t, np.inf)), xp.max(xp.where(where, t, -np.inf))
-    first, last = (xp.where(xp.any(where), bound, 0) for bound in bounds)
-    return first, last
+def _span(since_first: Float[Leaf, " m"], is_active: Bool[Leaf, " m"]) -> Float[Leaf, ""]:
+    xp = namespace(since_first, is_active)
+    span = xp.max(xp.where(is_active & xp.isfinite(since_first), since_first, 0))
+    span = xp.where(span > 0, span, 1)
+    # Rounded up, so that the last time comes before any padding, which is at 1.
+    return np.asarray(np.nextafter(span, np.inf, dtype=span.dtype)) if xp is np else span
 
 
 def _mean_and_std(columns: Leaf, where: Leaf) -> tuple[Leaf, Leaf]:
-    """Of each column, without squares that could overflow. A constant column's mean is exact."""
+    """Of each column's finite entries in these rows, without squares that could overflow."""
     xp = namespace(columns, where)
-    top = xp.max(xp.where(where, columns, -np.inf), axis=0, keepdims=True)
-    top = xp.where(xp.isfinite(top), top, 0)
+    where = where & xp.isfinite(columns)
     count = xp.maximum(xp.sum(where.astype(columns.dtype), axis=0, keepdims=True), 1)
-    mean = top + xp.sum(xp.where(where, columns - top, 0) / count, axis=0, keepdims=True)
-    deviations = xp.where(where, columns - mean, 0)
+    mean = xp.sum(xp.where(where, columns, 0) / count, axis=0, keepdims=True)
+    deviations = xp.where(where, columns, mean) - mean
     size = xp.max(xp.abs(deviations), axis=0, keepdims=True)
     size = xp.where(size > 0, size, 1)
     std = size * xp.sqrt(xp.sum((deviations / size) ** 2, axis=0, keepdims=True) / count)

@@ -23,7 +23,7 @@ from .._measurements.blocks import Points
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Term, arranged_for_solver, padded_size_for, with_more_modes
-from .aliasing import MOST_MODES, Spacing, enough_modes, waves_for
+from .aliasing import MOST_MODES, Spacing, enough_modes, padded_waves, waves_for
 from .frame import Frame, line_columns, parameter_scaling
 from .model.augmented_filter import UnpreparedFilter
 from .model.interface import Rows, Unprepared
@@ -81,6 +81,7 @@ def make_problem(
     covariates = data.covariates or Covariates(np.zeros((count, 0)), None)
     # A single cycle is solved exactly by a solver of `smooth`; anything else by the Kalman filter.
     is_single_cycle = len(cycles) == 1 and trend is None and red_noise is None
+    _require_few_columns(1 + (trend is not None) + covariates.values.shape[1])
     frame = Frame.of(clocks, t, covariates, is_active, shifts_phases=not is_single_cycle)
     rows = frame.rows(t, covariates.values)
     if trend is not None:
@@ -106,13 +107,12 @@ def make_problem(
         y, noise = jax.tree.map(lambda x: pad(x, size, 0), (y, noise))
     rows, y, noise, parameters = jax.tree.map(_rounded, (rows, y, noise, parameters))
 
-    spacing = Spacing.of(t, is_active)
+    spacing = Spacing.of(t, is_active, [clock.period for clock in clocks])
     if term is None:
         is_costly = count > _LEAST_FOR_COARSE_SEARCH or not is_known(rows, y, noise)
         has_coarse_search = is_costly and bool(is_free.any())
-        parts = _for_filter(specification, operators, rows, spacing, has_coarse_search)
+        parts = _for_filter(specification, operators, t, rows, spacing, has_coarse_search)
     else:
-        _require_few_columns(columns.shape[1])
         parts = UnpreparedCycle(rows, arranged_for_solver(term, False).operator, term.solver)
     n_periods = [precise(frame.span, frame) / precise(clock.period, frame) for clock in clocks]
     model = SeriesModel(
@@ -133,6 +133,7 @@ def make_problem(
 def _for_filter(
     specification: Specification,
     operators: tuple[Operator, ...],
+    t: Float[Leaf, " m"],
     rows: Rows,
     spacing: Spacing,
     has_coarse_search: bool,
@@ -145,10 +146,12 @@ def _for_filter(
 
     waves = waves_with([cycle.n_modes or _FIRST_MODES for cycle in cycles])
     _require_few_columns(_n_columns(rows, waves, has_trend))
+    if not has_coarse_search:
+        waves = padded_waves(waves)
     coarse = waves_with([_COARSE_MODES] * len(cycles)) if has_coarse_search else None
     if coarse is not None and 2 * coarse.harmonics.size > waves.harmonics.size:
         coarse = None
-    return UnpreparedFilter(rows, waves, coarse, _time_order(rows), has_trend)
+    return UnpreparedFilter(rows, waves, coarse, _time_order(t, len(rows.time)), has_trend)
 
 
 def refined_problem(problem: Problem, truncated: Decomposed) -> Problem | None:
@@ -229,12 +232,11 @@ def _rounded(x: Leaf) -> Leaf:
         return x.astype(real_dtype())
 
 
-def _time_order(rows: Rows) -> Int[np.ndarray, " m"] | None:
-    """The order of known times. Inactive rows may go anywhere."""
-    if not is_known(rows.time):
+def _time_order(t: Float[Leaf, " m"], size: int) -> Int[np.ndarray, " size"] | None:
+    """The order of known times, followed by the rows of padding."""
+    if not is_known(t):
         return None
-    time = np.nan_to_num(precise(rows.time) + rows.rounding, nan=0, posinf=0, neginf=0)
-    return np.argsort(time, stable=True).astype(np.int32)
+    return np.append(np.argsort(t, stable=True), np.arange(len(t), size)).astype(np.int32)
 
 
 def _parameters(
@@ -255,7 +257,10 @@ def _parameters(
     are_positive = [x > 0 for x in priors if x is not None and x is not absent]
     with np.errstate(over="ignore", under="ignore"):
         factor = precise(parameter_scaling(frame, units), values)
-        values = values * factor * factor
+        # A factor that overflows must fail this fit without spoiling the gradient of others.
+        is_in_range = xp.isfinite(values * factor * factor)
+        factor = xp.where(is_in_range, factor, 1)
+        values = xp.where(is_in_range, values * factor * factor, np.inf)
     return xp.where(is_free, np.nan, values), is_free, xp.all(xp.stack([np.True_, *are_positive]))
 
 

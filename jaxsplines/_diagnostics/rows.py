@@ -1,9 +1,9 @@
-"""Warnings about rows that are not measurements: copies of other rows, and fill values."""
+"""Warnings about rows that are not measurements: copies, fill values, and pairs that disagree."""
 
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .warning import warn
 
@@ -13,6 +13,8 @@ _NEAR = 0.01
 SUSPECT_NOISE_RATIO = 20
 # One or two tiled cycles make at most this share of the rows near another row.
 _MOST_TILED = 0.67
+# Averaging the samples at k and -k may discard this share of their energy without a warning.
+_MOST_DISCARDED = 0.1
 
 
 def warn_of_copies(is_copy: Bool[np.ndarray, " m"], remedy: str) -> None:
@@ -66,4 +68,25 @@ def warn_of_near_copies(
             f"{len(repeats)} rows, the first at index {repeats.min()}, nearly repeat the position "
             f"and the value of another. With them the noise is {noise:.3g}, and without them "
             f"{other:.3g}. If they are copies, leave them out; if not, nothing is wrong."
+        )
+
+
+def warn_of_complex_signal(
+    k: Float[np.ndarray, " m"], y: Inexact[np.ndarray, "m ..."], weights: Float[np.ndarray, " m"]
+) -> None:
+    """Warns if the Fourier samples at k and -k are far from conjugate. A real fit averages them."""
+    _, rows, mirrors = np.intersect1d(k, -k, return_indices=True)
+    rows, mirrors = rows[k[rows] > 0], mirrors[k[rows] > 0]
+    if len(rows) == 0 or not np.any(y[rows]) | np.any(y[mirrors]):
+        return
+    pair = np.stack([y[rows], y[mirrors].conj()]).reshape(2, len(rows), -1)
+    weights = np.minimum(weights[rows], weights[mirrors])[:, None]
+    pair = pair / np.abs(pair).max() * np.sqrt(weights / weights.max())
+    discarded = np.sum(np.abs(pair[0] - pair[1]) ** 2) / (2 * np.sum(np.abs(pair) ** 2))
+    if discarded > _MOST_DISCARDED:
+        warn(
+            "y at k and at -k are far from conjugate, but the signal is taken to be real, so they "
+            f"are averaged, which discards {discarded:.0%} of their energy. If that is not noise, "
+            "fit the real and the imaginary part of the signal as two channels: "
+            "(y[k] + conj(y[-k])) / 2 and (y[k] - conj(y[-k])) / 2j"
         )

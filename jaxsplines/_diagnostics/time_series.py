@@ -12,6 +12,8 @@ from .warning import warn
 _FEWEST_BESIDE_TREND = 1.5
 # The data cannot resolve two frequencies that are closer than this over their span.
 _RESOLUTION = 0.5
+# Phases whose mean resultant length exceeds this are within about 0.1 period of their mean.
+_SAME_PHASES = 0.9
 # A cycle follows its data row by row if its degrees of freedom exceed both this number and this
 # share of the rows.
 MOST_SMOOTH_DOF, _SHARE_OF_ROWS = 40, 0.15
@@ -50,6 +52,29 @@ def warn_of_missing_part(finding: Finding | None, has_trend: bool) -> None:
         warn(f"the residuals {finding}, so the bands are too narrow; give {part}=True")
 
 
+def warn_of_single_phase(t: Float[np.ndarray, " m"], periods: Float[np.ndarray, " cycle"]) -> bool:
+    """Warns if sorted times come once in a period, at about one phase, as calendar months do.
+
+    Returns whether it has warned.
+    """
+    gaps = np.diff(t)
+    if np.count_nonzero(gaps) < 3:
+        return False
+    step = float(np.median(gaps[gaps > 0]))
+    for period in periods[periods < step / _SAME_PHASES]:
+        if abs(np.mean(np.exp(2j * np.pi * (t - t[0]) / period))) > _SAME_PHASES:
+            _warn_of_same_phase(step, period)
+            return True
+    return False
+
+
+def _warn_of_same_phase(step: float, period: float) -> None:
+    warn(
+        f"the times are {step:g} apart, and so meet the period {period:g} at nearly the same "
+        "phase. The data cannot tell that cycle from the trend; drop it, or add data at other times"
+    )
+
+
 def warn_of_confounding(
     periods: Float[np.ndarray, " cycle"], span: float, step: float | None, has_trend: bool
 ) -> None:
@@ -64,13 +89,10 @@ def warn_of_confounding(
         frequencies = frequencies - np.round(frequencies * step) / step
     n_cycles = np.abs(frequencies) * span
     for period, count in zip(periods, n_cycles, strict=True):
-        is_aliased = count < 0.99 * span / period
-        if is_aliased and count < (_FEWEST_BESIDE_TREND if has_trend else _RESOLUTION):
-            warn(
-                f"the times are {step:g} apart, and so meet the period {period:g} at nearly the "
-                "same phase. The data cannot tell that cycle from the trend; drop it, or add data "
-                "at other times"
-            )
+        if count < 0.99 * span / period and count < (
+            _FEWEST_BESIDE_TREND if has_trend else _RESOLUTION
+        ):
+            _warn_of_same_phase(step or 0.0, period)
             return
         if has_trend and count < _FEWEST_BESIDE_TREND:
             warn(

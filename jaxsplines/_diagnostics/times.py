@@ -21,3 +21,12 @@ def warn_of_other_time_zone(name: str, is_zoned: bool) -> None:
             f"{name} has no time zone, but the fit's dates had one, so it is read as UTC; give "
             "dates in their zone, as with .tz_localize(zone)"
         )
+
+
+def warn_of_other_stamp(name: str, fitted_stamp: str) -> None:
+    stamp = "last" if fitted_stamp == "first" else "first"
+    warn(
+        f"{name} is on the {stamp} day of each month, but the fit's dates were on the "
+        f"{fitted_stamp}, so each month gets the value of its neighbour; give the {fitted_stamp} "
+        "days here too"
+    )

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._diagnostics.times import warn_of_other_time_zone, warn_of_other_unit
-from .._jax.arrays import Leaf, as_real, epsilon, real_dtype
+from .._diagnostics.times import warn_of_other_stamp, warn_of_other_time_zone, warn_of_other_unit
+from .._jax.arrays import Leaf, as_real, epsilon, positive_field, real_dtype
 from .._jax.module import Record
 from .._jax.types import Duration
-from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days
+from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days, month_stamp, offset_in_days
 from .known import is_known, namespace
 from .numbers import as_positive, is_plain
 from .units import require_no_unit, unit_of
@@ -21,6 +21,7 @@ _MICROSECONDS_A_DAY = 86400e6
 
 # Traced positions whose own rounding exceeds this share of a period are refused.
 _COARSEST_PHASE = 1e-3
+_TIMEDELTA = "a timedelta, such as datetime.timedelta(days=365.2425) for a year"
 
 
 def as_times(value: object, name: str) -> tuple[Leaf, bool]:
@@ -34,10 +35,12 @@ def as_times(value: object, name: str) -> tuple[Leaf, bool]:
 
 def as_durations(value: object, name: str) -> tuple[Leaf, bool]:
     """Lengths of time as numbers, and whether they were durations, which count days."""
-    if isinstance(value, str) or hasattr(value, "freqstr"):
+    if isinstance(value, str):
         raise ValueError(
-            f"{name} is {value!r}; give a number in the unit of t, or for dates a timedelta"
+            f"{name} is {value!r}; give a number in the unit of t, or for dates {_TIMEDELTA}"
         )
+    if hasattr(value, "rollforward"):
+        return np.asarray(offset_in_days(value, name)), True
     times, kind = in_days(value, name)
     if kind == NUMBERS:
         require_no_unit(value, name, "give a plain number, in the unit of t")
@@ -56,13 +59,15 @@ class Clock(Record):
         time_kind: The kind of a fit's times, if they were dates or durations of one kind.
         rounding: What the period loses if JAX rounds it to float32, as `jit` does to a result.
         label: The unit that a fit's column of times was labelled with.
+        month_stamp: "first" or "last", if all of a fit's dates were on that day of their months.
     """
 
-    period: Float[Leaf, "..."]
-    is_dated: bool = eqx.field(static=True)
+    period: Float[Leaf, "..."] = positive_field()
+    is_dated: bool = eqx.field(static=True, default=False)
     time_kind: str | None = eqx.field(static=True, default=None)
     rounding: Float[Leaf, "..."] | None = None
     label: str | None = eqx.field(static=True, default=None)
+    month_stamp: str | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(period: object, name: str = "period") -> "Clock":
@@ -71,14 +76,18 @@ class Clock(Record):
         days, is_dated = (period, False) if is_plain(period) else as_durations(period, name)
         return Clock(as_positive(days, name), is_dated)
 
-    def for_fit(self, kinds: set[str], t: object) -> "Clock":
-        """The clock that a fit keeps, whose times were given as t and were of these kinds."""
+    def for_fit(self, kinds: set[str], t: object, days: Leaf | None = None) -> "Clock":
+        """The clock that a fit keeps, whose times were given as t and were of these kinds.
+
+        `days` are those times as numbers, if they are the times of samples.
+        """
         dates, rounding = kinds & {DATES, ZONED} or kinds & {DURATIONS}, self.rounding
         if rounding is None and real_dtype() == np.float32 and is_known(self.period):
             period = np.asarray(self.period, np.float64)
             rounding = np.asarray(period - period.astype(np.float32), np.float32)
         kind, label = dates.pop() if len(dates) == 1 else None, None if self.is_dated else _label(t)
-        return Clock(self.period, self.is_dated, kind, rounding, label)
+        stamp = None if days is None else month_stamp(days, kind)
+        return Clock(self.period, self.is_dated, kind, rounding, label, stamp)
 
     def for_each_member(self, t: Leaf) -> tuple["Clock", Leaf]:
         """The clock and the times, both with the batch's axes and then those of t."""
@@ -111,11 +120,15 @@ class Clock(Record):
         kinds = {kind, self.time_kind}
         if ZONED in kinds and kinds & {DATES, DURATIONS} and np.isfinite(times).any():
             warn_of_other_time_zone(name, is_zoned=kind == ZONED)
+        if self.month_stamp and month_stamp(times, kind) not in (None, self.month_stamp):
+            warn_of_other_stamp(name, self.month_stamp)
         return times
 
     def require_kind(self, is_dated: bool, name: str) -> None:
         if is_dated and not self.is_dated:
-            raise ValueError(f"{name} holds dates, so the period must be a timedelta, not a number")
+            raise ValueError(
+                f"{name} holds dates, so the period must be {_TIMEDELTA}, not a number"
+            )
         if self.is_dated and not is_dated:
             raise ValueError(f"the period is a timedelta, so {name} must hold dates, not numbers")
 

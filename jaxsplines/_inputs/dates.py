@@ -17,6 +17,16 @@ _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
 # NumPy overflows when it expresses a day in these units.
 _BELOW_NANOSECONDS = ("ps", "fs", "as")
+# The mean year of the Gregorian calendar, in days.
+YEAR = 365.2425
+_DAYS_IN = {"weeks": 7, "days": 1, "hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86400}
+_DAYS_IN |= {f"{x}seconds": 1e-3**n / 86400 for n, x in enumerate(("milli", "micro", "nano"), 1)}
+_UNITS_OF_OFFSETS = {x: f"{x.lower()}s" for x in ("Week", "Day", "Hour", "Minute", "Second")}
+_UNITS_OF_OFFSETS |= {x: f"{x.lower()}seconds" for x in ("Milli", "Micro", "Nano")}
+_UNITS_OF_OFFSETS |= {"YearBegin": "years", "YearEnd": "years"}
+_UNITS_OF_OFFSETS |= {"MonthBegin": "months", "MonthEnd": "months"}
+# More dates than this are not monthly, and are not examined.
+_MOST_MONTHS = 2**14
 _UNIT_REMEDY = "give plain numbers in one unit, as from .to_value('day'), .m_as('day') or .mjd"
 
 
@@ -58,6 +68,32 @@ def in_days(value: Any, name: str) -> Positions:
         numbers = as_numbers(array if mask is None else np.ma.array(array, mask=mask), name)
         return Positions(numbers, NUMBERS)
     return Positions(np.asarray(days if mask is None else np.where(mask, np.nan, days)), kind)
+
+
+def offset_in_days(offset: Any, name: str) -> float:
+    """The length of one of pandas's offsets, if that is fixed. A year is the calendar's mean."""
+    kind = type(offset).__name__
+    parts = dict(offset.kwds) if kind == "DateOffset" else {_UNITS_OF_OFFSETS.get(kind, kind): 1}
+    parts = parts or {"days": 1}
+    months = offset.n * (parts.pop("months", 0) + 12 * parts.pop("years", 0))
+    if months % 12 or not parts.keys() <= _DAYS_IN.keys():
+        raise ValueError(
+            f"{name} is {offset!r}, which has no fixed length; give a timedelta, such as "
+            f"datetime.timedelta(days={YEAR} / 12) for a mean month"
+        )
+    return months / 12 * YEAR + offset.n * sum(_DAYS_IN[unit] * n for unit, n in parts.items())
+
+
+def month_stamp(days: Leaf, kind: str | None) -> str | None:
+    """ "first" or "last", if these are dates that all lie on that day of their months."""
+    if kind not in (DATES, ZONED) or not is_known(days) or np.size(days) > _MOST_MONTHS:
+        return None
+    # A midnight in another time zone is up to half a day from one in UTC.
+    whole = np.floor(days[np.isfinite(days)] + (kind == ZONED) / 2).astype("m8[D]")
+    for stamp, dates in (("first", _EPOCH + whole), ("last", _EPOCH + whole + _DAY)):
+        if len(dates) and np.all(dates == dates.astype("M8[M]")):
+            return stamp
+    return None
 
 
 def _is_zoned(value: Any) -> bool:

@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype, safe_divide
 from ..._jax.control import scan
 from ..._jax.linalg import inverse_root
-from ..._jax.loops import in_chunks
+from ..._jax.loops import in_chunks, take
 from ..._jax.reductions import quantiles, total
 from ..._jax.series import sum_series
 from ..._jax.status import WithStatus
@@ -34,6 +34,7 @@ from . import kalman
 from .interface import (
     FIRST_CYCLE,
     Included,
+    Innovations,
     Parts,
     PartsPosterior,
     Rows,
@@ -95,13 +96,13 @@ class UnpreparedFilter(Unprepared):
         return self.waves.operators
 
     def prepare(self, is_active: Bool[Array, " m"]) -> WithStatus[Parts]:
-        """An inactive row may hold anything, so its time is clipped to the span of the others."""
-        time, rounding, phases, covariates = self.rows
-        is_in_span = is_active | ((time > 0) & (time < 1))
-        time = jnp.where(is_in_span, time, as_real(time > 0))
-        rounding = jnp.where(is_in_span, rounding, 0)
-        rows = Rows(time, rounding, phases, jnp.where(is_active[:, None], covariates, 0))
-        timeline = Timeline.of(rows, self.order)
+        """An inactive row may hold anything, so it is moved to the time of the last active one."""
+        covariates = jnp.where(is_active[:, None], self.rows.covariates, 0)
+        timeline = Timeline.of(self.rows._replace(covariates=covariates), self.order)
+        rows, is_active = timeline.rows, timeline.arrange(is_active)
+        index = jnp.arange(len(is_active), dtype=np.int32)
+        latest = jax.lax.cummax(jnp.where(is_active, index, jax.lax.argmax(is_active, 0, np.int32)))
+        timeline = timeline._replace(rows=Rows(*take(rows[:2], latest), *rows[2:]))
         return WithStatus(
             FilteredParts(timeline, self.waves, self.coarse_waves, 1 + self.has_trend)
         )
@@ -223,6 +224,7 @@ class FilteredParts(Parts):
             code,
             _FilterPosterior(eta, root, states),
             _ForSensitivity(steps, block_starts[..., :size], a, forms, variates),
+            Innovations(*map(timeline.restore, (whitened, level, regression))),
         )
 
     def sensitivity(self, posterior: PartsPosterior, white_share: Array) -> Sensitivity:
@@ -364,32 +366,31 @@ class FilteredParts(Parts):
         precisions = merged.arrange(precisions)
         steps = kalman.filter_steps(parameters, merged.rows.gaps(), precisions)[0]
         on_state = merged.arrange(jnp.pad(on_state, ((n_data, 0), (0, 0))))
-        variances = merged.restore(kalman.smoothed_variances(parameters, steps, on_state))[n_data:]
+        variances, gains = kalman.smoothed_variances(parameters, steps, on_state)
         # The query at each row. For a datum it is out of range, so that `collect` drops its value.
         query = jnp.pad(merged.order, (0, len(on_state) - len(merged.order))) - n_data
         query = jnp.where(query < 0, n_queries, query)
-        blocks = split_blocks((steps, merged.rows, on_state, query))
+        blocks = split_blocks((steps, merged.rows, gains, on_state, query))
 
         def advance(state: Array, block: tuple) -> tuple[Array, Array]:
             steps, rows, *_ = block
             return kalman.forward(steps, state, self._columns(priors, rows))[0], state
 
         @jax.checkpoint
-        def smooth(later: kalman.BackwardState, start: Array, block: tuple) -> tuple:
-            steps, rows, on_state, _ = block
+        def smooth(later: Array, start: Array, block: tuple) -> tuple[Array, Array]:
+            steps, rows, gains, on_state, _ = block
             _, whitened, filtered = kalman.forward(steps, start, self._columns(priors, rows))
-            earlier, _, adjoints = kalman.backward(parameters, steps, later, whitened)
-            states = kalman.smoothed(steps, filtered, adjoints)
-            return earlier, sum(on_state[:, i, None] * states[:, i] for i in range(3))
+            earlier, states = kalman.smoothed_by_gains(steps, gains, later, whitened, filtered)
+            return earlier, sum((on_state[:, i, None] * states[:, i] for i in range(3)), as_real(0))
 
-        def collect(carry: tuple[kalman.BackwardState, Array], item: tuple) -> tuple[tuple, None]:
+        def collect(carry: tuple[Array, Array], item: tuple) -> tuple[tuple, None]:
             (later, at_queries), (start, block) = carry, item
             earlier, values = smooth(later, start, block)
             return (earlier, at_queries.at[block[-1]].add(values, mode="drop")), None
 
         block_starts = scan_blocks(advance, self._initial_state(size), blocks)[1]
-        end = kalman.BackwardState.at_end(size), jnp.zeros((n_queries, size), real_dtype())
-        variances += before_start
+        end = jnp.zeros((3, size), real_dtype()), jnp.zeros((n_queries, size), real_dtype())
+        variances = merged.restore(variances)[n_data:] + before_start
         return variances, scan(collect, end, (block_starts, blocks), reverse=True)[0][1]
 
 

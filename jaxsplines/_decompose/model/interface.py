@@ -55,6 +55,10 @@ class Rows(NamedTuple):
         """The rows with zeros for what is not finite."""
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), self)
 
+    def since(self, other: "Rows") -> Float[Array, " m"]:
+        """The time from each of the other rows to each of these."""
+        return (self.time - other.time) + (self.rounding - other.rounding)
+
     def gaps(self) -> Float[Array, " gap"]:
         """The time from each row to the next, for sorted rows."""
         gaps = jnp.diff(self.time) + jnp.diff(self.rounding)
@@ -69,6 +73,20 @@ class Included(NamedTuple):
     cycles: Bool[Leaf, " cycle"]
 
 
+class Innovations(NamedTuple):
+    """What the tests of a forecast need at each row.
+
+    Attributes:
+        errors: The error of the prediction from the earlier rows, over its standard deviation.
+        trend: The trend's mean.
+        regression: That of the cycles and the covariates together.
+    """
+
+    errors: Float[Array, "*m c"]
+    trend: Float[Array, "*m c"]
+    regression: Float[Array, "*m c"]
+
+
 class PartsPosterior(NamedTuple):
     """The posterior at given parameters.
 
@@ -79,6 +97,7 @@ class PartsPosterior(NamedTuple):
         misfit: yᵀa, summed over channels.
         kept: What the implementation needs for predictions.
         for_sensitivity: What it needs for `Parts.sensitivity` alone.
+        innovations: None if there is no Kalman filter.
     """
 
     parameters: Float[Array, " d"]
@@ -91,6 +110,7 @@ class PartsPosterior(NamedTuple):
     code: StatusCode
     kept: PyTree
     for_sensitivity: PyTree = None
+    innovations: Innovations | None = None
 
 
 class Sensitivity(NamedTuple):

@@ -31,6 +31,7 @@ from jaxtyping import Array, Float
 
 from ..._jax.arrays import as_real, epsilon, real_dtype, safe_divide, safe_sqrt, stack_last
 from ..._jax.control import scan
+from ..._jax.loops import last_index_where, take
 from ..._jax.reductions import total
 from .interface import RED, TIMESCALE, TREND, Included, Rows
 
@@ -247,21 +248,52 @@ def smoothed(
     l10, l20, l21, *variances = (x[:, None] for x in steps.factors.T)
     level, slope, red, _ = jnp.unstack(adjoints, axis=1)
     components = _on_components((l10, l20, l21), level, slope, red)
-    first, second, third = (d * x for d, x in zip(variances, components, strict=True))
+    return _moved(steps, filtered, *(d * x for d, x in zip(variances, components, strict=True)))
+
+
+def smoothed_by_gains(
+    steps: Steps,
+    gains: Float[Array, "m 3 3"],
+    later: Float[Array, "3 b"],
+    whitened: Float[Array, "m b"],
+    filtered: Float[Array, "m 3 b"],
+) -> tuple[Float[Array, "3 b"], Float[Array, "m 3 b"]]:
+    """As `smoothed`, by the Rauch-Tung-Striebel recursion, with the gains of `smoothed_variances`.
+
+    At a row inside a long gap, `smoothed` would multiply the adjoint's rounding error by a huge
+    covariance. This carries instead how far the smoothed state's components are from their
+    prediction: `later` at the row after these, and the first result at the first of them.
+    """
+    updates = (
+        safe_divide(steps.gains[:, 0] + steps.gains[:, 2], steps.inverse_std)[:, None] * whitened
+    )
+
+    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        gain, update = row
+        correction = sum((gain[:, j, None] * later[None, j] for j in range(3)), as_real(0))
+        return correction + jnp.pad(update[None], ((0, 2), (0, 0))), correction
+
+    earlier, corrections = scan(step, later, (gains, updates), reverse=True)
+    return earlier, _moved(steps, filtered, *jnp.unstack(corrections, axis=1))
+
+
+def _moved(steps: Steps, states: Array, first: Array, second: Array, third: Array) -> Array:
+    """The states, after each of their three independent components has changed by so much."""
+    l10, l20, l21 = (x[:, None] for x in steps.factors.T[:3])
     changes = l10 * first + second, l20 * first + l21 * second + third, (1 - l10) * first - second
-    return filtered + jnp.stack(changes, axis=1)
+    return states + jnp.stack(changes, axis=1)
 
 
 def smoothed_variances(
     parameters: Float[Array, " d"], steps: Steps, on_state: Float[Array, "m 3"]
-) -> Float[Array, " m"]:
+) -> tuple[Float[Array, " m"], Float[Array, "m 3 3"]]:
     """The variance, given all rows, of the sum of each row's state with the weights `on_state`.
 
     This is the Rauch-Tung-Striebel smoother on the independent components of each state, in
-    Joseph's form, which adds only positive terms.
+    Joseph's form, which adds only positive terms. It also returns the smoother's gains.
     """
 
-    def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         rows, variances = _prediction(parameters, *row)
         factors, independent = _gram_schmidt(rows, variances)
         gain = variances[:3, None] * _regression(independent[:, :3].T, factors[None, 3:])
@@ -269,13 +301,15 @@ def smoothed_variances(
         half = jnp.sum(gain[:, :, None] * later[None], axis=1)
         covariance = jnp.sum(half[:, None] * gain[None], axis=2)
         covariance += jnp.sum(residual[:, None] * residual[None] * variances[None, None], axis=2)
-        return covariance, covariance
+        return covariance, (covariance, gain)
 
     last = jnp.diag(steps.factors[-1, 3:])
     rows = steps.factors[:-1], steps.gap[1:], steps.scaled_gap[1:]
-    covariances = jnp.concatenate([scan(step, last, rows, reverse=True)[1], last[None]])
+    covariances, gains = scan(step, last, rows, reverse=True)[1]
+    covariances = jnp.concatenate([covariances, last[None]])
     weights = stack_last(_on_components(steps.factors.T, *on_state.T))
-    return jnp.sum(weights[:, :, None] * covariances * weights[:, None], axis=(1, 2))
+    variances = jnp.sum(weights[:, :, None] * covariances * weights[:, None], axis=(1, 2))
+    return variances, jnp.pad(gains, ((0, 1), (0, 0), (0, 0)))
 
 
 def inverse_traces(
@@ -322,12 +356,13 @@ def interpolate(
     Between two rows the trend is their cubic Hermite interpolant, and the red noise an
     Ornstein-Uhlenbeck bridge. Outside the data the trend is straight, and the red noise decays.
     """
-    index = jnp.searchsorted(data.time, queries.time, side="right")
-    before, after = jnp.maximum(index - 1, 0), jnp.minimum(index, len(states) - 1)
-    from_before, from_after = (
-        ((queries.time - data.time[row]) + (queries.rounding - data.rounding[row]))[:, None]
-        for row in (before, after)
+    count = len(states)
+    before = last_index_where(
+        lambda i: queries.since(take(data, i)) >= 0, count, queries.time.shape
     )
+    from_before = queries.since(take(data, before))
+    after = jnp.where(from_before < 0, before, jnp.minimum(before + 1, count - 1))
+    from_before, from_after = from_before[:, None], queries.since(take(data, after))[:, None]
     (level, slope, red), (next_level, next_slope, next_red) = (
         jnp.unstack(states[row], axis=1) for row in (before, after)
     )

@@ -33,15 +33,12 @@ from ..model.interface import TIMESCALE, Parts, Truncation, Unprepared
 from .deviances import Fitted, GaussianDeviance, LaplaceDeviance, WhiteNoise
 from .optimum import optimum
 from .robust import fit_robustly
-from .scoring import Region
+from .scoring import Region, negligible_variance
 
 # The most that omitted modes may change the fit, as a share of its range, as for `Spectral`.
 _TOLERANCE = 1e-3
 # The most that they may change the likelihood: far less than would sway a comparison of models.
 _LIKELIHOOD_TOLERANCE = 0.1
-# Data of size 1 with left-out residuals this small have no noise. Only rounding then bounds their
-# likelihood, so no number of modes would meet its tolerance.
-_NOISELESS = 1e-3
 # The largest variance of a part, for data of size 1. It only keeps the search from overflowing.
 _LARGEST_VARIANCE = 1e12
 # The shortest timescale of red noise, in short gaps between times. Beside white noise, the data
@@ -131,7 +128,8 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     truncation, error = _truncation(*jax.lax.stop_gradient((parts, fitted)))
     precisions = fitted.posterior.precisions
     left_out_variance = total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
-    is_noiseless = left_out_variance < _NOISELESS**2
+    # Only rounding bounds the likelihood of such data, so no number of modes would settle it.
+    is_noiseless = left_out_variance < negligible_variance()
     excess = jnp.maximum(truncation.of_values, jnp.where(is_noiseless, 0, truncation.of_likelihood))
     allowance = model.truncation_allowance
     likelihood_code = fail_unless(truncation.of_likelihood[:, 0] <= allowance, Code.TRUNCATED)

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import as_real, matmul, safe_divide
+from ..._jax.arrays import as_real, epsilon, matmul, safe_divide
 from ..._jax.control import fori_loop, select, while_loop
 from ..._jax.status import OK, Code, as_array_code, fail_unless, first_failure
 from ..._selection.search import is_usable
-from ..model.interface import RED, TIMESCALE, TREND
+from ..model.interface import RED, TIMESCALE, TREND, WHITE
 from .deviances import Deviance, Fitted, Scored
 
 # The first and the largest trust radius: for the trend's scale, the timescale, and any other
@@ -38,6 +38,11 @@ _SAME_BASIN = 0.3
 # The scale of a limited trend. A trend of scale q strays from its line with the variance q / 420,
 # so this one takes about 1 % of the variance of the data.
 SLOW_TREND = 4.0
+
+
+def negligible_variance() -> float:
+    """Data of size 1 with less noise than this have none, for any purpose or for this precision."""
+    return max(1e-6, 100 * epsilon())
 
 
 class Region(NamedTuple):
@@ -146,6 +151,9 @@ def descend(
     start = _State(rival, latest, no_step, infinite, infinite, first_radius, zero, failure)
     end = while_loop(should_continue, advance, start)
     is_converged = end.decrease_at_first_radius <= _NEGLIGIBLE_DECREASE + region.tolerance
+    # The likelihood of data without noise rises until rounding stops the search.
+    noise = end.best.parameters[WHITE] + end.best.parameters[RED]
+    is_converged |= region.is_free[WHITE] & (noise < negligible_variance())
     code = first_failure(end.best.code, jnp.where(is_converged, np.int32(OK), end.last_failure))
     return end.best._replace(code=code), end.latest
 
