@@ -2,8 +2,9 @@
 
 That is ν_m(h₀ ∗ ν_n). The modes up to a cut-off K, the band, are summed one by one. The others, the
 tail, are summed to infinity by `tail.py`: exactly if the operator and the filters have formulas
-that continue to complex k, and otherwise from a fit to their responses. Measurements without
-positions have no such tail, and are truncated. `truncation.py` estimates the error of both.
+that continue to complex k, and otherwise from a fit to their responses, which `remainder.py`
+corrects. Measurements without positions have no such tail, and are truncated. `truncation.py`
+estimates the error of both.
 """
 
 import jax

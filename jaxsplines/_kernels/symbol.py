@@ -30,6 +30,9 @@ from .contour import contour, is_analytic
 
 # Where a response is tested for being a power of k. They are primes, to miss evenly spaced zeros.
 _FAR_FREQUENCIES = np.array([16411, 40009, 100003, 1000003])
+# Up to this frequency, `remainder.py` corrects a fit. It is enough for a box blur of a thousandth
+# of the period, and takes about a millisecond.
+REACH = 2**15
 
 
 class Symbol(eqx.Module):
@@ -65,11 +68,22 @@ class Symbol(eqx.Module):
         self, z: Complex[Leaf, "*z"], cutoff: int, growth: int = 0
     ) -> Complex[Array, "*z"]:
         """σ(z) (j 2π z)^growth at complex z past the cut-off."""
+        return self.reduced(z, cutoff) * self._power(z, growth)
+
+    def missed_by_fit(
+        self, k: Float[Array, " k"], cutoff: int, growth: int = 0
+    ) -> Complex[Array, " k"]:
+        """σ(k) (j 2π k)^growth less `continued`, at frequencies past the cut-off."""
+        missed = self._without_formula(k) - self._fit(cutoff)(k)
+        return self._by_formula(as_complex(k)) * missed * self._power(k, growth)
+
+    def _power(self, z: Leaf, growth: int) -> Complex[Array, "*z"]:
+        """(j 2π z)^growth (2πz)^-α."""
         logarithm = as_complex(growth - self.decay) * jnp.log(2 * np.pi * as_complex(z))
         # Cap the terms, which would overflow for a derivative that is too high to exist.
         largest = 0.4 * float(np.log(np.finfo(real_dtype()).max))
         logarithm = jax.lax.complex(jnp.minimum(logarithm.real, largest), logarithm.imag)
-        return 1j**growth * self.reduced(z, cutoff) * jnp.exp(logarithm)
+        return 1j**growth * jnp.exp(logarithm)
 
     def on_contour(self, cutoff: int, growth: int = 0) -> Complex[Array, "2 node"]:
         """`continued` at the contour's nodes, with the last corrected for all that lies beyond."""
@@ -131,12 +145,20 @@ class Symbol(eqx.Module):
         return total
 
     def _fit(self, cutoff: int) -> Callable[[Leaf], Array]:
-        """Interpolates the factors that have no formula by a polynomial in cutoff / k."""
+        """Interpolates the factors that have no formula by a polynomial in cutoff / k.
+
+        If they oscillate or vanish, zero is nearer to them at high k, and is taken instead.
+        """
         count = 10 if real_dtype().itemsize == 8 else 5
         k = np.round(2 * cutoff / (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)))
         k = np.maximum(k, cutoff + 1 + np.arange(count))
         inverse = np.linalg.inv(np.vander(2 * cutoff / k - 1)).astype(complex_dtype())
         coefficients = matmul(inverse, self._without_formula(as_real(k)))
+        far = as_real(probes(max(cutoff, REACH))[0][:64])
+        actual = self._without_formula(far)
+        fitted = polyval(coefficients, 2 * cutoff / as_complex(far) - 1)
+        is_worse = jnp.sum(jnp.abs(actual - fitted)) > jnp.sum(jnp.abs(actual))
+        coefficients = jnp.where(is_worse, 0, coefficients)
         return lambda z: polyval(coefficients, 2 * cutoff / as_complex(z) - 1)
 
 

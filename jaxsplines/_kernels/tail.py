@@ -21,7 +21,8 @@ from .._jax.control import scan
 from .._jax.loops import take
 from .._operators.algebra import Operator
 from .contour import Contour, contour
-from .symbol import Symbol
+from .remainder import remainder
+from .symbol import REACH, Symbol
 
 
 # Jitted, since one program often asks for the same table several times.
@@ -45,9 +46,15 @@ def tail(
     terms = sides * contour().weights[None, None]
     decays = symbol.decay - as_real(np.array(growths))
     table_index = jnp.zeros(lag.shape, np.int32) if integrals is None else integrals
-    return _sum(
-        cutoff, max_integrals == 2, terms, decays, as_real(lag - jnp.round(lag)), table_index
-    )
+    lag, is_last_relative = as_real(lag - jnp.round(lag)), max_integrals == 2
+    total = _sum(cutoff, is_last_relative, terms, decays, lag, table_index)
+    if symbol.has_formula or cutoff >= REACH:
+        return total
+    total += remainder(symbol, cutoff, lag, growths, table_index)
+    if is_last_relative:
+        at_zero = remainder(symbol, cutoff, as_real(0), growths[-1:], jnp.zeros((), np.int32))
+        total -= jnp.where(table_index == max_integrals, at_zero, 0)
+    return total
 
 
 def n_octaves() -> int:

@@ -21,6 +21,7 @@ from .._measurements.blocks import Block, split_rows
 from .._operators.algebra import Operator
 from .._operators.base import has_formula, spectrum
 from .gram import has_exact_tail
+from .remainder import share_left_over
 from .symbol import Symbol, probes
 
 # This many modes past a cut-off are examined one by one, so that no narrow peak is missed there.
@@ -67,6 +68,7 @@ def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> Ta
     else:
         left, right = left.undelayed(), right.undelayed()
         errors = Symbol(operator, left.filters, right.filters).fit_error(k, cutoff)
+        errors *= share_left_over(k) if right.has_corrected_tail else 1
         errors *= left.replace(filters=()).envelope(k) * right.replace(filters=()).envelope(k)
     return TailError(_infinite_if_resonant(operator, cutoff) + 2 * jnp.sum(spacing * errors), size)
 
@@ -91,7 +93,10 @@ def truncation(
 
 
 def check_tail(
-    operator: Operator, queries: Block, sources: tuple[Block, ...], cutoff: int
+    operator: Operator,
+    queries: Block,
+    sources: tuple[Block, ...],
+    cutoff: int,
 ) -> StatusCode:
     """Whether `tail_gram` is accurate between the queries and each source."""
     return fail_unless(
@@ -99,15 +104,18 @@ def check_tail(
     )
 
 
-def _query_tolerance() -> float:
-    """The tolerance of a query. It is wider than a fit's, since a user cannot change it."""
-    return max(1e-7, default_tolerance())
+def _query_tolerance(of_solver: float | None = None) -> float:
+    """The tolerance of a query. It is wider than a fit's, since its error is not amplified."""
+    return max(1e-7, of_solver or 0, default_tolerance())
 
 
-def _check_answer(entry: TailError, factor: Array, answer: Array) -> StatusCode:
+def _check_answer(
+    entry: TailError, factor: Array, answer: Array, tolerance: float | None
+) -> StatusCode:
     """Whether an answer of this size is accurate, if it sums such entries times `factor`."""
-    allowed = default_tolerance() ** 0.5 * answer + epsilon() * factor * entry.size
-    is_small = (entry.relative <= _query_tolerance()) & ~(factor * entry.error > allowed)
+    allowed = max(tolerance or 0, default_tolerance()) ** 0.5 * answer
+    allowed += epsilon() * factor * entry.size
+    is_small = (entry.relative <= _query_tolerance(tolerance)) & ~(factor * entry.error > allowed)
     return fail_unless(is_small, Code.TRUNCATED)
 
 
@@ -117,6 +125,7 @@ def check_values(
     sources: tuple[Block, ...],
     coefficients: Float[Array, " m"],
     series: Complex[Array, " k"],
+    tolerance: float | None = None,
 ) -> StatusCode:
     """Whether the queries' measurements of a solution are accurate.
 
@@ -132,7 +141,9 @@ def check_values(
     parts = split_rows(coefficients, [block.size for block in sources])
     return first_failure(
         *(
-            _check_answer(tail_error(operator, queries, source, cutoff), _norm(a), answer)
+            _check_answer(
+                tail_error(operator, queries, source, cutoff), _norm(a), answer, tolerance
+            )
             for source, a in zip(sources, parts, strict=True)
         )
     )
@@ -150,6 +161,7 @@ def check_variances(
     sources: tuple[Block, ...],
     cutoff: int,
     variances: Float[Array, " q"],
+    tolerance: float | None = None,
 ) -> StatusCode:
     """Whether posterior variances are well above the error of the prior's, which they cancel."""
     blocks = (queries, *sources)
@@ -157,7 +169,7 @@ def check_variances(
         return check_tail(operator, queries, blocks, cutoff)
     size = tail_error(operator, queries, queries, cutoff).size
     entry = TailError(truncation(operator, (queries,), blocks, cutoff) * size, size)
-    return _check_answer(entry, as_real(1), jnp.max(jax.lax.stop_gradient(variances)))
+    return _check_answer(entry, as_real(1), jnp.max(jax.lax.stop_gradient(variances)), tolerance)
 
 
 def check_probes(operator: Operator, block: Block, cutoff: int) -> StatusCode:
