@@ -16,7 +16,7 @@ from .._inputs.numbers import as_numbers, without_spare_axis
 from .._jax.types import Numbers, Scalar, Times
 from ._canvas import GREY, RESOLUTION, band_multiple, dot_style, draw_band, new_panels
 from ._links import exposure_of, inverse_link, quantity_of
-from ._names import column_names, line_labels, name_of
+from ._names import AS_TEXT, column_names, draw_legend, line_labels, name_of
 from ._time_axis import axis_unit, mark_period, mark_span
 
 if TYPE_CHECKING:
@@ -80,20 +80,22 @@ def components(
     if len(panels) != count:
         raise ValueError(f"axes has {len(panels)} entries, but this fit needs {count}")
     time_panels, multiple = [*panels[:2], *panels[2 + len(cycles) :]], band_multiple(level)
-    unit = mark_span(time_panels, times, name_of(t))
+    origin, unit = mark_span(time_panels, times, name_of(t))
     grid = np.linspace(days[0], days[-1], RESOLUTION)
+    x, grid_x = (days - origin) / unit, (grid - origin) / unit
     labels = line_labels(column_names(y), style.pop("label", None), data.shape[1])
     thin = {"linewidth": 0.7} | style
 
     name = quantity_of(fit.cost, name_of(y)) or "data"
-    _draw(panels[0], name, days / unit, inverse_link(fit.cost, fitted), None, thin)
-    _scatter(panels[0], days / unit, data)
-    for line, label in zip(panels[0].lines[-2 * len(labels) :], labels, strict=False):
+    _draw(panels[0], name, x, inverse_link(fit.cost, fitted), None, thin)
+    _scatter(panels[0], x, data)
+    lines = panels[0].lines[-2 * len(labels) : -len(labels)]
+    for line, label in zip(lines, labels, strict=True):
         line.set_label(label)
     if len(column_names(y)) > 1:
-        panels[0].legend()
-    _draw(panels[1], "trend", grid / unit, *_with_band(fit.trend, grid, multiple), style)
-    _scatter(panels[1], days / unit, trend + noise)
+        draw_legend(panels[0], list(lines))
+    _draw(panels[1], "trend", grid_x, *_with_band(fit.trend, grid, multiple), style)
+    _scatter(panels[1], x, trend + noise)
     for ax, cycle, values in zip(panels[2:], cycles, cycle_values, strict=False):
         clock = clock_of(cycle)
         length, phase = float(cycle.period) / axis_unit(clock)[0], np.linspace(0, 1, RESOLUTION)
@@ -103,12 +105,12 @@ def components(
         mark_period(ax, clock, times, name_of(t))
     if has_covariates:
         rest = fitted - trend - red - sum(cycle_values)
-        _draw(time_panels[2], "covariates", days / unit, rest, None, thin)
+        _draw(time_panels[2], "covariates", x, rest, None, thin)
     if has_red_noise:
         is_short = len(days) <= RESOLUTION
         places = np.union1d(grid, days) if is_short else days
         curve = _with_band(fit.red_noise, places, multiple if is_short else None)
-        _draw(panels[-1], "red noise", places / unit, *curve, thin)
+        _draw(panels[-1], "red noise", (places - origin) / unit, *curve, thin)
     return panels
 
 
@@ -135,7 +137,7 @@ def _draw(
         color = ax.plot(x, line, **style)[0].get_color()
         if half_width is not None:
             draw_band(ax, x, np.stack([line - half_width, line + half_width]), color, np.inf)
-    ax.set_ylabel(name)
+    ax.set_ylabel(name, **AS_TEXT)
 
 
 def _scatter(ax: "Axes", x: Float[np.ndarray, " m"], values: Float[np.ndarray, "m c"]) -> None:

@@ -17,7 +17,7 @@ from .._inputs.units import in_unit_of
 from .._jax.types import Numbers, Scalar, Times
 from ._canvas import GREY, RESOLUTION, axes_or_new, band_multiple, dot_style, draw_band, draw_data
 from ._links import band_ceiling, exposure_of, inverse_link, quantity_of
-from ._names import column_names, line_labels, name_of
+from ._names import AS_TEXT, column_names, draw_legend, line_labels, name_of
 from ._time_axis import axis_unit, mark_period
 
 if TYPE_CHECKING:
@@ -79,18 +79,20 @@ def fit(
     ceiling = band_ceiling(cost, values, values if data is None else data.y)
     labels = line_labels(names, style.pop("label", None), n_channels)
 
-    ax, unit = axes_or_new(ax), axis_unit(clock)[0]
+    ax, unit, lines = axes_or_new(ax), axis_unit(clock)[0], []
     for channel, label in enumerate(labels):
-        color = ax.plot(grid / unit, values[:, channel], label=label, **style)[0].get_color()
+        lines += ax.plot(grid / unit, values[:, channel], label=label, **style)
+        color = lines[-1].get_color()
         if band is not None:
             draw_band(ax, grid / unit, band[..., channel], color, ceiling)
         if data is not None:
             dots = dot_style(int(np.isfinite(data.y).sum()), GREY if n_channels == 1 else color)
             draw_data(ax, data.phase * period / unit, data.y[:, channel], data.bars, dots)
     mark_period(ax, clock, times, name_of(t))
-    ax.set_ylabel(ax.get_ylabel() or quantity_of(cost, name_of(y)) or "")
+    if not ax.get_ylabel() and (quantity := quantity_of(cost, name_of(y))):
+        ax.set_ylabel(quantity, **AS_TEXT)
     if len(names) > 1:
-        ax.legend()
+        draw_legend(ax, lines)
     return ax
 
 
@@ -126,7 +128,8 @@ def curve(
     if dots is not None:
         ax.plot(*dots.T, **dot_style(len(dots), GREY))
     if names := column_names(points):
-        ax.set(xlabel=names[0], ylabel=names[1])
+        ax.set_xlabel(names[0], **AS_TEXT)
+        ax.set_ylabel(names[1], **AS_TEXT)
     ax.set_aspect("equal")
     return ax
 

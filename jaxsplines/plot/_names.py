@@ -1,8 +1,15 @@
 """Labels from the names of a user's columns, read without importing pandas or Arrow."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._inputs.units import unit_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+# Makes Matplotlib draw a name as it is, and not read `$`, `%` or `_` as mathematics.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def name_of(values: Any) -> str | None:
@@ -29,3 +36,13 @@ def line_labels(names: list[str], label: str | None, count: int) -> list[str | N
     if len(names) < 2:
         return [label, *[None] * (count - 1)]
     return [name if label is None else f"{label}: {name}" for name in names]
+
+
+def draw_legend(ax: "Axes", lines: "list[Line2D]") -> None:
+    """A legend of the axes that has these lines, even those whose names start with `_`."""
+    handles = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in lines]
+    legend = ax.legend(
+        handles + lines, [str(x.get_label()) for x in handles] + ["name"] * len(lines)
+    )
+    for text, line in zip(legend.get_texts()[len(handles) :], lines, strict=True):
+        text.set(text=line.get_label(), **AS_TEXT)

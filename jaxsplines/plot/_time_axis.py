@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.clock import Clock
-from .._inputs.dates import DATES, DURATIONS, ZONED, Positions
+from .._inputs.dates import DATES, DURATIONS, YEAR, ZONED, Positions
+from ._names import AS_TEXT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_YEAR = 365.2425
 # Ticks name hours, weekdays or months only if the period is so near a day, week or year that at the
 # ends of the data, they are wrong by at most this share of it: an hour, or half a month.
 _MOST_DRIFT = 1 / 24
 # Without data, the ticks must be right from 1920 to 2070, here in days since 1970.
-_DEFAULT_SPAN = np.array([-50, 100]) * _YEAR
+_DEFAULT_SPAN = np.array([-50, 100]) * YEAR
 
 
 def time_unit(days: float) -> tuple[float, str]:
@@ -33,23 +33,24 @@ def axis_unit(clock: Clock) -> tuple[float, str]:
     return time_unit(float(clock.period)) if clock.is_dated else (1.0, "")
 
 
-def mark_span(panels: "list[Axes]", times: Positions, name: str | None) -> float:
-    """Gives the panels one axis of time, and returns its unit."""
+def mark_span(panels: "list[Axes]", times: Positions, name: str | None) -> tuple[float, float]:
+    """Gives the panels one axis of time, and returns the time at its origin, and its unit."""
     from matplotlib import dates
 
-    unit, label = 1.0, name or "time"
+    origin, unit, label = 0.0, 1.0, name or "time"
     if times.kind == DURATIONS:
         unit, unit_name = time_unit(float(np.nanmax(np.abs(times.values))))
         label = "time in" + unit_name
     for ax in panels:
         if ax is not panels[0]:
             ax.sharex(panels[0])
-        if times.kind in (DATES, ZONED):  # Matplotlib counts days from 1970 too.
+        if times.kind in (DATES, ZONED):
+            origin = -float(dates.date2num(np.datetime64("1970-01-01")))
             ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         else:
-            ax.set_xlabel(label)
-    return unit
+            ax.set_xlabel(label, **AS_TEXT)
+    return origin, unit
 
 
 def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | None) -> None:
@@ -62,7 +63,7 @@ def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | N
         days = np.asarray(times.values)[np.isfinite(times.values)]
         ends = np.array([days.min(), days.max()])
     # Durations, such as times of day, have hours but no weekdays.
-    cycles = (1.0, 7.0, _YEAR) if kinds & {DATES, ZONED} else (1.0,) * clock.is_dated
+    cycles = (1.0, 7.0, YEAR) if kinds & {DATES, ZONED} else (1.0,) * clock.is_dated
     for cycle in cycles:
         if abs(1 / cycle - 1 / period) * max(np.ptp(ends) / 2, cycle) <= _MOST_DRIFT:
             starts, names = _calendar(cycle, float(ends.mean()))
@@ -71,8 +72,9 @@ def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | N
             # An hour is an instant, but the name of a day or a month stands over its span.
             alignment = "center" if cycle == 1 else "left"
             ax.set_xticks(places[order], [names[i] for i in order], ha=alignment)
-            label += " (UTC)" * (ZONED in kinds and cycle != _YEAR)
-    ax.set(xlim=(0, period / unit), xlabel=label)
+            label += " (UTC)" * (ZONED in kinds and cycle != YEAR)
+    ax.set_xlim(0, period / unit)
+    ax.set_xlabel(label, **AS_TEXT)
 
 
 def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[str]]:
@@ -84,5 +86,5 @@ def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[s
         days = range(first, first + 7)
         return np.array(days, float), [calendar.day_abbr[(n + calendar.THURSDAY) % 7] for n in days]
     # The months of an average year, so that leap days do not move the ticks.
-    lengths = np.array([0, 31, 28 + _YEAR % 1, 31, 30, 31, 30, 31, 31, 30, 31, 30])
-    return math.floor(day / _YEAR) * _YEAR + np.cumsum(lengths), list(calendar.month_abbr[1:])
+    lengths = np.array([0, 31, 28 + YEAR % 1, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+    return math.floor(day / YEAR) * YEAR + np.cumsum(lengths), list(calendar.month_abbr[1:])

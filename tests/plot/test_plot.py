@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_close, noisy_wave, quick
-from matplotlib import pyplot
+from matplotlib import dates, pyplot
 from scipy.special import expit
 
 import jaxsplines as js
@@ -268,3 +268,23 @@ def test_a_series_of_any_dates_is_folded(rng, kind):
     y = rng.normal(size=30)
     ax = js.plot.fit(posterior(t, y, datetime.timedelta(days=1)), t, y)
     assert_close(np.sort(ax.lines[-1].get_xdata()), np.sort(np.arange(0, 150, 5) % 24), 1e-6)
+
+
+@pytest.mark.quick
+def test_names_are_drawn_as_text(rng):
+    t, y = noisy_wave(rng, 30)
+    names = ["_hidden", "price in $, % of 2020 $"]
+    table = pd.DataFrame(np.c_[y, -y], columns=names)
+    f = js.representer(js.D, t, table, lam=1e-2)
+    axes = js.plot.fit(f, pd.Series(t, name=names[1]), table), js.plot.curve(f, table)
+    for ax in axes:
+        ax.figure.canvas.draw()
+    assert [text.get_text() for text in axes[0].get_legend().get_texts()] == names
+    assert axes[1].get_ylabel() == names[1]
+
+
+def test_components_follow_the_epoch_of_matplotlib(rng, monkeypatch):
+    monkeypatch.setattr(dates, "_epoch", "0000-12-31T00:00:00")
+    t, y = np.datetime64("2024-03-01") + np.arange(60), np.arange(60) % 7 + rng.normal(size=60)
+    ax = js.plot.components(js.decompose(t, y, np.timedelta64(7, "D")), t, y)[0]
+    assert dates.num2date(ax.lines[0].get_xdata()[0]).date() == datetime.date(2024, 3, 1)
