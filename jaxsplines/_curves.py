@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._data.reader import as_weights
+from ._data.scaling import divide_by_unit, unit_for
 from ._inputs.known import namespace
 from ._inputs.numbers import as_numbers, require, without_spare_axis
 from ._jax.arrays import Leaf
@@ -43,6 +44,8 @@ def chord_length(points: Numbers, weights: Numbers | None = None) -> Float[Leaf,
     index = xp.where(is_active, xp.arange(len(rows)), xp.argmax(is_active))
     index = np.maximum.accumulate(index) if xp is np else jax.lax.cummax(index)
     rows = xp.where(is_active[:, None], rows, 0)[index]
+    unit = unit_for(xp.max(xp.abs(rows)))  # The squares could overflow or underflow without it.
+    rows = divide_by_unit(rows, unit)
     squared_chords = xp.sum((xp.roll(rows, -1, axis=0) - rows) ** 2, axis=1)
     # The inner `where` keeps the gradient finite where two points coincide.
     chords = xp.where(

@@ -82,3 +82,9 @@ def test_a_ragged_batch_equals_its_members_and_turns_with_them(rng):
     turned, same_lams = together(3 * batch @ rotation(0.7) + np.array([100.0, -40.0]))
     assert_close(turned, 3 * np.asarray(curves) @ rotation(0.7) + np.array([100.0, -40.0]), 1e-7)
     np.testing.assert_allclose(same_lams, lams, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_chord_length_does_not_depend_on_the_unit(unit, float32):
+    corners = unit * np.array([[0, 0], [3, 0], [3, 1], [0, 1.0]])
+    assert np.allclose(jax.jit(js.chord_length)(corners), [0, 0.375, 0.5, 0.875])

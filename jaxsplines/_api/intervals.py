@@ -6,9 +6,9 @@ import numpy as np
 from jax.scipy.special import gammaincc, ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._costs.base import Separable, family_of
+from .._costs.base import Residual, Separable, family_of
 from .._inputs.batch import Batchable, each_member
-from .._inputs.known import namespace
+from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_scalar, require
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.control import fori_loop
@@ -22,6 +22,8 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _HALVINGS = 32
 # The exponential of a larger number overflows float32.
 _LARGEST_LOG_RATE = 80
+# That of `Quantile(0.55)`, whose fit is an eighth of a standard deviation from the middle.
+_MOST_ASYMMETRY = 0.1
 
 
 def typical_noise(variance: Float[Leaf, "..."]) -> Float[Leaf, ""]:
@@ -47,6 +49,9 @@ def predictive_interval(
             "itself, take fit(t) ± 1.96 * fit.std(t)"
         )
 
+    if isinstance(cost, Residual) and not family.resists_outliers:
+        noise = each_member(lambda _, *both: _if_symmetric(*both), fit, cost, noise)
+
     def of_one(_: Batchable, mean: Array, std: Array, noise: Leaf, exposure: Leaf | None) -> tuple:
         if mean.ndim > std.ndim:
             std = jnp.broadcast_to(std[..., None], mean.shape)
@@ -63,6 +68,18 @@ def predictive_interval(
         return end(-1.0), end(1.0)
 
     return each_member(of_one, fit, mean, std, noise, family.exposure if family.is_count else None)
+
+
+def _if_symmetric(cost: Residual, noise: Leaf) -> Array:
+    """The noise, or NaN if the cost is so asymmetric that its fit is not mid-way in the data."""
+    above, below = (cost.rho(sign * as_real(noise)) - cost.rho(as_real(0)) for sign in (1, -1))
+    is_lopsided = jnp.abs(above - below) > _MOST_ASYMMETRY * (above + below)
+    if is_known(is_lopsided) and is_lopsided:
+        raise ValueError(
+            f"{cost} is not symmetric, so an interval about its fit would miss the data; fit the "
+            "quantile at each end, or fit with a symmetric cost"
+        )
+    return jnp.where(is_lopsided, np.nan, as_real(noise))
 
 
 @jax.jit

@@ -18,9 +18,15 @@ from .._measurements.blocks import Block, Points
 from .._model.model import Model
 from .._operators.algebra import Operator
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
+from .._solvers.state_space.solver import StateSpace
 from .costs import require_terms
 from .running import LARGEST_COPIED, on_device_if_long
-from .solver_choice import choose_solver, known_overlap, require_continuous
+from .solver_choice import (
+    choose_solver,
+    has_only_disjoint_windows,
+    known_overlap,
+    require_continuous,
+)
 from .user_classes import with_traced_responses
 
 
@@ -59,6 +65,10 @@ def make_model(
         may_centre &= family_of(cost).is_residual
         may_pad &= isinstance(cost, Separable) and is_uniform(cost) and is_known(cost)
     term = _term(operator, blocks, weights, is_zero(lam), solver, keeps_weights)
+    if weights.ndim and not is_known(y) and isinstance(term.solver, StateSpace):
+        # A loop that carries a fit may start from known weights, and go on with traced ones.
+        hints = term.hints._replace(has_equal_weights=False, has_one_weight=False)
+        term = term.replace(hints=hints)
     if isinstance(cost, Separable):
         require_terms(cost, y, weights)
 
@@ -116,6 +126,7 @@ def _term(
         has_equal_weights=keeps_weights and is_equal,
         has_one_weight=keeps_weights and is_mask and not interpolates,
         windows_overlap=known_overlap(blocks, weights),
+        has_disjoint_windows=not has_known_weights and has_only_disjoint_windows(blocks),
         has_constant_positions=all(checked),
         has_constant_operator=is_known(operator),
     )

@@ -279,5 +279,5 @@ def mmse(
 
 @jit_without_copies
 def _condition(model: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
-    solved = condition(prepare(model))
+    solved = condition(prepare(model)).checked()
     return WithStatus((solved, solved.fitted()), solved.code)

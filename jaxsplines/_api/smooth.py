@@ -35,6 +35,7 @@ from .._jax.status import WithStatus, nan_if_failed
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
+from .._measurements.local import Samples
 from .._model.model import Model
 from .._model.uncertainty import Scale
 from .._operators.algebra import D, Operator, require_operator
@@ -132,7 +133,8 @@ def smooth(
             raise ValueError(
                 f'criterion is {criterion!r}, but {type(cost).__name__} takes only "reml"'
             )
-    clock = clock.for_fit(kinds_of_times(measurements), t)
+    days = measurements.t if isinstance(measurements, Samples) else None
+    clock = clock.for_fit(kinds_of_times(measurements), t, days)
 
     def fit_to(data: Data) -> tuple[Posterior, Smoothed]:
         scaled = _scaled(data, family, has_weights=weights is not None)
@@ -220,6 +222,7 @@ def _smooth(
     model: Model[Term], errors: StatedErrors | None, cost: Wrapped | None, *, goal: Goal
 ) -> WithStatus[tuple[Smoothed, Array]]:
     solved, chosen, approximation, outliers = smooth_model(model, errors, cost, goal)
+    solved = solved.checked()
     smoothed = Smoothed(solved, *nan_if_failed((chosen, approximation), solved.code), outliers)
     return WithStatus((smoothed, solved.fitted()), solved.code)
 

@@ -38,15 +38,17 @@ def require_order(operator: Operator, order: int) -> None:
         )
 
 
+def require_solver(solver: object) -> None:
+    if not isinstance(solver, Solver | None):
+        raise ValueError(f"solver must be a solver such as js.solvers.Dense(), but is {solver!r}")
+
+
 def choose_solver(
     solver: object, operator: Operator, blocks: tuple[Block, ...], hints: Hints
 ) -> Solver:
     """The user's solver if it suits the problem, or for None the first default that does."""
-    if solver is not None:
-        if not isinstance(solver, Solver):
-            raise ValueError(
-                f"solver must be a solver such as js.solvers.Dense(), but is {solver!r}"
-            )
+    require_solver(solver)
+    if isinstance(solver, Solver):
         if reason := why_unsuited(solver, operator, blocks, hints):
             raise ValueError(f"solver {solver} cannot take this problem: {reason}")
         return solver
@@ -85,3 +87,12 @@ def known_overlap(blocks: tuple[Block, ...], weights: Leaf) -> bool | None:
     start, width, is_active = map(np.concatenate, zip(*parts, strict=True))
     overlap = bool(windows_overlap(np, start, width, is_active & np.isfinite(start + width)))
     return overlap if is_known(weights) or not overlap else None
+
+
+def has_only_disjoint_windows(blocks: tuple[Block, ...]) -> bool:
+    """Whether there are windows, and all are known to be well defined and disjoint."""
+    windows = tuple(block for block in blocks if isinstance(block, Windows))
+    if not (windows and is_known(windows)):
+        return False
+    is_usable = all(np.all(np.isfinite(block.start) & (block.width > 0)) for block in windows)
+    return is_usable and not known_overlap(windows, np.ones(()))

@@ -39,12 +39,12 @@ _CAUSES = {
         "an operator with a smaller one"
     ),
     Code.SINGULAR: (
-        "the system is singular in this precision, as with repeated measurements and no noise; "
-        "enable float64"
+        "the system is singular in this precision, as with repeated measurements and no noise, or "
+        "dense data beside a wide gap; enable float64"
     ),
     Code.TRUNCATED: (
         "the modes left out of a Fourier series matter more than the tolerance; check the order "
-        "declared for a Multiplier, or take a smoother operator"
+        "declared for any Multiplier, or take a smoother operator"
     ),
     Code.UNSUITED_SOLVER: (
         "the solver does not suit the data: StateSpace needs windows that do not overlap, and "
@@ -68,7 +68,10 @@ _CAUSES = {
 
 def _with_solver(verb: str) -> dict[Code, str]:
     return {
-        Code.TRUNCATED: f", or give js.{verb} a solver with more n_modes or tolerance",
+        Code.TRUNCATED: (
+            f", or give js.{verb} a solver with more n_modes or tolerance, such as "
+            "js.solvers.Dense(n_modes=16384) or js.solvers.Dense(tolerance=1e-5)"
+        ),
         Code.UNSUITED_SOLVER: f"; give js.{verb} the solver Dense or Spectral",
     }
 
@@ -120,9 +123,9 @@ _OF_DECOMPOSE = {
         "more, as in js.Cycle(period, n_modes=256), and else a smoother operator or a smaller scale"
     ),
     Code.NOT_CONVERGED: (
-        "Newton's iteration did not converge; the cost may have no minimiser, as when all counts "
-        "are zero or a covariate separates the outcomes, or may not be convex; or the estimate of "
-        "its scale did not settle, so give the scale"
+        "Newton's iteration did not converge; the cost may have no minimiser, as when the "
+        "covariates separate the outcomes, or may not be convex; or the estimate of its scale did "
+        "not settle, so give the scale"
     ),
     Code.TOO_FEW: (
         "there are too few measurements to tell noise from signal; give more than the trend's "

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
 from .._inputs.placement import replicate_if_sharded
+from .._inputs.progress import progress_bar
 from .._jax.arrays import Leaf
 from .._jax.jaxprs import without_constants
 from .._jax.types import Count
@@ -98,8 +99,6 @@ def _map_in_chunks(
     progress: bool,
 ) -> list[Leaf]:
     """Runs the compiled program on each chunk of known arrays, and returns its stacked results."""
-    from tqdm.auto import tqdm
-
     count, sharding = arrays[0].shape[0], NamedSharding(mesh, SPLIT_MEMBERS)
     shared = [replicated(x, NamedSharding(mesh, PartitionSpec())) for x in constants]
     per_device = (
@@ -122,7 +121,7 @@ def _map_in_chunks(
 
     pending = launch(0)
     results = [StackedOutput(leaf, count) for leaf in pending]
-    with tqdm(total=count, desc="mapping", disable=not progress) as bar:
+    with progress_bar(total=count, desc="mapping", disable=not progress) as bar:
         for start in range(0, count, size):
             # The devices work on the next chunk while this one is copied out.
             done, pending = pending, launch(start + size) if start + size < count else []

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from .._diagnostics.rows import warn_of_complex_signal
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_numbers, owned, require, require_one_or_each, without_spare_axis
@@ -17,8 +18,8 @@ from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.types import Numbers
 from .._measurements.base import Measurements, blocks_of, lacks_position, require_usable
-from .._measurements.blocks import Block
-from .._measurements.modes import has_modes
+from .._measurements.blocks import Block, split_rows
+from .._measurements.modes import Modes, has_modes
 from .covariates import Covariates, Table, read_covariates
 from .scaling import Extent, extent_of
 
@@ -71,6 +72,8 @@ class Data(NamedTuple):
         blocks = blocks_of(self.measurements, clock)
         if self.y.dtype.kind == "c":
             _require_complex_measurements(blocks, self.y)
+        if has_modes(blocks) and is_known(blocks, self.y, self.weights):
+            _compare_conjugates(blocks, self.y, self.weights)
         return blocks
 
 
@@ -187,6 +190,11 @@ def _weights_without_missing(
         cause = "y is all NaN" if is_nan.all() else "no row has both a position t and a value y"
         if yerr is not None and is_known(yerr) and (yerr == np.inf).any():
             cause = "no row has a position t, a value y and a finite yerr"
+        if covariates is not None and is_known(covariates):
+            lacks = np.isnan(covariates.values) | is_nan.all(axis=1, keepdims=True)
+            if not is_nan.all() and lacks.any(axis=1).all():
+                name = covariates.name(int(np.isnan(covariates.values).sum(axis=0).argmax()))
+                cause = f"no row has both y and every covariate, of which {name} has the most NaN"
         raise ValueError(f"{cause}; at least one is needed")
     return values
 
@@ -215,3 +223,14 @@ def _require_complex_measurements(blocks: tuple[Block, ...], y: Leaf) -> None:
         is_complex = np.concatenate([np.full(block.count, block.is_complex) for block in blocks])
         allowed = is_complex.reshape((-1,) + (1,) * (y.ndim - 1)) | ~(np.abs(y.imag) > 0)
         require(allowed, y, "y", "that measurement is real")
+
+
+def _compare_conjugates(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> None:
+    counts = [block.count for block in blocks]
+    parts = (split_rows(x, counts) for x in (y, np.broadcast_to(weights, len(y))))
+    for block, values, row_weights in zip(blocks, *parts, strict=True):
+        if isinstance(block, Modes):
+            is_active = row_weights > 0
+            warn_of_complex_signal(
+                np.asarray(block.k)[is_active], values[is_active], row_weights[is_active]
+            )

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,22 @@ from .placement import replicate_if_sharded
 
 _Result = TypeVar("_Result")
 
+_COLLECTION_METHODS = frozenset({"__len__", "__iter__", "__getitem__"})
+
 
 class Batchable(PublicModule):
     """One result, or a batch of them, which has a length and can be indexed."""
 
     @abc.abstractmethod
     def _batch_shape(self) -> tuple[int, ...]: ...
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            # pandas and others ask an object for these methods to tell a collection from a scalar.
+            if name in _COLLECTION_METHODS and not self._batch_shape():
+                raise AttributeError(f"a single {type(self).__name__} has no {name}")
+            return super().__getattribute__(name)
 
     def __len__(self) -> int:
         if not (shape := self._batch_shape()):
@@ -33,7 +43,7 @@ class Batchable(PublicModule):
         return True
 
     def __iter__(self) -> Iterator[Self]:
-        return map(self.__getitem__, range(len(self)))
+        return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index: Any) -> Self:
         shape = len(self), *self._batch_shape()[1:]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -44,6 +45,22 @@ def as_view(leaf: _Leaf) -> _Leaf:
 def jit_on_views(
     function: Callable[..., _Result], static_argnums: tuple[int, ...] = ()
 ) -> Callable[..., _Result]:
-    """`jax.jit`, for a function that takes a user's long-lived objects, such as operators."""
-    compiled = jax.jit(function, static_argnums=static_argnums)
-    return functools.wraps(function)(lambda *inputs: compiled(*jax.tree.map(as_view, inputs)))
+    """`jax.jit`, for a function that takes a user's long-lived objects, such as operators.
+
+    Any functions among their leaves, such as a network's activation, are static.
+    """
+
+    def combined(functions: tuple, *others: object) -> _Result:
+        structure, leaves = functions
+        return function(*eqx.combine(others, jax.tree.unflatten(structure, leaves)))
+
+    combined.__name__ = combined.__qualname__ = function.__name__
+    compiled = jax.jit(combined, static_argnums=(0, *(i + 1 for i in static_argnums)))
+
+    @functools.wraps(function)
+    def call(*inputs: object) -> _Result:
+        functions, others = eqx.partition(jax.tree.map(as_view, inputs), callable)
+        leaves, structure = jax.tree.flatten(functions)
+        return compiled((structure, tuple(leaves)), *others)
+
+    return call

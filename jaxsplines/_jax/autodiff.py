@@ -123,6 +123,48 @@ def forward_in_scalar(
     return wrapped
 
 
+def with_derivatives_of(
+    choose: Callable[[_Inputs], Callable[[_Inputs], _Outputs]],
+    function: Callable[[_Inputs], _Outputs],
+    inputs: _Inputs,
+) -> _Outputs:
+    """`function(inputs)`, differentiated as another function that has the same values.
+
+    `choose` returns that function. It is given the inputs with a bool for each leaf, which says
+    whether the derivative is in that leaf. Outputs that do not depend on those get no derivative.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def wrapped_jvp(primals: tuple[_Inputs], tangents: PyTree) -> PyTree:
+        (leaves, structure), tangents = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        is_perturbed = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+        perturbed = [i for i, is_so in enumerate(is_perturbed) if is_so]
+        other = function_of_leaves(choose(*structure.unflatten(is_perturbed)), primals, perturbed)
+        return _sparse_jvp(other, [leaves[i] for i in perturbed], [tangents[i] for i in perturbed])
+
+    return wrapped(inputs)
+
+
+def _sparse_jvp(
+    function: Callable[..., _Outputs], primals: list[Array], tangents: list[Array]
+) -> tuple[_Outputs, PyTree]:
+    """`jax.jvp`, with a `SymbolicZero` in place of each array of zeros that it would make.
+
+    Later steps would differentiate through such zeros. Only a derivative rule sees which they are.
+    """
+    seen = []
+    observed = jax.custom_jvp(lambda outputs, _: outputs)
+
+    @functools.partial(observed.defjvp, symbolic_zeros=True)
+    def observe(primals: PyTree, tangents: PyTree) -> PyTree:
+        seen.append((primals[0], tangents[0]))
+        return seen[0]
+
+    jax.jvp(lambda *inputs: observed(function(*inputs), inputs), primals, tangents)
+    return seen[0]
+
+
 def function_of_leaves(
     function: Callable[..., _Outputs], arguments: tuple[PyTree, ...], indices: list[int]
 ) -> Callable[..., _Outputs]:

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .arrays import Leaf
 from .control import fori_loop, scan
@@ -92,6 +92,22 @@ def scan_first(
     shapes = jax.eval_shape(step, start, row_of(rows, count))[1]
     outputs = jax.tree.map(lambda leaf: jax.lax.full((length, *leaf.shape), 0, leaf.dtype), shapes)
     return fori_loop(np.int32(0), count, advance, (start, outputs))
+
+
+def last_index_where(
+    holds: Callable[[Int[Array, "*q"]], Bool[Array, "*q"]], count: int, shape: tuple[int, ...]
+) -> Int[Array, "*q"]:
+    """For each query, the last index below `count` at which a condition holds, or else 0.
+
+    The condition must hold up to some index and no further. This is a bisection with one array.
+    """
+    bits = count.bit_length()
+
+    def narrow(n_steps: Array, low: Array) -> Array:
+        trial = jnp.minimum(low + (np.int32(1 << (bits - 1)) >> n_steps), count - 1)
+        return jnp.where(holds(trial), trial, low)
+
+    return fori_loop(np.int32(0), np.int32(bits), narrow, jnp.zeros(shape, np.int32))
 
 
 def take(tree: _Rows, index: Leaf) -> _Rows:

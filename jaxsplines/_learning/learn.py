@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._inputs.known import is_known
 from .._inputs.numbers import as_count
 from .._inputs.placement import device_of
+from .._inputs.progress import progress_bar
 from .._jax.arrays import Leaf, as_real, real_dtype
 from .._jax.control import select, while_loop
 from .._jax.types import Count
@@ -140,8 +141,6 @@ def _descend(
     progress: bool,
 ) -> tuple[PyTree, np.ndarray]:
     """Runs the optimiser, and returns the trained unconstrained parameters and the losses."""
-    from tqdm.auto import tqdm
-
     # The compiled loop returns to update the progress bar after 1 % of the steps, or at most 100.
     steps_per_call = min(max(steps // 100, 1), 100)
     state = _State(jnp.zeros((), np.int32), jnp.ones((), bool), optimizer.start(free), free)
@@ -149,7 +148,7 @@ def _descend(
     state = jax.device_get(jax.tree.map(jnp.asarray, state))
     advance = _compiled_steps(optimizer, steps_per_call, steps)
     losses: list[float] = []
-    with tqdm(total=steps, desc="learning", disable=not progress) as bar:
+    with progress_bar(total=steps, desc="learning", disable=not progress) as bar:
         # One evaluation after the last step checks that the returned model has a finite loss.
         while len(losses) <= steps and bool(state.is_finite):
             stop = np.asarray(min(len(losses) + steps_per_call, steps + 1), np.int32)

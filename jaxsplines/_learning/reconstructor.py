@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._api.representer import representer
+from .._api.solver_choice import require_solver
 from .._api.spline import Spline
 from .._costs.base import Cost
 from .._inputs.callables import Wrapped
@@ -16,6 +17,7 @@ from .._jax.arrays import Leaf
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements
 from .._operators.algebra import Operator, require_operator
+from .._solvers.interface import Solver
 from .transforms import (
     Unconstrained,
     constrain,
@@ -32,7 +34,8 @@ class Reconstructor(Unconstrained):
 
     Its leaves are unconstrained: a positive parameter is held as its logarithm, so any optimiser
     keeps it positive. The attributes give the parameters themselves. One that starts at 0 or `inf`
-    stays there. The period is static: it is not trained, and a saved file does not hold it.
+    stays there. The period and the solver are static: they are not trained, and a saved file does
+    not hold them.
 
     Args:
         operator: L.
@@ -40,6 +43,7 @@ class Reconstructor(Unconstrained):
         gamma2: γ².
         cost: F: one of `js.costs`, or any function F(y, z) that is convex in z.
         period: In the unit of the positions.
+        solver: One of `js.solvers`. By default, the fastest that is right.
 
     Example:
         >>> model = js.Reconstructor(js.D**2, lam=1e-8, period=24)
@@ -59,6 +63,7 @@ class Reconstructor(Unconstrained):
     # Static, since weight decay would shrink it if it were a leaf.
     _known_period: float | None = eqx.field(static=True)
     _is_dated: bool = eqx.field(static=True)
+    solver: Solver | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,8 +73,10 @@ class Reconstructor(Unconstrained):
         gamma2: Scalar = 0.0,
         cost: Cost | None = None,
         period: Period = 1.0,
+        solver: Solver | None = None,
     ):
         require_operator(operator)
+        require_solver(solver)
         if cost is not None and (isinstance(cost, type) or not callable(cost)):
             raise ValueError(
                 f"cost must be a cost such as js.costs.Huber(1.0), or a function F(y, z), "
@@ -83,7 +90,7 @@ class Reconstructor(Unconstrained):
         clock = Clock.of(period)
         self._known_period = float(clock.period) if is_known(clock) else None
         self._traced_period = None if is_known(clock) else clock.period
-        self._is_dated = clock.is_dated
+        self._is_dated, self.solver = clock.is_dated, solver
 
     def __call__(
         self, measurements: Measurements | Times, y: Numbers, weights: Numbers | None = None
@@ -98,6 +105,7 @@ class Reconstructor(Unconstrained):
             cost=self.cost,
             weights=weights,
             period=Clock(self.period, self._is_dated),
+            solver=self.solver,
         )
 
     @property

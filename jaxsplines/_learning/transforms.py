@@ -13,7 +13,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._operators.algebra import Differential
@@ -73,22 +72,19 @@ def leaf_transforms(tree: PyTree) -> list[Transform]:
     """The transform of each leaf, in order. They depend only on the tree's structure."""
     if isinstance(tree, Unconstrained):
         return [_IDENTITY] * len(jax.tree.leaves(tree))
-    if isinstance(tree, Clock):
-        return [_LOG]
-    if isinstance(tree, Differential) and tree.null_frequencies:
-        return [_cofactor_transform(tree)]
-    if isinstance(tree, Multiplier):
-        return [*leaf_transforms(tree.function), _FIXED]
     if jax.tree_util.all_leaves([tree]):
         return [_IDENTITY]
     fields = dataclasses.fields(tree) if dataclasses.is_dataclass(tree) else ()
-    positive = {field.name for field in fields if field.metadata.get("positive")}
+    of_fields = {field.name: _LOG for field in fields if field.metadata.get("positive")}
+    if isinstance(tree, Differential) and tree.null_frequencies:
+        of_fields["coefficients"] = _cofactor_transform(tree)
+    if isinstance(tree, Multiplier):
+        of_fields["order"] = _FIXED
     transforms = []
     for path, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
-        is_positive = getattr(path[0], "name", None) in positive
-        transforms += (
-            [_LOG] * len(jax.tree.leaves(child)) if is_positive else leaf_transforms(child)
-        )
+        transform = of_fields.get(getattr(path[0], "name", ""))
+        count = len(jax.tree.leaves(child))
+        transforms += leaf_transforms(child) if transform is None else [transform] * count
     return transforms
 
 

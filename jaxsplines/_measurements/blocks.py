@@ -46,12 +46,14 @@ class Block(Record):
         is_pointwise: Each functional is a value or a derivative at one phase.
         measures_single_modes: Each functional sees one frequency, which may be past any cut-off.
         can_pad: `padded` can lengthen the block.
+        has_corrected_tail: Its kernels' fitted tails get the correction of `_kernels/remainder.py`.
     """
 
     is_complex: ClassVar[bool] = False
     is_pointwise: ClassVar[bool] = False
     measures_single_modes: ClassVar[bool] = False
     can_pad: ClassVar[bool] = False
+    has_corrected_tail: ClassVar[bool] = True
     filters: tuple[Operator, ...] = eqx.field(default=(), kw_only=True)
 
     @property
@@ -344,6 +346,7 @@ class Lattice(Block):
     """The values at the n evenly spaced phases offset + m / n."""
 
     is_pointwise: ClassVar[bool] = True
+    has_corrected_tail: ClassVar[bool] = False  # Sums over its aliases use the fit alone.
     n: int = eqx.field(static=True)
     offset: Float[Leaf, ""]
 

@@ -158,6 +158,10 @@ class CovariateFactor(Factor):
             Leverages(of_fitted, of_coefficients - correction), first_failure(code, self.schur.code)
         )
 
+    def check_solution(self, solution: Solution) -> StatusCode:
+        assert isinstance(solution, SolutionWithEffects)
+        return self.signal.check_solution(solution.without_effects())
+
     def check_left_out(self, leverages: Leverages) -> StatusCode:
         """∂a_m / ∂y_m must keep half its digits. It cancels where one row alone sets an effect."""
         uncorrected = self.signal.leverages().value

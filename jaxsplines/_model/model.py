@@ -11,7 +11,7 @@ into a `Model[Design]`, whose rows are real and in the solver's order.
 """
 
 from collections.abc import Callable
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,19 @@ _Term = TypeVar("_Term", Term, Design)
 _Result = TypeVar("_Result")
 
 
+class RemovedRows(NamedTuple):
+    """The rows of weight zero that hold a usable datum, in the solver's order.
+
+    Such a row adds the force w (y - ν(f)) / λ, which is zero, but has a derivative in w.
+
+    Attributes:
+        weights: All zeros. Only those of the removed rows depend on the user's weights.
+    """
+
+    y: Float[Array, "..."]
+    weights: Float[Array, "..."]
+
+
 class Model(Record, Generic[_Term]):
     """The data, and all that is assumed of them.
 
@@ -41,6 +54,7 @@ class Model(Record, Generic[_Term]):
         repeat_residuals: At λ = 0, each datum less the mean of the others at its position, or NaN.
         covariates: X, with a row for each row of y, shared by all channels. The measurements must
             be real, and the columns should be centred and scaled.
+        removed: Only for a fit that may be differentiated in its weights.
     """
 
     term: _Term
@@ -53,6 +67,7 @@ class Model(Record, Generic[_Term]):
     unit: Float[Leaf, "..."] | None = None
     repeat_residuals: Float[Array, "..."] | None = None
     covariates: Float[Leaf, "... p"] | None = None
+    removed: RemovedRows | None = None
 
     @property
     def has_channels(self) -> bool:

@@ -86,13 +86,14 @@ class Minimum(NamedTuple):
 
 
 def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
-    def of_channel(y: Array) -> WithStatus[Minimum]:
-        objective = SeparableOnModel.of(model, cost.unwrap(), y)
+    def of_channel(y: Array, removed_y: Array | None) -> WithStatus[Minimum]:
+        removed = model.removed and model.removed._replace(y=removed_y)
+        objective = SeparableOnModel.of(model.replace(removed=removed), cost.unwrap(), y)
         return minimise(objective, objective.check(), with_solution=True)
 
     cost = in_working_precision(cost)
     if family_of(cost.unwrap()).is_separable:
-        minimum, code = model.each_channel(of_channel, model.y)
+        minimum, code = model.each_channel(of_channel, model.y, model.removed and model.removed.y)
     else:
         objective = FullHessianObjective.of(model, cost)
         minimum, code = minimise(objective, model.code, with_solution=True)
@@ -133,7 +134,9 @@ def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, Array]) 
     The matrix is built from `minimum` alone, so a derivative in y, λ or the cost is a linear solve.
     """
     objective = detach_if_failed(inputs[0], code)
-    force = -objective.slope(minimum.z) / objective.lam
+    force = (
+        -(objective.slope(minimum.z) + objective.slope_of_removed(minimum.solution)) / objective.lam
+    )
     solution = objective.solve(minimum.curvature, minimum.lam, minimum.z, force)
     a, z = objective.coefficients_and_fitted(solution)
     # Rounding must not carry z across a jump in the cost's curvature.

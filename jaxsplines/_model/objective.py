@@ -63,6 +63,10 @@ class Objective(Record):
     def slope(self, z: Array) -> Array:
         """The gradient, or NaN outside the domain of F."""
 
+    def slope_of_removed(self, solution: Solution | None) -> Array | float:
+        """What the rows of weight zero add to the slope: zero, with a derivative in each weight."""
+        return 0.0
+
     @abc.abstractmethod
     def curvature(self, z: Array) -> Array:
         """The Hessian, in the form that the other methods take: a matrix, or its diagonal."""
@@ -186,6 +190,14 @@ class SeparableOnModel(SeparableObjective):
 
     def check(self) -> StatusCode:
         return first_failure(self.model.code, super().check())
+
+    def slope_of_removed(self, solution: Solution | None) -> Array | float:
+        if self.model.removed is None or solution is None:
+            return 0.0
+        y, weights = map(self.restore, self.model.removed)
+        as_active = self.replace(y=y, weights=jnp.ones_like(weights))
+        slope = jax.lax.stop_gradient(as_active.slope(self.restore(solution.fitted)))
+        return weights * jnp.where(jnp.isfinite(slope), slope, 0)
 
     def arrange(self, vector: Array) -> Array:
         """From the order of z to the design's."""

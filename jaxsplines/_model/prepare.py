@@ -28,7 +28,7 @@ from .._measurements.modes import encode
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics, null_size
 from .._solvers.interface import Design, Term, design_for
-from .model import Model, each_column
+from .model import Model, RemovedRows, each_column
 
 # The null space is first checked on about this many rows, which nearly always settles it. That is
 # worth compiling only where it skips most rows, and so from this stride up.
@@ -97,6 +97,21 @@ def prepare(model: Model[Term]) -> Model[Design]:
         repeat_residuals,
         covariates,
     )
+
+
+def with_removed_rows(prepared: Model[Design], model: Model[Term]) -> Model[Design]:
+    """The prepared model with its `RemovedRows`, if any of its weights may be differentiated."""
+    if model.term.hints.has_constant_data or model.weights.ndim == 0:
+        return prepared
+    design, y, weights = prepared.term, jnp.asarray(model.y), as_real(model.weights)
+    is_removed = (weights == 0) & jnp.all(jnp.isfinite(y).reshape(len(y), -1), axis=1)
+    y = jnp.where(is_removed.reshape(-1, *(1,) * (y.ndim - 1)), y, 0)
+    # They are encoded as active rows would be, and their weights are then taken back to zero.
+    blocks, y, weights = encode(model.term.blocks, y, jnp.where(is_removed, 1 + weights, 0))
+    is_usable = jnp.concatenate([block.is_usable() for block in blocks]) & (prepared.code == OK)
+    weights = jnp.where(is_usable, weights - jax.lax.stop_gradient(weights), 0)
+    removed = RemovedRows(each_column(design.arrange, y), design.arrange(weights))
+    return prepared.replace(removed=removed)
 
 
 def _active_data(model: Model[Term]) -> tuple[Array, Array, StatusCode]:

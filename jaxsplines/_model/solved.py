@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._jax.arrays import Leaf
+from .._jax.arrays import Leaf, as_real, safe_divide
+from .._jax.autodiff import with_derivatives_of
 from .._jax.module import Record
 from .._jax.series import scale_rows
 from .._jax.status import (
@@ -20,6 +21,8 @@ from .._jax.status import (
     merge_channel_codes,
     nan_if_failed,
 )
+from .._kernels.gram import has_exact_tail
+from .._measurements.blocks import Points
 from .._measurements.modes import decode
 from .._solvers.interface import Design, Solution
 from .model import Model, factorise
@@ -91,11 +94,30 @@ class SolvedModel(Record):
         """ν(f) + X β, laid out as the user gave y."""
         return decode(self.design.blocks, self.plus_baseline(self.rows(lambda one: one.fitted), 1))
 
+    def checked(self) -> "SolvedModel":
+        """The same fit, failed if rounding has spoilt it, or if its values cannot be computed."""
+        design, model = self.design, self.model
+        codes = [self.code]
+        if design.needs_final_check:
+            of_channels = model.each_channel(factorise(model).check_solution, self.solution)
+            codes.append(merge_channel_codes(of_channels))
+        if not has_exact_tail(design.operator, design.blocks):
+            code = self.ask(design.predict, Points(as_real(np.zeros(1)))).code
+            # For a rougher operator, f has no values at points.
+            codes.append(jnp.where(as_real(design.operator.order) > 0.5, as_array_code(code), 0))
+        return self.replace(code=as_array_code(first_failure(*codes)))
+
     def for_mean_only(self) -> "SolvedModel":
-        """Drops the long arrays that no function in `mean.py` reads."""
+        """Drops all that no function in `mean.py` reads."""
         model, solution = self.model, self.solution
         return self.replace(
-            model=model.replace(weights=model.weights[:0], repeat_residuals=None, covariates=None),
+            model=model.replace(
+                term=self.design.for_mean_only(),
+                weights=model.weights[:0],
+                repeat_residuals=None,
+                covariates=None,
+                removed=None,
+            ),
             solution=solution.replace(fitted=solution.fitted[:0]),
         )
 
@@ -111,7 +133,29 @@ class SolvedModel(Record):
 
 def solve(model: Model[Design]) -> SolvedModel:
     """Solves for the posterior mean, which is the minimiser for the quadratic cost."""
-    return SolvedModel.of(model, model.each_channel(factorise(model).solve, model.y))
+    if model.removed is None:
+        return SolvedModel.of(model, _solution(model))
+
+    def equivalent(is_perturbed: Model[Design]) -> Callable[[Model[Design]], Solution]:
+        return (
+            _with_removed_rows
+            if is_perturbed.removed and is_perturbed.removed.weights
+            else _solution
+        )
+
+    return SolvedModel.of(model, with_derivatives_of(equivalent, _solution, model))
+
+
+def _solution(model: Model[Design]) -> Solution:
+    return model.each_channel(factorise(model).solve, model.y)
+
+
+def _with_removed_rows(model: Model[Design]) -> Solution:
+    """The same solution, with the force of zero that gives it a derivative in a weight of zero."""
+    assert model.removed is not None
+    residuals = jax.lax.stop_gradient(model.removed.y - _solution(model).fitted)
+    force = scale_rows(safe_divide(model.removed.weights, model.lam), residuals)
+    return model.each_channel(factorise(model).solve, model.y, force)
 
 
 def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:

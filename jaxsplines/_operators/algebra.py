@@ -35,6 +35,8 @@ from .polynomial import (
 # The null frequencies of a sum that is not a polynomial are looked for up to this k. That is above
 # the harmonics that people leave unpenalised, and cheap enough to do at each `+`.
 _HIGHEST_NULL_OF_SUM = 1024
+# Where two responses without formulas are compared. An order of 6 does not yet overflow float32.
+_HIGH_FREQUENCY = 2.0**18
 
 
 class Operator(ShiftInvariant):
@@ -320,7 +322,18 @@ class Sum(Operator):
         return left * jnp.exp(powers[0] * log_omega) + right * jnp.exp(powers[1] * log_omega)
 
     def _is_valid(self) -> Leaf | bool:
-        return self.left._is_valid() & self.right._is_valid()
+        return self.left._is_valid() & self.right._is_valid() & ~self._loses_order()
+
+    def _loses_order(self) -> Array:
+        """Whether the leading terms cancel, so that the response grows more slowly than `order`."""
+        if self._has_formula():
+            z = as_complex(1e18)
+            left, right = continued(self.left, z), continued(self.right, z)
+        else:
+            left, right = (response(x, as_real(_HIGH_FREQUENCY)) for x in (self.left, self.right))
+        tolerance = ZERO_TOLERANCE * epsilon() if self._has_formula() else _HIGH_FREQUENCY**-0.5
+        cancels = jnp.abs(left + right) < tolerance * jnp.abs(left)
+        return cancels & (as_real(self.left.order) == as_real(self.right.order))
 
     def __str__(self) -> str:
         return f"({self.left} + {self.right})"
@@ -442,7 +455,14 @@ def _add(left: Operator, right: object) -> Operator:
     shared = both_signs([k for k in null_harmonics(left) if k in null_harmonics(right)])
     a, b = left._as_polynomial(), right._as_polynomial()
     if a is None or b is None:
-        return Sum(left, right, both_signs(shared + _cancelling_frequencies(left, right)))
+        total = Sum(left, right, both_signs(shared + _cancelling_frequencies(left, right)))
+        with jax.ensure_compile_time_eval():
+            if is_known(loses_order := is_known(total) and total._loses_order()) and loses_order:
+                raise ValueError(
+                    f"the leading terms of {total} cancel, so its order is not known; give its "
+                    "response and its order to js.Multiplier"
+                )
+        return total
     xp, order = namespace(a, b), max(a.order, b.order)
     first, second = (xp.pad(term._coefficients(), (0, order - term.order)) for term in (a, b))
     return Differential(first + second, shared)

@@ -28,11 +28,6 @@ def require_true_null_space(operator: ShiftInvariant) -> None:
     """Raises if a user's operator is known, and has a false or a missing null frequency."""
     if has_formula(operator):
         return
-    if functions := [leaf for leaf in jax.tree.leaves(operator) if callable(leaf)]:
-        raise ValueError(
-            f"the operator holds the function {functions[0]!r} in a field, which JAX cannot trace; "
-            "give it to js.Multiplier instead"
-        )
     declared = both_signs(operator.null_frequencies)
     if not is_known(operator) or not is_known(masks := _false_and_missing_nulls(operator)):
         return

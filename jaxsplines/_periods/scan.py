@@ -6,7 +6,6 @@ power of its first overtones, for cycles that are far from sinusoids.
 """
 
 import math
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from .._inputs.progress import progress_bar
 from .series import Series
 
 # A longer scan would take many minutes, and is more likely a mistake of units.
@@ -150,11 +150,4 @@ def with_progress(steps: Sequence[int], label: str, progress: bool) -> Iterator[
         yield steps[done]
         done += 1
     if done < len(steps):
-        from tqdm import tqdm
-
-        # By default tqdm starts a thread, and makes a lock that fixes how processes are started.
-        class Bar(tqdm):
-            monitor_interval = 0
-
-        Bar.set_lock(threading.RLock())
-        yield from Bar(steps[done:], label, total=len(steps), initial=done, leave=False)
+        yield from progress_bar(steps[done:], label, total=len(steps), initial=done, leave=False)

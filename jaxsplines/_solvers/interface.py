@@ -84,6 +84,7 @@ class Hints(NamedTuple):
         interpolates: λ is zero.
         has_equal_weights: Every row but the padding has the same weight.
         windows_overlap: Whether any two active windows overlap, or None if that is not known.
+        has_disjoint_windows: No two windows overlap, whether they are active or not.
         is_sorted: The positions ascend.
         prefers_one_chunk: One long Kalman filter will take less time than compiling for several.
         has_constant_positions: The positions are known and finite, so nothing is differentiated in
@@ -96,6 +97,7 @@ class Hints(NamedTuple):
     interpolates: bool = False
     has_equal_weights: bool = False
     windows_overlap: bool | None = None
+    has_disjoint_windows: bool = False
     is_sorted: bool = False
     prefers_one_chunk: bool = False
     has_constant_positions: bool = False
@@ -199,6 +201,10 @@ class Factor(Record):
     def leverages(self) -> WithStatus[Leverages]:
         """The leverage of each row; `finite_leverages` adds their status code."""
 
+    def check_solution(self, solution: Solution) -> StatusCode:
+        """A check of a final solution, for any cost, that is too costly to make in each `solve`."""
+        return OK
+
     def check_left_out(self, leverages: Leverages) -> StatusCode:
         """Whether each ∂a_m / ∂y_m is accurate enough for a leave-one-out residual to divide by."""
         return OK
@@ -242,12 +248,14 @@ class Design(Record):
         code: `OK`, or why traced values do not suit the solver, such as `Code.TRUNCATED`.
         least_band: Predictions and variances sum at least this many modes one by one, and take the
             rest from the kernel's tail. `widened` raises it.
+        tail_tolerance: The solver's tolerance, if the user gave one. Queries take it if it is wide.
     """
 
     operator: Operator
     blocks: tuple[Block, ...]
     code: StatusCode
     least_band: int = eqx.field(static=True, default=0, kw_only=True)
+    tail_tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def has_checked_formula(self) -> bool:
@@ -257,6 +265,11 @@ class Design(Record):
     @property
     def has_one_weight(self) -> bool:
         """Whether all active rows are known to have the same weight."""
+        return False
+
+    @property
+    def needs_final_check(self) -> bool:
+        """Whether a fit must end with `Factor.check_solution`."""
         return False
 
     @property
@@ -313,6 +326,10 @@ class Design(Record):
         """The design and the solution without the padding past `size` rows, if that saves work."""
         return self, solution
 
+    def for_mean_only(self) -> Self:
+        """The design without what only a solve needs, so that fits of one problem look alike."""
+        return self
+
     def guard_gradient(
         self, solution: Solution, arguments: PyTree, code: StatusCode
     ) -> tuple[Solution, PyTree]:
@@ -356,7 +373,7 @@ class Design(Record):
         if self.has_checked_formula and has_exact_tail(self.operator, (block, *self.blocks)):
             return OK
         a = self.restore(solution.coefficients)
-        return check_values(self.operator, block, self.blocks, a, series)
+        return check_values(self.operator, block, self.blocks, a, series, self.tail_tolerance)
 
     def check_variances(
         self, queries: Points, cutoff: int, variances: Float[Array, " q"]
@@ -364,7 +381,9 @@ class Design(Record):
         """Whether the tail past this cut-off is accurate beside variances of this size."""
         if self.has_checked_formula and has_exact_tail(self.operator, (queries, *self.blocks)):
             return OK
-        return check_variances(self.operator, queries, self.blocks, cutoff, variances)
+        return check_variances(
+            self.operator, queries, self.blocks, cutoff, variances, self.tail_tolerance
+        )
 
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
         """Whether a search for λ that ended in this solution missed no signal by truncation."""

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_close, noisy_wave, some_quick
 
@@ -55,3 +56,14 @@ def test_members_draw_independently(batch):
     draws = fits.sample(jax.random.key(0), Q, 2)
     assert draws.shape == (3, 2, 8)
     assert len(np.unique(draws)) == draws.size
+
+
+@pytest.mark.quick
+def test_only_a_batch_is_a_collection():
+    t, y = np.array([0.1, 0.4, 0.8]), np.array([[1.0, 2.0, 0.0], [3.0, 1.0, 2.0]])
+    fits = jax.vmap(lambda y: js.representer(js.D, t, y, lam=0.0))(y)
+    assert np.allclose(pd.Series(t).apply(fits[0]).astype(float), y[0])
+    table = pd.DataFrame({"row": [0, 1]}).assign(same=lambda _: fits[0], each=lambda _: fits)
+    assert np.allclose([f(0.1) for f in table["same"]], [1, 1])
+    assert np.allclose([f(0.1) for f in table["each"]], [1, 3])
+    assert not np.iterable(fits[0]) and not hasattr(fits[0], "__len__")

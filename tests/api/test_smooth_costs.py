@@ -67,3 +67,10 @@ def test_bad_input_is_explained(options, message):
     defaults = {"t": [0.1, 0.4, 0.8], "y": [0, 1, 1], "period": 1.0, "cost": Logistic()}
     with pytest.raises(ValueError, match=message):
         js.smooth(**defaults | options)
+
+
+def test_a_quantile_fit_has_no_interval(rng):
+    t = rng.random(100)
+    fit = js.smooth(t, rng.normal(size=100), 1.0, cost=js.costs.Quantile(0.9, 0.1))
+    with pytest.raises(ValueError, match="not symmetric"):
+        fit.interval(t)

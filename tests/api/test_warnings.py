@@ -38,3 +38,12 @@ def test_overdispersed_counts_warn_with_the_weight_that_corrects_them(rng):
     assert 6.5 < dispersion < 9.5
     fit = js.smooth(t, counts, 1.0, cost=POISSON, weights=1 / dispersion)
     assert np.all(np.abs(fit(Q) - np.log(20) - wave(Q)) < 4 * fit.std(Q))
+
+
+@pytest.mark.quick
+def test_the_spectrum_of_a_complex_signal_is_not_averaged_silently(rng):
+    k = np.arange(-8, 9)
+    y = (rng.normal(size=17) + 1j * rng.normal(size=17)) * (k != 0)
+    with pytest.warns(js.DataWarning, match="far from conjugate"):
+        js.representer(js.D, js.FourierSamples(k), y, lam=1e-3)
+    js.representer(js.D, js.FourierSamples(k), y + 0.9 * y[::-1].conj(), lam=1e-3)

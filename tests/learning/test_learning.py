@@ -1,6 +1,8 @@
 """`learn`: which parameters it trains, with which optimisers, and the optima that it reaches."""
 
 import math
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -288,3 +290,23 @@ def test_lbfgs_finds_the_maximum_of_the_likelihood(rng):
         optimizer=optax.lbfgs(),
     ).model
     assert_allclose([trained.operator.rate, trained.scale], [5, 3], rtol=1e-5)
+
+
+def test_a_fitted_prior_does_not_shift_the_transforms_of_later_leaves(float32):
+    prior = js.smooth(np.linspace(0, 70, 60), np.sin(np.linspace(0, 70, 60)), 2 * np.pi).prior
+    model = {"prior": prior, "shift": jnp.asarray(0.5), "tail": js.costs.Huber(1.0)}
+    options = {"train": "shift", "steps": 300, "key": jax.random.key(0), "progress": False}
+    found = js.learn(lambda model, key: (model["shift"] + 2) ** 2, model, **options).model
+    assert found["shift"] == pytest.approx(-2, rel=1e-2)
+    assert (found["tail"].delta, found["prior"].period) == (1, 2 * np.pi)
+
+
+def test_progress_bars_start_no_thread_and_leave_the_start_method_open():
+    code = """
+import multiprocessing, threading, jax, numpy as np, jaxsplines as js
+js.learn(lambda x, key: x**2, 1.0, train="", steps=2, key=jax.random.key(0))
+js.map_batches(lambda x: x, np.ones(3), batch_size=2)
+assert threading.active_count() == 1
+multiprocessing.set_start_method("spawn")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -130,3 +130,14 @@ def test_traced_null_frequencies_are_checked(kind, are_ok):
 
     actual = jax.jit(jax.vmap(status))(np.array([0.0, 1.0]))
     assert actual.name == ["ok" if is_ok else "bad_operator" for is_ok in are_ok]
+
+
+@pytest.mark.quick
+def test_a_sum_whose_leading_terms_cancel_is_refused():
+    for left in (
+        js.Matern(2.5, 3.0),
+        js.Multiplier(lambda k: (3 + 2j * np.pi * (k + 0j)) ** 2.5, 2.5),
+    ):
+        with pytest.raises(ValueError, match="leading terms"):
+            left - js.D**2.5
+        assert (left - 0.9 * js.D**2.5).order == 2.5

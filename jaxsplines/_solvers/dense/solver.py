@@ -104,7 +104,15 @@ class Dense(Solver):
             errors = [_row_errors(operator, block, blocks, cutoff) for block in blocks]
             gram_error_scale = jnp.sqrt(jnp.concatenate(errors) / tolerance**0.5)
         return DenseDesign(
-            operator, blocks, code, matrix, basis, explicit, variances, gram_error_scale
+            operator,
+            blocks,
+            code,
+            matrix,
+            basis,
+            explicit,
+            variances,
+            gram_error_scale,
+            tail_tolerance=self.tolerance,
         )
 
 

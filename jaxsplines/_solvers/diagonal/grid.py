@@ -255,9 +255,11 @@ class GridFactor(Factor):
 
     def _check_variances(self, queries: Points, cutoff: int, variances: Array) -> StatusCode:
         """Whether two tails are accurate: the prior's past `cutoff`, and that of the aliases."""
-        design = self.design
+        design, unfiltered = self.design, self.design.blocks[0].replace(filters=())
         return first_failure(
-            check_variances(design.operator, queries, (), cutoff, variances),
+            check_variances(
+                design.operator, queries, (unfiltered,), cutoff, variances, design.tail_tolerance
+            ),
             design.check_variances(queries, design.band(queries), variances),
         )
 

@@ -64,6 +64,8 @@ class Diagonal(Solver):
         cutoff = self._cutoff(operator, term.blocks)
         tolerance = self.tolerance or default_tolerance()
         if isinstance(block, Lattice):
-            return GridDesign.of(operator, block, cutoff, tolerance, term.hints)
-        assert isinstance(block, Modes)
-        return ModesDesign.of(operator, block, cutoff)
+            design = GridDesign.of(operator, block, cutoff, tolerance, term.hints)
+        else:
+            assert isinstance(block, Modes)
+            design = ModesDesign.of(operator, block, cutoff)
+        return design.replace(tail_tolerance=self.tolerance)

@@ -1,0 +1,91 @@
+"""Fits as linear maps, as the carry of a loop, and as functions of a weight of zero."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, noisy_wave, quick
+
+import jaxsplines as js
+
+T, Y = noisy_wave(np.random.default_rng(0), 16)
+WEIGHTS = np.linspace(0.5, 2, 16)
+EDGES = np.arange(17) / 16
+
+
+def fit(y, weights=None):
+    return js.representer(js.D**2, T, y, lam=1e-4, weights=weights)
+
+
+@pytest.mark.parametrize("weights", [quick(None), WEIGHTS])
+def test_the_fitted_values_have_a_transpose(weights, rng):
+    matrix, u = np.asarray(fit(np.eye(16), weights).fitted), rng.normal(size=16)
+    assert_close(jax.linear_transpose(lambda y: fit(y, weights).fitted, Y)(u)[0], matrix.T @ u)
+
+
+def test_gmres_takes_a_fit_as_its_operator():
+    found = jax.scipy.sparse.linalg.gmres(lambda y: y + fit(y).fitted, Y, tol=1e-12)[0]
+    assert_close(found, np.linalg.solve(np.eye(16) + fit(np.eye(16)).fitted, Y))
+
+
+def test_the_transpose_is_nan_only_if_it_needs_a_removed_row():
+    weights = np.where(np.arange(16) == 3, 0, WEIGHTS)
+    transposed = jax.linear_transpose(lambda y: fit(y, weights).fitted, Y)
+    assert_close(transposed(weights)[0], np.asarray(fit(np.eye(16), weights).fitted).T @ weights)
+    assert np.isnan(transposed(WEIGHTS)[0]).all()
+
+
+@pytest.mark.parametrize("first_weights", [None, np.ones(16)])
+def test_a_fit_is_the_carry_of_a_loop(first_weights):
+    def reweighted(y, f):
+        return fit(y, 1 / (1 + 100 * (y - f.fitted) ** 2))
+
+    @jax.jit
+    def in_a_loop(y):
+        return jax.lax.fori_loop(0, 2, lambda _, f: reweighted(y, f), fit(y, first_weights))(T)
+
+    assert_close(in_a_loop(Y), reweighted(Y, reweighted(Y, fit(Y))).fitted)
+
+
+@pytest.mark.parametrize(
+    ("operator", "measurements", "y", "cost"),
+    [
+        quick(js.D**2, T, Y, None),
+        (js.D**1.5, T, np.c_[Y, Y**2], None),
+        (js.D, js.Averages(EDGES[:-1], EDGES[1:]), Y, None),
+        (js.D, js.FourierSamples(np.arange(16)), Y + 1j * T * (np.arange(16) > 0), None),
+        (js.D**2, T, np.c_[Y, Y**2], js.costs.LogCosh(0.1)),
+        (js.D**2, T, np.round(9 * T), js.costs.Poisson(WEIGHTS)),
+    ],
+    ids=["samples", "dense", "windows", "Fourier", "robust", "counts"],
+)
+def test_a_weight_of_zero_has_its_one_sided_derivative(operator, measurements, y, cost):
+    def loss(weights):
+        f = js.representer(operator, measurements, y, lam=1e-3, weights=weights, cost=cost)
+        return jnp.sum(f(T) ** 2)
+
+    both, weights = jax.jit(jax.value_and_grad(loss)), np.where(np.arange(16) % 5 == 3, 0, WEIGHTS)
+    value, gradient = both(weights)
+    expected = np.array([both(weights + 1e-7 * step)[0] - value for step in np.eye(16)]) / 1e-7
+    assert_close(gradient, expected, 1e-3)
+
+
+class Neural(js.Operator):
+    mlp: eqx.nn.MLP
+    order = 2
+    null_frequencies = (0,)
+
+    def response(self, k):
+        return (2 * jnp.pi * k) ** 2 * jnp.exp(self.mlp(jnp.ones(1)))
+
+
+def test_an_operator_may_hold_a_network():
+    operator = Neural(eqx.nn.MLP(1, "scalar", 4, 1, key=jax.random.key(0)))
+    plain = float(jnp.exp(operator.mlp(jnp.ones(1)))) * js.D**2
+    for use in (
+        lambda L: js.representer(L, T, Y, lam=1e-4)(0.3),
+        lambda L: js.mmse(js.GaussianBridge(L), T, Y, noise_variance=1e-4).std(0.3),
+        lambda L: js.Kernel(L, 1.0)(0.3),
+    ):
+        assert_close(use(operator), use(plain), 1e-7)
