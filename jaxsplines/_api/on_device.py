@@ -4,6 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+import equinox as eqx
+import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -11,7 +14,6 @@ from .._inputs.known import is_known
 from .._inputs.placement import is_concrete
 from .._measurements.base import Measurements
 from .._solvers.state_space.solver import uses_accelerator_layout
-from .running import traced_program
 
 _Arguments = ParamSpec("_Arguments")
 _Fit = TypeVar("_Fit")
@@ -37,9 +39,7 @@ def stays_on_device(fit: Callable[_Arguments, _Fit]) -> Callable[_Arguments, _Fi
             named = dict(zip(keywords, mixed[len(arguments) :], strict=True))
             return functools.partial(fit, *mixed[: len(arguments)], **named)()
 
-        arrays = [values[i] for i in indices]
-        program, captured, completed = traced_program(of_arrays, *arrays)
-        result = completed(program(captured, *arrays))
+        result = _as_if_traced(of_arrays, [values[i] for i in indices])
         has_failed = is_known(code := result.status.code) and np.asarray(code) != 0
         return fit(*arguments, **keywords) if has_failed else result
 
@@ -53,3 +53,17 @@ def _may_stay(array: PyTree, solver: object) -> bool:
         and not others
         and (device.platform != "cpu" or uses_accelerator_layout(solver))
     )
+
+
+def _as_if_traced(function: Callable[..., PyTree], arrays: list[PyTree]) -> PyTree:
+    """`function(*arrays)` by way of a trace. Unlike `jit`, it reuses the programs called inside."""
+    known = []
+
+    def traced_part(*arrays: Array) -> PyTree:
+        rest, traced = eqx.partition(function(*arrays), is_known)
+        known.append(rest)
+        return traced
+
+    program, shapes = jax.make_jaxpr(traced_part, return_shape=True)(*arrays)
+    leaves = jax.core.eval_jaxpr(program.jaxpr, program.consts, *arrays)
+    return eqx.combine(jax.tree.structure(shapes).unflatten(leaves), known[0])

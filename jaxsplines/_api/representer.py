@@ -3,18 +3,16 @@
 from jaxtyping import Array
 
 from .._costs.base import Cost, family_of
-from .._data.reader import Data, read
+from .._data.reader import read
 from .._data.scaling import divide_by_unit, extent_of, unit_of_data, unit_of_weights
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known
 from .._inputs.numbers import as_nonnegative
 from .._inputs.placement import keeps_device
-from .._jax.arrays import Leaf
 from .._jax.status import WithStatus
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
-from .._measurements.blocks import Block
 from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.newton import solve_with_cost
@@ -28,11 +26,12 @@ from .on_device import stays_on_device
 from .running import jit_without_copies, run_model
 from .spline import Spline, as_spline
 from .status import messages_of
-from .transpose import with_transpose
+from .transpose import transposable
 
 
 @keeps_device
 @stays_on_device
+@transposable
 def representer(
     operator: Operator,
     measurements: Measurements | Times,
@@ -72,29 +71,9 @@ def representer(
     """
     require_operator(operator)
     nu, clock = as_measurements(measurements), Clock.of(period)
-    clock = clock.for_fit(kinds_of_times(nu), measurements)
     lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    data = read(nu, y, weights)
-    blocks = data.blocks(clock)
-
-    def fit_to(data: Data) -> Spline:
-        return _fit(operator, blocks, data, lam, gamma2, cost, clock, solver, weights is not None)
-
-    return with_transpose(fit_to, data, blocks) if family_of(cost).is_quadratic else fit_to(data)
-
-
-def _fit(
-    operator: Operator,
-    blocks: tuple[Block, ...],
-    data: Data,
-    lam: Leaf,
-    gamma2: Leaf,
-    cost: Cost | None,
-    clock: Clock,
-    solver: Solver | None,
-    has_weights: bool,
-) -> Spline:
-    family, wrapped, unit = family_of(cost), None, None
+    data, family = read(nu, y, weights), family_of(cost)
+    blocks, wrapped, unit = data.blocks(clock), None, None
     if family.is_quadratic:
         cost, unit = None, unit_of_data(data.extent)
     else:
@@ -102,8 +81,10 @@ def _fit(
         if family.is_residual:
             unit = unit_of_data(extent_of(data.y, data.weights, is_robust=True))
         if not family.is_separable:
-            solver = solver_for_function(solver, data.y, has_weights)
-    weight = unit_of_weights(data.weights) if has_weights and is_known(data.weights) else None
+            solver = solver_for_function(solver, data.y, weights is not None)
+    weight = (
+        unit_of_weights(data.weights) if weights is not None and is_known(data.weights) else None
+    )
     model = make_model(
         operator,
         blocks,
@@ -120,12 +101,12 @@ def _fit(
     (solved, fitted), solver = run_model(
         model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
     )
+    clock = clock.for_fit(kinds_of_times(nu), measurements)
     return as_spline(solved, fitted, solver, clock, lam, data, "representer", cost)
 
 
 @jit_without_copies
 def _reconstruct(model: Model[Term], cost: Wrapped | None) -> WithStatus[tuple[SolvedModel, Array]]:
     prepared = with_removed_rows(prepare(model), model)
-    solved = solve(prepared) if cost is None else solve_with_cost(prepared, cost)
-    solved = solved.checked()
+    solved = (solve(prepared) if cost is None else solve_with_cost(prepared, cost)).checked()
     return WithStatus((solved.for_mean_only(), solved.fitted()), solved.code)

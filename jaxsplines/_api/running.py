@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -14,7 +13,6 @@ from jaxtyping import PyTree
 from .._inputs.known import as_view, is_known
 from .._jax.arrays import Leaf
 from .._jax.control import varying_alike
-from .._jax.jaxprs import without_constants
 from .._jax.module import Record
 from .._jax.status import OK, Code, WithStatus
 from .._model.model import Model
@@ -106,33 +104,6 @@ def jit_without_copies(function: Callable[..., _Result]) -> Callable[..., _Resul
         )
 
     return call
-
-
-def traced_program(
-    function: Callable[..., _Result], *arrays: Leaf
-) -> tuple[Callable[..., _Result], list[Leaf], Callable[[_Result], _Result]]:
-    """Traces a function. Unlike `jit`, its result reuses the programs that are called inside.
-
-    Returns:
-        `program(captured, *arrays)`, whose result lacks the leaves that were known while tracing;
-            `captured`, the traced values that the function closed over; and a function that puts
-            the known leaves back.
-    """
-    known = []
-
-    def traced_part(*arrays: Leaf) -> _Result:
-        rest, traced = eqx.partition(function(*arrays), is_known)
-        known.append(rest)
-        return traced
-
-    closed, shapes = jax.make_jaxpr(traced_part, return_shape=True)(*arrays)
-    jaxpr, (constants, captured) = without_constants(closed), eqx.partition(closed.consts, is_known)
-
-    def program(captured: list[Leaf], *arrays: Leaf) -> _Result:
-        leaves = jax.core.eval_jaxpr(jaxpr, [], *eqx.combine(constants, captured), *arrays)
-        return jax.tree.structure(shapes).unflatten(leaves)
-
-    return program, captured, lambda result: eqx.combine(result, known[0])
 
 
 def on_device_if_long(array: Leaf) -> Leaf:

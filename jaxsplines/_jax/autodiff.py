@@ -133,17 +133,30 @@ def with_derivatives_of(
     `choose` returns that function. It is given the inputs with a bool for each leaf, which says
     whether the derivative is in that leaf. Outputs that do not depend on those get no derivative.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(_with_batch_axes_first(function))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def wrapped_jvp(primals: tuple[_Inputs], tangents: PyTree) -> PyTree:
         (leaves, structure), tangents = jax.tree.flatten(primals), jax.tree.leaves(tangents)
         is_perturbed = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
         perturbed = [i for i, is_so in enumerate(is_perturbed) if is_so]
-        other = function_of_leaves(choose(*structure.unflatten(is_perturbed)), primals, perturbed)
+        other = _with_batch_axes_first(choose(*structure.unflatten(is_perturbed)))
+        other = function_of_leaves(other, primals, perturbed)
         return _sparse_jvp(other, [leaves[i] for i in perturbed], [tangents[i] for i in perturbed])
 
     return wrapped(inputs)
+
+
+def _with_batch_axes_first(
+    function: Callable[[_Inputs], _Outputs],
+) -> Callable[[_Inputs], _Outputs]:
+    """The same function, whose outputs `vmap` lays out with the batch first.
+
+    JAX assumes, without a check, that a function and its derivative rule agree on that layout.
+    """
+    return lambda inputs: jax.tree.map(
+        lambda x: jax.lax.squeeze(jax.lax.expand_dims(x, [0]), [0]), function(inputs)
+    )
 
 
 def _sparse_jvp(

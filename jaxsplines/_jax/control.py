@@ -7,7 +7,7 @@ device's data. So these functions cast the state to all the axes along which it 
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import jax.core
 import jax.numpy as jnp
@@ -31,10 +31,10 @@ def varying_axes(tree: PyTree) -> frozenset[str]:
 def _cast_to_varying(tree: _Tree, axes: frozenset[str]) -> _Tree:
     """The same values, typed as varying along these axes too."""
 
-    def cast_leaf(leaf: ArrayLike) -> ArrayLike:
+    def cast(leaf: ArrayLike) -> ArrayLike:
         return jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
 
-    return jax.tree.map(cast_leaf, tree) if axes else tree
+    return jax.tree.map(cast, tree) if axes else tree
 
 
 def varying_alike(tree: _Tree) -> _Tree:
@@ -147,16 +147,3 @@ def linear_solve(
     if is_in_shard_map():
         rhs = _cast_to_varying(rhs, varying_axes(jax.eval_shape(product, rhs)))
     return jax.lax.custom_linear_solve(product, rhs, solve, transpose_solve, symmetric)
-
-
-def declared_linear(
-    function: Callable[[Array], tuple[Array, _Outputs]],
-    transposed: Callable[[Array], tuple[Array, _Outputs]],
-    x: Array,
-) -> tuple[Array, _Outputs]:
-    """`function(x)`, whose first result `jax.linear_transpose` takes for linear in x.
-
-    It is not for `shard_map`, and its derivatives are wrong: the caller must give its own.
-    """
-    solves = (lambda _, x: function(x)), (lambda _, x: transposed(x))
-    return cast("Any", jax.lax.custom_linear_solve)(lambda x: x, x, *solves, has_aux=True)

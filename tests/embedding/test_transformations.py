@@ -18,7 +18,7 @@ def fit(y, weights=None):
     return js.representer(js.D**2, T, y, lam=1e-4, weights=weights)
 
 
-@pytest.mark.parametrize("weights", [quick(None), WEIGHTS])
+@pytest.mark.parametrize("weights", [quick(None), np.where(np.arange(16) == 3, 0, WEIGHTS)])
 def test_the_fitted_values_have_a_transpose(weights, rng):
     matrix, u = np.asarray(fit(np.eye(16), weights).fitted), rng.normal(size=16)
     assert_close(jax.linear_transpose(lambda y: fit(y, weights).fitted, Y)(u)[0], matrix.T @ u)
@@ -29,11 +29,31 @@ def test_gmres_takes_a_fit_as_its_operator():
     assert_close(found, np.linalg.solve(np.eye(16) + fit(np.eye(16)).fitted, Y))
 
 
-def test_the_transpose_is_nan_only_if_it_needs_a_removed_row():
-    weights = np.where(np.arange(16) == 3, 0, WEIGHTS)
-    transposed = jax.linear_transpose(lambda y: fit(y, weights).fitted, Y)
-    assert_close(transposed(weights)[0], np.asarray(fit(np.eye(16), weights).fitted).T @ weights)
-    assert np.isnan(transposed(WEIGHTS)[0]).all()
+def test_the_transpose_has_a_gradient_and_is_nan_if_the_fit_fails():
+    def transposed(weights):
+        return jax.linear_transpose(lambda y: fit(y, weights).fitted, Y)(T)[0]
+
+    found = jax.grad(lambda weights: transposed(weights) @ Y)(WEIGHTS)
+    assert_close(found, jax.grad(lambda weights: fit(Y, weights).fitted @ T)(WEIGHTS))
+    assert np.isnan(jax.jit(transposed)(-WEIGHTS)).all()
+
+
+@pytest.mark.parametrize("order", ["vmap(jit)", "jit(vmap)"])
+def test_the_gradient_of_a_batch_as_large_as_its_signals(order, rng):
+    """A batch axis that is mistaken for the rows would give no error here."""
+    t, y, weights = rng.uniform(0.1, 1, (3, 16, 16))
+
+    def loss(lam, t, y, weights):
+        f = js.representer(js.D, t, y, lam=lam, gamma2=1.0, weights=weights)
+        return f(0.3) ** 2 + f.fitted @ T
+
+    axes = None, 0, 0, 0
+    losses = jax.vmap(jax.jit(loss), axes) if order == "vmap(jit)" else jax.vmap(loss, axes)
+    total = jax.jit(lambda lam, weights: losses(lam, t, y, weights).sum())
+    direction = rng.normal(size=(16, 16))
+    by_lam, by_weights = jax.grad(total, (0, 1))(0.1, weights)
+    ahead, behind = (total(0.1 + h, weights + h * direction) for h in (1e-6, -1e-6))
+    assert_close(by_lam + np.sum(by_weights * direction), (ahead - behind) / 2e-6, 1e-6)
 
 
 @pytest.mark.parametrize("first_weights", [None, np.ones(16)])
