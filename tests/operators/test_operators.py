@@ -136,7 +136,7 @@ def test_traced_null_frequencies_are_checked(kind, are_ok):
 def test_a_sum_whose_leading_terms_cancel_is_refused():
     for left in (
         js.Matern(2.5, 3.0),
-        js.Multiplier(lambda k: (3 + 2j * np.pi * (k + 0j)) ** 2.5, 2.5),
+        js.Multiplier(lambda k: (3 + 2j * np.pi * k.astype(complex)) ** 2.5, 2.5),
     ):
         with pytest.raises(ValueError, match="leading terms"):
             left - js.D**2.5

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from ..._jax.control import scan
 from .interface import Rows
@@ -39,7 +39,7 @@ class Timeline(NamedTuple):
         padded = jnp.pad(order, (0, -count % _n_blocks(count)), mode="edge")
         return Timeline(jax.tree.map(lambda x: jnp.asarray(x)[padded], rows), jnp.asarray(order))
 
-    def arrange(self, values: Float[Array, "m ..."]) -> Array:
+    def arrange(self, values: Shaped[Array, "m ..."]) -> Array:
         """From the given order to time order, with zeros in the padding."""
         n_padding = len(self.rows.time) - len(self.order)
         return jnp.pad(values[self.order], [(0, n_padding)] + [(0, 0)] * (values.ndim - 1))
