@@ -1,4 +1,4 @@
-"""The linear solvers. `solver=None` picks the fastest that is right."""
+"""The linear solvers. `solver=None` picks the fastest that suits the problem."""
 
 from ._solvers.dense.solver import Dense
 from ._solvers.diagonal.solver import Diagonal

@@ -22,7 +22,8 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _HALVINGS = 32
 # The exponential of a larger number overflows float32.
 _LARGEST_LOG_RATE = 80
-# That of `Quantile(0.55)`, whose fit is an eighth of a standard deviation from the middle.
+# The largest |ρ(σ) - ρ(-σ)| / (ρ(σ) + ρ(-σ)) for which a cost has an interval. `Quantile(0.55)` has
+# this much, and its fit is an eighth of a standard deviation from the median.
 _MOST_ASYMMETRY = 0.1
 
 
@@ -50,7 +51,7 @@ def predictive_interval(
         )
 
     if isinstance(cost, Residual) and not family.resists_outliers:
-        noise = each_member(lambda _, *both: _if_symmetric(*both), fit, cost, noise)
+        noise = each_member(lambda _, *both: _require_symmetric(*both), fit, cost, noise)
 
     def of_one(_: Batchable, mean: Array, std: Array, noise: Leaf, exposure: Leaf | None) -> tuple:
         if mean.ndim > std.ndim:
@@ -70,16 +71,16 @@ def predictive_interval(
     return each_member(of_one, fit, mean, std, noise, family.exposure if family.is_count else None)
 
 
-def _if_symmetric(cost: Residual, noise: Leaf) -> Array:
-    """The noise, or NaN if the cost is so asymmetric that its fit is not mid-way in the data."""
+def _require_symmetric(cost: Residual, noise: Leaf) -> Array:
+    """The noise. An asymmetric cost raises an error if it is known, and gives NaN if traced."""
     above, below = (cost.rho(sign * as_real(noise)) - cost.rho(as_real(0)) for sign in (1, -1))
-    is_lopsided = jnp.abs(above - below) > _MOST_ASYMMETRY * (above + below)
-    if is_known(is_lopsided) and is_lopsided:
+    is_asymmetric = jnp.abs(above - below) > _MOST_ASYMMETRY * (above + below)
+    if is_known(is_asymmetric) and is_asymmetric:
         raise ValueError(
             f"{cost} is not symmetric, so an interval about its fit would miss the data; fit the "
             "quantile at each end, or fit with a symmetric cost"
         )
-    return jnp.where(is_lopsided, np.nan, as_real(noise))
+    return jnp.where(is_asymmetric, np.nan, as_real(noise))
 
 
 @jax.jit

@@ -26,6 +26,7 @@ from .._operators.base import is_null, spectrum
 from .queries import pointwise
 from .running import run_with_retries
 from .solver_choice import require_continuous, require_order
+from .user_classes import with_traced_responses
 
 # The rows of a Gram or covariance matrix. A larger one takes over 2 GB.
 LARGEST_MATRIX = 2**14
@@ -97,8 +98,10 @@ class Kernel(eqx.Module):
 def _refined_gram(
     kernel: Kernel, left: tuple[Block, ...], right: tuple[Block, ...], is_column: bool
 ) -> Array:
+    operator, left, right = with_traced_responses((kernel.operator, left, right))
+    kernel = eqx.tree_at(lambda kernel: kernel.operator, kernel, operator)
     return run_with_retries(
-        default_cutoff(kernel.operator, left),
+        default_cutoff(operator, left),
         lambda cutoff: _gram(kernel, left, right, cutoff, is_column),
         lambda cutoff, _: next_cutoff(cutoff),
     )[0]

@@ -126,7 +126,7 @@ def _term(
         has_equal_weights=keeps_weights and is_equal,
         has_one_weight=keeps_weights and is_mask and not interpolates,
         windows_overlap=known_overlap(blocks, weights),
-        has_disjoint_windows=not has_known_weights and has_only_disjoint_windows(blocks),
+        treats_all_windows_as_active=not has_known_weights and has_only_disjoint_windows(blocks),
         has_constant_positions=all(checked),
         has_constant_operator=is_known(operator),
     )

@@ -247,7 +247,7 @@ def mmse(
         y: The data, of shape `(M,)`, or `(M, C)` for independent channels.
         noise_variance: A scalar, which may be zero, or a positive value for each measurement.
             `inf` removes a measurement, whatever it holds.
-        solver: One of `js.solvers`. By default, the fastest that is right.
+        solver: One of `js.solvers`. By default, the fastest that suits the problem.
 
     Example:
         >>> post = js.mmse(js.GaussianBridge(js.D**2), [0.1, 0.5], [2.0, 4.0], noise_variance=0.0)

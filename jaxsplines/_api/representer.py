@@ -58,7 +58,7 @@ def representer(
             `js.costs.Separable`.
         weights: w, one for each measurement. Zero removes a measurement, whatever it holds.
         period: In the unit of the positions.
-        solver: One of `js.solvers`. By default, the fastest that is right.
+        solver: One of `js.solvers`. By default, the fastest that suits the problem.
 
     Raises:
         ValueError: For bad input that is known. Traced input gives `ok == False` instead.

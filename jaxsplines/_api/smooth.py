@@ -87,7 +87,7 @@ def smooth(
         cost: One of `js.costs`, for outliers, counts or labels. `Huber()` finds its δ from the
             data. With `Poisson` or `Logistic`, the fit is the log-rate or the log-odds.
         criterion: "reml", the marginal likelihood; "gcv"; or "loo", leave-one-out.
-        solver: One of `js.solvers`. By default, the fastest that is right.
+        solver: One of `js.solvers`. By default, the fastest that suits the problem.
 
     Warns:
         DataWarning: For copied rows, fill values, channels that differ in their noise, counts

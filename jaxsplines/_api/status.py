@@ -70,7 +70,7 @@ def _with_solver(verb: str) -> dict[Code, str]:
     return {
         Code.TRUNCATED: (
             f", or give js.{verb} a solver with more n_modes or tolerance, such as "
-            "js.solvers.Dense(n_modes=16384) or js.solvers.Dense(tolerance=1e-5)"
+            "js.solvers.Dense(n_modes=16384) or js.solvers.Dense(tolerance=1e-4)"
         ),
         Code.UNSUITED_SOLVER: f"; give js.{verb} the solver Dense or Spectral",
     }

@@ -1,7 +1,7 @@
 """The transpose of a quadratic fit, for `jax.linear_transpose` and so for JAX's iterative solvers.
 
 The fitted values are linear in y, but the program that computes them is not, since it scales y and
-checks it. Its derivative in y has the same values, and is a linear program.
+checks it. Its derivative in y has the same values, and uses only linear operations.
 """
 
 import functools
@@ -22,7 +22,7 @@ _Fit = TypeVar("_Fit", bound=Callable[..., Spline])
 
 
 def transposable(fit: _Fit) -> _Fit:
-    """Makes `fit(operator, measurements, y).fitted` a linear program, while JAX transposes it."""
+    """Lets JAX transpose `fit(operator, measurements, y).fitted`, as a linear function of y."""
 
     @functools.wraps(fit)
     def call(operator: Any, measurements: Any, y: Any, **options: Any) -> Spline:

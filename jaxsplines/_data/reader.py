@@ -194,7 +194,7 @@ def _weights_without_missing(
             lacks = np.isnan(covariates.values) | is_nan.all(axis=1, keepdims=True)
             if not is_nan.all() and lacks.any(axis=1).all():
                 name = covariates.name(int(np.isnan(covariates.values).sum(axis=0).argmax()))
-                cause = f"no row has both y and every covariate, of which {name} has the most NaN"
+                cause = f"no row has both y and every covariate ({name} has the most NaN)"
         raise ValueError(f"{cause}; at least one is needed")
     return values
 

@@ -107,7 +107,9 @@ def _diagnose_forecast(
         forecasts.warn_of_run_of_zeros(y, rows, float(variance) ** 0.5)
     if family.is_likelihood or specification.trend is None:
         return
-    errors, trend, seasonal = (np.asarray(x, np.float64)[rows] for x in posterior.innovations or ())
+    innovations, trend, regression = (
+        np.asarray(x, np.float64)[rows] for x in posterior.innovations or ()
+    )
     line = line_columns(problem.model.parts.rows, True)[rows, :2] @ problem.units.baseline[:2]
     level = float(problem.units.unit) * trend + line if np.all(y > 0) else None
-    forecasts.warn_of_poor_forecast(errors, level, seasonal, rows, family.is_residual)
+    forecasts.warn_of_poor_forecast(innovations, level, regression, rows, family.is_residual)

@@ -17,14 +17,14 @@ from .._data.covariates import Covariates, Names
 from .._data.scaling import precise
 from .._data.standardise import Units
 from .._inputs.clock import Clock
-from .._inputs.known import is_known, namespace
+from .._inputs.known import detached, is_known, namespace
 from .._jax.arrays import Leaf, as_real, real_dtype
 from .._jax.module import Record
 from .model.interface import Rows
 
 
 class DoubleWord(NamedTuple):
-    """A float64 number as the sum of two of the working precision, which `jit` cannot round."""
+    """A number as the sum of two in the working precision, so that `jit` keeps its digits."""
 
     high: Float[Leaf, "..."]
     low: Float[Leaf, "..."]
@@ -46,7 +46,7 @@ class Frame(Record):
         origin: The first time.
         span: From the first time to the last.
         first_phases: What is subtracted from the phase in each cycle.
-        centres: The covariates' means.
+        centres: The covariates' means, each as its first value and the distance from that.
         spreads: Their standard deviations.
     """
 
@@ -69,16 +69,16 @@ class Frame(Record):
         """The frame of these data. If it `shifts_phases`, phases count from the first time."""
         first = _earliest(t, is_active & namespace(t).isfinite(t))
 
-        def in_first_row(values: Leaf) -> Leaf:
+        def at_earliest_time(values: Leaf) -> Leaf:
             xp = namespace(values, first)
             value = xp.asarray(xp.asarray(values)[first])
             return xp.where(xp.isfinite(value), value, 0)
 
-        origin = jax.tree.map(in_first_row, DoubleWord.of(t))
-        phases = [in_first_row(clock.phase(t)) for clock in clocks]
-        phases = float(shifts_phases) * _detached(namespace(phases).stack(phases))
-        values = _detached(covariates.values)
-        reference = jax.tree.map(in_first_row, DoubleWord.of(values))
+        origin = jax.tree.map(at_earliest_time, DoubleWord.of(t))
+        phases = [at_earliest_time(clock.phase(t)) for clock in clocks]
+        phases = float(shifts_phases) * detached(namespace(phases).stack(phases))
+        values = detached(covariates.values)
+        reference = jax.tree.map(at_earliest_time, DoubleWord.of(values))
         offsets = _standardised(
             values, jax.tree.map(lambda x: x[None], reference), np.ones(())
         ).high
@@ -138,17 +138,17 @@ def _standardised(values: Leaf, origin: DoubleWord, unit: Leaf) -> DoubleWord:
     )
     # A value that is not finite must not spoil the gradient in what all rows share.
     is_finite = jnp.isfinite((high - origin_high) / unit)
-    difference, error = _exact_sum(jnp.where(is_finite, high, 0), -origin_high)
-    difference, error = _exact_sum(difference, error + jnp.where(is_finite, low - origin_low, 0))
+    difference, error = _two_sum(jnp.where(is_finite, high, 0), -origin_high)
+    difference, error = _two_sum(difference, error + jnp.where(is_finite, low - origin_low, 0))
     quotient = jnp.where(is_finite, difference, 0) / unit
     remainder, factors = jax.lax.stop_gradient((difference, (quotient, unit)))
-    for a, b in itertools.product(*map(_halves, factors)):
+    for a, b in itertools.product(*map(_split, factors)):
         remainder -= a * b
     rounding = jax.lax.stop_gradient((remainder + error) / unit)
     return DoubleWord(jnp.where(is_finite, quotient, np.nan), jnp.where(is_finite, rounding, 0))
 
 
-def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """The rounded sum, and its rounding error. The `where` keeps XLA from cancelling constants."""
     total = a + b
     a, b, rounded = jax.lax.stop_gradient((a, b, jnp.where(jnp.isfinite(total), total, 0)))
@@ -156,15 +156,11 @@ def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (rounded - from_b)) + (b - from_b)
 
 
-def _halves(x: Array) -> tuple[Array, Array]:
+def _split(x: Array) -> tuple[Array, Array]:
     """Two numbers with the sum x, and so few digits that a product of two such is exact."""
     limits = np.finfo(x.dtype)
     high = jax.lax.reduce_precision(x, limits.nexp, (limits.nmant - 1) // 2)
     return high, x - high
-
-
-def _detached(value: Leaf) -> Leaf:
-    return value if is_known(value) else jax.lax.stop_gradient(value)
 
 
 def _earliest(t: Float[Leaf, " m"], is_usable: Bool[Leaf, " m"]) -> Int[Leaf, ""]:
@@ -180,7 +176,7 @@ def _span(since_first: Float[Leaf, " m"], is_active: Bool[Leaf, " m"]) -> Float[
     xp = namespace(since_first, is_active)
     span = xp.max(xp.where(is_active & xp.isfinite(since_first), since_first, 0))
     span = xp.where(span > 0, span, 1)
-    # Rounded up, so that the last time comes before any padding, which is at 1.
+    # Known rows are padded with times of 1. Rounding up keeps the last real time from passing them.
     return np.asarray(np.nextafter(span, np.inf, dtype=span.dtype)) if xp is np else span
 
 

@@ -23,10 +23,10 @@ def warn_of_other_time_zone(name: str, is_zoned: bool) -> None:
         )
 
 
-def warn_of_other_stamp(name: str, fitted_stamp: str) -> None:
-    stamp = "last" if fitted_stamp == "first" else "first"
+def warn_of_other_day_of_month(name: str, fitted_day: str) -> None:
+    day = "last" if fitted_day == "first" else "first"
     warn(
-        f"{name} is on the {stamp} day of each month, but the fit's dates were on the "
-        f"{fitted_stamp}, so each month gets the value of its neighbour; give the {fitted_stamp} "
+        f"{name} is on the {day} day of each month, but the fit's dates were on the "
+        f"{fitted_day}, so each month gets the value of its neighbour; give the {fitted_day} "
         "days here too"
     )

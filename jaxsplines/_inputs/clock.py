@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._diagnostics.times import warn_of_other_stamp, warn_of_other_time_zone, warn_of_other_unit
+from .._diagnostics.times import (
+    warn_of_other_day_of_month,
+    warn_of_other_time_zone,
+    warn_of_other_unit,
+)
 from .._jax.arrays import Leaf, as_real, epsilon, positive_field, real_dtype
 from .._jax.module import Record
 from .._jax.types import Duration
-from .dates import DATES, DURATIONS, NUMBERS, ZONED, in_days, month_stamp, offset_in_days
+from .dates import DATES, DURATIONS, NUMBERS, YEAR, ZONED, day_of_month, in_days, offset_in_days
 from .known import is_known, namespace
 from .numbers import as_positive, is_plain
 from .units import require_no_unit, unit_of
@@ -21,7 +25,7 @@ _MICROSECONDS_A_DAY = 86400e6
 
 # Traced positions whose own rounding exceeds this share of a period are refused.
 _COARSEST_PHASE = 1e-3
-_TIMEDELTA = "a timedelta, such as datetime.timedelta(days=365.2425) for a year"
+_TIMEDELTA = f"a timedelta, such as datetime.timedelta(days={YEAR}) for a year"
 
 
 def as_times(value: object, name: str) -> tuple[Leaf, bool]:
@@ -59,7 +63,7 @@ class Clock(Record):
         time_kind: The kind of a fit's times, if they were dates or durations of one kind.
         rounding: What the period loses if JAX rounds it to float32, as `jit` does to a result.
         label: The unit that a fit's column of times was labelled with.
-        month_stamp: "first" or "last", if all of a fit's dates were on that day of their months.
+        day_of_month: "first" or "last", if all of a fit's dates were on that day of their months.
     """
 
     period: Float[Leaf, "..."] = positive_field()
@@ -67,7 +71,7 @@ class Clock(Record):
     time_kind: str | None = eqx.field(static=True, default=None)
     rounding: Float[Leaf, "..."] | None = None
     label: str | None = eqx.field(static=True, default=None)
-    month_stamp: str | None = eqx.field(static=True, default=None)
+    day_of_month: str | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(period: object, name: str = "period") -> "Clock":
@@ -86,8 +90,11 @@ class Clock(Record):
             period = np.asarray(self.period, np.float64)
             rounding = np.asarray(period - period.astype(np.float32), np.float32)
         kind, label = dates.pop() if len(dates) == 1 else None, None if self.is_dated else _label(t)
-        stamp = None if days is None else month_stamp(days, kind)
-        return Clock(self.period, self.is_dated, kind, rounding, label, stamp)
+        day = None if days is None else day_of_month(days, kind)
+        # Readings that span less than a quarter are no monthly series, whatever their dates.
+        if day and days is not None and np.nanmax(days) - np.nanmin(days) < YEAR / 4:
+            day = None
+        return Clock(self.period, self.is_dated, kind, rounding, label, day)
 
     def for_each_member(self, t: Leaf) -> tuple["Clock", Leaf]:
         """The clock and the times, both with the batch's axes and then those of t."""
@@ -120,8 +127,8 @@ class Clock(Record):
         kinds = {kind, self.time_kind}
         if ZONED in kinds and kinds & {DATES, DURATIONS} and np.isfinite(times).any():
             warn_of_other_time_zone(name, is_zoned=kind == ZONED)
-        if self.month_stamp and month_stamp(times, kind) not in (None, self.month_stamp):
-            warn_of_other_stamp(name, self.month_stamp)
+        if self.day_of_month and day_of_month(times, kind) not in (None, self.day_of_month):
+            warn_of_other_day_of_month(name, self.day_of_month)
         return times
 
     def require_kind(self, is_dated: bool, name: str) -> None:

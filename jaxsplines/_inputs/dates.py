@@ -19,12 +19,31 @@ _EPOCH = np.datetime64("1970-01-01")
 _BELOW_NANOSECONDS = ("ps", "fs", "as")
 # The mean year of the Gregorian calendar, in days.
 YEAR = 365.2425
-_DAYS_IN = {"weeks": 7, "days": 1, "hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86400}
-_DAYS_IN |= {f"{x}seconds": 1e-3**n / 86400 for n, x in enumerate(("milli", "micro", "nano"), 1)}
-_UNITS_OF_OFFSETS = {x: f"{x.lower()}s" for x in ("Week", "Day", "Hour", "Minute", "Second")}
-_UNITS_OF_OFFSETS |= {x: f"{x.lower()}seconds" for x in ("Milli", "Micro", "Nano")}
-_UNITS_OF_OFFSETS |= {"YearBegin": "years", "YearEnd": "years"}
-_UNITS_OF_OFFSETS |= {"MonthBegin": "months", "MonthEnd": "months"}
+_DAYS_IN = {
+    "weeks": 7,
+    "days": 1,
+    "hours": 1 / 24,
+    "minutes": 1 / 1440,
+    "seconds": 1 / 86400,
+    "milliseconds": 1 / 86400e3,
+    "microseconds": 1 / 86400e6,
+    "nanoseconds": 1 / 86400e9,
+}
+# The unit of each class of pandas's offsets, as `DateOffset` names it.
+_UNITS_OF_OFFSETS = {
+    "YearBegin": "years",
+    "YearEnd": "years",
+    "MonthBegin": "months",
+    "MonthEnd": "months",
+    "Week": "weeks",
+    "Day": "days",
+    "Hour": "hours",
+    "Minute": "minutes",
+    "Second": "seconds",
+    "Milli": "milliseconds",
+    "Micro": "microseconds",
+    "Nano": "nanoseconds",
+}
 # More dates than this are not monthly, and are not examined.
 _MOST_MONTHS = 2**14
 _UNIT_REMEDY = "give plain numbers in one unit, as from .to_value('day'), .m_as('day') or .mjd"
@@ -84,15 +103,15 @@ def offset_in_days(offset: Any, name: str) -> float:
     return months / 12 * YEAR + offset.n * sum(_DAYS_IN[unit] * n for unit, n in parts.items())
 
 
-def month_stamp(days: Leaf, kind: str | None) -> str | None:
-    """ "first" or "last", if these are dates that all lie on that day of their months."""
+def day_of_month(days: Leaf, kind: str | None) -> str | None:
+    """The day of the month, "first" or "last", on which all these dates lie, if there is one."""
     if kind not in (DATES, ZONED) or not is_known(days) or np.size(days) > _MOST_MONTHS:
         return None
     # A midnight in another time zone is up to half a day from one in UTC.
     whole = np.floor(days[np.isfinite(days)] + (kind == ZONED) / 2).astype("m8[D]")
-    for stamp, dates in (("first", _EPOCH + whole), ("last", _EPOCH + whole + _DAY)):
+    for day, dates in (("first", _EPOCH + whole), ("last", _EPOCH + whole + _DAY)):
         if len(dates) and np.all(dates == dates.astype("M8[M]")):
-            return stamp
+            return day
     return None
 
 
@@ -126,7 +145,7 @@ def _numpy_in_days(array: Leaf, name: str) -> Leaf:
         return ((array.astype("M8[ns]") if unit in _BELOW_NANOSECONDS else array) - _EPOCH) / _DAY
     if unit in ("Y", "M", "generic"):
         raise ValueError(
-            f"{name} has a unit of no fixed length; give days, such as timedelta(days=365.2425)"
+            f"{name} has a unit of no fixed length; give days, such as timedelta(days={YEAR})"
         )
     return array / np.timedelta64(1, "ns") / 86400e9 if unit in _BELOW_NANOSECONDS else array / _DAY
 

@@ -64,3 +64,8 @@ def jit_on_views(
         return compiled((structure, tuple(leaves)), *others)
 
     return call
+
+
+def detached(value: _Leaf) -> _Leaf:
+    """The value without a gradient. A known one stays as it is, in its own precision."""
+    return value if is_known(value) else jax.lax.stop_gradient(value)

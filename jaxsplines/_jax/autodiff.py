@@ -124,14 +124,15 @@ def forward_in_scalar(
 
 
 def with_derivatives_of(
-    choose: Callable[[_Inputs], Callable[[_Inputs], _Outputs]],
+    select_equivalent: Callable[[_Inputs], Callable[[_Inputs], _Outputs]],
     function: Callable[[_Inputs], _Outputs],
     inputs: _Inputs,
 ) -> _Outputs:
     """`function(inputs)`, differentiated as another function that has the same values.
 
-    `choose` returns that function. It is given the inputs with a bool for each leaf, which says
-    whether the derivative is in that leaf. Outputs that do not depend on those get no derivative.
+    `select_equivalent` returns that function. It is given a tree of the inputs' structure, with
+    True at each leaf that is being differentiated. An output that depends on none of those leaves
+    gets a symbolic zero as its tangent.
     """
     wrapped = jax.custom_jvp(_with_batch_axes_first(function))
 
@@ -139,10 +140,12 @@ def with_derivatives_of(
     def wrapped_jvp(primals: tuple[_Inputs], tangents: PyTree) -> PyTree:
         (leaves, structure), tangents = jax.tree.flatten(primals), jax.tree.leaves(tangents)
         is_perturbed = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-        perturbed = [i for i, is_so in enumerate(is_perturbed) if is_so]
-        other = _with_batch_axes_first(choose(*structure.unflatten(is_perturbed)))
+        perturbed = [i for i in range(len(leaves)) if is_perturbed[i]]
+        other = _with_batch_axes_first(select_equivalent(*structure.unflatten(is_perturbed)))
         other = function_of_leaves(other, primals, perturbed)
-        return _sparse_jvp(other, [leaves[i] for i in perturbed], [tangents[i] for i in perturbed])
+        return _jvp_with_symbolic_zeros(
+            other, [leaves[i] for i in perturbed], [tangents[i] for i in perturbed]
+        )
 
     return wrapped(inputs)
 
@@ -153,13 +156,14 @@ def _with_batch_axes_first(
     """The same function, whose outputs `vmap` lays out with the batch first.
 
     JAX assumes, without a check, that a function and its derivative rule agree on that layout.
+    `expand_dims` and `squeeze` undo each other, but their batching rules move the batch to axis 0.
     """
     return lambda inputs: jax.tree.map(
         lambda x: jax.lax.squeeze(jax.lax.expand_dims(x, [0]), [0]), function(inputs)
     )
 
 
-def _sparse_jvp(
+def _jvp_with_symbolic_zeros(
     function: Callable[..., _Outputs], primals: list[Array], tangents: list[Array]
 ) -> tuple[_Outputs, PyTree]:
     """`jax.jvp`, with a `SymbolicZero` in place of each array of zeros that it would make.

@@ -30,9 +30,9 @@ from .contour import contour, is_analytic
 
 # Where a response is tested for being a power of k. They are primes, to miss evenly spaced zeros.
 _FAR_FREQUENCIES = np.array([16411, 40009, 100003, 1000003])
-# Up to this frequency, `remainder.py` corrects a fit. It is enough for a box blur of a thousandth
+# Up to this mode, `remainder.py` corrects the series. It is enough for a box blur of a thousandth
 # of the period, and takes about a millisecond.
-REACH = 2**15
+LAST_CORRECTED_MODE = 2**15
 
 
 class Symbol(eqx.Module):
@@ -70,7 +70,7 @@ class Symbol(eqx.Module):
         """σ(z) (j 2π z)^growth at complex z past the cut-off."""
         return self.reduced(z, cutoff) * self._power(z, growth)
 
-    def missed_by_fit(
+    def series_residual(
         self, k: Float[Array, " k"], cutoff: int, growth: int = 0
     ) -> Complex[Array, " k"]:
         """σ(k) (j 2π k)^growth less `continued`, at frequencies past the cut-off."""
@@ -154,7 +154,7 @@ class Symbol(eqx.Module):
         k = np.maximum(k, cutoff + 1 + np.arange(count))
         inverse = np.linalg.inv(np.vander(2 * cutoff / k - 1)).astype(complex_dtype())
         coefficients = matmul(inverse, self._without_formula(as_real(k)))
-        far = as_real(probes(max(cutoff, REACH))[0][:64])
+        far = as_real(probes(max(cutoff, LAST_CORRECTED_MODE))[0][:64])  # Four octaves.
         actual = self._without_formula(far)
         fitted = polyval(coefficients, 2 * cutoff / as_complex(far) - 1)
         is_worse = jnp.sum(jnp.abs(actual - fitted)) > jnp.sum(jnp.abs(actual))

@@ -22,7 +22,7 @@ from .._jax.loops import take
 from .._operators.algebra import Operator
 from .contour import Contour, contour
 from .remainder import remainder
-from .symbol import REACH, Symbol
+from .symbol import LAST_CORRECTED_MODE, Symbol
 
 
 # Jitted, since one program often asks for the same table several times.
@@ -48,7 +48,7 @@ def tail(
     table_index = jnp.zeros(lag.shape, np.int32) if integrals is None else integrals
     lag, is_last_relative = as_real(lag - jnp.round(lag)), max_integrals == 2
     total = _sum(cutoff, is_last_relative, terms, decays, lag, table_index)
-    if symbol.has_formula or cutoff >= REACH:
+    if symbol.has_formula or cutoff >= LAST_CORRECTED_MODE:
         return total
     total += remainder(symbol, cutoff, lag, growths, table_index)
     if is_last_relative:

@@ -21,7 +21,7 @@ from .._measurements.blocks import Block, split_rows
 from .._operators.algebra import Operator
 from .._operators.base import has_formula, spectrum
 from .gram import has_exact_tail
-from .remainder import share_left_over
+from .remainder import relative_interpolation_error
 from .symbol import Symbol, probes
 
 # This many modes past a cut-off are examined one by one, so that no narrow peak is missed there.
@@ -68,7 +68,7 @@ def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> Ta
     else:
         left, right = left.undelayed(), right.undelayed()
         errors = Symbol(operator, left.filters, right.filters).fit_error(k, cutoff)
-        errors *= share_left_over(k) if right.has_corrected_tail else 1
+        errors *= relative_interpolation_error(k) if right.has_corrected_tail else 1
         errors *= left.replace(filters=()).envelope(k) * right.replace(filters=()).envelope(k)
     return TailError(_infinite_if_resonant(operator, cutoff) + 2 * jnp.sum(spacing * errors), size)
 

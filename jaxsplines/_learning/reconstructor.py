@@ -43,7 +43,7 @@ class Reconstructor(Unconstrained):
         gamma2: γ².
         cost: F: one of `js.costs`, or any function F(y, z) that is convex in z.
         period: In the unit of the positions.
-        solver: One of `js.solvers`. By default, the fastest that is right.
+        solver: One of `js.solvers`. By default, the fastest that suits the problem.
 
     Example:
         >>> model = js.Reconstructor(js.D**2, lam=1e-8, period=24)

@@ -29,12 +29,13 @@ _Result = TypeVar("_Result")
 
 
 class RemovedRows(NamedTuple):
-    """The rows of weight zero that hold a usable datum, in the solver's order.
+    """What gives a fit its derivative in a weight of zero; see `_with_removed_rows`.
 
-    Such a row adds the force w (y - ν(f)) / λ, which is zero, but has a derivative in w.
+    Both arrays have an entry for every row, in the solver's order.
 
     Attributes:
-        weights: All zeros. Only those of the removed rows depend on the user's weights.
+        y: The data of the removed rows that have a finite position and value.
+        weights: Zeros, which at those rows are the user's weights, and so carry their tangents.
     """
 
     y: Float[Array, "..."]
@@ -54,7 +55,7 @@ class Model(Record, Generic[_Term]):
         repeat_residuals: At λ = 0, each datum less the mean of the others at its position, or NaN.
         covariates: X, with a row for each row of y, shared by all channels. The measurements must
             be real, and the columns should be centred and scaled.
-        removed: Only for a fit that may be differentiated in its weights.
+        removed: The rows of weight zero, if the fit may be differentiated in its weights.
     """
 
     term: _Term

@@ -196,7 +196,7 @@ class SeparableOnModel(SeparableObjective):
             return 0.0
         y, weights = map(self.restore, self.model.removed)
         as_active = self.replace(y=y, weights=jnp.ones_like(weights))
-        slope = jax.lax.stop_gradient(as_active.slope(self.restore(solution.fitted)))
+        slope = as_active.slope(self.restore(solution.fitted))
         return weights * jnp.where(jnp.isfinite(slope), slope, 0)
 
     def arrange(self, vector: Array) -> Array:

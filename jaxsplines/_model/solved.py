@@ -103,7 +103,7 @@ class SolvedModel(Record):
             codes.append(merge_channel_codes(of_channels))
         if not has_exact_tail(design.operator, design.blocks):
             code = self.ask(design.predict, Points(as_real(np.zeros(1)))).code
-            # For a rougher operator, f has no values at points.
+            # With an order of ½ or less, f has no values at points, and so none to check.
             codes.append(jnp.where(as_real(design.operator.order) > 0.5, as_array_code(code), 0))
         return self.replace(code=as_array_code(first_failure(*codes)))
 
@@ -151,9 +151,12 @@ def _solution(model: Model[Design]) -> Solution:
 
 
 def _with_removed_rows(model: Model[Design]) -> Solution:
-    """The same solution, with the force of zero that gives it a derivative in a weight of zero."""
+    """The same solution, with a derivative in the weights that are zero.
+
+    A row of small weight w acts as the force w (y - ν(f)) / λ, to first order in w.
+    """
     assert model.removed is not None
-    residuals = jax.lax.stop_gradient(model.removed.y - _solution(model).fitted)
+    residuals = model.removed.y - _solution(model).fitted
     force = scale_rows(safe_divide(model.removed.weights, model.lam), residuals)
     return model.each_channel(factorise(model).solve, model.y, force)
 

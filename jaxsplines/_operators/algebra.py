@@ -36,7 +36,8 @@ from .polynomial import (
 # the harmonics that people leave unpenalised, and cheap enough to do at each `+`.
 _HIGHEST_NULL_OF_SUM = 1024
 # Where two responses without formulas are compared. An order of 6 does not yet overflow float32.
-_HIGH_FREQUENCY = 2.0**18
+# These are primes, so that a term with a delay does not cancel another at all of them by chance.
+_HIGH_FREQUENCIES = (262139, 299993, 350003, 400009)
 
 
 class Operator(ShiftInvariant):
@@ -327,12 +328,12 @@ class Sum(Operator):
     def _loses_order(self) -> Array:
         """Whether the leading terms cancel, so that the response grows more slowly than `order`."""
         if self._has_formula():
-            z = as_complex(1e18)
+            z, tolerance = as_complex([1e18]), ZERO_TOLERANCE * epsilon()
             left, right = continued(self.left, z), continued(self.right, z)
         else:
-            left, right = (response(x, as_real(_HIGH_FREQUENCY)) for x in (self.left, self.right))
-        tolerance = ZERO_TOLERANCE * epsilon() if self._has_formula() else _HIGH_FREQUENCY**-0.5
-        cancels = jnp.abs(left + right) < tolerance * jnp.abs(left)
+            k, tolerance = as_real(_HIGH_FREQUENCIES), _HIGH_FREQUENCIES[0] ** -0.5
+            left, right = response(self.left, k), response(self.right, k)
+        cancels = jnp.all(jnp.abs(left + right) < tolerance * jnp.abs(left))
         return cancels & (as_real(self.left.order) == as_real(self.right.order))
 
     def __str__(self) -> str:

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._data.reader import BY_NAN, read
 from .._data.suspect_rows import without_copies
 from .._inputs.clock import as_durations, as_times
-from .._inputs.known import is_known, namespace
+from .._inputs.known import detached, is_known, namespace
 from .._inputs.numbers import as_numbers, without_spare_axis
 from .._jax.arrays import Leaf
 from .._jax.types import Durations, Numbers, Times
@@ -123,14 +122,14 @@ def standardise(rows: Rows) -> Series:
     )
     is_precise, small_error = is_active, 0.0
     if yerr is not None:
-        is_precise, small_error = _precise_rows(_detached(y), _detached(errors), is_active)
+        is_precise, small_error = _precise_rows(detached(y), detached(errors), is_active)
     y = xp.where(by_row(is_active), _centred(y, by_row(is_precise))[0], 0)
     unit = xp.maximum(xp.max(xp.abs(xp.where(by_row(is_precise), y, 0))), small_error)
     unit = xp.where(unit > 0, unit, 1)
 
     # The derivative of a quotient squares the divisor, so only a divisor of 1 has a derivative.
-    size = _detached(unit)
-    divisors, one = xp.maximum(size, _detached(errors) / _LARGEST_ERROR), unit / size
+    size = detached(unit)
+    divisors, one = xp.maximum(size, detached(errors) / _LARGEST_ERROR), unit / size
     return Series(
         t,
         y / by_row(divisors) / one,
@@ -159,13 +158,9 @@ def _centred(values: Leaf, mask: Leaf) -> tuple[Leaf, Leaf]:
     is_finite = xp.isfinite(values)
     mask = is_finite & mask
     # Subtracting one of the values first leaves constant values exactly zero.
-    first = _detached(xp.max(xp.where(mask, values, -np.inf), axis=0, keepdims=True))
+    first = detached(xp.max(xp.where(mask, values, -np.inf), axis=0, keepdims=True))
     first = xp.where(first > -np.inf, first, 0)
     values = xp.where(is_finite, values, 0) - first
     count = xp.maximum(xp.sum(mask.astype(values.dtype), axis=0, keepdims=True), 1)
     mean = xp.sum(xp.where(mask, values, 0) / count, axis=0, keepdims=True)
     return xp.where(is_finite, values - mean, 0), (first + mean)[0]
-
-
-def _detached(values: Leaf) -> Leaf:
-    return values if is_known(values) else jax.lax.stop_gradient(values)

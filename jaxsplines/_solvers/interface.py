@@ -84,7 +84,8 @@ class Hints(NamedTuple):
         interpolates: λ is zero.
         has_equal_weights: Every row but the padding has the same weight.
         windows_overlap: Whether any two active windows overlap, or None if that is not known.
-        has_disjoint_windows: No two windows overlap, whether they are active or not.
+        treats_all_windows_as_active: The filter integrates over every window, even one of weight
+            zero. That needs them all to be disjoint, and gives such a weight its derivative.
         is_sorted: The positions ascend.
         prefers_one_chunk: One long Kalman filter will take less time than compiling for several.
         has_constant_positions: The positions are known and finite, so nothing is differentiated in
@@ -97,7 +98,7 @@ class Hints(NamedTuple):
     interpolates: bool = False
     has_equal_weights: bool = False
     windows_overlap: bool | None = None
-    has_disjoint_windows: bool = False
+    treats_all_windows_as_active: bool = False
     is_sorted: bool = False
     prefers_one_chunk: bool = False
     has_constant_positions: bool = False
@@ -248,7 +249,8 @@ class Design(Record):
         code: `OK`, or why traced values do not suit the solver, such as `Code.TRUNCATED`.
         least_band: Predictions and variances sum at least this many modes one by one, and take the
             rest from the kernel's tail. `widened` raises it.
-        tail_tolerance: The solver's tolerance, if the user gave one. Queries take it if it is wide.
+        tail_tolerance: The solver's tolerance, if the user gave one. A query's check uses it in
+            place of its own, if it is the larger.
     """
 
     operator: Operator
@@ -327,7 +329,10 @@ class Design(Record):
         return self, solution
 
     def for_mean_only(self) -> Self:
-        """The design without what only a solve needs, so that fits of one problem look alike."""
+        """Drops what only a solve needs.
+
+        Fits to known and to traced weights then have one tree structure, as a loop's carry must.
+        """
         return self
 
     def guard_gradient(

@@ -1,6 +1,7 @@
 """Labels from the names of a user's columns, read without importing pandas or Arrow."""
 
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 from .._inputs.units import unit_of
 
@@ -10,6 +11,7 @@ if TYPE_CHECKING:
 
 # Makes Matplotlib draw a name as it is, and not read `$`, `%` or `_` as mathematics.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_NAMED_LINES: "WeakSet[Line2D]" = WeakSet()
 
 
 def name_of(values: Any) -> str | None:
@@ -39,10 +41,12 @@ def line_labels(names: list[str], label: str | None, count: int) -> list[str | N
 
 
 def draw_legend(ax: "Axes", lines: "list[Line2D]") -> None:
-    """A legend of the axes that has these lines, even those whose names start with `_`."""
-    handles = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in lines]
-    legend = ax.legend(
-        handles + lines, [str(x.get_label()) for x in handles] + ["name"] * len(lines)
-    )
-    for text, line in zip(legend.get_texts()[len(handles) :], lines, strict=True):
+    """A legend of the axes, in which the names of these lines, and of earlier fits, are text."""
+    _NAMED_LINES.update(lines)
+    named = [line for line in ax.lines if line in _NAMED_LINES]
+    others = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in named]
+    # Matplotlib drops a label that starts with `_`, so the names go in afterwards.
+    labels = [str(handle.get_label()) for handle in others] + ["placeholder"] * len(named)
+    legend = ax.legend(others + named, labels)
+    for text, line in zip(legend.get_texts()[len(others) :], named, strict=True):
         text.set(text=line.get_label(), **AS_TEXT)

@@ -134,3 +134,19 @@ def test_the_variance_from_the_end_of_a_gap_matches_the_dense_solver(operator, d
         for solver in (js.solvers.StateSpace(), js.solvers.Dense())
     )
     assert_close(fast.variance(queries, derivative), dense.variance(queries, derivative), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("operator", "lam"), [(D**3, 0), (D**4, 1e-20), (js.Harmonic([0, 1, 2]), 1.0)], ids=str
+)
+def test_float32_answers_where_rounding_is_small_beside_the_noise(operator, lam, rng):
+    t = np.round(rng.random(200) * 2**22) / 2**22
+    y = np.sin(2 * np.pi * t) + 0.3 * np.cos(10 * np.pi * t) + 0.1 * rng.normal(size=200)
+    expected = js.representer(operator, t, y, lam=lam).fitted
+    with jax.enable_x64(False):
+        assert (
+            np.abs(
+                np.asarray(js.representer(operator, t, y, lam=lam).fitted) - np.asarray(expected)
+            ).max()
+            < 5e-3
+        )

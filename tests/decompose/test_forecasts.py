@@ -64,7 +64,7 @@ def test_a_flag_for_closed_days_gets_half_a_count(rng):
 def test_runs_of_zeros(rng):
     never = js.decompose(DAY[PAST], np.zeros(364), 7, cost=js.costs.Poisson())
     assert never.interval(DAY[FUTURE])[1].max() <= 2
-    with pytest.warns(js.DataWarning, match="200 rows running, from index 0"):
+    with pytest.warns(js.DataWarning, match="200 consecutive rows, from index 0"):
         js.decompose(DAY[PAST], rng.poisson(RATES * (DAY >= 200))[PAST], 7, cost=js.costs.Poisson())
 
 

@@ -43,6 +43,7 @@ def search(best_scale, is_trend_limited):
         most_trend_dof=jnp.asarray(30.0),
         tolerance=jnp.asarray(1e-9),
         rounding=jnp.asarray(1e-12),
+        stated_noise=jnp.asarray(0.0),
     )
 
     def scale_at(best_scale):

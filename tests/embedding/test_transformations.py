@@ -91,6 +91,18 @@ def test_a_weight_of_zero_has_its_one_sided_derivative(operator, measurements, y
     assert_close(gradient, expected, 1e-3)
 
 
+@pytest.mark.parametrize("cost", [None, js.costs.LogCosh(0.1)], ids=["quadratic", "robust"])
+def test_the_derivative_in_a_weight_of_zero_changes_with_the_data(cost):
+    weights = np.where(np.arange(16) == 3, 0, WEIGHTS)
+
+    def value(weights, y):
+        return js.representer(js.D**2, T, y, lam=1e-3, weights=weights, cost=cost)(0.3)
+
+    slope, direction = jax.jit(lambda y: jax.grad(value)(weights, y)[3]), np.cos(9 * T)
+    expected = (slope(Y + 1e-5 * direction) - slope(Y - 1e-5 * direction)) / 2e-5
+    assert_close(jax.jvp(slope, [Y], [direction])[1], expected, 1e-5)
+
+
 class Neural(js.Operator):
     mlp: eqx.nn.MLP
     order = 2

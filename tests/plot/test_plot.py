@@ -281,6 +281,8 @@ def test_names_are_drawn_as_text(rng):
         ax.figure.canvas.draw()
     assert [text.get_text() for text in axes[0].get_legend().get_texts()] == names
     assert axes[1].get_ylabel() == names[1]
+    js.plot.fit(f, t, table.set_axis(["a", "b"], axis=1), ax=axes[0]).figure.canvas.draw()
+    assert [text.get_text() for text in axes[0].get_legend().get_texts()] == [*names, "a", "b"]
 
 
 def test_components_follow_the_epoch_of_matplotlib(rng, monkeypatch):

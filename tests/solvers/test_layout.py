@@ -47,8 +47,9 @@ def test_few_steps_run_in_sequence(order, gamma2, float32):
     def fit(t, y, solver=ACCELERATOR):
         return js.representer(D**order, t, y, lam=1e-3, gamma2=gamma2, solver=solver).fitted
 
-    assert 128 < count_sequential_steps(fit, (10**6,), (10**6,)) <= 300
-    assert 32 < count_sequential_steps(jax.vmap(fit), (2000, 200), (2000, 200)) <= 100
+    n_solves = 2 if order == 3 else 1  # The second checks the rounding of the first.
+    assert 128 < count_sequential_steps(fit, (10**6,), (10**6,)) / n_solves <= 300
+    assert 32 < count_sequential_steps(jax.vmap(fit), (2000, 200), (2000, 200)) / n_solves <= 100
 
 
 @pytest.mark.parametrize("size", [20, quick(131), 5000])

@@ -127,10 +127,10 @@ def test_many_traced_positions_are_sorted_only_if_they_must_be(is_in_order, rng)
 
 
 def test_long_known_positions_are_hidden_from_constant_folding(rng):
-    t, y = noisy_wave(rng, 5000)
+    t, y = noisy_wave(rng, 20_000)
     jaxpr = jax.make_jaxpr(lambda y: js.representer(D, t, y, lam=1.0).fitted)(y).jaxpr
     barriers = [e for e in jaxpr.eqns if e.primitive.name == "optimization_barrier"]
-    assert [e.outvars[0].aval.shape for e in barriers] == [(5000,)] * 2
+    assert [e.outvars[0].aval.shape for e in barriers] == [(20_000,)] * 2
 
 
 @pytest.mark.parametrize("size", [40, pytest.param(601, marks=pytest.mark.quick)])

@@ -96,7 +96,7 @@ class UnpreparedFilter(Unprepared):
         return self.waves.operators
 
     def prepare(self, is_active: Bool[Array, " m"]) -> WithStatus[Parts]:
-        """An inactive row may hold anything, so it is moved to the time of the last active one."""
+        """An inactive row may hold anything, so it takes the time of the active row before it."""
         covariates = jnp.where(is_active[:, None], self.rows.covariates, 0)
         timeline = Timeline.of(self.rows._replace(covariates=covariates), self.order)
         rows, is_active = timeline.rows, timeline.arrange(is_active)
@@ -380,7 +380,7 @@ class FilteredParts(Parts):
         def smooth(later: Array, start: Array, block: tuple) -> tuple[Array, Array]:
             steps, rows, gains, on_state, _ = block
             _, whitened, filtered = kalman.forward(steps, start, self._columns(priors, rows))
-            earlier, states = kalman.smoothed_by_gains(steps, gains, later, whitened, filtered)
+            earlier, states = kalman.rts_smoothed(steps, gains, later, whitened, filtered)
             return earlier, sum((on_state[:, i, None] * states[:, i] for i in range(3)), as_real(0))
 
         def collect(carry: tuple[Array, Array], item: tuple) -> tuple[tuple, None]:

@@ -77,7 +77,8 @@ class Innovations(NamedTuple):
     """What the tests of a forecast need at each row.
 
     Attributes:
-        errors: The error of the prediction from the earlier rows, over its standard deviation.
+        errors: For y less the fitted regression, the error of the prediction from the earlier
+            rows, over its standard deviation.
         trend: The trend's mean.
         regression: That of the cycles and the covariates together.
     """

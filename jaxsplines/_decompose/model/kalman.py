@@ -248,10 +248,12 @@ def smoothed(
     l10, l20, l21, *variances = (x[:, None] for x in steps.factors.T)
     level, slope, red, _ = jnp.unstack(adjoints, axis=1)
     components = _on_components((l10, l20, l21), level, slope, red)
-    return _moved(steps, filtered, *(d * x for d, x in zip(variances, components, strict=True)))
+    return _add_components(
+        steps, filtered, *(d * x for d, x in zip(variances, components, strict=True))
+    )
 
 
-def smoothed_by_gains(
+def rts_smoothed(
     steps: Steps,
     gains: Float[Array, "m 3 3"],
     later: Float[Array, "3 b"],
@@ -274,10 +276,12 @@ def smoothed_by_gains(
         return correction + jnp.pad(update[None], ((0, 2), (0, 0))), correction
 
     earlier, corrections = scan(step, later, (gains, updates), reverse=True)
-    return earlier, _moved(steps, filtered, *jnp.unstack(corrections, axis=1))
+    return earlier, _add_components(steps, filtered, *jnp.unstack(corrections, axis=1))
 
 
-def _moved(steps: Steps, states: Array, first: Array, second: Array, third: Array) -> Array:
+def _add_components(
+    steps: Steps, states: Array, first: Array, second: Array, third: Array
+) -> Array:
     """The states, after each of their three independent components has changed by so much."""
     l10, l20, l21 = (x[:, None] for x in steps.factors.T[:3])
     changes = l10 * first + second, l20 * first + l21 * second + third, (1 - l10) * first - second

@@ -41,7 +41,7 @@ SLOW_TREND = 4.0
 
 
 def negligible_variance() -> float:
-    """Data of size 1 with less noise than this have none, for any purpose or for this precision."""
+    """The noise variance, for data scaled to size 1, below which they count as exact."""
     return max(1e-6, 100 * epsilon())
 
 
@@ -55,6 +55,7 @@ class Region(NamedTuple):
         most_trend_dof: Summed over channels. A trend with more can follow the slowest cycle.
         tolerance: The decrease in deviance that is not worth a step.
         rounding: The error that the deviance may have.
+        stated_noise: The largest variance that the user gave a row, to which the noise is added.
     """
 
     start: Float[Array, " d"]
@@ -67,6 +68,7 @@ class Region(NamedTuple):
     most_trend_dof: Float[Array, ""]
     tolerance: Float[Array, ""]
     rounding: Float[Array, ""]
+    stated_noise: Float[Array, ""]
 
 
 class Latest(NamedTuple):
@@ -153,7 +155,7 @@ def descend(
     is_converged = end.decrease_at_first_radius <= _NEGLIGIBLE_DECREASE + region.tolerance
     # The likelihood of data without noise rises until rounding stops the search.
     noise = end.best.parameters[WHITE] + end.best.parameters[RED]
-    is_converged |= region.is_free[WHITE] & (noise < negligible_variance())
+    is_converged |= region.is_free[WHITE] & (region.stated_noise + noise < negligible_variance())
     code = first_failure(end.best.code, jnp.where(is_converged, np.int32(OK), end.last_failure))
     return end.best._replace(code=code), end.latest
 

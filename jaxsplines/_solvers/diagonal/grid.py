@@ -255,6 +255,7 @@ class GridFactor(Factor):
 
     def _check_variances(self, queries: Points, cutoff: int, variances: Array) -> StatusCode:
         """Whether two tails are accurate: the prior's past `cutoff`, and that of the aliases."""
+        # The prior's variance at a query does not depend on the measurements' filters.
         design, unfiltered = self.design, self.design.blocks[0].replace(filters=())
         return first_failure(
             check_variances(

@@ -49,9 +49,11 @@ _Result = TypeVar("_Result")
 
 # Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
-# The most that two solves with different rounding may disagree: in a variance, relative to itself,
-# and in a fitted value, relative to the largest.
-_VARIANCE_TOLERANCE, _MEAN_TOLERANCE = 0.01, 2e-4
+# The most that two solves with different rounding may disagree in a variance, relative to it.
+_VARIANCE_TOLERANCE = 0.01
+# The same for a fitted value, relative to the noise, but kept between two shares of the largest
+# value. An interpolant has no noise and no band to be measured against, and gets the upper one.
+_MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
@@ -93,8 +95,8 @@ class StateSpaceDesign(Design):
         operator, hints = term.operator, term.hints
         assert isinstance(operator, Polynomial)
         blocks = tuple(block.as_scattered() for block in term.blocks)
-        if hints.has_disjoint_windows and not hints.interpolates:
-            is_active = jnp.ones_like(is_active)  # A force then acts on any window.
+        if hints.treats_all_windows_as_active and not hints.interpolates:
+            is_active = jnp.ones_like(is_active)
         measurements, code = sort_measurements(
             operator.order, blocks, is_active, hints, for_accelerator, term.order, term.n_rows
         )
@@ -115,7 +117,10 @@ class StateSpaceDesign(Design):
 
     @property
     def may_lose_digits(self) -> bool:
-        """With three entries or more, a filter can lose all where dense data follow a wide gap."""
+        """Whether the state has three entries or more.
+
+        The filter's covariance can then cancel to rounding error where dense data follow a gap.
+        """
         return self.dynamics_for(False).size >= 3
 
     @property
@@ -205,9 +210,15 @@ class StateSpaceDesign(Design):
                 return ends if gaps is None else take(ends, gaps)
             fitted, weights, lam = for_recomputing
             n_null = dynamics.size - self.dynamics_for(False).size
-            common = as_real(1) if weights.dtype == bool else None
             smoother = Smoother(
-                dynamics, self.measurements, weights, lam, None, n_null, False, common
+                dynamics,
+                self.measurements,
+                weights,
+                lam,
+                gamma2=None,
+                n_null=n_null,
+                has_one_weight=False,
+                common_weight=as_real(1) if weights.dtype == bool else None,
             )
             return smoother.endpoints_of_gaps(ends, fitted, solution.coefficients, gaps)
 
@@ -373,35 +384,39 @@ class StateSpaceFactor(Factor):
         )
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        variances, is_accurate, of_process_noise = self._variances(queries)
+        variances, is_accurate, process_noise = self._variances(queries)
         if self.design.may_lose_digits:
-            twin = self._rounded_differently()
-            error = jnp.abs(variances - twin._variances(jax.lax.stop_gradient(queries)).values)
+            again = self._rescaled()._variances(jax.lax.stop_gradient(queries)).values
+            error = jnp.abs(variances - again)
             # Without noise, the variance at a knot is nothing but rounding.
-            floor = jnp.where(self.lam > 0, 0, epsilon() * of_process_noise / _VARIANCE_TOLERANCE)
+            floor = jnp.where(self.lam > 0, 0, epsilon() * process_noise / _VARIANCE_TOLERANCE)
             is_accurate &= error <= _VARIANCE_TOLERANCE * jnp.abs(variances) + floor
         return WithStatus(queries.factor**2 * variances, fail_unless(is_accurate, Code.SINGULAR))
 
     def check_solution(self, solution: Solution) -> StatusCode:
-        """A solution is the fit to its own fitted values, with its coefficients as the force.
+        """Solves again for the same solution, by the identity in `Smoother.endpoints_of_gaps`.
 
-        That holds for any weights. Giving the removed rows some checks the fit there too.
+        It holds for any weights, so removed rows are given one, which checks the fit there too.
         """
-        twin = self._rounded_differently()
+        rescaled = self._rescaled()
+        weights, lam = rescaled.weights, rescaled.lam
+        fitted, a = jax.lax.stop_gradient((solution.fitted, solution.coefficients))
+        # The residuals are λ a / w.
+        noise = jnp.sqrt(jnp.sum(safe_divide((lam * a) ** 2, weights)) / jnp.sum(weights))
         if not self.design.measurements.has_windows:
-            of_removed = jnp.where(twin.lam > 0, max_abs(twin.weights), 0)
-            twin = twin.replace(weights=jnp.where(twin.weights > 0, twin.weights, of_removed))
-        fitted, force = jax.lax.stop_gradient((solution.fitted, solution.coefficients))
+            of_removed = jnp.where(lam > 0, max_abs(weights), 0)
+            rescaled = rescaled.replace(weights=jnp.where(weights > 0, weights, of_removed))
         # In a wide gap, the fit at a removed row may be far larger than the data.
-        is_active = self.weights > 0
-        size = max_abs(jnp.where(is_active, fitted, 0)) + jnp.where(is_active, 0, jnp.abs(fitted))
-        is_accurate = jnp.abs(twin.solve(fitted, force).fitted - fitted) <= _MEAN_TOLERANCE * size
-        return fail_unless(is_accurate, Code.SINGULAR)
+        size = max_abs(jnp.where(weights > 0, fitted, 0)) + jnp.where(weights > 0, 0, abs(fitted))
+        least, most = (share * size for share in _MEAN_TOLERANCE_BOUNDS)
+        tolerance = jnp.where(lam > 0, jnp.clip(_MEAN_TOLERANCE * noise, least, most), most)
+        error = jnp.abs(rescaled.solve(fitted, a).fitted - fitted)
+        return fail_unless(error <= tolerance, Code.SINGULAR)
 
-    def _rounded_differently(self) -> "StateSpaceFactor":
+    def _rescaled(self) -> "StateSpaceFactor":
         """The same system with other rounding errors, so that a second solve measures them."""
-        twin = self.replace(weights=1.1 * self.weights, lam=1.1 * self.lam, kept=None)
-        return jax.lax.stop_gradient(twin)
+        rescaled = self.replace(weights=1.1 * self.weights, lam=1.1 * self.lam, kept=None)
+        return jax.lax.stop_gradient(rescaled)
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
         """The same system with the queries as inactive measurements, and their rows."""
@@ -411,10 +426,11 @@ class StateSpaceFactor(Factor):
         return factor, slice(len(weights) - queries.size, None)
 
     def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        """Each column comes from the fit to data that are zero, but for a further datum of 1.
+        """One solve for each query gives its column c of the covariance.
 
-        If that datum is at a query of variance v, and has noise of variance v too, the fit is the
-        column over 2v. Without noise the column is the fit to a unit force, which is less accurate.
+        All data are set to zero, and a datum of 1 is added at the query, with noise equal to the
+        query's variance v. The posterior mean is then c / 2v. If λ = 0 there is no noise to give
+        it, and c is the response to a unit force instead, which is less accurate.
         """
         (factor, rows), (variances, code) = self._with_queries(queries), self.variance(queries)
         design = factor.design

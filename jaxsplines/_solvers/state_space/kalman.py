@@ -84,12 +84,12 @@ class GapCovariance(NamedTuple):
 
     Attributes:
         sensitivity: The gap's Z.
-        uncorrected: The diagonal of C + A Z Aᵀ, the variance of the gap's first state before the
-            later data correct it. The correction is a subtraction, and errs by roundings of this.
+        filtered_variances: The diagonal of C + A Z Aᵀ, the covariance of the gap's first state
+            before smoothing. Smoothing subtracts from it, so its size sets the rounding error.
     """
 
     sensitivity: EndpointJacobian
-    uncorrected: Matrix
+    filtered_variances: Matrix
 
 
 class BackwardPass(NamedTuple):
@@ -226,14 +226,14 @@ class ChunkSmoother(NamedTuple):
         mm = T.T @ Z.mm @ T - weighted @ (h.T @ xm) - (xm_T.T @ h + H) @ weighted.T
         earlier_xm, Ft_mm = xm @ F, F.T @ mm
         cross = A @ xm + C @ Ft_mm
-        uncorrected = C + A @ Z.xx @ A.T
-        of_state = uncorrected + C @ earlier_xm.T @ A.T + cross @ F @ C
+        filtered = C + A @ Z.xx @ A.T
+        of_state = filtered + C @ earlier_xm.T @ A.T + cross @ F @ C
         earlier = EndpointJacobian(
             Z.xx, earlier_xm.filled(lanes), (Ft_mm @ F).symmetric().filled(lanes)
         )
         of_gap = GapCovariance(
             EndpointJacobian(of_state.symmetric(), cross, mm.symmetric()),
-            self.algebra.vector(lambda i: uncorrected[i, i]),
+            self.algebra.vector(lambda i: filtered[i, i]),
         )
         return earlier, of_gap, leverages
 

@@ -92,7 +92,7 @@ class Smoother(Record):
             a, fitted = (
                 x.reshape(-1) for x in self._each_group(backward, data, chunks.level, ends)
             )
-        covariance = None if Z is None else GapCovariance(Z, jnp.zeros_like(Z.xx[..., :1]))
+        covariance = Z and GapCovariance(Z, jnp.diagonal(Z.xx, axis1=1, axis2=2)[..., None])
         return BackwardPass(a, fitted, ends, covariance, None), tree.periodic
 
     def _backward(

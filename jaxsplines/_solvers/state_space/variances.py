@@ -28,18 +28,23 @@ from .small import Algebra, dot
 
 # The end of a gap is used where it is this many times nearer than the start. Up to there, the
 # formula from the start loses two digits for D², and three for D³.
-_NEARER = 3
+_DISTANCE_RATIO = 3
 # A variance must exceed this many roundings of the terms that cancel in it, which keeps its error
 # under a few per cent.
 _LEAST_ROUNDINGS = 100
 
 
 class Variances(NamedTuple):
-    """Variances, whether they exceed their terms' rounding, and each gap's Q for the same entry."""
+    """Posterior variances.
+
+    Attributes:
+        is_accurate: Whether each is well above the rounding error of the terms that cancel in it.
+        process_noise: The variance that the prior adds across the query's whole gap.
+    """
 
     values: Float[Array, " q"]
-    has_digits: Bool[Array, " q"]
-    of_process_noise: Float[Array, " q"]
+    is_accurate: Bool[Array, " q"]
+    process_noise: Float[Array, " q"]
 
 
 def variances_at(
@@ -57,28 +62,32 @@ def variances_at(
         covariances_of: Gives the covariances of some gaps, and those of the gaps after them.
     """
     at = measurements.locate(phase)
-    wider = at if is_active is None else measurements.between_active(at, is_active)
+    in_active_gap = at if is_active is None else measurements.between_active(at, is_active)
     # Going back, a solution that decays would grow, and its rounding errors with it.
-    uses_end = (_NEARER * wider.until < wider.since) & (wider.until * dynamics.fastest_rate < 1)
+    uses_end = (_DISTANCE_RATIO * in_active_gap.until < in_active_gap.since) & (
+        in_active_gap.until * dynamics.fastest_rate < 1
+    )
     gap, d, e = select(
-        uses_end, (wider.gap, -wider.until, wider.until), (at.gap, at.since, at.until)
+        uses_end,
+        (in_active_gap.gap, -in_active_gap.until, in_active_gap.until),
+        (at.gap, at.since, at.until),
     )
 
     algebra = Algebra(dynamics.size, phase.shape)
-    (Z, uncorrected), following = algebra.load(covariances_of(gap))
+    (Z, filtered_variances), following = algebra.load(covariances_of(gap))
     (F, Q), (F_remaining, _), (F_gap, Q_gap) = dynamics.over(algebra, d, e, measurements.gaps(gap))
     xm_of_end = algebra.identity() + F_gap @ Z.xm + Q_gap @ Z.mm
-    Z, uncorrected = jax.tree.map(
+    Z, filtered_variances = jax.tree.map(
         lambda of_end, of_start: jnp.where(
             jnp.broadcast_to(uses_end, of_end.shape), of_end, of_start
         ),
-        (EndpointJacobian(following.sensitivity.xx, xm_of_end, Z.mm), following.uncorrected),
-        (Z, uncorrected),
+        (EndpointJacobian(following.sensitivity.xx, xm_of_end, Z.mm), following.filtered_variances),
+        (Z, filtered_variances),
     )
     u, v = F.row(derivative).T, F_remaining @ Q.row(derivative).T
     of_noise = jnp.where(uses_end, -Q[derivative, derivative], Q[derivative, derivative])
     variances = of_noise + dot(u, Z.xx @ u + (Z.xm @ v) * 2.0) + dot(v, Z.mm @ v)
 
-    terms = of_noise + sum(u[i, 0] ** 2 * uncorrected[i, 0] for i in range(dynamics.degree))
-    has_digits = ~(jnp.abs(variances) < _LEAST_ROUNDINGS * epsilon() * terms)
-    return Variances(variances, has_digits, Q_gap[derivative, derivative])
+    terms = of_noise + sum(u[i, 0] ** 2 * filtered_variances[i, 0] for i in range(dynamics.degree))
+    is_accurate = ~(jnp.abs(variances) < _LEAST_ROUNDINGS * epsilon() * terms)
+    return Variances(variances, is_accurate, Q_gap[derivative, derivative])
