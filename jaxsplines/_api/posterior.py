@@ -262,7 +262,7 @@ def mmse(
     data = read(nu, y, weights, missing=BY_NOISE_VARIANCE)
     model = make_model(
         prior.operator,
-        data.blocks(clock),
+        data.blocks(clock, noise),
         data.y,
         weights,
         lam,

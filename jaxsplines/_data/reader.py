@@ -67,13 +67,13 @@ class Data(NamedTuple):
         """Whether error bars that were traced are positive in all active rows."""
         return np.True_ if self.yerr is None else ((self.yerr > 0) | (self.weights == 0)).all()
 
-    def blocks(self, clock: Clock) -> tuple[Block, ...]:
+    def blocks(self, clock: Clock, noise_variance: Leaf | float = 0.0) -> tuple[Block, ...]:
         """The measurements on the unit circle."""
         blocks = blocks_of(self.measurements, clock)
         if self.y.dtype.kind == "c":
             _require_complex_measurements(blocks, self.y)
-        if has_modes(blocks) and is_known(blocks, self.y, self.weights):
-            _compare_conjugates(blocks, self.y, self.weights)
+        if has_modes(blocks) and is_known(blocks, self.y, self.weights, noise_variance):
+            _compare_conjugates(blocks, self.y, self.weights, noise_variance)
         return blocks
 
 
@@ -225,12 +225,17 @@ def _require_complex_measurements(blocks: tuple[Block, ...], y: Leaf) -> None:
         require(allowed, y, "y", "that measurement is real")
 
 
-def _compare_conjugates(blocks: tuple[Block, ...], y: Leaf, weights: Leaf) -> None:
+def _compare_conjugates(
+    blocks: tuple[Block, ...], y: Leaf, weights: Leaf, noise: Leaf | float
+) -> None:
+    """Compares the samples of each filtered block, and those of all unfiltered ones together."""
     counts = [block.count for block in blocks]
-    parts = (split_rows(x, counts) for x in (y, np.broadcast_to(weights, len(y))))
-    for block, values, row_weights in zip(blocks, *parts, strict=True):
+    weights, noise = (np.broadcast_to(x, len(y)) for x in (weights, noise))
+    parts = (split_rows(x, counts) for x in (y, weights, noise))
+    groups = {}
+    for i, (block, *columns) in enumerate(zip(blocks, *parts, strict=True)):
         if isinstance(block, Modes):
-            is_active = row_weights > 0
-            warn_of_complex_signal(
-                np.asarray(block.k)[is_active], values[is_active], row_weights[is_active]
-            )
+            groups.setdefault(i if block.filters else None, []).append((block.k, *columns))
+    for group in groups.values():
+        k, values, row_weights, row_noise = map(np.concatenate, zip(*group, strict=True))
+        warn_of_complex_signal(*(x[row_weights > 0] for x in (k, values, row_weights, row_noise)))

@@ -111,5 +111,5 @@ def _diagnose_forecast(
         np.asarray(x, np.float64)[rows] for x in posterior.innovations or ()
     )
     line = line_columns(problem.model.parts.rows, True)[rows, :2] @ problem.units.baseline[:2]
-    level = float(problem.units.unit) * trend + line if np.all(y > 0) else None
+    level = float(problem.units.unit) * trend + line if np.all(y >= 0) else None
     forecasts.warn_of_poor_forecast(innovations, level, regression, rows, family.is_residual)

@@ -25,10 +25,8 @@ _HEAVY_TAIL_FACTOR = 1.5
 _HARMFUL_SPREAD = 1.2
 # Over levels within this ratio, the logarithm is nearly a straight line, and changes nothing.
 _LEAST_LEVEL_RATIO = 1.2
-# A run of zeros in place of this many expected counts is no accident of a steady rate.
-_EXPECTED_IN_RUN = 20
-# With this standard deviation of the log-rate, a 95 % band spans a factor of 350.
-_LARGEST_LOG_STD = 1.5
+# With this standard deviation of the log-rate, a 95 % band spans a factor of 7.
+_LARGEST_LOG_STD = 0.5
 
 
 def warn_of_poor_forecast(
@@ -42,7 +40,7 @@ def warn_of_poor_forecast(
 
     Args:
         innovations: The standardised innovations.
-        level: The trend, if the data are positive and so have a logarithm.
+        level: The trend, if no datum is negative, so that a logarithm is a remedy.
         regression: The fitted cycles and covariates.
         rows: The index of each row among the user's.
         expects_outliers: Whether the cost is a function of the residual, as the robust ones are.
@@ -63,7 +61,8 @@ def warn_of_poor_forecast(
             warn(
                 "the cycles or the noise grow with the level of y, but the model adds parts of "
                 "fixed size, so forecasts are biased and their intervals too narrow; fit the "
-                "logarithm of y, and take the exponential of the forecast and its interval"
+                "logarithm of y, or of y + 1 if it has zeros, and transform the forecast and its "
+                "interval back"
             )
             return
         if outlier is not None:
@@ -114,13 +113,19 @@ def _grows(
 def warn_of_run_of_zeros(
     counts: Float[np.ndarray, " m"], rows: Int[np.ndarray, " m"], log_std: float
 ) -> None:
-    """Warns if a run of zeros has left a forecast's log-rate with a standard deviation so large."""
+    """Warns if a run of zeros, too long for chance, has made a forecast's log-rate uncertain.
+
+    If each of m counts is zero with the probability p, which is estimated outside the run, then
+    a run of length n occurs with a probability of at most m pⁿ.
+    """
     edges = np.flatnonzero(np.diff(np.pad(counts == 0, 1)))
     starts, lengths = edges[::2], edges[1::2] - edges[::2]
-    if log_std > _LARGEST_LOG_STD and lengths.max(initial=0) * counts.mean() > _EXPECTED_IN_RUN:
+    longest = lengths.max(initial=0)
+    p = (lengths.sum() - longest + 1) / (len(counts) - longest + 2)
+    if log_std > _LARGEST_LOG_STD and len(counts) * p**longest < _FALSE_ALARM_RATE:
         first = rows[starts[lengths.argmax()]]
         warn(
-            f"y is 0 in {lengths.max()} consecutive rows, from index {first}. The log-rate must "
+            f"y is 0 in {longest} consecutive rows, from index {first}. The log-rate must "
             "fall steeply to follow that, so the intervals of forecasts are huge. If nothing could "
             "be counted there, make those rows NaN, or flag them with a covariate"
         )

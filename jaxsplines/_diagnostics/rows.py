@@ -15,6 +15,8 @@ SUSPECT_NOISE_RATIO = 20
 _MOST_TILED = 0.67
 # Averaging the samples at k and -k may discard this share of their energy without a warning.
 _MOST_DISCARDED = 0.1
+# Noise exceeds this multiple of its expected energy at most once in 1,000, even in a single pair.
+_MOST_OF_NOISE = 7
 
 
 def warn_of_copies(is_copy: Bool[np.ndarray, " m"], remedy: str) -> None:
@@ -72,17 +74,27 @@ def warn_of_near_copies(
 
 
 def warn_of_complex_signal(
-    k: Float[np.ndarray, " m"], y: Inexact[np.ndarray, "m ..."], weights: Float[np.ndarray, " m"]
+    k: Float[np.ndarray, " m"],
+    y: Inexact[np.ndarray, "m ..."],
+    weights: Float[np.ndarray, " m"],
+    noise_variance: Float[np.ndarray, " m"],
 ) -> None:
-    """Warns if the Fourier samples at k and -k are far from conjugate. A real fit averages them."""
+    """Warns if the Fourier samples at k and -k are far from conjugate. A real fit averages them.
+
+    `noise_variance` is what the user stated for each row, or else zero.
+    """
     _, rows, mirrors = np.intersect1d(k, -k, return_indices=True)
     rows, mirrors = rows[k[rows] > 0], mirrors[k[rows] > 0]
     if len(rows) == 0 or not np.any(y[rows]) | np.any(y[mirrors]):
         return
     pair = np.stack([y[rows], y[mirrors].conj()]).reshape(2, len(rows), -1)
-    weights = np.minimum(weights[rows], weights[mirrors])[:, None]
-    pair = pair / np.abs(pair).max() * np.sqrt(weights / weights.max())
-    discarded = np.sum(np.abs(pair[0] - pair[1]) ** 2) / (2 * np.sum(np.abs(pair) ** 2))
+    size, weights = np.abs(pair).max(), np.minimum(weights[rows], weights[mirrors])
+    pair, weights = pair / size, weights / weights.max()
+    misfit = weights @ np.abs(pair[0] - pair[1]) ** 2
+    energy = 2 * weights @ np.sum(np.abs(pair) ** 2, axis=0)
+    of_noise = weights @ (noise_variance[rows] + noise_variance[mirrors]) / size / size
+    exceeds_noise = misfit > _MOST_OF_NOISE * of_noise
+    discarded = np.max(misfit[exceeds_noise] / energy[exceeds_noise], initial=0)
     if discarded > _MOST_DISCARDED:
         warn(
             "y at k and at -k are far from conjugate, but the signal is taken to be real, so they "

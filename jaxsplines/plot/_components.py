@@ -16,7 +16,7 @@ from .._inputs.numbers import as_numbers, without_spare_axis
 from .._jax.types import Numbers, Scalar, Times
 from ._canvas import GREY, RESOLUTION, band_multiple, dot_style, draw_band, new_panels
 from ._links import exposure_of, inverse_link, quantity_of
-from ._names import AS_TEXT, column_names, draw_legend, line_labels, name_of
+from ._names import as_text, column_names, draw_legend, line_labels, name_of
 from ._time_axis import axis_unit, mark_period, mark_span
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def _draw(
         color = ax.plot(x, line, **style)[0].get_color()
         if half_width is not None:
             draw_band(ax, x, np.stack([line - half_width, line + half_width]), color, np.inf)
-    ax.set_ylabel(name, **AS_TEXT)
+    ax.set_ylabel(name, **as_text(name))
 
 
 def _scatter(ax: "Axes", x: Float[np.ndarray, " m"], values: Float[np.ndarray, "m c"]) -> None:

@@ -17,7 +17,7 @@ from .._inputs.units import in_unit_of
 from .._jax.types import Numbers, Scalar, Times
 from ._canvas import GREY, RESOLUTION, axes_or_new, band_multiple, dot_style, draw_band, draw_data
 from ._links import band_ceiling, exposure_of, inverse_link, quantity_of
-from ._names import AS_TEXT, column_names, draw_legend, line_labels, name_of
+from ._names import as_text, column_names, draw_legend, line_labels, name_of
 from ._time_axis import axis_unit, mark_period
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def fit(
             draw_data(ax, data.phase * period / unit, data.y[:, channel], data.bars, dots)
     mark_period(ax, clock, times, name_of(t))
     if not ax.get_ylabel() and (quantity := quantity_of(cost, name_of(y))):
-        ax.set_ylabel(quantity, **AS_TEXT)
+        ax.set_ylabel(quantity, **as_text(quantity))
     if len(names) > 1:
         draw_legend(ax, lines)
     return ax
@@ -128,8 +128,8 @@ def curve(
     if dots is not None:
         ax.plot(*dots.T, **dot_style(len(dots), GREY))
     if names := column_names(points):
-        ax.set_xlabel(names[0], **AS_TEXT)
-        ax.set_ylabel(names[1], **AS_TEXT)
+        ax.set_xlabel(names[0], **as_text(names[0]))
+        ax.set_ylabel(names[1], **as_text(names[1]))
     ax.set_aspect("equal")
     return ax
 

@@ -9,9 +9,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-# Makes Matplotlib draw a name as it is, and not read `$`, `%` or `_` as mathematics.
-AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _NAMED_LINES: "WeakSet[Line2D]" = WeakSet()
+
+
+def as_text(name: str | None) -> dict[str, Any]:
+    """The options that make Matplotlib draw a name as it is, and not as mathematics.
+
+    They stay with a label whose text the user changes later, so mathematics stays on if it can.
+    """
+    return {"parse_math": "$" not in (name or ""), "usetex": False}
 
 
 def name_of(values: Any) -> str | None:
@@ -49,4 +55,4 @@ def draw_legend(ax: "Axes", lines: "list[Line2D]") -> None:
     labels = [str(handle.get_label()) for handle in others] + ["placeholder"] * len(named)
     legend = ax.legend(others + named, labels)
     for text, line in zip(legend.get_texts()[len(others) :], named, strict=True):
-        text.set(text=line.get_label(), **AS_TEXT)
+        text.set(text=line.get_label(), **as_text(str(line.get_label())))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._inputs.clock import Clock
 from .._inputs.dates import DATES, DURATIONS, YEAR, ZONED, Positions
-from ._names import AS_TEXT
+from ._names import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ def mark_span(panels: "list[Axes]", times: Positions, name: str | None) -> tuple
             ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         else:
-            ax.set_xlabel(label, **AS_TEXT)
+            ax.set_xlabel(label, **as_text(label))
     return origin, unit
 
 
@@ -74,7 +74,7 @@ def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | N
             ax.set_xticks(places[order], [names[i] for i in order], ha=alignment)
             label += " (UTC)" * (ZONED in kinds and cycle != YEAR)
     ax.set_xlim(0, period / unit)
-    ax.set_xlabel(label, **AS_TEXT)
+    ax.set_xlabel(label, **as_text(label))
 
 
 def _calendar(cycle: float, day: float) -> tuple[Float[np.ndarray, " n"], list[str]]:

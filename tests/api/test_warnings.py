@@ -47,3 +47,7 @@ def test_the_spectrum_of_a_complex_signal_is_not_averaged_silently(rng):
     with pytest.warns(js.DataWarning, match="far from conjugate"):
         js.representer(js.D, js.FourierSamples(k), y, lam=1e-3)
     js.representer(js.D, js.FourierSamples(k), y + 0.9 * y[::-1].conj(), lam=1e-3)
+    js.mmse(js.GaussianBridge(js.D), js.FourierSamples(k), y, noise_variance=2.0)
+    halves = js.Stacked(js.FourierSamples(k[:8]), js.FourierSamples(k[8:]))
+    with pytest.warns(js.DataWarning, match="far from conjugate"):
+        js.representer(js.D, halves, np.c_[y, np.full(17, 100)], lam=1e-3)

@@ -32,6 +32,8 @@ def test_a_season_that_grows_with_the_level_calls_for_the_logarithm(rng):
     y = 10 * np.exp(DAY / 150) * (1 + WEEKLY / 10) * np.exp(0.03 * rng.normal(size=392))
     with pytest.warns(js.DataWarning, match="logarithm"):
         js.decompose(DAY[PAST], y[PAST], 7)
+    with pytest.warns(js.DataWarning, match="logarithm"):
+        js.decompose(DAY[PAST], (y * (DAY != 3))[PAST], 7)
     assert coverage(js.decompose(DAY[PAST], np.log(y[PAST]), 7), np.log(y)) > 0.8
 
 
@@ -66,9 +68,12 @@ def test_runs_of_zeros(rng):
     assert never.interval(DAY[FUTURE])[1].max() <= 2
     with pytest.warns(js.DataWarning, match="200 consecutive rows, from index 0"):
         js.decompose(DAY[PAST], rng.poisson(RATES * (DAY >= 200))[PAST], 7, cost=js.costs.Poisson())
+    js.decompose(
+        DAY[PAST], rng.poisson(np.exp(2 * rng.normal(size=364))), 7, cost=js.costs.Poisson()
+    )
 
 
-def test_exact_monthly_repeats_are_forecast_on_their_own_stamp():
+def test_exact_monthly_repeats_are_forecast_on_their_own_day():
     fit = js.decompose(STARTS[:96], MONTHLY[:96], YEAR)
     assert np.abs(fit(STARTS[96:]) - MONTHLY[96:]).max() < 0.05
     with pytest.warns(js.DataWarning, match="last day of each month"):

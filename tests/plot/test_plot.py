@@ -290,3 +290,8 @@ def test_components_follow_the_epoch_of_matplotlib(rng, monkeypatch):
     t, y = np.datetime64("2024-03-01") + np.arange(60), np.arange(60) % 7 + rng.normal(size=60)
     ax = js.plot.components(js.decompose(t, y, np.timedelta64(7, "D")), t, y)[0]
     assert dates.num2date(ax.lines[0].get_xdata()[0]).date() == datetime.date(2024, 3, 1)
+
+
+def test_a_label_that_the_user_sets_later_may_be_mathematics(rng):
+    ax = js.plot.fit(js.representer(js.D, *noisy_wave(rng, 30), lam=1e-2))
+    assert ax.set_xlabel(r"$\phi$").get_parse_math()

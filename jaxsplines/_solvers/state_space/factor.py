@@ -49,6 +49,8 @@ _Result = TypeVar("_Result")
 
 # Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
+# Any factor but a power of two would do.
+_RESCALING = 1.1
 # The most that two solves with different rounding may disagree in a variance, relative to it.
 _VARIANCE_TOLERANCE = 0.01
 # The same for a fitted value, relative to the noise, but kept between two shares of the largest
@@ -387,7 +389,7 @@ class StateSpaceFactor(Factor):
         variances, is_accurate, process_noise = self._variances(queries)
         if self.design.may_lose_digits:
             again = self._rescaled()._variances(jax.lax.stop_gradient(queries)).values
-            error = jnp.abs(variances - again)
+            error = jnp.abs(variances - again / _RESCALING)
             # Without noise, the variance at a knot is nothing but rounding.
             floor = jnp.where(self.lam > 0, 0, epsilon() * process_noise / _VARIANCE_TOLERANCE)
             is_accurate &= error <= _VARIANCE_TOLERANCE * jnp.abs(variances) + floor
@@ -400,7 +402,7 @@ class StateSpaceFactor(Factor):
         """
         rescaled = self._rescaled()
         weights, lam = rescaled.weights, rescaled.lam
-        fitted, a = jax.lax.stop_gradient((solution.fitted, solution.coefficients))
+        fitted, a = jax.lax.stop_gradient((solution.fitted, solution.coefficients / _RESCALING))
         # The residuals are λ a / w.
         noise = jnp.sqrt(jnp.sum(safe_divide((lam * a) ** 2, weights)) / jnp.sum(weights))
         if not self.design.measurements.has_windows:
@@ -414,8 +416,15 @@ class StateSpaceFactor(Factor):
         return fail_unless(error <= tolerance, Code.SINGULAR)
 
     def _rescaled(self) -> "StateSpaceFactor":
-        """The same system with other rounding errors, so that a second solve measures them."""
-        rescaled = self.replace(weights=1.1 * self.weights, lam=1.1 * self.lam, kept=None)
+        """The system with every variance times `_RESCALING`, so that it rounds differently."""
+        design, gamma2 = self.design, self.gamma2
+        dynamics = design.dynamics.replace(intensity=_RESCALING * design.dynamics.intensity)
+        rescaled = StateSpaceFactor(
+            design.replace(dynamics=dynamics),
+            self.weights,
+            _RESCALING * self.lam,
+            None if gamma2 is None else gamma2 / _RESCALING,
+        )
         return jax.lax.stop_gradient(rescaled)
 
     def _with_queries(self, queries: Points) -> tuple["StateSpaceFactor", slice]:
