@@ -115,8 +115,8 @@ _OF_DECOMPOSE = {
         "slope; drop a covariate, or add data at other times"
     ),
     Code.SINGULAR: (
-        "the parts cannot be told apart in this precision, as when there is next to no noise; "
-        "enable float64, or give a larger noise_variance"
+        "the parts cannot be told apart in this precision, as with next to no noise or at the end "
+        "of an immense gap; enable float64, or give a larger noise_variance"
     ),
     Code.TRUNCATED: (
         "the modes left out of a cycle matter more than the tolerance; under jit or vmap, give it "

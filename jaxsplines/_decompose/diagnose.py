@@ -31,8 +31,10 @@ def diagnose(
     model, family, has_trend = problem.model, family_of(fit.cost), specification.trend is not None
     periods = np.array([float(clock.period) for clock in specification.clocks])
     span, step = float(problem.frame.span), problem.spacing.step
-    rows = np.flatnonzero(np.asarray(result.fitted.posterior.precisions) > 0)
-    rows = rows[np.argsort(t[rows], stable=True)]
+    active = np.flatnonzero(data.weights > 0)
+    active = active[np.argsort(t[active], stable=True)]
+    # A count's precision is its rate, which may have underflowed.
+    rows = active[np.asarray(result.fitted.posterior.precisions)[active] > 0]
     if not time_series.warn_of_single_phase(t[rows], periods):
         time_series.warn_of_confounding(periods, span, step, has_trend)
     if result.is_trend_limited:
@@ -71,7 +73,7 @@ def diagnose(
         arrays = unit * y, unit * loo_residuals, np.ones(len(y))
         residuals.warn_of_unequal_channels(*arrays, lambda: len(y) / 2, family.is_residual, code)
     if problem.has_free_parameters and posterior.innovations is not None:
-        _diagnose_forecast(posterior, problem, specification, data, rows)
+        _diagnose_forecast(posterior, problem, specification, data, active)
     if specification.red_noise is not None or not problem.has_free_parameters:
         return
 

@@ -20,7 +20,9 @@ _FEWEST_ROWS = 20
 _LONGEST_END = 30
 # An outlier must also exceed this multiple of the 99th percentile of the earlier innovations, so
 # that noise with heavy tails seldom gives one.
-_HEAVY_TAIL_FACTOR = 1.5
+_HEAVY_TAIL_FACTOR = 2
+# Noise exceeds this on a given side once in 160 rows.
+_LARGE_INNOVATION = 2.5
 # A spread this many times the average makes a 95 % interval hold 90 %. Less is not worth a warning.
 _HARMFUL_SPREAD = 1.2
 # Over levels within this ratio, the logarithm is nearly a straight line, and changes nothing.
@@ -44,6 +46,7 @@ def warn_of_poor_forecast(
         regression: The fitted cycles and covariates.
         rows: The index of each row among the user's.
         expects_outliers: Whether the cost is a function of the residual, as the robust ones are.
+            It then absorbs a single outlier, but not a step.
     """
     if len(innovations) < _FEWEST_ROWS:
         return
@@ -52,7 +55,7 @@ def warn_of_poor_forecast(
         len(innovations) - min(len(innovations) // 10, _LONGEST_END),
     )
     for c in range(innovations.shape[1]):
-        outlier = None if expects_outliers else _first_outlier(innovations[:, c], n_earlier, rate)
+        outlier = _first_outlier(innovations[:, c], n_earlier, rate)
         # A step raises both the spread and the level, so growth must show before it.
         before = slice(outlier)
         if level is not None and _grows(
@@ -65,13 +68,19 @@ def warn_of_poor_forecast(
                 "interval back"
             )
             return
-        if outlier is not None:
+        if outlier is not None and (not expects_outliers or _persists(innovations[outlier:, c])):
             warn(
                 f"y[{rows[outlier]}], near the end, is far from what the earlier data predict. "
                 "The trend may read it as a slope, and carry that into forecasts. For a step, add "
-                "a covariate that is 1 from there on; for an outlier, give cost=js.costs.Huber()"
+                "a covariate that is 1 from there on"
+                + ("" if expects_outliers else "; for an outlier, give cost=js.costs.Huber()")
             )
             return
+
+
+def _persists(innovations: Float[np.ndarray, " m"]) -> bool:
+    """Whether the first is followed by another that is large and of its sign, as after a step."""
+    return bool(np.any(innovations[1:2] * np.sign(innovations[0]) > _LARGE_INNOVATION))
 
 
 def _first_outlier(innovations: Float[np.ndarray, " m"], n_earlier: int, rate: float) -> int | None:

@@ -19,6 +19,7 @@ _EPOCH = np.datetime64("1970-01-01")
 _BELOW_NANOSECONDS = ("ps", "fs", "as")
 # The mean year of the Gregorian calendar, in days.
 YEAR = 365.2425
+_MONTHS_IN = {"years": 12, "quarters": 3, "months": 1}
 _DAYS_IN = {
     "weeks": 7,
     "days": 1,
@@ -29,10 +30,12 @@ _DAYS_IN = {
     "microseconds": 1 / 86400e6,
     "nanoseconds": 1 / 86400e9,
 }
-# The unit of each class of pandas's offsets, as `DateOffset` names it.
+# The unit of each class of pandas's offsets.
 _UNITS_OF_OFFSETS = {
     "YearBegin": "years",
     "YearEnd": "years",
+    "QuarterBegin": "quarters",
+    "QuarterEnd": "quarters",
     "MonthBegin": "months",
     "MonthEnd": "months",
     "Week": "weeks",
@@ -94,7 +97,7 @@ def offset_in_days(offset: Any, name: str) -> float:
     kind = type(offset).__name__
     parts = dict(offset.kwds) if kind == "DateOffset" else {_UNITS_OF_OFFSETS.get(kind, kind): 1}
     parts = parts or {"days": 1}
-    months = offset.n * (parts.pop("months", 0) + 12 * parts.pop("years", 0))
+    months = offset.n * sum(n * parts.pop(unit, 0) for unit, n in _MONTHS_IN.items())
     if months % 12 or not parts.keys() <= _DAYS_IN.keys():
         raise ValueError(
             f"{name} is {offset!r}, which has no fixed length; give a timedelta, such as "

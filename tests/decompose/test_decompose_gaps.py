@@ -85,3 +85,19 @@ def test_a_member_whose_span_overflows_adds_nothing_to_a_shared_gradient(float32
 
     t[1, 5] = 9.96921e36
     assert slope(1e-3, t) == pytest.approx((dense(1.001e-3) - dense(0.999e-3)) / 2e-6, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("is_float64", "gap", "is_refused"),
+    [(True, 1e7, False), (False, 1e4, False), (False, 1e6, True)],
+)
+def test_the_band_is_the_same_at_both_ends_of_an_immense_gap(is_float64, gap, is_refused, rng):
+    t, inside = np.append(np.arange(60.0), gap + np.arange(60.0)), np.array([0.01, 1, 3, 3, 10])
+    with jax.enable_x64(is_float64):
+        parts = Dense((7.0,), (100.0,), 1e-4, 0.01, 3.0, 0.01).arguments()
+        fit = js.decompose(t, np.sin(t / 15) + 0.1 * rng.normal(size=120), **parts)
+        if is_refused:
+            with pytest.raises(ValueError, match="float64"):
+                fit.std(gap - inside)
+        else:
+            assert np.allclose(fit.std(gap - inside), fit.std(59 + inside), rtol=2e-3)

@@ -42,6 +42,9 @@ def test_a_recent_step_calls_for_a_covariate(rng):
     y = steady(rng) + 10 * step
     with pytest.warns(js.DataWarning, match=r"y\[4\], near the end"):
         js.decompose(DAY[PAST][::-1], y[PAST][::-1], 7)
+    with pytest.warns(js.DataWarning, match=r"y\[359\].*from there on$"):
+        js.decompose(DAY[PAST], y[PAST], 7, cost=js.costs.Huber())
+    js.decompose(DAY[PAST], (steady(rng) + 10 * (DAY == 359))[PAST], 7, cost=js.costs.Huber())
     fit = js.decompose(DAY[PAST], y[PAST], 7, covariates=step[PAST])
     assert coverage(fit, y, covariates=True) > 0.8
 
@@ -100,6 +103,7 @@ def test_whole_periods_share_their_programs(rng, caplog):
         (YEAR, 365.2425),
         (pd.offsets.YearEnd(2), 730.485),
         (pd.DateOffset(months=12), 365.2425),
+        (pd.offsets.QuarterBegin(4), 365.2425),
         (pd.DateOffset(weeks=1, hours=12), 7.5),
         (2 * pd.DateOffset(days=7), 14),
         (pd.offsets.Week(), 7),

@@ -28,7 +28,7 @@ from ..._jax.linalg import inverse_root
 from ..._jax.loops import in_chunks, take
 from ..._jax.reductions import quantiles, total
 from ..._jax.series import sum_series
-from ..._jax.status import WithStatus
+from ..._jax.status import Code, WithStatus, fail_unless
 from ..._operators.algebra import Operator
 from . import kalman
 from .interface import (
@@ -312,7 +312,8 @@ class FilteredParts(Parts):
             from_eta = self._regression_variance(posterior, rows, included, smoothed_columns)
             return given_eta + from_eta
 
-        return WithStatus(in_chunks(of_chunk, rows, len(posterior.kept.eta) // _CHUNK_ALLOWANCE))
+        variances = in_chunks(of_chunk, rows, len(posterior.kept.eta) // _CHUNK_ALLOWANCE)
+        return WithStatus(variances, fail_unless(~jnp.isnan(variances), Code.SINGULAR))
 
     def variance_of_cycles(
         self, posterior: PartsPosterior, rows: Rows, included: Included

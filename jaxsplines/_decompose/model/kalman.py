@@ -42,6 +42,8 @@ _LONGEST_SCALED_GAP = 800
 # Gram-Schmidt errs by a few roundings. A remainder under this many, relative to the standard
 # deviation that it came from, is taken for zero.
 _ZERO_REMAINDER = 8
+# A smoothed standard deviation errs by up to about 16 roundings of the filtered one.
+_LEAST_ROUNDINGS = 40
 
 
 class Steps(NamedTuple):
@@ -137,6 +139,17 @@ def _gram_schmidt(rows: Float[Array, "3 6"], variances: Float[Array, " 6"]) -> t
     last = rest[1] - on_second * rest[0]
     factors = [*on_first, on_second, first[0], second[0], jnp.sum(variances * last**2)]
     return stack_last(factors), jnp.stack([rows[0], rest[0], last])
+
+
+def _reorthogonalised(rows: Float[Array, "3 6"], variances: Array, norms: Array) -> Array:
+    """A second pass of Gram-Schmidt, over rows whose variances are `norms`.
+
+    After a long gap, one pass leaves a trace of the huge first row in the others. The factors do
+    not notice it, but the smoother's gains would multiply it by the ratio of the variances.
+    """
+    covariances = jnp.sum(rows[:, None] * (variances[None] * rows)[None], axis=2)
+    on_earlier = _regression(jnp.tril(covariances, -1), jnp.broadcast_to(norms, (3, 3)))
+    return rows - sum(on_earlier[:, j, None] * rows[None, j] for j in range(2))
 
 
 @jax.custom_jvp
@@ -294,12 +307,14 @@ def smoothed_variances(
     """The variance, given all rows, of the sum of each row's state with the weights `on_state`.
 
     This is the Rauch-Tung-Striebel smoother on the independent components of each state, in
-    Joseph's form, which adds only positive terms. It also returns the smoother's gains.
+    Joseph's form, which adds only positive terms. It also returns the smoother's gains. A variance
+    that is lost in the rounding of the filtered state, as at the end of an immense gap, is NaN.
     """
 
     def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         rows, variances = _prediction(parameters, *row)
         factors, independent = _gram_schmidt(rows, variances)
+        independent = _reorthogonalised(independent, variances, factors[3:])
         gain = variances[:3, None] * _regression(independent[:, :3].T, factors[None, 3:])
         residual = as_real(np.eye(3, 6)) - jnp.sum(gain[:, :, None] * independent[None], axis=1)
         half = jnp.sum(gain[:, :, None] * later[None], axis=1)
@@ -313,6 +328,8 @@ def smoothed_variances(
     covariances = jnp.concatenate([covariances, last[None]])
     weights = stack_last(_on_components(steps.factors.T, *on_state.T))
     variances = jnp.sum(weights[:, :, None] * covariances * weights[:, None], axis=(1, 2))
+    rounding = (_LEAST_ROUNDINGS * epsilon()) ** 2 * steps.factors[:, 3]
+    variances = jnp.where(covariances[:, 0, 0] + epsilon() < rounding, np.nan, variances)
     return variances, jnp.pad(gains, ((0, 1), (0, 0), (0, 0)))
 
 
