@@ -20,7 +20,7 @@ from .._inputs.numbers import as_nonnegative, as_numbers
 from .._inputs.placement import keeps_device
 from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf
-from .._jax.status import WithStatus
+from .._jax.status import OK, Code, WithStatus
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.local import Samples, holds_dates
@@ -118,6 +118,11 @@ def decompose(
 
     def attempt(problem: Problem) -> WithStatus[Decomposed]:
         solved = _decompose(problem.model, searches=problem.has_free_parameters)
+        # A fit to very precise data is `ok` without its likelihood, but more modes may give that.
+        lacks_likelihood = is_known(solved) and solved.code == OK and solved.deviance.code != OK
+        finer = refined_problem(problem, solved) if lacks_likelihood else None
+        if finer is not None and finer.model.parts is not problem.model.parts:
+            return WithStatus(solved, Code.TRUNCATED)
         return WithStatus(solved, solved.code)
 
     solved, problem = run_with_retries(

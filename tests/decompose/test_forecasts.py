@@ -129,3 +129,10 @@ def test_errors_name_their_cause_before_any_work(monkeypatch):
     monkeypatch.delattr(np.linalg, "qr")
     with pytest.raises(ValueError, match="2048"):
         js.decompose(np.arange(2100.0), np.arange(2100.0), 7, covariates=np.eye(2100, 2050))
+
+
+def test_very_precise_data_have_a_likelihood(rng):
+    t = np.sort(rng.uniform(0, 60, 364))
+    y = np.exp(np.sin(2 * np.pi * t / 6.7)) + 2e-3 * rng.normal(size=364)
+    of_noise_alone = -364 * (np.log(2e-3) + np.log(2 * np.pi * np.e) / 2)
+    assert 0.85 < js.decompose(t, y, 6.7).log_likelihood / of_noise_alone < 1

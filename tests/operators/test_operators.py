@@ -1,6 +1,7 @@
 """The algebra of operators, and the checks of their null frequencies."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close
@@ -141,5 +142,5 @@ def test_a_sum_whose_leading_terms_cancel_is_refused():
         with pytest.raises(ValueError, match="leading terms"):
             left - js.D**2.5
         assert (left - 0.9 * js.D**2.5).order == 2.5
-    delayed = js.Multiplier(lambda k: 2j * np.pi * k * jnp.exp(-0.5j * np.pi * k), 1)
+    delayed = js.Multiplier(lambda k: (z := 2j * np.pi * k.astype(complex)) * jnp.exp(-z / 4), 1)
     assert (js.D - delayed).order == 1

@@ -128,16 +128,17 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     truncation, error = _truncation(*jax.lax.stop_gradient((parts, fitted)))
     precisions = fitted.posterior.precisions
     left_out_variance = total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
-    # Only rounding bounds the likelihood of such data, so no number of modes would settle it.
+    # Only rounding bounds the likelihood of exact data, so a fit to them need not settle it.
     is_noiseless = left_out_variance < negligible_variance()
-    excess = jnp.maximum(truncation.of_values, jnp.where(is_noiseless, 0, truncation.of_likelihood))
+    excess = jnp.maximum(truncation.of_values, truncation.of_likelihood)
     allowance = model.truncation_allowance
     likelihood_code = fail_unless(truncation.of_likelihood[:, 0] <= allowance, Code.TRUNCATED)
     code = first_failure(
         code,
         scored.code,
         fail_unless(jnp.isfinite(scored.deviance), Code.SINGULAR),
-        fail_unless(excess[:, 0] <= allowance, Code.TRUNCATED),
+        fail_unless(truncation.of_values[:, 0] <= allowance, Code.TRUNCATED),
+        jnp.where(is_noiseless, np.int32(OK), likelihood_code),
     )
     return Decomposed(
         parts,
