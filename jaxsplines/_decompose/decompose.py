@@ -116,21 +116,13 @@ def decompose(
         data = with_half_events(data, family)
     specification = Specification(cycles, clocks, trend_prior, red_prior, white_variance, separable)
 
-    def attempt(problem: Problem) -> WithStatus[Decomposed]:
-        solved = _decompose(problem.model, searches=problem.has_free_parameters)
-        # A fit to very precise data is `ok` without its likelihood, but more modes may give that.
-        lacks_likelihood = is_known(solved) and solved.code == OK and solved.deviance.code != OK
-        finer = refined_problem(problem, solved) if lacks_likelihood else None
-        if finer is not None and finer.model.parts is not problem.model.parts:
-            return WithStatus(solved, Code.TRUNCATED)
-        return WithStatus(solved, solved.code)
-
     solved, problem = run_with_retries(
         make_problem(specification, samples.t, data, wrapped),
-        attempt,
+        _attempt,
         refined_problem,
         messages_of("decompose"),
     )
+    solved, problem = _refined_for_likelihood(solved, problem)
     has_one_noise = all(
         x is None or as_numbers(x, "weights").ndim == 0 for x in (weights, data.yerr)
     )
@@ -138,6 +130,23 @@ def decompose(
     if is_known(solved, data, problem.frame):
         diagnose(fit, solved, problem, specification, samples.t, data, y)
     return fit
+
+
+def _attempt(problem: Problem) -> WithStatus[Decomposed]:
+    solved = _decompose(problem.model, searches=problem.has_free_parameters)
+    return WithStatus(solved, solved.code)
+
+
+def _refined_for_likelihood(solved: Decomposed, problem: Problem) -> tuple[Decomposed, Problem]:
+    """A fit to very precise data may lack its likelihood. This adds modes for it, while it can."""
+    while is_known(solved) and solved.deviance.code == Code.TRUNCATED:
+        finer = refined_problem(problem, solved._replace(excess=solved.likelihood_excess))
+        if finer is None or finer.model.parts is problem.model.parts:  # No more modes are allowed.
+            break
+        if (trial := _attempt(finer)).code != OK:
+            break
+        solved, problem = trial.value, finer
+    return solved, problem
 
 
 @jit_without_copies

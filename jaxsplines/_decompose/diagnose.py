@@ -33,19 +33,19 @@ def diagnose(
     span, step = float(problem.frame.span), problem.spacing.step
     active = np.flatnonzero(data.weights > 0)
     active = active[np.argsort(t[active], stable=True)]
-    # A count's precision is its rate, which may have underflowed.
-    rows = active[np.asarray(result.fitted.posterior.precisions)[active] > 0]
-    if not time_series.warn_of_single_phase(t[rows], periods):
+    # This drops the counts whose precision, which is their rate, has underflowed to zero.
+    informative = active[np.asarray(result.fitted.posterior.precisions)[active] > 0]
+    if not time_series.warn_of_single_phase(t[informative], periods):
         time_series.warn_of_confounding(periods, span, step, has_trend)
     if result.is_trend_limited:
         time_series.warn_of_limited_trend()
     if model.truncation_allowance > 1:
         time_series.warn_of_truncation(MOST_COLUMNS, float(fit.error_estimate))
 
-    # From here on, arrays hold the active rows in time order, in standardised units.
+    # From here on, arrays hold the informative rows in time order, in standardised units.
     posterior, leverages, _ = result.fitted
     y, fitted, a, precisions, leverages = (
-        np.asarray(x)[rows].astype(np.float64)
+        np.asarray(x)[informative].astype(np.float64)
         for x in (model.y, posterior.fitted, posterior.a, posterior.precisions, leverages)
     )
     # Unlike plain residuals, leave-one-out ones do not vanish as the white noise does.
@@ -79,18 +79,18 @@ def diagnose(
 
     if family.glm is not None:
         sizes, moments = (
-            np.broadcast_to(family.exposure, len(t))[rows],
+            np.broadcast_to(family.exposure, len(t))[informative],
             moments_of(family.glm, fitted[:, 0]),
         )
         scaled = dispersion.pearson_residuals(y[:, 0], sizes, moments)
-        scaled = scaled * np.sqrt(np.minimum(data.weights[rows], 1))
+        scaled = scaled * np.sqrt(np.minimum(data.weights[informative], 1))
         if family.is_count and dispersion.warn_of_overdispersed_series(scaled, leverages.sum()):
             return
     elif family.is_likelihood or np.abs(y - fitted).mean() < residuals.NOISELESS:
         return
     else:
         scaled = (y - fitted) * np.sqrt(precisions)[:, None]
-    finding = serial_dependence(np.asarray(t)[rows], scaled.__getitem__, periods[0])
+    finding = serial_dependence(np.asarray(t)[informative], scaled.__getitem__, periods[0])
     time_series.warn_of_missing_part(finding, has_trend)
 
 

@@ -2,8 +2,8 @@
 
 Under the model, a Kalman filter's standardised innovations are independent and standard normal
 (Durbin and Koopman, Time Series Analysis by State Space Methods, section 2.12). Here they are those
-of y less the fitted regression, so that holds nearly. The two tests on them are each set to reject
-a series that follows the model once in 1,000 fits.
+of y less the fitted regression, so this is only approximate. The two tests on them are each set to
+reject a series that follows the model at most once in 1,000 fits.
 """
 
 from statistics import NormalDist
@@ -45,8 +45,8 @@ def warn_of_poor_forecast(
         level: The trend, if no datum is negative, so that a logarithm is a remedy.
         regression: The fitted cycles and covariates.
         rows: The index of each row among the user's.
-        expects_outliers: Whether the cost is a function of the residual, as the robust ones are.
-            It then absorbs a single outlier, but not a step.
+        expects_outliers: Whether the cost is a function of the residual other than its square,
+            such as Huber's. It then absorbs a single outlier, but not a step.
     """
     if len(innovations) < _FEWEST_ROWS:
         return
@@ -55,9 +55,9 @@ def warn_of_poor_forecast(
         len(innovations) - min(len(innovations) // 10, _LONGEST_END),
     )
     for c in range(innovations.shape[1]):
-        outlier = _first_outlier(innovations[:, c], n_earlier, rate)
+        outliers = _late_outliers(innovations[:, c], n_earlier, rate)
         # A step raises both the spread and the level, so growth must show before it.
-        before = slice(outlier)
+        before = slice(outliers[0] if outliers else None)
         if level is not None and _grows(
             innovations[before, c], level[before, c], regression[before, c], rate
         ):
@@ -68,9 +68,11 @@ def warn_of_poor_forecast(
                 "interval back"
             )
             return
-        if outlier is not None and (not expects_outliers or _persists(innovations[outlier:, c])):
+        if expects_outliers:
+            outliers = [i for i in outliers if _persists(innovations[i:, c])]
+        if outliers:
             warn(
-                f"y[{rows[outlier]}], near the end, is far from what the earlier data predict. "
+                f"y[{rows[outliers[0]]}], near the end, is far from what the earlier data predict. "
                 "The trend may read it as a slope, and carry that into forecasts. For a step, add "
                 "a covariate that is 1 from there on"
                 + ("" if expects_outliers else "; for an outlier, give cost=js.costs.Huber()")
@@ -83,8 +85,8 @@ def _persists(innovations: Float[np.ndarray, " m"]) -> bool:
     return bool(np.any(innovations[1:2] * np.sign(innovations[0]) > _LARGE_INNOVATION))
 
 
-def _first_outlier(innovations: Float[np.ndarray, " m"], n_earlier: int, rate: float) -> int | None:
-    """The first later innovation that Student's t test rejects, with Bonferroni's correction."""
+def _late_outliers(innovations: Float[np.ndarray, " m"], n_earlier: int, rate: float) -> list[int]:
+    """The later innovations that Student's t test rejects, with Bonferroni's correction."""
     earlier, later = np.abs(innovations[:n_earlier]), np.abs(innovations[n_earlier:])
     z = -NormalDist().inv_cdf(rate / (2 * len(later)))
     # The quantile of t, from that of the normal law, by Wallace's approximation.
@@ -93,7 +95,7 @@ def _first_outlier(innovations: Float[np.ndarray, " m"], n_earlier: int, rate: f
     )
     spread = max(np.sqrt(np.mean(earlier**2)), 0.1 / t)  # Exact data have only rounding errors.
     is_outlier = later > max(t * spread, _HEAVY_TAIL_FACTOR * np.quantile(earlier, 0.99))
-    return n_earlier + int(is_outlier.argmax()) if is_outlier.any() else None
+    return (n_earlier + np.flatnonzero(is_outlier)).tolist()
 
 
 def _grows(

@@ -16,7 +16,7 @@ _MOST_TILED = 0.67
 # Averaging the samples at k and -k may discard this share of their energy without a warning.
 _MOST_DISCARDED = 0.1
 # Noise exceeds this multiple of its expected energy at most once in 1,000, even in a single pair.
-_MOST_OF_NOISE = 7
+_NOISE_ENERGY_FACTOR = 7
 
 
 def warn_of_copies(is_copy: Bool[np.ndarray, " m"], remedy: str) -> None:
@@ -81,7 +81,7 @@ def warn_of_complex_signal(
 ) -> None:
     """Warns if the Fourier samples at k and -k are far from conjugate. A real fit averages them.
 
-    `noise_variance` is what the user stated for each row, or else zero.
+    `noise_variance` is the E|n|² that the user stated for each row, or else zero.
     """
     _, rows, mirrors = np.intersect1d(k, -k, return_indices=True)
     rows, mirrors = rows[k[rows] > 0], mirrors[k[rows] > 0]
@@ -92,8 +92,8 @@ def warn_of_complex_signal(
     pair, weights = pair / size, weights / weights.max()
     misfit = weights @ np.abs(pair[0] - pair[1]) ** 2
     energy = 2 * weights @ np.sum(np.abs(pair) ** 2, axis=0)
-    of_noise = weights @ (noise_variance[rows] + noise_variance[mirrors]) / size / size
-    exceeds_noise = misfit > _MOST_OF_NOISE * of_noise
+    expected_misfit = weights @ (noise_variance[rows] + noise_variance[mirrors]) / size / size
+    exceeds_noise = misfit > _NOISE_ENERGY_FACTOR * expected_misfit
     discarded = np.max(misfit[exceeds_noise] / energy[exceeds_noise], initial=0)
     if discarded > _MOST_DISCARDED:
         warn(

@@ -91,8 +91,8 @@ class Clock(Record):
             rounding = np.asarray(period - period.astype(np.float32), np.float32)
         kind, label = dates.pop() if len(dates) == 1 else None, None if self.is_dated else _label(t)
         day = None if days is None else day_of_month(days, kind)
-        # Readings that span less than a quarter are no monthly series, whatever their dates.
-        if day and days is not None and np.nanmax(days) - np.nanmin(days) < YEAR / 4:
+        # Readings that span fewer than three months are no monthly series, whatever their dates.
+        if day and days is not None and np.nanmax(days) - np.nanmin(days) < 28 + 30:
             day = None
         return Clock(self.period, self.is_dated, kind, rounding, label, day)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._inputs.known import is_known, namespace
+from .._inputs.known import detached, is_known, namespace
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._operators.algebra import Differential
 from .._operators.base import null_harmonics
@@ -55,9 +55,7 @@ def extended_exp(free: Leaf) -> Leaf:
 _IDENTITY = Transform(lambda value: value, lambda free: free)
 _LOG = Transform(extended_log, extended_exp)
 # For a number that gets no gradient, such as the declared order of a `Multiplier`.
-_FIXED = Transform(
-    _IDENTITY.unconstrain, lambda free: free if is_known(free) else jax.lax.stop_gradient(free)
-)
+_FIXED = Transform(_IDENTITY.unconstrain, detached)
 
 
 def _cofactor_transform(operator: Differential) -> Transform:

@@ -196,8 +196,12 @@ class SeparableOnModel(SeparableObjective):
             return 0.0
         y, weights = map(self.restore, self.model.removed)
         as_active = self.replace(y=y, weights=jnp.ones_like(weights))
-        slope = as_active.slope(self.restore(solution.fitted))
-        return weights * jnp.where(jnp.isfinite(slope), slope, 0)
+        z = self.restore(solution.fitted)
+        # A slope that overflows, as in a wide gap, must not put NaN into the gradient.
+        is_finite = jnp.isfinite(as_active.slope(z))
+        as_active = as_active.replace(y=jnp.where(is_finite, y, self.y))
+        slope = as_active.slope(jnp.where(is_finite, z, self.start()[1]))
+        return weights * jnp.where(is_finite, slope, 0)
 
     def arrange(self, vector: Array) -> Array:
         """From the order of z to the design's."""

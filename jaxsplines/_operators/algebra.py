@@ -37,7 +37,7 @@ from .polynomial import (
 _HIGHEST_NULL_OF_SUM = 1024
 # Where two responses without formulas are compared. An order of 6 does not yet overflow float32.
 # These are primes, so that a term with a delay does not cancel another at all of them by chance.
-_HIGH_FREQUENCIES = (262139, 299993, 350003, 400009)
+_HIGH_FREQUENCIES = (199999, 224737, 249989, 262139)
 
 
 class Operator(ShiftInvariant):

@@ -9,13 +9,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
+# The lines labelled with the names of columns, kept so that a later legend includes them.
 _NAMED_LINES: "WeakSet[Line2D]" = WeakSet()
 
 
 def as_text(name: str | None) -> dict[str, Any]:
     """The options that make Matplotlib draw a name as it is, and not as mathematics.
 
-    They stay with a label whose text the user changes later, so mathematics stays on if it can.
+    Math parsing is off only for a name with `$`, since the setting outlasts a change of the label.
     """
     return {"parse_math": "$" not in (name or ""), "usetex": False}
 

@@ -42,8 +42,8 @@ _LONGEST_SCALED_GAP = 800
 # Gram-Schmidt errs by a few roundings. A remainder under this many, relative to the standard
 # deviation that it came from, is taken for zero.
 _ZERO_REMAINDER = 8
-# A smoothed standard deviation errs by up to about 16 roundings of the filtered one.
-_LEAST_ROUNDINGS = 40
+# A smoothed standard deviation errs by about 16 roundings of the filtered one; this has a margin.
+_LEAST_STD_IN_ROUNDINGS = 40
 
 
 class Steps(NamedTuple):
@@ -328,7 +328,8 @@ def smoothed_variances(
     covariances = jnp.concatenate([covariances, last[None]])
     weights = stack_last(_on_components(steps.factors.T, *on_state.T))
     variances = jnp.sum(weights[:, :, None] * covariances * weights[:, None], axis=(1, 2))
-    rounding = (_LEAST_ROUNDINGS * epsilon()) ** 2 * steps.factors[:, 3]
+    # Level + red has the largest filtered variance. Adding ε spares exact data, whose own is zero.
+    rounding = (_LEAST_STD_IN_ROUNDINGS * epsilon()) ** 2 * steps.factors[:, 3]
     variances = jnp.where(covariances[:, 0, 0] + epsilon() < rounding, np.nan, variances)
     return variances, jnp.pad(gains, ((0, 1), (0, 0), (0, 0)))
 

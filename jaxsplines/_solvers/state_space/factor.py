@@ -53,8 +53,8 @@ _LARGEST_LOCAL = 2**16
 _RESCALING = 1.1
 # The most that two solves with different rounding may disagree in a variance, relative to it.
 _VARIANCE_TOLERANCE = 0.01
-# The same for a fitted value, relative to the noise, but kept between two shares of the largest
-# value. An interpolant has no noise and no band to be measured against, and gets the upper one.
+# The same for a fitted value, relative to the RMS residual, clipped to two shares of the largest
+# value. An interpolant has no residual and no band to be measured against, and gets the upper one.
 _MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
@@ -404,14 +404,14 @@ class StateSpaceFactor(Factor):
         weights, lam = rescaled.weights, rescaled.lam
         fitted, a = jax.lax.stop_gradient((solution.fitted, solution.coefficients / _RESCALING))
         # The residuals are λ a / w.
-        noise = jnp.sqrt(jnp.sum(safe_divide((lam * a) ** 2, weights)) / jnp.sum(weights))
+        rms_residual = jnp.sqrt(jnp.sum(safe_divide((lam * a) ** 2, weights)) / jnp.sum(weights))
         if not self.design.measurements.has_windows:
             of_removed = jnp.where(lam > 0, max_abs(weights), 0)
             rescaled = rescaled.replace(weights=jnp.where(weights > 0, weights, of_removed))
         # In a wide gap, the fit at a removed row may be far larger than the data.
         size = max_abs(jnp.where(weights > 0, fitted, 0)) + jnp.where(weights > 0, 0, abs(fitted))
         least, most = (share * size for share in _MEAN_TOLERANCE_BOUNDS)
-        tolerance = jnp.where(lam > 0, jnp.clip(_MEAN_TOLERANCE * noise, least, most), most)
+        tolerance = jnp.where(lam > 0, jnp.clip(_MEAN_TOLERANCE * rms_residual, least, most), most)
         error = jnp.abs(rescaled.solve(fitted, a).fitted - fitted)
         return fail_unless(error <= tolerance, Code.SINGULAR)
 
@@ -438,8 +438,8 @@ class StateSpaceFactor(Factor):
         """One solve for each query gives its column c of the covariance.
 
         All data are set to zero, and a datum of 1 is added at the query, with noise equal to the
-        query's variance v. The posterior mean is then c / 2v. If λ = 0 there is no noise to give
-        it, and c is the response to a unit force instead, which is less accurate.
+        query's variance v. The posterior mean is then c / 2v. With λ = 0 the datum cannot have
+        noise, and c is the response to a unit force instead, which is less accurate.
         """
         (factor, rows), (variances, code) = self._with_queries(queries), self.variance(queries)
         design = factor.design

@@ -92,7 +92,9 @@ class Smoother(Record):
             a, fitted = (
                 x.reshape(-1) for x in self._each_group(backward, data, chunks.level, ends)
             )
-        covariance = Z and GapCovariance(Z, jnp.diagonal(Z.xx, axis1=1, axis2=2)[..., None])
+        covariance = None
+        if Z is not None:  # A chunk's filter starts from C = 0 and A = I.
+            covariance = GapCovariance(Z, jnp.diagonal(Z.xx, axis1=1, axis2=2)[..., None])
         return BackwardPass(a, fitted, ends, covariance, None), tree.periodic
 
     def _backward(
