@@ -31,8 +31,10 @@ def values(measurements, solver=None):
 def test_a_traced_box_blur_has_the_values_of_windows(is_double, tolerance):
     widths = np.array([0.003, 0.03, 0.2])
     expected = np.stack([values(averaged(width))[0] for width in widths])
+    # With JAX 0.10 and the flags of conftest.py, this program is off by 6e-5. By default it is not.
+    optimised = jax.jit(compiler_options={"xla_backend_optimization_level": 2})
     with jax.enable_x64(is_double):
-        found, ok = jax.jit(jax.vmap(lambda width: values(blurred(width))))(widths)
+        found, ok = optimised(jax.vmap(lambda width: values(blurred(width))))(widths)
     assert ok.all()
     assert_close(found, expected, tolerance)
 
