@@ -31,22 +31,29 @@ def run_with_retries(
     program: Callable[[_Attempt], WithStatus[_Result]],
     refined: Callable[[_Attempt, _Result], _Attempt | None] = lambda *_: None,
     messages: Mapping[Code, str] | None = None,
+    is_usable: Callable[[_Result], bool] = lambda _: False,
 ) -> tuple[_Result, _Attempt]:
     """What `program(attempt)` returns, and the attempt that succeeded.
 
     If a series was truncated, `refined` gives an attempt with more modes, or None if there is none.
-    Any other known failure raises. With a traced status there is one attempt, whose values are NaN
-    if it fails.
+    If none succeeds, the last result that `is_usable` is returned, or else the failure is raised.
+    With a traced status there is one attempt, whose values are NaN if it fails.
     """
+    fallback = None
     while True:
         # A truncated attempt is NaN by design, and is not the user's to debug.
         with jax.debug_nans(False):
             value, code = program(attempt)
         if not is_known(code) or (code := int(np.asarray(code))) == OK:
             return value, attempt
+        if is_usable(value):
+            fallback = value, attempt
         if code != Code.TRUNCATED or (finer := refined(attempt, value)) is None:
-            raise ValueError((messages or {}).get(Code(code), messages_of(None)[Code(code)]))
+            break
         attempt = finer
+    if fallback is None:
+        raise ValueError((messages or {}).get(Code(code), messages_of(None)[Code(code)]))
+    return fallback
 
 
 def run_model(

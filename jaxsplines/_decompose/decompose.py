@@ -20,7 +20,7 @@ from .._inputs.numbers import as_nonnegative, as_numbers
 from .._inputs.placement import keeps_device
 from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf
-from .._jax.status import OK, Code, WithStatus
+from .._jax.status import OK, WithStatus
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.local import Samples, holds_dates
@@ -121,8 +121,8 @@ def decompose(
         _attempt,
         refined_problem,
         messages_of("decompose"),
+        is_usable=lambda solved: int(solved.code) == OK,
     )
-    solved, problem = _refined_for_likelihood(solved, problem)
     has_one_noise = all(
         x is None or as_numbers(x, "weights").ndim == 0 for x in (weights, data.yerr)
     )
@@ -134,19 +134,9 @@ def decompose(
 
 def _attempt(problem: Problem) -> WithStatus[Decomposed]:
     solved = _decompose(problem.model, searches=problem.has_free_parameters)
-    return WithStatus(solved, solved.code)
-
-
-def _refined_for_likelihood(solved: Decomposed, problem: Problem) -> tuple[Decomposed, Problem]:
-    """A fit to very precise data may lack its likelihood. This adds modes for it, while it can."""
-    while is_known(solved) and solved.deviance.code == Code.TRUNCATED:
-        finer = refined_problem(problem, solved._replace(excess=solved.likelihood_excess))
-        if finer is None or finer.model.parts is problem.model.parts:  # No more modes are allowed.
-            break
-        if (trial := _attempt(finer)).code != OK:
-            break
-        solved, problem = trial.value, finer
-    return solved, problem
+    # A fit to exact data is `ok` without its likelihood, but is worth retrying for it.
+    is_ok = is_known(solved.code) and int(solved.code) == OK
+    return WithStatus(solved, solved.deviance.code if is_ok else solved.code)
 
 
 @jit_without_copies

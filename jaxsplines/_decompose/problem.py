@@ -170,7 +170,8 @@ def refined_problem(problem: Problem, truncated: Decomposed) -> Problem | None:
     )
     if parts is not None:
         return problem._replace(model=model.replace(parts=parts))
-    if model.truncation_allowance == 1 and 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE:
+    is_near = model.truncation_allowance == 1 and 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE
+    if is_near and int(truncated.code) != OK:
         return problem._replace(
             model=model.replace(truncation_allowance=np.asarray(_TRUNCATION_ALLOWANCE))
         )

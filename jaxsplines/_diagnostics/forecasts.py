@@ -21,7 +21,8 @@ _LONGEST_END = 30
 # An outlier must also exceed this multiple of the 99th percentile of the earlier innovations, so
 # that noise with heavy tails seldom gives one.
 _HEAVY_TAIL_FACTOR = 2
-# Noise exceeds this on a given side once in 160 rows.
+# After an outlier, a next innovation of the same sign and above this size marks a step. A standard
+# normal one does that with a probability of 1/160.
 _LARGE_INNOVATION = 2.5
 # A spread this many times the average makes a 95 % interval hold 90 %. Less is not worth a warning.
 _HARMFUL_SPREAD = 1.2

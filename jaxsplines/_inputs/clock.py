@@ -25,6 +25,8 @@ _MICROSECONDS_A_DAY = 86400e6
 
 # Traced positions whose own rounding exceeds this share of a period are refused.
 _COARSEST_PHASE = 1e-3
+# Dates in fewer months than this are not taken for a monthly series.
+_FEWEST_MONTHS = 3
 _TIMEDELTA = f"a timedelta, such as datetime.timedelta(days={YEAR}) for a year"
 
 
@@ -90,10 +92,7 @@ class Clock(Record):
             period = np.asarray(self.period, np.float64)
             rounding = np.asarray(period - period.astype(np.float32), np.float32)
         kind, label = dates.pop() if len(dates) == 1 else None, None if self.is_dated else _label(t)
-        day = None if days is None else day_of_month(days, kind)
-        # Readings that span fewer than three months are no monthly series, whatever their dates.
-        if day and days is not None and np.nanmax(days) - np.nanmin(days) < 28 + 30:
-            day = None
+        day = None if days is None else day_of_month(days, kind, _FEWEST_MONTHS)
         return Clock(self.period, self.is_dated, kind, rounding, label, day)
 
     def for_each_member(self, t: Leaf) -> tuple["Clock", Leaf]:

@@ -106,14 +106,14 @@ def offset_in_days(offset: Any, name: str) -> float:
     return months / 12 * YEAR + offset.n * sum(_DAYS_IN[unit] * n for unit, n in parts.items())
 
 
-def day_of_month(days: Leaf, kind: str | None) -> str | None:
-    """The day of the month, "first" or "last", on which all these dates lie, if there is one."""
+def day_of_month(days: Leaf, kind: str | None, fewest_months: int = 1) -> str | None:
+    """Returns "first" or "last" if all dates lie on that day, in at least so many months."""
     if kind not in (DATES, ZONED) or not is_known(days) or np.size(days) > _MOST_MONTHS:
         return None
     # A midnight in another time zone is up to half a day from one in UTC.
     whole = np.floor(days[np.isfinite(days)] + (kind == ZONED) / 2).astype("m8[D]")
     for day, dates in (("first", _EPOCH + whole), ("last", _EPOCH + whole + _DAY)):
-        if len(dates) and np.all(dates == dates.astype("M8[M]")):
+        if np.all(dates == dates.astype("M8[M]")) and len(np.unique(dates)) >= fewest_months:
             return day
     return None
 

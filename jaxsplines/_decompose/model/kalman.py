@@ -328,7 +328,8 @@ def smoothed_variances(
     covariances = jnp.concatenate([covariances, last[None]])
     weights = stack_last(_on_components(steps.factors.T, *on_state.T))
     variances = jnp.sum(weights[:, :, None] * covariances * weights[:, None], axis=(1, 2))
-    # Level + red has the largest filtered variance. Adding ε spares exact data, whose own is zero.
+    # The first component, the level plus the red noise, loses the most digits. Where data are exact
+    # its smoothed variance is truly zero, so ε is added before the comparison.
     rounding = (_LEAST_STD_IN_ROUNDINGS * epsilon()) ** 2 * steps.factors[:, 3]
     variances = jnp.where(covariances[:, 0, 0] + epsilon() < rounding, np.nan, variances)
     return variances, jnp.pad(gains, ((0, 1), (0, 0), (0, 0)))

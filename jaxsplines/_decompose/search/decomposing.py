@@ -79,7 +79,6 @@ class Decomposed(NamedTuple):
 
     Attributes:
         excess: What the omitted modes change, as multiples of what is tolerated.
-        likelihood_excess: The same for the likelihood alone, which `excess` omits for exact data.
         error: An estimate of the error that truncation causes in the fit.
         is_trend_limited: Whether the most likely trend would have run away in gaps and forecasts,
             so that the search held its scale at `SLOW_TREND`.
@@ -89,7 +88,6 @@ class Decomposed(NamedTuple):
     fitted: Fitted
     deviance: WithStatus[Float[Array, "..."]]
     excess: Float[Array, "... cycle doubling"]
-    likelihood_excess: Float[Array, "... cycle doubling"]
     error: Float[Array, "..."]
     calibration: Calibration | None
     is_trend_limited: Bool[Array, "..."]
@@ -130,23 +128,24 @@ def _decomposed(model: SeriesModel, searches: bool) -> Decomposed:
     truncation, error = _truncation(*jax.lax.stop_gradient((parts, fitted)))
     precisions = fitted.posterior.precisions
     left_out_variance = total(as_real(precisions > 0)) / total(precisions * (1 - fitted.leverages))
-    # Only rounding bounds the likelihood of exact data, so their fit is `ok` without one.
-    is_noiseless = left_out_variance < negligible_variance()
-    excess = jnp.maximum(truncation.of_values, jnp.where(is_noiseless, 0, truncation.of_likelihood))
     allowance = model.truncation_allowance
-    likelihood_code = fail_unless(truncation.of_likelihood[:, 0] <= allowance, Code.TRUNCATED)
+    has_values = jnp.all(truncation.of_values[:, 0] <= allowance)
+    has_likelihood = jnp.all(truncation.of_likelihood[:, 0] <= allowance)
+    # Without noise, the likelihood may need more modes than are allowed. Such a fit gets its values
+    # first, and is `ok` with those alone.
+    is_noiseless = left_out_variance < negligible_variance()
+    of_likelihood = jnp.where(is_noiseless & ~has_values, 0, truncation.of_likelihood)
     code = first_failure(
         code,
         scored.code,
         fail_unless(jnp.isfinite(scored.deviance), Code.SINGULAR),
-        fail_unless(excess[:, 0] <= allowance, Code.TRUNCATED),
+        fail_unless(has_values & (has_likelihood | is_noiseless), Code.TRUNCATED),
     )
     return Decomposed(
         parts,
         fitted,
-        WithStatus(scored.deviance, likelihood_code),
-        excess,
-        truncation.of_likelihood,
+        WithStatus(scored.deviance, fail_unless(has_likelihood, Code.TRUNCATED)),
+        jnp.maximum(truncation.of_values, of_likelihood),
         error,
         calibration,
         best.is_trend_limited,

@@ -53,8 +53,8 @@ _LARGEST_LOCAL = 2**16
 _RESCALING = 1.1
 # The most that two solves with different rounding may disagree in a variance, relative to it.
 _VARIANCE_TOLERANCE = 0.01
-# The same for a fitted value, relative to the RMS residual, clipped to two shares of the largest
-# value. An interpolant has no residual and no band to be measured against, and gets the upper one.
+# The same for a fitted value, relative to the RMS residual. The bounds on that tolerance are shares
+# of the largest fitted value. With λ = 0 there are no residuals, and the upper bound is used.
 _MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
