@@ -34,6 +34,8 @@ from .ordering import known_order
 # Where long loops run well, sorted samples that fit one of these sizes are padded to it, and
 # filtered as one chunk, which stops at the padding. So two programs serve all short signals.
 _SINGLE_CHUNK_SIZES = (1024, 4096)
+# Several chunks are filtered with all their padding. Two sizes to an octave keep it under a third.
+_CHUNKED_SIZES = (6144, 8192, 12288, 16384, 24576, 32768, 49152)
 
 
 class StateSpace(Solver):
@@ -68,7 +70,7 @@ class StateSpace(Solver):
         first_sizes = ()
         if term.hints.has_constant_positions and not term.hints.interpolates:
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
-            first_sizes = shortest, _SINGLE_CHUNK_SIZES[1]
+            first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
         return padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
