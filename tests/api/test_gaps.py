@@ -150,3 +150,17 @@ def test_float32_answers_where_rounding_is_small_beside_the_noise(operator, lam,
             ).max()
             < 5e-3
         )
+
+
+@pytest.mark.parametrize("size", [150, 5000, 70_000])
+def test_values_where_the_data_resume_keep_their_digits_in_float32(size, rng):
+    """In one chunk, in one group of chunks, and in several groups."""
+    t = 0.5 + np.sort(rng.integers(2**18, size=size)) / 2**22
+
+    def values():
+        f = js.representer(D**2, t, np.sin(400 * t), lam=1e-11 * size)
+        return np.append(f(t[0] - 2.0 ** np.array([-22, -18, -14])), f.fitted[0])
+
+    with jax.enable_x64(False):
+        rounded = values()
+    assert_close(rounded, values(), 3e-6)

@@ -29,6 +29,10 @@ from .windows import window_ends
 
 _Tree = TypeVar("_Tree")
 
+# The end of a gap is used where it is this many times nearer than the start. Up to there, a
+# variance from the start loses two digits for D², and three for D³.
+_DISTANCE_RATIO = 3
+
 
 class ObservationModel(Record):
     """The observation vector H of each event, stored by its nonzero entries.
@@ -165,6 +169,11 @@ class Location(NamedTuple):
     since: Float[Array, " q"]
     until: Float[Array, " q"]
     turns: Float[Array, " q"]
+
+    def is_near_end(self, fastest_rate: Float[Array, ""] | float) -> Bool[Array, " q"]:
+        """Whether a state is found more accurately from the end of its gap than from the start."""
+        # Going back, a solution that decays would grow, and its rounding errors with it.
+        return (_DISTANCE_RATIO * self.until < self.since) & (self.until * fastest_rate < 1)
 
 
 def gaps_between(

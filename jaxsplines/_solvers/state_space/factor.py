@@ -207,9 +207,11 @@ class StateSpaceDesign(Design):
         ends, _, for_recomputing = solution.state
         dynamics = self.dynamics_for(ends.mu.shape[1] > self.dynamics_for(False).size)
 
-        def ends_of(gaps: Int[Array, " q"] | None) -> Endpoints:
+        def ends_of(gaps: Int[Array, " q"] | None) -> tuple[Endpoints, Array]:
             if for_recomputing is None:
-                return ends if gaps is None else take(ends, gaps)
+                following = self.measurements.layout.following
+                gaps = jnp.arange(len(ends.x), dtype=np.int32) if gaps is None else gaps
+                return take(ends, gaps), take(ends.x, following(gaps))
             fitted, weights, lam = for_recomputing
             n_null = dynamics.size - self.dynamics_for(False).size
             smoother = Smoother(
@@ -369,8 +371,7 @@ class StateSpaceFactor(Factor):
         covariance, layout = self._kept[0], self.design.measurements.layout
         if layout.n_chunks > 1:
             return self._smoother.covariances_of_gaps(covariance, gaps)[:2]
-        count = layout.size if layout.n_rows is None else layout.n_rows
-        return take(covariance, gaps), take(covariance, jnp.where(gaps + 1 < count, gaps + 1, 0))
+        return take(covariance, gaps), take(covariance, layout.following(gaps))
 
     def _variances(self, queries: Points) -> Variances:
         measurements = self.design.measurements

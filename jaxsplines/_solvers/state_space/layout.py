@@ -100,6 +100,11 @@ class Layout(Record):
             wrap_negative_indices=False,
         )
 
+    def following(self, events: Int[Array, " q"]) -> Int[Array, " q"]:
+        """The event after each one, around the circle and past any padding."""
+        count = self.size if self.n_rows is None else self.n_rows
+        return jnp.where(events + 1 < count, events + 1, 0)
+
     def recomputed(
         self, recompute: Callable[[Int[Array, " c"]], _Tree], events: Int[Array, " q"] | None
     ) -> _Tree:

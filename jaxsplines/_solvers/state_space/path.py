@@ -1,7 +1,8 @@
 """The solution between its knots.
 
 A gap of length Δ has endpoints (x, μ); see `elements.py`. At a distance d into it, the costate is
-F(Δ - d)ᵀ μ, and the state is F(d) x + Q(d) F(Δ - d)ᵀ μ.
+F(Δ - d)ᵀ μ, and the state is F(d) x + Q(d) F(Δ - d)ᵀ μ. Near the end of a wide gap those two terms
+cancel, so there the gap's last state x′ replaces x, and d - Δ replaces d in F(d) and Q(d).
 """
 
 from collections.abc import Callable
@@ -21,16 +22,19 @@ from .small import Algebra, Matrix, dot
 
 
 class Path(NamedTuple):
-    """The fitted function. `ends_of` gives the endpoints of some gaps, or for None of all."""
+    """The fitted function. `ends_of` gives (x, μ) and x′ for some gaps, or for None for all."""
 
     dynamics: Dynamics
     measurements: SortedMeasurements
-    ends_of: Callable[[Int[Array, " q"] | None], Endpoints]
+    ends_of: Callable[[Int[Array, " q"] | None], tuple[Endpoints, Array]]
 
     def values(self, phase: Float[Array, " q"], derivatives: range) -> list[Float[Array, " q"]]:
         """These derivatives of f at each phase."""
         dynamics, at = self.dynamics, self.measurements.locate(phase)
-        x, mu = _advance(dynamics, self.ends_of(at.gap), at.since, at.until)
+        (x, mu), last_x = self.ends_of(at.gap)
+        uses_end = at.is_near_end(dynamics.fastest_rate)
+        ends = Endpoints(jnp.where(uses_end[:, None, None], last_x, x), mu)
+        x, mu = _advance(dynamics, ends, jnp.where(uses_end, -at.until, at.since), at.until)
         values = [x[n, 0] for n in range(dynamics.degree)]
         if derivatives.stop > dynamics.degree:
             # Between knots, x′ = M x + intensity · e eᵀ μ and μ′ = -Mᵀ μ; see `dynamics.py`.
@@ -44,7 +48,7 @@ class Path(NamedTuple):
     def integrals(self, start: Float[Array, " q"], width: Float[Array, " q"]) -> Float[Array, " q"]:
         """The integral of f over each window."""
         at = self.measurements.locate(jnp.concatenate([start, start + width]))
-        all_ends = self.ends_of(None)
+        all_ends = self.ends_of(None)[0]
         # One integrator crosses every gap, and then goes part of the way into the queries' gaps.
         gaps, count = self.measurements.gaps(self._every_gap), len(self.measurements.knots)
         ends = jax.tree.map(lambda x: jnp.concatenate([x, take(x, at.gap)]), all_ends)
@@ -60,16 +64,16 @@ class Path(NamedTuple):
     def roughness(self) -> Float[Array, ""]:
         """‖Lf‖², the energy Σ μᵀ Q μ of the noise that drives the path across each gap."""
         algebra = Algebra(self.dynamics.size, self.measurements.knots.shape)
-        mu = algebra.load(self.ends_of(None).mu)
+        mu = algebra.load(self.ends_of(None)[0].mu)
         ((_, Q),) = self.dynamics.over(algebra, self.measurements.gaps(self._every_gap))
         return jnp.sum(dot(mu, Q @ mu))
 
     def mean(self) -> Float[Array, ""]:
-        return jnp.sum(self._across_gaps(self.ends_of(None), None)[1])
+        return jnp.sum(self._across_gaps(self.ends_of(None)[0], None)[1])
 
     def fourier(self, k: Float[Array, " k"]) -> Complex[Array, " k"]:
         """Fourier coefficients by integration, which is exact even near the null space."""
-        all_ends = self.ends_of(None)
+        all_ends = self.ends_of(None)[0]
 
         def coefficient(k: Array) -> Array:
             cosine, sine = self._across_gaps(all_ends, k)

@@ -133,20 +133,23 @@ class Smoother(Record):
         fitted: Float[Array, " n"],
         coefficients: Float[Array, " n"],
         gaps: Int[Array, " q"] | None,
-    ) -> Endpoints:
-        """The endpoints of some gaps or of all, from those of every chunk.
+    ) -> tuple[Endpoints, Array]:
+        """The endpoints and the last state of some gaps or of all, from every chunk's endpoints.
 
         A solution is the fit to its own fitted values, with its coefficients as the force, for any
         weights. Smoothing those again is stable across wide gaps, which x ← F x + Q μ is not.
         """
+        layout = self.measurements.layout
 
-        def recompute(chunks: Int[Array, " c"]) -> Endpoints:
+        def recompute(chunks: Int[Array, " c"]) -> tuple[Endpoints, Array]:
             events, ends = self._events_of(chunks, fitted, coefficients), take(of_chunks, chunks)
             level = jax.lax.stop_gradient(ends.x[:, 0, 0])
             history = self._chunk_smoother(chunks.shape).forward(events, self.lam, level)[1]
-            return self._backward(events, history, level, ends).ends
+            of_gaps = self._backward(events, history, level, ends).ends
+            after = take(of_chunks.x, (chunks + 1) % layout.n_chunks)
+            return of_gaps, jnp.concatenate([of_gaps.x[:, 1:], after[:, None]], axis=1)
 
-        return self.measurements.layout.recomputed(recompute, gaps)
+        return layout.recomputed(recompute, gaps)
 
     def covariances_of_gaps(
         self, of_chunks: GapCovariance, gaps: Int[Array, " q"] | None

@@ -26,9 +26,6 @@ from .events import SortedMeasurements
 from .kalman import GapCovariance
 from .small import Algebra, dot
 
-# The end of a gap is used where it is this many times nearer than the start. Up to there, the
-# formula from the start loses two digits for D², and three for D³.
-_DISTANCE_RATIO = 3
 # A variance must exceed this many roundings of the terms that cancel in it, which keeps its error
 # under a few per cent.
 _LEAST_ROUNDINGS = 100
@@ -63,10 +60,7 @@ def variances_at(
     """
     at = measurements.locate(phase)
     in_active_gap = at if is_active is None else measurements.between_active(at, is_active)
-    # Going back, a solution that decays would grow, and its rounding errors with it.
-    uses_end = (_DISTANCE_RATIO * in_active_gap.until < in_active_gap.since) & (
-        in_active_gap.until * dynamics.fastest_rate < 1
-    )
+    uses_end = in_active_gap.is_near_end(dynamics.fastest_rate)
     gap, d, e = select(
         uses_end,
         (in_active_gap.gap, -in_active_gap.until, in_active_gap.until),
