@@ -9,15 +9,17 @@ precision, and T = I - s c Hᵀ, in which s c is the Kalman gain. Then
     misfit += s v²,   log_det += log(λ + w H·c).
 
 The backward pass is the modified Bryson–Frazier smoother (Bierman, 1977), started from the chunk's
-endpoints (x̃, μ). Each event gives its coefficient, and μ crosses the event and then the gap before
-it:
+endpoints (x̃, μ). Each event gives its coefficient and its fitted value, and then μ crosses the
+event and the gap before it:
 
-    a = s (v - h·x̃ - c·μ),    μ ← Tᵀ μ + H s (v - h·x̃),    ν(f) = H·b + h·x̃ + c·μ,    μ ← Fᵀ μ.
+    a = s (v - h·x̃ - c·μ),        ν(f) = (s H·c) y + (1 - s H·c) (H·b + h·x̃ + c·μ),
+    μ ← Tᵀ μ + H s (v - h·x̃),     μ ← Fᵀ μ.
 
-The new μ equals μ + H a, but that sum cancels after a wide gap, whose large Q then magnifies the
-error. Here b is the filter's before the update. A force, as in `Factor.solve`, is multiplied by the
-noise's fraction of the innovation variance, 1 - s H·c, and added to s v throughout. Where w = 0, λ
-is replaced by 1. Q is never inverted, so repeated positions need no special case.
+The new μ equals μ + H a, and ν(f) equals H·b + h·x̃ + c·μ with that new μ, but those sums cancel
+after a wide gap. Here b is the filter's before the update. A force, as in `Factor.solve`, is
+multiplied by the noise's fraction of the innovation variance, 1 - s H·c, and added to s v
+throughout. Where w = 0, λ is replaced by 1. Q is never inverted, so repeated positions need no
+special case.
 
 The variances come from the same linear steps, applied to the sensitivity Z of (x̃, μ). With
 u = (h, c) and d = (0, H), the Z that arrives at an event gives
@@ -178,14 +180,19 @@ class ChunkSmoother(NamedTuple):
             ((x, mu), Z), event, before = state, self._weighted(row[0]), row[1]
             H, event_lam = event.observation.vector(algebra), row_lam(event.weights, lam)
             F = self._transition(event.gaps, event.observation)[0]
-            reciprocal = 1 / (event_lam + event.weights * dot(H, before.c))
+            predicted_variance = dot(H, before.c)
+            reciprocal = 1 / (event_lam + event.weights * predicted_variance)
             s, noise_fraction = event.weights * reciprocal, event_lam * reciprocal
             T = self._update_matrix(event, H, before.c * s, noise_fraction)
-            shift = dot(before.h, x)
-            weighted_innovation = s * (event.y - before.predicted - shift)
+            from_start, from_later = dot(before.h, x), dot(before.c, mu)
+            weighted_innovation = s * (event.y - before.predicted - from_start)
+            correction = from_start + from_later
             if event.force is not None:
                 weighted_innovation += noise_fraction * event.force
-            a = weighted_innovation - s * dot(before.c, mu)
+                correction += predicted_variance * event.force
+            a = weighted_innovation - s * from_later
+            fitted = s * predicted_variance * event.y
+            fitted += noise_fraction * (before.predicted + correction)
             mu = T.T @ mu + H * weighted_innovation
             earlier_mu = (F.T @ mu).filled(lanes)
             gap = Endpoints(before.b + before.A @ x + before.C @ earlier_mu, mu)
@@ -194,7 +201,6 @@ class ChunkSmoother(NamedTuple):
                 Z, covariance, leverages = self._sensitivity_step(
                     Z, H, before, F, T, s, noise_fraction
                 )
-            fitted = before.predicted + (shift + dot(before.c, mu))
             smoothed = BackwardPass(a, fitted, gap, covariance, leverages)
             return (Endpoints(x, earlier_mu), Z), algebra.store(smoothed)
 
