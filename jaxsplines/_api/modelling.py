@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._costs.base import Cost, Separable, family_of, is_uniform
+from .._data.covariates import LEVEL, Covariates, CovariateScaling, require_independent
 from .._data.scaling import baseline_of
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import is_zero
@@ -15,8 +16,12 @@ from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._jax.padding import LONG, pad
 from .._jax.status import OK, Code
 from .._measurements.blocks import Block, Points
+from .._measurements.modes import has_modes
+from .._model.covariates import CovariateUnits
 from .._model.model import Model
+from .._model.prepare import flat_columns
 from .._operators.algebra import Operator
+from .._operators.base import null_harmonics
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
 from .._solvers.state_space.solver import StateSpace
 from .costs import require_terms
@@ -38,6 +43,7 @@ def make_model(
     lam: Leaf,
     gamma2: Leaf,
     *,
+    covariates: Covariates | None = None,
     cost: Cost | None = None,
     solver: object = None,
     unit: Leaf | None = None,
@@ -74,7 +80,7 @@ def make_model(
 
     hints, null_frequencies = term.hints, operator.null_frequencies
     has_known_data = is_known(y, weights)
-    may_pad = may_pad and has_known_data and is_known(lam, gamma2, unit, is_valid)
+    may_pad = may_pad and has_known_data and is_known(lam, gamma2, unit, is_valid, covariates)
     may_pad = may_pad and hints.has_constant_operator
     term = arranged_for_solver(
         term, may_pad and (hints.has_constant_positions or is_known(term.blocks))
@@ -87,7 +93,7 @@ def make_model(
     may_centre = may_centre and has_known_data and is_flat and 0 in null_frequencies
     if may_centre and real_dtype() == np.float32 and all(b.keeps_constants for b in blocks):
         baseline = baseline_of(y, weights)
-    y = _centred_and_scaled(y, baseline, unit)
+    y, user_weights = _centred_and_scaled(y, baseline, unit), weights
     dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()
     if has_known_data:
         y, weights, is_finite = _padded_rows(y, weights, size, term.n_rows is not None, dtype)
@@ -101,7 +107,32 @@ def make_model(
         is_flat = False
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     gamma2 = None if is_flat else gamma2.astype(real_dtype())
-    return Model(term, y, weights, lam.astype(real_dtype()), gamma2, code, baseline, unit)
+    model = Model(term, y, weights, lam.astype(real_dtype()), gamma2, code, baseline, unit)
+    if covariates is None or covariates.values.shape[1] == 0:
+        return model
+    return _with_covariates(model, covariates, user_weights)
+
+
+def _with_covariates(model: Model[Term], covariates: Covariates, weights: Leaf) -> Model[Term]:
+    """The model with its covariates standardised and padded. It raises if they are collinear."""
+    term, (count, n_columns) = model.term, covariates.values.shape
+    if has_modes(term.blocks):
+        raise ValueError("covariates need real measurements, but FourierSamples are complex")
+    is_active = namespace(weights).broadcast_to(weights > 0, (count,))
+    scaling = CovariateScaling.of(covariates.values, is_active)
+    columns = scaling.apply(covariates.values)
+    units = CovariateUnits(scaling.apply(np.zeros(n_columns)), scaling.spreads.astype(real_dtype()))
+    if term.count > count:
+        columns, is_active = pad(columns, term.count, 0), pad(is_active, term.count, False)
+    if is_known(term.blocks, columns, is_active, model.gamma2):
+        harmonics, is_flat = null_harmonics(term.operator), model.gamma2 is None
+        with jax.ensure_compile_time_eval():
+            null_basis, solved, _ = flat_columns(harmonics, is_flat, term.blocks, columns, units)
+        n_flat = null_basis.shape[1] if model.gamma2 is None or model.gamma2 == 0 else 0
+        terms = [LEVEL] * (0 in harmonics) + ["the operator's null space"] * n_flat
+        flat = np.concatenate([np.asarray(null_basis)[:, :n_flat], solved], axis=1)
+        require_independent(flat, is_active, covariates, terms[:n_flat])
+    return model.replace(covariates=on_device_if_long(columns), covariate_units=units)
 
 
 def _term(

@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from .._costs.base import Separable, family_of
+from .._data.covariates import Names, Table
 from .._data.reader import BY_NOISE_VARIANCE, per_row, read
 from .._data.scaling import to_user_unit, unit_of_data
 from .._inputs.batch import Batchable, batch_shape, each_member
@@ -21,7 +22,8 @@ from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.status import WithStatus
 from .._jax.types import Numbers, Scalar, Times
-from .._measurements.base import Measurements, kinds_of_times
+from .._measurements.base import Measurements, blocks_of, kinds_of_times
+from .._measurements.blocks import Block, Points
 from .._measurements.combined import as_measurements
 from .._model.model import Model
 from .._model.prepare import prepare
@@ -31,6 +33,7 @@ from .._model.uncertainty import (
     centred_draws_of,
     covariance_of,
     dof_of,
+    effects_std_of,
     log_likelihood_of,
     loo_residuals_of,
     variance_of,
@@ -44,19 +47,31 @@ from .modelling import make_model
 from .on_device import stays_on_device
 from .queries import evaluate, pointwise, query_padding, trim
 from .running import jit_without_copies, run_model
-from .solver_choice import require_order
-from .spline import Spline, as_spline, count_of, describe, solved_model, tightly_padded_model
+from .solver_choice import require_continuous, require_order
+from .spline import (
+    Spline,
+    as_spline,
+    count_of,
+    describe,
+    has_covariates,
+    solved_model,
+    tightly_padded_model,
+)
 from .status import Status, messages_of
-from .summary import noise_text, period_text
+from .summary import effect_lines, noise_text, period_text
+from .user_classes import with_traced_responses
+
+_Result = TypeVar("_Result")
 
 
 class Posterior(Batchable):
     """The signal given the data, as `mmse` and `smooth` return it. Calling it gives the mean.
 
-    Variances are of the signal, without the noise, and are shared by all channels. For scattered
-    samples, `variance` and `std` reuse the solve; on a grid, and for `covariance` and
-    `sample`, the system is solved again. A batch from `vmap` has a length, can be indexed, and
-    answers with its own axis first.
+    Variances are of the signal, without the noise, and are shared by all channels. They are at
+    positions, or of any `Measurements`, such as a window's mean, and allow for the uncertainty of
+    the effects. For scattered samples, `variance` and `std` at positions reuse the solve; otherwise
+    the system may be solved again. A batch from `vmap` has a length, can be indexed, and answers
+    with its own axis first.
 
     Attributes:
         mean: The posterior mean, a `Spline`.
@@ -111,8 +126,23 @@ class Posterior(Batchable):
         return xp.repeat(xp.asarray(weights)[..., None], count_of(self.mean), axis=-1)
 
     @property
+    def effects(self) -> Array:
+        """The coefficient of each covariate, and then the channels."""
+        return self.mean.effects
+
+    @property
+    def effects_std(self) -> Array:
+        """The standard deviation of each covariate's coefficient."""
+        return self._of_each(lambda solved, one: evaluate(effects_std_of, solved, one._scale))
+
+    @property
+    def effect_names(self) -> Names:
+        """The names of the covariates, if they had any."""
+        return self.mean.effect_names
+
+    @property
     def log_likelihood(self) -> Array:
-        """log p(y), summed over channels. A flat prior on the null space has density 1."""
+        """log p(y), summed over channels. Flat priors, on null modes or effects, have density 1."""
         if self._approximation.log_likelihood is not None:
             return self._approximation.log_likelihood
         return self._of_each(lambda solved, one: evaluate(log_likelihood_of, solved, one._scale))
@@ -133,90 +163,134 @@ class Posterior(Batchable):
 
         return self._of_each(residuals)
 
-    def variance(self, t: Times, derivative: int = 0) -> Float[Leaf, "..."]:
-        """The variance of the signal, or of a derivative, at positions of any shape."""
+    def variance(self, t: Times | Measurements, derivative: int = 0) -> Float[Leaf, "..."]:
+        """The variance of the signal or of a derivative at positions, or that of measurements.
+
+        For a complex measurement z, it is E|z - E z|².
+        """
         return self._variance_or_std(t, derivative, is_std=False)
 
-    def std(self, t: Times, derivative: int = 0) -> Array:
+    def std(self, t: Times | Measurements, derivative: int = 0) -> Array:
         """The square root of `variance`."""
         return self._variance_or_std(t, derivative, is_std=True)
 
     @keeps_device
     def interval(self, t: Times, level: Scalar = 0.95) -> tuple[Array, Array]:
-        """`(low, high)` for a new observation at the median weight, or the median exposure."""
+        """`(low, high)` for a new observation at the median weight, or the median exposure.
+
+        Any covariates are zero.
+        """
         noise = each_member(lambda one: typical_noise(one.noise_variance), self)
         return predictive_interval(self, self(t), self.std(t), noise, level, self.cost)
 
     @keeps_device
-    def covariance(self, t: Times) -> Float[Leaf, "..."]:
-        """The covariance between all pairs of positions, of shape `t.shape + t.shape`."""
-        return each_member(Posterior._covariance, self, clock_of(self.mean).phase_of_queries(t))
+    def covariance(self, t: Times | Measurements) -> Inexact[Leaf, "..."]:
+        """The covariance between all pairs of positions or measurements, of shape `2 * t.shape`.
+
+        For complex measurements z, it is E[(z - E z) (z - E z)ᴴ].
+        """
+        return self._for_queries(Posterior._covariance, t)
 
     @keeps_device
-    def sample(self, key: PRNGKeyArray, t: Times, shape: int | tuple[int, ...] = ()) -> Array:
-        """Exact joint draws at t, of shape `shape + t.shape`, and then the channels."""
+    def sample(
+        self, key: PRNGKeyArray, t: Times | Measurements, shape: int | tuple[int, ...] = ()
+    ) -> Array:
+        """Joint draws at positions or of measurements: `shape + t.shape`, and then the channels."""
         shape = tuple(
             as_count(n, "shape") for n in (shape if isinstance(shape, Iterable) else [shape])
         )
         keys = jax.random.split(key, batch_shape(self)) if batch_shape(self) else key
-        arguments = keys, clock_of(self.mean).phase_of_queries(t), self.mean(t)
-        return each_member(functools.partial(Posterior._sample, shape=shape), self, *arguments)
+        mean = t(self.mean) if isinstance(t, Measurements) else self.mean(t)
+        return self._for_queries(functools.partial(Posterior._sample, shape=shape), t, keys, mean)
 
-    def _covariance(self, phase: Leaf) -> Leaf:
-        phase = self._where_defined(phase, 0)
-        if phase.size > LARGEST_MATRIX:
+    def _for_queries(
+        self, method: Callable[..., _Result], t: Times | Measurements, *arguments: Array
+    ) -> _Result:
+        """`method(member, blocks, the queries' shape, *arguments)` for each member of a batch."""
+
+        def of_one(one: Posterior, phase: Leaf | None, *arguments: Array) -> _Result:
+            if phase is None:
+                assert isinstance(t, Measurements)
+                blocks, shape = with_traced_responses(blocks_of(t, clock_of(one.mean))), (len(t),)
+            else:
+                blocks, shape = (Points(phase.reshape(-1)),), phase.shape
+            require_continuous(one.prior.operator, blocks)
+            return method(one, blocks, shape, *arguments)
+
+        phase = None if isinstance(t, Measurements) else clock_of(self.mean).phase_of_queries(t)
+        return each_member(of_one, self, phase, *arguments)
+
+    def _covariance(self, blocks: tuple[Block, ...], shape: tuple[int, ...]) -> Leaf:
+        if (size := math.prod(shape)) > LARGEST_MATRIX:
             raise ValueError(
-                f"t has {phase.size} entries, but a covariance matrix takes at most "
-                f"{LARGEST_MATRIX}"
+                f"t has {size} entries, but a covariance matrix takes at most {LARGEST_MATRIX}"
             )
-        if phase.size == 0:
-            return jnp.zeros(2 * phase.shape, real_dtype())
-        matrix = evaluate(
-            covariance_of, tightly_padded_model(self.mean), self._scale, phase.reshape(-1)
-        )
-        return to_user_unit(matrix.reshape(2 * phase.shape), self._scale.unit, 2)
+        if size == 0:
+            return jnp.zeros(2 * shape, real_dtype())
+        matrix = evaluate(covariance_of, tightly_padded_model(self.mean), self._scale, blocks)
+        return to_user_unit(matrix.reshape(2 * shape), self._scale.unit, 2)
 
-    def _sample(self, key: PRNGKeyArray, phase: Leaf, mean: Array, shape: tuple[int, ...]) -> Array:
-        phase, mean = self._where_defined(phase, 0), jnp.broadcast_to(mean, shape + mean.shape)
+    def _sample(
+        self,
+        blocks: tuple[Block, ...],
+        shape_of_queries: tuple[int, ...],
+        key: PRNGKeyArray,
+        mean: Array,
+        shape: tuple[int, ...],
+    ) -> Array:
+        size, mean = math.prod(shape_of_queries), jnp.broadcast_to(mean, shape + mean.shape)
         if mean.size == 0:
             return mean
-        arguments = tightly_padded_model(self.mean), self._scale, key, phase.reshape(-1)
-        draws = evaluate(centred_draws_of, *arguments, count=mean.size // phase.size)
-        return mean + draws.reshape(math.prod(shape), -1, phase.size).mT.reshape(mean.shape)
+        arguments = tightly_padded_model(self.mean), self._scale, key, blocks
+        draws = evaluate(centred_draws_of, *arguments, count=mean.size // size)
+        return mean + draws.reshape(math.prod(shape), -1, size).mT.reshape(mean.shape)
 
     def _of_each(self, function: Callable[[SolvedModel, "Posterior"], Array]) -> Array:
         return each_member(lambda one: function(solved_model(one.mean), one), self)
 
-    def _where_defined(self, phase: Leaf, derivative: int) -> Leaf:
-        """Raises if the derivative has infinite variance. For a traced order, it gives NaN."""
-        require_order(self.prior.operator, derivative)
-        if is_known(self.prior.operator.order):
-            return phase
-        return jnp.where(self.prior.operator.order > derivative + 0.5, phase, np.nan)
-
     @keeps_device
-    def _variance_or_std(self, t: Times, derivative: int, is_std: bool) -> Leaf:
+    def _variance_or_std(self, t: Times | Measurements, derivative: int, is_std: bool) -> Leaf:
         derivative = as_count(derivative, "derivative")
 
-        def of_one(one: Posterior, phase: Leaf) -> Leaf:
-            solved, scale = solved_model(one.mean), one._scale
-            values = pointwise(
-                functools.partial(
-                    evaluate, variance_of, solved, scale, derivative=derivative, is_std=is_std
-                ),
-                (solved.code, scale),
-                one._where_defined(phase, derivative),
-                size_for=query_padding(solved.design.is_local),
-            )
+        def in_user_unit(one: Posterior, values: Array) -> Leaf:
             if is_std:
                 return rescaled(values, one.period, -derivative)
-            return to_user_unit(rescaled(values, one.period, -2 * derivative), scale.unit, 2)
+            return to_user_unit(rescaled(values, one.period, -2 * derivative), one._scale.unit, 2)
 
-        return each_member(of_one, self, clock_of(self.mean).phase_of_queries(t))
+        def at_positions(one: Posterior, phase: Leaf) -> Leaf:
+            require_order(one.prior.operator, derivative)
+            solved = solved_model(one.mean)
+            program = functools.partial(evaluate, variance_of, solved, one._scale, is_std=is_std)
+            values = pointwise(
+                lambda phase: program((Points(phase, derivative),)),
+                (solved.code, one._scale),
+                phase,
+                size_for=query_padding(solved.design.is_local),
+            )
+            return in_user_unit(one, values)
+
+        def of_measurements(one: Posterior, blocks: tuple[Block, ...], shape: tuple[int]) -> Leaf:
+            if shape == (0,):
+                return jnp.zeros(shape, real_dtype())
+            solved = tightly_padded_model(one.mean)
+            return in_user_unit(
+                one, evaluate(variance_of, solved, one._scale, blocks, is_std=is_std)
+            )
+
+        if not isinstance(t, Measurements):
+            return each_member(at_positions, self, clock_of(self.mean).phase_of_queries(t))
+        if derivative:
+            raise ValueError(
+                "derivative goes only with positions; for measurements of a derivative, use "
+                "js.Samples(t, derivative) or js.Filtered(measurements, js.D)"
+            )
+        return self._for_queries(of_measurements, t)
 
     def __repr__(self) -> str:
         def rows() -> dict[str, object]:
-            has_noise = not family_of(self.cost).is_likelihood
+            has_noise, effects = not family_of(self.cost).is_likelihood, {}
+            if has_covariates(self.mean):
+                effects = effect_lines(self.effect_names, self.effects, self.effects_std)
             return {
                 "operator": self.prior.operator,
                 "period": period_text(clock_of(self.mean)),
@@ -224,6 +298,7 @@ class Posterior(Batchable):
                 "lam": f"{float(self.lam):.4g}",
                 "degrees of freedom": f"{float(self.dof):.2f}",
                 **({"noise (std)": noise_text(self.noise_variance)} if has_noise else {}),
+                **effects,
             }
 
         return describe("Posterior", "from", self.mean, rows if is_known(self) else None)
@@ -238,6 +313,7 @@ def mmse(
     *,
     noise_variance: Numbers,
     solver: Solver | None = None,
+    covariates: Table | None = None,
 ) -> Posterior:
     """The posterior of a Gaussian bridge given measurements with Gaussian noise (Theorem 2).
 
@@ -248,6 +324,7 @@ def mmse(
         noise_variance: A scalar, which may be zero, or a positive value for each measurement.
             `inf` removes a measurement, whatever it holds.
         solver: One of `js.solvers`. By default, the fastest that suits the problem.
+        covariates: X, as for `representer`. The effects have flat priors.
 
     Example:
         >>> post = js.mmse(js.GaussianBridge(js.D**2), [0.1, 0.5], [2.0, 4.0], noise_variance=0.0)
@@ -259,7 +336,7 @@ def mmse(
     noise_variance = in_unit_of(y, noise_variance, "noise_variance", power=2)
     noise = per_row(noise_variance, len(nu), "noise_variance")
     lam, weights, is_valid = lam_and_weights(prior, noise)
-    data = read(nu, y, weights, missing=BY_NOISE_VARIANCE)
+    data = read(nu, y, weights, covariates=covariates, missing=BY_NOISE_VARIANCE)
     model = make_model(
         prior.operator,
         data.blocks(clock, noise),
@@ -267,6 +344,7 @@ def mmse(
         weights,
         lam,
         prior.gamma2,
+        covariates=data.covariates,
         solver=solver,
         unit=unit_of_data(data.extent),
         is_valid=is_valid,

@@ -3,6 +3,7 @@
 from jaxtyping import Array
 
 from .._costs.base import Cost, family_of
+from .._data.covariates import Table
 from .._data.reader import read
 from .._data.scaling import divide_by_unit, extent_of, unit_of_data, unit_of_weights
 from .._inputs.callables import Wrapped
@@ -43,6 +44,7 @@ def representer(
     weights: Numbers | None = None,
     period: Period = 1.0,
     solver: Solver | None = None,
+    covariates: Table | None = None,
 ) -> Spline:
     """The periodic f that minimises F(y, ν(f)) + λ (‖Lf‖² + γ² ‖Proj f‖²).
 
@@ -59,6 +61,8 @@ def representer(
         weights: w, one for each measurement. Zero removes a measurement, whatever it holds.
         period: In the unit of the positions.
         solver: One of `js.solvers`. By default, the fastest that suits the problem.
+        covariates: X, for the model y = ν(f) + X β + noise: of shape `(M,)` or `(M, P)`, or a
+            DataFrame or a dict, whose names are kept. The effects β are not penalised.
 
     Raises:
         ValueError: For bad input that is known. Traced input gives `ok == False` instead.
@@ -72,7 +76,7 @@ def representer(
     require_operator(operator)
     nu, clock = as_measurements(measurements), Clock.of(period)
     lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
-    data, family = read(nu, y, weights), family_of(cost)
+    data, family = read(nu, y, weights, covariates=covariates), family_of(cost)
     blocks, wrapped, unit = data.blocks(clock), None, None
     if family.is_quadratic:
         cost, unit = None, unit_of_data(data.extent)
@@ -92,6 +96,7 @@ def representer(
         divide_by_unit(data.weights, weight),
         divide_by_unit(lam, weight),
         gamma2,
+        covariates=data.covariates,
         cost=cost,
         solver=solver,
         unit=unit,

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._costs.base import Cost, Separable, family_of, lacks_scale, with_scale
 from .._costs.families import Family
+from .._data.covariates import Table
 from .._data.reader import BY_WEIGHT_OR_NAN, Data, read
 from .._data.scaling import (
     divide_by_unit,
@@ -70,11 +71,12 @@ def smooth(
     cost: Cost | None = None,
     criterion: CriterionName = "reml",
     solver: Solver | None = None,
+    covariates: Table | None = None,
 ) -> Posterior:
     """Fits a periodic curve, with error bands, and finds how much to smooth.
 
     The result's mean is `representer(operator, t, y, lam=fit.lam, weights=fit.weights,
-    cost=fit.cost, period=period)`.
+    cost=fit.cost, period=period, covariates=covariates)`.
 
     Args:
         t: Positions, which may be dates, or any measurements. NaN means missing.
@@ -88,6 +90,7 @@ def smooth(
             data. With `Poisson` or `Logistic`, the fit is the log-rate or the log-odds.
         criterion: "reml", the marginal likelihood; "gcv"; or "loo", leave-one-out.
         solver: One of `js.solvers`. By default, the fastest that suits the problem.
+        covariates: X, as for `representer`. A NaN leaves its row out.
 
     Warns:
         DataWarning: For copied rows, fill values, channels that differ in their noise, counts
@@ -115,6 +118,7 @@ def smooth(
         y,
         weights,
         yerr,
+        covariates,
         missing=BY_WEIGHT_OR_NAN,
         takes_channels=not family.is_likelihood,
     )
@@ -145,6 +149,7 @@ def smooth(
             scaled.weights,
             divide_by_unit(lam, scaled.weight_unit) if goal.keeps_lam else lam,
             np.zeros(()),
+            covariates=data.covariates,
             cost=None if wrapped is None else with_scale(wrapped.unwrap(), 1.0),
             solver=solver,
             unit=scaled.unit,

@@ -3,10 +3,13 @@
 import functools
 from collections.abc import Callable
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._costs.base import Cost, Separable, family_of
+from .._data.covariates import Names
 from .._data.reader import Data
 from .._data.scaling import to_user_unit
 from .._inputs.batch import batch_shape, each_member
@@ -21,6 +24,7 @@ from .._measurements.blocks import Block, Lattice, total_size
 from .._model.mean import (
     Filters,
     coefficients_of,
+    effects_of,
     error_estimate_of,
     fourier_of,
     integrals_of,
@@ -34,14 +38,15 @@ from .._operators.algebra import Operator, Power, as_polynomial
 from .._solvers.interface import Solver
 from .queries import evaluate, pointwise, query_padding, trim
 from .status import Status, Verb
-from .summary import one_line, period_text, table
+from .summary import effect_lines, one_line, period_text, table
 
 
 class Spline(PeriodicFunction):
     """A reconstruction f = Σ a_m (h₀ ∗ ν_m) + Σ b_n p_n, as `representer` returns it.
 
     Attributes:
-        fitted: ν(f), in the shape of y.
+        fitted: ν(f) + X β, in the shape of y. It is NaN where a covariate is not finite.
+        effect_names: The names of the covariates, if they had any.
         solver: The solver that found it.
         status: Why it is not `ok`, in `status.message`.
 
@@ -54,6 +59,7 @@ class Spline(PeriodicFunction):
     fitted: Inexact[Array, "..."]
     solver: Solver
     status: Status
+    effect_names: Names = eqx.field(static=True)
     _solved: SolvedModel
     _clock: Clock
     # What the solved model does not show: λ in the user's units, the number of active rows, and
@@ -80,6 +86,11 @@ class Spline(PeriodicFunction):
     def null_coefficients(self) -> Array:
         """The paper's b, for 1, √2 cos and √2 sin at each null frequency, from the lowest up."""
         return each_member(lambda f: evaluate(null_coefficients_of, f._solved), self)
+
+    @property
+    def effects(self) -> Array:
+        """β: the coefficient of each covariate, and then the channels."""
+        return each_member(lambda f: evaluate(effects_of, f._solved), self)
 
     @property
     def roughness(self) -> Float[Leaf, "..."]:
@@ -142,6 +153,7 @@ class Spline(PeriodicFunction):
                 "operator": self._solved.design.operator,
                 "period": period_text(self._clock),
                 "lam": f"{float(self._lam):.4g}",
+                **(effect_lines(self.effect_names, self.effects) if has_covariates(self) else {}),
             }
 
         return describe("Spline", "of", self, rows if is_known(self) else None)
@@ -191,9 +203,16 @@ def as_spline(
     if data is not None:
         is_active = data.weights > 0
         n_active = is_active.sum() if is_active.ndim else is_active.astype(np.int32) * count
+    fitted, names = trim(padded_fitted, count), None
+    if data is not None and data.covariates is not None:
+        values, names = data.covariates
+        is_finite = namespace(values).isfinite(values).all(axis=1)
+        if not (is_known(is_finite) and is_finite.all()):
+            fitted = jnp.where(is_finite.reshape(-1, *(1,) * (fitted.ndim - 1)), fitted, np.nan)
     return assemble(
         Spline,
-        fitted=trim(padded_fitted, count),
+        fitted=fitted,
+        effect_names=names,
         solver=solver,
         status=assemble(Status, code=solved.code, _verb=verb),
         _solved=solved,
@@ -226,6 +245,10 @@ def tightly_padded_model(spline: Spline) -> SolvedModel:
     solved, size = solved_model(spline), padded_size(count_of(spline))
     is_generous = solved.design.is_local and size < total_size(solved.design.blocks)
     return shortened(solved, size) if is_generous else solved
+
+
+def has_covariates(spline: Spline) -> bool:
+    return spline._solved.model.covariate_units is not None
 
 
 def glm_cost_of(spline: Spline) -> Separable | None:

@@ -18,7 +18,7 @@ Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose"] | None
 
 _CAUSES = {
     Code.OK: "ok",
-    Code.NOT_FINITE: "a position or a value is not finite",
+    Code.NOT_FINITE: "a position, a value or a covariate is not finite",
     Code.BAD_PARAMETER: (
         "lam, gamma2, a weight, a noise level, a scale or the period is negative or not finite"
     ),
@@ -53,15 +53,20 @@ _CAUSES = {
     Code.OUTSIDE_DOMAIN: "the data or the cost's parameters are outside the cost's domain",
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may have no minimiser (as when all counts "
-        "are zero and the mean is free), or may not be convex"
+        "are zero and the mean is free, or are zero wherever a covariate is 1), or may not be "
+        "convex"
     ),
     Code.TOO_FEW: (
         "there are too few measurements to tell noise from signal; give more than the size of "
-        "the operator's null space, or give yerr"
+        "the operator's null space and the number of covariates together, or give yerr"
     ),
     Code.NO_OPTIMUM: (
         "the criterion is not finite at any amount of smoothing; rescale the data, or enable "
         "float64"
+    ),
+    Code.COLLINEAR: (
+        "the data cannot tell a covariate from the others, or from the operator's null space, "
+        "which usually holds the constant; drop a covariate"
     ),
 }
 

@@ -5,9 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._data.covariates import Names
 from .._inputs.clock import Clock
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf
+
+# A table lists at most this many effects.
+_MOST_PRINTED_EFFECTS = 12
 
 
 def one_line(text: str, code: Int[Leaf, "*batch"]) -> str:
@@ -27,6 +31,21 @@ def table(title: str, n_active: int, count: int, rows: Iterable[tuple[str, objec
     rows = list(rows)
     width = max(len(name) for name, _ in rows)
     return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
+
+
+def effect_lines(
+    names: Names, effects: Float[Leaf, "p ..."], errors: Float[Leaf, " p"] | None = None
+) -> dict[str, str]:
+    """A line of a table for each covariate, with its effect on each channel."""
+    texts = [", ".join(f"{x:.4g}" for x in effect.ravel()) for effect in np.asarray(effects)]
+    if errors is not None:
+        texts = [f"{text} ± {x:.2g}" for text, x in zip(texts, np.asarray(errors), strict=True)]
+    names = names or tuple(f"covariate {i}" for i in range(len(texts)))
+    lines = [(f"effect of {name}", text) for name, text in zip(names, texts, strict=True)]
+    if len(lines) > _MOST_PRINTED_EFFECTS:
+        n_shown = _MOST_PRINTED_EFFECTS - 1
+        lines[n_shown:] = [("…", f"{len(lines) - n_shown} more effects")]
+    return dict(lines)
 
 
 def period_text(clock: Clock) -> str:

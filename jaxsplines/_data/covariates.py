@@ -1,18 +1,24 @@
 """Covariates as people hold them: an array, a column, or a table whose names are kept."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._inputs.known import is_known, namespace
+from .._inputs.known import detached, is_known, namespace
 from .._inputs.numbers import as_numbers, require
 from .._jax.arrays import Leaf, epsilon
 from .._jax.types import Numbers
+from .double_word import DoubleWord, shifted_and_scaled, value_at
 
 Table: TypeAlias = Numbers | Mapping[str, Numbers]
 Names: TypeAlias = tuple[str, ...] | None
+
+# How messages name a model's constant term.
+LEVEL = "the level"
 
 
 class Covariates(NamedTuple):
@@ -27,6 +33,45 @@ class Covariates(NamedTuple):
             if self.names is None
             else f"covariates[{self.names[column]!r}]"
         )
+
+
+class CovariateScaling(NamedTuple):
+    """What gives each covariate a mean of 0 and a variance of 1 in the active rows.
+
+    Attributes:
+        centres: The means, each as one active row's value and the distance from that.
+        spreads: The standard deviations, or 1 for a constant.
+    """
+
+    centres: DoubleWord
+    spreads: Float[Leaf, "... p"]
+
+    @staticmethod
+    def of(values: Float[Leaf, "m p"], is_active: Bool[Leaf, " m"]) -> "CovariateScaling":
+        values, row = detached(values), namespace(is_active).argmax(is_active)
+        first = DoubleWord(*(value_at(part, row) for part in DoubleWord.of(values)))
+        offsets = CovariateScaling(first, np.ones(())).apply(values)
+        means, spreads = _mean_and_std(offsets, is_active[:, None])
+        return CovariateScaling(DoubleWord(first.high, first.low + means), spreads)
+
+    def apply(self, values: Float[Leaf, "... p"]) -> Float[Leaf, "... p"]:
+        centres, spreads = jax.tree.map(
+            lambda x: x.reshape((1,) * (values.ndim - x.ndim) + x.shape), self
+        )
+        return shifted_and_scaled(values, centres, spreads).high
+
+
+def _mean_and_std(columns: Leaf, where: Leaf) -> tuple[Leaf, Leaf]:
+    """Of each column's finite entries in these rows, without squares that could overflow."""
+    xp = namespace(columns, where)
+    where = where & xp.isfinite(columns)
+    count = xp.maximum(xp.sum(where.astype(columns.dtype), axis=0, keepdims=True), 1)
+    mean = xp.sum(xp.where(where, columns, 0) / count, axis=0, keepdims=True)
+    deviations = xp.where(where, columns, mean) - mean
+    size = xp.max(xp.abs(deviations), axis=0, keepdims=True)
+    size = xp.where(size > 0, size, 1)
+    std = size * xp.sqrt(xp.sum((deviations / size) ** 2, axis=0, keepdims=True) / count)
+    return mean[0], xp.where(std > 0, std, 1)[0]
 
 
 def _columns(table: Any) -> dict[str, Any] | None:
@@ -118,34 +163,33 @@ def covariates_at(
 
 
 def require_independent(
-    columns: Float[Leaf, "m b"], is_active: Bool[Leaf, " m"], covariates: Covariates
+    columns: Float[Leaf, "m b"],
+    is_active: Bool[Leaf, " m"],
+    covariates: Covariates,
+    terms: Sequence[str],
 ) -> None:
     """Raises, naming the columns, if a known covariate is collinear with those before it.
 
     Args:
-        columns: The constant, the time if there is a trend, and then the standardised covariates.
+        columns: The model's other terms that have flat priors, and then the scaled covariates.
+        terms: What to call each of those terms.
     """
-    n_line = columns.shape[1] - covariates.values.shape[1]
-    if n_line == columns.shape[1] or not is_known(columns, is_active):
+    if len(terms) == columns.shape[1] or not is_known(columns, is_active):
         return
     if is_active.sum() < columns.shape[1]:
         return  # The fit reports that there are too few rows.
-    upper = np.linalg.qr(columns[is_active] / is_active.sum() ** 0.5, mode="r")
-    for column in range(n_line, len(upper)):
+    columns = np.asarray(columns[is_active], np.float64)
+    norms = np.linalg.norm(columns, axis=0)
+    upper = np.linalg.qr(columns / np.where(norms > 0, norms, 1), mode="r")
+    names = [covariates.name(i) for i in range(covariates.values.shape[1])]
+    for column, name in enumerate(names, len(terms)):
         # The normal equations square this, and must keep three digits of it.
         if abs(upper[column, column]) > 30 * epsilon() ** 0.5:
             continue
-        is_involved = (
-            np.abs(np.linalg.solve(upper[:column, :column], upper[:column, column])) > 1e-3
-        )
-        others = [covariates.name(int(i)) for i in np.flatnonzero(is_involved[n_line:])]
-        if n_line == 2 and is_involved[1]:
-            others.append("the time, which the trend holds")
-        cause = (
-            f"is collinear with {' and '.join(others)}"
-            if others
-            else "is constant, as the level is"
-        )
-        raise ValueError(
-            f"{covariates.name(column - n_line)} {cause}, so its effect cannot be found; drop it"
-        )
+        shares = np.linalg.lstsq(upper[:column, :column], upper[:column, column], rcond=None)[0]
+        involved = itertools.compress([*terms, *names], np.abs(shares) > 1e-3)
+        if others := [other for other in dict.fromkeys(involved) if other != LEVEL]:
+            cause = f"is collinear with {' and '.join(others)}"
+        else:
+            cause = f"is constant, as {LEVEL} is" if LEVEL in terms else "is zero"
+        raise ValueError(f"{name} {cause}, so its effect cannot be found; drop it")

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._api.intervals import predictive_interval
 from .._api.status import Status
-from .._api.summary import noise_text, one_line, period_text, table
+from .._api.summary import effect_lines, noise_text, one_line, period_text, table
 from .._costs.base import Separable, family_of, with_scale
 from .._data.covariates import Table
 from .._data.scaling import precise
@@ -25,9 +25,6 @@ from .model.interface import WHITE, Included, Rows
 from .problem import Problem, Specification
 from .search.decomposing import Decomposed
 from .solution import SolvedSeries, effects_of, effects_std_of
-
-# The repr lists at most this many effects.
-_MOST_PRINTED_EFFECTS = 12
 
 
 class Decomposition(Batchable):
@@ -175,21 +172,9 @@ class Decomposition(Batchable):
         if self.cost is not None:
             lines.append(("cost", str(self.cost)))
         n_active = int(np.count_nonzero(np.asarray(solved.posterior.precisions)))
-        return table("Decomposition of", n_active, count, lines + self._lines_of_effects())
-
-    def _lines_of_effects(self) -> list[tuple[str, str]]:
-        if not (count := len(self._solved.frame.spreads)):
-            return []
-        names = self.effect_names or [f"covariate {i}" for i in range(count)]
-        effects, errors = np.asarray(self.effects), np.asarray(self.effects_std)
-        lines = [
-            (f"effect of {name}", ", ".join(f"{x:.4g}" for x in effect.ravel()) + f" ± {error:.2g}")
-            for name, effect, error in zip(names, effects, errors, strict=True)
-        ]
-        if count <= _MOST_PRINTED_EFFECTS:
-            return lines
-        n_shown = _MOST_PRINTED_EFFECTS - 1
-        return [*lines[:n_shown], ("…", f"{count - n_shown} more effects")]
+        if len(solved.frame.covariate_scaling.spreads):
+            lines += effect_lines(self.effect_names, self.effects, self.effects_std).items()
+        return table("Decomposition of", n_active, count, lines)
 
 
 def as_decomposition(
@@ -246,7 +231,7 @@ def _log_likelihood_of(solved: SolvedSeries, deviance: WithStatus[Array]) -> Wit
     """The model's flat priors have density 1 in standardised units, so this adds a Jacobian."""
     residual_dof = jnp.sum(as_real(solved.posterior.precisions > 0)) - solved.parts.n_flat
     log_jacobian = residual_dof * jnp.log(solved.units.unit) + jnp.sum(
-        jnp.log(solved.frame.spreads)
+        jnp.log(solved.frame.covariate_scaling.spreads)
     )
     log_jacobian += float(solved.has_trend) * jnp.log(solved.frame.span)
     value = -deviance.value / 2 - solved.posterior.a.shape[1] * log_jacobian

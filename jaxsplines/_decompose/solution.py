@@ -61,7 +61,7 @@ class SolvedSeries(Batchable):
         return Included(np.asarray(trend), np.asarray(red_noise), is_included)
 
     def rows_at(self, t: Times, table: Table | None) -> Rows:
-        times, count = self.frame.clocks[0].read(t), self.frame.spreads.shape[-1]
+        times, count = self.frame.clocks[0].read(t), self.frame.covariate_scaling.spreads.shape[-1]
         covariates = covariates_at(table, count, self.frame.names, times.shape, batch_shape(self))
         return self.frame.rows(times, covariates)
 
@@ -71,7 +71,9 @@ class SolvedSeries(Batchable):
         The model's covariates are centred, so its trend holds the effect of their means. The user's
         trend is therefore taken at covariates of zero, and any other part at their means.
         """
-        rows = self.frame.rows(self.frame.clocks[0].read(t), np.zeros(self.frame.spreads.shape[-1]))
+        rows = self.frame.rows(
+            self.frame.clocks[0].read(t), np.zeros(self.frame.covariate_scaling.spreads.shape[-1])
+        )
         if is_trend:
             return rows
         return rows._replace(covariates=np.zeros(rows.covariates.shape, real_dtype()))
@@ -173,11 +175,11 @@ def fourier_of(solved: SolvedSeries, *, cycle: int) -> WithStatus[Array]:
 def effects_of(solved: SolvedSeries) -> WithStatus[Array]:
     baseline = solved.units.baseline[1 + solved.has_trend :]
     effects = solved.units.unit * solved.posterior.effects + baseline
-    effects = solved.by_channel(effects / solved.frame.spreads[:, None])
+    effects = solved.by_channel(effects / solved.frame.covariate_scaling.spreads[:, None])
     return WithStatus(nan_if_failed(effects, solved.code))
 
 
 @jax.jit
 def effects_std_of(solved: SolvedSeries) -> WithStatus[Array]:
     std = solved.units.unit * safe_sqrt(solved.parts.variance_of_effects(solved.posterior))
-    return WithStatus(nan_if_failed(std / solved.frame.spreads, solved.code))
+    return WithStatus(nan_if_failed(std / solved.frame.covariate_scaling.spreads, solved.code))

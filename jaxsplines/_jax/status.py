@@ -31,6 +31,7 @@ class Code(enum.IntEnum):
     NOT_CONVERGED = 12
     TOO_FEW = 13
     NO_OPTIMUM = 14
+    COLLINEAR = 15
 
 
 # The value of a `Code`: an array, or a Python int if it is known while tracing.

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul
-from .._measurements.blocks import Block, Points, Windows
+from .._measurements.blocks import Block, Points, Windows, are_samples
 from .._measurements.modes import Modes
 from .._operators.algebra import Operator
 from .._operators.base import has_formula, null_harmonics, spectrum
@@ -69,8 +69,7 @@ def gram(
 
 def is_tabulated(operator: Operator, blocks: tuple[Block, ...], cutoff: int) -> bool:
     """Whether `table.py` holds the kernel between these blocks."""
-    are_samples = all(isinstance(block, Points) and not block.filters for block in blocks)
-    return are_samples and cutoff == TABULATED_CUTOFF and has_formula(operator)
+    return are_samples(blocks) and cutoff == TABULATED_CUTOFF and has_formula(operator)
 
 
 def _from_table(
@@ -113,10 +112,9 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
     )
 
 
-def tail_variance(operator: Operator, block: Points, cutoff: int) -> Float[Array, ""]:
-    """The prior variance that the modes past the cut-off give any one of the points."""
-    origin = block.at_origin()
-    return tail_gram(operator, origin, origin, cutoff)[0, 0]
+def tail_variance(operator: Operator, block: Block, cutoff: int) -> Float[Array, " m"]:
+    """The prior variance that the modes past the cut-off give each measurement."""
+    return block.diagonal_of(lambda rows: tail_gram(operator, rows, rows, cutoff), cutoff)
 
 
 def _computed_once(phase: Float[Leaf, "*m"]) -> Float[Array, "*m"]:

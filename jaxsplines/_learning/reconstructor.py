@@ -9,6 +9,7 @@ from .._api.representer import representer
 from .._api.solver_choice import require_solver
 from .._api.spline import Spline
 from .._costs.base import Cost
+from .._data.covariates import Table
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known
@@ -93,7 +94,11 @@ class Reconstructor(Unconstrained):
         self._is_dated, self.solver = clock.is_dated, solver
 
     def __call__(
-        self, measurements: Measurements | Times, y: Numbers, weights: Numbers | None = None
+        self,
+        measurements: Measurements | Times,
+        y: Numbers,
+        weights: Numbers | None = None,
+        covariates: Table | None = None,
     ) -> Spline:
         """The reconstruction from these data, which are as for `representer`."""
         return representer(
@@ -106,6 +111,7 @@ class Reconstructor(Unconstrained):
             weights=weights,
             period=Clock(self.period, self._is_dated),
             solver=self.solver,
+            covariates=covariates,
         )
 
     @property

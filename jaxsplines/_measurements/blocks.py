@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import ClassVar, Literal, Protocol, Self, runtime_checkable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
@@ -112,6 +113,10 @@ class Block(Record):
         unfiltered = self.unfiltered_response(as_real(k))
         return unfiltered * self.gain(k)[None] if self.filters else unfiltered
 
+    def of_constant(self) -> Float[Array, " m"]:
+        """ν(1)."""
+        return self.response(as_real(np.zeros(1)))[:, 0].real
+
     def envelope(self, k: Float[Leaf, " k"]) -> Float[Array, " k"]:
         """An upper bound on |ν_m(e_k)| over the block's rows, at each frequency."""
         return jnp.max(jnp.abs(self.response(k)), axis=0)
@@ -157,6 +162,10 @@ class Block(Record):
         `width` is how many numbers the function holds in memory for each row.
         """
         return function(self)
+
+    def diagonal_of(self, covariance: Callable[[Self], Array], width: int) -> Float[Array, " m"]:
+        """The diagonal of `covariance(self)` for a stationary kernel, without forming the rest."""
+        return jnp.diag(covariance(self))
 
     def sum_in_chunks(
         self, function: Callable[[Self, Array], Array], weights: Float[Array, " m"], max_rows: int
@@ -306,6 +315,12 @@ class Points(Block):
 
         return in_chunks(of_rows, jnp.asarray(self.phase), width)
 
+    def diagonal_of(self, covariance: Callable[[Self], Array], width: int) -> Float[Array, " m"]:
+        return jnp.full(self.size, covariance(self.at_origin())[0, 0])
+
+    def _sampled_variance(self, k: Float[Array, " k"], variances: Float[Array, " k"]) -> Array:
+        return jnp.full(self.size, jnp.sum(variances * self.envelope(k) ** 2))
+
     def map_phases(self, function: Callable[[Leaf], Leaf]) -> Self:
         return self.replace(phase=function(self.phase))
 
@@ -437,6 +452,12 @@ class Windows(Block):
 
         return in_chunks(of_rows, (jnp.asarray(self.start), jnp.asarray(self.width)), width)
 
+    def diagonal_of(self, covariance: Callable[[Self], Array], width: int) -> Float[Array, " m"]:
+        def of_window(length: Array) -> Array:
+            return covariance(self.replace(start=as_real(np.zeros(1)), width=length[None]))[0, 0]
+
+        return in_chunks(jax.vmap(of_window), as_real(self.width), width)
+
     def sum_in_chunks(
         self, function: Callable[[Self, Array], Array], weights: Float[Array, " m"], max_rows: int
     ) -> Array:
@@ -544,6 +565,11 @@ def split_rows(rows: Leaf, lengths: list[int]) -> list[Leaf]:
     """The rows, cut into consecutive parts of these lengths."""
     bounds = np.cumsum([0, *lengths]).tolist()
     return [rows[start:stop] for start, stop in itertools.pairwise(bounds)]
+
+
+def are_samples(blocks: tuple[Block, ...]) -> bool:
+    """Whether all are values or derivatives at scattered positions, with no filter."""
+    return all(isinstance(block, Points) and not block.filters for block in blocks)
 
 
 def total_size(blocks: tuple[Block, ...]) -> int:

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._jax.arrays import Leaf, as_complex, as_real, safe_divide, squared_modulus
+from .._jax.loops import in_chunks
 from .._jax.series import coefficients_at, scale_rows
 from .._jax.status import Code, StatusCode, fail_unless
 from .blocks import Block, RowKind, split_rows
@@ -59,6 +61,12 @@ class Modes(Block):
         measured = as_real(self.k)
         variances = spectrum(measured) * squared_modulus(self.gain(measured)) / 2
         return jnp.tile(jnp.where(jnp.abs(measured) > cutoff, variances, 0), 2)
+
+    def diagonal_of(self, covariance: Callable[[Self], Array], width: int) -> Float[Array, " m"]:
+        def of_mode(k: Array) -> Array:
+            return jnp.diag(covariance(self.replace(k=k[None])))
+
+        return in_chunks(jax.vmap(of_mode), as_real(self.k), 2 * width).T.reshape(-1)
 
     def rows_of(self, coefficients: Complex[Array, "count ..."]) -> Float[Array, "m ..."]:
         """ν(f) for a function with these Fourier coefficients at `k`."""

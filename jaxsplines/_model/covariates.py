@@ -12,6 +12,9 @@ f is then the solver's fit to y - X β. With g(t) the values at t of its fits to
     ∂a / ∂y  = A - A X S⁻¹ (A X)ᵀ,
     Cov(f(s), f(t)) = the solver's + g(s)ᵀ S⁻¹ g(t).
 
+The columns are centred, so the solver's f holds the effect of their means. With x₀ the row of X at
+which the user's covariates are zero, the user's f is the solver's plus x₀ᵀβ, and g - x₀ replaces g.
+
 This costs one more solve for each covariate, for each set of weights and λ. The design is the
 solver's own, and evaluates f as it does without covariates.
 """
@@ -23,7 +26,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._jax.arrays import epsilon, matmul, real_dtype, safe_divide
+from .._jax.arrays import Leaf, epsilon, matmul, real_dtype, safe_divide
 from .._jax.linalg import inverse_root
 from .._jax.status import (
     Code,
@@ -33,8 +36,15 @@ from .._jax.status import (
     first_failure,
     merge_channel_codes,
 )
-from .._measurements.blocks import Points
+from .._measurements.blocks import Block
 from .._solvers.interface import Design, Factor, Leverages, LikelihoodTerms, Solution
+
+
+class CovariateUnits(NamedTuple):
+    """The user's covariates are `spreads` · (X - `origin`), where `origin` is x₀."""
+
+    origin: Float[Leaf, "... p"]
+    spreads: Float[Leaf, "... p"]
 
 
 class SolutionWithEffects(Solution):
@@ -74,7 +84,7 @@ class SchurComplement(NamedTuple):
     code: StatusCode
 
 
-class CovariateFactor(Factor):
+class CovariateFactor(Factor[Block]):
     """A solver's factor, with every answer corrected for the unknown β.
 
     Attributes:
@@ -87,12 +97,14 @@ class CovariateFactor(Factor):
     weights: Float[Array, " m"]
     lam: Float[Array, ""]
     covariates: Float[Array, "m p"]
+    units: CovariateUnits | None
     schur: SchurComplement
 
     @staticmethod
     def of(
         design: Design,
         covariates: Float[Array, "m p"],
+        units: CovariateUnits | None,
         weights: Float[Array, " m"],
         lam: Float[Array, ""],
         gamma2: Float[Array, ""] | None,
@@ -108,7 +120,7 @@ class CovariateFactor(Factor):
             fits = jax.vmap(signal.solve, -1, -1)(columns)
             (root, log_det), code = inverse_root(matmul(fits.coefficients.T, columns))
             schur = SchurComplement(fits, root, log_det, code)
-        return CovariateFactor(design, signal, weights, lam, covariates, schur)
+        return CovariateFactor(design, signal, weights, lam, covariates, units, schur)
 
     def _effects(self, y: Array, force: Array | None = None) -> Float[Array, " p"]:
         fits, root = self.schur.column_fits, self.schur.covariance_root
@@ -145,8 +157,10 @@ class CovariateFactor(Factor):
 
     def _with_log_det(self, of_signal: WithStatus[LikelihoodTerms]) -> WithStatus[LikelihoodTerms]:
         terms, code = of_signal
-        terms = terms._replace(log_det=terms.log_det + self.schur.log_det)
-        return WithStatus(terms, first_failure(code, self.schur.code))
+        log_det = terms.log_det + self.schur.log_det
+        if self.units is not None:  # The flat priors have density 1 in the user's units.
+            log_det += 2 * jnp.sum(jnp.log(self.units.spreads))
+        return WithStatus(terms._replace(log_det=log_det), first_failure(code, self.schur.code))
 
     def leverages(self) -> WithStatus[Leverages]:
         """As fitted = y - λ a / w, what ∂a / ∂y loses is gained by the leverage, times λ / w."""
@@ -174,33 +188,37 @@ class CovariateFactor(Factor):
     def covariance_of_effects(self) -> Float[Array, "p p"]:
         return matmul(self.schur.covariance_root, self.schur.covariance_root.T)
 
-    def column_fits_at(self, queries: Points) -> WithStatus[Float[Array, "q p"]]:
+    def column_fits_at(self, queries: Block) -> WithStatus[Float[Array, "q p"]]:
         """g at the queries, which is -∂f / ∂β for fixed y."""
         predict = jax.vmap(lambda fit: self.design.predict(fit, queries), -1, -1)
         values, codes = predict(self.schur.column_fits)
         return WithStatus(values, first_failure(self.schur.code, merge_channel_codes(codes)))
 
-    def _loadings(self, queries: Points) -> WithStatus[Float[Array, "q p"]]:
-        """gᵀ T, whose outer product is the covariance that the unknown β adds to f."""
-        values, code = self.column_fits_at(queries)
-        return WithStatus(matmul(values, self.schur.covariance_root), code)
+    def _loadings(self, *queries: Block) -> WithStatus[Float[Array, "q p"]]:
+        """(g - x₀)ᵀ T, whose outer product is the covariance that the unknown β adds to f."""
+        parts, codes = zip(*map(self.column_fits_at, queries), strict=True)
+        values = jnp.concatenate(parts)
+        if self.units is not None:
+            of_constant = jnp.concatenate([block.of_constant() for block in queries])
+            values -= jnp.outer(of_constant, self.units.origin)
+        return WithStatus(matmul(values, self.schur.covariance_root), first_failure(*codes))
 
-    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
+    def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
         variance, code = self.signal.variance(queries)
         loadings, fits_code = self._loadings(queries)
         return WithStatus(variance + jnp.sum(loadings**2, axis=1), first_failure(code, fits_code))
 
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
+    def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
         covariance, code = self.signal.covariance(queries)
-        loadings, fits_code = self._loadings(queries)
+        loadings, fits_code = self._loadings(*queries)
         covariance += matmul(loadings, loadings.T)
         return WithStatus(covariance, first_failure(code, fits_code))
 
     def draw(
-        self, key: PRNGKeyArray, queries: Points, count: int
+        self, key: PRNGKeyArray, queries: tuple[Block, ...], count: int
     ) -> WithStatus[Float[Array, "count q"]]:
         signal_key, effects_key = jax.random.split(key)
         draws, code = self.signal.draw(signal_key, queries, count)
-        loadings, fits_code = self._loadings(queries)
+        loadings, fits_code = self._loadings(*queries)
         noise = jax.random.normal(effects_key, (count, loadings.shape[1]), real_dtype())
         return WithStatus(draws + matmul(noise, loadings.T), first_failure(code, fits_code))

@@ -29,8 +29,7 @@ _EMPTY_WINDOW = 1e-6
 def measurements_of(solved: SolvedModel, block: Block) -> WithStatus[Array]:
     """Any measurements of f, with NaN for those whose positions are not usable."""
     values, code = solved.ask(solved.design.predict, block.cleaned())
-    if solved.model.baseline is not None:
-        values = solved.plus_baseline(values, block.response(np.zeros(1, values.dtype))[:, 0].real)
+    values = solved.plus_constant(values, block.of_constant)
     is_usable = block.is_usable().reshape((-1,) + (1,) * (values.ndim - 1))
     return WithStatus(jnp.where(is_usable, values, np.nan), code)
 
@@ -57,7 +56,7 @@ def integrals_of(
 def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> WithStatus[Array]:
     series, code = solved.ask(solved.design.fourier, as_real(k))
     gain = Points(k, filters=filters).gain(k)
-    return WithStatus(scale_rows(gain, solved.plus_baseline(series, k == 0)), code)
+    return WithStatus(scale_rows(gain, solved.plus_constant(series, lambda: k == 0)), code)
 
 
 @jax.jit
@@ -83,16 +82,18 @@ def null_coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
         return WithStatus(jnp.stack([b for pair in pairs for b in pair]), code)
 
     b, code = solved.ask(of_channel)
-    return WithStatus(solved.plus_baseline(b, jnp.arange(len(b)) == 0), code)
+    return WithStatus(solved.plus_constant(b, lambda: jnp.arange(len(b)) == 0), code)
 
 
 @jax.jit
 def effects_of(solved: SolvedModel) -> WithStatus[Array]:
-    """β, for a model with covariates."""
+    """β for the user's covariates. A model that has none has an empty one."""
+    units = solved.model.covariate_units
 
     def of_channel(solution: Solution) -> WithStatus[Array]:
-        assert isinstance(solution, SolutionWithEffects)
-        return WithStatus(solution.effects)
+        if not isinstance(solution, SolutionWithEffects):
+            return WithStatus(as_real(jnp.zeros(0)))
+        return WithStatus(solution.effects / (1 if units is None else units.spreads))
 
     return solved.ask(of_channel)
 

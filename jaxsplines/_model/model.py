@@ -22,7 +22,7 @@ from .._jax.module import Record
 from .._jax.status import OK, StatusCode, detach_if_failed, first_failure
 from .._operators.base import null_size
 from .._solvers.interface import Design, Factor, Term
-from .covariates import CovariateFactor
+from .covariates import CovariateFactor, CovariateUnits
 
 _Term = TypeVar("_Term", Term, Design)
 _Result = TypeVar("_Result")
@@ -55,6 +55,7 @@ class Model(Record, Generic[_Term]):
         repeat_residuals: At λ = 0, each datum less the mean of the others at its position, or NaN.
         covariates: X, with a row for each row of y, shared by all channels. The measurements must
             be real, and the columns should be centred and scaled.
+        covariate_units: How they were, if results are to be for the columns that the user gave.
         removed: The rows of weight zero, if the fit may be differentiated in its weights.
     """
 
@@ -68,6 +69,7 @@ class Model(Record, Generic[_Term]):
     unit: Float[Leaf, "..."] | None = None
     repeat_residuals: Float[Array, "..."] | None = None
     covariates: Float[Leaf, "... p"] | None = None
+    covariate_units: CovariateUnits | None = None
     removed: RemovedRows | None = None
 
     @property
@@ -97,7 +99,7 @@ def factorise(model: Model[Design], kept: PyTree = None) -> Factor:
     arguments = model.weights, model.lam, model.gamma2, kept
     if model.covariates is None:
         return model.term.factor(*arguments)
-    return CovariateFactor.of(model.term, model.covariates, *arguments)
+    return CovariateFactor.of(model.term, model.covariates, model.covariate_units, *arguments)
 
 
 def flat_dimensions(model: Model[Design]) -> Float[Array, ""]:

@@ -28,6 +28,7 @@ from .._measurements.modes import encode
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics, null_size
 from .._solvers.interface import Design, Term, design_for
+from .covariates import CovariateUnits
 from .model import Model, RemovedRows, each_column
 
 # The null space is first checked on about this many rows, which nearly always settles it. That is
@@ -58,7 +59,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         position_codes = [block.check(active) for block, active in zip(blocks, masks, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
     null_code = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
-    covariates, covariates_code = _checked_covariates(model, blocks, weights)
+    covariates, covariate_units, covariates_code = _checked_covariates(model, blocks, weights)
     operator_code = first_failure(
         check_continuous(term.operator, blocks),
         null_code if model.gamma2 is None else OK,
@@ -96,6 +97,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         model.unit,
         repeat_residuals,
         covariates,
+        covariate_units,
     )
 
 
@@ -194,19 +196,44 @@ def _null_eigenvalues(
     return jnp.linalg.eigvalsh(matmul(basis.T, basis))
 
 
+@jax.jit(static_argnums=(0, 1))
+def flat_columns(
+    harmonics: tuple[int, ...],
+    is_flat: bool,
+    blocks: tuple[Block, ...],
+    covariates: Float[Leaf, "m p"],
+    units: CovariateUnits | None,
+) -> tuple[Float[Array, "m n"], Float[Array, "m p"], CovariateUnits | None]:
+    """P, and X as the solve takes it, with its units. `is_flat` says that γ² is zero.
+
+    Centring X moves a multiple of ν(1) into f, which a flat prior on f's constant allows. So X
+    stays centred where ν(1) = 1, and otherwise gets back what f cannot take.
+    """
+    null_basis = _null_basis(harmonics, blocks)
+    covariates = jnp.where(jnp.isfinite(covariates), as_real(covariates), 0)
+    if units is None:
+        return null_basis, covariates, None
+    if is_flat and 0 in harmonics:
+        return null_basis, covariates - jnp.outer(1 - null_basis[:, 0], units.origin), units
+    no_origin = jnp.zeros_like(units.origin)
+    return null_basis, covariates - units.origin[None], units._replace(origin=no_origin)
+
+
 def _checked_covariates(
     model: Model[Term], blocks: tuple[Block, ...], weights: Float[Array, " m"]
-) -> tuple[Float[Array, "m p"] | None, StatusCode]:
-    """X with zeros for what is not finite, and whether the active rows determine β.
+) -> tuple[Float[Array, "m p"] | None, CovariateUnits | None, StatusCode]:
+    """X with finite numbers only, its units, and whether the active rows determine β.
 
     They do if X, beside the null modes that have no prior, has full rank. The Schur complement of
     `covariates.py` cannot show that: for a column in the null space it holds only rounding errors.
     """
     if model.covariates is None:
-        return None, OK
+        return None, None, OK
     is_active, is_finite = weights[:, None] > 0, jnp.isfinite(model.covariates)
-    covariates = jnp.where(is_finite, as_real(model.covariates), 0)
-    null_basis = _null_basis(null_harmonics(model.term.operator), blocks)
+    harmonics, is_flat = null_harmonics(model.term.operator), model.gamma2 is None
+    null_basis, covariates, units = flat_columns(
+        harmonics, is_flat, blocks, model.covariates, model.covariate_units
+    )
     columns = jnp.where(is_active, jnp.concatenate([null_basis, covariates], axis=1), 0)
     gram = jax.lax.stop_gradient(matmul(columns.T, columns))
     if model.gamma2 is not None:  # A mode with a prior gets the row and column of the identity.
@@ -214,13 +241,13 @@ def _checked_covariates(
         gram = jnp.where(has_prior[:, None] | has_prior[None], as_real(np.eye(len(gram))), gram)
     codes = [
         fail_unless(is_finite | ~is_active, Code.NOT_FINITE),
-        fail_unless(inverse_root(gram).code == OK, Code.UNDETERMINED),
+        fail_unless(inverse_root(gram).code == OK, Code.COLLINEAR),
     ]
     if model.term.hints.interpolates:  # Repeats are merged, which needs them to agree in X too.
         for rows, first in _repeats(blocks, weights):
             agrees = covariates[rows] == covariates[rows][first]
             codes.append(fail_unless(agrees | ~is_active[rows], Code.SINGULAR))
-    return covariates, first_failure(*codes)
+    return covariates, units, first_failure(*codes)
 
 
 def _merge_repeats(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._jax.arrays import Leaf, as_real, safe_divide
+from .._jax.arrays import Leaf, as_real, matmul, safe_divide
 from .._jax.autodiff import with_derivatives_of
 from .._jax.module import Record
 from .._jax.series import scale_rows
@@ -25,6 +25,7 @@ from .._kernels.gram import has_exact_tail
 from .._measurements.blocks import Points
 from .._measurements.modes import decode
 from .._solvers.interface import Design, Solution
+from .covariates import SolutionWithEffects
 from .model import Model, factorise
 
 _Value = TypeVar("_Value")
@@ -81,18 +82,29 @@ class SolvedModel(Record):
         """Takes a vector from each channel's solution, and puts it in the measurements' order."""
         return self.ask(lambda one: WithStatus(self.design.restore(of_solution(one)))).value
 
-    def plus_baseline(self, values: Array, of_one: ArrayLike) -> Array:
-        """Adds back the constant that was taken from y. f = 1 has the values `of_one`."""
-        if self.model.baseline is None:
+    def plus_constant(self, values: Array, of_one: Callable[[], ArrayLike]) -> Array:
+        """Adds the constant by which the user's f exceeds the solver's, if there is one.
+
+        It is the baseline, and the effects where the user's covariates are zero. `of_one` gives the
+        same values for f = 1.
+        """
+        constant, units = self.model.baseline, self.model.covariate_units
+        if units is not None:
+            assert isinstance(self.solution, SolutionWithEffects)
+            effects = jnp.where(self.code == OK, self.solution.effects, 0)
+            at_zero = self.model.in_unit(matmul(as_real(units.origin), effects))
+            constant = at_zero if constant is None else at_zero + constant
+        if constant is None:
             return values
-        baseline = jnp.broadcast_to(self.model.baseline, values.shape).astype(values.dtype)
-        return values + scale_rows(
-            jnp.broadcast_to(of_one, len(values)).astype(values.dtype), baseline
-        )
+        constant = jnp.broadcast_to(constant, values.shape).astype(values.dtype)
+        return values + scale_rows(jnp.asarray(of_one(), values.dtype), constant)
 
     def fitted(self) -> Array:
         """ν(f) + X β, laid out as the user gave y."""
-        return decode(self.design.blocks, self.plus_baseline(self.rows(lambda one: one.fitted), 1))
+        rows, baseline = self.rows(lambda one: one.fitted), self.model.baseline
+        if baseline is not None:
+            rows += jnp.broadcast_to(baseline, rows.shape)
+        return decode(self.design.blocks, rows)
 
     def checked(self) -> "SolvedModel":
         """The same fit, failed if rounding has spoilt it, or if its values cannot be computed."""
@@ -172,10 +184,13 @@ def condition(model: Model[Design], force: Array | None = None) -> SolvedModel:
 
 @jax.jit(static_argnums=1)
 def shortened(solved: SolvedModel, size: int) -> SolvedModel:
-    """Drops the padding past `size` rows, and what only variances need."""
+    """Drops the padding past `size` rows, and the factorisation that was kept."""
     design, short = solved.design.shortened(solved.solution, size)
-    y, weights = (x[: len(short.coefficients)] for x in (solved.model.y, solved.model.weights))
-    model = solved.model.replace(term=design, y=y, weights=weights, covariates=None)
+    model, count = solved.model, len(short.coefficients)
+    y, weights, covariates = jax.tree.map(
+        lambda rows: rows[:count], (model.y, model.weights, model.covariates)
+    )
+    model = model.replace(term=design, y=y, weights=weights, covariates=covariates)
     # `short` has no field for the effects of covariates, which must be kept.
     solution = solved.solution.replace(
         coefficients=short.coefficients, fitted=short.fitted, state=short.state

@@ -4,22 +4,24 @@ Each function takes a result of `condition`, and is compiled by itself. Variance
 the square of the unit of their `Scale`.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.reductions import total
-from .._jax.status import WithStatus, detach_if_failed, first_failure
-from .._measurements.blocks import Points
-from .._measurements.modes import decode
+from .._jax.status import StatusCode, WithStatus, detach_if_failed, first_failure
+from .._kernels.continuity import check_orders
+from .._kernels.gram import least_cutoff
+from .._measurements.blocks import Block, total_size
+from .._measurements.modes import decode, has_modes
 from .._operators.algebra import as_polynomial
 from .._solvers.dense.solver import Dense
-from .._solvers.interface import Factor, Leverages, Term, design_for, why_unsuited
+from .._solvers.interface import Design, Factor, Hints, Leverages, Term, design_for, why_unsuited
+from .._solvers.spectral.solver import MOST_MODES, Spectral
 from .._solvers.state_space.solver import StateSpace
 from .covariates import CovariateFactor
 from .likelihood import marginal_likelihood_of
@@ -28,6 +30,8 @@ from .solved import SolvedModel
 
 # Up to this size, a dense solve gives a grid's variances sooner than the sums over its bins.
 _LARGEST_DENSE_GRID = 256
+# Past this size, a dense solve takes longer than one for `Spectral`'s 1,024 cosines and sines.
+_LARGEST_DENSE = 2048
 
 
 class Scale(NamedTuple):
@@ -79,70 +83,109 @@ def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> WithStatus[Ar
     return solved.answer(decode(solved.design.blocks, rows, "residuals"), code)
 
 
-@jax.jit(static_argnames=("derivative", "is_std"))
+@jax.jit(static_argnames="is_std")
 def variance_of(
-    solved: SolvedModel,
-    scale: Scale,
-    phase: Float[Leaf, " q"],
-    *,
-    derivative: int,
-    is_std: bool,
+    solved: SolvedModel, scale: Scale, queries: tuple[Block, ...], *, is_std: bool
 ) -> WithStatus[Array]:
-    """The variance of a derivative of f, or if `is_std` its standard deviation in y's unit."""
-    factor, factor_code = _factor_for_variances(solved)
-    value, queries = _detached(solved, scale, Points(as_real(phase), derivative))
-    variance, code = factor.variance(queries.cleaned())
-    variance = jnp.where(queries.is_usable(), value * jnp.maximum(variance, 0), np.nan)
-    variance, code = solved.answer(variance, first_failure(factor_code, code))
+    """The variance of each measurement of f, or if `is_std` its standard deviation in y's unit."""
+    factor, value, blocks, is_usable, code = _Question.of(solved, scale, queries)
+    parts, codes = zip(*map(factor.variance, blocks), strict=True)
+    variance = jnp.where(is_usable, value * jnp.maximum(jnp.concatenate(parts), 0), np.nan)
+    if has_modes(blocks):  # That of a complex measurement is the sum of its two parts'.
+        variance = decode(blocks, variance)
+        variance = variance.real + variance.imag
+    variance, code = solved.answer(variance, first_failure(code, *codes))
     return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_std else variance, code)
 
 
 @jax.jit
-def covariance_of(solved: SolvedModel, scale: Scale, phase: Float[Leaf, " q"]) -> WithStatus[Array]:
-    """The covariance of f, made exactly symmetric and with no negative variance."""
-    factor, factor_code = _factor_for_variances(solved)
-    value, queries = _detached(solved, scale, Points(as_real(phase)))
-    matrix, code = factor.covariance(queries.cleaned())
+def covariance_of(
+    solved: SolvedModel, scale: Scale, queries: tuple[Block, ...]
+) -> WithStatus[Array]:
+    """The covariance of measurements of f, made exactly Hermitian and with no negative variance."""
+    factor, value, blocks, is_usable, code = _Question.of(solved, scale, queries)
+    matrix, matrix_code = factor.covariance(blocks)
     is_diagonal = jnp.eye(len(matrix), dtype=bool)
     matrix = jnp.where(is_diagonal, jnp.maximum(matrix, 0), (matrix + matrix.T) / 2)
-    is_usable = queries.is_usable()
     matrix = jnp.where(is_usable[:, None] & is_usable[None], value * matrix, np.nan)
-    return solved.answer(matrix, first_failure(factor_code, code))
+    if has_modes(blocks):  # For z = x + j y, E[z zᴴ] = E[z xᵀ] - j E[z yᵀ].
+        half = decode(blocks, matrix)
+        matrix = (decode(blocks, half.real.T) - 1j * decode(blocks, half.imag.T)).conj().T
+        matrix = (matrix + matrix.conj().T) / 2
+    return solved.answer(matrix, first_failure(code, matrix_code))
 
 
 @jax.jit
-def effects_covariance_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
-    """The covariance of β, for a model with covariates."""
-    factor = factorise(solved.model, solved.kept)
-    assert isinstance(factor, CovariateFactor)
+def effects_std_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
+    """The standard deviation of β in y's unit. A model without covariates has an empty one."""
+    factor, units = factorise(solved.model, solved.kept), solved.model.covariate_units
+    if not isinstance(factor, CovariateFactor):
+        return WithStatus(as_real(jnp.zeros(0)))
     value = detach_if_failed(as_real(scale.value), solved.code)
-    return solved.answer(value * factor.covariance_of_effects())
+    std = scale.in_unit(safe_sqrt(value * jnp.diag(factor.covariance_of_effects())))
+    return solved.answer(std if units is None else std / units.spreads)
 
 
 @jax.jit(static_argnames="count")
 def centred_draws_of(
-    solved: SolvedModel,
-    scale: Scale,
-    key: PRNGKeyArray,
-    phase: Float[Leaf, " q"],
-    *,
-    count: int,
+    solved: SolvedModel, scale: Scale, key: PRNGKeyArray, queries: tuple[Block, ...], *, count: int
 ) -> WithStatus[Array]:
-    """Joint draws of f less its mean, in y's unit."""
-    factor, factor_code = _factor_for_variances(solved)
-    value, queries = _detached(solved, scale, Points(as_real(phase)))
-    draws, code = factor.draw(key, queries.cleaned(), count)
-    return solved.answer(scale.in_unit(safe_sqrt(value) * draws), first_failure(factor_code, code))
+    """Joint draws of measurements of f less their mean, in y's unit, one in each row."""
+    factor, value, blocks, _, code = _Question.of(solved, scale, queries)
+    draws, draws_code = factor.draw(key, blocks, count)
+    draws = decode(blocks, scale.in_unit(safe_sqrt(value) * draws).T).T
+    return solved.answer(draws, first_failure(code, draws_code))
 
 
-def _detached(solved: SolvedModel, scale: Scale, queries: Points) -> tuple[Array, Points]:
-    """The scale's value and the queries, which get no gradient if the fit has failed."""
-    return detach_if_failed((as_real(scale.value), queries), solved.code)
+class _Question(NamedTuple):
+    """What a variance or a draw starts from. It passes no gradient if the fit has failed.
+
+    Attributes:
+        scale: The scale's value.
+        queries: The measurements, with placeholders in the rows that are not usable.
+        code: Whether the factor is valid, and the measurements have finite variances.
+    """
+
+    factor: Factor
+    scale: Float[Array, ""]
+    queries: tuple[Block, ...]
+    is_usable: Bool[Array, " q"]
+    code: StatusCode
+
+    @staticmethod
+    def of(solved: SolvedModel, scale: Scale, queries: tuple[Block, ...]) -> "_Question":
+        queries = tuple(block.as_scattered() for block in queries)
+        value, queries = detach_if_failed((as_real(scale.value), queries), solved.code)
+        is_usable = jnp.concatenate([block.is_usable() for block in queries])
+        queries = tuple(block.cleaned() for block in queries)
+        factor, code = _factor_for(solved, queries)
+        code = first_failure(check_orders(solved.design.operator, queries), code)
+        return _Question(factor, value, queries, is_usable, code)
 
 
-def _factor_for_variances(solved: SolvedModel) -> WithStatus[Factor]:
-    """The fit's factor, or for a grid that of a solver whose variances and draws are cheaper."""
+def _factor_for(solved: SolvedModel, queries: tuple[Block, ...]) -> WithStatus[Factor]:
+    """The fit's own factor, or that of another solver if it is cheaper or alone can answer."""
     model, design = solved.model, solved.design
+    if (term := _other_term(design, queries)) is None:
+        return WithStatus(factorise(model, solved.kept))
+    other = design_for(term, design.restore(model.weights) > 0)
+    weights, covariates = jax.tree.map(
+        lambda rows: each_column(lambda x: other.arrange(design.restore(x)), rows),
+        (model.weights, model.covariates),
+    )
+    # A factor does not need y.
+    model = model.replace(term=other, weights=weights, covariates=covariates)
+    return WithStatus(factorise(model), other.code)
+
+
+def _other_term(design: Design, queries: tuple[Block, ...]) -> Term | None:
+    if not design.answers(queries):
+        if total_size(design.blocks) <= _LARGEST_DENSE:
+            solver = Dense(n_modes=max(map(design.band, queries)))
+        else:
+            n_modes = max(min(design.least_band, MOST_MODES), Spectral().n_modes)
+            solver = Spectral(max(n_modes, least_cutoff(design.operator, queries)))
+        return Term(design.operator, design.blocks, solver, Hints())
     if (restated := design.restated_for_variances()) is not None:
         blocks, hints, n_modes = restated
         for operator, solver in (
@@ -150,10 +193,5 @@ def _factor_for_variances(solved: SolvedModel) -> WithStatus[Factor]:
             (design.operator, Dense(_LARGEST_DENSE_GRID, n_modes)),
         ):
             if why_unsuited(solver, operator, blocks, hints) is None:
-                other = design_for(Term(operator, blocks, solver, hints), model.weights > 0)
-                # A grid's rows are in the measurements' order. A factor does not need y.
-                arrange = functools.partial(each_column, other.arrange)
-                weights, covariates = jax.tree.map(arrange, (model.weights, model.covariates))
-                model = model.replace(term=other, weights=weights, covariates=covariates)
-                return WithStatus(factorise(model), other.code)
-    return WithStatus(factorise(model, solved.kept))
+                return Term(operator, blocks, solver, hints)
+    return None

@@ -110,9 +110,10 @@ def _guess(
     model: Model[Design], totals: RowTotals, floor: Float[Array, ""], box: Box
 ) -> Float[Array, " d"] | None:
     """REML's log λ from the solver's summary, if it has one, or NaN if that is not accurate."""
+    if model.gamma2 is not None or model.covariates is not None:
+        return None
     y = model.y.reshape(len(model.y), -1)
-    summary = model.term.likelihood_summary(model.weights, y) if model.gamma2 is None else None
-    if summary is None:
+    if (summary := model.term.likelihood_summary(model.weights, y)) is None:
         return None
     residual_dof = y.shape[1] * (totals.n_active - flat_dimensions(model))
     guess = guess_from(RemlOfSummary(summary, residual_dof, floor), box)

@@ -34,7 +34,7 @@ entry for each measurement are in the order of `Design.arrange`, by default the 
 """
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -42,7 +42,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from .._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype
+from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul, real_dtype
 from .._jax.linalg import semidefinite_root
 from .._jax.loops import in_chunks
 from .._jax.module import PublicModule, Record
@@ -59,9 +59,14 @@ from .._jax.status import (
 )
 from .._kernels.gram import default_cutoff, has_exact_tail, next_cutoff, tail_gram
 from .._kernels.truncation import check_values, check_variances
-from .._measurements.blocks import Block, Points, split_rows, stacked_response
+from .._measurements.blocks import Block, are_samples, split_rows, stacked_response
 from .._operators.algebra import Operator
 from .._operators.base import is_null, spectrum, squared_response
+
+_Queries = TypeVar("_Queries", bound=Block)
+
+# A variance found as a difference keeps two digits if it is this many roundings of the prior's.
+_LEAST_VARIANCE = 100
 
 
 class TrialBatching(NamedTuple):
@@ -168,11 +173,12 @@ class Solution(Record):
     error: Float[Array, "..."] | None = None
 
 
-class Factor(Record):
+class Factor(Record, Generic[_Queries]):
     """The system for given weights, λ and γ², ready to be solved for any data.
 
     Variances are those of the Gaussian process with the kernel h₀ + Σ p_n p_nᵀ / γ², measured with
-    noise of variance λ / w. The caller scales them.
+    noise of variance λ / w. The caller scales them. A `Factor[Points]` gives those of one block of
+    samples, and a `Factor[Block]` those of any measurements; see `Design.answers`.
     """
 
     @abc.abstractmethod
@@ -211,19 +217,19 @@ class Factor(Record):
         return OK
 
     @abc.abstractmethod
-    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        """The posterior variance of each query, which is a value or a derivative of f."""
+    def variance(self, queries: _Queries) -> WithStatus[Float[Array, " q"]]:
+        """The posterior variance of each query."""
 
     @abc.abstractmethod
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
+    def covariance(self, queries: tuple[_Queries, ...]) -> WithStatus[Float[Array, "q q"]]:
         """The posterior covariance of the queries."""
 
     def draw(
-        self, key: PRNGKeyArray, queries: Points, count: int
+        self, key: PRNGKeyArray, queries: tuple[_Queries, ...], count: int
     ) -> WithStatus[Float[Array, "count q"]]:
         """Joint draws of the queries from the posterior, less its mean."""
         covariance, code = self.covariance(queries)
-        noise = jax.random.normal(key, (count, queries.size), real_dtype())
+        noise = jax.random.normal(key, (count, len(covariance)), real_dtype())
         return WithStatus(matmul(noise, semidefinite_root(covariance).T), code)
 
 
@@ -305,6 +311,10 @@ class Design(Record):
             kept: None, or what `Factor.solve_and_keep` returned for the same arguments.
         """
 
+    def answers(self, queries: tuple[Block, ...]) -> bool:
+        """Whether the factor has variances for these. If not, another solver is used for them."""
+        return len(queries) == 1 and are_samples(queries)
+
     def restated_for_variances(self) -> tuple[tuple[Block, ...], Hints, int] | None:
         """The same problem for another solver, if that may have cheaper variances and draws.
 
@@ -366,6 +376,12 @@ class Design(Record):
         """The highest frequency that `predict` sums one by one."""
         return max(self.least_band, default_cutoff(self.operator, (*self.blocks, block)))
 
+    def variance_band(self, queries: tuple[Block, ...], cutoff: int) -> int:
+        """The same for variances, given the design's own cut-off, which is enough for samples."""
+        return max(
+            cutoff, self.least_band, *(() if are_samples(queries) else map(self.band, queries))
+        )
+
     def widened(self) -> Self | None:
         """The design with a longer band, to retry a query that ended in `TRUNCATED`, or None."""
         band = next_cutoff(max(self.least_band, default_cutoff(self.operator, self.blocks)))
@@ -381,13 +397,37 @@ class Design(Record):
         return check_values(self.operator, block, self.blocks, a, series, self.tail_tolerance)
 
     def check_variances(
-        self, queries: Points, cutoff: int, variances: Float[Array, " q"]
+        self, queries: tuple[Block, ...], cutoff: int, variances: Float[Array, " q"]
     ) -> StatusCode:
         """Whether the tail past this cut-off is accurate beside variances of this size."""
-        if self.has_checked_formula and has_exact_tail(self.operator, (queries, *self.blocks)):
+        if self.has_checked_formula and has_exact_tail(self.operator, (*queries, *self.blocks)):
             return OK
-        return check_variances(
-            self.operator, queries, self.blocks, cutoff, variances, self.tail_tolerance
+        parts = split_rows(variances, [block.size for block in queries])
+        return first_failure(
+            *(
+                check_variances(
+                    self.operator, block, self.blocks, cutoff, part, self.tail_tolerance
+                )
+                for block, part in zip(queries, parts, strict=True)
+            )
+        )
+
+    def check_difference(
+        self,
+        queries: tuple[Block, ...],
+        cutoff: int,
+        variances: Float[Array, " q"],
+        prior: Float[Array, " q"],
+        lam: Float[Array, ""],
+    ) -> StatusCode:
+        """`check_variances`, and whether subtracting from the `prior` variances has left digits.
+
+        A variance may rightly be next to zero at λ = 0, or for a sample at one of the data.
+        """
+        has_digits = (variances >= _LEAST_VARIANCE * epsilon() * prior) | (lam == 0)
+        return first_failure(
+            self.check_variances(queries, cutoff, variances),
+            fail_unless(are_samples(queries) or has_digits, Code.SINGULAR),
         )
 
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:

@@ -169,7 +169,7 @@ def _remainder(design: DenseDesign) -> tuple[Float[Array, ""], Float[Array, "m m
     """E‖r‖², H, and whether the tails of both are within the tolerance."""
     operator, blocks, cutoff = design.operator, design.blocks, len(design.variances) - 1
     squared, origin = Product(operator, operator), Points(as_real(jnp.zeros(1)))
-    energy = 2 * jnp.sum(design.variances) + tail_variance(operator, origin, cutoff)
+    energy = 2 * jnp.sum(design.variances) + tail_variance(operator, origin, cutoff)[0]
     H = jnp.block([[gram(squared, a, b, design.variances**2) for b in blocks] for a in blocks])
     errors = [
         truncation(operator, (origin,), (origin,), cutoff),

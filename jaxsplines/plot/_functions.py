@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._api.posterior import Posterior
-from .._api.spline import Spline, glm_cost_of
-from .._costs.base import Separable
+from .._api.spline import Spline, glm_cost_of, has_covariates
+from .._costs.base import Separable, family_of
+from .._data.covariates import Table, read_covariates
 from .._diagnostics.warning import warn
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
@@ -33,6 +34,7 @@ def fit(
     y: Numbers | None = None,
     *,
     yerr: Numbers | None = None,
+    covariates: Table | None = None,
     level: Scalar | None = 0.95,
     ax: "Axes | None" = None,
     **style: Any,
@@ -47,6 +49,7 @@ def fit(
         t: The data's positions or dates, over any number of cycles. A missing one hides its point.
         y: Their values.
         yerr: Their error bars.
+        covariates: Their covariates, if the fit has any. The data are drawn without the effects.
         level: The probability that the band holds the signal at one position. None for no band.
         ax: Matplotlib axes.
         **style: For the fit's line, such as `color` or `label`.
@@ -73,6 +76,8 @@ def fit(
         half_width = multiple * np.asarray(fit.std(grid))[:, None]
         band = inverse_link(cost, np.stack([values - half_width, values + half_width]))
     data = None if phase is None or y is None else _fold(phase, y, yerr, cost, n_channels)
+    if data is not None:
+        data = _without_effects(data, function, covariates, cost)
     if data is not None and isinstance(fit, Posterior):
         data = _without_fill_values(data, np.asarray(fit.weights))
     values, names = inverse_link(cost, values), column_names(y)
@@ -180,6 +185,27 @@ def _fold(
         is_drawn &= ~np.isinf(bars).any(axis=0)
         bars = np.where(is_drawn & ~is_missing, bars, np.nan)
     return _Folded(phase, np.where(is_drawn[:, None], data, np.nan), bars)
+
+
+def _without_effects(
+    data: _Folded, function: PeriodicFunction, covariates: Table | None, cost: Separable | None
+) -> _Folded:
+    """The data as they would be with covariates of zero, which is where the fit's line is."""
+    if not (isinstance(function, Spline) and has_covariates(function)):
+        if covariates is not None:
+            raise ValueError("covariates are given, but the fit has none; leave them out")
+        return data
+    if covariates is None:
+        raise ValueError("the fit has covariates; give them too, or leave out t and y")
+    effects = np.asarray(function.effects, np.float64)
+    values, names = read_covariates(covariates, len(data.y))
+    needed = function.effect_names
+    if values.shape[1] != len(effects) or (names and needed and names != needed):
+        raise ValueError(f"covariates must have the fit's columns: {needed or len(effects)}")
+    shift, family = values @ effects.reshape(len(effects), -1), family_of(cost)
+    if family.is_likelihood and not family.is_count:
+        raise ValueError(f"the effects cannot be taken out of data under {cost}; leave out t and y")
+    return data._replace(y=data.y * np.exp(-shift) if family.is_count else data.y - shift)
 
 
 def _without_fill_values(data: _Folded, weights: Float[np.ndarray, " w"]) -> _Folded:

@@ -295,3 +295,15 @@ def test_components_follow_the_epoch_of_matplotlib(rng, monkeypatch):
 def test_a_label_that_the_user_sets_later_may_be_mathematics(rng):
     ax = js.plot.fit(js.representer(js.D, *noisy_wave(rng, 30), lam=1e-2))
     assert ax.set_xlabel(r"$\phi$").get_parse_math()
+
+
+def test_data_are_drawn_without_their_effects(rng):
+    t, X = rng.random(30), {"flag": np.arange(30) % 2}
+    y = np.sin(2 * np.pi * t) + 5 * X["flag"]
+    f = js.representer(js.D**2, t, y, lam=1e-6, covariates=X)
+    dots = js.plot.fit(f, t, y, covariates=X).lines[-1]
+    assert np.allclose(dots.get_ydata(), np.sin(2 * np.pi * dots.get_xdata()), atol=1e-3)
+    with pytest.raises(ValueError, match="the fit has covariates"):
+        js.plot.fit(f, t, y)
+    with pytest.raises(ValueError, match="the fit's columns"):
+        js.plot.fit(f, t, y, covariates={"other": X["flag"]})

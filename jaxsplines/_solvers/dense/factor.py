@@ -9,7 +9,7 @@ from ..._jax.arrays import as_complex, as_real, epsilon, matmul
 from ..._jax.series import frequencies
 from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
 from ..._kernels.gram import features, gram, is_tabulated, next_cutoff
-from ..._measurements.blocks import Block, Points
+from ..._measurements.blocks import Block
 from ..._operators.algebra import Operator
 from ..._operators.base import spectrum
 from ..interface import (
@@ -66,10 +66,13 @@ class DenseDesign(Design):
     def has_checked_formula(self) -> bool:
         return any(block.has_tail for block in self.blocks)
 
-    @property
-    def query_variances(self) -> Float[Array, " band"]:
-        """`variances`, and those of the further modes that a query must sum one by one."""
-        k = frequencies(self.least_band + 1)[len(self.variances) :]
+    def answers(self, queries: tuple[Block, ...]) -> bool:
+        return True
+
+    def variances_for(self, queries: tuple[Block, ...]) -> Float[Array, " band"]:
+        """`variances`, and those of the further modes that these queries must sum one by one."""
+        count = len(self.variances)
+        k = frequencies(self.variance_band(queries, count - 1) + 1)[count:]
         if len(k) == 0:
             return self.variances
         return jnp.concatenate([self.variances, spectrum(self.operator, k)])
@@ -149,21 +152,24 @@ class DenseDesign(Design):
         if not is_tabulated(self.operator, (block, *self.blocks), self.band(block)):
             return super().predict(solution, block)
         unknowns = jnp.concatenate([solution.coefficients, solution.state])
+        band = self.variances_for((block,))
         return WithStatus(
-            block.in_chunks(lambda rows: matmul(self.covariances(rows), unknowns), len(unknowns))
+            block.in_chunks(
+                lambda rows: matmul(self.covariances(rows, band), unknowns), len(unknowns)
+            )
         )
 
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
         a, modes = solution.coefficients, self.precisions(None)[0] * solution.state**2
         return WithStatus(jnp.sum(a * matmul(self.gram, a)) + jnp.sum(modes))
 
-    def covariances(self, queries: Block) -> Float[Array, "q n"]:
+    def covariances(self, queries: Block, band: Float[Array, " band"]) -> Float[Array, "q n"]:
         """[g; p]ᵀ: each query's prior covariance with the measurements, and its explicit modes."""
-        kernels = cross_gram(self.operator, self.query_variances, queries, self.blocks)
+        kernels = cross_gram(self.operator, band, queries, self.blocks)
         return jnp.concatenate([kernels, mode_columns(queries, self.explicit)], axis=1)
 
 
-class DenseFactor(Factor):
+class DenseFactor(Factor[Block]):
     """The factored matrix S.
 
     Attributes:
@@ -229,26 +235,32 @@ class DenseFactor(Factor):
         measured = jnp.concatenate([self.design.gram, self.design.basis], axis=1)
         return finite_leverages(jnp.sum(measured * responses, axis=1), jnp.diag(responses))
 
-    def _explained(self, queries: Points) -> tuple[Array, Array]:
+    def _explained(self, queries: tuple[Block, ...], band: Array) -> tuple[Array, Array]:
         """[g; p] and S⁻¹ [W g; p / (1 + ρ)], with a row for each query."""
-        covariances = self.design.covariances(queries)
+        covariances = jnp.concatenate([self.design.covariances(block, band) for block in queries])
         weights = jnp.concatenate([self.weights, self.mode_weights])
         return covariances, jax.vmap(lambda row: self.system.solve(weights * row)[0])(covariances)
 
-    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        def explained(rows: Points) -> Array:
-            return jnp.sum(jnp.multiply(*self._explained(rows)), axis=1)
+    def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
+        operator, band = self.design.operator, self.design.variances_for((queries,))
 
-        design, origin = self.design, queries.at_origin()
-        band = design.query_variances
-        prior = gram(design.operator, origin, origin, band)[0, 0]
-        variances = prior - queries.in_chunks(explained, len(self.weights) + len(band))
-        return WithStatus(variances, design.check_variances(queries, len(band) - 1, variances))
+        def explained(rows: Block) -> Array:
+            return jnp.sum(jnp.multiply(*self._explained((rows,), band)), axis=1)
 
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        design, (covariances, solved) = self.design, self._explained(queries)
-        band = design.query_variances
-        prior = cross_gram(design.operator, band, queries, (queries,))
-        covariance = prior - matmul(covariances, solved.T)
-        code = design.check_variances(queries, len(band) - 1, jnp.diag(covariance))
-        return WithStatus(covariance, code)
+        prior = queries.diagonal_of(lambda rows: gram(operator, rows, rows, band), len(band))
+        total = prior - queries.in_chunks(explained, len(self.weights) + len(band))
+        code = self.design.check_difference(
+            (queries,), len(band) - 1, total, prior, jnp.min(self.diagonal)
+        )
+        return WithStatus(total, code)
+
+    def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
+        operator, band = self.design.operator, self.design.variances_for(queries)
+        covariances, solved = self._explained(queries, band)
+        prior = jnp.concatenate([cross_gram(operator, band, block, queries) for block in queries])
+        total = prior - matmul(covariances, solved.T)
+        diagonals = jnp.diag(total), jnp.diag(prior)
+        code = self.design.check_difference(
+            queries, len(band) - 1, *diagonals, jnp.min(self.diagonal)
+        )
+        return WithStatus(total, code)

@@ -169,7 +169,7 @@ class GridDesign(Design):
         return band + self.aliases(block).far_field(sums, cells, int(np.gcd(n, block.n)))
 
 
-class GridFactor(Factor):
+class GridFactor(Factor[Points]):
     """The system on a grid. The weights must be equal; `solve` checks that they are."""
 
     design: GridDesign
@@ -261,7 +261,7 @@ class GridFactor(Factor):
             check_variances(
                 design.operator, queries, (unfiltered,), cutoff, variances, design.tail_tolerance
             ),
-            design.check_variances(queries, design.band(queries), variances),
+            design.check_variances((queries,), design.band(queries), variances),
         )
 
     def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
@@ -269,10 +269,11 @@ class GridFactor(Factor):
         variances = posterior.variance(queries)
         return WithStatus(variances, self._check_variances(queries, posterior.cutoff, variances))
 
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        posterior = self._variances(queries)
-        covariance = posterior.covariance(queries)
-        code = self._check_variances(queries, posterior.cutoff, jnp.diag(covariance))
+    def covariance(self, queries: tuple[Points, ...]) -> WithStatus[Float[Array, "q q"]]:
+        (points,) = queries
+        posterior = self._variances(points)
+        covariance = posterior.covariance(points)
+        code = self._check_variances(points, posterior.cutoff, jnp.diag(covariance))
         return WithStatus(covariance, code)
 
 

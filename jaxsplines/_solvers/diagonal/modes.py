@@ -21,8 +21,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 from ..._jax.arrays import as_complex, as_real, matmul, safe_divide, squared_modulus
 from ..._jax.series import frequencies
 from ..._jax.status import OK, Code, WithStatus, fail_unless
-from ..._kernels.gram import band_gram, tail_gram
-from ..._measurements.blocks import Block, Points
+from ..._kernels.gram import gram
+from ..._measurements.blocks import Block
 from ..._measurements.modes import Modes
 from ..._operators.algebra import Operator
 from ..._operators.base import is_null, null_size, spectrum
@@ -106,6 +106,9 @@ class ModesDesign(Design):
         coefficients = jnp.where(self.k[index] == jnp.abs(k), solution.state.series[index], 0)
         return WithStatus(jnp.where(k < 0, coefficients.conj(), coefficients))
 
+    def answers(self, queries: tuple[Block, ...]) -> bool:
+        return True
+
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
         return WithStatus(solution.state.roughness)
 
@@ -117,7 +120,7 @@ class ModesDesign(Design):
         return WithStatus(block.measure_sparse_series(k, jnp.where(k == 0, series, 2 * series)))
 
 
-class ModesFactor(Factor):
+class ModesFactor(Factor[Block]):
     """The equation of each row's group.
 
     Attributes:
@@ -178,14 +181,14 @@ class ModesFactor(Factor):
         slope += share * self.weights * self.prior / self.pivot
         return finite_leverages(self.weights * self.signal / self.pivot, slope)
 
-    def _mode_variances(self) -> tuple[Array, Array]:
+    def _mode_variances(self, queries: tuple[Block, ...]) -> tuple[Array, Array]:
         """The prior variances of a band's unmeasured modes, and what each group adds to them.
 
         A group within the band adds its posterior variance, which avoids cancellation. One past it
         subtracts what it explains from the prior's tail.
         """
         design, operator = self.design, self.design.operator
-        band = frequencies(max(design.cutoff, design.least_band, len(design.k)) + 1)
+        band = frequencies(design.variance_band(queries, max(design.cutoff, len(design.k))) + 1)
         null_variance = 0 if self.gamma2 is None else safe_divide(1, self.gamma2)
         variances = jnp.where(is_null(operator, band), null_variance, spectrum(operator, band))
         index = jnp.minimum(design.k, len(band)).astype(np.int32)
@@ -199,7 +202,7 @@ class ModesFactor(Factor):
         )
         return variances.at[index].set(0, mode="drop"), added
 
-    def _columns(self, queries: Points) -> Float[Array, "q m"]:
+    def _columns(self, queries: Block) -> Float[Array, "q m"]:
         """The queries' measurements of the function that each unknown multiplies."""
         k = self.design.k
         gain = self.design.blocks[0].gain(k)
@@ -208,22 +211,20 @@ class ModesFactor(Factor):
         waves = queries.response(k) * rotation[None]
         return jnp.concatenate([waves.real, waves.imag], axis=1)
 
-    def _unmeasured(self, queries: Points, variances: Array) -> Float[Array, "q q"]:
-        """The queries' prior covariance from a band with these variances, and from the tail."""
-        tail = tail_gram(self.design.operator, queries, queries, len(variances) - 1)
-        return band_gram(queries, queries, variances) + tail
-
-    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
-        variances, added = self._mode_variances()
-        origin = queries.at_origin()
-        of_measured = queries.in_chunks(
+    def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
+        operator, (band, added) = self.design.operator, self._mode_variances((queries,))
+        prior = queries.diagonal_of(lambda rows: gram(operator, rows, rows, band), len(band))
+        total = prior + queries.in_chunks(
             lambda rows: matmul(self._columns(rows) ** 2, added), len(added)
         )
-        total = self._unmeasured(origin, variances)[0, 0] + of_measured
-        return WithStatus(total, self.design.check_variances(queries, len(variances) - 1, total))
+        code = self.design.check_difference((queries,), len(band) - 1, total, prior, self.lam)
+        return WithStatus(total, code)
 
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
-        (variances, added), columns = self._mode_variances(), self._columns(queries)
-        covariance = self._unmeasured(queries, variances) + matmul(columns * added[None], columns.T)
-        code = self.design.check_variances(queries, len(variances) - 1, jnp.diag(covariance))
-        return WithStatus(covariance, code)
+    def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
+        operator, (band, added) = self.design.operator, self._mode_variances(queries)
+        prior = jnp.block([[gram(operator, a, b, band) for b in queries] for a in queries])
+        columns = jnp.concatenate([self._columns(block) for block in queries])
+        total = prior + matmul(columns * added[None], columns.T)
+        diagonals = jnp.diag(total), jnp.diag(prior)
+        code = self.design.check_difference(queries, len(band) - 1, *diagonals, self.lam)
+        return WithStatus(total, code)

@@ -34,6 +34,7 @@ from ..._kernels.gram import features, has_exact_tail, tail_gram, tail_variance
 from ..._kernels.symbol import probes
 from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
 from ..._measurements.blocks import Block, Points, split_rows
+from ..._measurements.modes import has_modes
 from ..._operators.base import spectrum
 from ..interface import (
     Design,
@@ -85,6 +86,9 @@ class SpectralDesign(Design):
 
     def widened(self) -> None:
         """None, since only a new fit can have more modes."""
+
+    def answers(self, queries: tuple[Block, ...]) -> bool:
+        return all(block.least_cutoff <= self.cutoff for block in queries)
 
     def with_rows(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
         return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
@@ -174,7 +178,7 @@ class SpectralDesign(Design):
         return fail_unless(~(jnp.cumsum(chi2_decrease) > 4 * k), Code.TRUNCATED)
 
 
-class SpectralFactor(Factor):
+class SpectralFactor(Factor[Block]):
     """The normal equations in x, where c = S x: (diag(prior) + S Φᵀ Π Φ S) x = S Φᵀ Π y.
 
     Attributes:
@@ -318,15 +322,21 @@ class SpectralFactor(Factor):
         design = self.design
         return omitted_modes(design.operator, design.blocks, self.precisions, design.cutoff)
 
-    def _check_variances(self, queries: Points, variances: Float[Array, " q"]) -> StatusCode:
+    def _check_variances(self, queries: Block, variances: Float[Array, " q"]) -> StatusCode:
         """Whether the omitted modes leave the variances accurate.
 
         The data would have explained the fraction s / (1 + s) of the variance of a mode whose
         signal-to-noise ratio is s.
         """
         design, (k, multiplicity, ratio) = self.design, self._omitted()
-        prior = multiplicity * spectrum(design.operator, k) * queries.envelope(k) ** 2
-        error = jnp.sum(prior * ratio / (1 + ratio))
+        # `ratio` leaves out Fourier samples, which may explain all of a single mode's variance.
+        may_be_measured = queries.measures_single_modes and has_modes(design.blocks)
+
+        def explained(at: Array) -> Array:
+            share = 1 if may_be_measured else jnp.interp(jnp.abs(at), k, ratio / (1 + ratio))
+            return share * spectrum(design.operator, at)
+
+        error = queries.tail_variances(explained, design.cutoff, k, multiplicity)
         code = fail_unless(
             error <= _QUERY_TOLERANCE_RATIO * design.tolerance * variances, Code.TRUNCATED
         )
@@ -367,10 +377,10 @@ class SpectralFactor(Factor):
             rounding <= _LEFT_OUT_ROUNDING * leverages.of_coefficients, Code.SINGULAR
         )
 
-    def variance(self, queries: Points) -> WithStatus[Float[Array, " q"]]:
+    def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff
 
-        def in_band(rows: Points) -> Array:
+        def in_band(rows: Block) -> Array:
             return jnp.sum(self._whitened(features(rows, frequencies(cutoff + 1))) ** 2, axis=0)
 
         # One series for all queries is faster, but cancels too much for float32.
@@ -381,8 +391,13 @@ class SpectralFactor(Factor):
         variances = band + tail_variance(operator, queries, cutoff)
         return WithStatus(variances, self._check_variances(queries, variances))
 
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
+    def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
         operator, cutoff = self.design.operator, self.design.cutoff
-        half = self._whitened(features(queries, frequencies(cutoff + 1)))
-        covariance = matmul(half.T, half) + tail_gram(operator, queries, queries, cutoff)
-        return WithStatus(covariance, self._check_variances(queries, jnp.diag(covariance)))
+        k = frequencies(cutoff + 1)
+        half = self._whitened(jnp.concatenate([features(block, k) for block in queries]))
+        tail = jnp.block([[tail_gram(operator, a, b, cutoff) for b in queries] for a in queries])
+        covariance = matmul(half.T, half) + tail
+        variances = split_rows(jnp.diag(covariance), [block.size for block in queries])
+        return WithStatus(
+            covariance, first_failure(*map(self._check_variances, queries, variances))
+        )

@@ -282,7 +282,7 @@ class StateSpaceDesign(Design):
         return WithStatus(series)
 
 
-class StateSpaceFactor(Factor):
+class StateSpaceFactor(Factor[Points]):
     """The system for given weights, λ and γ².
 
     Nothing is factored ahead: each solve recomputes the filter's covariances beside its means,
@@ -435,34 +435,35 @@ class StateSpaceFactor(Factor):
         factor = StateSpaceFactor(design, design.arrange(weights), self.lam, self.gamma2)
         return factor, slice(len(weights) - queries.size, None)
 
-    def covariance(self, queries: Points) -> WithStatus[Float[Array, "q q"]]:
+    def covariance(self, queries: tuple[Points, ...]) -> WithStatus[Float[Array, "q q"]]:
         """One solve for each query gives its column c of the covariance.
 
         All data are set to zero, and a datum of 1 is added at the query, with noise equal to the
         query's variance v. The posterior mean is then c / 2v. With λ = 0 the datum cannot have
         noise, and c is the response to a unit force instead, which is less accurate.
         """
-        (factor, rows), (variances, code) = self._with_queries(queries), self.variance(queries)
+        (points,) = queries
+        (factor, rows), (variances, code) = self._with_queries(points), self.variance(points)
         design = factor.design
         weights = jax.lax.stop_gradient(safe_divide(self.lam, jnp.maximum(variances, 0)))
         scales = jnp.where(weights > 0, variances + safe_divide(self.lam, weights), 1)
 
         def column(index: Array) -> Array:
             datum = design.arrange(
-                as_real(jnp.arange(rows.start + queries.size) == rows.start + index)
+                as_real(jnp.arange(rows.start + points.size) == rows.start + index)
             )
             with_datum = factor.replace(weights=factor.weights + weights[index] * datum)
             force = jnp.where(weights[index] > 0, 0, datum)
             fitted = with_datum._smoother.smooth(datum, force)[0].fitted
             return scales[index] * design.restore(fitted)[rows]
 
-        covariance = _in_batches(column, jnp.arange(queries.size), 16 * factor.weights.size)
+        covariance = _in_batches(column, jnp.arange(points.size), 16 * factor.weights.size)
         return WithStatus(covariance, code)
 
     def draw(
-        self, key: PRNGKeyArray, queries: Points, count: int
+        self, key: PRNGKeyArray, queries: tuple[Points, ...], count: int
     ) -> WithStatus[Float[Array, "count q"]]:
-        factor, rows = self._with_queries(queries)
+        factor, rows = self._with_queries(*queries)
 
         def one_draw(key: PRNGKeyArray) -> Array:
             return factor.design.restore(factor._smoother.draw(key))[rows]
