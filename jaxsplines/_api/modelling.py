@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._costs.base import Cost, Separable, family_of, is_uniform
-from .._data.covariates import LEVEL, Covariates, CovariateScaling, require_independent
+from .._data.covariates import INTERCEPT, Covariates, CovariateScaling, require_independent
 from .._data.scaling import baseline_of
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import is_zero
@@ -19,7 +19,7 @@ from .._measurements.blocks import Block, Points
 from .._measurements.modes import has_modes
 from .._model.covariates import CovariateUnits
 from .._model.model import Model
-from .._model.prepare import flat_columns
+from .._model.prepare import unpenalised_columns
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
@@ -106,32 +106,38 @@ def make_model(
         # and need not batch the operator that all members share.
         is_flat = False
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
-    gamma2 = None if is_flat else gamma2.astype(real_dtype())
-    model = Model(term, y, weights, lam.astype(real_dtype()), gamma2, code, baseline, unit)
+    precision = None if is_flat else gamma2.astype(real_dtype())
+    model = Model(term, y, weights, lam.astype(real_dtype()), precision, code, baseline, unit)
     if covariates is None or covariates.values.shape[1] == 0:
         return model
-    return _with_covariates(model, covariates, user_weights)
+    return _with_covariates(model, covariates, user_weights, is_zero(gamma2))
 
 
-def _with_covariates(model: Model[Term], covariates: Covariates, weights: Leaf) -> Model[Term]:
+def _with_covariates(
+    model: Model[Term], covariates: Covariates, weights: Leaf, has_flat_prior: bool
+) -> Model[Term]:
     """The model with its covariates standardised and padded. It raises if they are collinear."""
     term, (count, n_columns) = model.term, covariates.values.shape
     if has_modes(term.blocks):
         raise ValueError("covariates need real measurements, but FourierSamples are complex")
     is_active = namespace(weights).broadcast_to(weights > 0, (count,))
-    scaling = CovariateScaling.of(covariates.values, is_active)
-    columns = scaling.apply(covariates.values)
-    units = CovariateUnits(scaling.apply(np.zeros(n_columns)), scaling.spreads.astype(real_dtype()))
+    scaling, harmonics = (
+        CovariateScaling.of(covariates.values, is_active),
+        null_harmonics(term.operator),
+    )
+    columns, origin = scaling.apply(covariates.values), scaling.apply(np.zeros(n_columns))
+    if not (has_flat_prior and 0 in harmonics):  # Centring would then change the fit.
+        columns, origin = columns - origin[None], np.zeros(n_columns, real_dtype())
+    units = CovariateUnits(origin, scaling.spreads.astype(real_dtype()))
     if term.count > count:
         columns, is_active = pad(columns, term.count, 0), pad(is_active, term.count, False)
-    if is_known(term.blocks, columns, is_active, model.gamma2):
-        harmonics, is_flat = null_harmonics(term.operator), model.gamma2 is None
+    if is_known(term.blocks, columns, is_active):
         with jax.ensure_compile_time_eval():
-            null_basis, solved, _ = flat_columns(harmonics, is_flat, term.blocks, columns, units)
-        n_flat = null_basis.shape[1] if model.gamma2 is None or model.gamma2 == 0 else 0
-        terms = [LEVEL] * (0 in harmonics) + ["the operator's null space"] * n_flat
-        flat = np.concatenate([np.asarray(null_basis)[:, :n_flat], solved], axis=1)
-        require_independent(flat, is_active, covariates, terms[:n_flat])
+            null_basis, as_solved = unpenalised_columns(harmonics, term.blocks, columns, units)
+        n_flat = null_basis.shape[1] * has_flat_prior
+        names = [INTERCEPT] * (0 in harmonics) + ["the operator's null space"] * n_flat
+        unpenalised = np.concatenate([np.asarray(null_basis)[:, :n_flat], as_solved], axis=1)
+        require_independent(unpenalised, is_active, covariates, names[:n_flat])
     return model.replace(covariates=on_device_if_long(columns), covariate_units=units)
 
 

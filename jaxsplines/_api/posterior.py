@@ -22,7 +22,7 @@ from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.status import WithStatus
 from .._jax.types import Numbers, Scalar, Times
-from .._measurements.base import Measurements, blocks_of, kinds_of_times
+from .._measurements.base import Measurements, blocks_of, kinds_of_times, require_usable
 from .._measurements.blocks import Block, Points
 from .._measurements.combined import as_measurements
 from .._model.model import Model
@@ -100,6 +100,8 @@ class Posterior(Batchable):
 
     @keeps_device
     def __call__(self, t: Times) -> Array:
+        if isinstance(t, Measurements):
+            raise ValueError("t must be positions; for measurements of a fit, call t(fit.mean)")
         return self.mean(t)
 
     @property
@@ -127,7 +129,7 @@ class Posterior(Batchable):
 
     @property
     def effects(self) -> Array:
-        """The coefficient of each covariate, and then the channels."""
+        """β, the coefficients of the covariates, of shape `(P,)` or `(P, C)`."""
         return self.mean.effects
 
     @property
@@ -185,9 +187,9 @@ class Posterior(Batchable):
 
     @keeps_device
     def covariance(self, t: Times | Measurements) -> Inexact[Leaf, "..."]:
-        """The covariance between all pairs of positions or measurements, of shape `2 * t.shape`.
+        """The covariance between all pairs of positions, of shape `t.shape + t.shape`.
 
-        For complex measurements z, it is E[(z - E z) (z - E z)ᴴ].
+        For Q measurements z, which may be complex, it is the Q × Q matrix E[(z - E z) (z - E z)ᴴ].
         """
         return self._for_queries(Posterior._covariance, t)
 
@@ -211,6 +213,7 @@ class Posterior(Batchable):
         def of_one(one: Posterior, phase: Leaf | None, *arguments: Array) -> _Result:
             if phase is None:
                 assert isinstance(t, Measurements)
+                require_usable(t, True)
                 blocks, shape = with_traced_responses(blocks_of(t, clock_of(one.mean))), (len(t),)
             else:
                 blocks, shape = (Points(phase.reshape(-1)),), phase.shape

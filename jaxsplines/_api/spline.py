@@ -89,7 +89,7 @@ class Spline(PeriodicFunction):
 
     @property
     def effects(self) -> Array:
-        """β: the coefficient of each covariate, and then the channels."""
+        """β, the coefficients of the covariates, of shape `(P,)` or `(P, C)`."""
         return each_member(lambda f: evaluate(effects_of, f._solved), self)
 
     @property

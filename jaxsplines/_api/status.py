@@ -53,12 +53,11 @@ _CAUSES = {
     Code.OUTSIDE_DOMAIN: "the data or the cost's parameters are outside the cost's domain",
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may have no minimiser (as when all counts "
-        "are zero and the mean is free, or are zero wherever a covariate is 1), or may not be "
-        "convex"
+        "are zero, or all those with a flag set), or may not be convex"
     ),
     Code.TOO_FEW: (
-        "there are too few measurements to tell noise from signal; give more than the size of "
-        "the operator's null space and the number of covariates together, or give yerr"
+        "there are too few measurements to tell noise from signal; give more than the "
+        "operator's null modes plus the covariates, or give yerr"
     ),
     Code.NO_OPTIMUM: (
         "the criterion is not finite at any amount of smoothing; rescale the data, or enable "

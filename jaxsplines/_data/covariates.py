@@ -18,7 +18,7 @@ Table: TypeAlias = Numbers | Mapping[str, Numbers]
 Names: TypeAlias = tuple[str, ...] | None
 
 # How messages name a model's constant term.
-LEVEL = "the level"
+INTERCEPT = "an intercept"
 
 
 class Covariates(NamedTuple):
@@ -39,7 +39,7 @@ class CovariateScaling(NamedTuple):
     """What gives each covariate a mean of 0 and a variance of 1 in the active rows.
 
     Attributes:
-        centres: The means, each as one active row's value and the distance from that.
+        centres: The means. `high` is one active row's value, and `low` the mean minus that.
         spreads: The standard deviations, or 1 for a constant.
     """
 
@@ -122,7 +122,12 @@ def read_covariates(table: Table, count: int) -> Covariates:
 
 
 def covariates_at(
-    table: Table | None, count: int, names: Names, shape: tuple[int, ...], batch: tuple[int, ...]
+    table: Table | None,
+    count: int,
+    names: Names,
+    shape: tuple[int, ...],
+    batch: tuple[int, ...] = (),
+    may_be_missing: bool = False,
 ) -> Float[Leaf, "*q p"]:
     """The covariates at queries of this shape, for a fit that has `count` of them.
 
@@ -158,7 +163,9 @@ def covariates_at(
             f"covariates has shape {values.shape}, but t has {shape} and the fit has {count} "
             f"covariate(s); give the shape {(*shape, count)}"
         )
-    require(namespace(values).isfinite(values), values, "covariates", "a prediction needs them all")
+    if not may_be_missing:
+        is_finite = namespace(values).isfinite(values)
+        require(is_finite, values, "covariates", "a prediction needs them all")
     return values.reshape(count) if values.size == count else values
 
 
@@ -188,8 +195,15 @@ def require_independent(
             continue
         shares = np.linalg.lstsq(upper[:column, :column], upper[:column, column], rcond=None)[0]
         involved = itertools.compress([*terms, *names], np.abs(shares) > 1e-3)
-        if others := [other for other in dict.fromkeys(involved) if other != LEVEL]:
+        if others := [other for other in dict.fromkeys(involved) if other != INTERCEPT]:
             cause = f"is collinear with {' and '.join(others)}"
         else:
-            cause = f"is constant, as {LEVEL} is" if LEVEL in terms else "is zero"
-        raise ValueError(f"{name} {cause}, so its effect cannot be found; drop it")
+            cause = (
+                f"is constant, and the fit already has {INTERCEPT}"
+                if INTERCEPT in terms
+                else "is zero"
+            )
+        remedy = (
+            "drop it, or if it is a power or a product, centre its factors" if others else "drop it"
+        )
+        raise ValueError(f"{name} {cause}, so its effect cannot be found; {remedy}")

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from .._api.solver_choice import choose_solver
 from .._api.user_classes import with_traced_responses
 from .._costs.base import Separable, family_of, is_uniform
-from .._data.covariates import LEVEL, Covariates, require_independent
+from .._data.covariates import INTERCEPT, Covariates, require_independent
 from .._data.reader import Data
 from .._data.scaling import precise
 from .._data.standardise import Units, standardise, unstandardised
@@ -87,7 +87,7 @@ def make_problem(
     if trend is not None:
         _require_several_times(t, is_active)
     columns = line_columns(rows, trend is not None)
-    terms = [LEVEL] if trend is None else [LEVEL, "the time, which the trend holds"]
+    terms = [INTERCEPT] if trend is None else [INTERCEPT, "the time, which the trend holds"]
     require_independent(columns, is_active, covariates, terms)
 
     if family.is_likelihood:

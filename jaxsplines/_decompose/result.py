@@ -96,7 +96,7 @@ class Decomposition(Batchable):
 
     @property
     def effects(self) -> Array:
-        """The coefficient of each covariate, and then the channels."""
+        """β, the coefficients of the covariates, of shape `(P,)` or `(P, C)`."""
         return each_member(lambda one: one.evaluate(effects_of), self._solved)
 
     @property

@@ -32,14 +32,15 @@ def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     and Stability of Numerical Algorithms, §10.3).
     """
     size = len(covariance)
-    negligible = 4 * epsilon() * jnp.max(jnp.diag(covariance), initial=0)
+    # Each row has its own scale, since a harmonic or a slope may vary far less than a value.
+    negligible = 4 * epsilon() * jnp.maximum(jnp.diag(covariance), 0)
 
     def eliminate(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
         factor, remaining = state
-        pivot = jnp.argmax(remaining)
+        significant = jnp.where(remaining > negligible, remaining, 0)
+        pivot = jnp.argmax(significant)
         column = covariance[pivot] - matmul(factor[:, pivot], factor)
-        variance = jnp.where(remaining[pivot] > negligible, remaining[pivot], 0)
-        column = safe_divide(column, safe_sqrt(variance))
+        column = safe_divide(column, safe_sqrt(significant[pivot]))
         # In exact arithmetic, an entry's square is at most the variance that remains in its row.
         bound = safe_sqrt(remaining) * (1 + 1e3 * epsilon()) + safe_sqrt(negligible)
         column = jnp.clip(column, -bound, bound)

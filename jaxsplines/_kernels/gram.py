@@ -113,7 +113,7 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
 
 
 def tail_variance(operator: Operator, block: Block, cutoff: int) -> Float[Array, " m"]:
-    """The prior variance that the modes past the cut-off give each measurement."""
+    """The diagonal of `tail_gram` between a block and itself."""
     return block.diagonal_of(lambda rows: tail_gram(operator, rows, rows, cutoff), cutoff)
 
 

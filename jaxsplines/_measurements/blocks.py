@@ -164,7 +164,10 @@ class Block(Record):
         return function(self)
 
     def diagonal_of(self, covariance: Callable[[Self], Array], width: int) -> Float[Array, " m"]:
-        """The diagonal of `covariance(self)` for a stationary kernel, without forming the rest."""
+        """The diagonal of `covariance(self)`, for a stationary kernel; `width` as for `in_chunks`.
+
+        Blocks that can be long override this, so as not to form the whole matrix.
+        """
         return jnp.diag(covariance(self))
 
     def sum_in_chunks(

@@ -12,8 +12,8 @@ f is then the solver's fit to y - X β. With g(t) the values at t of its fits to
     ∂a / ∂y  = A - A X S⁻¹ (A X)ᵀ,
     Cov(f(s), f(t)) = the solver's + g(s)ᵀ S⁻¹ g(t).
 
-The columns are centred, so the solver's f holds the effect of their means. With x₀ the row of X at
-which the user's covariates are zero, the user's f is the solver's plus x₀ᵀβ, and g - x₀ replaces g.
+The user's covariates are standardised, as X = (X_user - mean) / spread. With x₀ = -mean / spread,
+the user's signal is f + x₀ᵀβ, and g - x₀ replaces g in its covariance.
 
 This costs one more solve for each covariate, for each set of weights and λ. The design is the
 solver's own, and evaluates f as it does without covariates.
@@ -64,6 +64,9 @@ class SolutionWithEffects(Solution):
         fitted = signal.fitted + matmul(covariates, effects)
         inherited = signal.coefficients, fitted, signal.state, signal.code, signal.error
         return SolutionWithEffects(*inherited, effects=effects, fitted_signal=signal.fitted)
+
+    def without_fitted(self) -> "SolutionWithEffects":
+        return self.replace(fitted=self.fitted[:0], fitted_signal=self.fitted_signal[:0])
 
     def without_effects(self) -> Solution:
         return Solution(self.coefficients, self.fitted_signal, self.state, self.code, self.error)
@@ -123,11 +126,15 @@ class CovariateFactor(Factor[Block]):
         return CovariateFactor(design, signal, weights, lam, covariates, units, schur)
 
     def _effects(self, y: Array, force: Array | None = None) -> Float[Array, " p"]:
+        """β, with a step of iterative refinement, so that a large effect keeps its digits."""
         fits, root = self.schur.column_fits, self.schur.covariance_root
-        right_side = matmul(y, fits.coefficients)
-        if force is not None:
-            right_side += matmul(force, self.covariates - fits.fitted)
-        return matmul(root, matmul(right_side, root))
+        of_force = 0 if force is None else matmul(force, self.covariates - fits.fitted)
+
+        def for_data(y: Array) -> Array:
+            return matmul(root, matmul(matmul(y, fits.coefficients) + of_force, root))
+
+        first = for_data(y)
+        return first + for_data(self._less_effects(y, first))
 
     def _less_effects(self, y: Array, effects: Array) -> Float[Array, " m"]:
         """y - X β, with zeros in the inactive rows, where X may hold fill values."""

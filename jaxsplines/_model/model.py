@@ -55,7 +55,7 @@ class Model(Record, Generic[_Term]):
         repeat_residuals: At λ = 0, each datum less the mean of the others at its position, or NaN.
         covariates: X, with a row for each row of y, shared by all channels. The measurements must
             be real, and the columns should be centred and scaled.
-        covariate_units: How they were, if results are to be for the columns that the user gave.
+        covariate_units: That centring and scaling, to convert results back. `decompose` has none.
         removed: The rows of weight zero, if the fit may be differentiated in its weights.
     """
 

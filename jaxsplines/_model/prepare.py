@@ -59,7 +59,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         position_codes = [block.check(active) for block, active in zip(blocks, masks, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
     null_code = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
-    covariates, covariate_units, covariates_code = _checked_covariates(model, blocks, weights)
+    covariates, covariates_code = _checked_covariates(model, blocks, weights)
     operator_code = first_failure(
         check_continuous(term.operator, blocks),
         null_code if model.gamma2 is None else OK,
@@ -97,7 +97,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         model.unit,
         repeat_residuals,
         covariates,
-        covariate_units,
+        model.covariate_units,
     )
 
 
@@ -107,6 +107,8 @@ def with_removed_rows(prepared: Model[Design], model: Model[Term]) -> Model[Desi
         return prepared
     design, y, weights = prepared.term, jnp.asarray(model.y), as_real(model.weights)
     is_removed = (weights == 0) & jnp.all(jnp.isfinite(y).reshape(len(y), -1), axis=1)
+    if model.covariates is not None:
+        is_removed &= jnp.all(jnp.isfinite(model.covariates), axis=1)
     y = jnp.where(is_removed.reshape(-1, *(1,) * (y.ndim - 1)), y, 0)
     # They are encoded as active rows would be, and their weights are then taken back to zero.
     blocks, y, weights = encode(model.term.blocks, y, jnp.where(is_removed, 1 + weights, 0))
@@ -196,43 +198,38 @@ def _null_eigenvalues(
     return jnp.linalg.eigvalsh(matmul(basis.T, basis))
 
 
-@jax.jit(static_argnums=(0, 1))
-def flat_columns(
+@jax.jit(static_argnums=0)
+def unpenalised_columns(
     harmonics: tuple[int, ...],
-    is_flat: bool,
     blocks: tuple[Block, ...],
     covariates: Float[Leaf, "m p"],
     units: CovariateUnits | None,
-) -> tuple[Float[Array, "m n"], Float[Array, "m p"], CovariateUnits | None]:
-    """P, and X as the solve takes it, with its units. `is_flat` says that γ² is zero.
+) -> tuple[Float[Array, "m n"], Float[Array, "m p"]]:
+    """P, and X with finite numbers only.
 
-    Centring X moves a multiple of ν(1) into f, which a flat prior on f's constant allows. So X
-    stays centred where ν(1) = 1, and otherwise gets back what f cannot take.
+    The user's columns are X - x₀. Adding x₀ᵀβ to f accounts for x₀ only in rows with ν(1) = 1, so
+    the others get the remainder.
     """
     null_basis = _null_basis(harmonics, blocks)
     covariates = jnp.where(jnp.isfinite(covariates), as_real(covariates), 0)
-    if units is None:
-        return null_basis, covariates, None
-    if is_flat and 0 in harmonics:
-        return null_basis, covariates - jnp.outer(1 - null_basis[:, 0], units.origin), units
-    no_origin = jnp.zeros_like(units.origin)
-    return null_basis, covariates - units.origin[None], units._replace(origin=no_origin)
+    if units is not None and 0 in harmonics:
+        covariates -= jnp.outer(1 - null_basis[:, 0], units.origin)
+    return null_basis, covariates
 
 
 def _checked_covariates(
     model: Model[Term], blocks: tuple[Block, ...], weights: Float[Array, " m"]
-) -> tuple[Float[Array, "m p"] | None, CovariateUnits | None, StatusCode]:
-    """X with finite numbers only, its units, and whether the active rows determine β.
+) -> tuple[Float[Array, "m p"] | None, StatusCode]:
+    """X as the solve takes it, and whether the active rows determine β.
 
     They do if X, beside the null modes that have no prior, has full rank. The Schur complement of
     `covariates.py` cannot show that: for a column in the null space it holds only rounding errors.
     """
     if model.covariates is None:
-        return None, None, OK
+        return None, OK
     is_active, is_finite = weights[:, None] > 0, jnp.isfinite(model.covariates)
-    harmonics, is_flat = null_harmonics(model.term.operator), model.gamma2 is None
-    null_basis, covariates, units = flat_columns(
-        harmonics, is_flat, blocks, model.covariates, model.covariate_units
+    null_basis, covariates = unpenalised_columns(
+        null_harmonics(model.term.operator), blocks, model.covariates, model.covariate_units
     )
     columns = jnp.where(is_active, jnp.concatenate([null_basis, covariates], axis=1), 0)
     gram = jax.lax.stop_gradient(matmul(columns.T, columns))
@@ -247,7 +244,7 @@ def _checked_covariates(
         for rows, first in _repeats(blocks, weights):
             agrees = covariates[rows] == covariates[rows][first]
             codes.append(fail_unless(agrees | ~is_active[rows], Code.SINGULAR))
-    return covariates, units, first_failure(*codes)
+    return covariates, first_failure(*codes)
 
 
 def _merge_repeats(

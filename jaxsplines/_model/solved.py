@@ -85,8 +85,7 @@ class SolvedModel(Record):
     def plus_constant(self, values: Array, of_one: Callable[[], ArrayLike]) -> Array:
         """Adds the constant by which the user's f exceeds the solver's, if there is one.
 
-        It is the baseline, and the effects where the user's covariates are zero. `of_one` gives the
-        same values for f = 1.
+        It is the baseline plus the x₀ᵀβ of `covariates.py`. `of_one` gives the values for f = 1.
         """
         constant, units = self.model.baseline, self.model.covariate_units
         if units is not None:
@@ -130,7 +129,7 @@ class SolvedModel(Record):
                 covariates=None,
                 removed=None,
             ),
-            solution=solution.replace(fitted=solution.fitted[:0]),
+            solution=solution.without_fitted(),
         )
 
     def unitless(self) -> "SolvedModel":

@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.reductions import total
-from .._jax.status import StatusCode, WithStatus, detach_if_failed, first_failure
+from .._jax.status import Code, StatusCode, WithStatus, detach_if_failed, fail_unless, first_failure
 from .._kernels.continuity import check_orders
 from .._kernels.gram import least_cutoff
 from .._measurements.blocks import Block, total_size
 from .._measurements.modes import decode, has_modes
 from .._operators.algebra import as_polynomial
-from .._solvers.dense.solver import Dense
+from .._solvers.dense.solver import MAX_FEATURES, Dense
 from .._solvers.interface import Design, Factor, Hints, Leverages, Term, design_for, why_unsuited
 from .._solvers.spectral.solver import MOST_MODES, Spectral
 from .._solvers.state_space.solver import StateSpace
@@ -30,8 +30,8 @@ from .solved import SolvedModel
 
 # Up to this size, a dense solve gives a grid's variances sooner than the sums over its bins.
 _LARGEST_DENSE_GRID = 256
-# Past this size, a dense solve takes longer than one for `Spectral`'s 1,024 cosines and sines.
-_LARGEST_DENSE = 2048
+# Past this size, a dense solve takes longer than `Spectral`'s, which has 2,048 unknowns.
+_LARGEST_DENSE_FOR_VARIANCES = 2048
 
 
 class Scale(NamedTuple):
@@ -88,13 +88,17 @@ def variance_of(
     solved: SolvedModel, scale: Scale, queries: tuple[Block, ...], *, is_std: bool
 ) -> WithStatus[Array]:
     """The variance of each measurement of f, or if `is_std` its standard deviation in y's unit."""
-    factor, value, blocks, is_usable, code = _Question.of(solved, scale, queries)
-    parts, codes = zip(*map(factor.variance, blocks), strict=True)
-    variance = jnp.where(is_usable, value * jnp.maximum(jnp.concatenate(parts), 0), np.nan)
-    if has_modes(blocks):  # That of a complex measurement is the sum of its two parts'.
-        variance = decode(blocks, variance)
-        variance = variance.real + variance.imag
-    variance, code = solved.answer(variance, first_failure(code, *codes))
+
+    def of_block(block: Block) -> WithStatus[Array]:
+        factor, value, (block,), is_usable, code = _VarianceInputs.of(solved, scale, (block,))
+        variance, variance_code = factor.variance(block)
+        variance = jnp.where(is_usable, value * jnp.maximum(variance, 0), np.nan)
+        if block.is_complex:  # Var z = Var Re z + Var Im z.
+            variance = variance.reshape(2, -1).sum(axis=0)
+        return WithStatus(variance, first_failure(code, variance_code))
+
+    parts, codes = zip(*map(of_block, queries), strict=True)
+    variance, code = solved.answer(jnp.concatenate(parts), first_failure(*codes))
     return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_std else variance, code)
 
 
@@ -103,14 +107,14 @@ def covariance_of(
     solved: SolvedModel, scale: Scale, queries: tuple[Block, ...]
 ) -> WithStatus[Array]:
     """The covariance of measurements of f, made exactly Hermitian and with no negative variance."""
-    factor, value, blocks, is_usable, code = _Question.of(solved, scale, queries)
+    factor, value, blocks, is_usable, code = _VarianceInputs.of(solved, scale, queries)
     matrix, matrix_code = factor.covariance(blocks)
     is_diagonal = jnp.eye(len(matrix), dtype=bool)
     matrix = jnp.where(is_diagonal, jnp.maximum(matrix, 0), (matrix + matrix.T) / 2)
     matrix = jnp.where(is_usable[:, None] & is_usable[None], value * matrix, np.nan)
-    if has_modes(blocks):  # For z = x + j y, E[z zᴴ] = E[z xᵀ] - j E[z yᵀ].
+    if has_modes(blocks):  # `decode` applies the D with z = D x, so this is D (D Cov(x))ᴴ.
         half = decode(blocks, matrix)
-        matrix = (decode(blocks, half.real.T) - 1j * decode(blocks, half.imag.T)).conj().T
+        matrix = decode(blocks, half.real.T) - 1j * decode(blocks, half.imag.T)
         matrix = (matrix + matrix.conj().T) / 2
     return solved.answer(matrix, first_failure(code, matrix_code))
 
@@ -131,13 +135,13 @@ def centred_draws_of(
     solved: SolvedModel, scale: Scale, key: PRNGKeyArray, queries: tuple[Block, ...], *, count: int
 ) -> WithStatus[Array]:
     """Joint draws of measurements of f less their mean, in y's unit, one in each row."""
-    factor, value, blocks, _, code = _Question.of(solved, scale, queries)
+    factor, value, blocks, _, code = _VarianceInputs.of(solved, scale, queries)
     draws, draws_code = factor.draw(key, blocks, count)
     draws = decode(blocks, scale.in_unit(safe_sqrt(value) * draws).T).T
     return solved.answer(draws, first_failure(code, draws_code))
 
 
-class _Question(NamedTuple):
+class _VarianceInputs(NamedTuple):
     """What a variance or a draw starts from. It passes no gradient if the fit has failed.
 
     Attributes:
@@ -153,39 +157,48 @@ class _Question(NamedTuple):
     code: StatusCode
 
     @staticmethod
-    def of(solved: SolvedModel, scale: Scale, queries: tuple[Block, ...]) -> "_Question":
+    def of(solved: SolvedModel, scale: Scale, queries: tuple[Block, ...]) -> "_VarianceInputs":
         queries = tuple(block.as_scattered() for block in queries)
         value, queries = detach_if_failed((as_real(scale.value), queries), solved.code)
         is_usable = jnp.concatenate([block.is_usable() for block in queries])
         queries = tuple(block.cleaned() for block in queries)
         factor, code = _factor_for(solved, queries)
         code = first_failure(check_orders(solved.design.operator, queries), code)
-        return _Question(factor, value, queries, is_usable, code)
+        return _VarianceInputs(factor, value, queries, is_usable, code)
 
 
 def _factor_for(solved: SolvedModel, queries: tuple[Block, ...]) -> WithStatus[Factor]:
-    """The fit's own factor, or that of another solver if it is cheaper or alone can answer."""
+    """The fit's factor, or another solver's if that is cheaper or the fit's lacks these queries."""
     model, design = solved.model, solved.design
-    if (term := _other_term(design, queries)) is None:
+    is_supported = design.supports_variances_of(queries)
+    term = _cheaper_term(design) if is_supported else _general_term(design, queries)
+    if term is None:
         return WithStatus(factorise(model, solved.kept))
     other = design_for(term, design.restore(model.weights) > 0)
-    weights, covariates = jax.tree.map(
+    y, weights, covariates = jax.tree.map(
         lambda rows: each_column(lambda x: other.arrange(design.restore(x)), rows),
-        (model.weights, model.covariates),
+        (model.y.reshape(len(model.y), -1)[:, 0], model.weights, model.covariates),
     )
-    # A factor does not need y.
-    model = model.replace(term=other, weights=weights, covariates=covariates)
-    return WithStatus(factorise(model), other.code)
+    factor = factorise(model.replace(term=other, weights=weights, covariates=covariates))
+    if is_supported:
+        return WithStatus(factor, other.code)
+    # A general solver can lose digits where the fit's does not, which only a solve shows.
+    is_regular = factor.solve(jax.lax.stop_gradient(y)).code != Code.SINGULAR.value
+    return WithStatus(factor, first_failure(other.code, fail_unless(is_regular, Code.SINGULAR)))
 
 
-def _other_term(design: Design, queries: tuple[Block, ...]) -> Term | None:
-    if not design.answers(queries):
-        if total_size(design.blocks) <= _LARGEST_DENSE:
-            solver = Dense(n_modes=max(map(design.band, queries)))
-        else:
-            n_modes = max(min(design.least_band, MOST_MODES), Spectral().n_modes)
-            solver = Spectral(max(n_modes, least_cutoff(design.operator, queries)))
-        return Term(design.operator, design.blocks, solver, Hints())
+def _general_term(design: Design, queries: tuple[Block, ...]) -> Term:
+    """The same problem for a solver that takes any queries."""
+    size, n_modes = total_size(design.blocks), max(map(design.band, queries))
+    if size <= _LARGEST_DENSE_FOR_VARIANCES and size * n_modes <= MAX_FEATURES:
+        return Term(design.operator, design.blocks, Dense(n_modes=n_modes), Hints())
+    n_modes = max(min(design.least_band, MOST_MODES), Spectral().n_modes)
+    solver = Spectral(max(n_modes, least_cutoff(design.operator, queries)))
+    return Term(design.operator, design.blocks, solver, Hints())
+
+
+def _cheaper_term(design: Design) -> Term | None:
+    """For a grid, the same problem for a solver whose variances and draws are cheaper."""
     if (restated := design.restated_for_variances()) is not None:
         blocks, hints, n_modes = restated
         for operator, solver in (

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.arrays import as_real, epsilon, real_dtype, safe_divide
+from .._jax.arrays import as_real, epsilon, matmul, real_dtype, safe_divide
+from .._jax.linalg import inverse_root
 from .._jax.reductions import max_abs, total
 from .._jax.series import scale_rows
-from .._jax.status import WithStatus, first_failure
+from .._jax.status import OK, WithStatus, first_failure
 from .._jax.weights import shrink_negligible_rows
 from .._model.likelihood import RowTotals
-from .._model.model import Model, flat_dimensions
+from .._model.model import Model, each_column, flat_dimensions
 from .._solvers.interface import Design
 from .criteria import (
     CrossValidation,
@@ -191,25 +192,46 @@ def _standardised(
 ) -> tuple[Model[Design], Array, Array]:
     """The model with data of size 1, its `rounding_floor`, and what the data were divided by.
 
-    The data's mean is removed first, if constants are in the null space.
+    The criteria do not depend on the data's mean, if constants are in the null space, nor on any
+    combination of the covariates. Both are removed first, to keep the digits of the rest.
     """
     design, y = model.term, model.y
-    weights = model.weights[:, None] if model.has_channels else model.weights
 
     def size_of(y: Array) -> Array:
         return max_abs(y if design.has_one_weight else shrink_negligible_rows(y, model.weights))
 
-    magnitude = size_of(y)
-    if 0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks):
+    def centred(rows: Array) -> Array:
+        if not (
+            0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks)
+        ):
+            return rows
         mean = safe_divide(
-            model.each_channel(lambda y: total(model.weights * y), y), total(model.weights)
+            each_column(lambda x: total(model.weights * x), rows), total(model.weights)
         )
-        y = jnp.where(weights > 0, y - mean[None], 0)
+        return _in_active_rows(rows - mean[None], model.weights)
+
+    magnitude, y = size_of(y), centred(y)
+    if model.covariates is not None:
+        columns = centred(_in_active_rows(model.covariates, model.weights))
+        y -= matmul(columns, _least_squares(*jax.lax.stop_gradient((columns, y, model.weights))))
     unit = jnp.maximum(size_of(y), epsilon() * magnitude)
     unit = unit if errors is None else jnp.maximum(unit, jnp.sqrt(max_abs(errors.variance)))
     unit = jnp.where(unit > 0, unit, 1)
     model = model.replace(y=y / unit)
     return model, rounding_floor(model, jnp.maximum(magnitude / unit, 1)), unit
+
+
+def _in_active_rows(rows: Float[Array, "m ..."], weights: Float[Array, " m"]) -> Array:
+    return jnp.where((weights > 0).reshape(-1, *(1,) * (rows.ndim - 1)), rows, 0)
+
+
+def _least_squares(
+    columns: Float[Array, "m p"], y: Float[Array, "m ..."], weights: Float[Array, " m"]
+) -> Float[Array, "p ..."]:
+    """The coefficients of a weighted regression, or zeros if it is singular."""
+    weighted = scale_rows(weights, columns).T
+    (root, _), code = inverse_root(matmul(weighted, columns))
+    return jnp.where(code == OK, matmul(root, matmul(root.T, matmul(weighted, y))), 0)
 
 
 def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, ""]:

@@ -65,8 +65,8 @@ from .._operators.base import is_null, spectrum, squared_response
 
 _Queries = TypeVar("_Queries", bound=Block)
 
-# A variance found as a difference keeps two digits if it is this many roundings of the prior's.
-_LEAST_VARIANCE = 100
+# A variance found as prior - explained keeps two digits if it exceeds this times ε · prior.
+_CANCELLATION_MARGIN = 100
 
 
 class TrialBatching(NamedTuple):
@@ -172,13 +172,16 @@ class Solution(Record):
     code: StatusCode
     error: Float[Array, "..."] | None = None
 
+    def without_fitted(self) -> "Solution":
+        return self.replace(fitted=self.fitted[:0])
+
 
 class Factor(Record, Generic[_Queries]):
     """The system for given weights, λ and γ², ready to be solved for any data.
 
     Variances are those of the Gaussian process with the kernel h₀ + Σ p_n p_nᵀ / γ², measured with
     noise of variance λ / w. The caller scales them. A `Factor[Points]` gives those of one block of
-    samples, and a `Factor[Block]` those of any measurements; see `Design.answers`.
+    samples, and a `Factor[Block]` those of any measurements; see `Design.supports_variances_of`.
     """
 
     @abc.abstractmethod
@@ -311,9 +314,9 @@ class Design(Record):
             kept: None, or what `Factor.solve_and_keep` returned for the same arguments.
         """
 
-    def answers(self, queries: tuple[Block, ...]) -> bool:
-        """Whether the factor has variances for these. If not, another solver is used for them."""
-        return len(queries) == 1 and are_samples(queries)
+    def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
+        """Whether the factor takes these queries. If not, another solver is used for them."""
+        return _is_one_block_of_samples(queries)
 
     def restated_for_variances(self) -> tuple[tuple[Block, ...], Hints, int] | None:
         """The same problem for another solver, if that may have cheaper variances and draws.
@@ -377,7 +380,7 @@ class Design(Record):
         return max(self.least_band, default_cutoff(self.operator, (*self.blocks, block)))
 
     def variance_band(self, queries: tuple[Block, ...], cutoff: int) -> int:
-        """The same for variances, given the design's own cut-off, which is enough for samples."""
+        """The highest frequency that variances sum one by one. For samples, `cutoff` is enough."""
         return max(
             cutoff, self.least_band, *(() if are_samples(queries) else map(self.band, queries))
         )
@@ -412,7 +415,7 @@ class Design(Record):
             )
         )
 
-    def check_difference(
+    def check_subtracted_variances(
         self,
         queries: tuple[Block, ...],
         cutoff: int,
@@ -420,14 +423,14 @@ class Design(Record):
         prior: Float[Array, " q"],
         lam: Float[Array, ""],
     ) -> StatusCode:
-        """`check_variances`, and whether subtracting from the `prior` variances has left digits.
+        """`check_variances`, and whether variances found as `prior` - explained have digits left.
 
         A variance may rightly be next to zero at λ = 0, or for a sample at one of the data.
         """
-        has_digits = (variances >= _LEAST_VARIANCE * epsilon() * prior) | (lam == 0)
+        has_digits = (variances >= _CANCELLATION_MARGIN * epsilon() * prior) | (lam == 0)
         return first_failure(
             self.check_variances(queries, cutoff, variances),
-            fail_unless(are_samples(queries) or has_digits, Code.SINGULAR),
+            fail_unless(_is_one_block_of_samples(queries) or has_digits, Code.SINGULAR),
         )
 
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
@@ -507,6 +510,10 @@ class Solver(PublicModule):
 
     def __str__(self) -> str:
         return type(self).__name__
+
+
+def _is_one_block_of_samples(queries: tuple[Block, ...]) -> bool:
+    return len(queries) == 1 and are_samples(queries)
 
 
 def why_unsuited(

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._api.posterior import Posterior
 from .._api.spline import Spline, glm_cost_of, has_covariates
 from .._costs.base import Separable, family_of
-from .._data.covariates import Table, read_covariates
+from .._data.covariates import Table, covariates_at
 from .._diagnostics.warning import warn
 from .._inputs.batch import batch_shape
 from .._inputs.dates import in_days
@@ -67,6 +67,8 @@ def fit(
         cost = glm_cost_of(fit)
     if (t is None) != (y is None):
         raise ValueError("t and y must be given together")
+    if covariates is not None and y is None:
+        raise ValueError("covariates are those of the data; give t and y too")
     times = None if t is None else in_days(t, "t")
     phase = None if times is None else np.asarray(clock.phase(clock.read(times)))
     grid = _grid(phase) * period
@@ -191,21 +193,21 @@ def _without_effects(
     data: _Folded, function: PeriodicFunction, covariates: Table | None, cost: Separable | None
 ) -> _Folded:
     """The data as they would be with covariates of zero, which is where the fit's line is."""
-    if not (isinstance(function, Spline) and has_covariates(function)):
-        if covariates is not None:
-            raise ValueError("covariates are given, but the fit has none; leave them out")
+    effects, names = np.zeros(0), None
+    if isinstance(function, Spline) and has_covariates(function):
+        if covariates is None:
+            raise ValueError("the fit has covariates; give them too, or leave out t and y")
+        effects, names = np.asarray(function.effects, np.float64), function.effect_names
+    values = covariates_at(covariates, len(effects), names, data.phase.shape, may_be_missing=True)
+    if len(effects) == 0:
         return data
-    if covariates is None:
-        raise ValueError("the fit has covariates; give them too, or leave out t and y")
-    effects = np.asarray(function.effects, np.float64)
-    values, names = read_covariates(covariates, len(data.y))
-    needed = function.effect_names
-    if values.shape[1] != len(effects) or (names and needed and names != needed):
-        raise ValueError(f"covariates must have the fit's columns: {needed or len(effects)}")
     shift, family = values @ effects.reshape(len(effects), -1), family_of(cost)
-    if family.is_likelihood and not family.is_count:
+    if not family.is_likelihood:
+        return data._replace(y=data.y - shift)
+    if not family.is_count:
         raise ValueError(f"the effects cannot be taken out of data under {cost}; leave out t and y")
-    return data._replace(y=data.y * np.exp(-shift) if family.is_count else data.y - shift)
+    bars = None if data.bars is None else data.bars * np.exp(-shift[..., 0])
+    return data._replace(y=data.y * np.exp(-shift), bars=bars)
 
 
 def _without_fill_values(data: _Folded, weights: Float[np.ndarray, " w"]) -> _Folded:

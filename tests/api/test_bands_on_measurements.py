@@ -127,6 +127,21 @@ def test_draws_of_complex_measurements_have_their_mean_and_covariance():
     assert_close(deviations[:, 1], deviations[:, 2].conj(), 1e-6)
 
 
+def test_draws_keep_the_variance_of_a_faint_harmonic_in_float32(float32):
+    fit, queries = posterior(), js.Stacked(Q, js.FourierSamples([300]))
+    draws = np.asarray(fit.sample(jax.random.key(0), queries, 5000))
+    wanted = exact_covariance(DATA["samples"][1], np.r_[local(Q), fourier(np.array([300]))])
+    assert_close(np.var(draws, axis=0) / np.diag(wanted).real, np.ones(4), 0.07)
+
+
+@pytest.mark.parametrize("data", ["samples", "grid"])
+def test_the_covariance_of_slopes(data):
+    rows = local(Q, 2j * np.pi * K / PERIOD) * (np.arange(1 + 2 * len(K)) > 0)
+    wanted = exact_covariance(DATA[data][1], rows)
+    wanted += np.eye(3) * SCALE * 2 / (2 * np.pi * PERIOD) ** 2 / (K[-1] + 0.5)  # The higher modes.
+    assert_bands_match(posterior(data), js.Samples(Q, derivative=1), wanted, 1e-3)
+
+
 def test_a_batch_and_its_gradient_in_float32(float32):
     queries, rows = QUERIES["blurred"]
 
@@ -145,6 +160,8 @@ def test_a_batch_and_its_gradient_in_float32(float32):
 def test_a_variance_that_is_infinite_or_lost_to_rounding_is_refused():
     with pytest.raises(ValueError, match="order"):
         posterior().std(js.Filtered(Q, js.D**2))
+    with pytest.raises(ValueError, match="after start"):
+        posterior().std(js.Averages([23.0], [1.0]))
     with pytest.raises(ValueError, match="derivative goes only with positions"):
         posterior().std(WINDOWS, 1)
     with pytest.raises(ValueError, match="singular"):

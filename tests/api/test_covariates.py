@@ -236,7 +236,7 @@ def test_smoothed_counts_are_the_gaussian_fit_to_their_working_data(rng):
     z, lam = np.asarray(fit.mean.fitted), float(fit.lam)
     wanted = reference(z + y * np.exp(-z) - 1, weights=np.exp(z), lam=lam, scale=1 / lam)
     assert_matches(fit, wanted, [*OF_MEAN, "effects_std"], 1e-6)
-    with pytest.raises(ValueError, match="wherever a covariate is 1"):
+    with pytest.raises(ValueError, match="with a flag set"):
         js.smooth(T, y * (1 - X[:, 0]), 1.0, cost=js.costs.Poisson(), covariates=X)
 
 
@@ -244,9 +244,24 @@ def test_smoothed_counts_are_the_gaussian_fit_to_their_working_data(rng):
 def test_float32_keeps_the_digits_of_a_julian_date(is_traced, float32):
     dates = np.where(WEIGHTS[:, None] > 0, X + np.array([[0, 2_450_000]]), 9.96921e36)
 
-    def fit(weights):
-        return js.representer(js.D**2, T, Y, lam=LAM, weights=weights, covariates=dates)
+    def fit(operator, weights):
+        options = {"lam": LAM, "weights": weights, "solver": DENSE if is_traced else None}
+        return js.representer(operator, T, Y, covariates=dates, **options)
 
-    f, wanted = (jax.jit(fit) if is_traced else fit)(WEIGHTS), reference()
+    f, wanted = (jax.jit(fit) if is_traced else fit)(js.D**2, WEIGHTS), reference()
     assert_close(f.effects, wanted["effects"], 1e-4)
     assert_close(np.asarray(f.fitted)[WEIGHTS > 0], wanted["fitted"][WEIGHTS > 0], 1e-4)
+
+
+def test_a_large_effect_changes_nothing_else_in_float32(float32, rng):
+    t, X = rng.random(4000), np.c_[np.arange(4000) % 3 == 0, rng.normal(size=4000)]
+    y = wave(t) + 0.1 * rng.normal(size=4000)
+    small, large = (js.smooth(t, y + b * X[:, 0], 1.0, covariates=X) for b in (0, 3000))
+    assert (
+        np.abs(
+            (large.effects - np.array([3000, 0], np.float32) - small.effects) / small.effects_std
+        ).max()
+        < 0.2
+    )
+    assert_close(large.noise_variance, small.noise_variance, 0.01)
+    assert_close(large.dof, small.dof, 0.05)

@@ -305,5 +305,5 @@ def test_data_are_drawn_without_their_effects(rng):
     assert np.allclose(dots.get_ydata(), np.sin(2 * np.pi * dots.get_xdata()), atol=1e-3)
     with pytest.raises(ValueError, match="the fit has covariates"):
         js.plot.fit(f, t, y)
-    with pytest.raises(ValueError, match="the fit's columns"):
+    with pytest.raises(ValueError, match="lacks"):
         js.plot.fit(f, t, y, covariates={"other": X["flag"]})

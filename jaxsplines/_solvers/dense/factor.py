@@ -66,7 +66,7 @@ class DenseDesign(Design):
     def has_checked_formula(self) -> bool:
         return any(block.has_tail for block in self.blocks)
 
-    def answers(self, queries: tuple[Block, ...]) -> bool:
+    def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
         return True
 
     def variances_for(self, queries: tuple[Block, ...]) -> Float[Array, " band"]:
@@ -152,10 +152,10 @@ class DenseDesign(Design):
         if not is_tabulated(self.operator, (block, *self.blocks), self.band(block)):
             return super().predict(solution, block)
         unknowns = jnp.concatenate([solution.coefficients, solution.state])
-        band = self.variances_for((block,))
+        mode_variances = self.variances_for((block,))
         return WithStatus(
             block.in_chunks(
-                lambda rows: matmul(self.covariances(rows, band), unknowns), len(unknowns)
+                lambda rows: matmul(self.covariances(rows, mode_variances), unknowns), len(unknowns)
             )
         )
 
@@ -163,9 +163,11 @@ class DenseDesign(Design):
         a, modes = solution.coefficients, self.precisions(None)[0] * solution.state**2
         return WithStatus(jnp.sum(a * matmul(self.gram, a)) + jnp.sum(modes))
 
-    def covariances(self, queries: Block, band: Float[Array, " band"]) -> Float[Array, "q n"]:
+    def covariances(
+        self, queries: Block, mode_variances: Float[Array, " band"]
+    ) -> Float[Array, "q n"]:
         """[g; p]ᵀ: each query's prior covariance with the measurements, and its explicit modes."""
-        kernels = cross_gram(self.operator, band, queries, self.blocks)
+        kernels = cross_gram(self.operator, mode_variances, queries, self.blocks)
         return jnp.concatenate([kernels, mode_columns(queries, self.explicit)], axis=1)
 
 
@@ -235,32 +237,38 @@ class DenseFactor(Factor[Block]):
         measured = jnp.concatenate([self.design.gram, self.design.basis], axis=1)
         return finite_leverages(jnp.sum(measured * responses, axis=1), jnp.diag(responses))
 
-    def _explained(self, queries: tuple[Block, ...], band: Array) -> tuple[Array, Array]:
+    def _explained(self, queries: tuple[Block, ...], mode_variances: Array) -> tuple[Array, Array]:
         """[g; p] and S⁻¹ [W g; p / (1 + ρ)], with a row for each query."""
-        covariances = jnp.concatenate([self.design.covariances(block, band) for block in queries])
+        covariances = jnp.concatenate(
+            [self.design.covariances(block, mode_variances) for block in queries]
+        )
         weights = jnp.concatenate([self.weights, self.mode_weights])
         return covariances, jax.vmap(lambda row: self.system.solve(weights * row)[0])(covariances)
 
     def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
-        operator, band = self.design.operator, self.design.variances_for((queries,))
+        operator, mode_variances = self.design.operator, self.design.variances_for((queries,))
 
         def explained(rows: Block) -> Array:
-            return jnp.sum(jnp.multiply(*self._explained((rows,), band)), axis=1)
+            return jnp.sum(jnp.multiply(*self._explained((rows,), mode_variances)), axis=1)
 
-        prior = queries.diagonal_of(lambda rows: gram(operator, rows, rows, band), len(band))
-        total = prior - queries.in_chunks(explained, len(self.weights) + len(band))
-        code = self.design.check_difference(
-            (queries,), len(band) - 1, total, prior, jnp.min(self.diagonal)
+        prior = queries.diagonal_of(
+            lambda rows: gram(operator, rows, rows, mode_variances), len(mode_variances)
+        )
+        total = prior - queries.in_chunks(explained, len(self.weights) + len(mode_variances))
+        code = self.design.check_subtracted_variances(
+            (queries,), len(mode_variances) - 1, total, prior, jnp.min(self.diagonal)
         )
         return WithStatus(total, code)
 
     def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
-        operator, band = self.design.operator, self.design.variances_for(queries)
-        covariances, solved = self._explained(queries, band)
-        prior = jnp.concatenate([cross_gram(operator, band, block, queries) for block in queries])
+        operator, mode_variances = self.design.operator, self.design.variances_for(queries)
+        covariances, solved = self._explained(queries, mode_variances)
+        prior = jnp.concatenate(
+            [cross_gram(operator, mode_variances, block, queries) for block in queries]
+        )
         total = prior - matmul(covariances, solved.T)
         diagonals = jnp.diag(total), jnp.diag(prior)
-        code = self.design.check_difference(
-            queries, len(band) - 1, *diagonals, jnp.min(self.diagonal)
+        code = self.design.check_subtracted_variances(
+            queries, len(mode_variances) - 1, *diagonals, jnp.min(self.diagonal)
         )
         return WithStatus(total, code)

@@ -35,7 +35,7 @@ from .factor import DenseDesign, cross_gram, mode_columns
 # matrix they would dominate the rest, and nearly null ones would leave it no correct digits.
 _N_EXPLICIT = 8
 # Retries stop before the matrix of modes by measurements has more entries than this (half a GB).
-_MAX_FEATURES = 2**25
+MAX_FEATURES = 2**25
 # Past this size, the O(M³) work on padding costs more than compiling for each size does.
 _LARGEST_PADDED = 512
 
@@ -80,7 +80,7 @@ class Dense(Solver):
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Dense | None":
         cutoff = 4 * self._cutoff(operator, blocks)
-        fits_in_memory = cutoff * max(total_size(blocks), 512) <= _MAX_FEATURES
+        fits_in_memory = cutoff * max(total_size(blocks), 512) <= MAX_FEATURES
         return Dense(self.max_size, cutoff, self.tolerance) if fits_in_memory else None
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> DenseDesign:

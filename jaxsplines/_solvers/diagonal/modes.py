@@ -106,7 +106,7 @@ class ModesDesign(Design):
         coefficients = jnp.where(self.k[index] == jnp.abs(k), solution.state.series[index], 0)
         return WithStatus(jnp.where(k < 0, coefficients.conj(), coefficients))
 
-    def answers(self, queries: tuple[Block, ...]) -> bool:
+    def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
         return True
 
     def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
@@ -212,19 +212,27 @@ class ModesFactor(Factor[Block]):
         return jnp.concatenate([waves.real, waves.imag], axis=1)
 
     def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
-        operator, (band, added) = self.design.operator, self._mode_variances((queries,))
-        prior = queries.diagonal_of(lambda rows: gram(operator, rows, rows, band), len(band))
+        operator, (mode_variances, added) = self.design.operator, self._mode_variances((queries,))
+        prior = queries.diagonal_of(
+            lambda rows: gram(operator, rows, rows, mode_variances), len(mode_variances)
+        )
         total = prior + queries.in_chunks(
             lambda rows: matmul(self._columns(rows) ** 2, added), len(added)
         )
-        code = self.design.check_difference((queries,), len(band) - 1, total, prior, self.lam)
+        code = self.design.check_subtracted_variances(
+            (queries,), len(mode_variances) - 1, total, prior, self.lam
+        )
         return WithStatus(total, code)
 
     def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
-        operator, (band, added) = self.design.operator, self._mode_variances(queries)
-        prior = jnp.block([[gram(operator, a, b, band) for b in queries] for a in queries])
+        operator, (mode_variances, added) = self.design.operator, self._mode_variances(queries)
+        prior = jnp.block(
+            [[gram(operator, a, b, mode_variances) for b in queries] for a in queries]
+        )
         columns = jnp.concatenate([self._columns(block) for block in queries])
         total = prior + matmul(columns * added[None], columns.T)
         diagonals = jnp.diag(total), jnp.diag(prior)
-        code = self.design.check_difference(queries, len(band) - 1, *diagonals, self.lam)
+        code = self.design.check_subtracted_variances(
+            queries, len(mode_variances) - 1, *diagonals, self.lam
+        )
         return WithStatus(total, code)

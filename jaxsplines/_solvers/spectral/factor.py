@@ -87,7 +87,7 @@ class SpectralDesign(Design):
     def widened(self) -> None:
         """None, since only a new fit can have more modes."""
 
-    def answers(self, queries: tuple[Block, ...]) -> bool:
+    def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
         return all(block.least_cutoff <= self.cutoff for block in queries)
 
     def with_rows(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
@@ -329,7 +329,7 @@ class SpectralFactor(Factor[Block]):
         signal-to-noise ratio is s.
         """
         design, (k, multiplicity, ratio) = self.design, self._omitted()
-        # `ratio` leaves out Fourier samples, which may explain all of a single mode's variance.
+        # `ratio` ignores any Fourier samples among the data, so assume that they explain a mode.
         may_be_measured = queries.measures_single_modes and has_modes(design.blocks)
 
         def explained(at: Array) -> Array:
