@@ -106,7 +106,7 @@ def test_bands_are_those_of_the_fourier_series(data, solver, query):
 
 
 def test_a_long_signal_with_covariates(monkeypatch, rng):
-    monkeypatch.setattr(uncertainty, "_LARGEST_DENSE", 50)
+    monkeypatch.setattr(uncertainty, "_LARGEST_DENSE_FOR_VARIANCES", 50)
     t, X = rng.uniform(0, PERIOD, 100), 3 + rng.normal(size=(100, 1))
     fit = js.mmse(PRIOR, t, wave(t), noise_variance=NOISE, covariates=X)
     queries, rows = QUERIES["harmonics"]
