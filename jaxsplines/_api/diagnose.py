@@ -61,6 +61,14 @@ def moments_of(glm: ExponentialFamily, f: Leaf) -> dispersion.Moments:
     return dispersion.Moments(glm.mean(f), glm.variance(f))
 
 
+def _fitted_of(fit: Posterior) -> np.ndarray:
+    """The fitted values, with any background of counts added as a rate."""
+    fitted, family = np.asarray(fit.mean.fitted), family_of(fit.cost)
+    if not family.has_identity_link:
+        return fitted
+    return fitted + family.background / np.where(family.exposure > 0, family.exposure, np.inf)
+
+
 class _Comparison:
     """The arrays that the tests share. Each method gathers the input of one kind of warning."""
 
@@ -73,7 +81,7 @@ class _Comparison:
     ):
         self.fit, self.data, self.refit = fit, data, refit
         self.block = blocks[0] if len(blocks) == 1 else None
-        self.y, self.fitted = np.asarray(data.y), np.asarray(fit.mean.fitted)
+        self.y, self.fitted = np.asarray(data.y), _fitted_of(fit)
         self.weights = np.broadcast_to(data.weights, len(self.y))
         self.is_active = self.weights > 0
         # Enough active rows to tell the size of the data, in a time that does not grow with M.
@@ -129,7 +137,7 @@ class _Comparison:
 
         def refit(factor: float) -> tuple[dispersion.Moments, float]:
             other = self.refit(self.data.weights / factor)
-            return moments_of(glm, np.asarray(other.mean.fitted)[is_active]), float(other.dof)
+            return moments_of(glm, _fitted_of(other)[is_active]), float(other.dof)
 
         dispersion.warn_of_overdispersion(
             *counts,
@@ -171,7 +179,7 @@ class _Comparison:
         if len(self.y) <= time_series.MOST_SMOOTH_DOF:
             return False
         n_informative = float(self.is_active.sum())
-        if glm is not None:
+        if glm is not None and not glm.has_identity_link:
             # A row counts as min(1, 4 / its working variance); 4 is a Bernoulli's at p = 1/2.
             n_informative = float(np.sum(4 / np.maximum(np.asarray(self.fit.noise_variance), 4)))
         return time_series.is_overfitted(float(self.fit.dof), n_informative)

@@ -44,9 +44,9 @@ def predictive_interval(
         (coverage > 0) & (coverage < 1), coverage, "level", "it must be strictly between 0 and 1"
     )
     family = family_of(cost)
-    if family.is_likelihood and not family.is_count:
+    if family.is_likelihood and (family.has_identity_link or not family.is_count):
         raise ValueError(
-            f"an observation under {type(cost).__name__} has no interval; for a band on the fit "
+            f"an observation under {cost if family.is_count else type(cost).__name__} has no interval; for a band on the fit "
             "itself, take fit(t) ± 1.96 * fit.std(t)"
         )
 

@@ -103,7 +103,7 @@ def _refined_gram(
     return run_with_retries(
         default_cutoff(operator, left),
         lambda cutoff: _gram(kernel, left, right, cutoff, is_column),
-        lambda cutoff, _: next_cutoff(cutoff),
+        {Code.TRUNCATED: lambda cutoff, _: next_cutoff(cutoff)},
     )[0]
 
 

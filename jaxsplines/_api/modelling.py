@@ -18,12 +18,13 @@ from .._jax.status import OK, Code
 from .._measurements.blocks import Block, Points
 from .._measurements.modes import has_modes
 from .._model.covariates import CovariateUnits
-from .._model.model import Model
+from .._model.model import Bounds, Model
 from .._model.prepare import unpenalised_columns
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
 from .._solvers.state_space.solver import StateSpace
+from .bounds import first_point_count
 from .costs import require_terms
 from .running import LARGEST_COPIED, on_device_if_long
 from .solver_choice import (
@@ -45,6 +46,7 @@ def make_model(
     *,
     covariates: Covariates | None = None,
     cost: Cost | None = None,
+    bounds: tuple[Leaf, Leaf] | None = None,
     solver: object = None,
     unit: Leaf | None = None,
     is_valid: Leaf | bool = True,
@@ -55,7 +57,7 @@ def make_model(
     """The model of data that `read` has checked.
 
     Args:
-        cost: The cost that the program will minimise, unless it is the quadratic one.
+        cost: The cost that Newton's iteration will minimise, if one solve is not enough.
         unit: What to divide y by; see `_data/scaling.py`.
         is_valid: Whether the caller's other traced parameters are in range.
         may_pad: False if the program has further inputs that are traced, or one entry for each row.
@@ -70,7 +72,10 @@ def make_model(
         is_valid, keeps_weights = is_valid & (lam > 0), False
         may_centre &= family_of(cost).is_residual
         may_pad &= isinstance(cost, Separable) and is_uniform(cost) and is_known(cost)
-    term = _term(operator, blocks, weights, is_zero(lam), solver, keeps_weights)
+    if bounds is not None:
+        is_valid, may_pad = is_valid & (bounds[0] < bounds[1]), may_pad and is_known(bounds)
+    hints = Hints(interpolates=is_zero(lam), has_bounds=bounds is not None)
+    term = _term(operator, blocks, weights, hints, solver, keeps_weights)
     if weights.ndim and not is_known(y) and isinstance(term.solver, StateSpace):
         # A loop that carries a fit may start from known weights, and go on with traced ones.
         hints = term.hints._replace(has_equal_weights=False, has_one_weight=False)
@@ -108,6 +113,13 @@ def make_model(
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     precision = None if is_flat else gamma2.astype(real_dtype())
     model = Model(term, y, weights, lam.astype(real_dtype()), precision, code, baseline, unit)
+    if bounds is not None:
+        low, high = (
+            _centred_and_scaled(namespace(x).broadcast_to(x, y.shape[1:]), baseline, unit)
+            for x in bounds
+        )
+        low, high = low.astype(real_dtype()), high.astype(real_dtype())
+        model = model.replace(bounds=Bounds(low, high, first_point_count(term)))
     if covariates is None or covariates.values.shape[1] == 0:
         return model
     return _with_covariates(model, covariates, user_weights, is_zero(gamma2))
@@ -145,11 +157,11 @@ def _term(
     operator: Operator,
     blocks: tuple[Block, ...],
     weights: Leaf,
-    interpolates: bool,
+    hints: Hints,
     solver: object,
     keeps_weights: bool,
 ) -> Term:
-    """The operator and the measurements, with their solver and hints."""
+    """The operator and the measurements, with their solver and further hints."""
     require_continuous(operator, blocks)
     operator, blocks = with_traced_responses((operator, blocks))
     has_known_weights, is_equal, is_mask = is_known(weights), True, True
@@ -158,13 +170,12 @@ def _term(
         is_mask = has_known_weights and bool(((weights == 0) | (weights == weights.max())).all())
     checked = [_with_finite_phases(block, has_known_weights) for block in blocks]
     blocks = tuple(finite or block for finite, block in zip(checked, blocks, strict=True))
-    hints = Hints(
-        interpolates=interpolates,
+    hints = hints._replace(
         has_equal_weights=keeps_weights and is_equal,
-        has_one_weight=keeps_weights and is_mask and not interpolates,
+        has_one_weight=keeps_weights and is_mask and not hints.interpolates,
         windows_overlap=known_overlap(blocks, weights),
         treats_all_windows_as_active=not has_known_weights and has_only_disjoint_windows(blocks),
-        has_constant_positions=all(checked),
+        has_constant_positions=all(checked) and not hints.has_bounds,
         has_constant_operator=is_known(operator),
     )
     return Term(operator, blocks, choose_solver(solver, operator, blocks, hints), hints)

@@ -56,7 +56,7 @@ def evaluate(
         return _in_working_precision(result)
     solved, arguments = varying_alike((solved, arguments))
     result, _ = run_with_retries(
-        solved, lambda one: program(one, *arguments, **static), _widened, messages
+        solved, lambda one: program(one, *arguments, **static), {Code.TRUNCATED: _widened}, messages
     )
     # A result that is a constant uses no input, and so would land on the default device.
     return on_device_of(result, solved.code)

@@ -3,6 +3,7 @@
 from jaxtyping import Array
 
 from .._costs.base import Cost, family_of
+from .._costs.robust import Quadratic
 from .._data.covariates import Table
 from .._data.reader import read
 from .._data.scaling import divide_by_unit, extent_of, unit_of_data, unit_of_weights
@@ -15,12 +16,14 @@ from .._jax.status import WithStatus
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
+from .._model.bounds import solve_with_bounds
 from .._model.model import Model
 from .._model.newton import solve_with_cost
 from .._model.prepare import prepare, with_removed_rows
 from .._model.solved import SolvedModel, solve
 from .._operators.algebra import Operator, require_operator
 from .._solvers.interface import Solver, Term
+from .bounds import BoundsLike, as_bounds, require_boundable
 from .costs import solver_for_function, wrap_cost
 from .modelling import make_model
 from .on_device import stays_on_device
@@ -45,6 +48,7 @@ def representer(
     period: Period = 1.0,
     solver: Solver | None = None,
     covariates: Table | None = None,
+    bounds: BoundsLike | None = None,
 ) -> Spline:
     """The periodic f that minimises F(y, ν(f)) + λ (‖Lf‖² + γ² ‖Proj f‖²).
 
@@ -63,6 +67,8 @@ def representer(
         solver: One of `js.solvers`. By default, the fastest that suits the problem.
         covariates: X, for the model y = ν(f) + X β + noise: of shape `(M,)` or `(M, P)`, or a
             DataFrame or a dict, whose names are kept. The effects β are not penalised.
+        bounds: `(low, high)`, either of which may be None. They hold f over the whole circle, to
+            0.1 % of its range.
 
     Raises:
         ValueError: For bad input that is known. Traced input gives `ok == False` instead.
@@ -78,8 +84,11 @@ def representer(
     lam, gamma2 = as_nonnegative(lam, "lam"), as_nonnegative(gamma2, "gamma2", allow_inf=True)
     data, family = read(nu, y, weights, covariates=covariates), family_of(cost)
     blocks, wrapped, unit = data.blocks(clock), None, None
+    if (bounds := as_bounds(bounds)) is not None:
+        require_boundable(operator, lam)
     if family.is_quadratic:
-        cost, unit = None, unit_of_data(data.extent)
+        cost, unit = None if bounds is None else Quadratic(), unit_of_data(data.extent)
+        wrapped = cost and Wrapped(cost)
     else:
         wrapped = wrap_cost(cost, blocks, data.y)
         if family.is_residual:
@@ -98,6 +107,7 @@ def representer(
         gamma2,
         covariates=data.covariates,
         cost=cost,
+        bounds=bounds,
         solver=solver,
         unit=unit,
         is_valid=clock.is_valid,
@@ -112,6 +122,10 @@ def representer(
 
 @jit_without_copies
 def _reconstruct(model: Model[Term], cost: Wrapped | None) -> WithStatus[tuple[SolvedModel, Array]]:
-    prepared = with_removed_rows(prepare(model), model)
-    solved = (solve(prepared) if cost is None else solve_with_cost(prepared, cost)).checked()
+    if cost is not None and model.bounds is not None:
+        solved = solve_with_bounds(model, cost)
+    else:
+        prepared = with_removed_rows(prepare(model), model)
+        solved = solve(prepared) if cost is None else solve_with_cost(prepared, cost)
+    solved = solved.checked()
     return WithStatus((solved.for_mean_only(), solved.fitted()), solved.code)

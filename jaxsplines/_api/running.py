@@ -17,6 +17,7 @@ from .._jax.module import Record
 from .._jax.status import OK, Code, WithStatus
 from .._model.model import Model
 from .._solvers.interface import Solver, Term, with_more_modes
+from .bounds import with_more_points
 from .status import messages_of
 
 _Attempt = TypeVar("_Attempt")
@@ -29,14 +30,15 @@ LARGEST_COPIED = 2**14
 def run_with_retries(
     attempt: _Attempt,
     program: Callable[[_Attempt], WithStatus[_Result]],
-    refined: Callable[[_Attempt, _Result], _Attempt | None] = lambda *_: None,
+    retries: Mapping[Code, Callable[[_Attempt, _Result], _Attempt | None]],
     messages: Mapping[Code, str] | None = None,
     is_usable: Callable[[_Result], bool] = lambda _: False,
 ) -> tuple[_Result, _Attempt]:
     """What `program(attempt)` returns, and the attempt that succeeded.
 
-    If a series was truncated, `refined` gives an attempt with more modes, or None if there is none.
-    If none succeeds, the last result that `is_usable` is returned, or else the failure is raised.
+    For a failure that a larger attempt may mend, such as a truncated series, `retries` has a
+    function that gives that attempt, or None if there is none. If no attempt succeeds, the last
+    result that `is_usable` is returned, or else the failure is raised.
     With a traced status there is one attempt, whose values are NaN if it fails.
     """
     fallback = None
@@ -48,7 +50,7 @@ def run_with_retries(
             return value, attempt
         if is_usable(value):
             fallback = value, attempt
-        if code != Code.TRUNCATED or (finer := refined(attempt, value)) is None:
+        if code not in retries or (finer := retries[Code(code)](attempt, value)) is None:
             break
         attempt = finer
     if fallback is None:
@@ -62,7 +64,8 @@ def run_model(
     messages: Mapping[Code, str] | None = None,
 ) -> tuple[_Result, Solver]:
     """What `program(model)` returns, and the solver that had enough modes for it."""
-    result, model = run_with_retries(model, program, _with_more_modes, messages)
+    retries = {Code.TRUNCATED: _with_more_modes, Code.OUT_OF_BOUNDS: with_more_points}
+    result, model = run_with_retries(model, program, retries, messages)
     return result, model.term.solver
 
 

@@ -75,7 +75,7 @@ class Spline(PeriodicFunction):
 
     @property
     def coefficients(self) -> Inexact[Leaf, "..."]:
-        """The paper's a, one for each measurement."""
+        """The paper's a, one for each measurement. Bounds add kernels, which are not listed."""
 
         def of_one(f: Spline) -> Leaf:
             return f._in_user_unit(trim(evaluate(coefficients_of, f._solved), count_of(f)), 1)
@@ -244,7 +244,7 @@ def tightly_padded_model(spline: Spline) -> SolvedModel:
     """The solved model with little padding, for a program that does much work for each row."""
     solved, size = solved_model(spline), padded_size(count_of(spline))
     is_generous = solved.design.is_local and size < total_size(solved.design.blocks)
-    return shortened(solved, size) if is_generous else solved
+    return shortened(solved, size) if is_generous and solved.model.bounds is None else solved
 
 
 def has_covariates(spline: Spline) -> bool:

@@ -20,7 +20,8 @@ _CAUSES = {
     Code.OK: "ok",
     Code.NOT_FINITE: "a position, a value or a covariate is not finite",
     Code.BAD_PARAMETER: (
-        "lam, gamma2, a weight, a noise level, a scale or the period is negative or not finite"
+        "lam, gamma2, a weight, a noise level, a scale or the period is negative or not finite, "
+        "or the bounds are crossed"
     ),
     Code.BAD_OPERATOR: (
         "the operator's parameters are out of range, or its response does not vanish at its "
@@ -67,6 +68,10 @@ _CAUSES = {
         "the data cannot tell a covariate from the others, or from the operator's null space, "
         "which usually holds the constant; drop a covariate"
     ),
+    Code.OUT_OF_BOUNDS: (
+        "the fit meets its bounds in too many places to be kept within them; raise lam, enable "
+        "float64, or fit outside jit, where more points are tried"
+    ),
 }
 
 
@@ -88,7 +93,10 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
         Code.NOT_FINITE: "; give that measurement a weight of 0 to leave it out",
         Code.UNDETERMINED: ", or set gamma2 > 0",
         Code.SINGULAR: ", or raise lam",
-        Code.NOT_CONVERGED: "; if it has no minimiser, set gamma2 > 0",
+        Code.NOT_CONVERGED: (
+            "; if it has no minimiser, set gamma2 > 0. With gamma2=inf, check that some f is "
+            "within the bounds"
+        ),
     },
     "mmse": _with_solver("mmse")
     | {

@@ -28,7 +28,9 @@ def transposable(fit: _Fit) -> _Fit:
     def call(operator: Any, measurements: Any, y: Any, **options: Any) -> Spline:
         spline = fit(operator, measurements, y, **options)
         # `linear_transpose` traces with this class, whereas `jit`, `vmap` and `grad` do not.
-        if not (isinstance(y, JaxprTracer) and family_of(options.get("cost")).is_quadratic):
+        if not isinstance(y, JaxprTracer):
+            return spline
+        if not family_of(options.get("cost")).is_quadratic or options.get("bounds") is not None:
             return spline
 
         def fitted(y: Array) -> tuple[Array, Array]:

@@ -2,9 +2,9 @@
 
 A subclass needs only `term`, or `rho`. A built-in cost also checks its arguments in `__init__`, is
 listed in `jaxsplines/costs.py`, and overrides those private methods that it can do better:
-`_family` for warnings and plots, `_is_uniform` for padding, `_anchor` for Newton's start, and
-`_admits` together with `_domain` to refuse data. The functions at the end give the rest of the
-package access to them, without making them public.
+`_family` for warnings and plots, `_is_uniform` for padding, `_anchor` for Newton's start,
+`_least_z` for a limit on z, and `_admits` together with `_domain` to refuse data. The functions at
+the end give the rest of the package access to them, without making them public.
 """
 
 import abc
@@ -12,6 +12,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,6 +87,10 @@ class Separable(PublicModule):
     def _log_likelihood_at_anchor(self, y: Array) -> Array:
         return -self.term(y, self._anchor(y)) / 2
 
+    def _least_z(self, y: Array) -> Array | None:
+        """A lower limit on each z, which the term alone does not keep z above, or None."""
+        return None
+
     def _admits(self, y: Leaf) -> Leaf | bool:
         """Where y, with its measurements on the last axis, is in the domain."""
         return True
@@ -102,14 +107,19 @@ class Separable(PublicModule):
     def _require_complete(self, count: int) -> None:
         """Raises unless the cost can be evaluated on this many measurements."""
 
+    def _shown(self) -> dict[str, object]:
+        """The arguments that `str` shows."""
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        return {name: getattr(self, name) for name in names}
+
     def __str__(self) -> str:
         def show(value: object) -> str:
             if not isinstance(value, float | int | np.generic | np.ndarray | Array):
                 return repr(value)
             return f"{float(value):.4g}" if is_known(value) and np.ndim(value) == 0 else "..."
 
-        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
-        return f"{type(self).__name__}({', '.join(f'{n}={show(getattr(self, n))}' for n in names)})"
+        arguments = ", ".join(f"{name}={show(value)}" for name, value in self._shown().items())
+        return f"{type(self).__name__}({arguments})"
 
 
 class Residual(Separable):
@@ -145,6 +155,33 @@ class Residual(Separable):
         return y
 
 
+class OnFirstRows(Separable):
+    """A cost with a parameter for each of `count` measurements, and no term in any further rows."""
+
+    cost: Separable
+    count: int = eqx.field(static=True)
+
+    def _on_first(self, method: Callable[..., Leaf], *rows: Array) -> Array:
+        first = jnp.broadcast_to(method(*(x[: self.count] for x in rows)), (self.count,))
+        return jnp.pad(first, (0, len(rows[0]) - self.count))
+
+    def term(self, y: Array, z: Array) -> Array:
+        return self._on_first(self.cost.term, y, z)
+
+    def _anchor(self, y: Array) -> Array:
+        return self._on_first(self.cost._anchor, y)
+
+    def _least_z(self, y: Array) -> Array | None:
+        least = self.cost._least_z(y[: self.count])
+        return None if least is None else jnp.pad(least, (0, len(y) - self.count))
+
+    def _admits(self, y: Leaf) -> Leaf | bool:
+        return self._on_first(self.cost._admits, y)
+
+    def _is_valid(self) -> Array:
+        return self.cost._is_valid()
+
+
 # A cost as a user gives it: one of these classes, or any function F(y, z).
 Cost: TypeAlias = Separable | Callable[[Array, Array], ArrayLike]
 
@@ -171,6 +208,10 @@ def is_uniform(cost: Separable) -> bool:
 
 def anchor_of(cost: Separable, y: Array) -> Array:
     return cost._anchor(y)
+
+
+def least_z_of(cost: Separable, y: Array) -> Array | None:
+    return cost._least_z(y)
 
 
 def excess_over_anchor(cost: Separable, y: Array, z: Array) -> Array:

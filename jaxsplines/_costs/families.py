@@ -26,7 +26,9 @@ class Family:
         resists_outliers: F is symmetric, and bounds the influence of a large residual.
         has_noisy_repeats: Two measurements at one position are unlikely to be equal, so rows that
             are equal may be taken for copies.
-        is_count: y is a Poisson count, whose mean is `exposure` · exp(f).
+        is_count: y is a Poisson count.
+        has_identity_link: Its mean is `exposure` · ν(f) + `background`, and not
+            `exposure` · exp(ν(f)).
         is_binary: y is an outcome of 0 or 1, or a share of trials, and f is the log-odds.
         exposure: What multiplies the mean and the variance of each y.
     """
@@ -38,8 +40,10 @@ class Family:
     resists_outliers: ClassVar[bool] = False
     has_noisy_repeats: ClassVar[bool] = False
     is_count: ClassVar[bool] = False
+    has_identity_link: ClassVar[bool] = False
     is_binary: ClassVar[bool] = False
     exposure: Leaf | float = 1.0
+    background: Leaf | float = 0.0
 
     @property
     def glm(self) -> "ExponentialFamily | None":
@@ -98,6 +102,17 @@ class Counts(ExponentialFamily):
 
     def quantity(self, name: str | None) -> str:
         return (name or "count") + " per unit of exposure" * bool(np.any(self.exposure != 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearCounts(Counts):
+    """Poisson counts, for which f is the rate itself. `mean` leaves out the background."""
+
+    background: Leaf | float = 0.0
+    has_identity_link = True
+
+    def mean(self, f: Float[np.ndarray, "*m"]) -> Float[np.ndarray, "*m"]:
+        return f
 
 
 class Outcomes(ExponentialFamily):

@@ -1,27 +1,35 @@
-"""Costs for counts and for outcomes, in which f is a log-rate or a log-odds."""
+"""Costs for counts and for outcomes, in which f is a rate, a log-rate or a log-odds."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._inputs.known import is_known
 from .._inputs.numbers import as_numbers, require, require_one_or_each, without_spare_axis
 from .._jax.arrays import Leaf, as_real, positive_field
 from .._jax.types import Numbers
 from .base import Separable
-from .families import Counts, Family, Outcomes
+from .families import Counts, Family, LinearCounts, Outcomes
 
 # From this count on, two terms of Stirling's series give log y! to the rounding of float64.
 _STIRLING_FROM = 200
 
 
 class Poisson(Separable):
-    """2 (exposure · exp(z) - y z), for counts y. The rate for a unit of exposure is exp(f).
+    """2 (μ - y log μ), for counts y of mean μ, less any part that does not depend on z.
+
+    With the log link, μ = exposure · exp(z), so f is the logarithm of the rate. With the identity
+    link, μ = exposure · z + background, so f is the rate itself, and μ is kept from being negative.
+    Blurred counts need the identity link, since a blur acts on the rate.
 
     Args:
         exposure: How long each count was collected for: a scalar, or one for each measurement.
+        link: `"log"` or `"identity"`.
+        background: The mean count where f is zero, for the identity link: a scalar, or one for
+            each measurement.
 
     Example:
         >>> cost = js.costs.Poisson(exposure=10.0)
@@ -31,31 +39,71 @@ class Poisson(Separable):
     """
 
     exposure: Float[Leaf, "..."] = positive_field()
-    _domain: ClassVar[str] = "a count must not be negative, and must be 0 where the exposure is 0"
+    # None with the log link, whose saved files hold the exposure alone.
+    background: Float[Leaf, "..."] | None = positive_field()
+    _domain: ClassVar[str] = (
+        "a count must not be negative, and must be 0 where its mean is always 0"
+    )
 
-    def __init__(self, exposure: Numbers = 1.0):
-        self.exposure = without_spare_axis(as_numbers(exposure, "exposure"), 1).copy()
-        holds = (self.exposure >= 0) & (self.exposure < np.inf)
-        require(holds, self.exposure, "exposure", "it must be finite and not negative")
+    def __init__(
+        self,
+        exposure: Numbers = 1.0,
+        *,
+        link: Literal["log", "identity"] = "log",
+        background: Numbers = 0.0,
+    ):
+        if link not in ("log", "identity"):
+            raise ValueError(f'link must be "log" or "identity", but is {link!r}')
+        self.exposure, background = (
+            _as_size(exposure, "exposure"),
+            _as_size(background, "background"),
+        )
+        if link == "log" and not (is_known(background) and np.all(background == 0)):
+            raise ValueError('background needs link="identity"; with the log link it must be 0')
+        self.background = None if link == "log" else background
+
+    @property
+    def link(self) -> Literal["log", "identity"]:
+        """The function of the rate that f is."""
+        return "log" if self.background is None else "identity"
 
     def term(self, y: Numbers, z: Numbers) -> Array:
-        exposure, z = as_real(self.exposure), as_real(z)
-        return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - as_real(y) * z)
+        exposure, y, z = as_real(self.exposure), as_real(y), as_real(z)
+        if self.background is None:
+            return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - y * z)
+        mean = exposure * z + as_real(self.background)
+        return 2 * (mean - y * jnp.log(jnp.where(y > 0, mean, 1)))
 
     @property
     def _family(self) -> Family:
-        return Counts(self.exposure)
+        if self.background is None:
+            return Counts(self.exposure)
+        return LinearCounts(self.exposure, self.background)
 
     @property
     def _is_uniform(self) -> bool:
-        return self.exposure.ndim == 0
+        return self.exposure.ndim == 0 and np.ndim(self._family.background) == 0
+
+    def _z_at(self, mean: Array) -> Array:
+        """The z at which the counts have this mean, or any finite z where there is no exposure."""
+        rate = (mean - self._family.background) / jnp.where(self.exposure > 0, self.exposure, 1)
+        return jnp.log(rate) if self.background is None else rate
 
     def _anchor(self, y: Array) -> Array:
-        return jnp.log((y + 0.5) / jnp.where(self.exposure > 0, self.exposure, 1))
+        return self._z_at(y + 0.5)
+
+    def _least_z(self, y: Array) -> Array | None:
+        if self.background is None:
+            return None
+        return jnp.where((y == 0) & (self.exposure > 0), self._z_at(jnp.zeros_like(y)), -np.inf)
 
     def _excess(self, y: Array, z: Array) -> Array:
-        u = jnp.where(self.exposure > 0, z - self._anchor(y), 0)
-        return 2 * y * (jnp.expm1(u) - u) + jnp.expm1(u)
+        # μ is y + 1/2 times exp(u), or times 1 + u.
+        if self.background is None:
+            u = jnp.where(self.exposure > 0, z - self._anchor(y), 0)
+            return 2 * y * (jnp.expm1(u) - u) + jnp.expm1(u)
+        u = (self.exposure * z + self.background - (y + 0.5)) / (y + 0.5)
+        return 2 * y * (u - jnp.log1p(jnp.where(y > 0, u, 0))) + u
 
     def _log_likelihood_at_anchor(self, y: Array) -> Array:
         # Stirling's series, where the terms of the plain formula would cancel.
@@ -64,16 +112,34 @@ class Poisson(Separable):
             n * jnp.log1p(0.5 / n) - jnp.log(2 * np.pi * n) / 2 - (1 - 1 / (30 * n**2)) / (12 * n)
         )
         plain = y * jnp.log(y + 0.5) - y - jax.lax.lgamma(y + 1)
-        return jnp.where(self.exposure > 0, jnp.where(y > _STIRLING_FROM, series, plain) - 0.5, 0)
+        has_term = (self.exposure > 0) | (self.background is not None)
+        return jnp.where(has_term, jnp.where(y > _STIRLING_FROM, series, plain) - 0.5, 0)
 
     def _admits(self, y: Leaf) -> Leaf | bool:
-        return (y == 0) | ((y > 0) & (self.exposure > 0))
+        return (y == 0) | ((y > 0) & (self.exposure + self._family.background > 0))
 
     def _is_valid(self) -> Array:
-        return jnp.all((self.exposure >= 0) & (self.exposure < np.inf))
+        sizes = jnp.broadcast_arrays(self.exposure, self._family.background)
+        return jnp.all(_is_size(jnp.stack(sizes)))
 
     def _require_complete(self, count: int) -> None:
         require_one_or_each(self.exposure, count, "exposure")
+        if self.background is not None:
+            require_one_or_each(self.background, count, "background")
+
+    def _shown(self) -> dict[str, object]:
+        shown = {"exposure": self.exposure, "link": self.link, "background": self.background}
+        return {"exposure": self.exposure} if self.background is None else shown
+
+
+def _is_size(value: Leaf) -> Leaf:
+    return (value >= 0) & (value < np.inf)
+
+
+def _as_size(value: Numbers, name: str) -> Leaf:
+    size = without_spare_axis(as_numbers(value, name), 1).copy()
+    require(_is_size(size), size, name, "it must be finite and not negative")
+    return size
 
 
 class Logistic(Separable):

@@ -20,7 +20,7 @@ from .._inputs.numbers import as_nonnegative, as_numbers
 from .._inputs.placement import keeps_device
 from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf
-from .._jax.status import OK, WithStatus
+from .._jax.status import OK, Code, WithStatus
 from .._jax.types import Numbers, Scalar, Times
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.local import Samples, holds_dates
@@ -89,6 +89,11 @@ def decompose(
     require_like_times(red_prior, holds_dates(samples))
 
     family, white_variance = family_of(cost), _as_white_variance(noise_variance, y)
+    if family.has_identity_link:
+        raise ValueError(
+            'decompose does not take link="identity", under which a trend could forecast negative '
+            "counts; use the log link, or js.smooth for one cycle"
+        )
     data = read(
         samples,
         y,
@@ -119,7 +124,7 @@ def decompose(
     solved, problem = run_with_retries(
         make_problem(specification, samples.t, data, wrapped),
         _attempt,
-        refined_problem,
+        {Code.TRUNCATED: refined_problem},
         messages_of("decompose"),
         is_usable=lambda solved: int(solved.code) == OK,
     )

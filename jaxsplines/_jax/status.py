@@ -32,6 +32,7 @@ class Code(enum.IntEnum):
     TOO_FEW = 13
     NO_OPTIMUM = 14
     COLLINEAR = 15
+    OUT_OF_BOUNDS = 16
 
 
 # The value of a `Code`: an array, or a Python int if it is known while tracing.

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._api.bounds import BoundsLike, as_bounds
 from .._api.representer import representer
 from .._api.solver_choice import require_solver
 from .._api.spline import Spline
@@ -35,8 +36,8 @@ class Reconstructor(Unconstrained):
 
     Its leaves are unconstrained: a positive parameter is held as its logarithm, so any optimiser
     keeps it positive. The attributes give the parameters themselves. One that starts at 0 or `inf`
-    stays there. The period and the solver are static: they are not trained, and a saved file does
-    not hold them.
+    stays there. The period, the bounds and the solver are static: they are not trained, and a saved
+    file does not hold them.
 
     Args:
         operator: L.
@@ -44,6 +45,7 @@ class Reconstructor(Unconstrained):
         gamma2: γ².
         cost: F: one of `js.costs`, or any function F(y, z) that is convex in z.
         period: In the unit of the positions.
+        bounds: `(low, high)` on f, either of which may be None.
         solver: One of `js.solvers`. By default, the fastest that suits the problem.
 
     Example:
@@ -64,6 +66,7 @@ class Reconstructor(Unconstrained):
     # Static, since weight decay would shrink it if it were a leaf.
     _known_period: float | None = eqx.field(static=True)
     _is_dated: bool = eqx.field(static=True)
+    bounds: tuple[float, float] | None = eqx.field(static=True)
     solver: Solver | None = eqx.field(static=True)
 
     def __init__(
@@ -74,6 +77,7 @@ class Reconstructor(Unconstrained):
         gamma2: Scalar = 0.0,
         cost: Cost | None = None,
         period: Period = 1.0,
+        bounds: BoundsLike | None = None,
         solver: Solver | None = None,
     ):
         require_operator(operator)
@@ -83,6 +87,11 @@ class Reconstructor(Unconstrained):
                 f"cost must be a cost such as js.costs.Huber(1.0), or a function F(y, z), "
                 f"but is {cost!r}"
             )
+        if not is_known(pair := as_bounds(bounds)):
+            raise ValueError(
+                "a Reconstructor's bounds cannot be traced; give them to js.representer"
+            )
+        self.bounds = None if pair is None else (float(pair[0]), float(pair[1]))
         self._lam = _to_log(as_nonnegative(lam, "lam"))
         self._gamma2 = _to_log(as_nonnegative(gamma2, "gamma2", allow_inf=True))
         self._operator = unconstrain(operator)
@@ -112,6 +121,7 @@ class Reconstructor(Unconstrained):
             period=Clock(self.period, self._is_dated),
             solver=self.solver,
             covariates=covariates,
+            bounds=self.bounds,
         )
 
     @property

@@ -13,6 +13,7 @@ into a `Model[Design]`, whose rows are real and in the solver's order.
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
@@ -40,6 +41,18 @@ class RemovedRows(NamedTuple):
 
     y: Float[Array, "..."]
     weights: Float[Array, "..."]
+
+
+class Bounds(Record):
+    """low ≤ f ≤ high, with one of each for each channel, centred and scaled as y is.
+
+    Attributes:
+        n_points: How many constraint points impose them. They are a prepared model's last rows.
+    """
+
+    low: Float[Leaf, "..."]
+    high: Float[Leaf, "..."]
+    n_points: int = eqx.field(static=True)
 
 
 class Model(Record, Generic[_Term]):
@@ -71,6 +84,7 @@ class Model(Record, Generic[_Term]):
     covariates: Float[Leaf, "... p"] | None = None
     covariate_units: CovariateUnits | None = None
     removed: RemovedRows | None = None
+    bounds: Bounds | None = None
 
     @property
     def has_channels(self) -> bool:

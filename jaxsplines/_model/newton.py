@@ -12,6 +12,7 @@ iteratively reweighted least squares (Green 1984, Journal of the Royal Statistic
 - It starts near the minimum of F alone, the anchor, with outliers clipped (`Objective.start`).
 - H is damped where the cost is flat, by an amount that vanishes with r (`_Newton.step_curvature`).
 - A line search finds where the slope along the step has nearly vanished (`_step_length`).
+- Limits on z are penalties, which stiffen from step to step (`limits.py`).
 - It stops when rounding explains r at every row (`_Newton.tolerance`).
 - It has converged only if F is convex there, and a direct solve gives the same z
   (`agrees_with_solve`).
@@ -21,13 +22,13 @@ Derivatives come from one exact step at the minimum, by the implicit function th
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._costs.base import family_of
 from .._inputs.callables import Wrapped
@@ -46,9 +47,12 @@ from .._jax.status import (
     merge_channel_codes,
 )
 from .._solvers.interface import Design, Solution
+from .limits import Penalty
 from .model import Model
 from .objective import FullHessianObjective, Objective, SeparableOnModel
 from .solved import SolvedModel
+
+_Result = TypeVar("_Result")
 
 # The tolerance allows z an error of this many roundings, for those of a solve and of the cost.
 _ROUNDINGS = 16
@@ -76,29 +80,40 @@ _MOST_TRIALS = 40
 
 
 class Minimum(NamedTuple):
-    """The minimiser (a, z), the curvature and λ for its derivatives, and f if it was asked for."""
+    """The minimiser (a, z), what its derivatives need, and f if it was asked for."""
 
     a: Array
     z: Array
     curvature: Array
     lam: Array
+    penalties: tuple[Penalty, ...]
     solution: Solution | None
 
 
 def solve_with_cost(model: Model[Design], cost: Wrapped) -> SolvedModel:
-    def of_channel(y: Array, removed_y: Array | None) -> WithStatus[Minimum]:
-        removed = model.removed and model.removed._replace(y=removed_y)
-        objective = SeparableOnModel.of(model.replace(removed=removed), cost.unwrap(), y)
-        return minimise(objective, objective.check(), with_solution=True)
-
-    cost = in_working_precision(cost)
-    if family_of(cost.unwrap()).is_separable:
-        minimum, code = model.each_channel(of_channel, model.y, model.removed and model.removed.y)
-    else:
-        objective = FullHessianObjective.of(model, cost)
-        minimum, code = minimise(objective, model.code, with_solution=True)
+    minimum, code = each_objective(model, cost, functools.partial(minimise, with_solution=True))
     assert minimum.solution is not None
     return SolvedModel.of(model, minimum.solution, merge_channel_codes(code))
+
+
+def each_objective(
+    model: Model[Design], cost: Wrapped, function: Callable[..., _Result], *arguments: PyTree
+) -> _Result:
+    """`function(objective, code, *arguments)`, for each channel if the cost is separable."""
+
+    def of_channel(
+        y: Array, removed_y: Array | None, bounds: PyTree, *arguments: PyTree
+    ) -> _Result:
+        removed = model.removed and model.removed._replace(y=removed_y)
+        channel = model.replace(removed=removed, bounds=bounds)
+        objective = SeparableOnModel.of(channel, cost.unwrap(), y)
+        return function(objective, objective.check(), *arguments)
+
+    cost = in_working_precision(cost)
+    if not family_of(cost.unwrap()).is_separable:
+        return function(FullHessianObjective.of(model, cost), model.code, *arguments)
+    removed_y = model.removed and model.removed.y
+    return model.each_channel(of_channel, model.y, removed_y, model.bounds, *arguments)
 
 
 def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> WithStatus[Minimum]:
@@ -107,8 +122,14 @@ def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> Wit
     Without `with_solution` there is no final solve, and the caller must check z with
     `agrees_with_solve`.
     """
-    iterate = functools.partial(_iterate, with_solution=with_solution)
-    return WithStatus(*implicit(iterate, _exact_step, (objective, as_array_code(code))))
+    solve = functools.partial(iterate, with_solution=with_solution)
+    return WithStatus(*implicit(solve, _exact_step, (objective, as_array_code(code))))
+
+
+def with_implicit_derivatives(objective: Objective, minimum: Minimum, code: StatusCode) -> Minimum:
+    """A minimum that `iterate` has found for this objective, with its derivatives."""
+    inputs = objective, (minimum, as_array_code(code))
+    return implicit(lambda inputs: inputs[1], _exact_step, inputs)[0]
 
 
 def in_working_precision(cost: Wrapped) -> Wrapped:
@@ -128,12 +149,13 @@ def agrees_with_solve(fitted: Array, z: Array, size: Array) -> Bool[Array, ""]:
     return max_abs(fitted - z) <= epsilon() ** (1 / 3) * jnp.maximum(max_abs(z), size)
 
 
-def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, Array]) -> Minimum:
+def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, PyTree]) -> Minimum:
     """An undamped step from the minimum, whose derivative in the inputs is the minimum's.
 
     The matrix is built from `minimum` alone, so a derivative in y, λ or the cost is a linear solve.
     """
-    objective = detach_if_failed(inputs[0], code)
+    penalties = jax.lax.stop_gradient(minimum.penalties)
+    objective = detach_if_failed(inputs[0], code).with_penalties(penalties)
     force = (
         -(objective.slope(minimum.z) + objective.slope_of_removed(minimum.solution)) / objective.lam
     )
@@ -142,7 +164,8 @@ def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, Array]) 
     # Rounding must not carry z across a jump in the cost's curvature.
     z += jax.lax.stop_gradient(minimum.z - z)
     curvature = objective.damped(objective.curvature(z), jnp.zeros_like(z))
-    return Minimum(a, z, curvature, objective.lam, None if minimum.solution is None else solution)
+    solution = None if minimum.solution is None else solution
+    return Minimum(a, z, curvature, objective.lam, penalties, solution)
 
 
 class _State(NamedTuple):
@@ -157,33 +180,44 @@ class _State(NamedTuple):
     a: Array
     z: Array
     infeasibility: Array
+    penalties: tuple[Penalty, ...]
     n_steps: Array
-    is_converged: Array
+    is_converged: Array | bool
     has_failed: Array
 
 
-def _iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum, Array]:
-    """The minimum and its status. A failed one is all zeros, which keeps NaN from gradients."""
+def iterate(
+    inputs: tuple[Objective, Array], with_solution: bool, guess: Array | None = None
+) -> tuple[Minimum, Array]:
+    """The minimum and its status. A failed one is all zeros, which keeps NaN from gradients.
+
+    It has no derivatives. Where `guess` is not NaN, it replaces the objective's start.
+    """
     objective, code = inputs
     anchor, start = (jnp.where(objective.is_active, z, 0) for z in objective.start())
     code = first_failure(
         code, fail_unless(jnp.isfinite(objective.slope(start)), Code.OUTSIDE_DOMAIN)
     )
     newton = _Newton(objective, anchor, objective.slope(anchor), max_abs(start))
+    if guess is not None:
+        start = jnp.where(jnp.isnan(guess), start, guess)
     first = _State(
         a=jnp.zeros_like(start),
         z=start,
         infeasibility=start,
+        penalties=tuple(limits.penalty for limits in objective.limits),
         n_steps=jnp.zeros((), np.int32),
         is_converged=jnp.asarray(False),
         has_failed=jnp.asarray(code != 0),
     )
     end = while_loop(
-        lambda state: ~state.is_converged & ~state.has_failed & (state.n_steps < _MOST_STEPS),
-        newton.step,
+        lambda state: ~(state.is_converged | state.has_failed) & (state.n_steps < _MOST_STEPS),
+        lambda state: newton.at(state).step(state),
         first,
     )
 
+    newton = newton.at(end)
+    objective = newton.objective
     slope, curvature = objective.slope(end.z), objective.curvature(end.z)
     tie_break, solution = newton.tie_break(end.z, slope), None
     code = first_failure(
@@ -201,7 +235,7 @@ def _iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Mini
             code, fail_unless(agrees, Code.NOT_CONVERGED), merge_channel_codes(solution.code)
         )
     curvature = objective.damped(curvature, epsilon() * tie_break)
-    minimum = Minimum(end.a, end.z, curvature, objective.lam, solution)
+    minimum = Minimum(end.a, end.z, curvature, objective.lam, end.penalties, solution)
     minimum = jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.zeros_like(x)), minimum)
     return minimum, as_array_code(code)
 
@@ -214,9 +248,20 @@ class _Newton(NamedTuple):
     anchor_slope: Array
     size: Array
 
+    def at(self, state: _State) -> "_Newton":
+        return self._replace(objective=self.objective.with_penalties(state.penalties))
+
+    def sizes(self) -> Array:
+        """`size`, except at constraint points, whose unit need not be that of the data."""
+        sizes = self.size
+        for limits in self.objective.limits:
+            sizes = jnp.where(limits.rows & ~self.objective.is_active, limits.penalty.size, sizes)
+        return sizes
+
     def secant(self, z: Array, slope: Array) -> Array:
         """The mean curvature between the anchor and z. For Huber's cost it is the IRLS weight."""
-        return jnp.maximum(safe_divide(slope - self.anchor_slope, z - self.anchor), 0)
+        secant = jnp.maximum(safe_divide(slope - self.anchor_slope, z - self.anchor), 0)
+        return jnp.where(self.objective.is_active, secant, 0) if self.objective.limits else secant
 
     def tie_break(self, z: Array, slope: Array) -> Array:
         """A curvature, a small share of which keeps a solve regular if minimisers tie.
@@ -254,7 +299,7 @@ class _Newton(NamedTuple):
             epsilon() * _RELAXATION**n_late, epsilon() ** (2 / 3) / 4
         )
         residual = slope + self.objective.lam * state.a
-        shift = -jnp.sign(residual) * rounding * (jnp.abs(state.z) + self.size / 4)
+        shift = -jnp.sign(residual) * rounding * (jnp.abs(state.z) + self.sizes() / 4)
         return (
             jnp.nan_to_num(self.objective.slope_change(state.z, curvature, shift))
             + 0.1 * epsilon() ** 0.5 * jnp.abs(slope)
@@ -278,15 +323,26 @@ class _Newton(NamedTuple):
         rounding = total(self.tolerance(state, slope, curvature) * jnp.abs(dz))
         length = _step_length(slope_along, total(residual * dz), rounding, is_infeasible)
         a, z = state.a + length * da, state.z + length * dz
-        state = state._replace(
-            a=a, z=z, infeasibility=(1 - length) * state.infeasibility, n_steps=state.n_steps + 1
+        data_stiffness = total(objective.diagonal(damped)) + lam
+        data_size = max_abs(jnp.where(objective.is_active, z, 0))
+        penalties = tuple(
+            limits.next_penalty(z, data_stiffness, data_size, may_stiffen=~is_infeasible)
+            for limits in objective.limits
         )
+        infeasibility = (1 - length) * state.infeasibility
+        state = _State(a, z, infeasibility, penalties, state.n_steps + 1, False, ~(length > 0))
+        is_feasible = ~is_infeasible | (length == 1)
+        return state._replace(is_converged=is_feasible & self.at(state).is_at_minimum(state))
+
+    def is_at_minimum(self, state: _State) -> Bool[Array, ""]:
+        """Whether rounding explains the residual at every row, and z is within its limits."""
+        objective, z = self.objective, state.z
         slope = objective.slope(z)
-        is_small = jnp.abs(slope + lam * a) <= self.tolerance(state, slope, objective.curvature(z))
-        return state._replace(
-            is_converged=all_true(is_small) & (~is_infeasible | (length == 1)),
-            has_failed=~(length > 0),
-        )
+        tolerance = self.tolerance(state, slope, objective.curvature(z))
+        is_at_minimum = all_true(jnp.abs(slope + objective.lam * state.a) <= tolerance)
+        for limits in objective.limits:
+            is_at_minimum &= limits.are_met(z)
+        return is_at_minimum
 
 
 class _Bracket(NamedTuple):

@@ -5,13 +5,16 @@ A separable cost has a diagonal Hessian, and runs on any solver. Any other F nee
 """
 
 import abc
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._costs.base import (
+    OnFirstRows,
     Residual,
     Separable,
     anchor_of,
@@ -20,17 +23,20 @@ from .._costs.base import (
     guesses,
     is_in_domain,
     is_uniform,
+    least_z_of,
     residual_slope,
 )
 from .._inputs.callables import Wrapped
-from .._jax.arrays import Leaf, epsilon, matmul
+from .._jax.arrays import Leaf, as_real, epsilon, matmul
 from .._jax.module import Record
 from .._jax.reductions import all_true, max_abs, quantiles
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
+from .._measurements.blocks import total_size
 from .._solvers.dense.factor import DenseDesign
 from .._solvers.dense.system import LUFactors, System, Whole
 from .._solvers.interface import Design, Solution, prior_and_data_shares
 from .covariates import SolutionWithEffects
+from .limits import Limits, Penalty
 from .model import Model, factorise
 
 # The start is clipped at this many interquartile ranges past the quartiles (Tukey's fences). That
@@ -41,14 +47,31 @@ _QUARTILE_SAMPLE = 128
 
 
 class Objective(Record):
-    """F(y, z) + λ aᵀz, where z is the vector of fitted values. At its minimum, slope + λ a = 0."""
+    """F(y, z) + λ aᵀz, where z is the vector of fitted values. At its minimum, slope + λ a = 0.
+
+    Attributes:
+        weights: They are zero in the rows that have no data, such as the constraint points.
+        limits: The cost's own limits on z, and then the bounds on f. F includes their penalties.
+    """
 
     lam: Float[Array, ""]
     weights: Float[Array, " n"]
+    limits: tuple[Limits, ...] = eqx.field(default=(), kw_only=True)
 
     @property
     def is_active(self) -> Bool[Array, " n"]:
         return self.weights > 0
+
+    def with_penalties(self, penalties: tuple[Penalty, ...]) -> Self:
+        pairs = zip(self.limits, penalties, strict=True)
+        return self.replace(limits=tuple(one.replace(penalty=penalty) for one, penalty in pairs))
+
+    def plus_penalties(self, slope: Array, z: Array) -> Array:
+        return sum((limits.slope(z) for limits in self.limits), slope)
+
+    def from_rows(self, rows: Array) -> Array:
+        """A vector in the layout of z, from one row for each measurement, in their own order."""
+        return rows.reshape(-1)
 
     @property
     def always_has_minimum(self) -> bool:
@@ -137,7 +160,7 @@ class SeparableObjective(Objective):
                 lambda z: self.cost.term(self.y, z), self.in_domain(z)
             )
             slope = jnp.where(jnp.isfinite(value), slope, np.nan)
-        return jnp.where(self.is_active, self.weights * slope / 2, 0)
+        return self.plus_penalties(jnp.where(self.is_active, self.weights * slope / 2, 0), z)
 
     def curvature(self, z: Array) -> Array:
         return elementwise_derivative(self.slope, z)[1]
@@ -160,7 +183,10 @@ class SeparableObjective(Objective):
 
     def coefficients_and_fitted(self, solution: Solution) -> tuple[Array, Array]:
         a, z = self.restore(solution.coefficients), self.restore(solution.fitted)
-        return jnp.where(self.is_active, a, 0), jnp.where(self.is_active, z, 0)
+        is_used = self.is_active
+        for limits in self.limits:
+            is_used |= limits.rows
+        return jnp.where(is_used, a, 0), jnp.where(is_used, z, 0)
 
 
 def filled_in_domain(cost: Separable, y: Float[Array, " m"], weights: Float[Array, " m"]) -> Array:
@@ -185,8 +211,12 @@ class SeparableOnModel(SeparableObjective):
         model, weights = model.replace(y=y), model.weights
         if not is_uniform(cost):
             y, weights = model.term.restore(y), model.term.restore(weights)
+            cost = cost if model.bounds is None else OnFirstRows(cost, _data_count(model))
         y = filled_in_domain(cost, y, weights)
-        return SeparableOnModel(model.lam, weights, cost, y, model.unit, model)
+        objective = SeparableOnModel(model.lam, weights, cost, y, model.unit, model)
+        least = least_z_of(cost, y)
+        limits = () if least is None else (Limits.of(weights > 0, least),)
+        return objective.replace(limits=limits + _limits_of_bounds(objective, model))
 
     def check(self) -> StatusCode:
         return first_failure(self.model.code, super().check())
@@ -195,13 +225,16 @@ class SeparableOnModel(SeparableObjective):
         if self.model.removed is None or solution is None:
             return 0.0
         y, weights = map(self.restore, self.model.removed)
-        as_active = self.replace(y=y, weights=jnp.ones_like(weights))
+        as_active = self.replace(y=y, weights=jnp.ones_like(weights), limits=())
         z = self.restore(solution.fitted)
         # A slope that overflows, as in a wide gap, must not put NaN into the gradient.
         is_finite = jnp.isfinite(as_active.slope(z))
         as_active = as_active.replace(y=jnp.where(is_finite, y, self.y))
         slope = as_active.slope(jnp.where(is_finite, z, self.start()[1]))
         return weights * jnp.where(is_finite, slope, 0)
+
+    def from_rows(self, rows: Array) -> Array:
+        return self.model.term.arrange(rows) if is_uniform(self.cost) else rows
 
     def arrange(self, vector: Array) -> Array:
         """From the order of z to the design's."""
@@ -226,10 +259,13 @@ class FullHessianObjective(Objective):
 
     @staticmethod
     def of(model: Model[Design], cost: Wrapped) -> "FullHessianObjective":
-        return FullHessianObjective(model.lam, jnp.ones(model.y.size, model.y.dtype), model, cost)
+        has_data = np.arange(model.y.size) < _data_count(model) * model.y[0].size
+        objective = FullHessianObjective(model.lam, as_real(has_data), model, cost)
+        return objective.replace(limits=_limits_of_bounds(objective, model))
 
     def _half_cost(self, z: Array) -> Array:
-        return self.cost(self.model.y, z.reshape(self.model.y.shape)) / 2
+        y, count = self.model.y, _data_count(self.model)
+        return self.cost(y[:count], z.reshape(y.shape)[:count]) / 2
 
     def start(self) -> tuple[Array, Array]:
         trials = guesses(self.model.y.reshape(-1))
@@ -240,10 +276,10 @@ class FullHessianObjective(Objective):
 
     def slope(self, z: Array) -> Array:
         value, slope = jax.value_and_grad(self._half_cost)(z)
-        return jnp.where(jnp.isfinite(value), slope, np.nan)
+        return jnp.where(jnp.isfinite(value), self.plus_penalties(slope, z), np.nan)
 
     def curvature(self, z: Array) -> Array:
-        return jax.hessian(self._half_cost)(z)
+        return jax.jacfwd(lambda z: self.plus_penalties(jax.grad(self._half_cost)(z), z))(z)
 
     def diagonal(self, curvature: Array) -> Array:
         return jnp.diag(curvature)
@@ -253,7 +289,7 @@ class FullHessianObjective(Objective):
 
     def is_convex(self, curvature: Array) -> Bool[Array, ""]:
         margin = epsilon() ** 0.5 * max_abs(curvature)
-        factor = jnp.linalg.cholesky(self.damped(curvature, margin * self.weights))
+        factor = jnp.linalg.cholesky(self.damped(curvature, jnp.full(len(curvature), margin)))
         return (margin == 0) | jnp.all(jnp.isfinite(factor))
 
     def slope_change(self, z: Array, curvature: Array, shift: Array) -> Array:
@@ -271,7 +307,10 @@ class FullHessianObjective(Objective):
         prior, data = (jnp.repeat(share, n_channels) for share in prior_and_data_shares(precision))
         identity = jnp.eye(n_channels, dtype=y.dtype)
         gram, basis = jnp.kron(design.gram, identity), jnp.kron(extended.basis, identity)
-        top = [matmul(curvature, gram) + jnp.diag(lam * self.weights), matmul(curvature, basis)]
+        top = [
+            self.damped(matmul(curvature, gram), jnp.full_like(y, lam)),
+            matmul(curvature, basis),
+        ]
         matrix = Whole(jnp.block([top, [data[:, None] * basis.T, -jnp.diag(prior)]]))
 
         # The rows and columns are scaled as they would be if the Hessian were its diagonal.
@@ -292,3 +331,21 @@ class FullHessianObjective(Objective):
 
     def coefficients_and_fitted(self, solution: Solution) -> tuple[Array, Array]:
         return solution.coefficients.reshape(-1), solution.fitted.reshape(-1)
+
+
+def _data_count(model: Model[Design]) -> int:
+    """The number of rows, in the measurements' order, before the constraint points."""
+    return total_size(model.term.blocks) - (0 if model.bounds is None else model.bounds.n_points)
+
+
+def _limits_of_bounds(objective: Objective, model: Model[Design]) -> tuple[Limits, ...]:
+    """The model's bounds on f, as limits on the objective's z at the constraint points."""
+    if model.bounds is None:
+        return ()
+    shape = total_size(model.term.blocks), *model.y.shape[1:]
+    is_point = jax.lax.broadcasted_iota(np.int32, shape, 0) >= _data_count(model)
+    low, high = (
+        jnp.tile(bound, shape[0]) if bound.ndim else bound
+        for bound in (model.bounds.low, model.bounds.high)
+    )
+    return (Limits.of(objective.from_rows(as_real(is_point)) > 0, low, high),)

@@ -98,6 +98,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         repeat_residuals,
         covariates,
         model.covariate_units,
+        bounds=model.bounds,
     )
 
 
@@ -118,16 +119,20 @@ def with_removed_rows(prepared: Model[Design], model: Model[Term]) -> Model[Desi
     return prepared.replace(removed=removed)
 
 
+def row_weights(model: Model[Term]) -> Float[Array, " m"]:
+    """One weight for each row, which is zero in the padding."""
+    weights, count, n_rows = as_real(model.weights), len(model.y), model.term.n_rows
+    if weights.ndim == 0 and n_rows is not None:
+        weights = jnp.where(jnp.arange(count, dtype=np.int32) < n_rows, weights, 0)
+    return jnp.broadcast_to(weights, (count,))
+
+
 def _active_data(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
     """y and one weight for each row, both zero in the inactive rows, and whether y is finite."""
-    y, weights, term = jnp.asarray(model.y), as_real(model.weights), model.term
-    if not term.hints.has_constant_data:
-        weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
-    if weights.ndim == 0 and term.n_rows is not None:
-        weights = jnp.where(jnp.arange(len(y), dtype=np.int32) < term.n_rows, weights, 0)
-    weights = jnp.broadcast_to(weights, (len(y),))
-    if term.hints.has_constant_data:
+    y, weights = jnp.asarray(model.y), row_weights(model)
+    if model.term.hints.has_constant_data:
         return y, weights, OK
+    weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
     is_active = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
     code = fail_unless(jnp.isfinite(y) | ~is_active, Code.NOT_FINITE)
     return jnp.where(is_active & jnp.isfinite(y), y, 0), weights, code

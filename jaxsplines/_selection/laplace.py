@@ -52,9 +52,13 @@ class Mode(NamedTuple):
 def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mode]:
     (a, z, curvature, *_), code = minimise(objective, code, with_solution=False)
     objective = detach_if_failed(objective, code)
+    force = -objective.slope(z) / objective.lam
+    if objective.limits:
+        # A penalty's stiffness is arbitrary. So a limit keeps its force, and adds no curvature.
+        force, curvature = a, objective.curvature(z)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     cost, penalty = total(objective.weights * excess), objective.lam * total(a * z)
-    return WithStatus(Mode(z, curvature, -objective.slope(z) / objective.lam, cost, penalty), code)
+    return WithStatus(Mode(z, curvature, force, cost, penalty), code)
 
 
 def anchor_log_likelihood(objective: SeparableObjective) -> Float[Array, ""]:

@@ -98,6 +98,7 @@ class Hints(NamedTuple):
         has_constant_operator: The operator is known too, so a whole batch may share its tables.
         has_constant_data: y and the weights are known and finite.
         has_one_weight: Every active row has the same weight.
+        has_bounds: The program will add samples at traced positions, to impose bounds on f.
     """
 
     interpolates: bool = False
@@ -110,6 +111,7 @@ class Hints(NamedTuple):
     has_constant_operator: bool = False
     has_constant_data: bool = False
     has_one_weight: bool = False
+    has_bounds: bool = False
 
 
 class Term(Record):
@@ -474,6 +476,8 @@ class Solver(PublicModule):
 
     # Whether a solve is faster if γ² is known to be zero.
     _gains_from_flat_prior: ClassVar[bool] = False
+    # Whether its time grows as the cube of the number of measurements.
+    _is_cubic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _why_unsuited(
@@ -534,6 +538,10 @@ def padded_size_for(term: Term) -> int | None:
 
 def gains_from_flat_prior(solver: Solver) -> bool:
     return solver._gains_from_flat_prior
+
+
+def is_cubic(solver: Solver) -> bool:
+    return solver._is_cubic
 
 
 def design_for(term: Term, is_active: Bool[Array, " m"]) -> Design:

@@ -86,7 +86,7 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, ".
     distance = run_with_retries(
         cutoff,
         lambda k: _distance(operands, periods, k, by_pieces),
-        lambda k, _: next_cutoff(k),
+        {Code.TRUNCATED: lambda k, _: next_cutoff(k)},
         _CAUSES,
     )[0]
     return to_user_unit(distance, unit, 2)

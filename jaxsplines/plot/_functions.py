@@ -171,7 +171,8 @@ def _fold(
             f"{n_channels} channel(s); they must agree"
         )
     exposure, is_drawn, bars = exposure_of(cost, count), np.isfinite(phase), None
-    data = data.reshape(count, n_channels) / exposure[:, None]
+    background = np.reshape(family_of(cost).background, (-1, 1))
+    data = (data.reshape(count, n_channels) - background) / exposure[:, None]
     if yerr is not None:
         bars = as_numbers(in_unit_of(y, yerr, "yerr"), "yerr")
         bars = bars[:, 0] if bars.shape == (count, 1) else bars
@@ -202,7 +203,7 @@ def _without_effects(
     if len(effects) == 0:
         return data
     shift, family = values @ effects.reshape(len(effects), -1), family_of(cost)
-    if not family.is_likelihood:
+    if not family.is_likelihood or family.has_identity_link:
         return data._replace(y=data.y - shift)
     if not family.is_count:
         raise ValueError(f"the effects cannot be taken out of data under {cost}; leave out t and y")

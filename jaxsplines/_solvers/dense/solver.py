@@ -14,6 +14,8 @@ explicit modes are p, the mean is gᵀa + pᵀb. With S the matrix above, the co
     (the prior covariance from G's modes) - [g; p]ᵀ S⁻¹ [W g; p / (1 + ρ)].
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -50,6 +52,7 @@ class Dense(Solver):
         tolerance: The relative error allowed in a Gram matrix that has no exact formula.
     """
 
+    _is_cubic: ClassVar[bool] = True
     max_size: int = eqx.field(static=True, default=8192)
     n_modes: int | None = eqx.field(static=True, default=None)
     tolerance: float | None = eqx.field(static=True, default=None)

@@ -45,6 +45,8 @@ class Diagonal(Solver):
     def _why_unsuited(
         self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
     ) -> str | None:
+        if hints.has_bounds:
+            return "it takes no bounds"
         if len(blocks) != 1 or not isinstance(blocks[0], Lattice | Modes):
             return "the measurements must be one Grid or one set of FourierSamples, filtered or not"
         highest = max(null_harmonics(operator), default=0)

@@ -1,0 +1,67 @@
+"""Checking the `bounds` argument, and choosing how many points impose the bounds."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from .._inputs.known import is_known
+from .._inputs.numbers import as_scalar, is_zero
+from .._jax.arrays import Leaf
+from .._jax.padding import padded_size
+from .._jax.types import Scalar
+from .._model.model import Model
+from .._operators.algebra import Operator
+from .._solvers.interface import Term, is_cubic
+
+BoundsLike: TypeAlias = tuple[Scalar | None, Scalar | None]
+
+# The most constraint points at a first attempt, and in retries, for a solver whose time is cubic in
+# their number, and at a first attempt for any other. Each then takes seconds at most.
+_FIRST_CUBIC, _MOST_CUBIC, _FIRST_LINEAR = 512, 2048, 8192
+
+
+def as_bounds(bounds: BoundsLike | None) -> tuple[Leaf, Leaf] | None:
+    """(low, high), with ∓inf for a side that has no bound, or None if neither has one."""
+    if bounds is None:
+        return None
+    is_sequence = isinstance(bounds, Iterable) and getattr(bounds, "ndim", 1) > 0
+    if not is_sequence or len(pair := tuple(bounds)) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), such as (0, None), but is {bounds!r}")
+    low, high = (
+        as_scalar(default if bound is None else bound, f"bounds[{i}]")
+        for i, (bound, default) in enumerate(zip(pair, (-np.inf, np.inf), strict=True))
+    )
+    if not is_known(low, high):
+        return low, high
+    if not low < high:
+        raise ValueError(
+            f"bounds is ({low:g}, {high:g}); low must be below high, or None for no bound"
+        )
+    return None if low == -np.inf and high == np.inf else (low, high)
+
+
+def require_boundable(operator: Operator, lam: Leaf) -> None:
+    if is_zero(lam):
+        raise ValueError(
+            "lam is 0, which cannot be combined with bounds; give a small positive lam"
+        )
+    if is_known(operator.order) and not operator.order > 0.5:
+        raise ValueError(
+            f"operator has order {float(operator.order):g}, but bounds need an order above 0.5, "
+            "for f to have values at points; use a smoother operator"
+        )
+
+
+def first_point_count(term: Term) -> int:
+    """Two for each measurement: a fit has no more features than that to keep within its bounds."""
+    most = _FIRST_CUBIC if is_cubic(term.solver) else _FIRST_LINEAR
+    return min(2 * padded_size(term.count), most)
+
+
+def with_more_points(model: Model[Term], _: object) -> Model[Term] | None:
+    """The model with more constraint points, or None if it has as many as are allowed."""
+    assert model.bounds is not None
+    count, term = 4 * model.bounds.n_points, model.term
+    most = _MOST_CUBIC if is_cubic(term.solver) else max(16 * term.count, _FIRST_LINEAR)
+    return None if count > most else model.replace(bounds=model.bounds.replace(n_points=count))

@@ -1,0 +1,255 @@
+"""Bounds on the signal over the whole circle: low ≤ f(t) ≤ high.
+
+The bounds are imposed at a fixed number of constraint points. These are further samples of f, with
+no data, whose cost is the penalty of `limits.py`. So any solver takes them, and `StateSpace` stays
+linear in time. They start evenly spaced, and each round does this:
+
+1. Minimise, with the bounds at the constraint points alone.
+2. Scan f: evaluate it at and between all its knots, which are the data and the constraint points.
+3. Stop if f keeps its bounds in the scan. Otherwise move the points to where f is near a bound and
+   curved, with the density √(|f″| / distance to the bound), by equidistribution (de Boor 1973,
+   "Good approximation by splines with variable knots").
+
+Where f touches a bound at one place, that density puts several points inside the penalty's margin.
+The derivative at fixed points then allows for the place moving, as the true derivative does.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._inputs.callables import Wrapped
+from .._jax.arrays import as_real, epsilon, safe_divide
+from .._jax.control import while_loop
+from .._jax.loops import zeros_like_result
+from .._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    as_array_code,
+    fail_unless,
+    first_failure,
+    merge_channel_codes,
+)
+from .._measurements.blocks import Points
+from .._solvers.interface import Design, Term
+from .limits import Penalty
+from .mean import measurements_of
+from .model import Model, each_column
+from .newton import Minimum, each_objective, iterate, with_implicit_derivatives
+from .objective import Objective
+from .prepare import prepare, row_weights, with_removed_rows
+from .solved import SolvedModel
+
+# How far f may pass a bound, as a share of its range. It is half of what the manual promises.
+_TOLERANCE = 5e-4
+# The scan cuts the gap between two knots into this many parts. Three fix a cubic.
+_PARTS = 3
+# The scan also has this many even gaps. It is prime, so that no harmonic aliases with both these
+# and the first constraint points.
+_SCAN_GRID = 127
+# The share of the constraint points that stay evenly spaced.
+_EVEN_SHARE = 1 / 8
+# A round can bring the points `_PARTS` times closer, so these suffice for a feature of width 1e-7.
+_MOST_ROUNDS = 12
+
+
+class _Round(NamedTuple):
+    """The minimum for the constraint points at `phases`, and the start of the next round.
+
+    Attributes:
+        is_within: Whether f keeps its bounds in the scan.
+        is_resolved: Whether the points are everywhere as dense as they should be.
+        next_z: f's measurements, and its values at `next_phases`, or NaN if they are not known.
+    """
+
+    phases: Float[Array, " p"]
+    minimum: Minimum
+    code: Int[Array, "..."]
+    is_within: Bool[Array, ""]
+    is_resolved: Bool[Array, ""]
+    next_phases: Float[Array, " p"]
+    next_z: Float[Array, "m ..."]
+
+
+def solve_with_bounds(model: Model[Term], cost: Wrapped) -> SolvedModel:
+    assert model.bounds is not None
+    # The rows are sorted both in the loop and after it, and must see the same rounding of a phase.
+    term = model.term.replace(blocks=jax.lax.optimization_barrier(model.term.blocks))
+    model = model.replace(term=term)
+    n_points = model.bounds.n_points
+    last = _last_round(
+        *jax.lax.stop_gradient((model, cost)), as_real(np.arange(n_points) / n_points)
+    )
+
+    extended = _with_points(model, last.phases)
+    prepared = prepare(extended)
+    if model.weights.ndim:
+        prepared = with_removed_rows(prepared, extended)
+    code = first_failure(last.code, fail_unless(last.is_within, Code.OUT_OF_BOUNDS))
+    minimum = each_objective(
+        prepared,
+        cost,
+        lambda objective, _, minimum: with_implicit_derivatives(objective, minimum, code),
+        last.minimum,
+    )
+    assert minimum.solution is not None
+    return SolvedModel.of(prepared, minimum.solution, code)
+
+
+def _last_round(model: Model[Term], cost: Wrapped, first_phases: Float[Array, " p"]) -> _Round:
+    """Runs rounds until f keeps its bounds, on points that are dense enough or have been moved."""
+    knots = _fixed_knots(model.term)
+    solve = jax.jit(_solve_and_scan)
+
+    def is_unfinished(state: tuple[Array, _Round]) -> Array:
+        count, last = state
+        is_done = last.is_within & (last.is_resolved | (count > 1))
+        return ~is_done & (last.code == OK) & (count < _MOST_ROUNDS)
+
+    def advance(state: tuple[Array, _Round]) -> tuple[Array, _Round]:
+        count, last = state
+        start = last.next_phases, last.next_z, last.minimum.penalties
+        return count + 1, solve(model, cost, knots, *start)
+
+    n_rows = sum(block.size for block in model.term.blocks) + len(first_phases)
+    unknown = as_real(jnp.full((n_rows, *model.y.shape[1:]), np.nan))
+    blank = zeros_like_result(solve, model, cost, knots, first_phases, unknown, None)
+    start = blank._replace(next_phases=first_phases, next_z=unknown)
+    return while_loop(is_unfinished, advance, (jnp.zeros((), np.int32), start))[1]
+
+
+def _with_points(model: Model[Term], phases: Float[Array, " p"]) -> Model[Term]:
+    """The model with the constraint points as its last rows, where the user's covariates are 0."""
+
+    def extended(rows: Array, fill: Array | int = 0) -> Array:
+        return jnp.concatenate([rows, jnp.full((len(phases), *rows.shape[1:]), fill, rows.dtype)])
+
+    term = model.term.replace(blocks=(*model.term.blocks, Points(phases)), n_rows=None)
+    covariates, units = model.covariates, model.covariate_units
+    if covariates is not None and units is not None:
+        covariates = extended(covariates, units.origin[None])
+    weights = extended(row_weights(model))
+    return model.replace(term=term, y=extended(model.y), weights=weights, covariates=covariates)
+
+
+def _fixed_knots(term: Term) -> Float[Array, " n"]:
+    """An even grid, and the phases at which the data may give f a knot."""
+    knots = [as_real(np.arange(_SCAN_GRID) / _SCAN_GRID)]
+    for block in term.blocks:
+        if (extents := block.as_scattered().cleaned().extents()) is not None:
+            start, width = extents
+            knots += [start] if block.is_pointwise else [start, start + width]
+    return jnp.concatenate(knots) % 1
+
+
+def _solve_and_scan(
+    model: Model[Term],
+    cost: Wrapped,
+    knots: Float[Array, " n"],
+    phases: Float[Array, " p"],
+    z: Float[Array, "m ..."],
+    penalties: tuple[Penalty, ...] | None,
+) -> _Round:
+    def of_channel(
+        objective: Objective, code: StatusCode, z: Array, penalties: tuple[Penalty, ...] | None
+    ) -> tuple[Minimum, Array]:
+        objective = objective if penalties is None else objective.with_penalties(penalties)
+        return iterate((objective, as_array_code(code)), True, objective.from_rows(z))
+
+    prepared = prepare(_with_points(model, phases))
+    minimum, codes = each_objective(prepared, cost, of_channel, z, penalties)
+    assert minimum.solution is not None
+    scaled = prepared.replace(baseline=None, unit=None)
+    solved = SolvedModel.of(scaled, minimum.solution, merge_channel_codes(codes))
+
+    knots = jnp.sort(jnp.concatenate([knots, phases]), stable=False)
+    widths = jnp.repeat(jnp.diff(knots, append=knots[:1] + 1) / _PARTS, _PARTS)
+    at = (jnp.repeat(knots, _PARTS) + widths * jnp.tile(as_real(np.arange(_PARTS)), len(knots))) % 1
+    values, scan_code = measurements_of(solved, Points(at))
+    scan = _Scan.of(prepared, minimum.penalties[-1], values, widths)
+    # Of equal knots, the last is the one that starts a gap.
+    current = _PARTS * (jnp.searchsorted(knots, phases, side="right") - 1)
+    chosen = scan.next_points(current)
+    fitted = each_column(prepared.term.restore, minimum.solution.fitted)[: -len(phases)]
+    return _Round(
+        phases,
+        minimum,
+        as_array_code(first_failure(solved.code, scan_code)),
+        scan.is_within(),
+        scan.is_resolved(current),
+        at[chosen],
+        jnp.concatenate([fitted, values[chosen]]),
+    )
+
+
+class _Scan(NamedTuple):
+    """f at ascending phases, with a column for each channel. Every `_PARTS`-th phase is a knot.
+
+    Attributes:
+        widths: The distance from each phase to the next.
+        slack: The distance from f to the nearer bound, negative if f is past it.
+        sag: The distance from f to the chord between its two neighbours, about |f″| widths² / 2.
+        margin: The penalty's δ.
+        tolerance: How far f may pass a bound.
+    """
+
+    widths: Float[Array, " q"]
+    slack: Float[Array, "q c"]
+    sag: Float[Array, "q c"]
+    margin: Float[Array, "1 c"]
+    tolerance: Float[Array, "1 c"]
+
+    @staticmethod
+    def of(model: Model[Design], penalty: Penalty, values: Array, widths: Array) -> "_Scan":
+        assert model.bounds is not None
+        f = values.reshape(len(values), -1)
+        low, high, margin, size = (
+            x.reshape(1, -1) for x in (model.bounds.low, model.bounds.high, *penalty[1:])
+        )
+        before, after = jnp.roll(f, 1, axis=0), jnp.roll(f, -1, axis=0)
+        share = safe_divide(widths, widths + jnp.roll(widths, 1))[:, None]
+        sag = jnp.abs(after + share * (before - after) - f)
+        sag = jnp.maximum(sag - 8 * epsilon() * size, 0)  # Less what rounding explains.
+        tolerance = _TOLERANCE * jnp.ptp(f, axis=0, keepdims=True) + margin
+        return _Scan(widths, jnp.minimum(f - low, high - f), sag, margin, tolerance)
+
+    def is_within(self) -> Bool[Array, ""]:
+        """Between two phases a parabola strays by a quarter of the sag. This allows for twice that.
+
+        The sag at a knot is not used, since f may have a corner there.
+        """
+        by_gap = (-1, _PARTS, self.slack.shape[1])
+        slack = jnp.minimum(self.slack, jnp.roll(self.slack, -1, axis=0)).reshape(by_gap)
+        sag = self.sag.reshape(by_gap)[:, 1:]
+        return jnp.all(slack.min(axis=1) - sag.max(axis=1) / 2 >= -self.tolerance)
+
+    def points_needed(self) -> Float[Array, " q"]:
+        """For each phase, 2 · widths · √(|f″| / (slack + δ)), in the channel that needs most."""
+        ratio = safe_divide(2 * self.sag, jnp.maximum(self.slack, 0) + self.margin)
+        return 2 * jnp.sqrt(ratio.max(axis=1))
+
+    def is_resolved(self, current: Int[Array, " p"]) -> Bool[Array, ""]:
+        """Whether no gap between these points needs more than one."""
+        cumulative = jnp.cumsum(self.points_needed())
+        at_points = cumulative[current]
+        return jnp.all(jnp.diff(at_points, append=at_points[:1] + cumulative[-1]) <= 1)
+
+    def next_points(self, current: Int[Array, " p"]) -> Int[Array, " p"]:
+        """The indices of as many phases as there are now, at quantiles of the density needed.
+
+        A knot that is past a bound needs a point of its own, and so does a point that is pressed.
+        """
+        index, count = jnp.arange(len(self.widths)), len(current)
+        is_past = jnp.any(self.slack < 0, axis=1) & (index % _PARTS == 0) & (self.widths > 0)
+        is_pressed = jnp.any(self.slack[current] < self.margin, axis=1)
+        needed = jnp.maximum(self.points_needed(), is_past).at[current].max(as_real(is_pressed))
+        needed = jnp.minimum(needed, 1) + _EVEN_SHARE * count * self.widths
+        for _ in range(3):  # Scales it to the count, with at most one point for each phase.
+            needed = jnp.minimum(needed * count / jnp.sum(needed), 1)
+        cumulative = jnp.cumsum(needed)
+        levels = cumulative[-1] * as_real((np.arange(count) + 0.5) / count)
+        return jnp.searchsorted(cumulative, levels)
