@@ -54,9 +54,9 @@ def require_boundable(operator: Operator, lam: Leaf) -> None:
 
 
 def first_point_count(term: Term) -> int:
-    """Two for each measurement: a fit has no more features than that to keep within its bounds."""
-    most = _FIRST_CUBIC if is_cubic(term.solver) else _FIRST_LINEAR
-    return min(2 * padded_size(term.count), most)
+    """A fit has at most about one peak for every two measurements, and each needs a few points."""
+    size = padded_size(term.count)
+    return min(2 * size, _FIRST_CUBIC) if is_cubic(term.solver) else min(4 * size, _FIRST_LINEAR)
 
 
 def with_more_points(model: Model[Term], _: object) -> Model[Term] | None:

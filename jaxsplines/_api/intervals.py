@@ -46,8 +46,8 @@ def predictive_interval(
     family = family_of(cost)
     if family.is_likelihood and (family.has_identity_link or not family.is_count):
         raise ValueError(
-            f"an observation under {cost if family.is_count else type(cost).__name__} has no interval; for a band on the fit "
-            "itself, take fit(t) ± 1.96 * fit.std(t)"
+            f"an observation under {cost if family.is_count else type(cost).__name__} has no "
+            "interval; for a band on the fit itself, take fit(t) ± 1.96 * fit.std(t)"
         )
 
     if isinstance(cost, Residual) and not family.resists_outliers:

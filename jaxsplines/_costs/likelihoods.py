@@ -41,9 +41,7 @@ class Poisson(Separable):
     exposure: Float[Leaf, "..."] = positive_field()
     # None with the log link, whose saved files hold the exposure alone.
     background: Float[Leaf, "..."] | None = positive_field()
-    _domain: ClassVar[str] = (
-        "a count must not be negative, and must be 0 where its mean is always 0"
-    )
+    _domain: ClassVar[str] = "a count must not be negative, and must be 0 where its mean must be"
 
     def __init__(
         self,

@@ -88,9 +88,7 @@ class Reconstructor(Unconstrained):
                 f"but is {cost!r}"
             )
         if not is_known(pair := as_bounds(bounds)):
-            raise ValueError(
-                "a Reconstructor's bounds cannot be traced; give them to js.representer"
-            )
+            raise ValueError("a Reconstructor's bounds must not be traced; use js.representer")
         self.bounds = None if pair is None else (float(pair[0]), float(pair[1]))
         self._lam = _to_log(as_nonnegative(lam, "lam"))
         self._gamma2 = _to_log(as_nonnegative(gamma2, "gamma2", allow_inf=True))

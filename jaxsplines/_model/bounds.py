@@ -1,7 +1,7 @@
 """Bounds on the signal over the whole circle: low ≤ f(t) ≤ high.
 
 The bounds are imposed at a fixed number of constraint points. These are further samples of f, with
-no data, whose cost is the penalty of `limits.py`. So any solver takes them, and `StateSpace` stays
+no data, whose z has the limits of `limits.py`. So any solver takes them, and `StateSpace` stays
 linear in time. They start evenly spaced, and each round does this:
 
 1. Minimise, with the bounds at the constraint points alone.
@@ -10,7 +10,7 @@ linear in time. They start evenly spaced, and each round does this:
    curved, with the density √(|f″| / distance to the bound), by equidistribution (de Boor 1973,
    "Good approximation by splines with variable knots").
 
-Where f touches a bound at one place, that density puts several points inside the penalty's margin.
+Where f touches a bound at one place, that density puts several points inside the limits' margin.
 The derivative at fixed points then allows for the place moving, as the true derivative does.
 """
 
@@ -28,7 +28,6 @@ from .._jax.loops import zeros_like_result
 from .._jax.status import (
     OK,
     Code,
-    StatusCode,
     as_array_code,
     fail_unless,
     first_failure,
@@ -36,11 +35,10 @@ from .._jax.status import (
 )
 from .._measurements.blocks import Points
 from .._solvers.interface import Design, Term
-from .limits import Penalty
+from .limits import Multipliers
 from .mean import measurements_of
-from .model import Model, each_column
+from .model import Model
 from .newton import Minimum, each_objective, iterate, with_implicit_derivatives
-from .objective import Objective
 from .prepare import prepare, row_weights, with_removed_rows
 from .solved import SolvedModel
 
@@ -58,12 +56,11 @@ _MOST_ROUNDS = 12
 
 
 class _Round(NamedTuple):
-    """The minimum for the constraint points at `phases`, and the start of the next round.
+    """The minimum for the constraint points at `phases`, and where those should go next.
 
     Attributes:
         is_within: Whether f keeps its bounds in the scan.
         is_resolved: Whether the points are everywhere as dense as they should be.
-        next_z: f's measurements, and its values at `next_phases`, or NaN if they are not known.
     """
 
     phases: Float[Array, " p"]
@@ -72,7 +69,6 @@ class _Round(NamedTuple):
     is_within: Bool[Array, ""]
     is_resolved: Bool[Array, ""]
     next_phases: Float[Array, " p"]
-    next_z: Float[Array, "m ..."]
 
 
 def solve_with_bounds(model: Model[Term], cost: Wrapped) -> SolvedModel:
@@ -112,13 +108,10 @@ def _last_round(model: Model[Term], cost: Wrapped, first_phases: Float[Array, " 
 
     def advance(state: tuple[Array, _Round]) -> tuple[Array, _Round]:
         count, last = state
-        start = last.next_phases, last.next_z, last.minimum.penalties
-        return count + 1, solve(model, cost, knots, *start)
+        return count + 1, solve(model, cost, knots, last.next_phases)
 
-    n_rows = sum(block.size for block in model.term.blocks) + len(first_phases)
-    unknown = as_real(jnp.full((n_rows, *model.y.shape[1:]), np.nan))
-    blank = zeros_like_result(solve, model, cost, knots, first_phases, unknown, None)
-    start = blank._replace(next_phases=first_phases, next_z=unknown)
+    blank = zeros_like_result(solve, model, cost, knots, first_phases)
+    start = blank._replace(next_phases=first_phases)
     return while_loop(is_unfinished, advance, (jnp.zeros((), np.int32), start))[1]
 
 
@@ -147,21 +140,12 @@ def _fixed_knots(term: Term) -> Float[Array, " n"]:
 
 
 def _solve_and_scan(
-    model: Model[Term],
-    cost: Wrapped,
-    knots: Float[Array, " n"],
-    phases: Float[Array, " p"],
-    z: Float[Array, "m ..."],
-    penalties: tuple[Penalty, ...] | None,
+    model: Model[Term], cost: Wrapped, knots: Float[Array, " n"], phases: Float[Array, " p"]
 ) -> _Round:
-    def of_channel(
-        objective: Objective, code: StatusCode, z: Array, penalties: tuple[Penalty, ...] | None
-    ) -> tuple[Minimum, Array]:
-        objective = objective if penalties is None else objective.with_penalties(penalties)
-        return iterate((objective, as_array_code(code)), True, objective.from_rows(z))
-
     prepared = prepare(_with_points(model, phases))
-    minimum, codes = each_objective(prepared, cost, of_channel, z, penalties)
+    minimum, codes = each_objective(
+        prepared, cost, lambda objective, code: iterate((objective, as_array_code(code)), True)
+    )
     assert minimum.solution is not None
     scaled = prepared.replace(baseline=None, unit=None)
     solved = SolvedModel.of(scaled, minimum.solution, merge_channel_codes(codes))
@@ -170,19 +154,16 @@ def _solve_and_scan(
     widths = jnp.repeat(jnp.diff(knots, append=knots[:1] + 1) / _PARTS, _PARTS)
     at = (jnp.repeat(knots, _PARTS) + widths * jnp.tile(as_real(np.arange(_PARTS)), len(knots))) % 1
     values, scan_code = measurements_of(solved, Points(at))
-    scan = _Scan.of(prepared, minimum.penalties[-1], values, widths)
+    scan = _Scan.of(prepared, minimum.multipliers[-1], values, widths)
     # Of equal knots, the last is the one that starts a gap.
     current = _PARTS * (jnp.searchsorted(knots, phases, side="right") - 1)
-    chosen = scan.next_points(current)
-    fitted = each_column(prepared.term.restore, minimum.solution.fitted)[: -len(phases)]
     return _Round(
         phases,
         minimum,
         as_array_code(first_failure(solved.code, scan_code)),
         scan.is_within(),
         scan.is_resolved(current),
-        at[chosen],
-        jnp.concatenate([fitted, values[chosen]]),
+        at[scan.next_points(current)],
     )
 
 
@@ -193,7 +174,7 @@ class _Scan(NamedTuple):
         widths: The distance from each phase to the next.
         slack: The distance from f to the nearer bound, negative if f is past it.
         sag: The distance from f to the chord between its two neighbours, about |f″| widths² / 2.
-        margin: The penalty's δ.
+        margin: The δ of `limits.py`.
         tolerance: How far f may pass a bound.
     """
 
@@ -204,11 +185,12 @@ class _Scan(NamedTuple):
     tolerance: Float[Array, "1 c"]
 
     @staticmethod
-    def of(model: Model[Design], penalty: Penalty, values: Array, widths: Array) -> "_Scan":
+    def of(model: Model[Design], state: Multipliers, values: Array, widths: Array) -> "_Scan":
         assert model.bounds is not None
         f = values.reshape(len(values), -1)
         low, high, margin, size = (
-            x.reshape(1, -1) for x in (model.bounds.low, model.bounds.high, *penalty[1:])
+            x.reshape(1, -1)
+            for x in (model.bounds.low, model.bounds.high, state.margin, state.size)
         )
         before, after = jnp.roll(f, 1, axis=0), jnp.roll(f, -1, axis=0)
         share = safe_divide(widths, widths + jnp.roll(widths, 1))[:, None]
@@ -241,15 +223,17 @@ class _Scan(NamedTuple):
     def next_points(self, current: Int[Array, " p"]) -> Int[Array, " p"]:
         """The indices of as many phases as there are now, at quantiles of the density needed.
 
-        A knot that is past a bound needs a point of its own, and so does a point that is pressed.
+        Points that press on f are kept, and each place where f is farthest past a bound gets one.
         """
-        index, count = jnp.arange(len(self.widths)), len(current)
-        is_past = jnp.any(self.slack < 0, axis=1) & (index % _PARTS == 0) & (self.widths > 0)
-        is_pressed = jnp.any(self.slack[current] < self.margin, axis=1)
-        needed = jnp.maximum(self.points_needed(), is_past).at[current].max(as_real(is_pressed))
-        needed = jnp.minimum(needed, 1) + _EVEN_SHARE * count * self.widths
-        for _ in range(3):  # Scales it to the count, with at most one point for each phase.
-            needed = jnp.minimum(needed * count / jnp.sum(needed), 1)
+        count, slack = len(current), safe_divide(self.slack, self.margin).min(axis=1)
+        is_worst = (slack < jnp.minimum(jnp.roll(slack, -1), 0)) & (slack <= jnp.roll(slack, 1))
+        is_required = is_worst.at[current].max(slack[current] < 1)
+        needed = jnp.minimum(self.points_needed(), 1) + _EVEN_SHARE * count * self.widths
+        for _ in range(3):  # Scales the others to the count left, with at most one for each phase.
+            needed = jnp.where(is_required, 0, needed)
+            n_left = jnp.maximum(count - jnp.sum(is_required), _EVEN_SHARE * count)
+            needed = jnp.minimum(needed * as_real(n_left) / jnp.sum(needed), 1)
+        needed = jnp.where(is_required, 1, needed)
         cumulative = jnp.cumsum(needed)
         levels = cumulative[-1] * as_real((np.arange(count) + 0.5) / count)
         return jnp.searchsorted(cumulative, levels)

@@ -12,7 +12,7 @@ iteratively reweighted least squares (Green 1984, Journal of the Royal Statistic
 - It starts near the minimum of F alone, the anchor, with outliers clipped (`Objective.start`).
 - H is damped where the cost is flat, by an amount that vanishes with r (`_Newton.step_curvature`).
 - A line search finds where the slope along the step has nearly vanished (`_step_length`).
-- Limits on z are penalties, which stiffen from step to step (`limits.py`).
+- Limits on z are a quadratic cost, which changes from step to step (`limits.py`).
 - It stops when rounding explains r at every row (`_Newton.tolerance`).
 - It has converged only if F is convex there, and a direct solve gives the same z
   (`agrees_with_solve`).
@@ -47,7 +47,7 @@ from .._jax.status import (
     merge_channel_codes,
 )
 from .._solvers.interface import Design, Solution
-from .limits import Penalty
+from .limits import DataScale, Multipliers
 from .model import Model
 from .objective import FullHessianObjective, Objective, SeparableOnModel
 from .solved import SolvedModel
@@ -86,7 +86,7 @@ class Minimum(NamedTuple):
     z: Array
     curvature: Array
     lam: Array
-    penalties: tuple[Penalty, ...]
+    multipliers: tuple[Multipliers, ...]
     solution: Solution | None
 
 
@@ -154,8 +154,8 @@ def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, PyTree])
 
     The matrix is built from `minimum` alone, so a derivative in y, λ or the cost is a linear solve.
     """
-    penalties = jax.lax.stop_gradient(minimum.penalties)
-    objective = detach_if_failed(inputs[0], code).with_penalties(penalties)
+    multipliers = jax.lax.stop_gradient(minimum.multipliers)
+    objective = detach_if_failed(inputs[0], code).with_multipliers(multipliers)
     force = (
         -(objective.slope(minimum.z) + objective.slope_of_removed(minimum.solution)) / objective.lam
     )
@@ -165,7 +165,7 @@ def _exact_step(minimum: Minimum, code: Array, inputs: tuple[Objective, PyTree])
     z += jax.lax.stop_gradient(minimum.z - z)
     curvature = objective.damped(objective.curvature(z), jnp.zeros_like(z))
     solution = None if minimum.solution is None else solution
-    return Minimum(a, z, curvature, objective.lam, penalties, solution)
+    return Minimum(a, z, curvature, objective.lam, multipliers, solution)
 
 
 class _State(NamedTuple):
@@ -180,32 +180,25 @@ class _State(NamedTuple):
     a: Array
     z: Array
     infeasibility: Array
-    penalties: tuple[Penalty, ...]
+    multipliers: tuple[Multipliers, ...]
     n_steps: Array
-    is_converged: Array | bool
+    is_converged: Array
     has_failed: Array
 
 
-def iterate(
-    inputs: tuple[Objective, Array], with_solution: bool, guess: Array | None = None
-) -> tuple[Minimum, Array]:
-    """The minimum and its status. A failed one is all zeros, which keeps NaN from gradients.
-
-    It has no derivatives. Where `guess` is not NaN, it replaces the objective's start.
-    """
+def iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Minimum, Array]:
+    """The minimum and its status. A failed one is all zeros, which keeps NaN from gradients."""
     objective, code = inputs
     anchor, start = (jnp.where(objective.is_active, z, 0) for z in objective.start())
     code = first_failure(
         code, fail_unless(jnp.isfinite(objective.slope(start)), Code.OUTSIDE_DOMAIN)
     )
     newton = _Newton(objective, anchor, objective.slope(anchor), max_abs(start))
-    if guess is not None:
-        start = jnp.where(jnp.isnan(guess), start, guess)
     first = _State(
         a=jnp.zeros_like(start),
         z=start,
         infeasibility=start,
-        penalties=tuple(limits.penalty for limits in objective.limits),
+        multipliers=tuple(limits.state for limits in objective.limits),
         n_steps=jnp.zeros((), np.int32),
         is_converged=jnp.asarray(False),
         has_failed=jnp.asarray(code != 0),
@@ -235,7 +228,7 @@ def iterate(
             code, fail_unless(agrees, Code.NOT_CONVERGED), merge_channel_codes(solution.code)
         )
     curvature = objective.damped(curvature, epsilon() * tie_break)
-    minimum = Minimum(end.a, end.z, curvature, objective.lam, end.penalties, solution)
+    minimum = Minimum(end.a, end.z, curvature, objective.lam, end.multipliers, solution)
     minimum = jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.zeros_like(x)), minimum)
     return minimum, as_array_code(code)
 
@@ -249,13 +242,13 @@ class _Newton(NamedTuple):
     size: Array
 
     def at(self, state: _State) -> "_Newton":
-        return self._replace(objective=self.objective.with_penalties(state.penalties))
+        return self._replace(objective=self.objective.with_multipliers(state.multipliers))
 
     def sizes(self) -> Array:
         """`size`, except at constraint points, whose unit need not be that of the data."""
-        sizes = self.size
+        sizes, is_active = self.size, self.objective.is_active
         for limits in self.objective.limits:
-            sizes = jnp.where(limits.rows & ~self.objective.is_active, limits.penalty.size, sizes)
+            sizes = jnp.where(is_active, sizes, limits.state.size)
         return sizes
 
     def secant(self, z: Array, slope: Array) -> Array:
@@ -323,26 +316,25 @@ class _Newton(NamedTuple):
         rounding = total(self.tolerance(state, slope, curvature) * jnp.abs(dz))
         length = _step_length(slope_along, total(residual * dz), rounding, is_infeasible)
         a, z = state.a + length * da, state.z + length * dz
-        data_stiffness = total(objective.diagonal(damped)) + lam
-        data_size = max_abs(jnp.where(objective.is_active, z, 0))
-        penalties = tuple(
-            limits.next_penalty(z, data_stiffness, data_size, may_stiffen=~is_infeasible)
-            for limits in objective.limits
+        data = DataScale(
+            total(objective.diagonal(damped)) + lam,
+            max_abs(jnp.where(objective.is_active, z, 0)),
+            self.size,
         )
-        infeasibility = (1 - length) * state.infeasibility
-        state = _State(a, z, infeasibility, penalties, state.n_steps + 1, False, ~(length > 0))
-        is_feasible = ~is_infeasible | (length == 1)
-        return state._replace(is_converged=is_feasible & self.at(state).is_at_minimum(state))
-
-    def is_at_minimum(self, state: _State) -> Bool[Array, ""]:
-        """Whether rounding explains the residual at every row, and z is within its limits."""
-        objective, z = self.objective, state.z
+        updates = [limits.after_step(state.z, dz, length, data) for limits in objective.limits]
+        state = state._replace(
+            a=a,
+            z=z,
+            infeasibility=(1 - length) * state.infeasibility,
+            multipliers=tuple(multipliers for multipliers, _ in updates),
+            n_steps=state.n_steps + 1,
+        )
         slope = objective.slope(z)
-        tolerance = self.tolerance(state, slope, objective.curvature(z))
-        is_at_minimum = all_true(jnp.abs(slope + objective.lam * state.a) <= tolerance)
-        for limits in objective.limits:
-            is_at_minimum &= limits.are_met(z)
-        return is_at_minimum
+        is_small = jnp.abs(slope + lam * a) <= self.tolerance(state, slope, objective.curvature(z))
+        is_converged = all_true(is_small) & (~is_infeasible | (length == 1))
+        for _, has_settled in updates:
+            is_converged &= has_settled
+        return state._replace(is_converged=is_converged, has_failed=~(length > 0))
 
 
 class _Bracket(NamedTuple):

@@ -30,13 +30,15 @@ from .._inputs.callables import Wrapped
 from .._jax.arrays import Leaf, as_real, epsilon, matmul
 from .._jax.module import Record
 from .._jax.reductions import all_true, max_abs, quantiles
+from .._jax.series import frequencies
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
 from .._measurements.blocks import total_size
+from .._operators.base import spectrum
 from .._solvers.dense.factor import DenseDesign
 from .._solvers.dense.system import LUFactors, System, Whole
 from .._solvers.interface import Design, Solution, prior_and_data_shares
 from .covariates import SolutionWithEffects
-from .limits import Limits, Penalty
+from .limits import Limits, Multipliers
 from .model import Model, factorise
 
 # The start is clipped at this many interquartile ranges past the quartiles (Tukey's fences). That
@@ -44,6 +46,8 @@ from .model import Model, factorise
 _FENCE = 8
 # The quartiles come from about this many rows: rough ones suffice, and sorting all would be slow.
 _QUARTILE_SAMPLE = 128
+# The prior's largest variance, which only a stopping rule needs, is sought among this many modes.
+_LOWEST_MODES = 32
 
 
 class Objective(Record):
@@ -51,7 +55,8 @@ class Objective(Record):
 
     Attributes:
         weights: They are zero in the rows that have no data, such as the constraint points.
-        limits: The cost's own limits on z, and then the bounds on f. F includes their penalties.
+        limits: The cost's own limits on z, and then the bounds on f. F includes a quadratic cost
+            for each.
     """
 
     lam: Float[Array, ""]
@@ -62,16 +67,12 @@ class Objective(Record):
     def is_active(self) -> Bool[Array, " n"]:
         return self.weights > 0
 
-    def with_penalties(self, penalties: tuple[Penalty, ...]) -> Self:
-        pairs = zip(self.limits, penalties, strict=True)
-        return self.replace(limits=tuple(one.replace(penalty=penalty) for one, penalty in pairs))
+    def with_multipliers(self, states: tuple[Multipliers, ...]) -> Self:
+        pairs = zip(self.limits, states, strict=True)
+        return self.replace(limits=tuple(limits._replace(state=state) for limits, state in pairs))
 
-    def plus_penalties(self, slope: Array, z: Array) -> Array:
+    def plus_limits(self, slope: Array, z: Array) -> Array:
         return sum((limits.slope(z) for limits in self.limits), slope)
-
-    def from_rows(self, rows: Array) -> Array:
-        """A vector in the layout of z, from one row for each measurement, in their own order."""
-        return rows.reshape(-1)
 
     @property
     def always_has_minimum(self) -> bool:
@@ -160,7 +161,7 @@ class SeparableObjective(Objective):
                 lambda z: self.cost.term(self.y, z), self.in_domain(z)
             )
             slope = jnp.where(jnp.isfinite(value), slope, np.nan)
-        return self.plus_penalties(jnp.where(self.is_active, self.weights * slope / 2, 0), z)
+        return self.plus_limits(jnp.where(self.is_active, self.weights * slope / 2, 0), z)
 
     def curvature(self, z: Array) -> Array:
         return elementwise_derivative(self.slope, z)[1]
@@ -185,7 +186,7 @@ class SeparableObjective(Objective):
         a, z = self.restore(solution.coefficients), self.restore(solution.fitted)
         is_used = self.is_active
         for limits in self.limits:
-            is_used |= limits.rows
+            is_used = is_used.at[limits.index].set(True)
         return jnp.where(is_used, a, 0), jnp.where(is_used, z, 0)
 
 
@@ -213,10 +214,13 @@ class SeparableOnModel(SeparableObjective):
             y, weights = model.term.restore(y), model.term.restore(weights)
             cost = cost if model.bounds is None else OnFirstRows(cost, _data_count(model))
         y = filled_in_domain(cost, y, weights)
-        objective = SeparableOnModel(model.lam, weights, cost, y, model.unit, model)
-        least = least_z_of(cost, y)
-        limits = () if least is None else (Limits.of(weights > 0, least),)
-        return objective.replace(limits=limits + _limits_of_bounds(objective, model))
+        rows, limits = jnp.arange(len(y), dtype=np.int32), ()
+        if (least := least_z_of(cost, y)) is not None:
+            limits = (_limits(model, rows, jnp.where(weights > 0, least, -np.inf), np.inf),)
+        if (bounds := model.bounds) is not None:
+            rows = model.term.restore(rows) if is_uniform(cost) else rows
+            limits += (_limits(model, rows[-bounds.n_points :], bounds.low, bounds.high),)
+        return SeparableOnModel(model.lam, weights, cost, y, model.unit, model, limits=limits)
 
     def check(self) -> StatusCode:
         return first_failure(self.model.code, super().check())
@@ -232,9 +236,6 @@ class SeparableOnModel(SeparableObjective):
         as_active = as_active.replace(y=jnp.where(is_finite, y, self.y))
         slope = as_active.slope(jnp.where(is_finite, z, self.start()[1]))
         return weights * jnp.where(is_finite, slope, 0)
-
-    def from_rows(self, rows: Array) -> Array:
-        return self.model.term.arrange(rows) if is_uniform(self.cost) else rows
 
     def arrange(self, vector: Array) -> Array:
         """From the order of z to the design's."""
@@ -259,9 +260,12 @@ class FullHessianObjective(Objective):
 
     @staticmethod
     def of(model: Model[Design], cost: Wrapped) -> "FullHessianObjective":
-        has_data = np.arange(model.y.size) < _data_count(model) * model.y[0].size
-        objective = FullHessianObjective(model.lam, as_real(has_data), model, cost)
-        return objective.replace(limits=_limits_of_bounds(objective, model))
+        rows, count = np.arange(model.y.size, dtype=np.int32), _data_count(model) * model.y[0].size
+        limits = ()
+        if (bounds := model.bounds) is not None:
+            low, high = (jnp.tile(bound, bounds.n_points) for bound in (bounds.low, bounds.high))
+            limits = (_limits(model, jnp.asarray(rows[count:]), low, high),)
+        return FullHessianObjective(model.lam, as_real(rows < count), model, cost, limits=limits)
 
     def _half_cost(self, z: Array) -> Array:
         y, count = self.model.y, _data_count(self.model)
@@ -276,10 +280,10 @@ class FullHessianObjective(Objective):
 
     def slope(self, z: Array) -> Array:
         value, slope = jax.value_and_grad(self._half_cost)(z)
-        return jnp.where(jnp.isfinite(value), self.plus_penalties(slope, z), np.nan)
+        return jnp.where(jnp.isfinite(value), self.plus_limits(slope, z), np.nan)
 
     def curvature(self, z: Array) -> Array:
-        return jax.jacfwd(lambda z: self.plus_penalties(jax.grad(self._half_cost)(z), z))(z)
+        return jax.jacfwd(lambda z: self.plus_limits(jax.grad(self._half_cost)(z), z))(z)
 
     def diagonal(self, curvature: Array) -> Array:
         return jnp.diag(curvature)
@@ -338,14 +342,6 @@ def _data_count(model: Model[Design]) -> int:
     return total_size(model.term.blocks) - (0 if model.bounds is None else model.bounds.n_points)
 
 
-def _limits_of_bounds(objective: Objective, model: Model[Design]) -> tuple[Limits, ...]:
-    """The model's bounds on f, as limits on the objective's z at the constraint points."""
-    if model.bounds is None:
-        return ()
-    shape = total_size(model.term.blocks), *model.y.shape[1:]
-    is_point = jax.lax.broadcasted_iota(np.int32, shape, 0) >= _data_count(model)
-    low, high = (
-        jnp.tile(bound, shape[0]) if bound.ndim else bound
-        for bound in (model.bounds.low, model.bounds.high)
-    )
-    return (Limits.of(objective.from_rows(as_real(is_point)) > 0, low, high),)
+def _limits(model: Model[Design], index: Array, low: Array, high: Array | float) -> Limits:
+    largest_variance = max_abs(spectrum(model.term.operator, frequencies(_LOWEST_MODES)))
+    return Limits.of(index, low, high, model.lam / largest_variance)

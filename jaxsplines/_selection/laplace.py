@@ -54,7 +54,7 @@ def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mod
     objective = detach_if_failed(objective, code)
     force = -objective.slope(z) / objective.lam
     if objective.limits:
-        # A penalty's stiffness is arbitrary. So a limit keeps its force, and adds no curvature.
+        # A limit's stiffness is arbitrary. So it keeps its force, and adds no curvature.
         force, curvature = a, objective.curvature(z)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     cost, penalty = total(objective.weights * excess), objective.lam * total(a * z)
