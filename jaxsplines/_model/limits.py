@@ -32,8 +32,8 @@ from .._jax.reductions import max_abs, total
 # The most that δ may be, as a share of the range of z. It is about the error that δ causes in z.
 _MARGIN = 2.5e-4
 # τ is this share of the mean of s u, and a step leaves s and u at least the second share of
-# themselves. These took the fewest steps on random problems, by a small amount.
-_CENTRING, _LEAST_SHARE = 0.01, 0.1
+# themselves. With smaller shares, rows that barely touch are released and caught again for long.
+_CENTRING, _LEAST_SHARE = 0.03, 0.25
 # The limits have settled once a step moves z by less than this share of δ.
 _SETTLED = 0.01
 
