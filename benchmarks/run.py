@@ -4,6 +4,7 @@ import os
 import sys
 
 import first_calls
+import inverse
 import jax
 import learning
 import long_signals
@@ -29,6 +30,7 @@ PARTS = [
     long_signals.choosing_lam,
     searches.searches,
     long_signals.robust,
+    inverse.bounded,
     other_operators.grid,
     other_operators.scattered,
     other_operators.windows,
