@@ -20,6 +20,7 @@ from .._measurements.base import kinds_of_times
 from .._measurements.blocks import Block, Points
 from .._measurements.local import Samples
 from .._selection.outliers import OutlierReport
+from .flux import diagnose_flux
 from .posterior import Posterior
 
 # Over fewer periods than this, positions that are not dates may be places on a closed curve.
@@ -50,6 +51,7 @@ def diagnose(
         check.outliers(outliers, has_estimated_scale)
     if family.glm is not None:
         check.dispersion(family.glm)
+        diagnose_flux(fit.mean, data.weights, family)
     if family.glm is not None or not family.is_likelihood:
         check.time_series(family.glm, keeps_lam)
     if family.glm is None and not keeps_lam:

@@ -25,6 +25,7 @@ from .._operators.algebra import Operator, require_operator
 from .._solvers.interface import Solver, Term
 from .bounds import BoundsLike, as_bounds, require_boundable
 from .costs import solver_for_function, wrap_cost
+from .flux import diagnose_flux
 from .modelling import make_model
 from .on_device import stays_on_device
 from .running import jit_without_copies, run_model
@@ -117,7 +118,9 @@ def representer(
         model, lambda model: _reconstruct(model, wrapped), messages_of("representer")
     )
     clock = clock.for_fit(kinds_of_times(nu), measurements)
-    return as_spline(solved, fitted, solver, clock, lam, data, "representer", cost)
+    spline = as_spline(solved, fitted, solver, clock, lam, data, "representer", cost)
+    diagnose_flux(spline, data.weights, family)
+    return spline
 
 
 @jit_without_copies
