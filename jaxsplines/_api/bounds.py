@@ -16,9 +16,11 @@ from .._solvers.interface import Term, is_cubic
 
 BoundsLike: TypeAlias = tuple[Scalar | None, Scalar | None]
 
-# The most constraint points at a first attempt, and in retries, for a solver whose time is cubic in
-# their number, and at a first attempt for any other. Each then takes seconds at most.
-_FIRST_CUBIC, _MOST_CUBIC, _FIRST_LINEAR = 512, 2048, 8192
+# The most constraint points at first and in retries, for a solver whose time is cubic in their
+# number. A fit with the larger number takes about ten seconds.
+_FIRST_CUBIC, _MOST_CUBIC = 512, 2048
+# The most at first for any other solver. They add little to the time of a long signal.
+_FIRST_LINEAR = 8192
 
 
 def as_bounds(bounds: BoundsLike | None) -> tuple[Leaf, Leaf] | None:
@@ -63,5 +65,7 @@ def with_more_points(model: Model[Term], _: object) -> Model[Term] | None:
     """The model with more constraint points, or None if it has as many as are allowed."""
     assert model.bounds is not None
     count, term = 4 * model.bounds.n_points, model.term
-    most = _MOST_CUBIC if is_cubic(term.solver) else max(16 * term.count, _FIRST_LINEAR)
+    most = (
+        _MOST_CUBIC if is_cubic(term.solver) else max(16 * padded_size(term.count), _FIRST_LINEAR)
+    )
     return None if count > most else model.replace(bounds=model.bounds.replace(n_points=count))

@@ -16,7 +16,7 @@ from .._model.model import each_column
 from .._model.solved import SolvedModel
 from .spline import Spline, count_of, solved_model
 
-# The rate is expanded in this many modes. A blur that needs more is too narrow to move much flux.
+# The rate is expanded in this many modes, which resolve a peak as narrow as 0.001 of the period.
 _N_MODES = 512
 
 

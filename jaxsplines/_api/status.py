@@ -70,7 +70,7 @@ _CAUSES = {
     ),
     Code.OUT_OF_BOUNDS: (
         "the fit meets its bounds in too many places to be kept within them; raise lam, enable "
-        "float64, or fit outside jit, where more points are tried"
+        "float64, or, if it is under jit, fit outside, where more points are tried"
     ),
 }
 
@@ -94,8 +94,8 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
         Code.UNDETERMINED: ", or set gamma2 > 0",
         Code.SINGULAR: ", or raise lam",
         Code.NOT_CONVERGED: (
-            "; if it has no minimiser, set gamma2 > 0. With gamma2=inf, check that some f is "
-            "within the bounds"
+            "; if it has no minimiser, set gamma2 > 0. If there are bounds, they may admit no f, "
+            "or need float64"
         ),
     },
     "mmse": _with_solver("mmse")

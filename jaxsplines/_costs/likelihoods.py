@@ -41,7 +41,9 @@ class Poisson(Separable):
     exposure: Float[Leaf, "..."] = positive_field()
     # None with the log link, whose saved files hold the exposure alone.
     background: Float[Leaf, "..."] | None = positive_field()
-    _domain: ClassVar[str] = "a count must not be negative, and must be 0 where its mean must be"
+    _domain: ClassVar[str] = (
+        "a count must not be negative, and must be 0 where the exposure is 0 with no background"
+    )
 
     def __init__(
         self,
@@ -53,8 +55,8 @@ class Poisson(Separable):
         if link not in ("log", "identity"):
             raise ValueError(f'link must be "log" or "identity", but is {link!r}')
         self.exposure, background = (
-            _as_size(exposure, "exposure"),
-            _as_size(background, "background"),
+            _as_finite_nonnegative(exposure, "exposure"),
+            _as_finite_nonnegative(background, "background"),
         )
         if link == "log" and not (is_known(background) and np.all(background == 0)):
             raise ValueError('background needs link="identity"; with the log link it must be 0')
@@ -118,7 +120,7 @@ class Poisson(Separable):
 
     def _is_valid(self) -> Array:
         sizes = jnp.broadcast_arrays(self.exposure, self._family.background)
-        return jnp.all(_is_size(jnp.stack(sizes)))
+        return jnp.all(_is_finite_nonnegative(jnp.stack(sizes)))
 
     def _require_complete(self, count: int) -> None:
         require_one_or_each(self.exposure, count, "exposure")
@@ -130,13 +132,13 @@ class Poisson(Separable):
         return {"exposure": self.exposure} if self.background is None else shown
 
 
-def _is_size(value: Leaf) -> Leaf:
+def _is_finite_nonnegative(value: Leaf) -> Leaf:
     return (value >= 0) & (value < np.inf)
 
 
-def _as_size(value: Numbers, name: str) -> Leaf:
+def _as_finite_nonnegative(value: Numbers, name: str) -> Leaf:
     size = without_spare_axis(as_numbers(value, name), 1).copy()
-    require(_is_size(size), size, name, "it must be finite and not negative")
+    require(_is_finite_nonnegative(size), size, name, "it must be finite and not negative")
     return size
 
 

@@ -6,12 +6,14 @@ linear in time. They start evenly spaced, and each round does this:
 
 1. Minimise, with the bounds at the constraint points alone.
 2. Scan f: evaluate it at and between all its knots, which are the data and the constraint points.
-3. Stop if f keeps its bounds in the scan. Otherwise move the points to where f is near a bound and
-   curved, with the density √(|f″| / distance to the bound), by equidistribution (de Boor 1973,
-   "Good approximation by splines with variable knots").
+3. Move the points to where f is near a bound and curved, with the density
+   √(|f″| / distance to the bound), by equidistribution (de Boor 1973, "Good approximation by
+   splines with variable knots").
 
-Where f touches a bound at one place, that density puts several points inside the limits' margin.
-The derivative at fixed points then allows for the place moving, as the true derivative does.
+It stops once f keeps its bounds in the scan, but after the first round only if the points have that
+density already. Where f touches a bound at one place, the density puts several points inside the
+margin of `limits.py`. The derivative at fixed points then allows for that place moving, as the true
+derivative does, and it is the more accurate the more points there are.
 """
 
 from typing import NamedTuple
@@ -42,9 +44,9 @@ from .newton import Minimum, each_objective, iterate, with_implicit_derivatives
 from .prepare import prepare, row_weights, with_removed_rows
 from .solved import SolvedModel
 
-# How far f may pass a bound, as a share of its range. It is half of what the manual promises.
+# How far f may pass a bound, as a share of its range. With δ added, it is under the 0.1 % promised.
 _TOLERANCE = 5e-4
-# The scan cuts the gap between two knots into this many parts. Three fix a cubic.
+# The scan cuts the gap between two knots into this many parts. Their four ends determine a cubic.
 _PARTS = 3
 # The scan also has this many even gaps. It is prime, so that no harmonic aliases with both these
 # and the first constraint points.
@@ -97,7 +99,7 @@ def solve_with_bounds(model: Model[Term], cost: Wrapped) -> SolvedModel:
 
 
 def _last_round(model: Model[Term], cost: Wrapped, first_phases: Float[Array, " p"]) -> _Round:
-    """Runs rounds until f keeps its bounds, on points that are dense enough or have been moved."""
+    """Runs rounds until one ends the search, or fails."""
     knots = _fixed_knots(model.term)
     solve = jax.jit(_solve_and_scan)
 
@@ -172,15 +174,15 @@ class _Scan(NamedTuple):
 
     Attributes:
         widths: The distance from each phase to the next.
-        slack: The distance from f to the nearer bound, negative if f is past it.
-        sag: The distance from f to the chord between its two neighbours, about |f″| widths² / 2.
+        clearance: The distance from f to the nearer bound, negative if f is past it.
+        chord_error: From f to the chord between its two neighbours: about |f″| widths² / 2.
         margin: The δ of `limits.py`.
         tolerance: How far f may pass a bound.
     """
 
     widths: Float[Array, " q"]
-    slack: Float[Array, "q c"]
-    sag: Float[Array, "q c"]
+    clearance: Float[Array, "q c"]
+    chord_error: Float[Array, "q c"]
     margin: Float[Array, "1 c"]
     tolerance: Float[Array, "1 c"]
 
@@ -194,24 +196,27 @@ class _Scan(NamedTuple):
         )
         before, after = jnp.roll(f, 1, axis=0), jnp.roll(f, -1, axis=0)
         share = safe_divide(widths, widths + jnp.roll(widths, 1))[:, None]
-        sag = jnp.abs(after + share * (before - after) - f)
-        sag = jnp.maximum(sag - 8 * epsilon() * size, 0)  # Less what rounding explains.
+        chord_error = jnp.abs(after + share * (before - after) - f)
+        chord_error = jnp.maximum(chord_error - 8 * epsilon() * size, 0)  # Less rounding.
         tolerance = _TOLERANCE * jnp.ptp(f, axis=0, keepdims=True) + margin
-        return _Scan(widths, jnp.minimum(f - low, high - f), sag, margin, tolerance)
+        return _Scan(widths, jnp.minimum(f - low, high - f), chord_error, margin, tolerance)
 
     def is_within(self) -> Bool[Array, ""]:
-        """Between two phases a parabola strays by a quarter of the sag. This allows for twice that.
+        """Whether f keeps its bounds between the phases too.
 
-        The sag at a knot is not used, since f may have a corner there.
+        A parabola strays there by a quarter of the chord error, and this allows for twice that. The
+        chord error at a knot is not used, since f may have a corner there.
         """
-        by_gap = (-1, _PARTS, self.slack.shape[1])
-        slack = jnp.minimum(self.slack, jnp.roll(self.slack, -1, axis=0)).reshape(by_gap)
-        sag = self.sag.reshape(by_gap)[:, 1:]
-        return jnp.all(slack.min(axis=1) - sag.max(axis=1) / 2 >= -self.tolerance)
+        by_gap = (-1, _PARTS, self.clearance.shape[1])
+        clearance = jnp.minimum(self.clearance, jnp.roll(self.clearance, -1, axis=0)).reshape(
+            by_gap
+        )
+        chord_error = self.chord_error.reshape(by_gap)[:, 1:]
+        return jnp.all(clearance.min(axis=1) - chord_error.max(axis=1) / 2 >= -self.tolerance)
 
     def points_needed(self) -> Float[Array, " q"]:
-        """For each phase, 2 · widths · √(|f″| / (slack + δ)), in the channel that needs most."""
-        ratio = safe_divide(2 * self.sag, jnp.maximum(self.slack, 0) + self.margin)
+        """For each phase, 2 · widths · √(|f″| / (clearance + δ)), in the channel that needs most."""
+        ratio = safe_divide(2 * self.chord_error, jnp.maximum(self.clearance, 0) + self.margin)
         return 2 * jnp.sqrt(ratio.max(axis=1))
 
     def is_resolved(self, current: Int[Array, " p"]) -> Bool[Array, ""]:
@@ -223,11 +228,14 @@ class _Scan(NamedTuple):
     def next_points(self, current: Int[Array, " p"]) -> Int[Array, " p"]:
         """The indices of as many phases as there are now, at quantiles of the density needed.
 
-        Points that press on f are kept, and each place where f is farthest past a bound gets one.
+        The active constraint points, and the local maxima of any violation, come first. They are
+        thinned only if they would leave the others less than `_EVEN_SHARE`.
         """
-        count, slack = len(current), safe_divide(self.slack, self.margin).min(axis=1)
-        is_worst = (slack < jnp.minimum(jnp.roll(slack, -1), 0)) & (slack <= jnp.roll(slack, 1))
-        is_required = is_worst.at[current].max(slack[current] < 1)
+        count, clearance = len(current), safe_divide(self.clearance, self.margin).min(axis=1)
+        is_worst = (clearance < jnp.minimum(jnp.roll(clearance, -1), 0)) & (
+            clearance <= jnp.roll(clearance, 1)
+        )
+        is_required = is_worst.at[current].max(clearance[current] < 1)
         needed = jnp.minimum(self.points_needed(), 1) + _EVEN_SHARE * count * self.widths
         for _ in range(3):  # Scales the others to the count left, with at most one for each phase.
             needed = jnp.where(is_required, 0, needed)

@@ -1,22 +1,22 @@
 """Inequality constraints low ≤ z ≤ high in Newton's iteration, by a primal-dual method.
 
-Let d be the distance of a row's z from a limit, less a small margin δ. The limit acts on the row
-with a force u, and yields to it with a stiffness ρ:
+Let d be the distance of a row's z from a limit, less a small margin δ. With a Lagrange multiplier
+u, a slack s and a penalty parameter ρ, the conditions are
 
     s = d + u / ρ ≥ 0,        u ≥ 0,        s u = 0.
 
-This is the penalty ρ min(d, 0)² / 2, and ρ is chosen so that no row gets through the margin.
-Newton's method on that penalty stalls if many rows barely touch. So s u = 0 is relaxed to s u = τ,
-and τ falls with each step (Wright 1997, Primal-Dual Interior-Point Methods). Linearised, and with
-the slack s eliminated, that gives the force
+They are those of the penalty ρ min(d, 0)² / 2. ρ is chosen to make u / ρ < δ, so that the limit
+itself holds. Newton's method on that penalty stalls if many rows barely touch their limits. So
+s u = 0 is relaxed to s u = τ, and τ falls with each step (Wright 1997, Primal-Dual Interior-Point
+Methods). Linearised, and with s eliminated, the conditions give the new multiplier
 
     u′ = (s + τ / u - d) / (s / u + 1 / ρ),
 
-which is linear in z. So each step sees the limits as a quadratic cost, and any solver can take it.
-z takes the whole step, and each s and u goes as far as keeps it positive.
+which is linear in z. So each step sees the limits as a quadratic cost, which any solver can take.
+The limits do not shorten the step in z; each s and u is kept positive by itself.
 
-ρ and δ are powers of two. A small change in the problem then leaves them as they are, so the
-derivative at fixed ρ and δ is that of the result.
+Derivatives are those of the last quadratic cost, in which τ is negligible. ρ and δ are powers of
+two, so that a small change in the problem leaves them as they are.
 """
 
 from typing import NamedTuple
@@ -31,35 +31,33 @@ from .._jax.reductions import max_abs, total
 
 # The most that δ may be, as a share of the range of z. It is about the error that δ causes in z.
 _MARGIN = 2.5e-4
-# τ is this share of the mean of s u, and a step leaves s and u at least the second share of
-# themselves. With smaller shares, rows that barely touch are released and caught again for long.
-_CENTRING, _LEAST_SHARE = 0.03, 0.25
-# The limits have settled once a step moves z by less than this share of δ.
-_SETTLED = 0.01
+# The centring parameter: τ is this share of the mean of s u.
+_CENTRING = 0.03
+# A step may reduce an s or a u to this share of itself. With less, the active set oscillates.
+_LEAST_SHARE = 0.25
+# The iteration has converged once a step moves z by less than this share of δ.
+_TOLERANCE = 0.01
 
 
 class Multipliers(NamedTuple):
-    """The state of the iteration. The forces are zero until z first passes a limit.
+    """The state of the iteration. u and ρ are zero until z first passes a limit.
 
     Attributes:
-        slack: s, for the lower and for the upper limit of each row.
-        force: u, likewise.
-        barrier: τ.
-        stiffness: ρ.
-        margin: δ.
+        s: The slacks of the lower and of the upper limit of each row.
+        u: Their multipliers.
         size: The magnitude of z, which sets its rounding.
     """
 
-    slack: Float[Array, "2 k ..."]
-    force: Float[Array, "2 k ..."]
-    barrier: Float[Array, "..."]
-    stiffness: Float[Array, "..."]
+    s: Float[Array, "2 k ..."]
+    u: Float[Array, "2 k ..."]
+    tau: Float[Array, "..."]
+    rho: Float[Array, "..."]
     margin: Float[Array, "..."]
     size: Float[Array, "..."]
 
 
 class DataScale(NamedTuple):
-    """What sets the first forces. The data's rows may have another unit than the limited ones.
+    """What scales the first multipliers. The data may be in another unit than the limited rows.
 
     Attributes:
         curvature: The sum of the cost's curvatures.
@@ -73,7 +71,7 @@ class DataScale(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Limits on the rows of z at `index`, which have one unit. A limit may be infinite.
+    """Limits on the rows of z at `index`, which are all in the same unit. They may be infinite.
 
     Attributes:
         least_precision: λ times the least |L̂[k]|² off the null space.
@@ -91,68 +89,75 @@ class Limits(NamedTuple):
         state = Multipliers(jnp.full(shape, zero + 1), jnp.full(shape, zero), *[zero] * 4)
         return Limits(index, as_real(low), as_real(high), least_precision, state)
 
-    def _distances(self, z: Float[Array, " n"]) -> Float[Array, "2 k"]:
-        """From the lower and from the upper limit, positive inside."""
-        return jnp.stack([z[self.index] - self.low, self.high - z[self.index]])
-
-    def _forces(
-        self, z: Float[Array, " n"], change: Float[Array, "2 k"] | float = 0.0
-    ) -> Float[Array, "2 k"]:
-        """u′, after a change in the distances that may be too small to add to z."""
-        slack, force, barrier, stiffness, margin, _ = self.state
-        distances = jnp.where(force > 0, self._distances(z), 0) - margin
-        curvature = force / (slack + safe_divide(force, stiffness))
-        return curvature * ((slack + safe_divide(barrier, force) - distances) - change)
+    def with_limited_rows(self, mask: Bool[Array, " n"]) -> Bool[Array, " n"]:
+        """The mask, with the rows that have a finite limit added."""
+        return mask.at[self.index].max((self.low > -np.inf) | (self.high < np.inf))
 
     def slope(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
         """The gradient of the quadratic cost that stands for the limits."""
-        up, down = self._forces(z)
-        return jnp.zeros_like(z).at[self.index].set(down - up, unique_indices=True)
+        of_low, of_high = self._new_multipliers(z[self.index])
+        return jnp.zeros_like(z).at[self.index].set(of_high - of_low, unique_indices=True)
 
     def after_step(
-        self, z: Float[Array, " n"], step: Float[Array, " n"], length: Array, data: DataScale
+        self, z: Float[Array, " n"], dz: Float[Array, " n"], length: Array, data: DataScale
     ) -> tuple[Multipliers, Bool[Array, ""]]:
-        """The state after `length` times Newton's step, and whether it has settled, and is kept."""
-        state, change, new_z = self.state, step[self.index], z + length * step
-        moved, distances = new_z[self.index], self._distances(new_z)
-        own_size, is_on, is_finite = max_abs(moved), state.stiffness > 0, distances < np.inf
+        """The state for z + length · dz, and whether it has converged; if so, it is the old one."""
+        old, z, dz = self.state, z[self.index], dz[self.index]
+        new_z, has_started = z + length * dz, old.rho > 0
+        violation = max_abs(jnp.minimum(self._distances(new_z), 0))
+        s, u = select(
+            has_started, self._stepped(z, dz, length), self._first(new_z, violation, data)
+        )
+        duality_gap = total(s * u)
+        tau = _CENTRING * duality_gap / total(as_real(u > 0))
+
+        inside = jnp.clip(new_z, self.low, self.high)
+        # The solution may be zero, so the size includes that of the unconstrained fit.
+        size = jnp.where(has_started, old.size, jnp.minimum(max_abs(new_z), data.start))
+        size = jnp.maximum(size, max_abs(inside))
+        # For a constant z, δ is four times the rounding that `newton.py` allows, or 1e-8 if more.
+        least_margin = max(64 * epsilon(), 1e-8) * size
+        margin = _power_of_two(_MARGIN * jnp.ptp(inside) + least_margin, old.margin)
+        rho = _power_of_two(5 * max_abs(u) / margin, old.rho)  # So u / ρ < 0.8 δ.
+
+        is_still = max_abs(dz) <= _TOLERANCE * old.margin + least_margin / 4
+        # Where there are no data, z may rest midway between two limits until τ is far smaller. The
+        # duality gap bounds λ ‖L(f - the solution)‖², which rules that out.
+        is_near = duality_gap <= _TOLERANCE * self.least_precision * (old.margin / _MARGIN) ** 2
+        is_converged = (violation == 0) & (~has_started | is_still & is_near)
+        return select(is_converged, old, Multipliers(s, u, tau, rho, margin, size)), is_converged
+
+    def _distances(self, z: Float[Array, " k"]) -> Float[Array, "2 k"]:
+        """From the lower and from the upper limit, positive inside."""
+        return jnp.stack([z - self.low, self.high - z])
+
+    def _new_multipliers(
+        self, z: Float[Array, " k"], change: Float[Array, "2 k"] | float = 0.0
+    ) -> Float[Array, "2 k"]:
+        """u′, after a change in the distances that may be too small to add to z."""
+        s, u, tau, rho, margin, _ = self.state
+        d = jnp.where(u > 0, self._distances(z), 0) - margin
+        return u / (s + safe_divide(u, rho)) * ((s + safe_divide(tau, u) - d) - change)
+
+    def _first(self, z: Array, violation: Array, data: DataScale) -> tuple[Array, Array]:
+        """s and u, with equal products, that give the limits about the curvature of the data."""
+        distances, size = self._distances(z), max_abs(z)
+        unit_ratio = jnp.where((size > 0) & (data.fitted > 0), data.fitted / size, 1)
+        product = data.curvature * (unit_ratio * violation) ** 2 / len(z)
+        s = jnp.where(distances < np.inf, jnp.maximum(distances, 0) + violation, 1)
+        return s, jnp.where(distances < np.inf, product / s, 0)
+
+    def _stepped(self, z: Array, dz: Array, length: Array) -> tuple[Array, Array]:
+        """s and u, moved as far toward Newton's values as z was, but no further than to them."""
 
         def toward(old: Array, new: Array) -> Array:
             return jnp.maximum(old + jnp.minimum(length, 1) * (new - old), _LEAST_SHARE * old)
 
-        new_force = self._forces(z, jnp.stack([change, -change]))
-        new_slack = state.slack + safe_divide(state.barrier - state.slack * new_force, state.force)
-        slack, force = toward(state.slack, new_slack), toward(state.force, new_force)
-        # At first, the limited rows together are about as stiff as the data.
-        excess = max_abs(jnp.minimum(distances, 0))
-        gain = jnp.where((own_size > 0) & (data.fitted > 0), data.fitted / own_size, 1)
-        slack = jnp.where(is_on, slack, jnp.where(is_finite, jnp.maximum(distances, 0) + excess, 1))
-        first_barrier = data.curvature * (gain * excess) ** 2 / len(moved)
-        force = jnp.where(is_on, force, jnp.where(is_finite, first_barrier / slack, 0))
-        gap = total(slack * force)
-
-        inside = jnp.clip(moved, self.low, self.high)
-        # The unconstrained fit gives a z that ends up as zero a size, unless it has overshot.
-        size = jnp.where(is_on, state.size, jnp.minimum(own_size, data.start))
-        size = jnp.maximum(size, max_abs(inside))
-        # The second term is for a z that is constant. It is well above rounding.
-        margin = _kept_or_below(state.margin, _MARGIN * jnp.ptp(inside) + _least_margin() * size)
-        stiffness = _kept_or_below(state.stiffness, 5 * max_abs(force) / margin)
-        barrier = _CENTRING * gap / total(as_real(is_finite))
-
-        # In a gap between the data, z may rest midway between two limits until τ is far smaller.
-        # Σ s u bounds λ ‖L(f - the solution)‖², which rules that out.
-        has_small_gap = gap <= _SETTLED * self.least_precision * (state.margin / _MARGIN) ** 2
-        is_still = max_abs(change) <= _SETTLED * state.margin + _least_margin() * size / 4
-        is_settled = (excess == 0) & (~is_on | has_small_gap & is_still)
-        new = Multipliers(slack, force, barrier, stiffness, margin, size)
-        return select(is_settled, state, new), is_settled
+        s, u, tau = self.state[:3]
+        new_u = self._new_multipliers(z, jnp.stack([dz, -dz]))
+        return toward(s, s + safe_divide(tau - s * new_u, u)), toward(u, new_u)
 
 
-def _least_margin() -> float:
-    return max(64 * epsilon(), 1e-8)
-
-
-def _kept_or_below(old: Array, most: Array) -> Array:
-    """A power of two from `most` / 4 to `most`: the old one if it is, so as not to alternate."""
+def _power_of_two(most: Array, old: Array) -> Array:
+    """One between `most` / 4 and `most`. The old one is kept if it is, so as not to alternate."""
     return jnp.where((most / 4 < old) & (old <= most), old, jnp.exp2(jnp.floor(jnp.log2(most))))

@@ -186,7 +186,7 @@ class SeparableObjective(Objective):
         a, z = self.restore(solution.coefficients), self.restore(solution.fitted)
         is_used = self.is_active
         for limits in self.limits:
-            is_used = is_used.at[limits.index].set(True)
+            is_used = limits.with_limited_rows(is_used)
         return jnp.where(is_used, a, 0), jnp.where(is_used, z, 0)
 
 

@@ -54,7 +54,8 @@ def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mod
     objective = detach_if_failed(objective, code)
     force = -objective.slope(z) / objective.lam
     if objective.limits:
-        # A limit's stiffness is arbitrary. So it keeps its force, and adds no curvature.
+        # a includes the limits' multipliers. Their curvature is arbitrary, and is left out: this
+        # objective has them at their initial value of zero.
         force, curvature = a, objective.curvature(z)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     cost, penalty = total(objective.weights * excess), objective.lam * total(a * z)

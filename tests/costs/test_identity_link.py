@@ -40,13 +40,14 @@ def test_smooth_has_the_laplace_approximation_to_the_likelihood():
     wanted = stats.poisson.logpmf(y, mean).sum() - (lam * a @ z + log_det - np.log(2 * np.pi)) / 2
     assert_close(fit.log_likelihood, wanted, 1e-7)
     assert "link='identity', background=3" in repr(fit)
-    with pytest.raises(ValueError, match="identity.* has no interval"):
+    with pytest.raises(ValueError, match=r"identity.* has no interval"):
         fit.interval(0.5)
 
 
 def test_smooth_takes_runs_of_zeros():
-    fit = js.smooth(T, RNG.poisson(2 * rate(T)), 1.0, cost=linear(background=0.0))
-    assert np.min(fit.mean.fitted) >= 0
+    y = np.where(np.arange(M) == 7, np.nan, RNG.poisson(2 * rate(T)))
+    fit = js.smooth(T, y, 1.0, cost=linear(background=0.0))
+    assert np.min(np.delete(fit.mean.fitted, 7)) >= 0
     assert np.mean(np.abs(fit(T) - rate(T)) < 2 * fit.std(T)) > 0.85
 
 
