@@ -87,7 +87,7 @@ def smooth(
         operator: L. The default gives the periodic cubic spline.
         lam: λ, if it is not to be searched for.
         cost: One of `js.costs`, for outliers, counts or labels. `Huber()` finds its δ from the
-            data. With `Poisson` or `Logistic`, the fit is the log-rate or the log-odds.
+            data. With `Poisson` or `Logistic`, the fit is on the scale of the cost's link.
         criterion: "reml", the marginal likelihood; "gcv"; or "loo", leave-one-out.
         solver: One of `js.solvers`. By default, the fastest that suits the problem.
         covariates: X, as for `representer`. A NaN leaves its row out.

@@ -63,7 +63,7 @@ class Spline(PeriodicFunction):
     _solved: SolvedModel
     _clock: Clock
     # What the solved model does not show: λ in the user's units, the number of active rows, and
-    # the cost if it makes f a log-rate or a log-odds.
+    # the cost if it is of counts or outcomes, whose link a plot needs.
     _lam: Float[Leaf, "..."]
     _n_active: Int[Leaf, "..."]
     _glm_cost: Separable | None
@@ -252,7 +252,7 @@ def has_covariates(spline: Spline) -> bool:
 
 
 def glm_cost_of(spline: Spline) -> Separable | None:
-    """The cost of the fit, if it makes f a log-rate or a log-odds."""
+    """The cost of the fit, if it is of counts or outcomes."""
     return spline._glm_cost
 
 

@@ -215,7 +215,7 @@ class _Scan(NamedTuple):
         return jnp.all(clearance.min(axis=1) - chord_error.max(axis=1) / 2 >= -self.tolerance)
 
     def points_needed(self) -> Float[Array, " q"]:
-        """For each phase, 2 · widths · √(|f″| / (clearance + δ)), in the channel that needs most."""
+        """2 · widths · √(|f″| / (clearance + δ)), in the channel that needs the most."""
         ratio = safe_divide(2 * self.chord_error, jnp.maximum(self.clearance, 0) + self.margin)
         return 2 * jnp.sqrt(ratio.max(axis=1))
 
