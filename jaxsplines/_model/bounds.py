@@ -239,8 +239,8 @@ class _Scan(NamedTuple):
         needed = jnp.minimum(self.points_needed(), 1) + _EVEN_SHARE * count * self.widths
         for _ in range(3):  # Scales the others to the count left, with at most one for each phase.
             needed = jnp.where(is_required, 0, needed)
-            n_left = jnp.maximum(count - jnp.sum(is_required), _EVEN_SHARE * count)
-            needed = jnp.minimum(needed * as_real(n_left) / jnp.sum(needed), 1)
+            n_left = jnp.maximum(count - jnp.sum(as_real(is_required)), _EVEN_SHARE * count)
+            needed = jnp.minimum(needed * n_left / jnp.sum(needed), 1)
         needed = jnp.where(is_required, 1, needed)
         cumulative = jnp.cumsum(needed)
         levels = cumulative[-1] * as_real((np.arange(count) + 0.5) / count)
