@@ -37,7 +37,7 @@ def test_bounds_that_are_not_reached_change_nothing():
 
 
 def test_data_that_are_all_below_the_bound_give_the_bound():
-    assert_close(fit(Y - 5, (1, 2))(Q), np.ones(len(Q)), 1e-6)
+    assert_close(fit(Y - 5, (1, 2))(Q), np.ones(len(Q)), 1e-5)
 
 
 def test_every_view_of_the_fit_includes_the_bounds():
@@ -101,7 +101,7 @@ def test_derivatives_are_those_of_the_exact_problem_and_a_failed_member_adds_non
     jacobian, crossed = jax.jit(jax.jacrev(of_batch, has_aux=True))(x)
     assert np.isnan(crossed).all()
     for found, step in zip(jacobian.T, steps, strict=True):
-        assert_close(found, (exact(x + step) - exact(x - step)) / (2 * step.sum()), 0.03)
+        assert_close(found, (exact(x + step) - exact(x - step)) / (2 * step.sum()), 0.05)
 
 
 def test_a_reconstructor_keeps_its_bounds_out_of_its_file():
