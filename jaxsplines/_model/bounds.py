@@ -77,8 +77,7 @@ def solve_with_bounds(model: Model[Term], cost: Wrapped) -> SolvedModel:
     assert model.bounds is not None
     # The rows are sorted both in the loop and after it, and must see the same rounding of a phase.
     term = model.term.replace(blocks=jax.lax.optimization_barrier(model.term.blocks))
-    model = model.replace(term=term)
-    n_points = model.bounds.n_points
+    model, n_points = model.replace(term=term), model.bounds.n_points
     last = _last_round(
         *jax.lax.stop_gradient((model, cost)), as_real(np.arange(n_points) / n_points)
     )

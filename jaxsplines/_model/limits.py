@@ -71,38 +71,38 @@ class DataScale(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Limits on the rows of z at `index`, which are all in the same unit. They may be infinite.
+    """Limits on these rows of z, which are all in the same unit. They may be infinite.
 
     Attributes:
         least_precision: λ times the least |L̂[k]|² off the null space.
     """
 
-    index: Int[Array, " k"]
+    rows: Int[Array, " k"]
     low: Float[Array, "..."]
     high: Float[Array, "..."]
     least_precision: Float[Array, ""]
     state: Multipliers
 
     @staticmethod
-    def of(index: Array, low: Array, high: Array | float, least_precision: Array) -> "Limits":
-        zero, shape = as_real(0), (2, len(index))
+    def of(rows: Array, low: Array, high: Array | float, least_precision: Array) -> "Limits":
+        zero, shape = as_real(0), (2, len(rows))
         state = Multipliers(jnp.full(shape, zero + 1), jnp.full(shape, zero), *[zero] * 4)
-        return Limits(index, as_real(low), as_real(high), least_precision, state)
+        return Limits(rows, as_real(low), as_real(high), least_precision, state)
 
     def with_limited_rows(self, mask: Bool[Array, " n"]) -> Bool[Array, " n"]:
         """The mask, with the rows that have a finite limit added."""
-        return mask.at[self.index].max((self.low > -np.inf) | (self.high < np.inf))
+        return mask.at[self.rows].max((self.low > -np.inf) | (self.high < np.inf))
 
     def slope(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
         """The gradient of the quadratic cost that stands for the limits."""
-        of_low, of_high = self._new_multipliers(z[self.index])
-        return jnp.zeros_like(z).at[self.index].set(of_high - of_low, unique_indices=True)
+        of_low, of_high = self._new_multipliers(z[self.rows])
+        return jnp.zeros_like(z).at[self.rows].set(of_high - of_low, unique_indices=True)
 
     def after_step(
         self, z: Float[Array, " n"], dz: Float[Array, " n"], length: Array, data: DataScale
     ) -> tuple[Multipliers, Bool[Array, ""]]:
         """The state for z + length · dz, and whether it has converged; if so, it is the old one."""
-        old, z, dz = self.state, z[self.index], dz[self.index]
+        old, z, dz = self.state, z[self.rows], dz[self.rows]
         new_z, has_started = z + length * dz, old.rho > 0
         violation = max_abs(jnp.minimum(self._distances(new_z), 0))
         s, u = select(

@@ -342,6 +342,6 @@ def _data_count(model: Model[Design]) -> int:
     return total_size(model.term.blocks) - (0 if model.bounds is None else model.bounds.n_points)
 
 
-def _limits(model: Model[Design], index: Array, low: Array, high: Array | float) -> Limits:
+def _limits(model: Model[Design], rows: Array, low: Array, high: Array | float) -> Limits:
     largest_variance = max_abs(spectrum(model.term.operator, frequencies(_LOWEST_MODES)))
-    return Limits.of(index, low, high, model.lam / largest_variance)
+    return Limits.of(rows, low, high, model.lam / largest_variance)
