@@ -70,7 +70,7 @@ def make_model(
                 "lam is 0, which only the quadratic cost takes; give a small positive lam"
             )
         is_valid, keeps_weights = is_valid & (lam > 0), False
-        may_centre &= family_of(cost).is_residual
+        may_centre &= family_of(cost).is_residual or family_of(cost).is_quadratic
         may_pad &= isinstance(cost, Separable) and is_uniform(cost) and is_known(cost)
     if bounds is not None:
         is_valid, may_pad = is_valid & (bounds[0] < bounds[1]), may_pad and is_known(bounds)

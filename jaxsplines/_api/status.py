@@ -68,6 +68,10 @@ _CAUSES = {
         "the data cannot tell a covariate from the others, or from the operator's null space, "
         "which usually holds the constant; drop a covariate"
     ),
+    Code.COARSE_BOUNDS: (
+        "f is too far from zero, beside its range, to be bounded in this precision; subtract a "
+        "constant from y and the bounds, or enable float64"
+    ),
     Code.OUT_OF_BOUNDS: (
         "the fit meets its bounds in too many places to be kept within them; raise lam, enable "
         "float64, or, if it is under jit, fit outside, where more points are tried"

@@ -33,6 +33,7 @@ class Code(enum.IntEnum):
     NO_OPTIMUM = 14
     COLLINEAR = 15
     OUT_OF_BOUNDS = 16
+    COARSE_BOUNDS = 17
 
 
 # The value of a `Code`: an array, or a Python int if it is known while tracing.

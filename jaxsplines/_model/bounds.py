@@ -155,13 +155,21 @@ def _solve_and_scan(
     widths = jnp.repeat(jnp.diff(knots, append=knots[:1] + 1) / _PARTS, _PARTS)
     at = (jnp.repeat(knots, _PARTS) + widths * jnp.tile(as_real(np.arange(_PARTS)), len(knots))) % 1
     values, scan_code = measurements_of(solved, Points(at))
-    scan = _Scan.of(prepared, minimum.multipliers[-1], values, widths)
+    state = minimum.multipliers[-1]
+    scan = _Scan.of(prepared, state, values, widths)
+    # δ is an error in f, which rounding makes large if f is far from zero. An f that is constant
+    # has no range to compare δ with, but the bounds have then moved it.
+    scale = jnp.maximum(jnp.ptp(values, axis=0), state.first_violation)
+    margin_code = fail_unless(
+        state.margin <= 2 * _TOLERANCE * (scale if state.margin.ndim else scale.max()),
+        Code.COARSE_BOUNDS,
+    )
     # Of equal knots, the last is the one that starts a gap.
     current = _PARTS * (jnp.searchsorted(knots, phases, side="right") - 1)
     return _Round(
         phases,
         minimum,
-        as_array_code(first_failure(solved.code, scan_code)),
+        as_array_code(first_failure(solved.code, scan_code, margin_code)),
         scan.is_within(),
         scan.is_resolved(current),
         at[scan.next_points(current)],

@@ -46,6 +46,8 @@ class Multipliers(NamedTuple):
         s: The slacks of the lower and of the upper limit of each row.
         u: Their multipliers.
         size: The magnitude of z, which sets its rounding.
+        first_size: The same before the limits acted, and at most the size of the data.
+        first_violation: How far z was then past its limits.
     """
 
     s: Float[Array, "2 k ..."]
@@ -54,6 +56,8 @@ class Multipliers(NamedTuple):
     rho: Float[Array, "..."]
     margin: Float[Array, "..."]
     size: Float[Array, "..."]
+    first_size: Float[Array, "..."]
+    first_violation: Float[Array, "..."]
 
 
 class DataScale(NamedTuple):
@@ -86,7 +90,7 @@ class Limits(NamedTuple):
     @staticmethod
     def of(rows: Array, low: Array, high: Array | float, least_precision: Array) -> "Limits":
         zero, shape = as_real(0), (2, len(rows))
-        state = Multipliers(jnp.full(shape, zero + 1), jnp.full(shape, zero), *[zero] * 4)
+        state = Multipliers(jnp.full(shape, zero + 1), jnp.full(shape, zero), *[zero] * 6)
         return Limits(rows, as_real(low), as_real(high), least_precision, state)
 
     def with_limited_rows(self, mask: Bool[Array, " n"]) -> Bool[Array, " n"]:
@@ -113,11 +117,14 @@ class Limits(NamedTuple):
 
         inside = jnp.clip(new_z, self.low, self.high)
         # The solution may be zero, so the size includes that of the unconstrained fit.
-        size = jnp.where(has_started, old.size, jnp.minimum(max_abs(new_z), data.start))
-        size = jnp.maximum(size, max_abs(inside))
-        # For a constant z, δ is four times the rounding that `newton.py` allows, or 1e-8 if more.
-        least_margin = max(64 * epsilon(), 1e-8) * size
-        margin = _power_of_two(_MARGIN * jnp.ptp(inside) + least_margin, old.margin)
+        first = jnp.minimum(max_abs(new_z), data.start), violation
+        first_size, first_violation = select(has_started, old[-2:], first)
+        size = jnp.maximum(first_size, max_abs(inside))
+        # A z that is constant has no range. δ is then four times the rounding that `newton.py`
+        # allows, or half the digits of the distance by which the limits have moved z.
+        moved = jnp.minimum(first_violation, size)
+        least_margin = jnp.maximum(64 * epsilon() * size, epsilon() ** 0.5 * moved)
+        margin = _power_of_two(jnp.maximum(_MARGIN * jnp.ptp(inside), least_margin), old.margin)
         rho = _power_of_two(5 * max_abs(u) / margin, old.rho)  # So u / ρ < 0.8 δ.
 
         is_still = max_abs(dz) <= _TOLERANCE * old.margin + least_margin / 4
@@ -125,7 +132,8 @@ class Limits(NamedTuple):
         # duality gap bounds λ ‖L(f - the solution)‖², which rules that out.
         is_near = duality_gap <= _TOLERANCE * self.least_precision * (old.margin / _MARGIN) ** 2
         is_converged = (violation == 0) & (~has_started | is_still & is_near)
-        return select(is_converged, old, Multipliers(s, u, tau, rho, margin, size)), is_converged
+        new = Multipliers(s, u, tau, rho, margin, size, first_size, first_violation)
+        return select(is_converged, old, new), is_converged
 
     def _distances(self, z: Float[Array, " k"]) -> Float[Array, "2 k"]:
         """From the lower and from the upper limit, positive inside."""
@@ -135,7 +143,7 @@ class Limits(NamedTuple):
         self, z: Float[Array, " k"], change: Float[Array, "2 k"] | float = 0.0
     ) -> Float[Array, "2 k"]:
         """u′, after a change in the distances that may be too small to add to z."""
-        s, u, tau, rho, margin, _ = self.state
+        s, u, tau, rho, margin = self.state[:5]
         d = jnp.where(u > 0, self._distances(z), 0) - margin
         return u / (s + safe_divide(u, rho)) * ((s + safe_divide(tau, u) - d) - change)
 

@@ -276,6 +276,9 @@ class _Newton(NamedTuple):
         damping = flatness * jnp.clip(safe_divide(residual, state.z - self.anchor), 0, 2 * secant)
         radius = _TRUST_RADIUS * (jnp.abs(state.z) + jnp.where(self.size > 0, self.size, 1))
         damping += jnp.abs(residual) / radius + epsilon() ** 0.5 * self.tie_break(state.z, slope)
+        if objective.limits:  # They do not act in the first step, which must not go far past them.
+            linear = objective.curvature_of_linear_terms(self.anchor)
+            damping += jnp.where(state.n_steps == 0, linear, 0)
         # A cost with no curvature at its own minimum, such as r⁴, starts as least squares.
         starts_flat = (state.n_steps == 0) & (objective.diagonal(curvature) + damping <= 0)
         return objective.damped(curvature, jnp.where(starts_flat, objective.weights, damping))

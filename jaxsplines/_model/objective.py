@@ -27,7 +27,7 @@ from .._costs.base import (
     residual_slope,
 )
 from .._inputs.callables import Wrapped
-from .._jax.arrays import Leaf, as_real, epsilon, matmul
+from .._jax.arrays import Leaf, as_real, epsilon, matmul, safe_divide
 from .._jax.module import Record
 from .._jax.reductions import all_true, max_abs, quantiles
 from .._jax.series import frequencies
@@ -94,6 +94,10 @@ class Objective(Record):
     @abc.abstractmethod
     def curvature(self, z: Array) -> Array:
         """The Hessian, in the form that the other methods take: a matrix, or its diagonal."""
+
+    def curvature_of_linear_terms(self, z: Array) -> Array | float:
+        """A stand-in for the curvature of terms that are linear in z, and have a lower limit."""
+        return 0.0
 
     @abc.abstractmethod
     def diagonal(self, curvature: Array) -> Array: ...
@@ -165,6 +169,18 @@ class SeparableObjective(Objective):
 
     def curvature(self, z: Array) -> Array:
         return elementwise_derivative(self.slope, z)[1]
+
+    def curvature_of_linear_terms(self, z: Array) -> Array | float:
+        """Such a term is that of a count of zero, and gives its mean μ an exponential law.
+
+        That has variance 1, so this is a curvature in μ of 1 / (1 + μ)².
+        """
+        if (least := least_z_of(self.cost, self.y)) is None:
+            return 0.0
+        is_linear = self.is_active & (least > -np.inf)
+        exposure = safe_divide(self.replace(limits=()).slope(z), self.weights)
+        mean = exposure * jnp.where(is_linear, z - least, 0)
+        return jnp.where(is_linear, self.weights * (exposure / (1 + mean)) ** 2, 0)
 
     def diagonal(self, curvature: Array) -> Array:
         return curvature

@@ -56,7 +56,7 @@ def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mod
     if objective.limits:
         # a includes the limits' multipliers. Their curvature is arbitrary, and is left out: this
         # objective has them at their initial value of zero.
-        force, curvature = a, objective.curvature(z)
+        force, curvature = a, objective.curvature(z) + objective.curvature_of_linear_terms(z)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     cost, penalty = total(objective.weights * excess), objective.lam * total(a * z)
     return WithStatus(Mode(z, curvature, force, cost, penalty), code)

@@ -49,8 +49,11 @@ def test_every_view_of_the_fit_includes_the_bounds():
 
 
 def test_channels_are_each_held_and_an_offset_costs_no_digits(float32):
-    f = fit(100 + np.c_[Y, 0.8 - Y], (100, 100.8))
-    assert_close(np.asarray(f(FINE)) - 100, np.c_[reference(), 0.8 - reference()], 2e-3)
+    y, bounds = 1000 + np.c_[Y, 0.8 - Y], (1000, 1000.8)
+    assert jax.jit(lambda y: fit(y, bounds).status)(y).name == "coarse_bounds"
+    assert_close(
+        np.asarray(fit(y, bounds)(FINE)) - 1000, np.c_[reference(), 0.8 - reference()], 2e-3
+    )
 
 
 def test_the_spectral_solver_takes_bounds():

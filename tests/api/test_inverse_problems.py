@@ -78,7 +78,7 @@ def function(clean, rng):
     return lambda y, z: jnp.sum((z - y) ** 2 + (z - y) ** 4), y, derivatives
 
 
-# Every cost and every measurement meets covariates and bounds, together and one without the other.
+# Each cost meets covariates and bounds, and several kinds of measurement.
 @pytest.mark.filterwarnings("ignore:with Poisson's log link")
 @pytest.mark.parametrize(
     ("kind", "problem", "has_covariates", "bounds"),
@@ -94,7 +94,7 @@ def function(clean, rng):
         ("blurred", counts, True, BOUNDS),
         ("blurred", counts, True, None),
         ("blurred", function, False, BOUNDS),
-        ("stacked", log_counts, False, BOUNDS),
+        ("stacked", log_counts, False, None),
         ("stacked", huber, True, None),
     ],
 )

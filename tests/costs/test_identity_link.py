@@ -48,6 +48,7 @@ def test_smooth_takes_runs_of_zeros():
     y = np.where(np.arange(M) == 7, np.nan, RNG.poisson(2 * rate(T)))
     fit = js.smooth(T, y, 1.0, cost=linear(background=0.0))
     assert np.min(np.delete(fit.mean.fitted, 7)) >= 0
+    assert np.max(np.asarray(fit.std(T))[np.abs(T - 0.5) < 0.2]) < 0.5
     assert np.mean(np.abs(fit(T) - rate(T)) < 2 * fit.std(T)) > 0.85
 
 
@@ -61,6 +62,11 @@ def test_the_background_and_the_exposure_have_derivatives_where_a_mean_is_zero()
     assert np.min(2 * values(x) + 0.3) < 0.03
     for found, step in zip(jax.jacrev(values)(x).T, 1e-4 * np.eye(2), strict=True):
         assert_close(found, (values(x + step) - values(x - step)) / 2e-4, 1e-3)
+
+
+def test_a_blank_frame_gives_a_rate_of_zero(float32):
+    f = js.representer(js.D**2, T, np.zeros(M), lam=1e-4, cost=linear(40.0, 0.2), bounds=(0, None))
+    assert np.abs(40 * f(EDGES)).max() < 1e-3
 
 
 def test_averaged_counts_keep_their_total_and_the_log_link_is_warned_of():
