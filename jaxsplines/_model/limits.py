@@ -120,10 +120,8 @@ class Limits(NamedTuple):
         first = jnp.minimum(max_abs(new_z), data.start), violation
         first_size, first_violation = select(has_started, old[-2:], first)
         size = jnp.maximum(first_size, max_abs(inside))
-        # A z that is constant has no range. δ is then four times the rounding that `newton.py`
-        # allows, or half the digits of the distance by which the limits have moved z.
-        moved = jnp.minimum(first_violation, size)
-        least_margin = jnp.maximum(64 * epsilon() * size, epsilon() ** 0.5 * moved)
+        # For a constant z, δ is four times the rounding that `newton.py` allows, or 1e-8 if more.
+        least_margin = max(64 * epsilon(), 1e-8) * size
         margin = _power_of_two(jnp.maximum(_MARGIN * jnp.ptp(inside), least_margin), old.margin)
         rho = _power_of_two(5 * max_abs(u) / margin, old.rho)  # So u / ρ < 0.8 δ.
 

@@ -101,19 +101,19 @@ def each_objective(
 ) -> _Result:
     """`function(objective, code, *arguments)`, for each channel if the cost is separable."""
 
-    def of_channel(
-        y: Array, removed_y: Array | None, bounds: PyTree, *arguments: PyTree
-    ) -> _Result:
+    def of_channel(y: Array, of_each: PyTree, *arguments: PyTree) -> _Result:
+        removed_y, bounds, unit = of_each
         removed = model.removed and model.removed._replace(y=removed_y)
-        channel = model.replace(removed=removed, bounds=bounds)
+        channel = model.replace(removed=removed, bounds=bounds, unit=unit)
         objective = SeparableOnModel.of(channel, cost.unwrap(), y)
         return function(objective, objective.check(), *arguments)
 
     cost = in_working_precision(cost)
     if not family_of(cost.unwrap()).is_separable:
         return function(FullHessianObjective.of(model, cost), model.code, *arguments)
-    removed_y = model.removed and model.removed.y
-    return model.each_channel(of_channel, model.y, removed_y, model.bounds, *arguments)
+    unit = None if model.unit is None else jnp.broadcast_to(model.unit, model.y.shape[1:])
+    of_each = model.removed and model.removed.y, model.bounds, unit
+    return model.each_channel(of_channel, model.y, of_each, *arguments)
 
 
 def minimise(objective: Objective, code: StatusCode, with_solution: bool) -> WithStatus[Minimum]:

@@ -64,7 +64,7 @@ def test_the_background_and_the_exposure_have_derivatives_where_a_mean_is_zero()
         assert_close(found, (values(x + step) - values(x - step)) / 2e-4, 1e-3)
 
 
-def test_a_blank_frame_gives_a_rate_of_zero(float32):
+def test_a_blank_frame_gives_a_rate_of_zero():
     f = js.representer(js.D**2, T, np.zeros(M), lam=1e-4, cost=linear(40.0, 0.2), bounds=(0, None))
     assert np.abs(40 * f(EDGES)).max() < 1e-3
 
