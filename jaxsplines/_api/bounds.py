@@ -17,7 +17,7 @@ from .._solvers.interface import Term, is_cubic
 BoundsLike: TypeAlias = tuple[Scalar | None, Scalar | None]
 
 # The most constraint points at first and in retries, for a solver whose time is cubic in their
-# number. A fit with the larger number takes about ten seconds.
+# number. A fit solves a system with these rows a few dozen times.
 _FIRST_CUBIC, _MOST_CUBIC = 512, 2048
 # The most at first for any other solver. They add little to the time of a long signal.
 _FIRST_LINEAR = 8192

@@ -63,7 +63,7 @@ class Spline(PeriodicFunction):
     _solved: SolvedModel
     _clock: Clock
     # What the solved model does not show: λ in the user's units, the number of active rows, and
-    # the cost if it is of counts or outcomes, whose link a plot needs.
+    # a Poisson or logistic cost, from which a plot takes the link function.
     _lam: Float[Leaf, "..."]
     _n_active: Int[Leaf, "..."]
     _glm_cost: Separable | None

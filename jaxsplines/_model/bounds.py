@@ -46,7 +46,7 @@ from .solved import SolvedModel
 
 # How far f may pass a bound, as a share of its range. With δ added, it is under the 0.1 % promised.
 _TOLERANCE = 5e-4
-# The scan cuts the gap between two knots into this many parts. Their four ends determine a cubic.
+# The scan cuts each gap between knots into this many parts. Four values determine a cubic piece.
 _PARTS = 3
 # The scan also has this many even gaps. It is prime, so that no harmonic aliases with both these
 # and the first constraint points.
@@ -157,8 +157,8 @@ def _solve_and_scan(
     values, scan_code = measurements_of(solved, Points(at))
     state = minimum.multipliers[-1]
     scan = _Scan.of(prepared, state, values, widths)
-    # δ is an error in f, which rounding makes large if f is far from zero. An f that is constant
-    # has no range to compare δ with, but the bounds have then moved it.
+    # The margin δ biases f. It cannot be below the rounding of f, which is coarse far from zero.
+    # So δ must be small beside the range of f or, if f is flat, beside how far the bounds moved it.
     scale = jnp.maximum(jnp.ptp(values, axis=0), state.first_violation)
     margin_code = fail_unless(
         state.margin <= 2 * _TOLERANCE * (scale if state.margin.ndim else scale.max()),

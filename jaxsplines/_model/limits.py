@@ -29,11 +29,12 @@ from .._jax.arrays import as_real, epsilon, safe_divide
 from .._jax.control import select
 from .._jax.reductions import max_abs, total
 
-# The most that δ may be, as a share of the range of z. It is about the error that δ causes in z.
+# The largest margin δ, as a share of the range of z. The margin biases z by about its own size.
 _MARGIN = 2.5e-4
 # The centring parameter: τ is this share of the mean of s u.
 _CENTRING = 0.03
-# A step may reduce an s or a u to this share of itself. With less, the active set oscillates.
+# Each slack and multiplier keeps at least this share of its value in a step (the fraction-to-the-
+# boundary rule). With a smaller share, the active set oscillates.
 _LEAST_SHARE = 0.25
 # The iteration has converged once a step moves z by less than this share of δ.
 _TOLERANCE = 0.01
@@ -116,7 +117,7 @@ class Limits(NamedTuple):
         tau = _CENTRING * duality_gap / total(as_real(u > 0))
 
         inside = jnp.clip(new_z, self.low, self.high)
-        # The solution may be zero, so the size includes that of the unconstrained fit.
+        # A solution of zero has no size to set a tolerance by, so the unconstrained fit's counts.
         first = jnp.minimum(max_abs(new_z), data.start), violation
         first_size, first_violation = select(has_started, old[-2:], first)
         size = jnp.maximum(first_size, max_abs(inside))

@@ -54,8 +54,8 @@ def find_mode(objective: SeparableObjective, code: StatusCode) -> WithStatus[Mod
     objective = detach_if_failed(objective, code)
     force = -objective.slope(z) / objective.lam
     if objective.limits:
-        # a includes the limits' multipliers. Their curvature is arbitrary, and is left out: this
-        # objective has them at their initial value of zero.
+        # At the mode, a is the slope of -F / 2λ plus the multipliers of the limits on z. The limits
+        # add no curvature here, since `objective` still has its initial multipliers of zero.
         force, curvature = a, objective.curvature(z) + objective.curvature_of_linear_terms(z)
     excess = excess_over_anchor(objective.cost, objective.y, objective.in_domain(z))
     cost, penalty = total(objective.weights * excess), objective.lam * total(a * z)

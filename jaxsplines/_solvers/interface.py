@@ -65,7 +65,8 @@ from .._operators.base import is_null, spectrum, squared_response
 
 _Queries = TypeVar("_Queries", bound=Block)
 
-# A variance found as prior - explained keeps two digits if it exceeds this times ε · prior.
+# A posterior variance is the prior variance less the part that the data explain. That difference
+# keeps two digits if it exceeds this many roundings of the prior variance.
 _CANCELLATION_MARGIN = 100
 
 
@@ -476,7 +477,7 @@ class Solver(PublicModule):
 
     # Whether a solve is faster if γ² is known to be zero.
     _gains_from_flat_prior: ClassVar[bool] = False
-    # Whether its time grows as the cube of the number of measurements.
+    # Whether a solve takes O(M³) time for M measurements.
     _is_cubic: ClassVar[bool] = False
 
     @abc.abstractmethod
