@@ -86,7 +86,10 @@ def scan_first(
 
     def advance(iteration: Array, state: tuple[_Carry, _Outputs]) -> tuple[_Carry, _Outputs]:
         index = count - 1 - iteration if reverse else iteration
-        carry, output = step(state[0], row_of(rows, index))
+        # The barrier has each array read once. XLA would otherwise fuse the reads into every
+        # output, and then, as of JAX 0.12.2, not compile the loop into one kernel.
+        row = jax.lax.optimization_barrier(row_of(rows, index))
+        carry, output = step(state[0], row)
         return carry, with_row(state[1], output, index)
 
     shapes = jax.eval_shape(step, start, row_of(rows, count))[1]
