@@ -1,4 +1,4 @@
-"""Costs F(y, z) for `representer` and `smooth`. Each is twice a negative log-likelihood."""
+"""Costs F(y, z) for `representer` and `smooth`. Each is scaled like a sum of squares."""
 
 from ._costs.base import Residual, Separable
 from ._costs.learned import Learned

@@ -35,7 +35,7 @@ def diagnose(
     refit: Callable[[Leaf], Posterior],
     user_y: object,
     has_estimated_scale: bool,
-    keeps_lam: bool,
+    lam_is_given: bool,
 ) -> None:
     """Warns of each way in which the data plainly contradict the fit.
 
@@ -53,8 +53,8 @@ def diagnose(
         check.dispersion(family.glm)
         diagnose_flux(fit.mean, data.weights, family)
     if family.glm is not None or not family.is_likelihood:
-        check.time_series(family.glm, keeps_lam)
-    if family.glm is None and not keeps_lam:
+        check.time_series(family.glm, lam_is_given)
+    if family.glm is None and not lam_is_given:
         check.near_copies()
 
 
@@ -150,13 +150,13 @@ class _Comparison:
             "give weights=1 / " if np.all(weights == 1) else "divide the weights by ",
         )
 
-    def time_series(self, glm: ExponentialFamily | None, keeps_lam: bool) -> None:
+    def time_series(self, glm: ExponentialFamily | None, lam_is_given: bool) -> None:
         samples, fit, subsample = self.data.measurements, self.fit, self.subsample
         if not isinstance(samples, Samples) or samples.derivative or len(subsample) == 0:
             return
         t, period, y = np.asarray(samples.t, np.float64), float(fit.period), self.y[subsample]
         if np.ptp(t[subsample]) < _ONE_CYCLE * period:
-            if keeps_lam or not kinds_of_times(samples) & {DATES, ZONED}:
+            if lam_is_given or not kinds_of_times(samples) & {DATES, ZONED}:
                 return
             if self._is_overfitted(glm) and residuals.has_noise(
                 np.asarray(fit.loo_residuals)[subsample], y
@@ -174,7 +174,7 @@ class _Comparison:
             return np.where(self.is_active[rows], scaled.T * np.sqrt(precisions[rows]), np.nan).T
 
         if residuals.has_noise(y - self.fitted[subsample], y):
-            finding = serial_dependence(t, residuals_at, period, may_miss_shape=keeps_lam)
+            finding = serial_dependence(t, residuals_at, period, may_miss_shape=lam_is_given)
             time_series.warn_of_serial_dependence(finding)
 
     def _is_overfitted(self, glm: ExponentialFamily | None) -> bool:

@@ -60,7 +60,7 @@ def make_model(
         cost: The cost that Newton's iteration will minimise, if one solve is not enough.
         unit: What to divide y by; see `_data/scaling.py`.
         is_valid: Whether the caller's other traced parameters are in range.
-        may_pad: False if the program has further inputs that are traced, or one entry for each row.
+        may_pad: False if the program has other inputs that are traced or have a value for each row.
         may_centre: False if the result would not simply shift with a constant added to y.
         keeps_weights: False if the solver will be given other weights than these.
     """
@@ -77,8 +77,9 @@ def make_model(
     hints = Hints(interpolates=is_zero(lam), has_bounds=bounds is not None)
     term = _term(operator, blocks, weights, hints, solver, keeps_weights)
     if weights.ndim and not is_known(y) and isinstance(term.solver, StateSpace):
-        # A loop that carries a fit may start from known weights, and go on with traced ones.
-        hints = term.hints._replace(has_equal_weights=False, has_one_weight=False)
+        # A fit that a loop carries must keep its structure, and the hints are part of that. The
+        # weights may be known in the first fit and traced in later ones, so none relies on them.
+        hints = term.hints._replace(all_weights_equal=False, active_weights_equal=False)
         term = term.replace(hints=hints)
     if isinstance(cost, Separable):
         require_terms(cost, y, weights)
@@ -86,9 +87,9 @@ def make_model(
     hints, null_frequencies = term.hints, operator.null_frequencies
     has_known_data = is_known(y, weights)
     may_pad = may_pad and has_known_data and is_known(lam, gamma2, unit, is_valid, covariates)
-    may_pad = may_pad and hints.has_constant_operator
+    may_pad = may_pad and hints.has_known_operator
     term = arranged_for_solver(
-        term, may_pad and (hints.has_constant_positions or is_known(term.blocks))
+        term, may_pad and (hints.has_known_positions or is_known(term.blocks))
     )
     size = term.count
     if size > LARGEST_COPIED:
@@ -102,11 +103,11 @@ def make_model(
     dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()
     if has_known_data:
         y, weights, is_finite = _padded_rows(y, weights, size, term.n_rows is not None, dtype)
-        term = term.replace(hints=term.hints._replace(has_constant_data=is_finite))
+        term = term.replace(hints=term.hints._replace(has_known_finite_data=is_finite))
     else:
         y, weights = y.astype(dtype), weights.astype(real_dtype())
 
-    if null_frequencies and not (hints.has_constant_operator or gains_from_flat_prior(term.solver)):
+    if null_frequencies and not (hints.has_known_operator or gains_from_flat_prior(term.solver)):
         # γ² stays an array, so that `prepare` can replace it in a batch member with too few data,
         # and need not batch the operator that all members share.
         is_flat = False
@@ -171,12 +172,12 @@ def _term(
     checked = [_with_finite_phases(block, has_known_weights) for block in blocks]
     blocks = tuple(finite or block for finite, block in zip(checked, blocks, strict=True))
     hints = hints._replace(
-        has_equal_weights=keeps_weights and is_equal,
-        has_one_weight=keeps_weights and is_mask and not hints.interpolates,
+        all_weights_equal=keeps_weights and is_equal,
+        active_weights_equal=keeps_weights and is_mask and not hints.interpolates,
         windows_overlap=known_overlap(blocks, weights),
         treats_all_windows_as_active=not has_known_weights and has_only_disjoint_windows(blocks),
-        has_constant_positions=all(checked) and not hints.has_bounds,
-        has_constant_operator=is_known(operator),
+        has_known_positions=all(checked) and not hints.has_bounds,
+        has_known_operator=is_known(operator),
     )
     return Term(operator, blocks, choose_solver(solver, operator, blocks, hints), hints)
 

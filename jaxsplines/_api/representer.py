@@ -89,22 +89,22 @@ def representer(
         require_boundable(operator, lam)
     if family.is_quadratic:
         cost, unit = None if bounds is None else Quadratic(), unit_of_data(data.extent)
-        wrapped = cost and Wrapped(cost)
+        wrapped = None if cost is None else Wrapped(cost)
     else:
         wrapped = wrap_cost(cost, blocks, data.y)
         if family.is_residual:
             unit = unit_of_data(extent_of(data.y, data.weights, is_robust=True))
         if not family.is_separable:
             solver = solver_for_function(solver, data.y, weights is not None)
-    weight = (
+    weight_unit = (
         unit_of_weights(data.weights) if weights is not None and is_known(data.weights) else None
     )
     model = make_model(
         operator,
         blocks,
         data.y,
-        divide_by_unit(data.weights, weight),
-        divide_by_unit(lam, weight),
+        divide_by_unit(data.weights, weight_unit),
+        divide_by_unit(lam, weight_unit),
         gamma2,
         covariates=data.covariates,
         cost=cost,

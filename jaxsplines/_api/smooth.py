@@ -108,7 +108,8 @@ def smooth(
     if criterion not in _CRITERIA:
         raise ValueError(f"criterion is {criterion!r}; it must be one of {_CRITERIA}")
     measurements, clock = as_measurements(t), Clock.of(period)
-    goal, lam = Goal(criterion, lam is not None), as_nonnegative(1.0 if lam is None else lam, "lam")
+    goal = Goal(criterion, lam_is_given=lam is not None)
+    lam = as_nonnegative(1.0 if lam is None else lam, "lam")  # The search replaces this 1.
     if yerr is not None and is_zero(lam):
         raise ValueError("lam is 0, which leaves no room for the noise that yerr states; drop one")
     family = family_of(cost)
@@ -126,7 +127,7 @@ def smooth(
     has_one_noise = data.weights.ndim == 0 and (data.yerr is None or data.yerr.ndim == 0)
     if family.is_residual or criterion != "reml":
         data = without_fill_values(data, criterion != "reml")
-    if family.has_noisy_repeats and not goal.keeps_lam:
+    if family.has_noisy_repeats and not goal.lam_is_given:
         data = without_copies(data, "give js.smooth a lam, or use js.mmse", blocks)
 
     separable = wrapped = None
@@ -147,7 +148,7 @@ def smooth(
             blocks,
             data.y,
             scaled.weights,
-            divide_by_unit(lam, scaled.weight_unit) if goal.keeps_lam else lam,
+            divide_by_unit(lam, scaled.weight_unit) if goal.lam_is_given else lam,
             np.zeros(()),
             covariates=data.covariates,
             cost=None if wrapped is None else with_scale(wrapped.unwrap(), 1.0),
@@ -172,7 +173,9 @@ def smooth(
 
     fit, smoothed = fit_to(data)
     if is_known(fit.status.code, fit.lam, data):
-        diagnose(fit, data, blocks, smoothed.outliers, refit, y, lacks_scale(cost), goal.keeps_lam)
+        diagnose(
+            fit, data, blocks, smoothed.outliers, refit, y, lacks_scale(cost), goal.lam_is_given
+        )
     return fit
 
 

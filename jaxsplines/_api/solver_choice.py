@@ -63,7 +63,7 @@ def choose_solver(
 
 def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> Iterator[Solver]:
     """The solvers to try, the fastest first, without those that traced values might not suit."""
-    if hints.has_equal_weights or has_modes(blocks):
+    if hints.all_weights_equal or has_modes(blocks):
         yield _DIAGONAL
     if hints.windows_overlap is not None or total_size(blocks) > _LARGEST_DENSE:
         yield _STATE_SPACE

@@ -2,9 +2,13 @@
 
 A subclass needs only `term`, or `rho`. A built-in cost also checks its arguments in `__init__`, is
 listed in `jaxsplines/costs.py`, and overrides those private methods that it can do better:
-`_family` for warnings and plots, `_is_uniform` for padding, `_anchor` for Newton's start,
-`_least_z` for a limit on z, and `_admits` together with `_domain` to refuse data. The functions at
-the end give the rest of the package access to them, without making them public.
+
+- `_family` decides how `smooth` chooses λ (by one solve, robust rounds or Laplace's approximation),
+  which warnings apply, and how a fit is plotted;
+- `_is_uniform` allows padding, `_anchor` is Newton's start, and `_least_z` is a limit on z;
+- `_admits` and `_domain` refuse data.
+
+The functions at the end give the rest of the package access to them, without making them public.
 """
 
 import abc

@@ -22,7 +22,8 @@ class Family:
         is_quadratic: F is the sum of squares, so one linear solve finds the fit.
         is_residual: F is another function of y - z. The fit then shifts with y, and the noise has
             a scale that is estimated from the data.
-        is_likelihood: F is twice a negative log-likelihood, which fixes the noise by itself.
+        is_likelihood: F is twice a negative log-likelihood with no scale to estimate: like
+            Poisson's, and unlike Huber's, it fixes the noise by itself.
         resists_outliers: F is symmetric, and bounds the influence of a large residual.
         has_noisy_repeats: Two measurements at one position are unlikely to be equal, so rows that
             are equal may be taken for copies.

@@ -139,7 +139,7 @@ def decompose(
 
 def _attempt(problem: Problem) -> WithStatus[Decomposed]:
     solved = _decompose(problem.model, searches=problem.has_free_parameters)
-    # A fit to exact data is `ok` without its likelihood, but is worth retrying for it.
+    # With noiseless data the curve may converge before the likelihood, which needs more modes.
     is_ok = is_known(solved.code) and int(solved.code) == OK
     return WithStatus(solved, solved.deviance.code if is_ok else solved.code)
 

@@ -79,7 +79,7 @@ def make_problem(
     cycles, clocks, trend, red_noise, *_ = specification
     family, count, is_active = family_of(specification.cost), len(t), data.weights > 0
     covariates = data.covariates or Covariates(np.zeros((count, 0)), None)
-    # A single cycle is solved exactly by a solver of `smooth`; anything else by the Kalman filter.
+    # One cycle with no trend and no red noise is solved as in `smooth`; all else by the filter.
     is_single_cycle = len(cycles) == 1 and trend is None and red_noise is None
     _require_few_columns(1 + (trend is not None) + covariates.values.shape[1])
     frame = Frame.of(clocks, t, covariates, is_active, shifts_phases=not is_single_cycle)
@@ -157,9 +157,9 @@ def _for_filter(
 
 def refined_problem(problem: Problem, truncated: Decomposed) -> Problem | None:
     """The problem to try after one that was truncated. Its search starts where that one ended."""
-    parts, excess = problem.model.parts, np.asarray(truncated.excess)
+    parts, error_ratio = problem.model.parts, np.asarray(truncated.error_ratio)
     if isinstance(parts, UnpreparedFilter):
-        parts = _with_more_waves(parts, problem, excess)
+        parts = _with_more_waves(parts, problem, error_ratio)
     else:
         assert isinstance(parts, UnpreparedCycle)
         term = Term(parts.operator, (Points(parts.rows.time),), parts.solver, HINTS)
@@ -171,7 +171,9 @@ def refined_problem(problem: Problem, truncated: Decomposed) -> Problem | None:
     )
     if parts is not None:
         return problem._replace(model=model.replace(parts=parts))
-    is_near = model.truncation_allowance == 1 and 1 < excess[:, 0].max() < _TRUNCATION_ALLOWANCE
+    is_near = (
+        model.truncation_allowance == 1 and 1 < error_ratio[:, 0].max() < _TRUNCATION_ALLOWANCE
+    )
     if is_near and int(truncated.code) != OK:
         return problem._replace(
             model=model.replace(truncation_allowance=np.asarray(_TRUNCATION_ALLOWANCE))
@@ -180,7 +182,7 @@ def refined_problem(problem: Problem, truncated: Decomposed) -> Problem | None:
 
 
 def _with_more_waves(
-    parts: UnpreparedFilter, problem: Problem, excess: Float[np.ndarray, "cycle doubling"]
+    parts: UnpreparedFilter, problem: Problem, error_ratio: Float[np.ndarray, "cycle doubling"]
 ) -> UnpreparedFilter | None:
     """Doubles the modes of each truncated cycle, or None if no more columns are allowed.
 
@@ -188,7 +190,7 @@ def _with_more_waves(
     are doubled at most twice at a time.
     """
     counts = np.array([len(modes.wave) for modes in parts.waves.modes])
-    doublings = np.where(excess[:, 0] <= 1, 0, np.sum(~(excess <= 0.5), axis=1))
+    doublings = np.where(error_ratio[:, 0] <= 1, 0, np.sum(~(error_ratio <= 0.5), axis=1))
     for most in (2, 1):
         n_modes = counts * 2 ** np.minimum(doublings, most)
         waves = _waves(parts.operators, problem.frame.clocks, n_modes.tolist(), problem.spacing)

@@ -54,7 +54,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
     y, weights, data_code = _active_data(model)
     blocks, y, weights = encode(term.blocks, y, weights)
     position_codes = []
-    if not hints.has_constant_positions:
+    if not hints.has_known_positions:
         masks = split_rows(weights > 0, [block.size for block in blocks])
         position_codes = [block.check(active) for block, active in zip(blocks, masks, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
@@ -69,11 +69,11 @@ def prepare(model: Model[Term]) -> Model[Design]:
     system_code = first_failure(model.code, _check_parameters(model), design_code, null_code)
 
     operator = term.operator
-    if not hints.has_constant_operator:
+    if not hints.has_known_operator:
         operator = detach_if_failed(operator, operator_code)
-    if not hints.has_constant_positions:
+    if not hints.has_known_positions:
         blocks = detach_if_failed(blocks, operator_code)
-    if not hints.has_constant_data:
+    if not hints.has_known_finite_data:
         weights, y = detach_if_failed(weights, design_code), detach_if_failed(y, system_code)
     lam, gamma2 = jax.tree.map(
         lambda x: jnp.where(system_code == OK, x, 1), (model.lam, model.gamma2)
@@ -104,7 +104,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
 
 def with_removed_rows(prepared: Model[Design], model: Model[Term]) -> Model[Design]:
     """The prepared model with its `RemovedRows`, if any of its weights may be differentiated."""
-    if model.term.hints.has_constant_data or model.weights.ndim == 0:
+    if model.term.hints.has_known_finite_data or model.weights.ndim == 0:
         return prepared
     design, y, weights = prepared.term, jnp.asarray(model.y), as_real(model.weights)
     is_removed = (weights == 0) & jnp.all(jnp.isfinite(y).reshape(len(y), -1), axis=1)
@@ -130,7 +130,7 @@ def row_weights(model: Model[Term]) -> Float[Array, " m"]:
 def _active_data(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
     """y and one weight for each row, both zero in the inactive rows, and whether y is finite."""
     y, weights = jnp.asarray(model.y), row_weights(model)
-    if model.term.hints.has_constant_data:
+    if model.term.hints.has_known_finite_data:
         return y, weights, OK
     weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
     is_active = jnp.reshape(weights > 0, (-1,) + (1,) * (y.ndim - 1))
@@ -141,7 +141,7 @@ def _active_data(model: Model[Term]) -> tuple[Array, Array, StatusCode]:
 def _check_parameters(model: Model[Term]) -> StatusCode:
     """λ and the weights must be finite and not negative. γ² may also be infinite."""
     numbers = [model.lam] + ([] if model.gamma2 is None else [jnp.minimum(model.gamma2, 1)])
-    numbers += [] if model.term.hints.has_constant_data else [model.weights]
+    numbers += [] if model.term.hints.has_known_finite_data else [model.weights]
     return first_failure(
         *(fail_unless((x >= 0) & (x < np.inf), Code.BAD_PARAMETER) for x in numbers)
     )

@@ -217,7 +217,7 @@ def _search_problem(
         keeps_weights=False,
     )
     if order is not None:  # Then the phases were made and the data were checked on the host.
-        hints = unprepared.term.hints._replace(has_constant_positions=True, has_constant_data=True)
+        hints = unprepared.term.hints._replace(has_known_positions=True, has_known_finite_data=True)
         unprepared = unprepared.replace(term=unprepared.term.replace(order=order, hints=hints))
     model = prepare(unprepared)
     errors = detach_if_failed(data.errors, model.code)

@@ -41,7 +41,10 @@ class StatedErrors(NamedTuple):
     relative_precision: Float[Leaf, "..."]
 
     def weights(self, weights: Leaf, scatter: Leaf) -> Leaf:
-        """The weights once scatter · `variance` is added to every yerr², times 1 + scatter."""
+        """w (1 + s) / (1 + s p): the weights once s · `variance` is added to every yerr².
+
+        Here s is the scatter and p the relative precision. The factor 1 + s keeps their scale.
+        """
         return weights * (1 + scatter) / (1 + scatter * self.relative_precision)
 
 

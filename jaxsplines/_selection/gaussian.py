@@ -33,8 +33,8 @@ from .search import Box, Trial, best_trial, guess_from
 
 CriterionName: TypeAlias = Literal["reml", "gcv", "loo"]
 
-# The starts of a search along log λ, and along the inflation if λ is given. For D² and 100 points,
-# λ then grows about threefold from one start to the next, which is finer than a criterion's basins.
+# The starts of a search along log λ, or along log(1 + scatter) if λ is given. For D² and 100
+# points, λ grows about threefold from one start to the next: finer than a criterion's basins.
 _LAM_STARTS, _SCATTER_STARTS = 36, 9
 # A datum within this many of its own error bars of zero is noise, however large it is.
 _NOISE_BOUND = 6
@@ -53,10 +53,10 @@ class Hyperparameters(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """What `smooth` was asked for, which is static. `keeps_lam` is True if λ was given."""
+    """What `smooth` was asked for, which is static."""
 
     criterion: CriterionName
-    keeps_lam: bool
+    lam_is_given: bool
 
 
 def choose_hyperparameters(
@@ -70,13 +70,13 @@ def choose_hyperparameters(
     model, floor, unit = _standardised(model, errors)
     if errors is None:
         best = _best_lam(model, floor, goal, None, may_interpolate)
-        lam = model.lam if goal.keeps_lam else jnp.exp(best.x[0])
+        lam = model.lam if goal.lam_is_given else jnp.exp(best.x[0])
         scale, scatter, code = best.derived, as_real(0), best.code
     else:
         errors = errors._replace(variance=errors.variance / unit**2)
-        (lam, scatter), code = _best_scatter(model, errors, goal.keeps_lam, may_interpolate)
+        (lam, scatter), code = _best_scatter(model, errors, goal.lam_is_given, may_interpolate)
         noise = errors.variance * (1 + scatter)
-        if not goal.keeps_lam and goal.criterion != "reml":
+        if not goal.lam_is_given and goal.criterion != "reml":
             scattered = model.replace(weights=errors.weights(model.weights, scatter))
             best = _best_lam(scattered, floor, goal, noise, may_interpolate)
             lam, code = jnp.exp(best.x[0]), first_failure(code, best.code)
@@ -98,7 +98,7 @@ def _best_lam(
         criterion = Reml(model, totals, floor)
     else:
         criterion = CrossValidation(model, totals, floor, goal.criterion == "gcv")
-    if goal.keeps_lam:
+    if goal.lam_is_given:
         return criterion(as_real(np.zeros(0)), is_on_grid=False)
     low, high = (end[None] for end in log_lam_range(model, noise, may_interpolate))
     box = Box.gridded(low, high, (_LAM_STARTS,))
@@ -124,12 +124,12 @@ def _guess(
 def _best_scatter(
     model: Model[Design],
     errors: StatedErrors,
-    keeps_lam: bool,
+    lam_is_given: bool,
     may_interpolate: Bool[Array, ""] | None,
 ) -> WithStatus[tuple[Array, Array]]:
     """λ and the scatter by REML, which searches over the inflation, log(1 + scatter)."""
     most = largest_inflation(model, errors)
-    if keeps_lam:
+    if lam_is_given:
         box = Box.gridded(jnp.zeros_like(most[None]), most[None], (_SCATTER_STARTS,))
         best = best_trial(RemlWithScatter(model, errors), box)
         return WithStatus((model.lam, jnp.expm1(best.x[0])), best.code)
@@ -174,7 +174,7 @@ def _with_weights_in_range(
     to interpolate that row. Without error bars, the cap applies only if at most 3 rows or 2 % of
     them exceed it, since more would set the level of the noise.
     """
-    if model.term.has_one_weight:
+    if model.term.active_weights_equal:
         return model, errors
     largest_ratio = 0.01 / epsilon()
     if errors is not None:
@@ -198,7 +198,9 @@ def _standardised(
     design, y = model.term, model.y
 
     def size_of(y: Array) -> Array:
-        return max_abs(y if design.has_one_weight else shrink_negligible_rows(y, model.weights))
+        return max_abs(
+            y if design.active_weights_equal else shrink_negligible_rows(y, model.weights)
+        )
 
     def centred(rows: Array) -> Array:
         if not (
@@ -241,7 +243,7 @@ def rounding_floor(model: Model[Design], magnitude: ArrayLike) -> Float[Array, "
     was removed, they had this magnitude.
     """
     weights = model.weights
-    if not model.term.has_one_weight:
+    if not model.term.active_weights_equal:
         weights = jnp.minimum(weights, largest_ordinary_weight(weights))
     squares = scale_rows(jnp.sqrt(jax.lax.stop_gradient(weights)), model.y) ** 2
     squares = jnp.sum(squares, axis=1) if model.has_channels else squares

@@ -57,7 +57,7 @@ def log_lam_range(
 
     # A few large weights must not keep the other measurements from being interpolated.
     share = 1.0
-    if not design.has_one_weight:
+    if not design.active_weights_equal:
         share = jnp.fmin(largest_ordinary_weight(weights) * count / total(weights), 1)
     above_underflow = 0.8 * float(np.log(np.finfo(real_dtype()).tiny))
     if noise is None:

@@ -92,12 +92,12 @@ def smooth_model(
     if cost is None:
         smoothed = _smooth_gaussian(_with_count_checked(model, errors), errors, goal)
     elif family_of(cost.unwrap()).is_likelihood:
-        smoothed = _smooth_by_laplace(model, cost, goal.keeps_lam)
+        smoothed = _smooth_by_laplace(model, cost, goal.lam_is_given)
     else:
         model = _with_count_checked(model, errors)
         model, errors, cost = detach_if_failed((model, errors, cost), model.code)
         smoothed = _smooth_robustly(model, errors, cost.unwrap(), goal)
-    if goal.keeps_lam:
+    if goal.lam_is_given:
         return smoothed
     solved = smoothed.solved
     choice_code = solved.design.check_choice(solved.solution, solved.model.weights)
@@ -135,13 +135,13 @@ def _smooth_gaussian(model: Model[Design], errors: StatedErrors | None, goal: Go
     return Smoothed(condition(model), chosen)
 
 
-def _smooth_by_laplace(model: Model[Design], cost: Wrapped, keeps_lam: bool) -> Smoothed:
+def _smooth_by_laplace(model: Model[Design], cost: Wrapped, lam_is_given: bool) -> Smoothed:
     """The Gaussian model at the mode, for the λ of greatest marginal likelihood."""
     objective = SeparableOnModel.of(model, cost.unwrap(), model.y)
     model = model.failing_with(objective.check())
     criterion = detach_if_failed(Laplace(model, cost), model.code)
     start = objective.start()[0]
-    if keeps_lam:
+    if lam_is_given:
         best = criterion(as_real(np.zeros(0)), is_on_grid=False)
     else:
         # The range of λ is that of a Gaussian model whose weights are the curvature at the start.
@@ -174,7 +174,7 @@ def _smooth_robustly(
     summary = summarise(model.y, model.weights > 0, phases, model.unit)
     problem = _RobustSmoothing(model.y, cost, summary, model, errors, goal)
     mean_slope = 1.0
-    if goal.keeps_lam:  # The pseudo-data's λ is then λ / c, so the first round needs c already.
+    if goal.lam_is_given:  # The pseudo-data's λ is then λ / c, so the first round needs c already.
         mean_slope = calibrate(cost, model.y - summary.median, model.weights, summary).mean_slope
     one = as_real(1)
     placeholder = _RobustChoice(Hyperparameters(one, one, one), one, jnp.zeros_like(model.y))
@@ -229,7 +229,7 @@ class _RobustSmoothing(RobustProblem):
 
     def refit(self, selection: Selection, calibration: Calibration) -> Refit:
         chosen, weights, _, shrinkage, code = selection
-        lam = self.model.lam if self.goal.keeps_lam else chosen.lam * calibration.mean_slope
+        lam = self.model.lam if self.goal.lam_is_given else chosen.lam * calibration.mean_slope
         model = self.model.replace(weights=weights, lam=lam)
         cost = self.summary.cost_at(self.cost, calibration.sigma)
         noise_std = safe_sqrt(safe_divide(chosen.scale * chosen.lam, weights))
@@ -240,7 +240,8 @@ class _RobustSmoothing(RobustProblem):
             (a, z, *_), code = minimise(objective, objective.check(), with_solution=False)
             residuals = safe_divide(lam * a, weights * calibration.mean_slope)  # ψ(y - z) / c
             # An outlier far from other points pulls the fit along, so its residual is small, and it
-            # would lower λ. Its left-out residual is large, so the pseudo-data have that clipped.
+            # would lower λ. Its left-out residual is large, so the pseudo-data have that clipped
+            # to 3 of its standard deviations, or to twice the residual if that is more.
             left_out = safe_divide(residuals, shrinkage**2)
             bound = jnp.maximum(3 * left_out_std, 2 * jnp.abs(residuals))
             return a, z, z + residuals - (left_out - jnp.clip(left_out, -bound, bound)), code

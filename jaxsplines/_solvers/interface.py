@@ -24,9 +24,10 @@ A solve has three stages, and a new solver is one subclass for each:
 
 All other methods have correct defaults, and are there to be overridden for speed or for checks.
 In `_kernels/gram.py`, `gram` computes G₀ from `spectrum(operator, k)` for k up to `default_cutoff`,
-and `features` computes P, with a column of zeros for the sine of k = 0. `dense/` is the shortest
-solver to read. An instance can be passed as `solver=` at once. To make it public, import it in
-`jaxsplines/solvers.py`; to make it a default, list it in `_api/solver_choice.py`.
+and `features` computes P. Its column for the sine of k = 0 is zero, so that unknown needs a 1 on
+the diagonal. `dense/` is the shortest solver to read. An instance can be passed as `solver=` at
+once. To make it public, import it in `jaxsplines/solvers.py`; to make it a default, list it in
+`_api/solver_choice.py`.
 
 From `_prepare` on, everything runs under `jit` and must be differentiable. Nothing raises there:
 each answer comes with a status code, and `WithStatus(value)` has the code `OK`. Vectors with an
@@ -76,7 +77,7 @@ class TrialBatching(NamedTuple):
     Attributes:
         trials_at_once: How many values of λ to evaluate in one `vmap`.
         prefers_batch_last: Under a user's `vmap`, the search is faster with the batch on the last
-            axis, as `in_lanes` puts it.
+            axis, where `grouped_under_vmap` puts it.
     """
 
     trials_at_once: int = 1
@@ -88,30 +89,30 @@ class Hints(NamedTuple):
 
     Attributes:
         interpolates: λ is zero.
-        has_equal_weights: Every row but the padding has the same weight.
+        all_weights_equal: Every row but the padding has the same weight.
         windows_overlap: Whether any two active windows overlap, or None if that is not known.
         treats_all_windows_as_active: The filter integrates over every window, even one of weight
             zero. That needs them all to be disjoint, and gives such a weight its derivative.
         is_sorted: The positions ascend.
         prefers_one_chunk: One long Kalman filter will take less time than compiling for several.
-        has_constant_positions: The positions are known and finite, so nothing is differentiated in
+        has_known_positions: The positions are known and finite, so nothing is differentiated in
             them.
-        has_constant_operator: The operator is known too, so a whole batch may share its tables.
-        has_constant_data: y and the weights are known and finite.
-        has_one_weight: Every active row has the same weight.
+        has_known_operator: The operator is known too, so a whole batch may share its tables.
+        has_known_finite_data: y and the weights are known and finite.
+        active_weights_equal: Every active row has the same weight.
         has_bounds: The program will add samples at traced positions, to impose bounds on f.
     """
 
     interpolates: bool = False
-    has_equal_weights: bool = False
+    all_weights_equal: bool = False
     windows_overlap: bool | None = None
     treats_all_windows_as_active: bool = False
     is_sorted: bool = False
     prefers_one_chunk: bool = False
-    has_constant_positions: bool = False
-    has_constant_operator: bool = False
-    has_constant_data: bool = False
-    has_one_weight: bool = False
+    has_known_positions: bool = False
+    has_known_operator: bool = False
+    has_known_finite_data: bool = False
+    active_weights_equal: bool = False
     has_bounds: bool = False
 
 
@@ -277,7 +278,7 @@ class Design(Record):
         return False
 
     @property
-    def has_one_weight(self) -> bool:
+    def active_weights_equal(self) -> bool:
         """Whether all active rows are known to have the same weight."""
         return False
 

@@ -78,7 +78,7 @@ class Decomposed(NamedTuple):
     """The posterior at the chosen parameters.
 
     Attributes:
-        excess: What the omitted modes change, as multiples of what is tolerated.
+        error_ratio: What the omitted modes change, as multiples of what is tolerated.
         error: An estimate of the error that truncation causes in the fit.
         is_trend_limited: Whether the most likely trend would have run away in gaps and forecasts,
             so that the search held its scale at `SLOW_TREND`.
@@ -87,7 +87,7 @@ class Decomposed(NamedTuple):
     parts: Parts
     fitted: Fitted
     deviance: WithStatus[Float[Array, "..."]]
-    excess: Float[Array, "... cycle doubling"]
+    error_ratio: Float[Array, "... cycle doubling"]
     error: Float[Array, "..."]
     calibration: Calibration | None
     is_trend_limited: Bool[Array, "..."]
@@ -229,6 +229,6 @@ def _truncation(parts: Parts, fitted: Fitted) -> tuple[Truncation, Float[Array, 
     # The data have a size of 1, and a fit that is all but flat is not held to its own range.
     extent = jnp.maximum(2 * max_abs(jnp.where(is_active, posterior.fitted - mean[None], 0)), 0.1)
     # The errors of the cycles add in quadrature.
-    excess = of_values * len(of_values) ** 0.5 / (_TOLERANCE * extent)
+    error_ratio = of_values * len(of_values) ** 0.5 / (_TOLERANCE * extent)
     error = jnp.linalg.norm(of_values[:, 0])
-    return Truncation(excess, of_likelihood / _LIKELIHOOD_TOLERANCE), error
+    return Truncation(error_ratio, of_likelihood / _LIKELIHOOD_TOLERANCE), error

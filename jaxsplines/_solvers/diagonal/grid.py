@@ -180,7 +180,7 @@ class GridFactor(Factor[Points]):
     def _bins(self) -> BinEquations:
         design, j = self.design, self.design.bins
         weight = self.weights[0]
-        if not design.hints.has_equal_weights:
+        if not design.hints.all_weights_equal:
             weight += jnp.mean(self.weights - weight)
         lam, (precision, null) = row_lam(weight, self.lam), design.mode_precisions(j, self.gamma2)
         prior, data = prior_and_data_shares(jnp.where(2 * j == design.n, np.inf, precision))
@@ -201,7 +201,7 @@ class GridFactor(Factor[Points]):
         rhs = bins.weight * y + (0 if force is None else bins.lam * force)
         quotient, fitted = solved(rhs)
         # With equal weights these passes change nothing, but they give two derivatives in each.
-        for _ in range(0 if self.design.hints.has_equal_weights else 2):
+        for _ in range(0 if self.design.hints.all_weights_equal else 2):
             quotient, fitted = solved(rhs + (self.weights - bins.weight) * (y - fitted))
         return quotient, fitted
 

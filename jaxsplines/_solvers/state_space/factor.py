@@ -114,8 +114,8 @@ class StateSpaceDesign(Design):
         return self.replace(blocks=blocks, measurements=measurements, hints=hints)
 
     @property
-    def has_one_weight(self) -> bool:
-        return self.hints.has_one_weight
+    def active_weights_equal(self) -> bool:
+        return self.hints.active_weights_equal
 
     @property
     def may_lose_digits(self) -> bool:
@@ -139,7 +139,7 @@ class StateSpaceDesign(Design):
             trials = max(_KNOTS_AT_ONCE // len(self.measurements.knots), 3)
             return TrialBatching(trials_at_once=trials)
         is_short = self.measurements.layout.n_chunks == 1
-        return TrialBatching(prefers_batch_last=is_short and not self.hints.has_constant_data)
+        return TrialBatching(prefers_batch_last=is_short and not self.hints.has_known_finite_data)
 
     def likelihood_summary(self, weights: Array, y: Array) -> LikelihoodSummary | None:
         knots, observation = self.measurements.knots, self.measurements.observation
@@ -158,7 +158,7 @@ class StateSpaceDesign(Design):
     def has_common_weight(self) -> bool:
         """Whether one weight and a mask of the padding can stand for the arranged weights."""
         hints = self.hints
-        return hints.has_equal_weights and not (hints.interpolates or self.measurements.has_windows)
+        return hints.all_weights_equal and not (hints.interpolates or self.measurements.has_windows)
 
     def arrange_weights(self, weights: Array) -> Array:
         layout = self.measurements.layout
@@ -221,7 +221,7 @@ class StateSpaceDesign(Design):
                 lam,
                 gamma2=None,
                 n_null=n_null,
-                has_one_weight=False,
+                active_weights_equal=False,
                 common_weight=as_real(1) if weights.dtype == bool else None,
             )
             return smoother.endpoints_of_gaps(ends, fitted, solution.coefficients, gaps)
@@ -230,7 +230,7 @@ class StateSpaceDesign(Design):
 
     def with_inactive_windows(self, solution: Solution) -> Solution:
         """The solution with the fitted means of inactive windows, which the filter skips."""
-        if not self.measurements.has_windows or self.hints.has_equal_weights:
+        if not self.measurements.has_windows or self.hints.all_weights_equal:
             return solution
         means, is_inactive = [], []
         actives = split_rows(self.is_active, [block.size for block in self.blocks])
@@ -310,7 +310,7 @@ class StateSpaceFactor(Factor[Points]):
             # Constant weights would make XLA reduce over all chunks as it compiles, very slowly.
             weights = jax.lax.optimization_barrier(weights)
         system = dynamics, design.measurements, weights, self.lam, self.gamma2
-        return Smoother(*system, n_null, design.has_one_weight, common)
+        return Smoother(*system, n_null, design.active_weights_equal, common)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         return self._solve(y, force, with_variances=False)[0]

@@ -276,7 +276,7 @@ def swap_steps_and_chunks(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tree)
 
 
-def reference_levels(events: FilterInputs, has_one_weight: bool) -> Array:
+def reference_levels(events: FilterInputs, active_weights_equal: bool) -> Array:
     """Each chunk's `level`: one of its samples of f, or zero if it has none.
 
     It is the first sample with over a fifth of the chunk's weight, whose term in the misfit would
@@ -285,7 +285,7 @@ def reference_levels(events: FilterInputs, has_one_weight: bool) -> Array:
     """
     is_value = events.observation.observes(0) & events.weights.astype(bool)
     rank, values = is_value, jax.lax.stop_gradient(jnp.where(is_value, events.y, 0))
-    if not (has_one_weight or events.weights.dtype == bool):
+    if not (active_weights_equal or events.weights.dtype == bool):
         weights = jax.lax.stop_gradient(jnp.where(is_value, events.weights, 0))
         is_heavy = 5 * weights > jnp.sum(weights, axis=0, keepdims=True)
         is_light = weights <= negligible_weight(weights)

@@ -39,7 +39,7 @@ class Smoother(Record):
     Attributes:
         weights: With a `common_weight`, a mask of the events that have it, which saves memory.
         n_null: How many of the state's last entries integrate f against null modes.
-        has_one_weight: All active events are known to have the same weight.
+        active_weights_equal: All active events are known to have the same weight.
     """
 
     dynamics: Dynamics
@@ -48,7 +48,7 @@ class Smoother(Record):
     lam: Float[Array, ""]
     gamma2: Float[Array, ""] | None
     n_null: int = eqx.field(static=True)
-    has_one_weight: bool = eqx.field(static=True)
+    active_weights_equal: bool = eqx.field(static=True)
     common_weight: Float[Array, ""] | None = None
 
     def likelihood(self, y: Float[Array, " n"]) -> LikelihoodTerms:
@@ -197,14 +197,14 @@ class Smoother(Record):
     ) -> tuple[FilterInputs, FilterHistory, PeriodicSolution]:
         """The filter and the periodic solution, for a single chunk that covers the circle."""
         smoother, events = self._chunk_smoother(()), self._events(*self._in_groups(data))
-        level = reference_levels(events, self.has_one_weight)
+        level = reference_levels(events, self.active_weights_equal)
         whole, history = smoother.forward(events, self.lam, level)
         periodic = solve_periodic(smoother.algebra, whole, self.n_null, self.gamma2)
         return events, history, periodic
 
     def _filter(self, events: FilterInputs) -> tuple[FilterElement, FilterHistory]:
         smoother = self._chunk_smoother(events.y.shape[1:])
-        levels = reference_levels(events, self.has_one_weight)
+        levels = reference_levels(events, self.active_weights_equal)
         chunks, history = smoother.forward(events, self.lam, levels)
         return smoother.algebra.store(chunks), history
 

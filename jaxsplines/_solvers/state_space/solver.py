@@ -68,17 +68,17 @@ class StateSpace(Solver):
 
     def _padded_size(self, term: Term) -> int:
         first_sizes = ()
-        if term.hints.has_constant_positions and not term.hints.interpolates:
+        if term.hints.has_known_positions and not term.hints.interpolates:
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
             first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
         return padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
         term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
-        if hints.has_constant_positions:
+        if hints.has_known_positions:
             return _sorted_in_numpy(term, size)
         if size is not None and all(block.is_pointwise for block in term.blocks):
-            term = term.replace(hints=hints._replace(has_equal_weights=False))
+            term = term.replace(hints=hints._replace(all_weights_equal=False))
         return super()._arranged(term, size)
 
     def _prepare(self, term: Term, is_active: Bool[Array, " m"]) -> StateSpaceDesign:
@@ -105,7 +105,7 @@ def _sorted_in_numpy(term: Term, size: int | None) -> Term:
     hints = term.hints._replace(
         is_sorted=order is None,
         # One program then serves any weights. For a long signal, the memory matters more.
-        has_equal_weights=term.hints.has_equal_weights and size > LONG,
+        all_weights_equal=term.hints.all_weights_equal and size > LONG,
         prefers_one_chunk=size <= _SINGLE_CHUNK_SIZES[1] and runs_long_loops_well(),
     )
     blocks = (*blocks[:-1], blocks[-1].padded(blocks[-1].size + size - count, last_phase))
