@@ -31,6 +31,8 @@ PARTS = [
     searches.searches,
     long_signals.robust,
     inverse.bounded,
+    inverse.blur,
+    inverse.blur_gradient,
     other_operators.grid,
     other_operators.scattered,
     other_operators.windows,

@@ -107,9 +107,10 @@ def make_model(
     else:
         y, weights = y.astype(dtype), weights.astype(real_dtype())
 
-    if null_frequencies and not (hints.has_known_operator or gains_from_flat_prior(term.solver)):
+    has_known_responses = hints.has_known_operator and is_known([b.filters for b in term.blocks])
+    if null_frequencies and not (has_known_responses or gains_from_flat_prior(term.solver)):
         # γ² stays an array, so that `prepare` can replace it in a batch member with too few data,
-        # and need not batch the operator that all members share.
+        # and need not batch the operator and the filters that all members share.
         is_flat = False
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
     precision = None if is_flat else gamma2.astype(real_dtype())

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf
+from .._kernels.bandwidth import modes_passed
 from .._measurements.blocks import Block, Windows, split_rows, total_size
 from .._measurements.modes import has_modes
 from .._operators.algebra import Operator
 from .._solvers.dense.solver import Dense
 from .._solvers.diagonal.solver import Diagonal
 from .._solvers.interface import Hints, Solver, why_unsuited
-from .._solvers.spectral.solver import Spectral
+from .._solvers.spectral.solver import Spectral, SpectralForBlur
 from .._solvers.state_space.solver import StateSpace
 from .._solvers.state_space.windows import windows_overlap
 
@@ -67,6 +68,10 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
         yield _DIAGONAL
     if hints.windows_overlap is not None or total_size(blocks) > _LARGEST_DENSE:
         yield _STATE_SPACE
+    if not (hints.interpolates or hints.has_bounds):
+        # With more measurements than unknowns, the series is as well conditioned as a Gram matrix.
+        n_modes = modes_passed(operator, blocks, min(total_size(blocks) // 2, _SPECTRAL.n_modes))
+        yield from [SpectralForBlur(n_modes)] if n_modes else []
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
     prefers_dense = total_size(blocks) <= _LARGEST_DENSE or hints.interpolates or is_rough

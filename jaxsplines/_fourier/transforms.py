@@ -16,7 +16,7 @@ from .._jax.arrays import as_complex, as_real, matmul
 from .._jax.chebyshev import interpolate, nodes
 from .._jax.control import cond, varying_alike
 from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, sum_over
-from .._jax.series import frequencies
+from .._jax.series import frequencies, split_waves, sum_split_series
 from .._kernels.gram import features
 from .._measurements.blocks import Block, Points, Windows
 from . import nufft
@@ -53,6 +53,8 @@ def transform_of(block: Block, count: int, is_active: Bool[Array, " m"] | bool =
             return Scattered(block, None)
         if isinstance(block, Windows):
             return Windowed.of(block, count, is_active)
+    if isinstance(block, Points):
+        return FewPoints(block, *split_waves(block.phase, count))
     return Direct(block)
 
 
@@ -83,6 +85,42 @@ class Direct(Transform):
             return jnp.sum(matmul(columns, matrix) * columns, axis=1)
 
         return self.block.in_chunks(of_rows, len(matrix))
+
+
+class FewPoints(Direct):
+    """`Direct` for samples. Most of its time would go to exponentials, so it keeps their factors.
+
+    Attributes:
+        coarse, fine: The `split_waves` of the frequencies that most products need.
+    """
+
+    block: Points
+    coarse: Complex[Array, "m coarse"]
+    fine: Complex[Array, "m fine"]
+
+    def _factors(self, count: int) -> tuple[Array, Array, Array]:
+        """The coarse and the fine waves for `count` frequencies, and their gains."""
+        k, block, n_coarse = frequencies(count), self.block, -(-count // self.fine.shape[1])
+        waves = self.coarse[:, :n_coarse], self.fine
+        if n_coarse > self.coarse.shape[1]:
+            waves = split_waves(block.phase, count)
+        return *waves, block.slope(k) * block.gain(k)
+
+    def apply(self, coefficients: Array) -> Array:
+        coarse, fine, gain = self._factors(len(coefficients))
+        return sum_split_series(gain * coefficients, coarse, fine)
+
+    def sums(self, rows: Array, count: int) -> Array:
+        coarse, fine, gain = self._factors(count)
+        sums = matmul(coarse.T * as_complex(rows)[None], fine).reshape(-1)[:count]
+        return (gain * sums).conj()
+
+    def normal(self, weights: Array, count: int) -> Array:
+        coarse, fine, gain = self._factors(count)
+        waves = (coarse.T[:, None] * fine.T[None]).reshape(-1, len(weights))[:count]
+        waves *= gain.at[1:].multiply(2**0.5)[:, None]
+        rows = jnp.concatenate([waves.real, waves.imag])
+        return matmul(rows * weights[None], rows.T)
 
 
 class Scattered(Transform):

@@ -114,6 +114,22 @@ def cond(
     )
 
 
+def or_else(
+    suffices: Array, value: _Tree, compute: Callable[..., _Tree], *operands: PyTree
+) -> _Tree:
+    """`value` if it suffices, and otherwise `compute(*operands)`. It has no reverse-mode derivative.
+
+    Under `vmap` a `cond` would always compute. This loop does only if some member needs it.
+    """
+
+    def step(state: tuple[Array, _Tree]) -> tuple[Array, _Tree]:
+        # Tied to the state, the computation cannot be moved out of the loop by XLA.
+        _, tied = jax.lax.optimization_barrier((state[0], operands))
+        return jnp.ones_like(suffices), compute(*tied)
+
+    return while_loop(lambda state: ~state[0], step, (suffices, value))[1]
+
+
 def _with_gradient_if(is_taken: ArrayLike, branch: Callable[..., _Tree], operands: PyTree) -> _Tree:
     """`branch(*operands)`, which adds nothing to a gradient, not even NaN, unless it is taken."""
     traced, shapes = jax.make_jaxpr(lambda: branch(*operands), return_shape=True)()

@@ -34,10 +34,6 @@ def runs_long_loops_well() -> bool:
 _Inputs = TypeVar("_Inputs")
 _Outputs = TypeVar("_Outputs")
 
-# The most members that `grouped_under_vmap` maps at once: enough to fill the vector registers many
-# times over, and few enough for their arrays to stay in the cache.
-_MAX_GROUP_SIZE = 128
-
 
 def sequential_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs) -> _Outputs:
     """`function(inputs)`, which `vmap` on a CPU maps in a loop over the members of the batch.
@@ -49,32 +45,43 @@ def sequential_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inpu
     return jax.custom_batching.sequential_vmap(function)(inputs)
 
 
-def grouped_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs) -> _Outputs:
+def grouped_under_vmap(
+    function: Callable[[_Inputs], _Outputs],
+    inputs: _Inputs,
+    size: int,
+    axis: int = 0,
+    unless_shared: PyTree = None,
+) -> _Outputs:
     """`function(inputs)`, which `vmap` on a CPU maps in a loop over groups of members.
 
-    A group has its members on the last axis, so that a loop over rows is vectorised across them.
+    Args:
+        size: The most members in a group.
+        axis: Where a group has its members. With -1, a loop over rows is vectorised across them.
+        unless_shared: If given, a batch that shares all these arrays stays whole, so that the work
+            on them is done once.
     """
     has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if default_platform() != "cpu" or not has_one_device:
         return function(inputs)
     function, inputs = _without_constants(function, inputs)
-    mapped = jax.custom_batching.custom_vmap(function)
+    mapped = jax.custom_batching.custom_vmap(lambda inputs, _: function(inputs))
 
     # JAX has no public type for a count that may be symbolic.
     @mapped.def_vmap
-    def in_groups(count: Any, is_batched: PyTree, inputs: _Inputs) -> PyTree:
-        (leaves, structure), is_batched = jax.tree.flatten(inputs), jax.tree.leaves(is_batched)
+    def in_groups(count: Any, has_axes: PyTree, inputs: _Inputs, _: PyTree) -> PyTree:
+        (leaves, structure), is_batched = jax.tree.flatten(inputs), jax.tree.leaves(has_axes[0])
+        stays_whole = unless_shared is not None and not any(jax.tree.leaves(has_axes[1]))
 
         def map_members(pick: Callable[[Array], Array]) -> _Outputs:
             pairs = zip(leaves, is_batched, strict=True)
-            group = [jnp.moveaxis(pick(x), 0, -1) if has_axis else x for x, has_axis in pairs]
-            axes = [-1 if has_axis else None for has_axis in is_batched]
+            group = [jnp.moveaxis(pick(x), 0, axis) if has_axis else x for x, has_axis in pairs]
+            axes = [axis if has_axis else None for has_axis in is_batched]
             return jax.vmap(lambda *group: function(structure.unflatten(group)), axes)(*group)
 
-        if jax.export.is_symbolic_dim(count) or count <= _MAX_GROUP_SIZE:
+        if stays_whole or jax.export.is_symbolic_dim(count) or count <= size:
             outputs = map_members(lambda x: x)
         else:
-            n_groups = -(-count // _MAX_GROUP_SIZE)
+            n_groups = -(-count // size)
             # The last member is repeated until the groups have equal sizes.
             slots = np.arange(count + -count % n_groups, dtype=np.int32)
             groups = np.minimum(slots, count - 1).reshape(n_groups, -1)
@@ -82,7 +89,7 @@ def grouped_under_vmap(function: Callable[[_Inputs], _Outputs], inputs: _Inputs)
             outputs = jax.tree.map(lambda x: x.reshape(len(slots), *x.shape[2:])[:count], outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return mapped(inputs)
+    return mapped(inputs, unless_shared)
 
 
 def _without_constants(

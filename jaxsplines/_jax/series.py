@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .arrays import Leaf, as_complex, as_real, matmul, phasor, real_dtype
+from .arrays import Leaf, as_complex, matmul, phasor, real_dtype
 from .loops import in_chunks
 
 
@@ -27,29 +27,46 @@ def one_sided(coefficients: Complex[Leaf, "k ..."]) -> Complex[Array, "k ..."]:
     return scale_rows(as_complex(jnp.where(jnp.arange(len(coefficients)) == 0, 1, 2)), coefficients)
 
 
+def split_waves(
+    phase: Float[Leaf, " q"], count: int
+) -> tuple[Complex[Array, "q coarse"], Complex[Array, "q fine"]]:
+    """Two factors whose products, in order, are exp(j 2π k phase) for at least `count` of the k.
+
+    Each k is split into a multiple of about √K and a remainder, k = coarse + fine. A phase then
+    needs about 2 √K exponentials in place of K.
+    """
+    n_fine = math.isqrt(count - 1) + 1
+    n_coarse = -(-count // n_fine)
+    coarse = phasor(phase[:, None] * (n_fine * frequencies(n_coarse))[None])
+    fine = phasor(phase[:, None] * frequencies(n_fine)[None])
+    # Without the barrier, XLA recomputes these in each product.
+    return jax.lax.optimization_barrier((coarse, fine))
+
+
+def sum_split_series(
+    coefficients: Complex[Leaf, "k ..."],
+    coarse: Complex[Array, "q coarse"],
+    fine: Complex[Array, "q fine"],
+) -> Float[Array, "q ..."]:
+    """The values of a series, from the `split_waves` of some phases."""
+    count, (n_phases, n_coarse), n_fine = len(coefficients), coarse.shape, fine.shape[1]
+    table = one_sided(coefficients).reshape(count, -1)
+    table = jnp.pad(table, ((0, n_coarse * n_fine - count), (0, 0))).reshape(n_coarse, -1)
+    partial = matmul(coarse, table).reshape(n_phases, n_fine, table.shape[1] // n_fine)
+    values = jnp.sum(partial * fine[..., None], axis=1).real
+    return values.reshape(n_phases, *coefficients.shape[1:])
+
+
 def sum_series(
     coefficients: Complex[Leaf, "k ..."], phase: Float[Leaf, " q"]
 ) -> Float[Array, "q ..."]:
-    """The values of a series at these phases.
-
-    Each k is split into a multiple of about √K and a remainder, k = coarse + fine. A phase then
-    needs about 2 √K exponentials in place of K, and the rest is a matrix product.
-    """
-    count, channels = len(coefficients), coefficients.shape[1:]
-    n_fine = math.isqrt(count - 1) + 1
-    n_coarse = -(-count // n_fine)
-    table = one_sided(coefficients).reshape(count, -1)
-    table = jnp.pad(table, ((0, n_coarse * n_fine - count), (0, 0))).reshape(n_coarse, -1)
-
-    def values(phase: Array) -> Array:
-        coarse = phasor(phase[:, None] * as_real(n_fine * jnp.arange(n_coarse))[None])
-        fine = phasor(phase[:, None] * as_real(jnp.arange(n_fine))[None])
-        # Without the barrier, XLA recomputes these for each channel and each member of a batch.
-        fine = jax.lax.optimization_barrier(fine)
-        partial = matmul(coarse, table).reshape(len(phase), n_fine, -1)
-        return jnp.sum(partial * fine[..., None], axis=1).real
-
-    return in_chunks(values, jnp.asarray(phase), table.shape[1]).reshape(len(phase), *channels)
+    """The values of a series at these phases."""
+    count = len(coefficients)
+    return in_chunks(
+        lambda phase: sum_split_series(coefficients, *split_waves(phase, count)),
+        jnp.asarray(phase),
+        coefficients.size // math.isqrt(count),
+    )
 
 
 def values_on_grid(coefficients: Complex[Array, "k ..."], n: int) -> Float[Array, "n ..."]:

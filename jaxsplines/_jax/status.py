@@ -94,6 +94,10 @@ def detach_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
     return tree if is_ok is True else jax.tree.map(detach, tree)
 
 
+def zeros_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
+    return jax.tree.map(lambda x: jnp.where(code == OK, x, jnp.zeros_like(x)), tree)
+
+
 def merge_channel_codes(codes: StatusCode) -> StatusCode:
     """One code for several channels: the largest, which is `OK` only if all of them are."""
     return codes if isinstance(codes, int) or codes.ndim == 0 else as_array_code(codes).max()

@@ -25,7 +25,7 @@ from .remainder import relative_interpolation_error
 from .symbol import Symbol, probes
 
 # This many modes past a cut-off are examined one by one, so that no narrow peak is missed there.
-_N_SCANNED = 2**14
+N_SCANNED = 2**14
 # If each mode needs a response of every measurement, the scan stops at this many responses.
 _SCANNED_ENTRIES = 2**20
 # The most that omitted modes may change log p(y), on average: half of a one-sigma change.
@@ -62,7 +62,7 @@ def tail_error(operator: Operator, left: Block, right: Block, cutoff: int) -> Ta
     size = 2 * jnp.sum(in_chunks(sizes, 1 + frequencies(cutoff), width))
     if not (left.has_tail and right.has_tail):
         return TailError(as_real(0), size)
-    k, spacing = map(as_real, probes(cutoff, min(_N_SCANNED, _SCANNED_ENTRIES // width)))
+    k, spacing = map(as_real, probes(cutoff, min(N_SCANNED, _SCANNED_ENTRIES // width)))
     if left.is_truncated or right.is_truncated:
         errors = sizes(k)
     else:
@@ -179,7 +179,7 @@ def check_probes(operator: Operator, block: Block, cutoff: int) -> StatusCode:
     if not all(map(has_formula, (operator, *block.filters))):
         (scanned, scanned_spacing), (sampled, spacing) = (
             (spectrum(operator, k) * squared_modulus(block.gain(k)), count)
-            for k, count in (probes(cutoff, _N_SCANNED), probes(cutoff))
+            for k, count in (probes(cutoff, N_SCANNED), probes(cutoff))
         )
         scanned, sampled = safe_divide(scanned, scanned.max()), safe_divide(sampled, scanned.max())
         is_smooth &= jnp.sum(scanned_spacing * scanned**2) <= 2 * jnp.sum(spacing * sampled**2)

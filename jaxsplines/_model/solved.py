@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._jax.arrays import Leaf, as_real, matmul, safe_divide
 from .._jax.autodiff import with_derivatives_of
+from .._jax.devices import grouped_under_vmap
 from .._jax.module import Record
 from .._jax.series import scale_rows
 from .._jax.status import (
@@ -144,8 +145,15 @@ class SolvedModel(Record):
 
 def solve(model: Model[Design]) -> SolvedModel:
     """Solves for the posterior mean, which is the minimiser for the quadratic cost."""
-    if model.removed is None:
+    group_size = model.term.group_size
+    if model.removed is None and group_size is None:
         return SolvedModel.of(model, _solution(model))
+
+    def in_groups(model: Model[Design]) -> Solution:
+        if group_size is None:
+            return _solution(model)
+        system = model.term.replace(code=OK), model.weights, model.lam, model.gamma2
+        return grouped_under_vmap(_solution, model, group_size, unless_shared=system)
 
     def equivalent(is_perturbed: Model[Design]) -> Callable[[Model[Design]], Solution]:
         return (
@@ -154,7 +162,7 @@ def solve(model: Model[Design]) -> SolvedModel:
             else _solution
         )
 
-    return SolvedModel.of(model, with_derivatives_of(equivalent, _solution, model))
+    return SolvedModel.of(model, with_derivatives_of(equivalent, in_groups, model))
 
 
 def _solution(model: Model[Design]) -> Solution:

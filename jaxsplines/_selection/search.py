@@ -51,6 +51,9 @@ _SWEEPS = 8
 # The furthest that the centre may move from a guess, in each coordinate. A cheap approximation that
 # misses λ by more than a third may have chosen the wrong basin too.
 _GUESS_RADIUS = 0.3
+# The members of a batch that search at once: enough to fill the vector registers many times over,
+# and few enough for their arrays to stay in the cache.
+_GROUP_SIZE = 128
 
 
 class Trial(NamedTuple):
@@ -113,9 +116,10 @@ def best_trial(criterion: Criterion, box: Box) -> Trial:
     prefers_batch_last = criterion.trial_batching.prefers_batch_last
 
     def solve(inputs: tuple[Criterion, Box]) -> tuple[PyTree, PyTree]:
-        best = (
-            grouped_under_vmap(_full_search, inputs) if prefers_batch_last else _full_search(inputs)
-        )
+        if prefers_batch_last:
+            best = grouped_under_vmap(_full_search, inputs, _GROUP_SIZE, axis=-1)
+        else:
+            best = _full_search(inputs)
         is_inside = (best.x > inputs[1].low) & (best.x < inputs[1].high)
         return (best.value, best.x, best.derived), (is_inside, best.code)
 

@@ -297,6 +297,11 @@ class Design(Record):
         """How a search for λ should batch its trials."""
         return TrialBatching()
 
+    @property
+    def group_size(self) -> int | None:
+        """How many members of a batch a CPU should solve at once, or None for all."""
+        return None
+
     def likelihood_summary(
         self, weights: Float[Array, " m"], y: Float[Array, "m c"]
     ) -> LikelihoodSummary | None:

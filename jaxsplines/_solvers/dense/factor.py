@@ -7,7 +7,15 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..._jax.arrays import as_complex, as_real, epsilon, matmul
 from ..._jax.series import frequencies
-from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
+from ..._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    WithStatus,
+    fail_unless,
+    first_failure,
+    zeros_if_failed,
+)
 from ..._kernels.gram import features, gram, is_tabulated, next_cutoff
 from ..._measurements.blocks import Block
 from ..._operators.algebra import Operator
@@ -126,7 +134,7 @@ class DenseDesign(Design):
     def guard_gradient(
         self, solution: Solution, arguments: PyTree, code: StatusCode
     ) -> tuple[Solution, PyTree]:
-        return jax.tree.map(lambda x: jnp.where(code == OK, x, 0), solution), arguments
+        return zeros_if_failed(solution, code), arguments
 
     def band(self, block: Block) -> int:
         return max(len(self.variances) - 1, super().band(block))

@@ -27,10 +27,18 @@ from ..._jax.arrays import (
     safe_sqrt,
     squared_modulus,
 )
-from ..._jax.control import linear_solve
-from ..._jax.series import coefficients_at, frequencies, values_on_grid
-from ..._jax.status import OK, Code, StatusCode, WithStatus, fail_unless, first_failure
-from ..._kernels.gram import features, has_exact_tail, tail_gram, tail_variance
+from ..._jax.control import linear_solve, or_else
+from ..._jax.series import coefficients_at, frequencies, one_sided, values_on_grid
+from ..._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    WithStatus,
+    fail_unless,
+    first_failure,
+    zeros_if_failed,
+)
+from ..._kernels.gram import features, has_exact_tail, tail_gram
 from ..._kernels.symbol import probes
 from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
 from ..._measurements.blocks import Block, Points, split_rows
@@ -58,6 +66,10 @@ _QUERY_TOLERANCE_RATIO = 10
 # The relative rounding error allowed in a leave-one-out residual. It is small because the estimate
 # of that error can be too low.
 _LEFT_OUT_ROUNDING = 0.003
+# A bound on the truncation error that is under this share of the error allowed needs no refining.
+_NEGLIGIBLE = 0.01
+# The entries of Φ and of the normal matrix, over a group of a batch, that stay in a CPU's cache.
+_CACHED_ENTRIES = 2**17
 
 
 class SpectralState(NamedTuple):
@@ -71,12 +83,25 @@ class SpectralState(NamedTuple):
     error_series: Complex[Array, "..."]
 
 
+class _Errors(NamedTuple):
+    """f's largest errors from truncation and rounding, the error allowed, and `error_series`."""
+
+    truncation: Float[Array, ""]
+    rounding: Float[Array, ""]
+    allowed: Float[Array, ""]
+    series: Complex[Array, " k"]
+
+
 class SpectralDesign(Design):
-    """Φ, as a transform for each block, and the variance `nugget` of the modes past `cutoff`."""
+    """Φ, as a transform for each block, and the variance `nugget` of the modes past `cutoff`.
+
+    A solution's series has `n_kept` modes. Any past the cut-off follow from the coefficients a.
+    """
 
     transforms: tuple[Transform, ...]
     nugget: Float[Array, " m"]
     cutoff: int = eqx.field(static=True)
+    n_kept: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
     def factor(
@@ -84,14 +109,35 @@ class SpectralDesign(Design):
     ) -> "SpectralFactor":
         return SpectralFactor.of(self, weights, lam, gamma2, kept)
 
-    def widened(self) -> None:
-        """None, since only a new fit can have more modes."""
+    @property
+    def group_size(self) -> int:
+        n_columns = 2 * (self.cutoff + 1)
+        return max(1, _CACHED_ENTRIES // (n_columns * (n_columns + len(self.nugget))))
+
+    def guard_gradient(
+        self, solution: Solution, arguments: PyTree, code: StatusCode
+    ) -> tuple[Solution, PyTree]:
+        return zeros_if_failed(solution, code), arguments
+
+    def widened(self) -> "SpectralDesign | None":
+        """Only a variance sums modes past the cut-off, and a long series leaves it few to add."""
+        return super().widened() if self.cutoff < self.band(self.blocks[0]) else None
 
     def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
         return all(block.least_cutoff <= self.cutoff for block in queries)
 
     def with_rows(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
         return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
+
+    def variance_band(self, queries: tuple[Block, ...], cutoff: int) -> int:
+        return max(cutoff, *map(self.band, queries))
+
+    def omitted_covariance(self, left: Block, right: Block) -> Float[Array, "m n"]:
+        """The prior covariance that the modes past the cut-off give two blocks of queries."""
+        band = self.variance_band((left, right), self.cutoff)
+        k = frequencies(band + 1)[self.cutoff + 1 :]
+        weighted = features(left, k) * jnp.tile(spectrum(self.operator, k), 2)[None]
+        return matmul(weighted, features(right, k).T) + tail_gram(self.operator, left, right, band)
 
     def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
         return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
@@ -107,6 +153,11 @@ class SpectralDesign(Design):
         parts = [transform.sums(part, count) for transform, part in self.with_rows(rows)]
         return jnp.stack(parts).sum(axis=0)
 
+    def omitted_series(self, sums: Complex[Array, " k"]) -> Complex[Array, " k"]:
+        """f's modes past the cut-off, from the sums of a, and zero for those in the band."""
+        k = frequencies(len(sums))
+        return as_complex(jnp.where(k > self.cutoff, spectrum(self.operator, k), 0)) * sums
+
     def fourier(
         self, solution: Solution, k: Float[Array, " k"]
     ) -> WithStatus[Complex[Array, " k"]]:
@@ -119,7 +170,7 @@ class SpectralDesign(Design):
         series, code = solution.state.series, self._check_gain(solution.state, block)
         if block.size <= self.cutoff:
             return WithStatus(block.measure_series(series), code)
-        return WithStatus(transform_of(block, self.cutoff + 1).apply(series), code)
+        return WithStatus(transform_of(block, self.n_kept).apply(series), code)
 
     def tail_ratio(self, block: Block) -> Float[Array, ""]:
         """The ratio of Σ ĥ₀ · envelope over all omitted modes to that over the checked ones."""
@@ -187,9 +238,9 @@ class SpectralFactor(Factor[Block]):
         scales: The diagonal of S, which gives the matrix a diagonal of ones.
         prior: ρ S².
         null: Whether each column is a null mode.
-        normal: Φᵀ Π Φ.
-        lower: The Cholesky factor of `matrix`.
-        log_det_offset: The likelihood's `log_det`, less that of `matrix`.
+        information: The diagonal of Φᵀ Π Φ.
+        lower: The Cholesky factor of the matrix.
+        log_det_offset: The likelihood's `log_det`, less that of the matrix.
     """
 
     design: SpectralDesign
@@ -198,8 +249,7 @@ class SpectralFactor(Factor[Block]):
     scales: Float[Array, " b"]
     prior: Float[Array, " b"]
     null: Bool[Array, " b"]
-    normal: Float[Array, "b b"]
-    matrix: Float[Array, "b b"]
+    information: Float[Array, " b"]
     lower: Float[Array, "b b"]
     log_det_offset: Float[Array, ""]
 
@@ -209,17 +259,18 @@ class SpectralFactor(Factor[Block]):
     ) -> "SpectralFactor":
         count, diagonal = design.cutoff + 1, row_lam(weights, lam)
         noise = diagonal + weights * design.nugget
-        normal, lower = kept or (design.normal(weights / noise), None)
+        normal = None if kept else design.normal(weights / noise)
+        information, lower = kept if normal is None else (jnp.diag(normal), None)
         # The sine of frequency zero is a column of zeros. Any proper prior will do for it.
         k = jnp.tile(frequencies(count), 2).at[count].set(design.cutoff)
         precision, null = design.mode_precisions(k, gamma2)
         prior, data = prior_and_data_shares(precision)
-        pivots = jax.lax.stop_gradient(prior + data * jnp.diag(normal))
+        pivots = jax.lax.stop_gradient(prior + data * information)
         scales = safe_sqrt(data / pivots)
-        matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
         log_det_offset = jnp.sum(jnp.log(noise))
         log_det_offset += jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
-        if lower is None:
+        if normal is not None:
+            matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
             lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return SpectralFactor(
             design,
@@ -228,20 +279,20 @@ class SpectralFactor(Factor[Block]):
             scales,
             prior / pivots,
             null,
-            normal,
-            matrix,
+            information,
             lower,
             log_det_offset,
         )
 
     def _invert(self, rhs: Float[Array, " b"]) -> Float[Array, " b"]:
-        lower = jax.lax.stop_gradient(self.lower)
-        return linear_solve(
-            lambda x: matmul(self.matrix, x),
-            rhs,
-            solve=lambda _, rhs: cho_solve((lower, True), rhs),
-            symmetric=True,
-        )
+        """Solves the normal equations. Its derivatives take products with Φ, and no matrix."""
+        design, lower = self.design, jax.lax.stop_gradient(self.lower)
+
+        def product(x: Array) -> Array:
+            weighted = self.precisions * design.apply(self._series(x))
+            return self.prior * x + self._rhs(design.sums(weighted, design.cutoff + 1))
+
+        return linear_solve(product, rhs, lambda _, b: cho_solve((lower, True), b), symmetric=True)
 
     def _rhs(self, sums: Complex[Array, " k"]) -> Float[Array, " b"]:
         """S Φᵀ v, from the sums of v."""
@@ -266,9 +317,13 @@ class SpectralFactor(Factor[Block]):
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         x, a, measured = self._fit(y, force)
-        series, nugget = self._series(x), self.design.nugget
+        design, series, nugget = self.design, self._series(x), self.design.nugget
+        sums = design.sums(a, design.n_kept)
+        if design.n_kept > len(series):
+            series = design.omitted_series(sums).at[: len(series)].set(series)
         roughness = jnp.sum(jnp.where(self.null, 0, self.prior * x**2)) + jnp.sum(nugget * a**2)
-        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
+        residual = self._rhs(sums) - self.prior * x
+        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, series, residual, a)))
         truncation, rounding, allowed, error_series = errors
         code = first_failure(
             fail_unless((rounding <= allowed) | (rounding < truncation), Code.SINGULAR),
@@ -278,13 +333,48 @@ class SpectralFactor(Factor[Block]):
         return Solution(a, measured + nugget * a, state, code, truncation + rounding)
 
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
-        return self.solve(y, force), (self.normal, self.lower)
+        return self.solve(y, force), (self.information, self.lower)
 
-    def _errors(self, x: Array, a: Array) -> tuple[Array, Array, Array, Array]:
-        """f's largest errors from truncation and rounding, the error allowed, and `error_series`.
+    def _errors(self, series: Array, residual: Array, a: Array) -> _Errors:
+        """Bounds that cost little, or else, unless they are small enough, sharper estimates."""
+        step = self._series(cho_solve((self.lower, True), residual))
+        bounds = self._error_bounds(series, step, a)
+        suffice = bounds.truncation <= _NEGLIGIBLE * (bounds.allowed - bounds.rounding)
+        return or_else(suffice, bounds, SpectralFactor._error_estimates, self, series, step, a)
 
-        The omitted modes are ĥ₀[k] Σ a conj(ν(e_k)). Fitting them would also have shifted the band,
-        which is the larger error in a gap between the data.
+    def _error_bounds(self, series: Array, step: Array, a: Array) -> _Errors:
+        """The errors by the triangle inequality, which suffices if a filter kills the tail.
+
+        An omitted mode is at most ĥ₀[k] Σ |a| |ν(e_k)|. Together they change a measurement by at
+        most δ = √v Σ √v |a|, and fitting that shifts the band by at most √(Σ ĥ₀ · Σ Π δ²).
+        """
+        design = self.design
+
+        def omitted(k: Array) -> Array:
+            parts = zip(design.blocks, design.with_rows(a), strict=True)
+            sums = sum(block.envelope(k) * jnp.sum(jnp.abs(part)) for block, (_, part) in parts)
+            return jnp.where(k >= design.n_kept, spectrum(design.operator, k), 0) * sums
+
+        def largest(series: Array) -> Array:
+            return jnp.sum(jnp.abs(one_sided(series)))
+
+        k, spacing = map(as_real, probes(design.cutoff, design.n_checked))
+        band_variance = 2 * jnp.sum(spectrum(design.operator, frequencies(design.cutoff + 1)))
+        shift = jnp.sqrt(band_variance * jnp.sum(self.precisions * design.nugget))
+        shift *= jnp.sum(jnp.sqrt(design.nugget) * jnp.abs(a))
+        least_range = 2 * jnp.max(jnp.abs(series[1:]))
+        return _Errors(
+            _SAFETY_FACTOR * (2 * jnp.sum(spacing * omitted(k)) + shift),
+            _SAFETY_FACTOR * largest(step) + 100 * epsilon() * largest(series),
+            design.tolerance * least_range,
+            as_complex(omitted(frequencies(design.n_checked))),
+        )
+
+    def _error_estimates(self, series: Array, step: Array, a: Array) -> _Errors:
+        """The errors from the next modes themselves, which are ĥ₀[k] Σ a conj(ν(e_k)).
+
+        Fitting them would also have shifted the band, which is the larger error in a gap between
+        the data.
         """
         design, count = self.design, self.design.cutoff + 1
 
@@ -295,11 +385,11 @@ class SpectralFactor(Factor[Block]):
             return jnp.max(jnp.abs(values(series)))
 
         k = frequencies(design.n_checked)
-        sums = design.sums(a, len(k))
-        omitted = as_complex(jnp.where(k < count, 0, spectrum(design.operator, k))) * sums
+        omitted = design.omitted_series(design.sums(a, len(k)))
         residual_change = self.precisions * (design.apply(omitted) - design.nugget * a)
-        shift = self._series(self._invert(self._rhs(design.sums(residual_change, count))))
-        step = self._series(self._invert(self._rhs(sums) - self.prior * x))
+        shift = self._rhs(design.sums(residual_change, count))
+        shift = self._series(cho_solve((self.lower, True), shift))
+        omitted = omitted.at[: design.n_kept].set(0)
 
         # Past the checked modes, allow both for the same decay, and for all of a at one frequency.
         far = as_real(probes(design.cutoff)[0])
@@ -309,9 +399,9 @@ class SpectralFactor(Factor[Block]):
             tail_ratio = jnp.maximum(tail_ratio, design.tail_ratio(block))
             of_one_sinusoid += 2 * jnp.max(jnp.where(is_farther, terms, 0)) * jnp.sum(jnp.abs(part))
 
-        f = values(self._series(x))
+        f = values(series)
         rounding = 100 * epsilon() * jnp.max(jnp.abs(f))
-        return (
+        return _Errors(
             _SAFETY_FACTOR * tail_ratio * (largest(omitted) + largest(shift)) + of_one_sinusoid,
             _SAFETY_FACTOR * largest(step) + rounding,
             design.tolerance * jnp.ptp(f) + 100 * rounding,
@@ -342,7 +432,8 @@ class SpectralFactor(Factor[Block]):
         )
         if has_exact_tail(design.operator, (queries,)):
             return code
-        return first_failure(code, check_tail(design.operator, queries, (queries,), design.cutoff))
+        band = design.variance_band((queries,), design.cutoff)
+        return first_failure(code, check_tail(design.operator, queries, (queries,), band))
 
     def likelihood_terms(self, y: Array) -> WithStatus[LikelihoodTerms]:
         x, a, measured = self._fit(y, None)
@@ -378,7 +469,7 @@ class SpectralFactor(Factor[Block]):
         )
 
     def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
-        operator, cutoff = self.design.operator, self.design.cutoff
+        design, cutoff = self.design, self.design.cutoff
 
         def in_band(rows: Block) -> Array:
             return jnp.sum(self._whitened(features(rows, frequencies(cutoff + 1))) ** 2, axis=0)
@@ -388,14 +479,15 @@ class SpectralFactor(Factor[Block]):
             band = transform_of(queries, cutoff + 1).diagonal(self._band_covariance())
         else:
             band = queries.in_chunks(in_band, len(self.scales))
-        variances = band + tail_variance(operator, queries, cutoff)
+        variances = band + queries.diagonal_of(
+            lambda rows: design.omitted_covariance(rows, rows), design.band(queries)
+        )
         return WithStatus(variances, self._check_variances(queries, variances))
 
     def covariance(self, queries: tuple[Block, ...]) -> WithStatus[Float[Array, "q q"]]:
-        operator, cutoff = self.design.operator, self.design.cutoff
-        k = frequencies(cutoff + 1)
+        design, k = self.design, frequencies(self.design.cutoff + 1)
         half = self._whitened(jnp.concatenate([features(block, k) for block in queries]))
-        tail = jnp.block([[tail_gram(operator, a, b, cutoff) for b in queries] for a in queries])
+        tail = jnp.block([[design.omitted_covariance(a, b) for b in queries] for a in queries])
         covariance = matmul(half.T, half) + tail
         variances = split_rows(jnp.diag(covariance), [block.size for block in queries])
         return WithStatus(
