@@ -16,7 +16,7 @@ from .._jax.control import varying_alike
 from .._jax.module import Record
 from .._jax.status import OK, Code, WithStatus
 from .._model.model import Model
-from .._solvers.interface import Solver, Term, with_more_modes
+from .._solvers.interface import Solver, Term, with_fallback, with_more_modes
 from .bounds import with_more_points
 from .status import messages_of
 
@@ -64,13 +64,19 @@ def run_model(
     messages: Mapping[Code, str] | None = None,
 ) -> tuple[_Result, Solver]:
     """What `program(model)` returns, and the solver that had enough modes for it."""
-    retries = {Code.TRUNCATED: _with_more_modes, Code.OUT_OF_BOUNDS: with_more_points}
+    retries = {
+        Code.TRUNCATED: functools.partial(_with_term, with_more_modes),
+        Code.SINGULAR: functools.partial(_with_term, with_fallback),
+        Code.OUT_OF_BOUNDS: with_more_points,
+    }
     result, model = run_with_retries(model, program, retries, messages)
     return result, model.term.solver
 
 
-def _with_more_modes(model: Model[Term], _: object) -> Model[Term] | None:
-    term = with_more_modes(model.term)
+def _with_term(
+    change: Callable[[Term], Term | None], model: Model[Term], _: object
+) -> Model[Term] | None:
+    term = change(model.term)
     return None if term is None else model.replace(term=term)
 
 

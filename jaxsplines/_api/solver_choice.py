@@ -13,13 +13,25 @@ from .._operators.algebra import Operator
 from .._solvers.dense.solver import Dense
 from .._solvers.diagonal.solver import Diagonal
 from .._solvers.interface import Hints, Solver, why_unsuited
-from .._solvers.spectral.solver import Spectral, SpectralForBlur
+from .._solvers.spectral.solver import Spectral
 from .._solvers.state_space.solver import StateSpace
 from .._solvers.state_space.windows import windows_overlap
 
 # Past this size a dense solve takes seconds.
 _LARGEST_DENSE = 4096
+# Up to this many modes, `Spectral` can use QR on any problem that `Dense` would otherwise get.
+_MOST_BLUR_MODES = 256
 _DIAGONAL, _STATE_SPACE, _DENSE, _SPECTRAL = Diagonal(), StateSpace(), Dense(), Spectral()
+
+
+class ShortSeries(Spectral):
+    """The default for a blur that kills all higher modes. If it fails, `Dense` is tried."""
+
+    def _fallback(self, blocks: tuple[Block, ...]) -> Dense | None:
+        return _DENSE if total_size(blocks) <= _DENSE.max_size else None
+
+    def __str__(self) -> str:
+        return "Spectral"
 
 
 def require_continuous(operator: Operator, blocks: tuple[Block, ...]) -> None:
@@ -70,8 +82,8 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
         yield _STATE_SPACE
     if not (hints.interpolates or hints.has_bounds):
         # With more measurements than unknowns, the series is as well conditioned as a Gram matrix.
-        n_modes = modes_passed(operator, blocks, min(total_size(blocks) // 2, _SPECTRAL.n_modes))
-        yield from [SpectralForBlur(n_modes)] if n_modes else []
+        n_modes = modes_passed(operator, blocks, min(total_size(blocks) // 2, _MOST_BLUR_MODES))
+        yield from [ShortSeries(n_modes)] if n_modes else []
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
     prefers_dense = total_size(blocks) <= _LARGEST_DENSE or hints.interpolates or is_rough

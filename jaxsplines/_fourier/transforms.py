@@ -54,7 +54,7 @@ def transform_of(block: Block, count: int, is_active: Bool[Array, " m"] | bool =
         if isinstance(block, Windows):
             return Windowed.of(block, count, is_active)
     if isinstance(block, Points):
-        return FewPoints(block, *split_waves(block.phase, count))
+        return FewPoints(block, split_waves(block.phase, count), count)
     return Direct(block)
 
 
@@ -91,19 +91,17 @@ class FewPoints(Direct):
     """`Direct` for samples. Most of its time would go to exponentials, so it keeps their factors.
 
     Attributes:
-        coarse, fine: The `split_waves` of the frequencies that most products need.
+        waves: `split_waves` for the first `count` frequencies.
     """
 
     block: Points
-    coarse: Complex[Array, "m coarse"]
-    fine: Complex[Array, "m fine"]
+    waves: tuple[Complex[Array, "m coarse"], Complex[Array, "m fine"]]
+    count: int = eqx.field(static=True)
 
     def _factors(self, count: int) -> tuple[Array, Array, Array]:
         """The coarse and the fine waves for `count` frequencies, and their gains."""
-        k, block, n_coarse = frequencies(count), self.block, -(-count // self.fine.shape[1])
-        waves = self.coarse[:, :n_coarse], self.fine
-        if n_coarse > self.coarse.shape[1]:
-            waves = split_waves(block.phase, count)
+        k, block = frequencies(count), self.block
+        waves = self.waves if count == self.count else split_waves(block.phase, count)
         return *waves, block.slope(k) * block.gain(k)
 
     def apply(self, coefficients: Array) -> Array:

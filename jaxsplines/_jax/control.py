@@ -117,7 +117,7 @@ def cond(
 def or_else(
     suffices: Array, value: _Tree, compute: Callable[..., _Tree], *operands: PyTree
 ) -> _Tree:
-    """`value` if it suffices, and otherwise `compute(*operands)`. It has no reverse-mode derivative.
+    """`value` if it suffices, or else `compute(*operands)`. It has no reverse-mode derivative.
 
     Under `vmap` a `cond` would always compute. This loop does only if some member needs it.
     """

@@ -13,8 +13,10 @@ from .._jax.status import OK
 from .._measurements.blocks import Block, Points
 from .._operators.algebra import Operator
 from .symbol import probes
-from .truncation import N_SCANNED, check_probes, default_tolerance
+from .truncation import N_SCANNED, check_probes
 
+# A mode with less than this share of the largest gain keeps less power than float64 can resolve.
+_NEGLIGIBLE_GAIN = np.finfo(np.float64).eps ** 0.5
 # The number of modes is a multiple of this, so that similar blurs share a compiled program.
 _MULTIPLE = 8
 
@@ -22,8 +24,7 @@ _MULTIPLE = 8
 def modes_passed(operator: Operator, blocks: tuple[Block, ...], most: int) -> int | None:
     """A frequency K ≤ `most` past which known filters have a negligible gain, or None.
 
-    Relative to the largest, the squared gain must be within a Gram matrix's tolerance past K, and
-    the gain itself past 2 K. The operator must have no resonance past K, which could offset that.
+    It is None, too, if the operator has a resonance past K, which could make up for a low gain.
     """
     filters = [block.filters for block in blocks]
     if not (all(filters) and all(b.has_positions for b in blocks) and is_known(operator, filters)):
@@ -32,20 +33,16 @@ def modes_passed(operator: Operator, blocks: tuple[Block, ...], most: int) -> in
     origin = np.zeros(1)
     samples = tuple(Points(origin, max(b.order or 0, 0), filters=b.filters) for b in blocks)
     with jax.ensure_compile_time_eval():
-        cutoff = _MULTIPLE * max(2, math.ceil(_least_cutoff(samples) / _MULTIPLE))
+        cutoff = _MULTIPLE * max(2, math.ceil(_last_mode(samples) / _MULTIPLE))
         return cutoff if cutoff <= most and _has_no_resonance(operator, samples, cutoff) else None
 
 
 @jit_on_views
-def _least_cutoff(samples: tuple[Points, ...]) -> Float[Array, ""]:
+def _last_mode(samples: tuple[Points, ...]) -> Float[Array, ""]:
     k = as_real(np.append(0, probes(0, N_SCANNED)[0]))
     gains = jnp.stack([block.envelope(k) for block in samples])
-    gains /= jnp.max(gains, axis=1, keepdims=True)
-
-    def last_above(sizes: Array) -> Array:
-        return jnp.max(jnp.where(jnp.all(sizes < default_tolerance(), axis=0), 0, k))
-
-    return jnp.maximum(last_above(gains**2), last_above(gains) / 2)
+    is_negligible = gains < _NEGLIGIBLE_GAIN * jnp.max(gains, axis=1, keepdims=True)
+    return jnp.max(jnp.where(jnp.all(is_negligible, axis=0), 0, k))
 
 
 def _check_all(operator: Operator, samples: tuple[Points, ...], cutoff: int) -> Bool[Array, ""]:

@@ -519,6 +519,10 @@ class Solver(PublicModule):
         """The solver to try next if a fit has ended in `TRUNCATED`, or None to give up."""
         return None
 
+    def _fallback(self, blocks: tuple[Block, ...]) -> "Solver | None":
+        """The solver to try next if a fit has ended in `SINGULAR`, or None to give up."""
+        return None
+
     def __str__(self) -> str:
         return type(self).__name__
 
@@ -558,6 +562,11 @@ def design_for(term: Term, is_active: Bool[Array, " m"]) -> Design:
 def with_more_modes(term: Term) -> Term | None:
     """The term with a solver that sums more modes, or None if there is none."""
     solver = term.solver._refined(term.operator, term.blocks)
+    return None if solver is None else term.replace(solver=solver)
+
+
+def with_fallback(term: Term) -> Term | None:
+    solver = term.solver._fallback(term.blocks)
     return None if solver is None else term.replace(solver=solver)
 
 

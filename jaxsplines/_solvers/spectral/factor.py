@@ -27,7 +27,8 @@ from ..._jax.arrays import (
     safe_sqrt,
     squared_modulus,
 )
-from ..._jax.control import linear_solve, or_else
+from ..._jax.control import fori_loop, linear_solve, or_else
+from ..._jax.linalg import as_cholesky_of
 from ..._jax.series import coefficients_at, frequencies, one_sided, values_on_grid
 from ..._jax.status import (
     OK,
@@ -66,10 +67,18 @@ _QUERY_TOLERANCE_RATIO = 10
 # The relative rounding error allowed in a leave-one-out residual. It is small because the estimate
 # of that error can be too low.
 _LEFT_OUT_ROUNDING = 0.003
+# Above this pivot of the Cholesky factor, the normal equations lose only a few digits.
+_LEAST_PIVOT = 0.03
+# The most entries in a matrix that is formed and factored by QR.
+_LARGEST_QR = 2**22
 # A bound on the truncation error that is under this share of the error allowed needs no refining.
 _NEGLIGIBLE = 0.01
 # The entries of Φ and of the normal matrix, over a group of a batch, that stay in a CPU's cache.
 _CACHED_ENTRIES = 2**17
+
+
+# x, a, and the measurements of the series.
+_Fit = tuple[Float[Array, " b"], Float[Array, " m"], Float[Array, " m"]]
 
 
 class SpectralState(NamedTuple):
@@ -93,15 +102,11 @@ class _Errors(NamedTuple):
 
 
 class SpectralDesign(Design):
-    """Φ, as a transform for each block, and the variance `nugget` of the modes past `cutoff`.
-
-    A solution's series has `n_kept` modes. Any past the cut-off follow from the coefficients a.
-    """
+    """Φ, as a transform for each block, and the variance `nugget` of the modes past `cutoff`."""
 
     transforms: tuple[Transform, ...]
     nugget: Float[Array, " m"]
     cutoff: int = eqx.field(static=True)
-    n_kept: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
     def factor(
@@ -153,11 +158,6 @@ class SpectralDesign(Design):
         parts = [transform.sums(part, count) for transform, part in self.with_rows(rows)]
         return jnp.stack(parts).sum(axis=0)
 
-    def omitted_series(self, sums: Complex[Array, " k"]) -> Complex[Array, " k"]:
-        """f's modes past the cut-off, from the sums of a, and zero for those in the band."""
-        k = frequencies(len(sums))
-        return as_complex(jnp.where(k > self.cutoff, spectrum(self.operator, k), 0)) * sums
-
     def fourier(
         self, solution: Solution, k: Float[Array, " k"]
     ) -> WithStatus[Complex[Array, " k"]]:
@@ -170,7 +170,7 @@ class SpectralDesign(Design):
         series, code = solution.state.series, self._check_gain(solution.state, block)
         if block.size <= self.cutoff:
             return WithStatus(block.measure_series(series), code)
-        return WithStatus(transform_of(block, self.n_kept).apply(series), code)
+        return WithStatus(transform_of(block, self.cutoff + 1).apply(series), code)
 
     def tail_ratio(self, block: Block) -> Float[Array, ""]:
         """The ratio of Σ ĥ₀ · envelope over all omitted modes to that over the checked ones."""
@@ -229,6 +229,31 @@ class SpectralDesign(Design):
         return fail_unless(~(jnp.cumsum(chi2_decrease) > 4 * k), Code.TRUNCATED)
 
 
+def _is_well_conditioned(lower: Float[Array, "b b"]) -> Bool[Array, ""]:
+    return jnp.all(jnp.diag(lower) > _LEAST_PIVOT)
+
+
+def _stable_factor(
+    matrix: Array, design: SpectralDesign, precisions: Array, scales: Array, prior: Array
+) -> Float[Array, "b b"]:
+    """The matrix's Cholesky factor: from the QR of [√Π Φ S; √prior], if that is needed and small.
+
+    Forming the matrix squares the condition number, which a wide gap in the data makes large.
+    """
+
+    def by_qr(design: SpectralDesign, precisions: Array, scales: Array, prior: Array) -> Array:
+        k = frequencies(design.cutoff + 1)
+        columns = jnp.concatenate([features(block, k) for block in design.blocks])
+        weighted = jnp.sqrt(precisions)[:, None] * columns * scales[None]
+        upper = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(jnp.sqrt(prior))]), mode="r")
+        return upper.T * jnp.sign(jnp.diag(upper))[None]
+
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    if (len(precisions) + len(matrix)) * len(matrix) > _LARGEST_QR:
+        return lower
+    return or_else(_is_well_conditioned(lower), lower, by_qr, design, precisions, scales, prior)
+
+
 class SpectralFactor(Factor[Block]):
     """The normal equations in x, where c = S x: (diag(prior) + S Φᵀ Π Φ S) x = S Φᵀ Π y.
 
@@ -271,7 +296,8 @@ class SpectralFactor(Factor[Block]):
         log_det_offset += jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
         if normal is not None:
             matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
-            lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+            roots = jax.lax.stop_gradient((design, weights / noise, scales, prior / pivots))
+            lower = as_cholesky_of(matrix, _stable_factor(jax.lax.stop_gradient(matrix), *roots))
         return SpectralFactor(
             design,
             weights / noise,
@@ -303,27 +329,37 @@ class SpectralFactor(Factor[Block]):
         cosines, sines = jnp.split(self.scales * x, 2)
         return jax.lax.complex(cosines, -sines.at[0].set(0)).at[1:].multiply(0.5**0.5)
 
-    def _fit(self, y: Array, force: Array | None) -> tuple[Array, Array, Array]:
-        """x, a, and the measurements of the series."""
-        design, count = self.design, self.design.cutoff + 1
-        force_term = 0 if force is None else self.force_factors * force
-        x, a, measured = 0, self.precisions * y + force_term, 0
+    def _fit(self, y: Array, force: Array | None) -> _Fit:
+        force_term = jnp.zeros_like(y) if force is None else self.force_factors * force
+        fit = jnp.zeros_like(self.scales), self.precisions * y + force_term, jnp.zeros_like(y)
         # The normal equations square the condition number; in float32 a second pass is needed.
         for _ in range(1 if y.dtype.itemsize == 8 else 2):
-            step = self._invert(self._rhs(design.sums(a, count)) - self.prior * x)
-            x, measured = x + step, measured + design.apply(self._series(step))
-            a = self.precisions * (y - measured) + force_term
-        return as_real(x), a, as_real(measured)
+            fit = self._refined(fit, y, force_term)
+
+        def refined_more(factor: SpectralFactor, fit: _Fit, *data: Array) -> _Fit:
+            return fori_loop(0, 3, lambda _, fit: factor._refined(fit, *data), fit)
+
+        # Further passes correct the values. Derivatives keep enough digits without them.
+        factor, rough, *data = jax.lax.stop_gradient((self, fit, y, force_term))
+        is_enough = _is_well_conditioned(factor.lower)
+        exact = or_else(is_enough, rough, refined_more, factor, rough, *data)
+        return jax.tree.map(lambda x, rough, exact: exact + (x - rough), fit, rough, exact)
+
+    def _step(self, x: Array, a: Array) -> Float[Array, " b"]:
+        """The correction to x from the residual of the normal equations."""
+        return self._invert(self._rhs(self.design.sums(a, self.design.cutoff + 1)) - self.prior * x)
+
+    def _refined(self, fit: _Fit, y: Array, force_term: Array) -> _Fit:
+        """One pass of iterative refinement."""
+        x = fit[0] + self._step(*fit[:2])
+        measured = self.design.apply(self._series(x))
+        return x, self.precisions * (y - measured) + force_term, measured
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         x, a, measured = self._fit(y, force)
-        design, series, nugget = self.design, self._series(x), self.design.nugget
-        sums = design.sums(a, design.n_kept)
-        if design.n_kept > len(series):
-            series = design.omitted_series(sums).at[: len(series)].set(series)
+        series, nugget = self._series(x), self.design.nugget
         roughness = jnp.sum(jnp.where(self.null, 0, self.prior * x**2)) + jnp.sum(nugget * a**2)
-        residual = self._rhs(sums) - self.prior * x
-        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, series, residual, a)))
+        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
         truncation, rounding, allowed, error_series = errors
         code = first_failure(
             fail_unless((rounding <= allowed) | (rounding < truncation), Code.SINGULAR),
@@ -335,9 +371,9 @@ class SpectralFactor(Factor[Block]):
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), (self.information, self.lower)
 
-    def _errors(self, series: Array, residual: Array, a: Array) -> _Errors:
+    def _errors(self, x: Array, a: Array) -> _Errors:
         """Bounds that cost little, or else, unless they are small enough, sharper estimates."""
-        step = self._series(cho_solve((self.lower, True), residual))
+        series, step = self._series(x), self._series(self._step(x, a))
         bounds = self._error_bounds(series, step, a)
         suffice = bounds.truncation <= _NEGLIGIBLE * (bounds.allowed - bounds.rounding)
         return or_else(suffice, bounds, SpectralFactor._error_estimates, self, series, step, a)
@@ -353,7 +389,7 @@ class SpectralFactor(Factor[Block]):
         def omitted(k: Array) -> Array:
             parts = zip(design.blocks, design.with_rows(a), strict=True)
             sums = sum(block.envelope(k) * jnp.sum(jnp.abs(part)) for block, (_, part) in parts)
-            return jnp.where(k >= design.n_kept, spectrum(design.operator, k), 0) * sums
+            return jnp.where(k > design.cutoff, spectrum(design.operator, k), 0) * sums
 
         def largest(series: Array) -> Array:
             return jnp.sum(jnp.abs(one_sided(series)))
@@ -385,11 +421,11 @@ class SpectralFactor(Factor[Block]):
             return jnp.max(jnp.abs(values(series)))
 
         k = frequencies(design.n_checked)
-        omitted = design.omitted_series(design.sums(a, len(k)))
+        omitted = as_complex(jnp.where(k < count, 0, spectrum(design.operator, k)))
+        omitted *= design.sums(a, len(k))
         residual_change = self.precisions * (design.apply(omitted) - design.nugget * a)
         shift = self._rhs(design.sums(residual_change, count))
         shift = self._series(cho_solve((self.lower, True), shift))
-        omitted = omitted.at[: design.n_kept].set(0)
 
         # Past the checked modes, allow both for the same decay, and for all of a at one frequency.
         far = as_real(probes(design.cutoff)[0])

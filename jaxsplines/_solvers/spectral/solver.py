@@ -1,7 +1,6 @@
 """A truncated Fourier series, fitted by non-uniform FFTs: any problem, at large M."""
 
 import functools
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,8 +44,6 @@ class Spectral(Solver):
         (1.0, True)
     """
 
-    # The fit's series has this many times the modes that are solved for.
-    _length: ClassVar[int] = 1
     n_modes: int = eqx.field(static=True, default=1024)
     tolerance: float = eqx.field(static=True, default=1e-3)
 
@@ -83,30 +80,14 @@ class Spectral(Solver):
         operator, blocks = term.operator, tuple(block.as_scattered() for block in term.blocks)
         cutoff = self._cutoff(operator, blocks)
         actives = split_rows(is_active, [block.size for block in blocks])
-        n_kept = self._length * cutoff + 1
         transforms = tuple(
-            transform_of(block, n_kept, active)
+            transform_of(block, cutoff + 1, active)
             for block, active in zip(blocks, actives, strict=True)
         )
         nugget = jnp.concatenate([_tail_variances(operator, block, cutoff) for block in blocks])
         # The nugget and the estimates of error would all miss a resonance past the band.
         code = first_failure(*(check_probes(operator, block, cutoff) for block in blocks))
-        return SpectralDesign(
-            operator, blocks, code, transforms, nugget, cutoff, n_kept, self.tolerance
-        )
-
-
-class SpectralForBlur(Spectral):
-    """`Spectral` for a blur that leaves the modes past K no effect on the system.
-
-    A mode enters the system with the square of its gain, but f with the gain itself. So the next K
-    modes are added to the fit afterwards, as ĥ₀[k] Σ a conj(ν(e_k)).
-    """
-
-    _length: ClassVar[int] = 2
-
-    def __str__(self) -> str:
-        return "Spectral"
+        return SpectralDesign(operator, blocks, code, transforms, nugget, cutoff, self.tolerance)
 
 
 def _tail_variances(operator: Operator, block: Block, cutoff: int) -> Float[Array, " m"]:

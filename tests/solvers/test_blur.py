@@ -1,0 +1,114 @@
+"""The short series that is the default for a known blur, against ridge regression on 400 modes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, quick, wave
+
+import jaxsplines as js
+from jaxsplines import D
+
+K = np.arange(1, 401)
+QUERIES = np.arange(37) / 37
+
+
+def gaussian(width, delay=0.0):
+    return lambda k: jnp.exp(jax.lax.complex(-2 * (np.pi * width * k) ** 2, -2 * np.pi * delay * k))
+
+
+def basis(t, gain=1.0):
+    waves = 2**0.5 * gain * np.exp(2j * np.pi * np.outer(t, K))
+    return np.c_[np.ones(len(t)), waves.real, waves.imag]
+
+
+def ridge(t, y, lam, width=0.03, delay=0.0, order=2):
+    """The values at the queries, and their covariance, with a flat prior on the constant."""
+    columns = basis(t, np.exp(-2 * (np.pi * width * K) ** 2 - 2j * np.pi * delay * K))
+    penalty = (2 * np.pi * np.r_[0, K, K]) ** (2 * order)
+    rows = np.linalg.solve(columns.T @ columns / lam + np.diag(penalty), basis(QUERIES).T).T
+    return rows @ columns.T @ y / lam, rows @ basis(QUERIES).T
+
+
+@pytest.fixture
+def batch(rng):
+    t = rng.random((60, 64))
+    return t, wave(t) + 0.05 * rng.normal(size=t.shape)
+
+
+def fit(t, y, lam=1e-6, width=0.03, delay=0.0, order=2, **options):
+    return js.representer(D**order, js.Filtered(t, gaussian(width, delay)), y, lam=lam, **options)
+
+
+@pytest.mark.parametrize(
+    ("order", "lam", "delay"), [quick(2, 1e-6, 0.0), (2, 1e-10, 0.2), (1, 1e-4, 0.0)]
+)
+def test_the_default_is_short_and_exact(order, lam, delay, batch):
+    t, y = batch[0][0], batch[1][0]
+    f = fit(t, y, lam, delay=delay, order=order)
+    assert isinstance(f.solver, js.solvers.Spectral) and f.solver.n_modes <= 32
+    assert_close(f(QUERIES), ridge(t, y, lam, delay=delay, order=order)[0], 1e-8)
+
+
+def test_the_band_has_the_variance_of_the_modes_that_the_blur_removes(batch):
+    t, y = batch[0][0], batch[1][0]
+    measurements = js.Filtered(t, gaussian(0.03))
+    post = js.mmse(js.GaussianBridge(D**2, gamma2=0), measurements, y, noise_variance=1e-9)
+    covariance = ridge(t, y, 1e-9)[1]
+    assert_close(post.covariance(QUERIES), covariance, 1e-4)
+    assert_close(post.variance(QUERIES), np.diag(covariance), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("operator", "response", "size", "lam"),
+    [
+        (D**2, lambda k: jnp.sinc(0.05 * k), 64, 1e-6),
+        (D**2, lambda k: gaussian(0.03)(k) + 1j * (k == 5000).astype(complex), 64, 1e-6),
+        (D**2, gaussian(0.03), 20, 1e-6),
+        (D**2, gaussian(0.03), 64, 0.0),
+        (D**2 + (2 * np.pi * 40.5) ** 2 * js.I, gaussian(0.03), 64, 1e-6),
+    ],
+    ids=["slow decay", "a far passband", "few data", "interpolation", "a resonance"],
+)
+def test_the_default_is_dense_where_a_short_series_might_fail(operator, response, size, lam, rng):
+    measurements = js.Filtered(rng.random(size), response)
+    f = jax.eval_shape(lambda y: js.representer(operator, measurements, y, lam=lam), np.ones(size))
+    assert isinstance(f.solver, js.solvers.Dense)
+
+
+@pytest.mark.parametrize("shares_positions", [False, True])
+def test_a_batch_in_groups_with_a_failed_member(shares_positions, batch, float32):
+    t, y = batch
+    y[7, 3], t = np.nan, t[0] if shares_positions else t
+    in_axes = None if shares_positions else 0, 0
+    fits = jax.jit(jax.vmap(fit, in_axes))(t, y)
+    assert np.flatnonzero(~np.asarray(fits.ok)).tolist() == [7]
+    for i in (0, 31, 59):
+        expected = ridge(t if shares_positions else t[i], y[i], 1e-6)[0]
+        assert_close(fits(QUERIES)[i], expected, 2e-5)
+
+
+def test_a_member_that_needs_more_modes_fails_alone(batch):
+    t, y = batch
+    widths = np.where(np.arange(60) == 50, 0.001, 0.03)
+    fits = jax.vmap(lambda t, y, w: fit(t, y, 1e-9, w, solver=js.solvers.Spectral(24)))(
+        t, y, widths
+    )
+    assert np.flatnonzero(~np.asarray(fits.ok)).tolist() == [50]
+
+
+def test_derivatives_in_the_width_and_lam_ignore_a_member_without_data(batch):
+    t, y = (x[:4] for x in batch)
+    weights = np.ones_like(y) * (np.arange(4) > 0)[:, None]
+
+    def total(logs):
+        lam, width = jnp.exp(logs)
+        one = lambda t, y, w: fit(t, y, lam, width, weights=w, solver=js.solvers.Spectral(32))  # noqa: E731
+        return jnp.nansum(jax.vmap(lambda *data: one(*data)(QUERIES)[5])(t, y, weights))
+
+    def expected(logs):
+        return sum(ridge(t[i], y[i], *np.exp(logs))[0][5] for i in (1, 2, 3))
+
+    logs, steps = np.log([1e-6, 0.03]), 1e-4 * np.eye(2)
+    differences = [(expected(logs + step) - expected(logs - step)) / 2e-4 for step in steps]
+    assert_close(jax.jit(jax.grad(total))(logs), differences, 1e-6)
