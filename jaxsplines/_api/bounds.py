@@ -57,8 +57,8 @@ def require_boundable(operator: Operator, lam: Leaf) -> None:
 
 def first_point_count(term: Term) -> int:
     """A fit has at most about one peak for every two measurements, and each needs a few points."""
-    size = padded_size(term.count)
-    return min(2 * size, _FIRST_CUBIC) if is_cubic(term.solver) else min(4 * size, _FIRST_LINEAR)
+    most = _FIRST_CUBIC if is_cubic(term.solver) else _FIRST_LINEAR
+    return min(4 * padded_size(term.count), most)
 
 
 def with_more_points(model: Model[Term], _: object) -> Model[Term] | None:

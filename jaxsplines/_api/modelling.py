@@ -29,6 +29,7 @@ from .costs import require_terms
 from .running import LARGEST_COPIED, on_device_if_long
 from .solver_choice import (
     choose_solver,
+    for_known_blur,
     has_only_disjoint_windows,
     known_overlap,
     require_continuous,
@@ -180,7 +181,8 @@ def _term(
         has_known_positions=all(checked) and not hints.has_bounds,
         has_known_operator=is_known(operator),
     )
-    return Term(operator, blocks, choose_solver(solver, operator, blocks, hints), hints)
+    term = Term(operator, blocks, choose_solver(solver, operator, blocks, hints), hints)
+    return for_known_blur(term) if solver is None else term
 
 
 def _with_finite_phases(block: Block, has_known_weights: bool) -> Block | None:

@@ -6,21 +6,19 @@ import numpy as np
 
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf
-from .._kernels.bandwidth import modes_passed
+from .._kernels.bandwidth import bandwidth_of
 from .._measurements.blocks import Block, Windows, split_rows, total_size
 from .._measurements.modes import has_modes
 from .._operators.algebra import Operator
 from .._solvers.dense.solver import Dense
 from .._solvers.diagonal.solver import Diagonal
-from .._solvers.interface import Hints, Solver, why_unsuited
+from .._solvers.interface import Hints, Solver, Term, why_unsuited
 from .._solvers.spectral.solver import Spectral
 from .._solvers.state_space.solver import StateSpace
 from .._solvers.state_space.windows import windows_overlap
 
 # Past this size a dense solve takes seconds.
 _LARGEST_DENSE = 4096
-# Up to this many modes, `Spectral` can use QR on any problem that `Dense` would otherwise get.
-_MOST_BLUR_MODES = 256
 _DIAGONAL, _STATE_SPACE, _DENSE, _SPECTRAL = Diagonal(), StateSpace(), Dense(), Spectral()
 
 
@@ -80,14 +78,27 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
         yield _DIAGONAL
     if hints.windows_overlap is not None or total_size(blocks) > _LARGEST_DENSE:
         yield _STATE_SPACE
-    if not (hints.interpolates or hints.has_bounds):
-        # With more measurements than unknowns, the series is as well conditioned as a Gram matrix.
-        n_modes = modes_passed(operator, blocks, min(total_size(blocks) // 2, _MOST_BLUR_MODES))
-        yield from [ShortSeries(n_modes)] if n_modes else []
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
     prefers_dense = total_size(blocks) <= _LARGEST_DENSE or hints.interpolates or is_rough
     yield from (_DENSE, _SPECTRAL) if prefers_dense else (_SPECTRAL, _DENSE)
+
+
+def for_known_blur(term: Term) -> Term:
+    """A term with a default solver, spared the modes that its filters are known to remove."""
+    if term.solver is not _DENSE and term.solver is not _SPECTRAL:
+        return term
+    bandwidths = [bandwidth_of(term.operator, block) for block in term.blocks]
+    if all(bandwidths) and not (term.hints.interpolates or term.hints.has_bounds):
+        n_modes = max(filter(None, bandwidths))
+        # With more measurements than modes, the Gram matrix would be no better conditioned.
+        if total_size(term.blocks) >= 2 * n_modes:
+            return term.replace(solver=ShortSeries(n_modes))
+    if term.solver is _SPECTRAL:
+        return term
+    # `Dense` does not estimate what the omitted modes change, and so it keeps twice as many.
+    pairs = zip(term.blocks, bandwidths, strict=True)
+    return term.replace(blocks=tuple(b.replace(filter_bandwidth=n and 2 * n) for b, n in pairs))
 
 
 def known_overlap(blocks: tuple[Block, ...], weights: Leaf) -> bool | None:

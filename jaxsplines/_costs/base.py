@@ -5,7 +5,7 @@ listed in `jaxsplines/costs.py`, and overrides those private methods that it can
 
 - `_family` decides how `smooth` chooses λ (by one solve, robust rounds or Laplace's approximation),
   which warnings apply, and how a fit is plotted;
-- `_is_uniform` allows padding, `_anchor` is Newton's start, and `_least_z` is a limit on z;
+- `_is_uniform` allows padding, `_anchor` is Newton's start, and `_linear_terms` limits z;
 - `_admits` and `_domain` refuse data.
 
 The functions at the end give the rest of the package access to them, without making them public.
@@ -14,7 +14,7 @@ The functions at the end give the rest of the package access to them, without ma
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,6 +31,18 @@ from .._jax.types import Numbers
 from .families import Family, Gaussian, Likelihood, OfResiduals
 
 _Cost = TypeVar("_Cost")
+
+
+class LinearTerms(NamedTuple):
+    """The terms that are linear in z, and so cannot keep it in their domain by themselves.
+
+    Attributes:
+        least_z: The lower limit on z, or -∞ for any other term.
+        curvature: A stand-in for that of F / 2, or 0 for any other term.
+    """
+
+    least_z: Float[Array, " m"]
+    curvature: Float[Array, " m"]
 
 
 class Separable(PublicModule):
@@ -91,8 +103,7 @@ class Separable(PublicModule):
     def _log_likelihood_at_anchor(self, y: Array) -> Array:
         return -self.term(y, self._anchor(y)) / 2
 
-    def _least_z(self, y: Array) -> Array | None:
-        """A lower limit on each z, which the term alone does not keep z above, or None."""
+    def _linear_terms(self, y: Array, z: Array) -> LinearTerms | None:
         return None
 
     def _admits(self, y: Leaf) -> Leaf | bool:
@@ -175,9 +186,9 @@ class OnFirstRows(Separable):
     def _anchor(self, y: Array) -> Array:
         return self._on_first(self.cost._anchor, y)
 
-    def _least_z(self, y: Array) -> Array | None:
-        least = self.cost._least_z(y[: self.count])
-        return None if least is None else jnp.pad(least, (0, len(y) - self.count))
+    def _linear_terms(self, y: Array, z: Array) -> LinearTerms | None:
+        terms = self.cost._linear_terms(y[: self.count], z[: self.count])
+        return jax.tree.map(lambda x: jnp.pad(x, (0, len(y) - self.count)), terms)
 
     def _admits(self, y: Leaf) -> Leaf | bool:
         return self._on_first(self.cost._admits, y)
@@ -214,8 +225,8 @@ def anchor_of(cost: Separable, y: Array) -> Array:
     return cost._anchor(y)
 
 
-def least_z_of(cost: Separable, y: Array) -> Array | None:
-    return cost._least_z(y)
+def linear_terms_of(cost: Separable, y: Array, z: Array) -> LinearTerms | None:
+    return cost._linear_terms(y, z)
 
 
 def excess_over_anchor(cost: Separable, y: Array, z: Array) -> Array:

@@ -1,6 +1,6 @@
 """Costs for counts and for outcomes, in which f is a rate, a log-rate or a log-odds."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,73 @@ from .._inputs.known import is_known
 from .._inputs.numbers import as_numbers, require, require_one_or_each, without_spare_axis
 from .._jax.arrays import Leaf, as_real, positive_field
 from .._jax.types import Numbers
-from .base import Separable
+from .base import LinearTerms, Separable
 from .families import Counts, Family, LinearCounts, Outcomes
 
 # From this count on, two terms of Stirling's series give log y! to the rounding of float64.
 _STIRLING_FROM = 200
+
+
+class _LogLink(NamedTuple):
+    """μ = exposure · exp(z). A row with no exposure has no term."""
+
+    exposure: Leaf
+    background = 0.0
+
+    def family(self) -> Family:
+        return Counts(self.exposure)
+
+    def term(self, y: Array, z: Array) -> Array:
+        exposure = as_real(self.exposure)
+        return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - y * z)
+
+    def z_at(self, mean: Array) -> Array:
+        return jnp.log(mean / jnp.where(self.exposure > 0, self.exposure, 1))
+
+    def excess(self, y: Array, z: Array) -> Array:
+        u = jnp.where(self.exposure > 0, z - self.z_at(y + 0.5), 0)  # μ = (y + 1/2) exp(u).
+        return 2 * y * (jnp.expm1(u) - u) + jnp.expm1(u)
+
+    def has_term(self) -> Leaf | bool:
+        return self.exposure > 0
+
+    def linear_terms(self, y: Array, z: Array) -> None:
+        return None
+
+
+class _IdentityLink(NamedTuple):
+    """μ = exposure · z + background."""
+
+    exposure: Leaf
+    background: Leaf
+
+    def family(self) -> Family:
+        return LinearCounts(self.exposure, self.background)
+
+    def mean(self, z: Array) -> Array:
+        return as_real(self.exposure) * z + as_real(self.background)
+
+    def term(self, y: Array, z: Array) -> Array:
+        return 2 * (self.mean(z) - y * jnp.log(jnp.where(y > 0, self.mean(z), 1)))
+
+    def z_at(self, mean: Array) -> Array:
+        return (mean - self.background) / jnp.where(self.exposure > 0, self.exposure, 1)
+
+    def excess(self, y: Array, z: Array) -> Array:
+        u = (self.mean(z) - (y + 0.5)) / (y + 0.5)  # μ = (y + 1/2) (1 + u).
+        return 2 * y * (u - jnp.log1p(jnp.where(y > 0, u, 0))) + u
+
+    def has_term(self) -> Leaf | bool:
+        return True
+
+    def linear_terms(self, y: Array, z: Array) -> LinearTerms:
+        """A count of 0 gives μ an exponential law of variance 1, so take 1 / (1 + μ)² in μ."""
+        is_linear = (y == 0) & (self.exposure > 0)
+        mean = jnp.where(is_linear, self.mean(z), 0)
+        return LinearTerms(
+            jnp.where(is_linear, self.z_at(jnp.zeros_like(y)), -np.inf),
+            jnp.where(is_linear, (self.exposure / (1 + mean)) ** 2, 0),
+        )
 
 
 class Poisson(Separable):
@@ -67,43 +129,31 @@ class Poisson(Separable):
         """The function of the rate that f is."""
         return "log" if self.background is None else "identity"
 
-    def term(self, y: Numbers, z: Numbers) -> Array:
-        exposure, y, z = as_real(self.exposure), as_real(y), as_real(z)
+    @property
+    def _link(self) -> _LogLink | _IdentityLink:
         if self.background is None:
-            return 2 * (exposure * jnp.exp(jnp.where(exposure > 0, z, 0)) - y * z)
-        mean = exposure * z + as_real(self.background)
-        return 2 * (mean - y * jnp.log(jnp.where(y > 0, mean, 1)))
+            return _LogLink(self.exposure)
+        return _IdentityLink(self.exposure, self.background)
+
+    def term(self, y: Numbers, z: Numbers) -> Array:
+        return self._link.term(as_real(y), as_real(z))
 
     @property
     def _family(self) -> Family:
-        if self.background is None:
-            return Counts(self.exposure)
-        return LinearCounts(self.exposure, self.background)
+        return self._link.family()
 
     @property
     def _is_uniform(self) -> bool:
-        return self.exposure.ndim == 0 and np.ndim(self._family.background) == 0
-
-    def _z_at(self, mean: Array) -> Array:
-        """The z at which the counts have this mean, or any finite z where there is no exposure."""
-        rate = (mean - self._family.background) / jnp.where(self.exposure > 0, self.exposure, 1)
-        return jnp.log(rate) if self.background is None else rate
+        return self.exposure.ndim == 0 and np.ndim(self._link.background) == 0
 
     def _anchor(self, y: Array) -> Array:
-        return self._z_at(y + 0.5)
+        return self._link.z_at(y + 0.5)
 
-    def _least_z(self, y: Array) -> Array | None:
-        if self.background is None:
-            return None
-        return jnp.where((y == 0) & (self.exposure > 0), self._z_at(jnp.zeros_like(y)), -np.inf)
+    def _linear_terms(self, y: Array, z: Array) -> LinearTerms | None:
+        return self._link.linear_terms(y, z)
 
     def _excess(self, y: Array, z: Array) -> Array:
-        # μ is y + 1/2 times exp(u), or times 1 + u.
-        if self.background is None:
-            u = jnp.where(self.exposure > 0, z - self._anchor(y), 0)
-            return 2 * y * (jnp.expm1(u) - u) + jnp.expm1(u)
-        u = (self.exposure * z + self.background - (y + 0.5)) / (y + 0.5)
-        return 2 * y * (u - jnp.log1p(jnp.where(y > 0, u, 0))) + u
+        return self._link.excess(y, z)
 
     def _log_likelihood_at_anchor(self, y: Array) -> Array:
         # Stirling's series, where the terms of the plain formula would cancel.
@@ -112,14 +162,14 @@ class Poisson(Separable):
             n * jnp.log1p(0.5 / n) - jnp.log(2 * np.pi * n) / 2 - (1 - 1 / (30 * n**2)) / (12 * n)
         )
         plain = y * jnp.log(y + 0.5) - y - jax.lax.lgamma(y + 1)
-        has_term = (self.exposure > 0) | (self.background is not None)
-        return jnp.where(has_term, jnp.where(y > _STIRLING_FROM, series, plain) - 0.5, 0)
+        log_likelihood = jnp.where(y > _STIRLING_FROM, series, plain) - 0.5
+        return jnp.where(self._link.has_term(), log_likelihood, 0)
 
     def _admits(self, y: Leaf) -> Leaf | bool:
-        return (y == 0) | ((y > 0) & (self.exposure + self._family.background > 0))
+        return (y == 0) | ((y > 0) & (self.exposure + self._link.background > 0))
 
     def _is_valid(self) -> Array:
-        sizes = jnp.broadcast_arrays(self.exposure, self._family.background)
+        sizes = jnp.broadcast_arrays(self.exposure, self._link.background)
         return jnp.all(_is_finite_nonnegative(jnp.stack(sizes)))
 
     def _require_complete(self, count: int) -> None:

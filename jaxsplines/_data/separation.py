@@ -17,7 +17,7 @@ from .reader import Data
 
 def with_half_events(data: Data, family: Family) -> Data:
     """The data, with half an event in each set of rows that a covariate or the level separates."""
-    if not (family.is_count or family.is_binary) or family.has_identity_link:
+    if not (family.is_count or family.is_binary):
         return data
     y, columns = data.y, np.zeros((len(data.y), 0))
     columns = columns if data.covariates is None else data.covariates.values

@@ -29,7 +29,7 @@ _LARGEST_CUTOFF = 2**16
 
 def has_exact_tail(operator: Operator, blocks: tuple[Block, ...]) -> bool:
     """Whether formulas give the tail. They then hold to rounding, once past any resonance."""
-    filters = [f for block in blocks for f in block.filters]
+    filters = [f for block in blocks if not block.filter_bandwidth for f in block.filters]
     is_truncated = any(block.is_truncated for block in blocks)
     return all(map(has_formula, (operator, *filters))) and not is_truncated
 
@@ -102,7 +102,7 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
         return _against_modes(operator, left, right, cutoff)
     if isinstance(left, Modes):
         return _against_modes(operator, right, left, cutoff).T
-    if not (isinstance(left, Points | Windows) and isinstance(right, Points | Windows)):
+    if not all(isinstance(block, Points | Windows) and block.has_tail for block in (left, right)):
         return as_real(jnp.zeros((left.size, right.size)))
     if is_tabulated(operator, (left, right), cutoff):
         return _from_table(operator, None, left, right)

@@ -48,6 +48,7 @@ class Block(Record):
         measures_single_modes: Each functional sees one frequency, which may be past any cut-off.
         can_pad: `padded` can lengthen the block.
         has_corrected_tail: Its kernels' fitted tails get the correction of `_kernels/remainder.py`.
+        filter_bandwidth: If given, the filters pass nothing above this frequency.
     """
 
     is_complex: ClassVar[bool] = False
@@ -56,6 +57,7 @@ class Block(Record):
     can_pad: ClassVar[bool] = False
     has_corrected_tail: ClassVar[bool] = True
     filters: tuple[Operator, ...] = eqx.field(default=(), kw_only=True)
+    filter_bandwidth: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -90,12 +92,12 @@ class Block(Record):
     @property
     def has_tail(self) -> bool:
         """Whether the functionals see infinitely many modes."""
-        return self.has_positions or self.is_truncated
+        return (self.has_positions or self.is_truncated) and self.filter_bandwidth is None
 
     @property
     def least_cutoff(self) -> int:
         """The frequency up to which a solver must sum the modes one by one."""
-        return 0
+        return self.filter_bandwidth or 0
 
     @abc.abstractmethod
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
@@ -382,7 +384,9 @@ class Lattice(Block):
 
     def as_scattered(self) -> Points:
         phase = self.offset + as_real(jnp.arange(self.n)) / self.n
-        return Points(phase - jnp.floor(phase), filters=self.filters)
+        return Points(
+            phase - jnp.floor(phase), filters=self.filters, filter_bandwidth=self.filter_bandwidth
+        )
 
     def unfiltered_response(self, k: Float[Leaf, " k"]) -> Complex[Array, "m k"]:
         return self.as_scattered().unfiltered_response(k)

@@ -254,7 +254,7 @@ class _Newton(NamedTuple):
     def secant(self, z: Array, slope: Array) -> Array:
         """The mean curvature between the anchor and z. For Huber's cost it is the IRLS weight."""
         secant = jnp.maximum(safe_divide(slope - self.anchor_slope, z - self.anchor), 0)
-        return jnp.where(self.objective.is_active, secant, 0) if self.objective.limits else secant
+        return jnp.where(self.objective.is_active, secant, 0)
 
     def tie_break(self, z: Array, slope: Array) -> Array:
         """A curvature, a small share of which keeps a solve regular if minimisers tie.
@@ -276,9 +276,8 @@ class _Newton(NamedTuple):
         damping = flatness * jnp.clip(safe_divide(residual, state.z - self.anchor), 0, 2 * secant)
         radius = _TRUST_RADIUS * (jnp.abs(state.z) + jnp.where(self.size > 0, self.size, 1))
         damping += jnp.abs(residual) / radius + epsilon() ** 0.5 * self.tie_break(state.z, slope)
-        if objective.limits:  # They do not act in the first step, which must not go far past them.
-            linear = objective.curvature_of_linear_terms(self.anchor)
-            damping += jnp.where(state.n_steps == 0, linear, 0)
+        # Limits do not act in the first step, which must not go far past them.
+        damping += as_real(state.n_steps == 0) * objective.curvature_of_linear_terms(self.anchor)
         # A cost with no curvature at its own minimum, such as r⁴, starts as least squares.
         starts_flat = (state.n_steps == 0) & (objective.diagonal(curvature) + damping <= 0)
         return objective.damped(curvature, jnp.where(starts_flat, objective.weights, damping))

@@ -23,11 +23,11 @@ from .._costs.base import (
     guesses,
     is_in_domain,
     is_uniform,
-    least_z_of,
+    linear_terms_of,
     residual_slope,
 )
 from .._inputs.callables import Wrapped
-from .._jax.arrays import Leaf, as_real, epsilon, matmul, safe_divide
+from .._jax.arrays import Leaf, as_real, epsilon, matmul
 from .._jax.module import Record
 from .._jax.reductions import all_true, max_abs, quantiles
 from .._jax.series import frequencies
@@ -171,16 +171,8 @@ class SeparableObjective(Objective):
         return elementwise_derivative(self.slope, z)[1]
 
     def curvature_of_linear_terms(self, z: Array) -> Array | float:
-        """Such a term is that of a count of zero, and gives its mean μ an exponential law.
-
-        That has variance 1, so this is a curvature in μ of 1 / (1 + μ)².
-        """
-        if (least := least_z_of(self.cost, self.y)) is None:
-            return 0.0
-        is_linear = self.is_active & (least > -np.inf)
-        exposure = safe_divide(self.replace(limits=()).slope(z), self.weights)
-        mean = exposure * jnp.where(is_linear, z - least, 0)
-        return jnp.where(is_linear, self.weights * (exposure / (1 + mean)) ** 2, 0)
+        terms = linear_terms_of(self.cost, self.y, self.in_domain(z))
+        return 0.0 if terms is None else self.weights * terms.curvature
 
     def diagonal(self, curvature: Array) -> Array:
         return curvature
@@ -231,8 +223,9 @@ class SeparableOnModel(SeparableObjective):
             cost = cost if model.bounds is None else OnFirstRows(cost, _data_count(model))
         y = filled_in_domain(cost, y, weights)
         rows, limits = jnp.arange(len(y), dtype=np.int32), ()
-        if (least := least_z_of(cost, y)) is not None:
-            limits = (_limits(model, rows, jnp.where(weights > 0, least, -np.inf), np.inf),)
+        if (terms := linear_terms_of(cost, y, y)) is not None:
+            least = jnp.where(weights > 0, terms.least_z, -np.inf)
+            limits = (_limits(model, rows, least, np.inf),)
         if (bounds := model.bounds) is not None:
             rows = model.term.restore(rows) if is_uniform(cost) else rows
             limits += (_limits(model, rows[-bounds.n_points :], bounds.low, bounds.high),)

@@ -50,6 +50,46 @@ def test_the_default_is_short_and_exact(order, lam, delay, batch):
     assert_close(f(QUERIES), ridge(t, y, lam, delay=delay, order=order)[0], 1e-8)
 
 
+def test_few_data_are_exact_too(batch):
+    t, y = batch[0][0, :20], batch[1][0, :20]
+    assert_close(fit(t, y)(QUERIES), ridge(t, y, 1e-6)[0])
+
+
+def test_a_wide_gap_in_float32(batch, float32):
+    """The normal equations alone lose every digit here."""
+    t, y = np.round(0.3 * batch[0][:8] * 2**22) / 2**22, batch[1][:8]
+    fits = jax.vmap(lambda t, y: fit(t, y, 3e-8))(t, y)
+    assert_close(fits(QUERIES), [ridge(*data, 3e-8)[0] for data in zip(t, y, strict=True)], 1e-3)
+
+
+def test_the_likelihood_has_its_derivative_with_a_wide_gap(batch):
+    t, y = 0.3 * batch[0][0], batch[1][0]
+
+    def slope(solver):
+        def log_likelihood(log_scale):
+            prior = js.GaussianBridge(D**2, scale=jnp.exp(log_scale))
+            measurements = js.Filtered(t, gaussian(0.03))
+            return js.mmse(
+                prior, measurements, y, noise_variance=0.01, solver=solver
+            ).log_likelihood
+
+        return jax.grad(log_likelihood)(14.0)
+
+    assert_close(slope(None), slope(js.solvers.Dense()), 1e-6)
+
+
+def test_faint_blurred_counts_keep_their_bound(rng, float32):
+    t, cost = rng.random(48), js.costs.Poisson(link="identity")
+    rate = np.exp(30 * (np.cos(2 * np.pi * (t - 0.3)) - 1))
+    counts = rng.poisson(np.outer([1, 3, 100], rate))
+    fits = jax.vmap(lambda y: fit(t, y, 1e-3, cost=cost, bounds=(0, None)))(counts)
+    values = np.asarray(fits.grid(1000))
+    assert np.all(values.min(axis=1) >= -1e-3 * np.ptp(values, axis=1))
+    # Adding a constant keeps the bound and costs no roughness, so it must not raise the likelihood.
+    fitted = np.asarray(fits.fitted)
+    assert np.all(np.sum(counts / np.where(counts > 0, fitted, 1), axis=1) <= 48.1)
+
+
 def test_the_band_has_the_variance_of_the_modes_that_the_blur_removes(batch):
     t, y = batch[0][0], batch[1][0]
     measurements = js.Filtered(t, gaussian(0.03))

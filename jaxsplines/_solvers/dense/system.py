@@ -84,10 +84,12 @@ class System(NamedTuple):
     factors: LUFactors
 
     def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The solution after one step of refinement, and that step, which estimates its error."""
-        x = self.solve_unrefined(rhs)
-        step = self.factors.solve(jax.lax.stop_gradient(rhs - self.equations.times(x)))
-        return x + step, step
+        """The solution after iterative refinement, and the last step, which estimates its error."""
+        x = step = self.solve_unrefined(rhs)
+        for _ in range(1 if rhs.dtype.itemsize == 8 else 2):
+            step = self.factors.solve(jax.lax.stop_gradient(rhs - self.equations.times(x)))
+            x += step
+        return x, step
 
     def solve_unrefined(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
         return linear_solve(
