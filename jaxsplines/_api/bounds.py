@@ -64,8 +64,7 @@ def first_point_count(term: Term) -> int:
 def with_more_points(model: Model[Term], _: object) -> Model[Term] | None:
     """The model with more constraint points, or None if it has as many as are allowed."""
     assert model.bounds is not None
-    count, term = 4 * model.bounds.n_points, model.term
-    most = (
-        _MOST_CUBIC if is_cubic(term.solver) else max(16 * padded_size(term.count), _FIRST_LINEAR)
-    )
-    return None if count > most else model.replace(bounds=model.bounds.replace(n_points=count))
+    count, term = model.bounds.n_points, model.term
+    most = max(16 * padded_size(term.count), _FIRST_LINEAR)
+    more = min(4 * count, _MOST_CUBIC if is_cubic(term.solver) else most)
+    return model.replace(bounds=model.bounds.replace(n_points=more)) if more > count else None

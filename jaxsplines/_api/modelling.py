@@ -15,6 +15,7 @@ from .._inputs.numbers import is_zero
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._jax.padding import LONG, pad
 from .._jax.status import OK, Code
+from .._kernels.bandwidth import has_filter_parameters
 from .._measurements.blocks import Block, Points
 from .._measurements.modes import has_modes
 from .._model.covariates import CovariateUnits
@@ -108,8 +109,8 @@ def make_model(
     else:
         y, weights = y.astype(dtype), weights.astype(real_dtype())
 
-    has_known_responses = hints.has_known_operator and is_known([b.filters for b in term.blocks])
-    if null_frequencies and not (has_known_responses or gains_from_flat_prior(term.solver)):
+    has_fixed_responses = hints.has_known_operator and not has_filter_parameters(term.blocks)
+    if null_frequencies and not (has_fixed_responses or gains_from_flat_prior(term.solver)):
         # γ² stays an array, so that `prepare` can replace it in a batch member with too few data,
         # and need not batch the operator and the filters that all members share.
         is_flat = False

@@ -28,6 +28,10 @@ class ShortSeries(Spectral):
     def _fallback(self, blocks: tuple[Block, ...]) -> Dense | None:
         return _DENSE if total_size(blocks) <= _DENSE.max_size else None
 
+    def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> Solver | None:
+        is_small = total_size(blocks) <= _LARGEST_DENSE
+        return _DENSE if is_small else super()._refined(operator, blocks)
+
     def __str__(self) -> str:
         return "Spectral"
 
@@ -91,14 +95,17 @@ def for_known_blur(term: Term) -> Term:
     bandwidths = [bandwidth_of(term.operator, block) for block in term.blocks]
     if all(bandwidths) and not (term.hints.interpolates or term.hints.has_bounds):
         n_modes = max(filter(None, bandwidths))
-        # With more measurements than modes, the Gram matrix would be no better conditioned.
+        # With fewer measurements, the Gram matrix is the smaller, and may be better conditioned.
         if total_size(term.blocks) >= 2 * n_modes:
             return term.replace(solver=ShortSeries(n_modes))
     if term.solver is _SPECTRAL:
         return term
     # `Dense` does not estimate what the omitted modes change, and so it keeps twice as many.
-    pairs = zip(term.blocks, bandwidths, strict=True)
-    return term.replace(blocks=tuple(b.replace(filter_bandwidth=n and 2 * n) for b, n in pairs))
+    blocks = (
+        block if bandwidth is None else block.replace(filter_bandwidth=2 * bandwidth)
+        for block, bandwidth in zip(term.blocks, bandwidths, strict=True)
+    )
+    return term.replace(blocks=tuple(blocks))
 
 
 def known_overlap(blocks: tuple[Block, ...], weights: Leaf) -> bool | None:

@@ -38,7 +38,7 @@ class LinearTerms(NamedTuple):
 
     Attributes:
         least_z: The lower limit on z, or -∞ for any other term.
-        curvature: A stand-in for that of F / 2, or 0 for any other term.
+        curvature: What to use for the second derivative of term / 2 in z, or 0 for any other term.
     """
 
     least_z: Float[Array, " m"]
@@ -187,6 +187,7 @@ class OnFirstRows(Separable):
         return self._on_first(self.cost._anchor, y)
 
     def _linear_terms(self, y: Array, z: Array) -> LinearTerms | None:
+        # The further rows have no weight, and so their entries are ignored.
         terms = self.cost._linear_terms(y[: self.count], z[: self.count])
         return jax.tree.map(lambda x: jnp.pad(x, (0, len(y) - self.count)), terms)
 

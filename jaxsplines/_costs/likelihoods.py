@@ -71,7 +71,10 @@ class _IdentityLink(NamedTuple):
         return True
 
     def linear_terms(self, y: Array, z: Array) -> LinearTerms:
-        """A count of 0 gives μ an exponential law of variance 1, so take 1 / (1 + μ)² in μ."""
+        """Those of the zero counts, whose curvature in μ is taken to be 1 / (1 + μ)².
+
+        At μ = 0 that is the inverse of the variance of exp(-μ), which is their likelihood.
+        """
         is_linear = (y == 0) & (self.exposure > 0)
         mean = jnp.where(is_linear, self.mean(z), 0)
         return LinearTerms(

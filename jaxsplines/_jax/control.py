@@ -123,7 +123,7 @@ def or_else(
     """
 
     def step(state: tuple[Array, _Tree]) -> tuple[Array, _Tree]:
-        # Tied to the state, the computation cannot be moved out of the loop by XLA.
+        # The barrier stops XLA from hoisting `compute` out of the loop.
         _, tied = jax.lax.optimization_barrier((state[0], operands))
         return jnp.ones_like(suffices), compute(*tied)
 

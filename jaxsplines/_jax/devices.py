@@ -50,15 +50,15 @@ def grouped_under_vmap(
     inputs: _Inputs,
     size: int,
     axis: int = 0,
-    unless_shared: PyTree = None,
+    whole_if_unbatched: PyTree = None,
 ) -> _Outputs:
     """`function(inputs)`, which `vmap` on a CPU maps in a loop over groups of members.
 
     Args:
         size: The most members in a group.
         axis: Where a group has its members. With -1, a loop over rows is vectorised across them.
-        unless_shared: If given, a batch that shares all these arrays stays whole, so that the work
-            on them is done once.
+        whole_if_unbatched: If given, a batch that shares all these arrays stays whole, so that the
+            work on them is done once.
     """
     has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if default_platform() != "cpu" or not has_one_device:
@@ -70,7 +70,7 @@ def grouped_under_vmap(
     @mapped.def_vmap
     def in_groups(count: Any, has_axes: PyTree, inputs: _Inputs, _: PyTree) -> PyTree:
         (leaves, structure), is_batched = jax.tree.flatten(inputs), jax.tree.leaves(has_axes[0])
-        stays_whole = unless_shared is not None and not any(jax.tree.leaves(has_axes[1]))
+        stays_whole = whole_if_unbatched is not None and not any(jax.tree.leaves(has_axes[1]))
 
         def map_members(pick: Callable[[Array], Array]) -> _Outputs:
             pairs = zip(leaves, is_batched, strict=True)
@@ -89,7 +89,7 @@ def grouped_under_vmap(
             outputs = jax.tree.map(lambda x: x.reshape(len(slots), *x.shape[2:])[:count], outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return mapped(inputs, unless_shared)
+    return mapped(inputs, whole_if_unbatched)
 
 
 def _without_constants(

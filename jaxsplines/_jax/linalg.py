@@ -92,19 +92,3 @@ def _invert_small_jvp(
     change = jnp.sum(inverse[:, :, None] * tangents[0][None], axis=1)
     of_inverse = -jnp.sum(change[:, :, None] * inverse[None], axis=1)
     return (inverse, log_det), (of_inverse, jnp.sum(inverse.swapaxes(0, 1) * tangents[0], (0, 1)))
-
-
-@jax.custom_jvp
-def as_cholesky_of(matrix: Float[Array, "n n"], lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`lower`, which is the matrix's Cholesky factor however it was found, with its derivatives."""
-    return lower
-
-
-@as_cholesky_of.defjvp
-def _cholesky_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    lower = as_cholesky_of(*primals)
-    half = solve_triangular(lower, tangents[0], lower=True)
-    whitened = solve_triangular(lower, half.T, lower=True)
-    return lower, matmul(lower, jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2)

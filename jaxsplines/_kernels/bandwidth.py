@@ -1,4 +1,4 @@
-"""The bandwidth of a blur. Below it a few dozen modes are exact, and no kernel needs its tail."""
+"""The frequency above which a blur passes nothing, so that higher modes can be dropped."""
 
 import functools
 import math
@@ -10,10 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._inputs.known import is_known, jit_on_views
 from .._jax.arrays import as_real
+from .._jax.series import frequencies
+from .._jax.status import OK
 from .._measurements.blocks import Block, Points
 from .._operators.algebra import Operator
-from .symbol import Symbol, probes
-from .truncation import N_SCANNED
+from .._operators.base import spectrum
+from .symbol import probes
+from .truncation import N_SCANNED, check_probes
 
 # A mode with less than this share of the largest gain keeps less power than float64 can resolve.
 _NEGLIGIBLE_GAIN = np.finfo(np.float64).eps ** 0.5
@@ -23,28 +26,40 @@ _MULTIPLE = 16
 _WIDEST = 256
 
 
+def is_negligible(gains: Float[Array, " k"]) -> Bool[Array, " k"]:
+    """Which gains are, beside the second largest. The largest may be a pole, such as at k = 0."""
+    return gains < _NEGLIGIBLE_GAIN * jax.lax.top_k(gains, 2)[0][1]
+
+
+def has_filter_parameters(blocks: tuple[Block, ...]) -> bool:
+    """Whether a filter holds arrays. They may be traced in a later fit, or differ between fits."""
+    return bool(jax.tree.leaves([block.filters for block in blocks]))
+
+
 def bandwidth_of(operator: Operator, block: Block) -> int | None:
     """The frequency past which the block's filters have a negligible gain, or None if unknown.
 
-    The operator must be known to have no resonance past it, which could make up for a low gain.
+    It is part of a fit's structure, and so must not depend on a filter's parameters. The operator
+    must be known to have no resonance past it, which could make up for a low gain.
     """
-    if not (block.filters and block.has_positions and is_known(operator, block.filters)):
+    is_fixed = block.filters and not has_filter_parameters((block,)) and is_known(operator)
+    if not (is_fixed and block.has_positions):
         return None
     # Positions do not matter here, and may be traced.
     sample = Points(np.zeros(1), max(block.order or 0, 0), filters=block.filters)
     with jax.ensure_compile_time_eval():
         bandwidth = _MULTIPLE * max(1, math.ceil(_last_mode(sample) / _MULTIPLE))
-        is_usable = bandwidth <= _WIDEST and bool(_has_no_resonance(operator, bandwidth))
+        is_usable = bandwidth <= _WIDEST and bool(_has_no_resonance(operator, sample, bandwidth))
     return bandwidth if is_usable else None
 
 
 @jit_on_views
 def _last_mode(sample: Points) -> Float[Array, ""]:
     k = as_real(np.append(0, probes(0, N_SCANNED)[0]))
-    gains = sample.envelope(k)
-    return jnp.max(jnp.where(gains < _NEGLIGIBLE_GAIN * jnp.max(gains), 0, k))
+    return jnp.max(jnp.where(is_negligible(sample.envelope(k)), 0, k))
 
 
-@functools.partial(jit_on_views, static_argnums=(1,))
-def _has_no_resonance(operator: Operator, cutoff: int) -> Bool[Array, ""]:
-    return Symbol(operator).is_analytic(cutoff)
+@functools.partial(jit_on_views, static_argnums=(2,))
+def _has_no_resonance(operator: Operator, sample: Points, cutoff: int) -> Bool[Array, ""]:
+    variances = spectrum(operator, frequencies(N_SCANNED))
+    return (jnp.argmax(variances) <= cutoff) & (check_probes(operator, sample, cutoff) == OK)

@@ -153,7 +153,7 @@ def solve(model: Model[Design]) -> SolvedModel:
         if group_size is None:
             return _solution(model)
         system = model.term.replace(code=OK), model.weights, model.lam, model.gamma2
-        return grouped_under_vmap(_solution, model, group_size, unless_shared=system)
+        return grouped_under_vmap(_solution, model, group_size, whole_if_unbatched=system)
 
     def equivalent(is_perturbed: Model[Design]) -> Callable[[Model[Design]], Solution]:
         return (

@@ -62,20 +62,28 @@ def test_a_wide_gap_in_float32(batch, float32):
     assert_close(fits(QUERIES), [ridge(*data, 3e-8)[0] for data in zip(t, y, strict=True)], 1e-3)
 
 
-def test_the_likelihood_has_its_derivative_with_a_wide_gap(batch):
-    t, y = 0.3 * batch[0][0], batch[1][0]
+def test_the_likelihood_has_its_derivative_with_a_wide_gap_in_float32(batch):
+    t, y = np.round(0.3 * batch[0][0] * 2**22) / 2**22, batch[1][0]
 
     def slope(solver):
-        def log_likelihood(log_scale):
-            prior = js.GaussianBridge(D**2, scale=jnp.exp(log_scale))
-            measurements = js.Filtered(t, gaussian(0.03))
+        def log_likelihood(log_noise):
+            prior, measurements = js.GaussianBridge(D**2, scale=3e5), js.Filtered(t, gaussian(0.03))
+            noise = jnp.exp(log_noise)
             return js.mmse(
-                prior, measurements, y, noise_variance=0.01, solver=solver
+                prior, measurements, y, noise_variance=noise, solver=solver
             ).log_likelihood
 
-        return jax.grad(log_likelihood)(14.0)
+        return np.asarray(jax.grad(log_likelihood)(-4.6))
 
-    assert_close(slope(None), slope(js.solvers.Dense()), 1e-6)
+    expected = slope(js.solvers.Dense())
+    with jax.enable_x64(False):
+        assert_close(slope(None), expected, 1e-3)
+
+
+def test_signal_that_the_blur_cannot_pass_is_noise_to_smooth(rng):
+    t = rng.random(400)
+    y = wave(t) + np.sin(80 * np.pi * t)
+    assert jax.jit(lambda y: js.smooth(js.Filtered(t, gaussian(0.03)), y, 1.0).ok)(y)
 
 
 def test_faint_blurred_counts_keep_their_bound(rng, float32):
@@ -83,6 +91,7 @@ def test_faint_blurred_counts_keep_their_bound(rng, float32):
     rate = np.exp(30 * (np.cos(2 * np.pi * (t - 0.3)) - 1))
     counts = rng.poisson(np.outer([1, 3, 100], rate))
     fits = jax.vmap(lambda y: fit(t, y, 1e-3, cost=cost, bounds=(0, None)))(counts)
+    assert np.asarray(fits.status.code).tolist() == [0, 0, 0]
     values = np.asarray(fits.grid(1000))
     assert np.all(values.min(axis=1) >= -1e-3 * np.ptp(values, axis=1))
     # Adding a constant keeps the bound and costs no roughness, so it must not raise the likelihood.
@@ -104,11 +113,21 @@ def test_the_band_has_the_variance_of_the_modes_that_the_blur_removes(batch):
     [
         (D**2, lambda k: jnp.sinc(0.05 * k), 64, 1e-6),
         (D**2, lambda k: gaussian(0.03)(k) + 1j * (k == 5000).astype(complex), 64, 1e-6),
+        (D**2, lambda k: 1 / (1e-9 + k), 64, 1e-6),
+        (D**2, jax.tree_util.Partial(lambda w, k: gaussian(w)(k), np.array(0.03)), 64, 1e-6),
         (D**2, gaussian(0.03), 20, 1e-6),
         (D**2, gaussian(0.03), 64, 0.0),
         (D**2 + (2 * np.pi * 40.5) ** 2 * js.I, gaussian(0.03), 64, 1e-6),
     ],
-    ids=["slow decay", "a far passband", "few data", "interpolation", "a resonance"],
+    ids=[
+        "slow decay",
+        "a far passband",
+        "a pole",
+        "a parameter",
+        "few data",
+        "interpolation",
+        "a resonance",
+    ],
 )
 def test_the_default_is_dense_where_a_short_series_might_fail(operator, response, size, lam, rng):
     measurements = js.Filtered(rng.random(size), response)

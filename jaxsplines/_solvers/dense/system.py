@@ -86,6 +86,7 @@ class System(NamedTuple):
     def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The solution after iterative refinement, and the last step, which estimates its error."""
         x = step = self.solve_unrefined(rhs)
+        # In float32 the first step can be large, though it then leaves little error.
         for _ in range(1 if rhs.dtype.itemsize == 8 else 2):
             step = self.factors.solve(jax.lax.stop_gradient(rhs - self.equations.times(x)))
             x += step

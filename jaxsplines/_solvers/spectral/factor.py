@@ -27,8 +27,8 @@ from ..._jax.arrays import (
     safe_sqrt,
     squared_modulus,
 )
+from ..._jax.autodiff import with_derivatives_of
 from ..._jax.control import fori_loop, linear_solve, or_else
-from ..._jax.linalg import as_cholesky_of
 from ..._jax.series import coefficients_at, frequencies, one_sided, values_on_grid
 from ..._jax.status import (
     OK,
@@ -39,6 +39,7 @@ from ..._jax.status import (
     first_failure,
     zeros_if_failed,
 )
+from ..._kernels.bandwidth import is_negligible
 from ..._kernels.gram import features, has_exact_tail, tail_gram
 from ..._kernels.symbol import probes
 from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
@@ -72,7 +73,8 @@ _LEAST_PIVOT = 0.03
 # The most entries in a matrix that is formed and factored by QR.
 _LARGEST_QR = 2**22
 # A bound on the truncation error that is under this share of the error allowed needs no refining.
-_NEGLIGIBLE = 0.01
+# That leaves room for a derivative, which amplifies the error.
+_NEGLIGIBLE = 1e-4
 # The entries of Φ and of the normal matrix, over a group of a batch, that stay in a CPU's cache.
 _CACHED_ENTRIES = 2**17
 
@@ -125,8 +127,9 @@ class SpectralDesign(Design):
         return zeros_if_failed(solution, code), arguments
 
     def widened(self) -> "SpectralDesign | None":
-        """Only a variance sums modes past the cut-off, and a long series leaves it few to add."""
-        return super().widened() if self.cutoff < self.band(self.blocks[0]) else None
+        """Widening helps only variances, and only if the series is short. It is tried once."""
+        is_short = self.cutoff < self.band(self.blocks[0]) and not self.least_band
+        return super().widened() if is_short else None
 
     def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
         return all(block.least_cutoff <= self.cutoff for block in queries)
@@ -222,7 +225,7 @@ class SpectralDesign(Design):
             if not block.measures_single_modes:
                 sums += transform.sums(rows, len(k))
                 information += jnp.sum(w) * block.envelope(k) ** 2
-        is_omitted = k > self.cutoff
+        is_omitted = (k > self.cutoff) & ~is_negligible(jnp.sqrt(information))
         chi2_decrease = 2 * jnp.where(
             is_omitted, safe_divide(squared_modulus(sums), information) - 1, 0
         )
@@ -233,25 +236,41 @@ def _is_well_conditioned(lower: Float[Array, "b b"]) -> Bool[Array, ""]:
     return jnp.all(jnp.diag(lower) > _LEAST_PIVOT)
 
 
-def _stable_factor(
-    matrix: Array, design: SpectralDesign, precisions: Array, scales: Array, prior: Array
-) -> Float[Array, "b b"]:
-    """The matrix's Cholesky factor: from the QR of [√Π Φ S; √prior], if that is needed and small.
+class _Terms(NamedTuple):
+    """The terms of the matrix diag(prior) + S Φᵀ Π Φ S, for a problem small enough to form Φ.
 
     Forming the matrix squares the condition number, which a wide gap in the data makes large.
     """
 
-    def by_qr(design: SpectralDesign, precisions: Array, scales: Array, prior: Array) -> Array:
-        k = frequencies(design.cutoff + 1)
-        columns = jnp.concatenate([features(block, k) for block in design.blocks])
-        weighted = jnp.sqrt(precisions)[:, None] * columns * scales[None]
-        upper = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(jnp.sqrt(prior))]), mode="r")
+    design: SpectralDesign
+    precisions: Float[Array, " m"]
+    scales: Float[Array, " b"]
+    prior: Float[Array, " b"]
+
+    def columns(self) -> Float[Array, "m b"]:
+        k = frequencies(self.design.cutoff + 1)
+        return jnp.concatenate([features(b, k) for b in self.design.blocks]) * self.scales[None]
+
+    def factor_by_qr(self) -> Float[Array, "b b"]:
+        """The Cholesky factor, from the QR of [√Π Φ S; √prior]."""
+        weighted = jnp.sqrt(self.precisions)[:, None] * self.columns()
+        upper = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(jnp.sqrt(self.prior))]), "r")
         return upper.T * jnp.sign(jnp.diag(upper))[None]
 
-    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    if (len(precisions) + len(matrix)) * len(matrix) > _LARGEST_QR:
-        return lower
-    return or_else(_is_well_conditioned(lower), lower, by_qr, design, precisions, scales, prior)
+    def factor_near(self, lower: Float[Array, "b b"]) -> Float[Array, "b b"]:
+        """The factor, as `lower` times that of the whitened terms. Its derivative is accurate."""
+        rows = jnp.concatenate([self.columns(), as_real(jnp.eye(len(lower)))])
+        whitened = solve_triangular(lower, rows.T, lower=True)
+        weights = jnp.concatenate([self.precisions, self.prior])
+        return matmul(lower, jnp.linalg.cholesky(matmul(whitened * weights[None], whitened.T)))
+
+    def factors(self, cholesky: Float[Array, "b b"]) -> tuple[Array, Array]:
+        """The factor without derivatives, by QR if `cholesky` is inaccurate, and with them."""
+        terms, cholesky = jax.lax.stop_gradient((self, cholesky))
+        fixed = or_else(_is_well_conditioned(cholesky), cholesky, _Terms.factor_by_qr, terms)
+        return fixed, with_derivatives_of(
+            lambda _: lambda pair: pair[0].factor_near(pair[1]), lambda pair: pair[1], (self, fixed)
+        )
 
 
 class SpectralFactor(Factor[Block]):
@@ -265,6 +284,7 @@ class SpectralFactor(Factor[Block]):
         null: Whether each column is a null mode.
         information: The diagonal of Φᵀ Π Φ.
         lower: The Cholesky factor of the matrix.
+        fixed_lower: The same without derivatives, which a solve does not need of it.
         log_det_offset: The likelihood's `log_det`, less that of the matrix.
     """
 
@@ -276,6 +296,7 @@ class SpectralFactor(Factor[Block]):
     null: Bool[Array, " b"]
     information: Float[Array, " b"]
     lower: Float[Array, "b b"]
+    fixed_lower: Float[Array, "b b"]
     log_det_offset: Float[Array, ""]
 
     @staticmethod
@@ -284,35 +305,44 @@ class SpectralFactor(Factor[Block]):
     ) -> "SpectralFactor":
         count, diagonal = design.cutoff + 1, row_lam(weights, lam)
         noise = diagonal + weights * design.nugget
-        normal = None if kept else design.normal(weights / noise)
-        information, lower = kept if normal is None else (jnp.diag(normal), None)
+        precisions = weights / noise
+        normal = None if kept else design.normal(precisions)
+        information = kept[0] if normal is None else jnp.diag(normal)
         # The sine of frequency zero is a column of zeros. Any proper prior will do for it.
         k = jnp.tile(frequencies(count), 2).at[count].set(design.cutoff)
-        precision, null = design.mode_precisions(k, gamma2)
-        prior, data = prior_and_data_shares(precision)
+        mode_precisions, null = design.mode_precisions(k, gamma2)
+        prior, data = prior_and_data_shares(mode_precisions)
         pivots = jax.lax.stop_gradient(prior + data * information)
-        scales = safe_sqrt(data / pivots)
         log_det_offset = jnp.sum(jnp.log(noise))
         log_det_offset += jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
-        if normal is not None:
-            matrix = jnp.diag(prior / pivots) + scales[:, None] * normal * scales[None]
-            roots = jax.lax.stop_gradient((design, weights / noise, scales, prior / pivots))
-            lower = as_cholesky_of(matrix, _stable_factor(jax.lax.stop_gradient(matrix), *roots))
+        scales, prior = safe_sqrt(data / pivots), prior / pivots
+        if normal is None:
+            fixed = lower = kept[1]
+        else:
+            matrix = jnp.diag(prior) + scales[:, None] * normal * scales[None]
+            fixed = lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+            if (len(weights) + len(lower)) * len(lower) <= _LARGEST_QR:
+                fixed, lower = _Terms(design, precisions, scales, prior).factors(lower)
         return SpectralFactor(
             design,
-            weights / noise,
+            precisions,
             diagonal / noise,
             scales,
-            prior / pivots,
+            prior,
             null,
             information,
             lower,
+            jax.lax.stop_gradient(fixed),
             log_det_offset,
         )
 
+    def _for_solves(self) -> "SpectralFactor":
+        """The factor without what only the likelihood needs, which a loop would keep alive."""
+        return self.replace(lower=self.fixed_lower, log_det_offset=as_real(0))
+
     def _invert(self, rhs: Float[Array, " b"]) -> Float[Array, " b"]:
         """Solves the normal equations. Its derivatives take products with Φ, and no matrix."""
-        design, lower = self.design, jax.lax.stop_gradient(self.lower)
+        design, lower = self.design, self.fixed_lower
 
         def product(x: Array) -> Array:
             weighted = self.precisions * design.apply(self._series(x))
@@ -339,11 +369,11 @@ class SpectralFactor(Factor[Block]):
         def refined_more(factor: SpectralFactor, fit: _Fit, *data: Array) -> _Fit:
             return fori_loop(0, 3, lambda _, fit: factor._refined(fit, *data), fit)
 
-        # Further passes correct the values. Derivatives keep enough digits without them.
-        factor, rough, *data = jax.lax.stop_gradient((self, fit, y, force_term))
-        is_enough = _is_well_conditioned(factor.lower)
-        exact = or_else(is_enough, rough, refined_more, factor, rough, *data)
-        return jax.tree.map(lambda x, rough, exact: exact + (x - rough), fit, rough, exact)
+        # An ill-conditioned system gets more passes for its values, and keeps these derivatives.
+        factor, detached, *data = jax.lax.stop_gradient((self._for_solves(), fit, y, force_term))
+        is_enough = _is_well_conditioned(factor.fixed_lower)
+        refined = or_else(is_enough, detached, refined_more, factor, detached, *data)
+        return jax.tree.map(lambda x, old, new: new + (x - old), fit, detached, refined)
 
     def _step(self, x: Array, a: Array) -> Float[Array, " b"]:
         """The correction to x from the residual of the normal equations."""
@@ -359,7 +389,7 @@ class SpectralFactor(Factor[Block]):
         x, a, measured = self._fit(y, force)
         series, nugget = self._series(x), self.design.nugget
         roughness = jnp.sum(jnp.where(self.null, 0, self.prior * x**2)) + jnp.sum(nugget * a**2)
-        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self, x, a)))
+        errors = SpectralFactor._errors(*jax.lax.stop_gradient((self._for_solves(), x, a)))
         truncation, rounding, allowed, error_series = errors
         code = first_failure(
             fail_unless((rounding <= allowed) | (rounding < truncation), Code.SINGULAR),
@@ -372,14 +402,18 @@ class SpectralFactor(Factor[Block]):
         return self.solve(y, force), (self.information, self.lower)
 
     def _errors(self, x: Array, a: Array) -> _Errors:
-        """Bounds that cost little, or else, unless they are small enough, sharper estimates."""
-        series, step = self._series(x), self._series(self._step(x, a))
-        bounds = self._error_bounds(series, step, a)
+        """Estimates of the errors, unless filters remove the tail and cheap bounds suffice."""
+        design, series, step = self.design, self._series(x), self._series(self._step(x, a))
+        if not all(block.filters for block in design.blocks):
+            return self._error_estimates(series, step, a)
+        bounds, k = self._error_bounds(series, step, a), frequencies(design.n_checked)
         suffice = bounds.truncation <= _NEGLIGIBLE * (bounds.allowed - bounds.rounding)
+        for block in design.blocks:
+            suffice &= jnp.all(is_negligible(block.envelope(k))[design.cutoff + 1 :])
         return or_else(suffice, bounds, SpectralFactor._error_estimates, self, series, step, a)
 
     def _error_bounds(self, series: Array, step: Array, a: Array) -> _Errors:
-        """The errors by the triangle inequality, which suffices if a filter kills the tail.
+        """The errors by the triangle inequality.
 
         An omitted mode is at most ĥ₀[k] Σ |a| |ν(e_k)|. Together they change a measurement by at
         most δ = √v Σ √v |a|, and fitting that shifts the band by at most √(Σ ĥ₀ · Σ Π δ²).
@@ -391,7 +425,7 @@ class SpectralFactor(Factor[Block]):
             sums = sum(block.envelope(k) * jnp.sum(jnp.abs(part)) for block, (_, part) in parts)
             return jnp.where(k > design.cutoff, spectrum(design.operator, k), 0) * sums
 
-        def largest(series: Array) -> Array:
+        def sum_of_amplitudes(series: Array) -> Array:
             return jnp.sum(jnp.abs(one_sided(series)))
 
         k, spacing = map(as_real, probes(design.cutoff, design.n_checked))
@@ -401,7 +435,7 @@ class SpectralFactor(Factor[Block]):
         least_range = 2 * jnp.max(jnp.abs(series[1:]))
         return _Errors(
             _SAFETY_FACTOR * (2 * jnp.sum(spacing * omitted(k)) + shift),
-            _SAFETY_FACTOR * largest(step) + 100 * epsilon() * largest(series),
+            _SAFETY_FACTOR * sum_of_amplitudes(step) + 100 * epsilon() * sum_of_amplitudes(series),
             design.tolerance * least_range,
             as_complex(omitted(frequencies(design.n_checked))),
         )
@@ -425,7 +459,7 @@ class SpectralFactor(Factor[Block]):
         omitted *= design.sums(a, len(k))
         residual_change = self.precisions * (design.apply(omitted) - design.nugget * a)
         shift = self._rhs(design.sums(residual_change, count))
-        shift = self._series(cho_solve((self.lower, True), shift))
+        shift = self._series(cho_solve((self.fixed_lower, True), shift))
 
         # Past the checked modes, allow both for the same decay, and for all of a at one frequency.
         far = as_real(probes(design.cutoff)[0])

@@ -69,7 +69,7 @@ class Spectral(Solver):
             )
         return None
 
-    def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> "Spectral | None":
+    def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> Solver | None:
         finer = Spectral(2 * self._cutoff(operator, blocks), self.tolerance)
         is_possible = (
             finer.n_modes <= MOST_MODES and finer._why_unsuited(operator, blocks, Hints()) is None
