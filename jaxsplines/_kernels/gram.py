@@ -102,7 +102,10 @@ def tail_gram(operator: Operator, left: Block, right: Block, cutoff: int) -> Flo
         return _against_modes(operator, left, right, cutoff)
     if isinstance(left, Modes):
         return _against_modes(operator, right, left, cutoff).T
-    if not all(isinstance(block, Points | Windows) and block.has_tail for block in (left, right)):
+    have_tails = left.has_tail and right.has_tail
+    if not (
+        have_tails and isinstance(left, Points | Windows) and isinstance(right, Points | Windows)
+    ):
         return as_real(jnp.zeros((left.size, right.size)))
     if is_tabulated(operator, (left, right), cutoff):
         return _from_table(operator, None, left, right)

@@ -86,8 +86,8 @@ class System(NamedTuple):
     def solve(self, rhs: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The solution after iterative refinement, and the last step, which estimates its error."""
         x = step = self.solve_unrefined(rhs)
-        # In float32 the first step can be large, though it then leaves little error.
-        for _ in range(1 if rhs.dtype.itemsize == 8 else 2):
+        # With weights far above λ, as under bounds, a step in float32 may gain only one digit.
+        for _ in range(1 if rhs.dtype.itemsize == 8 else 3):
             step = self.factors.solve(jax.lax.stop_gradient(rhs - self.equations.times(x)))
             x += step
         return x, step
