@@ -1,4 +1,4 @@
-"""The spectral solver's normal equations, and the estimates of their error.
+"""The spectral solver's normal equations.
 
 f is truncated to the modes |k| ≤ K, the band, with coefficients c of cosines and sines, prior
 precisions ρ and measurements Φ. The other modes are treated as independent noise of variance v, a
@@ -8,46 +8,22 @@ a eliminated, reads
     (diag(ρ) + Φᵀ Π Φ) c = Φᵀ Π y,        a = Π (y - Φ c),        Cov(c) = (diag(ρ) + Φᵀ Π Φ)⁻¹.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from ..._fourier.transforms import Transform, transform_of
-from ..._jax.arrays import (
-    as_complex,
-    as_real,
-    epsilon,
-    matmul,
-    safe_divide,
-    safe_sqrt,
-    squared_modulus,
-)
-from ..._jax.autodiff import with_derivatives_of
+from ..._fourier.transforms import transform_of
+from ..._jax.arrays import as_real, epsilon, matmul, safe_divide, safe_sqrt
 from ..._jax.control import fori_loop, linear_solve, or_else
-from ..._jax.series import coefficients_at, frequencies, one_sided, values_on_grid
-from ..._jax.status import (
-    OK,
-    Code,
-    StatusCode,
-    WithStatus,
-    fail_unless,
-    first_failure,
-    zeros_if_failed,
-)
-from ..._kernels.bandwidth import is_negligible
-from ..._kernels.gram import features, has_exact_tail, tail_gram
-from ..._kernels.symbol import probes
+from ..._jax.series import frequencies
+from ..._jax.status import Code, StatusCode, WithStatus, fail_unless, first_failure
+from ..._kernels.gram import features, has_exact_tail
 from ..._kernels.truncation import OmittedModes, check_tail, omitted_modes
-from ..._measurements.blocks import Block, Points, split_rows
+from ..._measurements.blocks import Block, split_rows
 from ..._measurements.modes import has_modes
 from ..._operators.base import spectrum
 from ..interface import (
-    Design,
     Factor,
     Leverages,
     LikelihoodTerms,
@@ -57,220 +33,24 @@ from ..interface import (
     prior_and_data_shares,
     row_lam,
 )
+from .conditioning import NormalTerms, is_well_conditioned
+from .design import QUERY_TOLERANCE_RATIO, SeriesDesign, SpectralState
+from .errors import Errors, SeriesFit, are_enough, error_bounds, error_estimates
 
-# The error estimate computes the modes up to this multiple of the cut-off, and extrapolates beyond.
-_CHECKED_MULTIPLE = 4
-# The estimate is of first order, and its maximum is taken on a grid, so it is doubled.
-_SAFETY_FACTOR = 2
-# The error allowed in a variance or a derivative, as a multiple of the fit's tolerance. Both depend
-# more on high frequencies than f does.
-_QUERY_TOLERANCE_RATIO = 10
 # The relative rounding error allowed in a leave-one-out residual. It is small because the estimate
 # of that error can be too low.
 _LEFT_OUT_ROUNDING = 0.003
-# Above this pivot of the Cholesky factor, the normal equations lose only a few digits.
-_LEAST_PIVOT = 0.03
-# The most entries in a matrix that is formed and factored by QR.
-_LARGEST_QR = 2**22
-# A bound on the truncation error that is under this share of the error allowed needs no refining.
-# That leaves room for a derivative, which amplifies the error.
-_NEGLIGIBLE = 1e-4
-# The entries of Φ and of the normal matrix, over a group of a batch, that stay in a CPU's cache.
-_CACHED_ENTRIES = 2**17
 
 
 # x, a, and the measurements of the series.
 _Fit = tuple[Float[Array, " b"], Float[Array, " m"], Float[Array, " m"]]
 
 
-class SpectralState(NamedTuple):
-    """A solution's state: f's Fourier coefficients for k = 0..K, ‖Lf‖², and the estimated error.
-
-    `error_series` is the exact series minus this one, for the first `n_checked` modes.
-    """
-
-    series: Complex[Array, "..."]
-    roughness: Float[Array, "..."]
-    error_series: Complex[Array, "..."]
-
-
-class _Errors(NamedTuple):
-    """f's largest errors from truncation and rounding, the error allowed, and `error_series`."""
-
-    truncation: Float[Array, ""]
-    rounding: Float[Array, ""]
-    allowed: Float[Array, ""]
-    series: Complex[Array, " k"]
-
-
-class SpectralDesign(Design):
-    """Φ, as a transform for each block, and the variance `nugget` of the modes past `cutoff`."""
-
-    transforms: tuple[Transform, ...]
-    nugget: Float[Array, " m"]
-    cutoff: int = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True)
-
+class SpectralDesign(SeriesDesign):
     def factor(
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
     ) -> "SpectralFactor":
         return SpectralFactor.of(self, weights, lam, gamma2, kept)
-
-    @property
-    def group_size(self) -> int:
-        n_columns = 2 * (self.cutoff + 1)
-        return max(1, _CACHED_ENTRIES // (n_columns * (n_columns + len(self.nugget))))
-
-    def guard_gradient(
-        self, solution: Solution, arguments: PyTree, code: StatusCode
-    ) -> tuple[Solution, PyTree]:
-        return zeros_if_failed(solution, code), arguments
-
-    def widened(self) -> "SpectralDesign | None":
-        """Widening helps only variances, and only if the series is short. It is tried once."""
-        is_short = self.cutoff < self.band(self.blocks[0]) and not self.least_band
-        return super().widened() if is_short else None
-
-    def supports_variances_of(self, queries: tuple[Block, ...]) -> bool:
-        return all(block.least_cutoff <= self.cutoff for block in queries)
-
-    def with_rows(self, rows: Array) -> Iterator[tuple[Transform, Array]]:
-        return zip(self.transforms, split_rows(rows, [b.size for b in self.blocks]), strict=True)
-
-    def variance_band(self, queries: tuple[Block, ...], cutoff: int) -> int:
-        return max(cutoff, *map(self.band, queries))
-
-    def omitted_covariance(self, left: Block, right: Block) -> Float[Array, "m n"]:
-        """The prior covariance that the modes past the cut-off give two blocks of queries."""
-        band = self.variance_band((left, right), self.cutoff)
-        k = frequencies(band + 1)[self.cutoff + 1 :]
-        weighted = features(left, k) * jnp.tile(spectrum(self.operator, k), 2)[None]
-        return matmul(weighted, features(right, k).T) + tail_gram(self.operator, left, right, band)
-
-    def apply(self, coefficients: Complex[Array, " k"]) -> Float[Array, " m"]:
-        return jnp.concatenate([transform.apply(coefficients) for transform in self.transforms])
-
-    def normal(self, weights: Float[Array, " m"]) -> Float[Array, "b b"]:
-        """Φᵀ diag(weights) Φ."""
-        parts = [
-            transform.normal(part, self.cutoff + 1) for transform, part in self.with_rows(weights)
-        ]
-        return sum(parts[1:], parts[0])
-
-    def sums(self, rows: Float[Array, " m"], count: int) -> Complex[Array, " k"]:
-        parts = [transform.sums(part, count) for transform, part in self.with_rows(rows)]
-        return jnp.stack(parts).sum(axis=0)
-
-    def fourier(
-        self, solution: Solution, k: Float[Array, " k"]
-    ) -> WithStatus[Complex[Array, " k"]]:
-        return WithStatus(coefficients_at(solution.state.series, k))
-
-    def roughness(self, solution: Solution) -> WithStatus[Float[Array, ""]]:
-        return WithStatus(solution.state.roughness)
-
-    def predict(self, solution: Solution, block: Block) -> WithStatus[Float[Array, " q"]]:
-        series, code = solution.state.series, self._check_gain(solution.state, block)
-        if block.size <= self.cutoff:
-            return WithStatus(block.measure_series(series), code)
-        return WithStatus(transform_of(block, self.cutoff + 1).apply(series), code)
-
-    def tail_ratio(self, block: Block) -> Float[Array, ""]:
-        """The ratio of Σ ĥ₀ · envelope over all omitted modes to that over the checked ones."""
-        k, spacing = map(as_real, probes(self.cutoff))
-        terms = spacing * spectrum(self.operator, k) * block.envelope(k)
-        return safe_divide(jnp.sum(terms), jnp.sum(jnp.where(k < self.n_checked, terms, 0)))
-
-    @property
-    def n_checked(self) -> int:
-        """The number of modes, from zero, that the error estimate computes."""
-        return _CHECKED_MULTIPLE * (self.cutoff + 1)
-
-    def _check_gain(self, state: SpectralState, block: Block) -> StatusCode:
-        """Whether the truncation error is still small after the block's derivative and filters."""
-        order = block.order
-        if order is None or (order <= 0 and not block.filters):
-            return OK
-        design, state, block = jax.lax.stop_gradient((self, state, block))
-        point = Points(as_real(jnp.zeros(1)), max(order, 0), filters=block.filters)
-        gain = point.response(frequencies(self.n_checked))[0]
-
-        def largest(series: Array) -> Array:
-            values = values_on_grid(gain[: len(series)] * series, 4 * self.n_checked)
-            return jnp.max(jnp.abs(values))
-
-        error = largest(state.error_series)
-        if order >= 0:
-            error *= jnp.maximum(design.tail_ratio(point), 1)
-        rounding = 100 * epsilon() * jnp.abs(state.series).sum() * jnp.abs(gain[:2]).max()
-        allowed = _QUERY_TOLERANCE_RATIO * self.tolerance * largest(state.series) + rounding
-        return fail_unless(error <= allowed, Code.TRUNCATED)
-
-    def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
-        """Whether the residuals hold no signal past the cut-off, which a search takes for noise.
-
-        By Akaike's criterion, the modes up to k are worth having if they lower the residuals' χ² by
-        more than twice their number 2k, beyond what they would in white noise.
-        """
-        design, a, weights = jax.lax.stop_gradient((self, solution.coefficients, weights))
-        a = safe_divide(a, jnp.max(jnp.abs(a)))
-        mean_square = jnp.sum(safe_divide(a**2, weights)) / as_real(jnp.sum(weights > 0))
-        a = safe_divide(a, safe_sqrt(mean_square))
-        # No k past M / 4 can meet the criterion. Only for samples is it cheap to check that far.
-        are_points = all(block.is_pointwise for block in design.blocks)
-        k = frequencies(max(self.n_checked, len(a) // 4 * are_points))
-        sums, information = as_complex(jnp.zeros_like(k)), jnp.zeros_like(k)
-        parts = zip(design.blocks, design.with_rows(a), design.with_rows(weights), strict=True)
-        for block, (transform, rows), (_, w) in parts:
-            if not block.measures_single_modes:
-                sums += transform.sums(rows, len(k))
-                information += jnp.sum(w) * block.envelope(k) ** 2
-        is_omitted = (k > self.cutoff) & ~is_negligible(jnp.sqrt(information))
-        chi2_decrease = 2 * jnp.where(
-            is_omitted, safe_divide(squared_modulus(sums), information) - 1, 0
-        )
-        return fail_unless(~(jnp.cumsum(chi2_decrease) > 4 * k), Code.TRUNCATED)
-
-
-def _is_well_conditioned(lower: Float[Array, "b b"]) -> Bool[Array, ""]:
-    return jnp.all(jnp.diag(lower) > _LEAST_PIVOT)
-
-
-class _Terms(NamedTuple):
-    """The terms of the matrix diag(prior) + S Φᵀ Π Φ S, for a problem small enough to form Φ.
-
-    Forming the matrix squares the condition number, which a wide gap in the data makes large.
-    """
-
-    design: SpectralDesign
-    precisions: Float[Array, " m"]
-    scales: Float[Array, " b"]
-    prior: Float[Array, " b"]
-
-    def columns(self) -> Float[Array, "m b"]:
-        k = frequencies(self.design.cutoff + 1)
-        return jnp.concatenate([features(b, k) for b in self.design.blocks]) * self.scales[None]
-
-    def factor_by_qr(self) -> Float[Array, "b b"]:
-        """The Cholesky factor, from the QR of [√Π Φ S; √prior]."""
-        weighted = jnp.sqrt(self.precisions)[:, None] * self.columns()
-        upper = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(jnp.sqrt(self.prior))]), "r")
-        return upper.T * jnp.sign(jnp.diag(upper))[None]
-
-    def factor_near(self, lower: Float[Array, "b b"]) -> Float[Array, "b b"]:
-        """The factor, as `lower` times that of the whitened terms. Its derivative is accurate."""
-        rows = jnp.concatenate([self.columns(), as_real(jnp.eye(len(lower)))])
-        whitened = solve_triangular(lower, rows.T, lower=True)
-        weights = jnp.concatenate([self.precisions, self.prior])
-        return matmul(lower, jnp.linalg.cholesky(matmul(whitened * weights[None], whitened.T)))
-
-    def factors(self, cholesky: Float[Array, "b b"]) -> tuple[Array, Array]:
-        """The factor without derivatives, by QR if `cholesky` is inaccurate, and with them."""
-        terms, cholesky = jax.lax.stop_gradient((self, cholesky))
-        fixed = or_else(_is_well_conditioned(cholesky), cholesky, _Terms.factor_by_qr, terms)
-        return fixed, with_derivatives_of(
-            lambda _: lambda pair: pair[0].factor_near(pair[1]), lambda pair: pair[1], (self, fixed)
-        )
 
 
 class SpectralFactor(Factor[Block]):
@@ -320,9 +100,8 @@ class SpectralFactor(Factor[Block]):
             fixed = lower = kept[1]
         else:
             matrix = jnp.diag(prior) + scales[:, None] * normal * scales[None]
-            fixed = lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-            if (len(weights) + len(lower)) * len(lower) <= _LARGEST_QR:
-                fixed, lower = _Terms(design, precisions, scales, prior).factors(lower)
+            cholesky = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+            fixed, lower = NormalTerms(design, precisions, scales, prior).factors(cholesky)
         return SpectralFactor(
             design,
             precisions,
@@ -346,13 +125,13 @@ class SpectralFactor(Factor[Block]):
 
         def product(x: Array) -> Array:
             weighted = self.precisions * design.apply(self._series(x))
-            return self.prior * x + self._rhs(design.sums(weighted, design.cutoff + 1))
+            return self.prior * x + self._rhs(weighted)
 
         return linear_solve(product, rhs, lambda _, b: cho_solve((lower, True), b), symmetric=True)
 
-    def _rhs(self, sums: Complex[Array, " k"]) -> Float[Array, " b"]:
-        """S Φᵀ v, from the sums of v."""
-        sums = sums[: self.design.cutoff + 1].at[1:].multiply(2**0.5)
+    def _rhs(self, v: Float[Array, " m"]) -> Float[Array, " b"]:
+        """S Φᵀ v."""
+        sums = self.design.sums(v, self.design.cutoff + 1).at[1:].multiply(2**0.5)
         return self.scales * jnp.concatenate([sums.real, -sums.imag.at[0].set(0)])
 
     def _series(self, x: Float[Array, " b"]) -> Complex[Array, " k"]:
@@ -371,13 +150,13 @@ class SpectralFactor(Factor[Block]):
 
         # An ill-conditioned system gets more passes for its values, and keeps these derivatives.
         factor, detached, *data = jax.lax.stop_gradient((self._for_solves(), fit, y, force_term))
-        is_enough = _is_well_conditioned(factor.fixed_lower)
+        is_enough = is_well_conditioned(factor.fixed_lower)
         refined = or_else(is_enough, detached, refined_more, factor, detached, *data)
         return jax.tree.map(lambda x, old, new: new + (x - old), fit, detached, refined)
 
     def _step(self, x: Array, a: Array) -> Float[Array, " b"]:
         """The correction to x from the residual of the normal equations."""
-        return self._invert(self._rhs(self.design.sums(a, self.design.cutoff + 1)) - self.prior * x)
+        return self._invert(self._rhs(a) - self.prior * x)
 
     def _refined(self, fit: _Fit, y: Array, force_term: Array) -> _Fit:
         """One pass of iterative refinement."""
@@ -401,82 +180,22 @@ class SpectralFactor(Factor[Block]):
     def solve_and_keep(self, y: Array, force: Array | None = None) -> tuple[Solution, PyTree]:
         return self.solve(y, force), (self.information, self.lower)
 
-    def _errors(self, x: Array, a: Array) -> _Errors:
+    def _errors(self, x: Array, a: Array) -> Errors:
         """Estimates of the errors, unless filters remove the tail and cheap bounds suffice."""
-        design, series, step = self.design, self._series(x), self._series(self._step(x, a))
-        if not all(block.filters for block in design.blocks):
-            return self._error_estimates(series, step, a)
-        bounds, k = self._error_bounds(series, step, a), frequencies(design.n_checked)
-        suffice = bounds.truncation <= _NEGLIGIBLE * (bounds.allowed - bounds.rounding)
-        for block in design.blocks:
-            suffice &= jnp.all(is_negligible(block.envelope(k))[design.cutoff + 1 :])
-        return or_else(suffice, bounds, SpectralFactor._error_estimates, self, series, step, a)
-
-    def _error_bounds(self, series: Array, step: Array, a: Array) -> _Errors:
-        """The errors by the triangle inequality.
-
-        An omitted mode is at most ĥ₀[k] Σ |a| |ν(e_k)|. Together they change a measurement by at
-        most δ = √v Σ √v |a|, and fitting that shifts the band by at most √(Σ ĥ₀ · Σ Π δ²).
-        """
         design = self.design
-
-        def omitted(k: Array) -> Array:
-            parts = zip(design.blocks, design.with_rows(a), strict=True)
-            sums = sum(block.envelope(k) * jnp.sum(jnp.abs(part)) for block, (_, part) in parts)
-            return jnp.where(k > design.cutoff, spectrum(design.operator, k), 0) * sums
-
-        def sum_of_amplitudes(series: Array) -> Array:
-            return jnp.sum(jnp.abs(one_sided(series)))
-
-        k, spacing = map(as_real, probes(design.cutoff, design.n_checked))
-        band_variance = 2 * jnp.sum(spectrum(design.operator, frequencies(design.cutoff + 1)))
-        shift = jnp.sqrt(band_variance * jnp.sum(self.precisions * design.nugget))
-        shift *= jnp.sum(jnp.sqrt(design.nugget) * jnp.abs(a))
-        least_range = 2 * jnp.max(jnp.abs(series[1:]))
-        return _Errors(
-            _SAFETY_FACTOR * (2 * jnp.sum(spacing * omitted(k)) + shift),
-            _SAFETY_FACTOR * sum_of_amplitudes(step) + 100 * epsilon() * sum_of_amplitudes(series),
-            design.tolerance * least_range,
-            as_complex(omitted(frequencies(design.n_checked))),
+        fit = SeriesFit(self._series(x), self._series(self._step(x, a)), a, self.precisions)
+        if not all(block.filters for block in design.blocks):
+            return self._error_estimates(fit)
+        bounds = error_bounds(design, fit)
+        return or_else(
+            are_enough(design, bounds), bounds, SpectralFactor._error_estimates, self, fit
         )
 
-    def _error_estimates(self, series: Array, step: Array, a: Array) -> _Errors:
-        """The errors from the next modes themselves, which are ĥ₀[k] Σ a conj(ν(e_k)).
+    def _error_estimates(self, fit: SeriesFit) -> Errors:
+        def solve(rows: Array) -> Array:
+            return self._series(cho_solve((self.fixed_lower, True), self._rhs(rows)))
 
-        Fitting them would also have shifted the band, which is the larger error in a gap between
-        the data.
-        """
-        design, count = self.design, self.design.cutoff + 1
-
-        def values(series: Array) -> Array:
-            return values_on_grid(series, 4 * _CHECKED_MULTIPLE * design.cutoff)
-
-        def largest(series: Array) -> Array:
-            return jnp.max(jnp.abs(values(series)))
-
-        k = frequencies(design.n_checked)
-        omitted = as_complex(jnp.where(k < count, 0, spectrum(design.operator, k)))
-        omitted *= design.sums(a, len(k))
-        residual_change = self.precisions * (design.apply(omitted) - design.nugget * a)
-        shift = self._rhs(design.sums(residual_change, count))
-        shift = self._series(cho_solve((self.fixed_lower, True), shift))
-
-        # Past the checked modes, allow both for the same decay, and for all of a at one frequency.
-        far = as_real(probes(design.cutoff)[0])
-        is_farther, tail_ratio, of_one_sinusoid = far >= len(k), as_real(1), 0
-        for block, (_, part) in zip(design.blocks, design.with_rows(a), strict=True):
-            terms = spectrum(design.operator, far) * block.envelope(far)
-            tail_ratio = jnp.maximum(tail_ratio, design.tail_ratio(block))
-            of_one_sinusoid += 2 * jnp.max(jnp.where(is_farther, terms, 0)) * jnp.sum(jnp.abs(part))
-
-        f = values(series)
-        rounding = 100 * epsilon() * jnp.max(jnp.abs(f))
-        return _Errors(
-            _SAFETY_FACTOR * tail_ratio * (largest(omitted) + largest(shift)) + of_one_sinusoid,
-            _SAFETY_FACTOR * largest(step) + rounding,
-            design.tolerance * jnp.ptp(f) + 100 * rounding,
-            omitted.at[:count].set(-shift),
-        )
+        return error_estimates(self.design, fit, solve)
 
     def _omitted(self) -> OmittedModes:
         design = self.design
@@ -498,7 +217,7 @@ class SpectralFactor(Factor[Block]):
 
         error = queries.tail_variances(explained, design.cutoff, k, multiplicity)
         code = fail_unless(
-            error <= _QUERY_TOLERANCE_RATIO * design.tolerance * variances, Code.TRUNCATED
+            error <= QUERY_TOLERANCE_RATIO * design.tolerance * variances, Code.TRUNCATED
         )
         if has_exact_tail(design.operator, (queries,)):
             return code
