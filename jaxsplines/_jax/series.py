@@ -33,14 +33,22 @@ def split_waves(
     """Two factors whose products, in order, are exp(j 2π k phase) for at least `count` of the k.
 
     Each k is split into a multiple of about √K and a remainder, k = coarse + fine. A phase then
-    needs about 2 √K exponentials in place of K.
+    needs about 2 √K numbers in place of K, which are the powers of two exponentials.
     """
     n_fine = math.isqrt(count - 1) + 1
     n_coarse = -(-count // n_fine)
-    coarse = phasor(phase[:, None] * (n_fine * frequencies(n_coarse))[None])
-    fine = phasor(phase[:, None] * frequencies(n_fine)[None])
-    # Without the barrier, XLA recomputes these in each product.
-    return jax.lax.optimization_barrier((coarse, fine))
+    # Without the barriers, XLA recomputes these for each use.
+    coarse, fine = jax.lax.optimization_barrier((phasor(n_fine * phase), phasor(phase)))
+    return jax.lax.optimization_barrier((_powers(coarse, n_coarse), _powers(fine, n_fine)))
+
+
+def _powers(z: Complex[Array, " q"], count: int) -> Complex[Array, "q count"]:
+    """z⁰, z¹, z², ..., by repeated squaring."""
+    powers, exponents = jnp.ones((len(z), count), z.dtype), np.arange(count)
+    for bit in range((count - 1).bit_length()):
+        powers *= jnp.where((exponents[None] >> bit) % 2 == 1, z[:, None], 1)
+        z *= z
+    return powers
 
 
 def sum_split_series(
