@@ -55,6 +55,7 @@ def make_model(
     may_pad: bool = True,
     may_centre: bool = True,
     keeps_weights: bool = True,
+    leaves_one_out: bool = False,
 ) -> Model[Term]:
     """The model of data that `read` has checked.
 
@@ -65,6 +66,7 @@ def make_model(
         may_pad: False if the program has other inputs that are traced or have a value for each row.
         may_centre: False if the result would not simply shift with a constant added to y.
         keeps_weights: False if the solver will be given other weights than these.
+        leaves_one_out: Whether λ will be chosen by leave-one-out residuals.
     """
     if cost is not None:
         if is_zero(lam):
@@ -76,7 +78,9 @@ def make_model(
         may_pad &= isinstance(cost, Separable) and is_uniform(cost) and is_known(cost)
     if bounds is not None:
         is_valid, may_pad = is_valid & (bounds[0] < bounds[1]), may_pad and is_known(bounds)
-    hints = Hints(interpolates=is_zero(lam), has_bounds=bounds is not None)
+    hints = Hints(
+        interpolates=is_zero(lam), has_bounds=bounds is not None, leaves_one_out=leaves_one_out
+    )
     term = _term(operator, blocks, weights, hints, solver, keeps_weights)
     if weights.ndim and not is_known(y) and isinstance(term.solver, StateSpace):
         # A fit that a loop carries must keep its structure, and the hints are part of that. The

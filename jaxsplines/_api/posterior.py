@@ -36,6 +36,7 @@ from .._model.uncertainty import (
     effects_std_of,
     log_likelihood_of,
     loo_residuals_of,
+    solved_by_dense,
     variance_of,
 )
 from .._selection.smoothing import GaussianApproximation
@@ -159,9 +160,9 @@ class Posterior(Batchable):
         """Each datum less its prediction from all the others; zero for those left out."""
 
         def residuals(solved: SolvedModel, one: Posterior) -> Array:
-            return trim(
-                evaluate(loo_residuals_of, solved, one._approximation.excess), count_of(one.mean)
-            )
+            excess = one._approximation.excess
+            rows = evaluate(loo_residuals_of, solved, excess, if_singular=solved_by_dense)
+            return trim(rows, count_of(one.mean))
 
         return self._of_each(residuals)
 

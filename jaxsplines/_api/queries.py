@@ -45,25 +45,32 @@ def evaluate(
     solved: Solved,
     *arguments: PyTree,
     messages: Mapping[Code, str] | None = None,
+    if_singular: Callable[..., Solved | None] = lambda _: None,
     **static: object,
 ) -> Array:
-    """`program(solved, *arguments)`, retried with more modes if need be, on the fit's device."""
+    """`program(solved, *arguments)`, retried with more modes if need be, on the fit's device.
+
+    Args:
+        if_singular: Gives the same fit in another form to retry with, or None.
+    """
     if solved.dtype != real_dtype():
         # A fit's number of modes and its checks suit only the precision that it was made in.
         with jax.enable_x64(solved.dtype == np.float64):
             arguments = _in_working_precision(arguments)
-            result = evaluate(program, solved, *arguments, messages=messages, **static)
+            result = evaluate(
+                program, solved, *arguments, messages=messages, if_singular=if_singular, **static
+            )
         return _in_working_precision(result)
     solved, arguments = varying_alike((solved, arguments))
+    retries = {
+        Code.TRUNCATED: lambda one, _: one.widened(),
+        Code.SINGULAR: lambda one, _: if_singular(one),
+    }
     result, _ = run_with_retries(
-        solved, lambda one: program(one, *arguments, **static), {Code.TRUNCATED: _widened}, messages
+        solved, lambda one: program(one, *arguments, **static), retries, messages
     )
     # A result that is a constant uses no input, and so would land on the default device.
     return on_device_of(result, solved.code)
-
-
-def _widened(solved: Solved, _: object) -> Solved | None:
-    return solved.widened()
 
 
 def _in_working_precision(tree: _Tree) -> _Tree:

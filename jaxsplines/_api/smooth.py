@@ -158,6 +158,7 @@ def smooth(
             may_pad=is_known(scaled.errors),
             # Added scatter changes the ratios of unequal error bars.
             keeps_weights=scaled.errors is None or scaled.errors.relative_precision.ndim == 0,
+            leaves_one_out=criterion == "loo",
         )
         errors = _padded(scaled.errors, len(model.y))
         (smoothed, fitted), used_solver = run_model(

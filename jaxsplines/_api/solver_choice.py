@@ -10,15 +10,13 @@ from .._kernels.bandwidth import bandwidth_of
 from .._measurements.blocks import Block, Windows, split_rows, total_size
 from .._measurements.modes import has_modes
 from .._operators.algebra import Operator
-from .._solvers.dense.solver import Dense
+from .._solvers.dense.solver import LARGEST_DEFAULT, Dense
 from .._solvers.diagonal.solver import Diagonal
 from .._solvers.interface import Hints, Solver, Term, why_unsuited
 from .._solvers.spectral.solver import Spectral
 from .._solvers.state_space.solver import StateSpace
 from .._solvers.state_space.windows import windows_overlap
 
-# Past this size a dense solve takes seconds.
-_LARGEST_DENSE = 4096
 _DIAGONAL, _STATE_SPACE, _DENSE, _SPECTRAL = Diagonal(), StateSpace(), Dense(), Spectral()
 
 
@@ -29,7 +27,7 @@ class ShortSeries(Spectral):
         return _DENSE if total_size(blocks) <= _DENSE.max_size else None
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> Solver | None:
-        is_small = total_size(blocks) <= _LARGEST_DENSE
+        is_small = total_size(blocks) <= LARGEST_DEFAULT
         return _DENSE if is_small else super()._refined(operator, blocks)
 
     def __str__(self) -> str:
@@ -80,11 +78,11 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
     """The solvers to try, the fastest first, without those that traced values might not suit."""
     if hints.all_weights_equal or has_modes(blocks):
         yield _DIAGONAL
-    if hints.windows_overlap is not None or total_size(blocks) > _LARGEST_DENSE:
+    if hints.windows_overlap is not None or total_size(blocks) > LARGEST_DEFAULT:
         yield _STATE_SPACE
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
-    prefers_dense = total_size(blocks) <= _LARGEST_DENSE or hints.interpolates or is_rough
+    prefers_dense = total_size(blocks) <= LARGEST_DEFAULT or hints.interpolates or is_rough
     yield from (_DENSE, _SPECTRAL) if prefers_dense else (_SPECTRAL, _DENSE)
 
 
@@ -93,7 +91,8 @@ def for_known_blur(term: Term) -> Term:
     if term.solver is not _DENSE and term.solver is not _SPECTRAL:
         return term
     bandwidths = [bandwidth_of(term.operator, block) for block in term.blocks]
-    if all(bandwidths) and not (term.hints.interpolates or term.hints.has_bounds):
+    hints = term.hints
+    if all(bandwidths) and not (hints.interpolates or hints.has_bounds or hints.leaves_one_out):
         n_modes = max(filter(None, bandwidths))
         # With fewer measurements, the Gram matrix is the smaller, and may be better conditioned.
         if total_size(term.blocks) >= 2 * n_modes:

@@ -95,7 +95,7 @@ def even_steps(t: Float[np.ndarray, " m"]) -> EvenSteps | None:
         return None
     # The median gap is one step in spite of jitter, and the least is one if most steps are missing.
     for guess in (np.median(gaps), gaps.min()):
-        index = np.append(0, np.cumsum(np.round(gaps / guess)))
+        index = np.concatenate([[0], np.cumsum(np.round(gaps / guess))])
         length, start = np.polyfit(index / index[-1], t, 1) / [index[-1], 1]
         if np.abs(t - start - length * index).max() < _JITTER * length:
             return EvenSteps(index.astype(np.int64), float(length))

@@ -55,7 +55,7 @@ def bandwidth_of(operator: Operator, block: Block) -> int | None:
 
 @jit_on_views
 def _last_mode(sample: Points) -> Float[Array, ""]:
-    k = as_real(np.append(0, probes(0, N_SCANNED)[0]))
+    k = as_real(np.insert(probes(0, N_SCANNED)[0], 0, 0))
     return jnp.max(jnp.where(is_negligible(sample.envelope(k)), 0, k))
 
 

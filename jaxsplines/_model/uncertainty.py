@@ -13,20 +13,22 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.reductions import total
+from .._jax.series import scale_rows
 from .._jax.status import Code, StatusCode, WithStatus, detach_if_failed, fail_unless, first_failure
 from .._kernels.continuity import check_orders
 from .._kernels.gram import least_cutoff
 from .._measurements.blocks import Block, total_size
 from .._measurements.modes import decode, has_modes
 from .._operators.algebra import as_polynomial
-from .._solvers.dense.solver import MAX_FEATURES, Dense
+from .._solvers.dense.solver import LARGEST_DEFAULT, MAX_FEATURES, Dense
 from .._solvers.interface import Design, Factor, Hints, Leverages, Term, design_for, why_unsuited
+from .._solvers.spectral.factor import SpectralDesign
 from .._solvers.spectral.solver import MOST_MODES, Spectral
 from .._solvers.state_space.solver import StateSpace
 from .covariates import CovariateFactor
 from .likelihood import marginal_likelihood_of
 from .model import each_column, factorise
-from .solved import SolvedModel
+from .solved import SolvedModel, condition
 
 # Up to this size, a dense solve gives a grid's variances sooner than the sums over its bins.
 _LARGEST_DENSE_GRID = 256
@@ -81,6 +83,22 @@ def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> WithStatus[Ar
     if (of_repeats := model.repeat_residuals) is not None:
         rows = jnp.where(jnp.isnan(of_repeats), rows, model.in_unit(jnp.nan_to_num(of_repeats)))
     return solved.answer(decode(solved.design.blocks, rows, "residuals"), code)
+
+
+def solved_by_dense(solved: SolvedModel) -> SolvedModel | None:
+    """A small fit by `Spectral`, solved again by `Dense`, in which 1 - leverage does not cancel."""
+    design = solved.design
+    is_small = total_size(design.blocks) <= LARGEST_DEFAULT
+    return _solved_by_dense(solved) if is_small and isinstance(design, SpectralDesign) else None
+
+
+@jax.jit
+def _solved_by_dense(solved: SolvedModel) -> SolvedModel:
+    model, design, solution = solved.model, solved.design, solved.solution
+    dense = design_for(Term(design.operator, design.blocks, Dense(), Hints()), model.weights > 0)
+    # These are the data of a Gaussian fit, and for any other cost give the same solution.
+    y = solution.fitted + scale_rows(safe_divide(model.lam, model.weights), solution.coefficients)
+    return condition(model.replace(term=dense, y=y).failing_with(dense.code))
 
 
 @jax.jit(static_argnames="is_std")

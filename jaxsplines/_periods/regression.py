@@ -94,7 +94,7 @@ def harmonic_fit(series: Series, frequency: float) -> Float[np.ndarray, "m c"]:
     gram = columns.T @ (row_weights(series)[rows, None] * columns)
     largest_scale = len(rows) / (omitted_variance(HARMONICS**-4.0, 2) * gram[0, 0])
     n_columns, scale = 1 + 2 * HARMONICS, regress(gram, 1, len(rows), y.shape[1], largest_scale)[1]
-    prior = np.diag(np.append(0, np.full(2 * HARMONICS, 1 / scale)))
+    prior = np.diag(np.concatenate([[0], np.full(2 * HARMONICS, 1 / scale)]))
     solution = np.linalg.solve(gram[:n_columns, :n_columns] + prior, gram[:n_columns, n_columns:])
     mean, cosines, sines = np.split(solution, [1, 1 + HARMONICS])
     coefficients = np.vstack([mean, (cosines - 1j * sines) / k[:, None] ** 2])

@@ -32,7 +32,7 @@ def test_reconstructor_takes_dates():
     days = np.array([0, 2, 3, 5, 13])
     dated = js.Reconstructor(js.D, lam=0.1, gamma2=3.0, period=datetime.timedelta(days=7))
     plain = js.Reconstructor(js.D, lam=0.1, gamma2=3.0, period=7)
-    assert_allclose(dated(np.datetime64("1970-01-01") + days, Y).fitted, plain(days, Y).fitted)
+    assert_allclose(dated(days.astype("M8[D]"), Y).fitted, plain(days, Y).fitted)
 
 
 @pytest.mark.quick

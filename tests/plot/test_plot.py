@@ -287,7 +287,8 @@ def test_names_are_drawn_as_text(rng):
 
 def test_components_follow_the_epoch_of_matplotlib(rng, monkeypatch):
     monkeypatch.setattr(dates, "_epoch", "0000-12-31T00:00:00")
-    t, y = np.datetime64("2024-03-01") + np.arange(60), np.arange(60) % 7 + rng.normal(size=60)
+    t = np.datetime64("2024-03-01") + np.arange(60).astype("m8[D]")
+    y = np.arange(60) % 7 + rng.normal(size=60)
     ax = js.plot.components(js.decompose(t, y, np.timedelta64(7, "D")), t, y)[0]
     assert dates.num2date(ax.lines[0].get_xdata()[0]).date() == datetime.date(2024, 3, 1)
 

@@ -80,6 +80,38 @@ def test_the_likelihood_has_its_derivative_with_a_wide_gap_in_float32(batch):
         assert_close(slope(None), expected, 1e-3)
 
 
+def with_an_isolated_point(rng, noise):
+    t = np.round(np.append(0.7, 0.4 * rng.random(119)) * 2**22) / 2**22
+    return t, wave(t) + noise * rng.normal(size=120)
+
+
+def left_out(t, y, lam):
+    """The leverages and the leave-one-out residuals, from an orthonormal basis."""
+    columns = basis(t, np.exp(-2 * (np.pi * 0.03 * K) ** 2)) / (2 * np.pi * np.r_[1, K, K]) ** 2
+    rows = np.linalg.qr(np.r_[columns, lam**0.5 * np.eye(801)[1:]])[0][: len(t)]
+    leverages = np.sum(rows**2, axis=1)
+    return leverages, (y - rows @ (rows.T @ y)) / (1 - leverages)
+
+
+@pytest.mark.parametrize("lam", [1e-6, 3e-9])
+def test_leverages_beside_an_isolated_point_in_float32(lam, rng, float32):
+    t, y = with_an_isolated_point(rng, 0.03)
+    prior, (leverages, residuals) = js.GaussianBridge(D**2, gamma2=0), left_out(t, y, lam)
+    post = js.mmse(prior, js.Filtered(t, gaussian(0.03)), y, noise_variance=lam)
+    assert isinstance(post.mean.solver, js.solvers.Spectral)
+    assert_close(post.dof, leverages.sum(), 1e-5)
+    assert_close(post.loo_residuals, residuals, 3e-3)
+
+
+def test_leaving_one_out_finds_its_minimum_beside_an_isolated_point(rng, float32):
+    t, y = with_an_isolated_point(rng, 0.01)
+    lam = js.smooth(js.Filtered(t, gaussian(0.03)), y, 1.0, criterion="loo").lam
+    scores = [
+        np.mean(left_out(t, y, x)[1] ** 2) for x in (float(lam), *np.geomspace(1e-9, 1e-5, 9))
+    ]
+    assert scores[0] < 1.05 * min(scores)
+
+
 def test_signal_that_the_blur_cannot_pass_is_noise_to_smooth(rng):
     t = rng.random(400)
     y = wave(t) + np.sin(80 * np.pi * t)

@@ -24,6 +24,12 @@ _LEAST_PIVOT = 0.03
 _LARGEST_QR = 2**22
 
 
+def has_qr(design: SeriesDesign) -> bool:
+    """Whether the problem is small enough for Φ to be formed."""
+    n_columns = 2 * (design.cutoff + 1)
+    return (len(design.nugget) + n_columns) * n_columns <= _LARGEST_QR
+
+
 def is_well_conditioned(lower: Float[Array, "b b"]) -> Bool[Array, ""]:
     return jnp.all(jnp.diag(lower) > _LEAST_PIVOT)
 
@@ -47,7 +53,10 @@ class NormalTerms(NamedTuple):
         return upper.T * jnp.sign(jnp.diag(upper))[None]
 
     def factor_near(self, lower: Float[Array, "b b"]) -> Float[Array, "b b"]:
-        """The factor, as `lower` times that of the whitened terms. Its derivative is accurate."""
+        """The factor, as an approximate one times that of the terms that it whitens.
+
+        This and its derivative are as accurate as by QR (Fukaya et al. 2014, "CholeskyQR2").
+        """
         rows = jnp.concatenate([self.columns(), as_real(jnp.eye(len(lower)))])
         whitened = solve_triangular(lower, rows.T, lower=True)
         weights = jnp.concatenate([self.precisions, self.prior])
@@ -55,7 +64,7 @@ class NormalTerms(NamedTuple):
 
     def factors(self, cholesky: Float[Array, "b b"]) -> tuple[Array, Array]:
         """The factor for solves, by QR if `cholesky` is inaccurate, and it with derivatives."""
-        if (len(self.precisions) + len(cholesky)) * len(cholesky) > _LARGEST_QR:
+        if not has_qr(self.design):
             return cholesky, cholesky
         terms, cholesky = jax.lax.stop_gradient((self, cholesky))
         fixed = or_else(is_well_conditioned(cholesky), cholesky, NormalTerms.factor_by_qr, terms)

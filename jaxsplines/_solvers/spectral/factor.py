@@ -33,13 +33,15 @@ from ..interface import (
     prior_and_data_shares,
     row_lam,
 )
-from .conditioning import NormalTerms, is_well_conditioned
+from .conditioning import NormalTerms, has_qr, is_well_conditioned
 from .design import QUERY_TOLERANCE_RATIO, SeriesDesign, SpectralState
 from .errors import Errors, SeriesFit, are_enough, error_bounds, error_estimates
 
 # The relative rounding error allowed in a leave-one-out residual. It is small because the estimate
 # of that error can be too low.
 _LEFT_OUT_ROUNDING = 0.003
+# The same in a leverage. Their errors partly cancel in the degrees of freedom.
+_LEVERAGE_ROUNDING = 0.03
 
 
 # x, a, and the measurements of the series.
@@ -239,35 +241,49 @@ class SpectralFactor(Factor[Block]):
         half = self._whitened(as_real(jnp.eye(len(self.scales))))
         return matmul(half.T, half)
 
-    def leverages(self) -> WithStatus[Leverages]:
-        covariance = self._band_covariance()
-        variances = jnp.concatenate(
-            [transform.diagonal(covariance) for transform in self.design.transforms]
+    def _band_variances(self, queries: Block) -> Float[Array, " q"]:
+        """As sums of squares. `Transform.diagonal` is faster for many queries, but it cancels."""
+        k = frequencies(self.design.cutoff + 1)
+        return queries.in_chunks(
+            lambda rows: jnp.sum(self._whitened(features(rows, k)) ** 2, axis=0), len(self.scales)
         )
-        leverage = self.precisions * variances
+
+    def _condition(self) -> Float[Array, ""]:
+        """The factor by which a leverage's rounding grows. QR takes its square root."""
+        factor = jax.lax.stop_gradient(self)
+        condition = jnp.max(safe_divide(jnp.diag(factor._band_covariance()), factor.scales**2))
+        return jnp.sqrt(condition) if has_qr(self.design) else condition
+
+    def leverages(self) -> WithStatus[Leverages]:
+        design = self.design
+        if has_qr(design):
+            terms = NormalTerms(design, self.precisions, self.scales, self.prior)
+            accurate = self.replace(lower=terms.factor_near(self.fixed_lower))
+            variances = list(map(accurate._band_variances, design.blocks))
+        else:
+            covariance = self._band_covariance()
+            variances = [transform.diagonal(covariance) for transform in design.transforms]
+        leverage = self.precisions * jnp.concatenate(variances)
         slope = self.precisions * (1 - leverage)
-        leverages, code = finite_leverages(leverage + self.design.nugget * slope, slope)
-        return WithStatus(leverages, first_failure(code, self._omitted().check_likelihood()))
+        leverages, code = finite_leverages(leverage + design.nugget * slope, slope)
+        has_digits = fail_unless(epsilon() * self._condition() <= _LEVERAGE_ROUNDING, Code.SINGULAR)
+        return WithStatus(
+            leverages, first_failure(code, has_digits, self._omitted().check_likelihood())
+        )
 
     def check_left_out(self, leverages: Leverages) -> StatusCode:
-        """Whether 1 - leverage, a difference here, is well above the normal matrix's rounding."""
-        condition = jnp.max(safe_divide(jnp.diag(self._band_covariance()), self.scales**2))
-        rounding = epsilon() * condition * self.precisions * leverages.of_fitted
+        """Whether 1 - leverage, a difference here, is well above its rounding."""
+        rounding = epsilon() * self._condition() * self.precisions * leverages.of_fitted
         return fail_unless(
             rounding <= _LEFT_OUT_ROUNDING * leverages.of_coefficients, Code.SINGULAR
         )
 
     def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
         design, cutoff = self.design, self.design.cutoff
-
-        def in_band(rows: Block) -> Array:
-            return jnp.sum(self._whitened(features(rows, frequencies(cutoff + 1))) ** 2, axis=0)
-
-        # One series for all queries is faster, but cancels too much for float32.
-        if queries.size > 4 * cutoff and self.scales.dtype.itemsize == 8:
+        if queries.size > 4 * cutoff and self.scales.dtype.itemsize == 8 and not has_qr(design):
             band = transform_of(queries, cutoff + 1).diagonal(self._band_covariance())
         else:
-            band = queries.in_chunks(in_band, len(self.scales))
+            band = self._band_variances(queries)
         variances = band + queries.diagonal_of(
             lambda rows: design.omitted_covariance(rows, rows), design.band(queries)
         )
