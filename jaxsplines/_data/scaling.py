@@ -180,9 +180,9 @@ def multiply_by_unit(values: Leaf, unit: Leaf | None, power: int = 1) -> Leaf:
 def to_user_unit(values: Array, unit: Leaf | None, power: int = 1) -> Leaf:
     """A result times unit^power. If it is known and float32 cannot hold it, it stays in NumPy."""
     product = multiply_by_unit(values, unit, power)
-    if not isinstance(product, np.ndarray | np.generic):
+    if not isinstance(product, np.ndarray):
         return product
-    limits, size = np.finfo(values.dtype), np.nanmax(np.abs(np.asarray(product)), initial=0)
+    limits, size = np.finfo(values.dtype), np.nanmax(np.abs(product), initial=0)
     fits = size == 0 or float(limits.tiny / limits.eps) <= size <= float(limits.max)
     return placed_like(np.asarray(product, values.dtype), values) if fits else product
 

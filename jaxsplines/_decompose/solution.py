@@ -1,5 +1,6 @@
 """A solved time series, and the compiled programs that evaluate it in the user's units."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -107,7 +108,8 @@ class SolvedSeries(Batchable):
         self, program: Callable[..., WithStatus[Array]], *arguments: PyTree, **static: int
     ) -> Array:
         """`program(self, *arguments)`, for a single fit."""
-        return evaluate(program, self, *arguments, messages=messages_of("decompose"), **static)
+        program = functools.partial(program, **static)
+        return evaluate(program, self, *arguments, messages=messages_of("decompose"))
 
     def nan_where_failed(self, values: Leaf) -> Leaf:
         xp = namespace(values, self.code)
