@@ -10,7 +10,7 @@ from .._kernels.bandwidth import bandwidth_of
 from .._measurements.blocks import Block, Windows, split_rows, total_size
 from .._measurements.modes import has_modes
 from .._operators.algebra import Operator
-from .._solvers.dense.solver import LARGEST_DEFAULT, Dense
+from .._solvers.dense.solver import LARGEST_QUICK_DENSE, Dense
 from .._solvers.diagonal.solver import Diagonal
 from .._solvers.interface import Hints, Solver, Term, why_unsuited
 from .._solvers.spectral.solver import Spectral
@@ -27,7 +27,7 @@ class ShortSeries(Spectral):
         return _DENSE if total_size(blocks) <= _DENSE.max_size else None
 
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> Solver | None:
-        is_small = total_size(blocks) <= LARGEST_DEFAULT
+        is_small = total_size(blocks) <= LARGEST_QUICK_DENSE
         return _DENSE if is_small else super()._refined(operator, blocks)
 
     def __str__(self) -> str:
@@ -78,11 +78,11 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
     """The solvers to try, the fastest first, without those that traced values might not suit."""
     if hints.all_weights_equal or has_modes(blocks):
         yield _DIAGONAL
-    if hints.windows_overlap is not None or total_size(blocks) > LARGEST_DEFAULT:
+    if hints.windows_overlap is not None or total_size(blocks) > LARGEST_QUICK_DENSE:
         yield _STATE_SPACE
     # A truncated series seldom interpolates, and converges slowly for a rough operator.
     is_rough = is_known(operator.order) and operator.order <= 1
-    prefers_dense = total_size(blocks) <= LARGEST_DEFAULT or hints.interpolates or is_rough
+    prefers_dense = total_size(blocks) <= LARGEST_QUICK_DENSE or hints.interpolates or is_rough
     yield from (_DENSE, _SPECTRAL) if prefers_dense else (_SPECTRAL, _DENSE)
 
 

@@ -33,7 +33,7 @@ def split_waves(
     """Two factors whose products, in order, are exp(j 2π k phase) for at least `count` of the k.
 
     Each k is split into a multiple of about √K and a remainder, k = coarse + fine. A phase then
-    needs about 2 √K numbers in place of K, which are the powers of two exponentials.
+    needs only two exponentials, and about √K powers of each.
     """
     n_fine = math.isqrt(count - 1) + 1
     n_coarse = -(-count // n_fine)

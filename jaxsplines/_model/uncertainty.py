@@ -20,7 +20,7 @@ from .._kernels.gram import least_cutoff
 from .._measurements.blocks import Block, total_size
 from .._measurements.modes import decode, has_modes
 from .._operators.algebra import as_polynomial
-from .._solvers.dense.solver import LARGEST_DEFAULT, MAX_FEATURES, Dense
+from .._solvers.dense.solver import LARGEST_QUICK_DENSE, MAX_FEATURES, Dense
 from .._solvers.interface import Design, Factor, Hints, Leverages, Term, design_for, why_unsuited
 from .._solvers.spectral.factor import SpectralDesign
 from .._solvers.spectral.solver import MOST_MODES, Spectral
@@ -88,7 +88,7 @@ def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> WithStatus[Ar
 def solved_by_dense(solved: SolvedModel) -> SolvedModel | None:
     """A small fit by `Spectral`, solved again by `Dense`, in which 1 - leverage does not cancel."""
     design = solved.design
-    is_small = total_size(design.blocks) <= LARGEST_DEFAULT
+    is_small = total_size(design.blocks) <= LARGEST_QUICK_DENSE
     return _solved_by_dense(solved) if is_small and isinstance(design, SpectralDesign) else None
 
 
@@ -96,7 +96,7 @@ def solved_by_dense(solved: SolvedModel) -> SolvedModel | None:
 def _solved_by_dense(solved: SolvedModel) -> SolvedModel:
     model, design, solution = solved.model, solved.design, solved.solution
     dense = design_for(Term(design.operator, design.blocks, Dense(), Hints()), model.weights > 0)
-    # These are the data of a Gaussian fit, and for any other cost give the same solution.
+    # This recovers the data under squared error, and else gives pseudo-data with the same solution.
     y = solution.fitted + scale_rows(safe_divide(model.lam, model.weights), solution.coefficients)
     return condition(model.replace(term=dense, y=y).failing_with(dense.code))
 

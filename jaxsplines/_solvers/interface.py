@@ -101,7 +101,7 @@ class Hints(NamedTuple):
         has_known_finite_data: y and the weights are known and finite.
         active_weights_equal: Every active row has the same weight.
         has_bounds: The program will add samples at traced positions, to impose bounds on f.
-        leaves_one_out: The program will divide by 1 - leverage, which may be next to zero.
+        leaves_one_out: λ will be chosen by leave-one-out residuals, which divide by 1 - leverage.
     """
 
     interpolates: bool = False

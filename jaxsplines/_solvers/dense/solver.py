@@ -38,8 +38,8 @@ from .factor import DenseDesign, cross_gram, mode_columns
 _N_EXPLICIT = 8
 # Retries stop before the matrix of modes by measurements has more entries than this (half a GB).
 MAX_FEATURES = 2**25
-# Past this size a solve takes seconds, and another solver is preferred.
-LARGEST_DEFAULT = 4096
+# Past this many measurements a solve takes seconds.
+LARGEST_QUICK_DENSE = 4096
 # Past this size, the O(M³) work on padding costs more than compiling for each size does.
 _LARGEST_PADDED = 512
 

@@ -18,20 +18,19 @@ from ..._jax.series import frequencies
 from ..._kernels.gram import features
 from .design import SeriesDesign
 
-# Above this pivot of the Cholesky factor, the normal equations lose only a few digits.
-_LEAST_PIVOT = 0.03
+# If the Cholesky factor's diagonal is above this, the normal equations lose only a few digits.
+_LEAST_DIAGONAL = 0.03
 # The most entries in a matrix that is formed and factored by QR.
 _LARGEST_QR = 2**22
 
 
-def has_qr(design: SeriesDesign) -> bool:
+def can_use_qr(design: SeriesDesign) -> bool:
     """Whether the problem is small enough for Φ to be formed."""
-    n_columns = 2 * (design.cutoff + 1)
-    return (len(design.nugget) + n_columns) * n_columns <= _LARGEST_QR
+    return design.n_entries <= _LARGEST_QR
 
 
 def is_well_conditioned(lower: Float[Array, "b b"]) -> Bool[Array, ""]:
-    return jnp.all(jnp.diag(lower) > _LEAST_PIVOT)
+    return jnp.all(jnp.diag(lower) > _LEAST_DIAGONAL)
 
 
 class NormalTerms(NamedTuple):
@@ -52,8 +51,8 @@ class NormalTerms(NamedTuple):
         upper = jnp.linalg.qr(jnp.concatenate([weighted, jnp.diag(jnp.sqrt(self.prior))]), "r")
         return upper.T * jnp.sign(jnp.diag(upper))[None]
 
-    def factor_near(self, lower: Float[Array, "b b"]) -> Float[Array, "b b"]:
-        """The factor, as an approximate one times that of the terms that it whitens.
+    def refined_factor(self, lower: Float[Array, "b b"]) -> Float[Array, "b b"]:
+        """L chol(L⁻¹ A L⁻ᵀ) for an approximate factor L, whitening A's terms before their sum.
 
         This and its derivative are as accurate as by QR (Fukaya et al. 2014, "CholeskyQR2").
         """
@@ -63,11 +62,16 @@ class NormalTerms(NamedTuple):
         return matmul(lower, jnp.linalg.cholesky(matmul(whitened * weights[None], whitened.T)))
 
     def factors(self, cholesky: Float[Array, "b b"]) -> tuple[Array, Array]:
-        """The factor for solves, by QR if `cholesky` is inaccurate, and it with derivatives."""
-        if not has_qr(self.design):
+        """The factor twice: for solves, and differentiable, for the likelihood and variances.
+
+        Both come from QR if `cholesky` is inaccurate.
+        """
+        if not can_use_qr(self.design):
             return cholesky, cholesky
         terms, cholesky = jax.lax.stop_gradient((self, cholesky))
         fixed = or_else(is_well_conditioned(cholesky), cholesky, NormalTerms.factor_by_qr, terms)
         return fixed, with_derivatives_of(
-            lambda _: lambda pair: pair[0].factor_near(pair[1]), lambda pair: pair[1], (self, fixed)
+            lambda _: lambda pair: pair[0].refined_factor(pair[1]),
+            lambda pair: pair[1],
+            (self, fixed),
         )

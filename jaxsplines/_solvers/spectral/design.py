@@ -39,7 +39,8 @@ _CACHED_ENTRIES = 2**17
 class SpectralState(NamedTuple):
     """A solution's state: f's Fourier coefficients for k = 0..K, ‖Lf‖², and the estimated error.
 
-    `error_series` is the exact series minus this one, for the first `n_checked` modes.
+    `error_series` estimates the exact series minus this one, for the first `n_checked` modes. If
+    filters remove the omitted modes, it only bounds their moduli.
     """
 
     series: Complex[Array, "..."]
@@ -56,9 +57,14 @@ class SeriesDesign(Design):
     tolerance: float = eqx.field(static=True)
 
     @property
-    def group_size(self) -> int:
+    def n_entries(self) -> int:
+        """The entries of Φ and of the normal matrix."""
         n_columns = 2 * (self.cutoff + 1)
-        return max(1, _CACHED_ENTRIES // (n_columns * (n_columns + len(self.nugget))))
+        return n_columns * (n_columns + len(self.nugget))
+
+    @property
+    def group_size(self) -> int:
+        return max(1, _CACHED_ENTRIES // self.n_entries)
 
     def guard_gradient(
         self, solution: Solution, arguments: PyTree, code: StatusCode
@@ -66,7 +72,7 @@ class SeriesDesign(Design):
         return zeros_if_failed(solution, code), arguments
 
     def widened(self) -> Self | None:
-        """Widening helps only variances, and only if the series is short. It is tried once."""
+        """Sums more omitted modes in variances. It is tried once, if K is below the default."""
         is_short = self.cutoff < self.band(self.blocks[0]) and not self.least_band
         return super().widened() if is_short else None
 
@@ -148,8 +154,8 @@ class SeriesDesign(Design):
     def check_choice(self, solution: Solution, weights: Float[Array, " m"]) -> StatusCode:
         """Whether the residuals hold no signal past the cut-off, which a search takes for noise.
 
-        By Akaike's criterion, the modes up to k are worth having if they lower the residuals' χ² by
-        more than twice their number 2k, beyond what they would in white noise.
+        It fails if the modes K + 1..k lower the residuals' χ² by over 4k more than they would in
+        white noise. That is Akaike's penalty for all 2k coefficients.
         """
         design, a, weights = jax.lax.stop_gradient((self, solution.coefficients, weights))
         a = safe_divide(a, jnp.max(jnp.abs(a)))

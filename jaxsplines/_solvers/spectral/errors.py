@@ -1,6 +1,6 @@
 """How far a fitted series is from the exact fit, through truncation and through rounding.
 
-The notation is that of `factor.py`.
+The notation is that of `factor.py`. ĥ₀[k] is mode k's prior variance, and ν(e_k) its measurement.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ..._kernels.symbol import probes
 from ..._operators.base import spectrum
 from .design import CHECKED_MULTIPLE, SeriesDesign
 
-# The estimate is of first order, and its maximum is taken on a grid, so it is doubled.
+# A margin for the terms of higher order, and for maxima that are taken on a grid.
 _SAFETY_FACTOR = 2
 # A bound on the truncation error that is under this share of the error allowed needs no refining.
 # That leaves room for a derivative, which amplifies the error.
@@ -44,8 +44,8 @@ class Errors(NamedTuple):
 def error_bounds(design: SeriesDesign, fit: SeriesFit) -> Errors:
     """The errors by the triangle inequality.
 
-    An omitted mode is at most ĥ₀[k] Σ |a| |ν(e_k)|. Together they change a measurement by at
-    most δ = √v Σ √v |a|, and fitting that shifts the band by at most √(Σ ĥ₀ · Σ Π δ²).
+    An omitted mode is at most ĥ₀[k] Σ |a| |ν(e_k)|. Together they change measurement i by at most
+    δ_i = √v_i Σ_j √v_j |a_j|, and fitting that shifts the band by at most √(Σ ĥ₀ · Σ Π δ²).
     """
     series, step, a, precisions = fit
 
@@ -94,25 +94,26 @@ def error_estimates(
     omitted *= design.sums(a, len(k))
     shift = solve(precisions * (design.apply(omitted) - design.nugget * a))
 
-    # Past the checked modes, allow both for the same decay, and for all of a at one frequency.
+    # The unchecked modes are covered twice: by `tail_ratio`, and by the worst case, in which a is a
+    # single sinusoid.
     far = as_real(probes(design.cutoff)[0])
-    is_farther, tail_ratio, of_one_sinusoid = far >= len(k), as_real(1), 0
+    is_farther, tail_ratio, worst_single_mode = far >= len(k), as_real(1), 0
     for block, (_, part) in zip(design.blocks, design.with_rows(a), strict=True):
         terms = spectrum(design.operator, far) * block.envelope(far)
         tail_ratio = jnp.maximum(tail_ratio, design.tail_ratio(block))
-        of_one_sinusoid += 2 * jnp.max(jnp.where(is_farther, terms, 0)) * jnp.sum(jnp.abs(part))
+        worst_single_mode += 2 * jnp.max(jnp.where(is_farther, terms, 0)) * jnp.sum(jnp.abs(part))
 
     f = values(series)
     rounding = 100 * epsilon() * jnp.max(jnp.abs(f))
     return Errors(
-        _SAFETY_FACTOR * tail_ratio * (largest(omitted) + largest(shift)) + of_one_sinusoid,
+        _SAFETY_FACTOR * tail_ratio * (largest(omitted) + largest(shift)) + worst_single_mode,
         _SAFETY_FACTOR * largest(step) + rounding,
         design.tolerance * jnp.ptp(f) + 100 * rounding,
         omitted.at[:count].set(-shift),
     )
 
 
-def are_enough(design: SeriesDesign, bounds: Errors) -> Bool[Array, ""]:
+def bounds_suffice(design: SeriesDesign, bounds: Errors) -> Bool[Array, ""]:
     """Whether filters leave so little of the omitted modes that these bounds need no refining."""
     k = frequencies(design.n_checked)
     suffice = bounds.truncation <= _NEGLIGIBLE * (bounds.allowed - bounds.rounding)

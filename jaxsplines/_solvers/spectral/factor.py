@@ -8,6 +8,8 @@ a eliminated, reads
     (diag(ρ) + Φᵀ Π Φ) c = Φᵀ Π y,        a = Π (y - Φ c),        Cov(c) = (diag(ρ) + Φᵀ Π Φ)⁻¹.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
@@ -33,9 +35,9 @@ from ..interface import (
     prior_and_data_shares,
     row_lam,
 )
-from .conditioning import NormalTerms, has_qr, is_well_conditioned
+from .conditioning import NormalTerms, can_use_qr, is_well_conditioned
 from .design import QUERY_TOLERANCE_RATIO, SeriesDesign, SpectralState
-from .errors import Errors, SeriesFit, are_enough, error_bounds, error_estimates
+from .errors import Errors, SeriesFit, bounds_suffice, error_bounds, error_estimates
 
 # The relative rounding error allowed in a leave-one-out residual. It is small because the estimate
 # of that error can be too low.
@@ -44,11 +46,17 @@ _LEFT_OUT_ROUNDING = 0.003
 _LEVERAGE_ROUNDING = 0.03
 
 
-# x, a, and the measurements of the series.
-_Fit = tuple[Float[Array, " b"], Float[Array, " m"], Float[Array, " m"]]
+class _Fit(NamedTuple):
+    """The unknowns x, the coefficients a, and the measurements Φ c."""
+
+    x: Float[Array, " b"]
+    a: Float[Array, " m"]
+    measured: Float[Array, " m"]
 
 
 class SpectralDesign(SeriesDesign):
+    """`SeriesDesign` with its `factor`, which is added here to avoid a cycle of imports."""
+
     def factor(
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
     ) -> "SpectralFactor":
@@ -85,19 +93,20 @@ class SpectralFactor(Factor[Block]):
     def of(
         design: SpectralDesign, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree
     ) -> "SpectralFactor":
-        count, diagonal = design.cutoff + 1, row_lam(weights, lam)
-        noise = diagonal + weights * design.nugget
+        count, lams = design.cutoff + 1, row_lam(weights, lam)
+        noise = lams + weights * design.nugget
         precisions = weights / noise
+        # `solve_and_keep` keeps the information and the Cholesky factor.
         normal = None if kept else design.normal(precisions)
         information = kept[0] if normal is None else jnp.diag(normal)
         # The sine of frequency zero is a column of zeros. Any proper prior will do for it.
         k = jnp.tile(frequencies(count), 2).at[count].set(design.cutoff)
         mode_precisions, null = design.mode_precisions(k, gamma2)
         prior, data = prior_and_data_shares(mode_precisions)
-        pivots = jax.lax.stop_gradient(prior + data * information)
+        diagonal = jax.lax.stop_gradient(prior + data * information)
         log_det_offset = jnp.sum(jnp.log(noise))
-        log_det_offset += jnp.sum(jnp.log(pivots / jnp.where(null, 1, prior)))
-        scales, prior = safe_sqrt(data / pivots), prior / pivots
+        log_det_offset += jnp.sum(jnp.log(diagonal / jnp.where(null, 1, prior)))
+        scales, prior = safe_sqrt(data / diagonal), prior / diagonal
         if normal is None:
             fixed = lower = kept[1]
         else:
@@ -107,7 +116,7 @@ class SpectralFactor(Factor[Block]):
         return SpectralFactor(
             design,
             precisions,
-            diagonal / noise,
+            lams / noise,
             scales,
             prior,
             null,
@@ -142,7 +151,7 @@ class SpectralFactor(Factor[Block]):
 
     def _fit(self, y: Array, force: Array | None) -> _Fit:
         force_term = jnp.zeros_like(y) if force is None else self.force_factors * force
-        fit = jnp.zeros_like(self.scales), self.precisions * y + force_term, jnp.zeros_like(y)
+        fit = _Fit(jnp.zeros_like(self.scales), self.precisions * y + force_term, jnp.zeros_like(y))
         # The normal equations square the condition number; in float32 a second pass is needed.
         for _ in range(1 if y.dtype.itemsize == 8 else 2):
             fit = self._refined(fit, y, force_term)
@@ -150,10 +159,11 @@ class SpectralFactor(Factor[Block]):
         def refined_more(factor: SpectralFactor, fit: _Fit, *data: Array) -> _Fit:
             return fori_loop(0, 3, lambda _, fit: factor._refined(fit, *data), fit)
 
-        # An ill-conditioned system gets more passes for its values, and keeps these derivatives.
+        # An ill-conditioned system gets more passes. The derivatives come from those above, through
+        # x - old, which is zero.
         factor, detached, *data = jax.lax.stop_gradient((self._for_solves(), fit, y, force_term))
-        is_enough = is_well_conditioned(factor.fixed_lower)
-        refined = or_else(is_enough, detached, refined_more, factor, detached, *data)
+        is_accurate = is_well_conditioned(factor.fixed_lower)
+        refined = or_else(is_accurate, detached, refined_more, factor, detached, *data)
         return jax.tree.map(lambda x, old, new: new + (x - old), fit, detached, refined)
 
     def _step(self, x: Array, a: Array) -> Float[Array, " b"]:
@@ -162,9 +172,9 @@ class SpectralFactor(Factor[Block]):
 
     def _refined(self, fit: _Fit, y: Array, force_term: Array) -> _Fit:
         """One pass of iterative refinement."""
-        x = fit[0] + self._step(*fit[:2])
+        x = fit.x + self._step(fit.x, fit.a)
         measured = self.design.apply(self._series(x))
-        return x, self.precisions * (y - measured) + force_term, measured
+        return _Fit(x, self.precisions * (y - measured) + force_term, measured)
 
     def solve(self, y: Array, force: Array | None = None) -> Solution:
         x, a, measured = self._fit(y, force)
@@ -190,7 +200,7 @@ class SpectralFactor(Factor[Block]):
             return self._error_estimates(fit)
         bounds = error_bounds(design, fit)
         return or_else(
-            are_enough(design, bounds), bounds, SpectralFactor._error_estimates, self, fit
+            bounds_suffice(design, bounds), bounds, SpectralFactor._error_estimates, self, fit
         )
 
     def _error_estimates(self, fit: SeriesFit) -> Errors:
@@ -252,13 +262,14 @@ class SpectralFactor(Factor[Block]):
         """The factor by which a leverage's rounding grows. QR takes its square root."""
         factor = jax.lax.stop_gradient(self)
         condition = jnp.max(safe_divide(jnp.diag(factor._band_covariance()), factor.scales**2))
-        return jnp.sqrt(condition) if has_qr(self.design) else condition
+        return jnp.sqrt(condition) if can_use_qr(self.design) else condition
 
     def leverages(self) -> WithStatus[Leverages]:
         design = self.design
-        if has_qr(design):
+        if can_use_qr(design):
+            # 1 - leverage needs the accuracy of QR, even if the solve did not.
             terms = NormalTerms(design, self.precisions, self.scales, self.prior)
-            accurate = self.replace(lower=terms.factor_near(self.fixed_lower))
+            accurate = self.replace(lower=terms.refined_factor(self.fixed_lower))
             variances = list(map(accurate._band_variances, design.blocks))
         else:
             covariance = self._band_covariance()
@@ -280,7 +291,7 @@ class SpectralFactor(Factor[Block]):
 
     def variance(self, queries: Block) -> WithStatus[Float[Array, " q"]]:
         design, cutoff = self.design, self.design.cutoff
-        if queries.size > 4 * cutoff and self.scales.dtype.itemsize == 8 and not has_qr(design):
+        if queries.size > 4 * cutoff and self.scales.dtype.itemsize == 8 and not can_use_qr(design):
             band = transform_of(queries, cutoff + 1).diagonal(self._band_covariance())
         else:
             band = self._band_variances(queries)
