@@ -50,7 +50,7 @@ def predictive_interval(
             "interval; for a band on the fit itself, take fit(t) ± 1.96 * fit.std(t)"
         )
 
-    if isinstance(cost, Residual) and not family.resists_outliers:
+    if isinstance(cost, Residual):
         noise = each_member(lambda _, *both: _require_symmetric(*both), fit, cost, noise)
 
     def of_one(_: Batchable, mean: Array, std: Array, noise: Leaf, exposure: Leaf | None) -> tuple:

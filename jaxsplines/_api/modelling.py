@@ -101,9 +101,10 @@ def make_model(
     if size > LARGEST_COPIED:
         term = jax.tree.map(on_device_if_long, term)
 
-    is_flat, baseline = is_zero(gamma2) or not null_frequencies, None
-    may_centre = may_centre and has_known_data and is_flat and 0 in null_frequencies
-    if may_centre and real_dtype() == np.float32 and all(b.keeps_constants for b in blocks):
+    has_flat_prior, baseline = is_zero(gamma2), None
+    has_free_constant = has_flat_prior and 0 in null_frequencies
+    has_free_constant = has_free_constant and all(block.keeps_constants for block in blocks)
+    if may_centre and has_free_constant and has_known_data and real_dtype() == np.float32:
         baseline = baseline_of(y, weights)
     y, user_weights = _centred_and_scaled(y, baseline, unit), weights
     dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()
@@ -114,12 +115,13 @@ def make_model(
         y, weights = y.astype(dtype), weights.astype(real_dtype())
 
     has_fixed_responses = hints.has_known_operator and not has_filter_parameters(term.blocks)
-    if null_frequencies and not (has_fixed_responses or gains_from_flat_prior(term.solver)):
-        # γ² stays an array, so that `prepare` can replace it in a batch member with too few data,
-        # and need not batch the operator and the filters that all members share.
-        is_flat = False
+    # Where the operator or a filter is traced, even a γ² of zero stays an array. `prepare` can then
+    # replace it in a batch member with too few data, and need not batch what all members share.
+    omits_gamma2 = not null_frequencies or (
+        has_flat_prior and (has_fixed_responses or gains_from_flat_prior(term.solver))
+    )
     code = namespace(is_valid).where(is_valid, np.int32(OK), np.int32(Code.BAD_PARAMETER))
-    precision = None if is_flat else gamma2.astype(real_dtype())
+    precision = None if omits_gamma2 else gamma2.astype(real_dtype())
     model = Model(term, y, weights, lam.astype(real_dtype()), precision, code, baseline, unit)
     if bounds is not None:
         low, high = (
@@ -130,7 +132,7 @@ def make_model(
         model = model.replace(bounds=Bounds(low, high, first_point_count(term)))
     if covariates is None or covariates.values.shape[1] == 0:
         return model
-    return _with_covariates(model, covariates, user_weights, is_zero(gamma2))
+    return _with_covariates(model, covariates, user_weights, has_flat_prior)
 
 
 def _with_covariates(

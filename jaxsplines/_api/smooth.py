@@ -156,7 +156,7 @@ def smooth(
             unit=scaled.unit,
             is_valid=clock.is_valid & data.has_valid_yerr,
             may_pad=is_known(scaled.errors),
-            # Added scatter changes the ratios of unequal error bars.
+            # With unequal yerr, the search for the added scatter changes the weights.
             keeps_weights=scaled.errors is None or scaled.errors.relative_precision.ndim == 0,
             leaves_one_out=criterion == "loo",
         )

@@ -87,7 +87,7 @@ def _candidates(operator: Operator, blocks: tuple[Block, ...], hints: Hints) -> 
 
 
 def for_known_blur(term: Term) -> Term:
-    """A term with a default solver, spared the modes that its filters are known to remove."""
+    """Truncates a default solver's series at the bandwidth of the filters, if that is known."""
     if term.solver is not _DENSE and term.solver is not _SPECTRAL:
         return term
     bandwidths = [bandwidth_of(term.operator, block) for block in term.blocks]

@@ -8,6 +8,8 @@ listed in `jaxsplines/costs.py`, and overrides those private methods that it can
 - `_is_uniform` allows padding, `_anchor` is Newton's start, and `_linear_terms` limits z;
 - `_admits` and `_domain` refuse data.
 
+A parameter that must be positive is a `positive_field()`, read by `as_positive`, as in `LogCosh`.
+
 The functions at the end give the rest of the package access to them, without making them public.
 """
 

@@ -80,7 +80,7 @@ def line_columns(rows: Rows, has_trend: bool) -> Float[Leaf, "m b"]:
     return xp.concatenate([line, rows.covariates], axis=1)
 
 
-def parameter_scaling(frame: Frame, units: Units) -> Float[Leaf, "... d"]:
+def root_of_scaling(frame: Frame, units: Units) -> Float[Leaf, "... d"]:
     """The square root of the factor that standardises each parameter; the factor may overflow."""
     span, unit, weight = (
         precise(x, frame.span, units) for x in (frame.span, units.unit, units.weight)

@@ -24,7 +24,7 @@ from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Term, arranged_for_solver, padded_size_for, with_more_modes
 from .aliasing import MOST_MODES, Spacing, enough_modes, padded_waves, waves_for
-from .frame import Frame, line_columns, parameter_scaling
+from .frame import Frame, line_columns, root_of_scaling
 from .model.augmented_filter import UnpreparedFilter
 from .model.interface import Rows, Unprepared
 from .model.single_cycle import HINTS, UnpreparedCycle
@@ -190,6 +190,7 @@ def _with_more_waves(
     are doubled at most twice at a time.
     """
     counts = np.array([len(modes.wave) for modes in parts.waves.modes])
+    # The doublings that bring the error to half the tolerance. NaN counts as too large.
     doublings = np.where(error_ratio[:, 0] <= 1, 0, np.sum(~(error_ratio <= 0.5), axis=1))
     for most in (2, 1):
         n_modes = counts * 2 ** np.minimum(doublings, most)
@@ -260,7 +261,7 @@ def _parameters(
     values = xp.stack([precise(absent if x is None else xp.asarray(x), context) for x in entries])
     are_positive = [x > 0 for x in priors if x is not None and x is not absent]
     with np.errstate(over="ignore", under="ignore"):
-        factor = precise(parameter_scaling(frame, units), values)
+        factor = precise(root_of_scaling(frame, units), values)
         # A factor that overflows must fail this fit without spoiling the gradient of others.
         is_in_range = xp.isfinite(values * factor * factor)
         factor = xp.where(is_in_range, factor, 1)

@@ -20,7 +20,7 @@ from .._jax.arrays import Leaf, as_complex, matmul, phasor, real_dtype, safe_sqr
 from .._jax.series import frequencies
 from .._jax.status import OK, WithStatus, detach_if_failed, first_failure, nan_if_failed
 from .._jax.types import Times
-from .frame import Frame, line_columns, parameter_scaling
+from .frame import Frame, line_columns, root_of_scaling
 from .model.interface import Included, Parts, PartsPosterior, Rows
 from .model.single_cycle import SingleCycle
 
@@ -119,7 +119,7 @@ class SolvedSeries(Batchable):
 
     def parameter(self, index: int) -> Leaf:
         """One of the variances, or the timescale, in the user's units."""
-        factor = parameter_scaling(self.frame, self.units)
+        factor = root_of_scaling(self.frame, self.units)
         value = precise(self.posterior.parameters, factor)[..., index]
         value = namespace(value).where(namespace(value).isfinite(value), value, 1)
         factor = precise(factor, value)[..., index]

@@ -46,9 +46,11 @@ def prepare(model: Model[Term]) -> Model[Design]:
     """Finds the status of the input, and puts its rows in the solver's form and order.
 
     A failed member of a batch must pass no NaN to a gradient, so its inputs are detached. But under
-    `vmap`, whatever is detached by a batched code becomes batched, and is no longer shared. So each
-    input is detached only by the faults that could reach it. Bad positions, weights, λ and γ² are
-    replaced by valid numbers, and so need not detach the operator.
+    `vmap`, whatever is detached by a batched code becomes batched, and is no longer shared. So an
+    input's gradient is stopped only for the failures that could make it NaN. Each code includes the
+    one before: `operator_code` detaches the operator and the blocks, `design_code` the weights, and
+    `system_code` y. Bad positions, weights, λ and γ² are replaced by valid numbers, and so need not
+    detach the operator.
     """
     term, hints = model.term, model.term.hints
     y, weights, data_code = _active_data(model)

@@ -2,6 +2,7 @@
 
 Whatever the cost, the result is the posterior of a Gaussian model. For a likelihood that model is
 the Laplace approximation (`laplace.py`), and for a robust cost that of pseudo-data (`robust.py`).
+There ψ = rho' / 2 is the influence function, and c its mean slope (`calibration.py`).
 """
 
 from typing import NamedTuple

@@ -15,7 +15,8 @@ to keep the system finite then. A row is active if its weight is positive.
 A solve has three stages, and a new solver is one subclass for each:
 
 1. A `Solver` holds options. Write `_why_unsuited`, and `_prepare`, which makes a design of a
-   `Term`.
+   `Term`. If it cuts a series short, the design's code must be `TRUNCATED` unless
+   `truncation(...) <= default_tolerance()`; see `_kernels/truncation.py`.
 2. A `Design` holds what depends on L and ν alone, like a Gram matrix. Write `factor`, which adds W,
    λ and γ², and `fourier` and `roughness`, which describe a solution.
 3. A `Factor` solves for one channel of y; `vmap` shares it among several. Write `solve`,
@@ -25,9 +26,9 @@ A solve has three stages, and a new solver is one subclass for each:
 All other methods have correct defaults, and are there to be overridden for speed or for checks.
 In `_kernels/gram.py`, `gram` computes G₀ from `spectrum(operator, k)` for k up to `default_cutoff`,
 and `features` computes P. Its column for the sine of k = 0 is zero, so that unknown needs a 1 on
-the diagonal. `dense/` is the shortest solver to read. An instance can be passed as `solver=` at
-once. To make it public, import it in `jaxsplines/solvers.py`; to make it a default, list it in
-`_api/solver_choice.py`.
+the diagonal. `dense/` is the shortest solver to read. `solver=` takes an instance without any
+registration. To make it public, import it in `jaxsplines/solvers.py`; to make it a default, list it
+in `_api/solver_choice.py`.
 
 From `_prepare` on, everything runs under `jit` and must be differentiable. Nothing raises there:
 each answer comes with a status code, and `WithStatus(value)` has the code `OK`. Vectors with an

@@ -69,8 +69,14 @@ def test_bad_input_is_explained(options, message):
         js.smooth(**defaults | options)
 
 
-def test_a_quantile_fit_has_no_interval(rng):
+class LopsidedLogCosh(js.costs.LogCosh):
+    def rho(self, r):
+        return super().rho(r) + 1.6 * self.scale * r
+
+
+@pytest.mark.parametrize("cost", [js.costs.Quantile(0.9, 0.1), LopsidedLogCosh(1.0)], ids=str)
+def test_a_fit_with_an_asymmetric_cost_has_no_interval(cost, rng):
     t = rng.random(100)
-    fit = js.smooth(t, rng.normal(size=100), 1.0, cost=js.costs.Quantile(0.9, 0.1))
+    fit = js.smooth(t, rng.normal(size=100), 1.0, cost=cost)
     with pytest.raises(ValueError, match="not symmetric"):
         fit.interval(t)

@@ -102,11 +102,11 @@ def _search(deviance: Deviance, region: Region) -> Optimum:
             is_free=region.is_free & ~region.is_warm,
             tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_COARSE / 2),
         )
-        rough, is_trend_limited = _best_of_searches(coarsened, coarse, needs_posterior=False)
+        coarse_best, is_limited = _best_of_searches(coarsened, coarse, needs_posterior=False)
         warm = region._replace(
-            start=rough.parameters, is_warm=jnp.asarray(True), is_trend_limited=is_trend_limited
+            start=coarse_best.parameters, is_warm=jnp.asarray(True), is_trend_limited=is_limited
         )
-        region = select(is_usable(rough.code), warm, region)
+        region = select(is_usable(coarse_best.code), warm, region)
         region = region._replace(tolerance=jnp.maximum(region.tolerance, _TOLERANCE_AFTER_COARSE))
     return _best_of_searches(deviance, region, needs_posterior=True)
 

@@ -96,13 +96,14 @@ class DenseDesign(Design):
         self, weights: Array, lam: Array, gamma2: Array | None, kept: PyTree = None
     ) -> "DenseFactor":
         precision, null = self.precisions(gamma2)
-        prior, data = prior_and_data_shares(precision)
+        prior_share, data_share = prior_and_data_shares(precision)
         diagonal = row_lam(weights, lam)
-        matrix = Partitioned(self.gram, self.basis, weights, diagonal, data, prior)
+        matrix = Partitioned(self.gram, self.basis, weights, diagonal, data_share, prior_share)
         factors = kept or LUFactors.of(matrix, *self.balance(weights, diagonal, precision))
         # The determinant includes the prior's normalisation only for the null modes.
-        log_det_offset = jnp.sum(jnp.log(jnp.where(null, 1, prior)))
-        return DenseFactor(self, weights, diagonal, data, System(matrix, factors), log_det_offset)
+        log_det_offset = jnp.sum(jnp.log(jnp.where(null, 1, prior_share)))
+        system = System(matrix, factors)
+        return DenseFactor(self, weights, diagonal, data_share, system, log_det_offset)
 
     def likelihood_summary(self, weights: Array, y: Array) -> LikelihoodSummary | None:
         if len(weights) <= _LEAST_DIAGONALISED:
@@ -111,21 +112,25 @@ class DenseDesign(Design):
 
     def balance(self, weights: Array, diagonal: Array, precision: Array) -> tuple[Array, Array]:
         """Row and column scales that equilibrate S, so that pivoting does not depend on units."""
-        prior, data = prior_and_data_shares(precision)
+        prior_share, data_share = prior_and_data_shares(precision)
+        # The Gram matrix may vanish in a row that only the explicit modes reach. So a row's
+        # variance is at least what those modes would give with the largest variance of the others.
         floor = jnp.max(self.variances) * jnp.sum(self.basis**2, axis=1)
         row_variances = jnp.maximum(jnp.diag(self.gram), floor)
         row_variances = jnp.where(row_variances > 0, row_variances, 1)
         pivots = weights * row_variances + diagonal
         columns = jnp.sqrt(jnp.where(weights > 0, weights / pivots, 1 / row_variances))
         information = matmul(weights / pivots, self.basis**2)
-        mode_precisions = jnp.where(
-            (data > 0) & (information + precision > 0),
+        # A mode whose prior precision is infinite is fixed at zero. It gets a large finite one
+        # here, which keeps its scaled column small beside the others.
+        posterior_precisions = jnp.where(
+            (data_share > 0) & (information + precision > 0),
             information + precision,
             1 + 1e6 * information,
         )
-        mode_pivots = data * information + prior
+        mode_pivots = data_share * information + prior_share
         pivots = jnp.concatenate([pivots, jnp.where(mode_pivots > 0, mode_pivots, 1)])
-        columns = jnp.concatenate([columns, 1 / jnp.sqrt(mode_precisions)])
+        columns = jnp.concatenate([columns, 1 / jnp.sqrt(posterior_precisions)])
         return 1 / (pivots * columns), columns
 
     def solution(self, a: Float[Array, " m"], b: Float[Array, " b"], code: StatusCode) -> Solution:

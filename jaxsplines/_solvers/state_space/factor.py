@@ -49,7 +49,7 @@ _Result = TypeVar("_Result")
 
 # Up to this many knots, one more query costs next to nothing beside recomputing the chunks.
 _LARGEST_LOCAL = 2**16
-# Any factor but a power of two would do.
+# Scales a second solve so that it rounds differently. Any factor but a power of two would do.
 _RESCALING = 1.1
 # The most that two solves with different rounding may disagree in a variance, relative to it.
 _VARIANCE_TOLERANCE = 0.01
