@@ -124,9 +124,10 @@ def test_the_default_size_shrinks_for_large_intermediates():
         sizes.append(size)
         return x, is_batched[0]
 
-    js.map_batches(lambda x: count(x).sum(), np.ones((40, 1024)))
+    rows, cpu = np.ones((40, 1024)), jax.devices("cpu")[:1]  # A GPU takes larger chunks.
+    js.map_batches(lambda x: count(x).sum(), rows, devices=cpu)
     assert sizes[-1] == 40
-    js.map_batches(jax.jit(lambda x: jnp.outer(count(x), x).sum()), np.ones((40, 1024)))
+    js.map_batches(jax.jit(lambda x: jnp.outer(count(x), x).sum()), rows, devices=cpu)
     assert sizes[-1] == 4
 
 
