@@ -8,7 +8,9 @@ from pathlib import Path
 
 import jaxsplines as js
 
-NAMESPACES = {"js": js, "js.costs": js.costs, "js.solvers": js.solvers, "js.plot": js.plot}
+NAMESPACES = {"js": js} | {
+    f"js.{name}": getattr(js, name) for name in ("sparse", "costs", "solvers", "plot")
+}
 
 
 def public_objects():

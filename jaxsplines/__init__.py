@@ -1,6 +1,6 @@
 """Exact, fast and differentiable periodic splines and Gaussian processes."""
 
-from . import costs, plot, solvers
+from . import costs, plot, solvers, sparse
 from ._api.bridge import GaussianBridge
 from ._api.fourier_series import FourierSeries
 from ._api.kernel import Kernel
@@ -79,4 +79,5 @@ __all__ = [  # noqa: RUF022
     "costs",
     "plot",
     "solvers",
+    "sparse",
 ]

@@ -14,7 +14,7 @@ from .._jax.module import PublicModule
 from .._jax.status import Code
 
 # The function that made a fit, whose arguments a remedy may name.
-Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose"] | None
+Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose", "sparse"] | None
 
 _CAUSES = {
     Code.OK: "ok",
@@ -76,6 +76,11 @@ _CAUSES = {
         "the fit meets its bounds in too many places to be kept within them; raise lam, enable "
         "float64, or, if it is under jit, fit outside, where more points are tried"
     ),
+    Code.UNCERTIFIED: (
+        "this precision cannot certify the fit, whose duality gap stays too large; enable float64 "
+        "if this is float32, or give a larger lam"
+    ),
+    Code.TOO_MANY_KNOTS: "the fit needs more than max_knots knots; raise max_knots, or lam",
 }
 
 
@@ -120,7 +125,7 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
 }
 
 
-# `decompose` has messages of its own.
+# `decompose` and `js.sparse` have messages of their own.
 _OF_DECOMPOSE = {
     Code.NOT_FINITE: "a time, a value or a covariate is infinite; make it NaN to leave its row out",
     Code.BAD_PARAMETER: (
@@ -154,10 +159,25 @@ _OF_DECOMPOSE = {
 }
 
 
+_OF_SPARSE = {
+    Code.NOT_FINITE: _CAUSES[Code.NOT_FINITE] + _REMEDIES["representer"][Code.NOT_FINITE],
+    Code.BAD_PARAMETER: "lam or the period is not positive and finite, or a weight is negative or not finite",
+    Code.TRUNCATED: (
+        "the measurements have finer detail than the search for knots resolves, as from a very "
+        "narrow or a box-shaped filter, or Fourier samples at very high k; give a box as "
+        "js.Averages, and do not trace k"
+    ),
+    Code.TOO_FEW: (
+        "there are too few measurements to tell noise from signal; give more than the "
+        "operator's null modes, or give lam"
+    ),
+}
+
+
 @functools.cache
 def messages_of(verb: Verb) -> dict[Code, str]:
-    if verb == "decompose":
-        return _CAUSES | _OF_DECOMPOSE
+    if verb in ("decompose", "sparse"):
+        return _CAUSES | (_OF_DECOMPOSE if verb == "decompose" else _OF_SPARSE)
     return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .devices import sequential_under_vmap
 
@@ -65,6 +65,17 @@ def with_gradient_if_valid(
         return outputs, linear(*(jnp.where(is_ok, tangents[i], 0) for i in perturbed))
 
     return wrapped(inputs)
+
+
+@jax.custom_jvp
+def nan_derivative_unless(is_differentiable: Bool[Array, ""], x: Array) -> Array:
+    """x, whose derivatives are NaN unless the condition holds."""
+    return x
+
+
+nan_derivative_unless.defjvps(
+    None, lambda tangent, _, holds, x: tangent * jnp.where(holds, 1, jnp.nan)
+)
 
 
 def through_while_loops(

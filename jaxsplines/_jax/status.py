@@ -34,6 +34,8 @@ class Code(enum.IntEnum):
     COLLINEAR = 15
     OUT_OF_BOUNDS = 16
     COARSE_BOUNDS = 17
+    UNCERTIFIED = 18
+    TOO_MANY_KNOTS = 19
 
 
 # The value of a `Code`: an array, or a Python int if it is known while tracing.

@@ -60,7 +60,7 @@ def prepare(model: Model[Term]) -> Model[Design]:
         masks = split_rows(weights > 0, [block.size for block in blocks])
         position_codes = [block.check(active) for block, active in zip(blocks, masks, strict=True)]
         blocks = tuple(block.cleaned() for block in blocks)
-    null_code = _check_null_space(term.operator, blocks, weights > 0, model.gamma2)
+    null_code = check_null_space(term.operator, blocks, weights > 0, model.gamma2)
     covariates, covariates_code = _checked_covariates(model, blocks, weights)
     operator_code = first_failure(
         check_continuous(term.operator, blocks),
@@ -149,7 +149,7 @@ def _check_parameters(model: Model[Term]) -> StatusCode:
     )
 
 
-def _check_null_space(
+def check_null_space(
     operator: Operator,
     blocks: tuple[Block, ...],
     is_active: Bool[Array, " m"],
@@ -184,7 +184,7 @@ def _check_null_space(
     return fail_unless(has_prior | is_determined, Code.UNDETERMINED)
 
 
-def _null_basis(harmonics: tuple[int, ...], blocks: tuple[Block, ...]) -> Float[Array, "m n"]:
+def null_basis(harmonics: tuple[int, ...], blocks: tuple[Block, ...]) -> Float[Array, "m n"]:
     """P, the measurements of the null modes. Frequency zero has no sine."""
     k = np.array(harmonics, real_dtype())
     basis = jnp.concatenate([features(block, k) for block in blocks])
@@ -195,7 +195,7 @@ def _null_eigenvalues(
     harmonics: tuple[int, ...], blocks: tuple[Block, ...], is_active: Bool[Array, " m"]
 ) -> Float[Array, " n"]:
     """The eigenvalues of PᵀP, ascending, once each active row of P is scaled to a size near 1."""
-    basis = _null_basis(harmonics, blocks)
+    basis = null_basis(harmonics, blocks)
     # A row's size comes from other modes too, so that rounding noise is not taken for a response.
     reference = np.array(sorted({0, 1, *harmonics}), real_dtype())
     size = jnp.concatenate(
@@ -217,11 +217,11 @@ def unpenalised_columns(
     The user's columns are X - x₀. Adding x₀ᵀβ to f accounts for x₀ only in rows with ν(1) = 1, so
     the others get the remainder.
     """
-    null_basis = _null_basis(harmonics, blocks)
+    basis = null_basis(harmonics, blocks)
     covariates = jnp.where(jnp.isfinite(covariates), as_real(covariates), 0)
     if units is not None and 0 in harmonics:
-        covariates -= jnp.outer(1 - null_basis[:, 0], units.origin)
-    return null_basis, covariates
+        covariates -= jnp.outer(1 - basis[:, 0], units.origin)
+    return basis, covariates
 
 
 def _checked_covariates(

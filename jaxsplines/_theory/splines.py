@@ -1,5 +1,7 @@
 """The periodic L-splines of Definition 1 in the paper."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,7 +15,7 @@ from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known
 from .._inputs.numbers import as_numbers, require
 from .._inputs.placement import keeps_device
-from .._jax.arrays import as_real, epsilon, matmul, real_dtype
+from .._jax.arrays import Leaf, as_real, epsilon, matmul, real_dtype
 from .._jax.status import Code, WithStatus, fail_unless
 from .._jax.types import Numbers, Times
 from .._kernels.gram import features
@@ -66,8 +68,15 @@ def l_spline(
         raise ValueError(
             f"operator has order {float(operator.order):g}, but an L-spline needs one above 0.5"
         )
+    return sum_of_green_functions(operator, samples, a, clock, must_cancel=True)
+
+
+def sum_of_green_functions(
+    operator: Operator, knots: Samples, a: Leaf, clock: Clock, *, must_cancel: bool
+) -> PeriodicFunction:
+    """Σ a_m g(· - t_m), where L g is a Dirac comb less its null modes."""
     # γ² = ∞ removes the null modes. The rows' weights and λ have no effect.
-    data, one, gamma2 = read(samples, a), np.ones(()), np.full((), np.inf)
+    data, one, gamma2 = read(knots, a), np.ones(()), np.full((), np.inf)
     blocks = data.blocks(clock)
     model = make_model(
         operator, blocks, a, one, one, gamma2, is_valid=clock.is_valid, keeps_weights=False
@@ -76,13 +85,16 @@ def l_spline(
         f"weights must cancel at the null frequencies {operator.null_frequencies}: "
         "Σ weights · exp(j 2π k knots / period) must be zero at each"
     )
-    (solved, fitted), solver = run_model(model, _sum_of_kernels, {Code.BAD_PARAMETER: unbalanced})
-    # L L* h₀ is a Dirac comb less its null modes, and the weights cancel those.
+    program = functools.partial(_sum_of_kernels, must_cancel=must_cancel)
+    (solved, fitted), solver = run_model(model, program, {Code.BAD_PARAMETER: unbalanced})
+    # g is L* h₀.
     return operator.adjoint()(as_spline(solved, fitted, solver, clock, one, data, None))
 
 
 @jit_without_copies
-def _sum_of_kernels(unprepared: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
+def _sum_of_kernels(
+    unprepared: Model[Term], *, must_cancel: bool
+) -> WithStatus[tuple[SolvedModel, Array]]:
     """Σ a_m h₀(t - t_m), which is the solution for no data and a force of a."""
     model = prepare(unprepared)
     model = model.replace(weights=jnp.zeros_like(model.weights))
@@ -93,6 +105,6 @@ def _sum_of_kernels(unprepared: Model[Term]) -> WithStatus[tuple[SolvedModel, Ar
     sums = matmul(features(unprepared.term.blocks[0], k).T, as_real(a))
     rounding = _ROUNDINGS * epsilon() * (1 + k.max(initial=0))
     allowed = rounding * jnp.sum(jnp.abs(a), axis=0, keepdims=True)
-    code = fail_unless(jnp.all(jnp.abs(sums) <= allowed), Code.BAD_PARAMETER)
+    code = fail_unless(not must_cancel or jnp.all(jnp.abs(sums) <= allowed), Code.BAD_PARAMETER)
     solved = SolvedModel.of(model, solution, code)
     return WithStatus((solved, solved.fitted()), solved.code)

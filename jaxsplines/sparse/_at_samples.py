@@ -1,0 +1,330 @@
+"""D and D² with samples: an active-set method that takes linear time a step.
+
+Here η is constant or linear between samples, so only samples need knots. For given knots and signs
+s the objective is quadratic. In the basis B of the knots' B-splines, f's values c at the knots solve
+
+    Bᵀ W B c = Bᵀ W y - (λ / 2) Δᵀ s,
+
+where Δ c are the jumps. That system is diagonal for D, and cyclic tridiagonal for D². η follows by
+cumulative sums, since L* η = (2 / λ) Σ w r δ(· - t). Each round adds knots where |η| exceeds 1, and
+then drops knots until all jumps have their signs.
+
+The rows are sorted by phase. For D, a knot at a row is a step just before it. Arrays with an entry
+for each knot have the rows' length too, and the entries past the last knot mean nothing.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax.arrays import Leaf, as_real, epsilon, safe_divide
+from .._jax.control import select, while_loop
+from .._jax.loops import last_index_where, take
+from .._jax.reductions import any_true, max_abs, total
+from .._jax.status import Code, as_array_code, fail_unless
+from .._solvers.state_space.ordering import traced_order
+from ._problem import Certificate, Problem, Score, Solution, gap_tolerance, ratio_test
+
+# This only ends cycles that rounding causes. A million samples take under 100 rounds.
+_MAX_ROUNDS = 500
+
+
+class Piecewise(Certificate):
+    """A periodic function that is constant (order 1) or linear (order 2) between its knots.
+
+    Attributes:
+        knots: The first `count` of them ascend, and are the ones in use.
+        values: The value just after each knot.
+    """
+
+    knots: Float[Array, "..."]
+    values: Float[Array, "..."]
+    count: Int[Array, "..."]
+    order: int = eqx.field(static=True)
+
+    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]:
+        def has_passed(index: Array) -> Array:
+            return (index < self.count) & (take(self.knots, index) <= phase)
+
+        wraps = phase < self.knots[0]
+        piece = last_index_where(has_passed, len(self.knots), phase.shape)
+        piece = jnp.where(wraps, self.count - 1, piece)
+        knot, value = take((self.knots, self.values), piece)
+        if self.order == 1:
+            return jnp.where(jnp.isnan(phase), np.nan, value)
+        next_knot, next_value = take((self.knots, self.values), (piece + 1) % self.count)
+        width = next_knot - knot + as_real(piece == self.count - 1)
+        return value + (next_value - value) * safe_divide(phase - knot + as_real(wraps), width)
+
+
+class _Pieces(NamedTuple):
+    """The pieces between knots. Without a knot there is one, which starts at the first row.
+
+    Attributes:
+        first_rows: The row at which each piece starts.
+        of_rows: The piece that holds each row.
+        fractions: How far along its piece each row lies, from 0 to 1; for D² only.
+    """
+
+    count: Int[Array, ""]
+    first_rows: Int[Array, " m"]
+    widths: Float[Array, " m"]
+    of_rows: Int[Array, " m"]
+    fractions: Float[Array, " m"]
+
+    @property
+    def index(self) -> Int[Array, " m"]:
+        return jnp.arange(len(self.of_rows), dtype=np.int32)
+
+    def next(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.where(self.index == self.count - 1, x[0], jnp.roll(x, -1))
+
+    def previous(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.where(self.index == 0, x[self.count - 1], jnp.roll(x, 1))
+
+    def sum(self, rows: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+        return jax.ops.segment_sum(rows, self.of_rows, len(rows), mode="promise_in_bounds")
+
+
+class _Fit(NamedTuple):
+    """The fit for given signs. `values` has an entry for each knot, and the rest for each row."""
+
+    signs: Float[Array, " m"]
+    jumps: Float[Array, " m"]
+    values: Float[Array, " m"]
+    pieces: _Pieces
+
+
+class _Round(NamedTuple):
+    """The best fit so far.
+
+    Attributes:
+        proposal: Its signs, and those of the knots to add.
+        is_careful: The last round failed, so this one drops knots by the ratio test.
+    """
+
+    fit: _Fit
+    score: Score
+    proposal: Float[Array, " m"]
+    is_careful: Bool[Array, ""]
+    is_done: Bool[Array, ""]
+    count: Int[Array, ""]
+
+
+class AtSamples(Problem[_Fit]):
+    """The problem for L = factor · D^order.
+
+    Attributes:
+        y: The data less their `mean`.
+        phase: It ascends. Inactive rows come last, at the phase of the last active row.
+        is_distinct: Which rows are the first at their phase. Only they can hold a knot.
+        queries: The phases in the user's order.
+    """
+
+    phase: Float[Array, " m"]
+    is_distinct: Bool[Array, " m"]
+    queries: Float[Array, " m"]
+    mean: Float[Array, ""]
+    factor: Float[Array, ""]
+    order: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        order: int,
+        factor: Array,
+        phase: Float[Array, " m"],
+        y: Float[Array, " m"],
+        weights: Float[Array, " m"],
+        resolution: Leaf,
+    ) -> "AtSamples":
+        """The problem for rows in any order. Phases within `resolution` are repeats."""
+        is_active = weights > 0
+        wrapped = jnp.where(phase >= 1 - resolution, phase - jax.lax.stop_gradient(phase), phase)
+        permutation, _ = traced_order(jnp.where(is_active, wrapped, 1), is_exact=False)
+        t, y, weights, is_active = take((wrapped, y, weights, is_active), permutation)
+        t = jnp.where(is_active, t, t[jnp.sum(is_active, dtype=np.int32) - 1])
+        is_distinct = jnp.diff(t, prepend=-1) > resolution
+        mean = jax.lax.stop_gradient(total(weights * y) / total(weights))
+        return AtSamples(y - mean, weights, t, is_distinct, wrapped, mean, factor, order)
+
+    def without_knots(self) -> tuple[_Fit, Float[Array, ""]]:
+        lam = as_real(1)
+        fit = self._fit(lam, jnp.zeros_like(self.y))
+        return fit, max_abs(jnp.where(self.is_distinct, self._certify(lam, fit)[0], 0))
+
+    def minimise(self, lam: Array, start: _Fit) -> tuple[_Fit, Score, Int[Array, ""]]:
+        def advance(best: _Round) -> _Round:
+            fit = self._with_right_signs(lam, best.proposal, best.fit, best.is_careful)
+            eta, score = self._certify(lam, fit)
+            proposal = self._with_worst_violators(fit, eta)
+            is_optimal = ~any_true(proposal != fit.signs)
+            # Dropping all wrong signs at once is fast, but can cycle. The ratio test cannot.
+            is_kept = is_optimal | best.is_careful | ~(score.objective >= best.score.objective)
+            is_stuck = best.is_careful & ~any_true(fit.signs != best.fit.signs)
+            kept = select(is_kept, (fit, score, proposal), best[:3])
+            return _Round(*kept, ~is_kept, is_optimal | is_stuck, best.count + 1)
+
+        worst, no = as_real(np.inf), jnp.zeros((), bool)
+        first = _Round(start, Score(*[worst] * 4), start.signs, no, no, jnp.zeros((), np.int32))
+        last = while_loop(lambda best: ~best.is_done & (best.count < _MAX_ROUNDS), advance, first)
+        code = fail_unless(self.is_certified(last.score), Code.UNCERTIFIED)
+        return last.fit, last.score, as_array_code(code)
+
+    def dof(self, lam: Array, minimiser: _Fit) -> Float[Array, ""]:
+        return as_real(minimiser.pieces.count)
+
+    def solution(self, lam: Array, minimiser: _Fit, peak: Array) -> Solution:
+        # The knots stay at their rows as the inputs vary, so this solve has the right derivative.
+        fit = self._fit(lam, minimiser.signs)
+        pieces, t, order = fit.pieces, self.phase, fit.pieces.index
+        if self.order == 1:
+            before = jnp.where(pieces.index == 0, t[-1] - 1, jnp.roll(t, 1))
+            t = jnp.where((t + before) / 2 > before, (t + before) / 2, t)
+            # The step before the first row may lie at the end of the period.
+            order = (order + (t[pieces.first_rows[0]] < 0).astype(np.int32)) % pieces.count
+            t = jnp.where(t < 0, jnp.minimum(t + 1, 1 - epsilon() / 2), t)
+        knots, jumps = take((t, fit.jumps * self.factor), take(pieces.first_rows, order))
+        is_used = pieces.index < pieces.count
+        f = Piecewise(knots, take(fit.values, order) + self.mean, pieces.count, self.order)
+        spans = jnp.where(is_used, pieces.next(knots) - knots, 0).at[pieces.count - 1].add(1)
+        heights = f.values if self.order == 1 else (f.values + pieces.next(f.values)) / 2
+        return Solution(
+            knots=jnp.where(is_used & (jumps != 0), knots, 0),
+            jumps=jnp.where(is_used, jumps, 0),
+            null_coefficients=total(spans * heights)[None],
+            fitted=f(self.queries),
+            certificate=self._certificate(self._certify(lam, fit)[0] / peak),
+            values=f.values,
+        )
+
+    def _certificate(self, eta: Float[Array, " m"]) -> Piecewise:
+        index = jnp.arange(len(eta), dtype=np.int32)
+        nodes = take(self.phase, jax.lax.cummax(jnp.where(self.is_distinct, index, 0)))
+        values = jnp.sign(self.factor) * (jnp.roll(eta, -1) if self.order == 1 else eta)
+        return Piecewise(nodes, values, index[-1] + 1, self.order)
+
+    def _pieces(self, signs: Float[Array, " m"]) -> _Pieces:
+        size = len(signs)
+        index, is_knot = jnp.arange(size, dtype=np.int32), signs != 0
+        n_passed = jnp.cumsum(is_knot, dtype=np.int32)
+        count, wraps = jnp.maximum(n_passed[-1], 1), n_passed == 0
+        slots = jnp.where(is_knot, n_passed - 1, size)
+        first_rows = jnp.zeros_like(index).at[slots].set(index, mode="drop")
+        starts, of_rows = take(self.phase, first_rows), jnp.where(wraps, count, n_passed) - 1
+        ends = jnp.where(index == count - 1, starts[0] + 1, jnp.roll(starts, -1))
+        widths = jnp.where(index < count, ends - starts, 1)
+        fractions = (self.phase - take(starts, of_rows) + as_real(wraps)) / take(widths, of_rows)
+        return _Pieces(count, first_rows, widths, of_rows, jnp.where(count > 1, fractions, 0))
+
+    def _differences(self, pieces: _Pieces, values: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Δ c: the jumps of f or of its slope, if f has these values at the knots."""
+        if self.order == 2:
+            values = (pieces.next(values) - values) / pieces.widths
+        return values - pieces.previous(values)
+
+    def _penalty_gradient(self, lam: Array, pieces: _Pieces, signs: Array) -> Float[Array, " m"]:
+        """(λ / 2) Δᵀ s, for signs with an entry for each row."""
+        s = lam * jnp.abs(self.factor) / 2 * take(signs, pieces.first_rows)
+        return s - pieces.next(s) if self.order == 1 else self._differences(pieces, s)
+
+    def _interpolate(self, pieces: _Pieces, values: Float[Array, " m"]) -> Float[Array, " m"]:
+        """B c: the values at the rows."""
+        left = take(values, pieces.of_rows)
+        if self.order == 1:
+            return left
+        return left + pieces.fractions * (take(pieces.next(values), pieces.of_rows) - left)
+
+    def _fit(self, lam: Array, signs: Float[Array, " m"]) -> _Fit:
+        pieces, w, y = self._pieces(signs), self.weights, self.y
+        is_used, penalty = pieces.index < pieces.count, self._penalty_gradient(lam, pieces, signs)
+        if self.order == 1:
+            values = (pieces.sum(w * y) - penalty) / jnp.where(is_used, pieces.sum(w), 1)
+        else:
+            right, left = pieces.fractions, 1 - pieces.fractions
+            diagonal = pieces.sum(w * left**2) + pieces.previous(pieces.sum(w * right**2))
+            rhs = pieces.sum(w * left * y) + pieces.previous(pieces.sum(w * right * y)) - penalty
+            values = _solve_cyclic(pieces, diagonal, pieces.sum(w * left * right), rhs)
+        jumps = take(self._differences(pieces, values), pieces.of_rows)
+        return _Fit(signs, jnp.where(signs != 0, jumps, 0), values, pieces)
+
+    def _with_right_signs(self, lam: Array, signs: Array, start: _Fit, is_careful: Array) -> _Fit:
+        """The fit after dropping knots until each jump has its sign, and is more than rounding."""
+
+        def drop(state: tuple[Array, Array, _Fit, Array]) -> tuple[Array, Array, _Fit, Array]:
+            signs, jumps, _, _ = state
+            fit = self._fit(lam, signs)
+            pieces, rounding = fit.pieces, 4 * epsilon() * jnp.abs(fit.values)
+            if self.order == 2:
+                rounding = (rounding + pieces.next(rounding)) / pieces.widths
+            rounding = take(rounding + pieces.previous(rounding), pieces.of_rows)
+            is_wrong = (signs != 0) & (signs * fit.jumps <= rounding)
+            share, is_first = ratio_test(jumps, fit.jumps - jumps, is_wrong)
+            signs = jnp.where(jnp.where(is_careful, is_first, is_wrong), 0, signs)
+            return signs, jumps + share * (fit.jumps - jumps), fit, any_true(is_wrong)
+
+        first = signs, start.jumps, start, jnp.ones((), bool)
+        return while_loop(lambda state: state[3], drop, first)[2]
+
+    def _certify(self, lam: Array, fit: _Fit) -> tuple[Float[Array, " m"], Score]:
+        """η at the rows, and the score."""
+        pieces, scaled_lam = fit.pieces, lam * jnp.abs(self.factor)
+        residuals = self.y - self._interpolate(pieces, fit.values)
+        forces = 2 / scaled_lam * self.weights * residuals
+        if self.order == 1:
+            integral = forces - jnp.cumsum(forces)
+        else:
+            gaps, slopes = jnp.diff(self.phase, append=self.phase[:1] + 1), jnp.cumsum(forces)
+            rises = (slopes - total(slopes * gaps)) * gaps
+            integral = jnp.cumsum(rises) - rises
+        # Adding a spline on the knots makes η equal the signs there. It is constant, but for
+        # rounding. What it adds to L* η is taken out of the dual residuals at the knots' rows.
+        offsets = take(fit.signs - integral, pieces.first_rows)
+        eta = integral + self._interpolate(pieces, offsets)
+        weighted = self.weights * residuals
+        moments = pieces.sum(weighted * (1 - pieces.fractions) ** (self.order - 1))
+        if self.order == 2:
+            moments += pieces.previous(pieces.sum(weighted * pieces.fractions))
+        excess = moments - self._penalty_gradient(lam, pieces, fit.signs)
+        is_first = take(pieces.first_rows, pieces.of_rows) == pieces.index
+        excess = safe_divide(jnp.where(is_first, take(excess, pieces.of_rows), 0), self.weights)
+
+        # Without knots, the constant in η is free, and is chosen to make max |η| least.
+        low, high = (f(jnp.where(self.is_distinct, eta, eta[0])) for f in (jnp.min, jnp.max))
+        centre = jnp.where(any_true(fit.signs != 0), 0, (low + high) / 2)
+        eta, largest = eta - centre, jnp.maximum(high - centre, centre - low)
+        return eta, self.score(scaled_lam, residuals, residuals - excess, fit.jumps, eta, largest)
+
+    def _with_worst_violators(self, fit: _Fit, eta: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The signs, with a new knot in each piece where η is highest above 1, and lowest below -1."""
+        index, size = fit.pieces.index, len(eta)
+        groups = 2 * fit.pieces.of_rows + (eta > 0).astype(np.int32)
+        heights = jnp.where(self.is_distinct & (fit.signs == 0), jnp.abs(eta), 0)
+        highest = jax.ops.segment_max(heights, groups, 2 * size, mode="promise_in_bounds")
+        is_new = (heights > 1 + gap_tolerance() / 64) & (heights == take(highest, groups))
+        return jnp.where(is_new, jnp.sign(eta), fit.signs)
+
+
+def _solve_cyclic(
+    pieces: _Pieces, diagonal: Array, off_diagonal: Array, rhs: Array
+) -> Float[Array, " m"]:
+    """Solves a symmetric system whose `off_diagonal` joins each knot to the next, around the circle.
+
+    Without the first knot it is tridiagonal, so that knot is found from its Schur complement.
+    """
+    index, last = pieces.index, pieces.count - 1
+    is_inner = (index > 0) & (index <= last)
+    upper = jnp.where(is_inner & (index < last), off_diagonal, 0)
+    border = jnp.where(index == 1, off_diagonal[0], 0) + jnp.where(index == last, off_diagonal, 0)
+    border, inner_rhs = jnp.where(is_inner, border, 0), jnp.where(is_inner, rhs, 0)
+    inner, response = jax.lax.linalg.tridiagonal_solve(
+        jnp.roll(upper, 1),
+        jnp.where(is_inner, diagonal, 1),
+        upper,
+        jnp.stack([inner_rhs, border], 1),
+    ).T
+    first = (rhs[0] - total(border * inner)) / (diagonal[0] - total(border * response))
+    return jnp.where(index == 0, first, inner - first * response)

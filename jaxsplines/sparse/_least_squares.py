@@ -1,0 +1,71 @@
+"""Least squares with linear constraints: the system of each step for knots that lie anywhere.
+
+    (Jᵀ W J + diag(damping)) x + Cᵀ u = gradient,      C x = target
+
+Atoms of nearby knots are nearly parallel, so Jᵀ W J is factorised by QR, and is never formed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._jax.arrays import epsilon, matmul
+from .._jax.linalg import invert_small
+
+
+class Factor(NamedTuple):
+    """The factorised system.
+
+    Adding ρ² Cᵀ (C x - target) to the first equation changes no solution, and keeps the matrix
+    regular if only the constraints determine part of x.
+
+    Attributes:
+        upper: R, with Rᵀ R = Jᵀ W J + diag(damping) + ρ² Cᵀ C.
+        constraints: ρ C.
+        projected: Z = R⁻ᵀ ρ Cᵀ.
+        schur_inverse: The inverse of Zᵀ Z.
+        independence: The least sine of the angle between a column and those before it.
+    """
+
+    upper: Float[Array, "n n"]
+    rho: Float[Array, ""]
+    constraints: Float[Array, "c n"]
+    projected: Float[Array, "n c"]
+    schur_inverse: Float[Array, "c c"]
+    independence: Float[Array, ""]
+
+    def solve(
+        self, gradient: Float[Array, " n"], target: Float[Array, " c"]
+    ) -> tuple[Float[Array, " n"], Float[Array, " c"]]:
+        """x and u."""
+        target = self.rho * target
+        half = solve_triangular(self.upper, gradient + matmul(target, self.constraints), trans=1)
+        u = matmul(self.schur_inverse, matmul(half, self.projected) - target)
+        return solve_triangular(self.upper, half - matmul(self.projected, u)), self.rho * u
+
+
+def factorise(
+    columns: Float[Array, "row n"],
+    weights: Float[Array, " m"],
+    damping: Float[Array, " n"],
+    rho: Float[Array, ""],
+) -> Factor:
+    """The factor for `columns`, which hold J and then C. A column of zeros gets an x of zero."""
+    constraints = rho * columns[len(weights) :]
+    stacked = jnp.concatenate([jnp.sqrt(weights)[:, None] * columns[: len(weights)], constraints])
+    norms = jnp.sqrt(jnp.sum(stacked**2, axis=0) + damping)
+    # A column that depends on others gives a huge step that leaves the fit as it is. The ratio test
+    # cuts that step short, and so exchanges the column for another.
+    diagonal = jnp.where(norms > 0, jnp.sqrt(damping) + epsilon() * norms, 1)
+    upper = jnp.linalg.qr(jnp.concatenate([stacked, jnp.diag(diagonal)]), mode="r")
+    independence = jnp.min(jnp.where(norms > 0, jnp.abs(jnp.diag(upper)) / norms, 1))
+    projected = solve_triangular(upper, constraints.T, trans=1)
+    # With fewer knots than constraints, u is not determined. This term picks the smallest, as in
+    # the method of multipliers, and the next step removes the little that it leaves of C x - target.
+    schur = matmul(projected.T, projected) + epsilon() ** (2 / 3) * jnp.eye(
+        len(constraints), dtype=rho.dtype
+    )
+    inverse = invert_small(schur)[0] if len(constraints) else schur
+    return Factor(upper, rho, constraints, projected, inverse, independence)

@@ -1,0 +1,140 @@
+"""The problem that both methods solve, and its certificate of optimality.
+
+    minimise Σ w (y - ν(f))² + λ ‖Lf‖_M over periodic f
+
+A minimiser is a spline with few knots τ (Fageot and Simeoni, "TV-based reconstruction of periodic
+functions", 2020):
+
+    f = Σ_j a_j g(· - τ_j) + Σ_n b_n p_n,   with Σ_j a_j p_n(τ_j) = 0 for each n.
+
+The p_n span L's null space, and g is its Green's function: L g is a Dirac comb less its null modes.
+The a_j are the *jumps*, and ‖Lf‖_M = Σ |a_j|. The measurements φ(τ) = ν(g(· - τ)) are an *atom*.
+
+For residuals r = y - ν(f), and multipliers μ of the constraints, the *certificate* is
+
+    η(τ) = (2 / λ) (Σ_m w_m r_m φ_m(τ) + Σ_n μ_n p_n(τ)).
+
+f is a minimiser if |η| ≤ 1 everywhere, η(τ_j) is the sign of a_j, and Σ_m w_m r_m ν_m(p_n) = 0.
+"""
+
+import abc
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax.arrays import epsilon, safe_divide
+from .._jax.module import Record
+from .._jax.reductions import total
+
+State = TypeVar("State")
+
+
+class Score(NamedTuple):
+    """How good a fit is.
+
+    Attributes:
+        rss: Σ w r², the weighted sum of squared residuals.
+        gap: The duality gap. It bounds the objective's excess over its minimum, and also
+            Σ w (ν(f) - ν(minimiser))².
+        peak: max(1, max |η|), by which η is divided to make it feasible.
+    """
+
+    rss: Float[Array, ""]
+    objective: Float[Array, ""]
+    gap: Float[Array, ""]
+    peak: Float[Array, ""]
+
+
+class Certificate(Record):
+    @abc.abstractmethod
+    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]:
+        """η at each phase."""
+
+
+class Solution(Record):
+    """A minimiser on the unit circle.
+
+    Attributes:
+        knots: They ascend. Unused slots come last, and hold a knot of 0 and a jump of 0.
+        fitted: ν(f), for each real functional.
+        values: If f is piecewise constant or linear, its value just after each knot.
+    """
+
+    knots: Float[Array, "..."]
+    jumps: Float[Array, "..."]
+    null_coefficients: Float[Array, "..."]
+    fitted: Float[Array, "..."]
+    certificate: Certificate
+    values: Float[Array, "..."] | None = None
+
+
+class Problem(Record, Generic[State]):
+    """The data, with a method that minimises the objective. `State` is that method's iterate."""
+
+    y: Float[Array, " m"]
+    weights: Float[Array, " m"]
+
+    def for_search(self) -> Self:
+        """The problem with any tables that only `without_knots` and `minimise` need."""
+        return self
+
+    @abc.abstractmethod
+    def without_knots(self) -> tuple[State, Float[Array, ""]]:
+        """The best f in L's null space, and a λ from which on that is the minimiser."""
+
+    @abc.abstractmethod
+    def minimise(self, lam: Array, start: State) -> tuple[State, Score, Int[Array, ""]]:
+        """The minimiser, its score and its status code. They have no derivative."""
+
+    @abc.abstractmethod
+    def dof(self, lam: Array, minimiser: State) -> Float[Array, ""]:
+        """The degrees of freedom: the trace of the derivative of ν(f) in y."""
+
+    @abc.abstractmethod
+    def solution(self, lam: Array, minimiser: State, peak: Array) -> Solution:
+        """The minimiser as a function of the problem and of λ, for implicit differentiation."""
+
+    def score(
+        self,
+        lam: Array,
+        residuals: Float[Array, " m"],
+        dual_residuals: Float[Array, " m"],
+        jumps: Float[Array, " knot"],
+        eta_at_knots: Float[Array, " knot"],
+        largest_eta: Float[Array, ""],
+    ) -> Score:
+        """The score of a fit, whose η was made from `dual_residuals`.
+
+        Any such residuals r̃ that are orthogonal to the null space give a valid gap,
+
+            Σ w (r - r̃ / peak)² + λ Σ (|a| - a η / peak).
+
+        So r̃ can be corrected for the rounding of y - ν(f), which η would amplify.
+        """
+        peak, rss = jnp.maximum(largest_eta, 1), total(self.weights * residuals**2)
+        mismatch = total(self.weights * (residuals - dual_residuals / peak) ** 2)
+        slack = total(jnp.abs(jumps) - jumps * eta_at_knots / peak)
+        return Score(rss, rss + lam * total(jnp.abs(jumps)), mismatch + lam * slack, peak)
+
+    def is_certified(self, score: Score) -> Bool[Array, ""]:
+        """Whether the gap is within the tolerance, or within the rounding of the data."""
+        rounding = total(self.weights * (4 * epsilon() * self.y) ** 2)
+        return score.gap <= gap_tolerance() * score.objective + rounding
+
+
+def gap_tolerance() -> float:
+    """The largest gap, over the objective, that is accepted: 1.5e-8, or 3.5e-4 in float32."""
+    return epsilon() ** 0.5
+
+
+def ratio_test(
+    jumps: Float[Array, " knot"], step: Float[Array, " knot"], is_wrong: Bool[Array, " knot"]
+) -> tuple[Float[Array, ""], Bool[Array, " knot"]]:
+    """The share of a step that changes no jump's sign, and the jumps that it brings to zero.
+
+    `is_wrong` marks the jumps that the whole step would give the wrong sign. This is the inner loop
+    of Lawson and Hanson's non-negative least squares (Solving Least Squares Problems, ch. 23).
+    """
+    shares = jnp.where(is_wrong, jnp.clip(safe_divide(-jumps, step), 0, 1), 1)
+    return shares.min(), is_wrong & (shares == shares.min())
