@@ -12,6 +12,7 @@ import many_signals
 import other_operators
 import scaling
 import searches
+import sparse
 import time_series
 import whole_jobs
 
@@ -33,6 +34,7 @@ PARTS = [
     inverse.bounded,
     inverse.blur,
     inverse.blur_gradient,
+    sparse.total_variation,
     other_operators.grid,
     other_operators.scattered,
     other_operators.windows,

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
@@ -15,7 +16,7 @@ from .._data.scaling import to_user_unit
 from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
-from .._inputs.known import is_known, namespace
+from .._inputs.known import as_view, is_known, namespace
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.module import assemble
 from .._jax.padding import padded_size
@@ -145,7 +146,7 @@ class Spline(PeriodicFunction):
         return Transformed(self, ())._derivative(n)
 
     def _filtered(self, operator: Operator) -> PeriodicFunction:
-        return Transformed(self, (operator,))
+        return Transformed(self, ())._filtered(operator)
 
     def __repr__(self) -> str:
         def rows() -> dict[str, object]:
@@ -185,7 +186,7 @@ class Transformed(PeriodicFunction):
         return self._filtered(Power(namespace(self.period).asarray(self.period) ** -n, n))
 
     def _filtered(self, operator: Operator) -> PeriodicFunction:
-        return Transformed(self.spline, (*self.filters, operator))
+        return Transformed(self.spline, (*self.filters, jax.tree.map(as_view, operator)))
 
 
 def as_spline(

@@ -160,6 +160,10 @@ _OF_DECOMPOSE = {
 
 
 _OF_SPARSE = {
+    Code.BAD_WINDOW: (
+        "a window does not end after it starts, or is too narrow for this precision; enable "
+        "float64, or give narrow ones as js.Samples"
+    ),
     Code.NOT_FINITE: _CAUSES[Code.NOT_FINITE] + _REMEDIES["representer"][Code.NOT_FINITE],
     Code.BAD_PARAMETER: "lam or the period is not positive and finite, or a weight is negative or not finite",
     Code.TRUNCATED: (

@@ -13,6 +13,7 @@ The rows are sorted by phase. For D, a knot at a row is a step just before it. A
 for each knot have the rows' length too, and the entries past the last knot mean nothing.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,19 +22,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import Leaf, as_real, epsilon, safe_divide
+from .._jax.arrays import Leaf, as_real, epsilon, safe_divide, stack_last
 from .._jax.control import select, while_loop
 from .._jax.loops import last_index_where, take
 from .._jax.reductions import any_true, max_abs, total
 from .._jax.status import Code, as_array_code, fail_unless
 from .._solvers.state_space.ordering import traced_order
-from ._problem import Certificate, Problem, Score, Solution, gap_tolerance, ratio_test
+from ._problem import (
+    PhaseFunction,
+    Point,
+    Problem,
+    Score,
+    Solution,
+    gap_tolerance,
+    ratio_test,
+    with_least_size,
+)
 
 # This only ends cycles that rounding causes. A million samples take under 100 rounds.
 _MAX_ROUNDS = 500
+# From this many rows on, it pays to compile a shorter system too, for fits with few knots.
+_FEWEST_ROWS_TO_SHORTEN = 1024
 
 
-class Piecewise(Certificate):
+class Piecewise(PhaseFunction):
     """A periodic function that is constant (order 1) or linear (order 2) between its knots.
 
     Attributes:
@@ -71,23 +83,23 @@ class _Pieces(NamedTuple):
     """
 
     count: Int[Array, ""]
-    first_rows: Int[Array, " m"]
-    widths: Float[Array, " m"]
+    first_rows: Int[Array, " slot"]
+    widths: Float[Array, " slot"]
     of_rows: Int[Array, " m"]
     fractions: Float[Array, " m"]
 
     @property
-    def index(self) -> Int[Array, " m"]:
-        return jnp.arange(len(self.of_rows), dtype=np.int32)
+    def index(self) -> Int[Array, " slot"]:
+        return jnp.arange(len(self.first_rows), dtype=np.int32)
 
-    def next(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+    def next(self, x: Float[Array, " slot"]) -> Float[Array, " slot"]:
         return jnp.where(self.index == self.count - 1, x[0], jnp.roll(x, -1))
 
-    def previous(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+    def previous(self, x: Float[Array, " slot"]) -> Float[Array, " slot"]:
         return jnp.where(self.index == 0, x[self.count - 1], jnp.roll(x, 1))
 
-    def sum(self, rows: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
-        return jax.ops.segment_sum(rows, self.of_rows, len(rows), mode="promise_in_bounds")
+    def sum(self, rows: Float[Array, "m ..."]) -> Float[Array, "slot ..."]:
+        return jax.ops.segment_sum(rows, self.of_rows, len(self.first_rows))
 
 
 class _Fit(NamedTuple):
@@ -156,7 +168,7 @@ class AtSamples(Problem[_Fit]):
         fit = self._fit(lam, jnp.zeros_like(self.y))
         return fit, max_abs(jnp.where(self.is_distinct, self._certify(lam, fit)[0], 0))
 
-    def minimise(self, lam: Array, start: _Fit) -> tuple[_Fit, Score, Int[Array, ""]]:
+    def minimise(self, lam: Array, start: _Fit) -> Point[_Fit]:
         def advance(best: _Round) -> _Round:
             fit = self._with_right_signs(lam, best.proposal, best.fit, best.is_careful)
             eta, score = self._certify(lam, fit)
@@ -168,18 +180,18 @@ class AtSamples(Problem[_Fit]):
             kept = select(is_kept, (fit, score, proposal), best[:3])
             return _Round(*kept, ~is_kept, is_optimal | is_stuck, best.count + 1)
 
-        worst, no = as_real(np.inf), jnp.zeros((), bool)
-        first = _Round(start, Score(*[worst] * 4), start.signs, no, no, jnp.zeros((), np.int32))
+        no = jnp.zeros((), bool)
+        first = _Round(start, Score.worst(), start.signs, no, no, jnp.zeros((), np.int32))
         last = while_loop(lambda best: ~best.is_done & (best.count < _MAX_ROUNDS), advance, first)
         code = fail_unless(self.is_certified(last.score), Code.UNCERTIFIED)
-        return last.fit, last.score, as_array_code(code)
+        return Point(lam, last.fit, last.score, as_array_code(code))
 
-    def dof(self, lam: Array, minimiser: _Fit) -> Float[Array, ""]:
-        return as_real(minimiser.pieces.count)
+    def dof(self, point: Point[_Fit]) -> Float[Array, ""]:
+        return as_real(point.state.pieces.count)
 
-    def solution(self, lam: Array, minimiser: _Fit, peak: Array) -> Solution:
+    def solution(self, point: Point[_Fit]) -> Solution:
         # The knots stay at their rows as the inputs vary, so this solve has the right derivative.
-        fit = self._fit(lam, minimiser.signs)
+        fit = self._fit(point.lam, point.state.signs)
         pieces, t, order = fit.pieces, self.phase, fit.pieces.index
         if self.order == 1:
             before = jnp.where(pieces.index == 0, t[-1] - 1, jnp.roll(t, 1))
@@ -197,7 +209,7 @@ class AtSamples(Problem[_Fit]):
             jumps=jnp.where(is_used, jumps, 0),
             null_coefficients=total(spans * heights)[None],
             fitted=f(self.queries),
-            certificate=self._certificate(self._certify(lam, fit)[0] / peak),
+            certificate=self._certificate(self._certify(point.lam, fit)[0] / point.score.max_eta),
             values=f.values,
         )
 
@@ -244,10 +256,9 @@ class AtSamples(Problem[_Fit]):
         if self.order == 1:
             values = (pieces.sum(w * y) - penalty) / jnp.where(is_used, pieces.sum(w), 1)
         else:
-            right, left = pieces.fractions, 1 - pieces.fractions
-            diagonal = pieces.sum(w * left**2) + pieces.previous(pieces.sum(w * right**2))
-            rhs = pieces.sum(w * left * y) + pieces.previous(pieces.sum(w * right * y)) - penalty
-            values = _solve_cyclic(pieces, diagonal, pieces.sum(w * left * right), rhs)
+            sizes = (len(y) // 16, len(y)) if len(y) >= _FEWEST_ROWS_TO_SHORTEN else (len(y),)
+            solve = functools.partial(_broken_line, pieces, w, y, penalty)
+            values = with_least_size(solve, pieces.count, sizes)
         jumps = take(self._differences(pieces, values), pieces.of_rows)
         return _Fit(signs, jnp.where(signs != 0, jumps, 0), values, pieces)
 
@@ -308,13 +319,20 @@ class AtSamples(Problem[_Fit]):
         return jnp.where(is_new, jnp.sign(eta), fit.signs)
 
 
-def _solve_cyclic(
-    pieces: _Pieces, diagonal: Array, off_diagonal: Array, rhs: Array
+def _broken_line(
+    pieces: _Pieces, w: Array, y: Array, penalty_gradient: Array, size: int
 ) -> Float[Array, " m"]:
-    """Solves a symmetric system whose `off_diagonal` joins each knot to the next, around the circle.
+    """The values at the knots for D², if there are at most `size` knots.
 
-    Without the first knot it is tridiagonal, so that knot is found from its Schur complement.
+    Without the first knot the system is tridiagonal, so that knot comes from its Schur complement.
     """
+    right, left = pieces.fractions, 1 - pieces.fractions
+    terms = [left**2, right**2, left * right, left * y, right * y]
+    pieces = pieces._replace(first_rows=pieces.first_rows[:size], widths=pieces.widths[:size])
+    sums = pieces.sum(stack_last([w * term for term in terms])).T
+    diagonal, off_diagonal = sums[0] + pieces.previous(sums[1]), sums[2]
+    rhs = sums[3] + pieces.previous(sums[4]) - penalty_gradient[:size]
+
     index, last = pieces.index, pieces.count - 1
     is_inner = (index > 0) & (index <= last)
     upper = jnp.where(is_inner & (index < last), off_diagonal, 0)
@@ -327,4 +345,4 @@ def _solve_cyclic(
         jnp.stack([inner_rhs, border], 1),
     ).T
     first = (rhs[0] - total(border * inner)) / (diagonal[0] - total(border * response))
-    return jnp.where(index == 0, first, inner - first * response)
+    return jnp.pad(jnp.where(index == 0, first, inner - first * response), (0, len(y) - size))

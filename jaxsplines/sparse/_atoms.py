@@ -17,9 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 from numpy.polynomial import chebyshev
 
-from .._jax.arrays import Leaf, as_complex, as_real, matmul, phasor, real_dtype
+from .._jax.arrays import as_complex, as_real, epsilon, matmul, phasor, real_dtype
 from .._jax.chebyshev import to_powers
-from .._jax.loops import take
+from .._jax.loops import in_chunks, take
 from .._jax.module import Record
 from .._jax.reductions import max_abs
 from .._jax.series import frequencies
@@ -28,23 +28,35 @@ from .._kernels.continuity import check_continuous
 from .._kernels.symbol import Symbol
 from .._kernels.tail import tail
 from .._kernels.truncation import default_tolerance, truncation
-from .._measurements.blocks import Block, Points, Windows
+from .._measurements.blocks import Block, Points, Windows, total_size
 from .._measurements.modes import Modes
 from .._model.prepare import null_basis
-from .._operators.algebra import Operator
+from .._operators.algebra import Operator, Power
 from .._operators.base import null_harmonics
+from .._operators.polynomial import both_signs
+from ._problem import PhaseFunction
 
 # The circle is cut into this many cells for each mode up to the cut-off. A table has a polynomial
 # on each cell, and the search for η's peaks a parabola.
 CELLS_PER_MODE = 4
 # A table holds a function and its first three derivatives.
 _N_DERIVATIVES = 4
+# The nodes of each polynomial, by the bytes of a float. They give modes up to the cut-off to rounding.
+_N_NODES = {4: 7, 8: 12}
+# Far past the cut-off, a spectrum below this share of its peak has vanished. That of D⁶ has not.
+_NEGLIGIBLE_MODE = 1e-20
 
 
 class Green(Record):
-    """g as one block of measurements sees it. Modes past `cutoff` are in a tail, or negligible."""
+    """g as one block of measurements sees it.
+
+    Attributes:
+        cutoff: Modes past it are summed as a tail, or are negligible.
+        is_analytic: Whether the atoms' spectrum vanishes at high k, as after a Gaussian blur.
+    """
 
     cutoff: int = eqx.field(static=True)
+    is_analytic: Bool[Array, "..."]
 
     @abc.abstractmethod
     def measure(self, block: Block, knots: Float[Array, " k"]) -> Float[Array, "m k"]:
@@ -53,6 +65,11 @@ class Green(Record):
     def breakpoints(self, block: Block) -> tuple[Float[Array, " b"], Bool[Array, " b"]]:
         """Where the atoms are not analytic, and whether their values or slopes jump there."""
         return as_real(jnp.zeros(0)), jnp.zeros(0, bool)
+
+    def check(self, block: Block, is_active: Bool[Array, " m"]) -> StatusCode:
+        """A window's mean is a difference of two integrals, which must keep half of its digits."""
+        is_narrow = isinstance(block, Windows) and is_active & (block.width < epsilon() ** 0.5)
+        return fail_unless(jnp.logical_not(is_narrow), Code.BAD_WINDOW)
 
 
 class _Series(Green):
@@ -77,10 +94,10 @@ class _Tabulated(Green):
         shift: Is added to the positions, to put a filter's delay into them.
     """
 
-    tables: Float[Array, "derivative cell power"]
-    mean: Float[Array, ""]
-    shift: Float[Array, ""]
-    has_corners: Bool[Array, ""]
+    tables: Float[Array, "..."]
+    mean: Float[Array, "..."]
+    shift: Float[Array, "..."]
+    has_corners: Bool[Array, "..."]
 
     def measure(self, block: Block, knots: Float[Array, " k"]) -> Float[Array, "m k"]:
         ends, scales = _ends(block)
@@ -115,7 +132,7 @@ def without_positions(block: Block) -> Block:
 def green_of(operator: Operator, block: Block, cutoff: int) -> WithStatus[Green]:
     """g for a block that has been through `without_positions`, and whether the cut-off suffices."""
     if block.order is None:
-        green, summed = _Series(cutoff, operator), cutoff // 2
+        green, summed = _Series(cutoff, jnp.ones((), bool), operator), cutoff // 2
         is_resolved = not isinstance(block, Modes) or ~(jnp.abs(block.k) > summed)
     else:
         block = block.undelayed() if block.has_tail else block
@@ -129,7 +146,13 @@ def green_of(operator: Operator, block: Block, cutoff: int) -> WithStatus[Green]
 def _tabulate(operator: Operator, block: Block, cutoff: int) -> tuple[Green, Bool[Array, ""]]:
     """The tables, and whether the polynomials resolve the function."""
     assert block.order is not None
-    count, n_cells = 12 if real_dtype().itemsize == 8 else 7, CELLS_PER_MODE * cutoff
+    n_cells, is_polynomial = (
+        CELLS_PER_MODE * cutoff,
+        isinstance(operator, Power) and not block.filters,
+    )
+    count = (
+        int(operator.order) - block.order + 1 if is_polynomial else _N_NODES[real_dtype().itemsize]
+    )
     x, symbol = chebyshev.chebpts1(count), Symbol(operator, block.filters, (operator,))
     offsets, orders = as_real((x + 1) / (2 * n_cells)), block.order + np.arange(_N_DERIVATIVES)
 
@@ -146,13 +169,16 @@ def _tabulate(operator: Operator, block: Block, cutoff: int) -> tuple[Green, Boo
             symbol, cutoff, lags, int(orders[-1]), integrals.astype(np.int32), _N_DERIVATIVES - 1
         )
     series = matmul(values, as_real(np.linalg.inv(chebyshev.chebvander(x, count - 1)).T))
-    is_resolved = max_abs(series[0, :, -2:]) <= default_tolerance() * max_abs(values[0])
+    is_resolved = is_polynomial | (
+        max_abs(series[0, :, -2:]) <= default_tolerance() * max_abs(values[0])
+    )
 
     mean = symbol(as_real(0)).real if block.order <= 0 else as_real(0)
-    # An atom's spectrum falls like k^-decay, so its slope is continuous if that is faster than k⁻².
-    has_corners = jax.lax.stop_gradient(symbol.decay) - block.order <= 2
-    tables = matmul(series, as_real(to_powers(count)))
-    return _Tabulated(cutoff, tables, mean, _ends(block)[0][0, 0], has_corners), is_resolved
+    is_analytic = jnp.abs(symbol(as_real(16 * cutoff + 1))) < _NEGLIGIBLE_MODE * max_abs(symbol(k))
+    # An atom's slope is continuous if its spectrum falls faster than k⁻².
+    has_corners = (symbol.decay - block.order <= 2) & ~is_analytic
+    tables, shift = matmul(series, as_real(to_powers(count))), _ends(block)[0][0, 0]
+    return _Tabulated(cutoff, is_analytic, tables, mean, shift, has_corners), is_resolved
 
 
 @jax.custom_jvp
@@ -193,13 +219,38 @@ class Atoms(Record):
         return jnp.concatenate([*parts, null_basis(self.harmonics, (Points(knots),)).T])
 
     @property
+    def n_rows(self) -> int:
+        return total_size(self.blocks) + len(both_signs(self.harmonics))
+
+    @property
     def n_cells(self) -> int:
         return CELLS_PER_MODE * max(green.cutoff for green in self.greens)
+
+    @property
+    def are_analytic(self) -> Bool[Array, ""]:
+        return jnp.all(jnp.stack([green.is_analytic for green in self.greens]))
 
     def breakpoints(self) -> tuple[Float[Array, " b"], Bool[Array, " b"]]:
         parts = (g.breakpoints(b) for g, b in zip(self.greens, self.blocks, strict=True))
         phase, is_corner = map(jnp.concatenate, zip(*parts, strict=True))
         return phase, is_corner
+
+
+class SumOfAtoms(PhaseFunction):
+    """A weighted sum of the atoms' rows, as η is."""
+
+    atoms: Atoms
+    coefficients: Float[Array, "..."]
+
+    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]:
+        return in_chunks(
+            lambda x: matmul(self.coefficients, self.atoms(x)), phase, self.atoms.n_rows
+        )
+
+
+def with_derivatives(atoms: Atoms, knots: Float[Array, " k"]) -> tuple[Array, Array, Array]:
+    """The atoms, and their first and second derivatives in their knots."""
+    return atoms(knots), slope_of(atoms)(knots), slope_of(slope_of(atoms))(knots)
 
 
 def slope_of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

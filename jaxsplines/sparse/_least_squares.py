@@ -8,11 +8,13 @@ Atoms of nearby knots are nearly parallel, so Jᵀ W J is factorised by QR, and 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._jax.arrays import epsilon, matmul
 from .._jax.linalg import invert_small
+from ._problem import with_least_size
 
 
 class Factor(NamedTuple):
@@ -45,6 +47,12 @@ class Factor(NamedTuple):
         u = matmul(self.schur_inverse, matmul(half, self.projected) - target)
         return solve_triangular(self.upper, half - matmul(self.projected, u)), self.rho * u
 
+    def quadratic_form(self, rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
+        """G X, where the columns of X solve the system for the rows of G and a target of zero."""
+        half = solve_triangular(self.upper, rows.T, trans=1)
+        constrained = matmul(self.projected.T, half)
+        return matmul(half.T, half) - matmul(constrained.T, matmul(self.schur_inverse, constrained))
+
 
 def factorise(
     columns: Float[Array, "row n"],
@@ -52,14 +60,23 @@ def factorise(
     damping: Float[Array, " n"],
     rho: Float[Array, ""],
 ) -> Factor:
-    """The factor for `columns`, which hold J and then C. A column of zeros gets an x of zero."""
+    """The factor for `columns`, which hold J and then C. A column of zeros gets an x of zero.
+
+    Such columns cost least if they come last.
+    """
     constraints = rho * columns[len(weights) :]
     stacked = jnp.concatenate([jnp.sqrt(weights)[:, None] * columns[: len(weights)], constraints])
     norms = jnp.sqrt(jnp.sum(stacked**2, axis=0) + damping)
     # A column that depends on others gives a huge step that leaves the fit as it is. The ratio test
     # cuts that step short, and so exchanges the column for another.
-    diagonal = jnp.where(norms > 0, jnp.sqrt(damping) + epsilon() * norms, 1)
-    upper = jnp.linalg.qr(jnp.concatenate([stacked, jnp.diag(diagonal)]), mode="r")
+    diagonal, n = jnp.where(norms > 0, jnp.sqrt(damping) + epsilon() * norms, 1), len(norms)
+
+    def of_first(size: int) -> Array:
+        matrix = jnp.concatenate([stacked[:, :size], jnp.diag(diagonal[:size])])
+        return jnp.eye(n, dtype=matrix.dtype).at[:size, :size].set(jnp.linalg.qr(matrix, mode="r"))
+
+    n_used = jnp.max(jnp.where(norms > 0, 1 + jnp.arange(n, dtype=np.int32), 0))
+    upper = with_least_size(of_first, n_used, (-(-n // 4), -(-n // 2), n))
     independence = jnp.min(jnp.where(norms > 0, jnp.abs(jnp.diag(upper)) / norms, 1))
     projected = solve_triangular(upper, constraints.T, trans=1)
     # With fewer knots than constraints, u is not determined. This term picks the smallest, as in

@@ -12,13 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import as_real, matmul, safe_divide
+from .._jax.arrays import as_real, epsilon, matmul, safe_divide
 from .._jax.control import fori_loop
 from .._jax.loops import in_chunks, take
-from ._atoms import Atoms, slope_of
+from ._atoms import Atoms, SumOfAtoms, with_derivatives
 
 # From a parabola's vertex, this many of Newton's steps find a peak's height to rounding.
 _NEWTON_STEPS = 2
+
+
+def eta_rounding() -> float:
+    """Values of η that are this close are equal. It is a sum of many terms that cancel."""
+    return epsilon() ** 0.75
+
+
+def least_curvature() -> float:
+    """η is flat where |η''| is below this: 6e-5, or 1.4 in float32. Most peaks have over 10."""
+    return 4096 * epsilon() ** 0.5
 
 
 class Arcs(NamedTuple):
@@ -45,6 +55,10 @@ class Arcs(NamedTuple):
         low = jnp.where(n_passed > 0, self.corners[n_passed - 1], self.corners[self.count - 1] - 1)
         high = jnp.where(n_passed < self.count, self.corners[n_passed], self.corners[0] + 1)
         return jnp.where(self.count > 0, low, -np.inf) + self.margin, high - self.margin
+
+    def is_at_corner(self, phase: Float[Array, " q"]) -> Bool[Array, " q"]:
+        low, high = self.bounds(phase)
+        return jnp.minimum(phase - low, high - phase) < self.margin / 2
 
 
 def wrapped(phase: Float[Array, " q"]) -> Float[Array, " q"]:
@@ -75,7 +89,7 @@ class Cells(NamedTuple):
     atoms: Float[Array, "node row"]
 
     @staticmethod
-    def of(atoms: Atoms, arcs: Arcs, n_rows: int) -> "Cells":
+    def of(atoms: Atoms, arcs: Arcs) -> "Cells":
         even = as_real(np.linspace(0, 1, atoms.n_cells + 1))
         edges = jnp.sort(jnp.concatenate([even, atoms.breakpoints()[0]]))
         low, high = arcs.bounds((edges[:-1] + edges[1:]) / 2)
@@ -86,19 +100,23 @@ class Cells(NamedTuple):
         before = jnp.roll(jnp.where(latest < 0, latest[-1], latest), 1)
         after = jnp.roll(jnp.where(earliest == len(low), earliest[0], earliest), -1)
         nodes = jnp.concatenate([low, (low + high) / 2, high])
-        return Cells(low, high, before, after, in_chunks(lambda x: atoms(x).T, nodes, 8 * n_rows))
+        return Cells(low, high, before, after, in_chunks(lambda x: atoms(x).T, nodes, atoms.n_rows))
 
-    def peaks(self, atoms: Atoms, arcs: Arcs, dual: Float[Array, " row"], count: int) -> Peaks:
-        """The `count` highest peaks of η(τ) = dual · atoms(τ)."""
+    def peaks(self, eta: SumOfAtoms, arcs: Arcs, count: int) -> Peaks:
+        """The `count` highest peaks of |η|."""
+        atoms, dual = eta.atoms, eta.coefficients
         left, middle, right = matmul(self.atoms, dual).reshape(3, -1)
         # On a cell, η is about middle + slope x + bend x², for x from -1 to 1.
         slope, bend = (right - left) / 2, (left + right) / 2 - middle
         sign = jnp.sign(left + middle + right)
-        is_inside = (sign * bend < 0) & (jnp.abs(slope) < 2 * jnp.abs(bend))
+        rounding = eta_rounding() * jnp.max(jnp.abs(middle))
+        is_inside = (sign * bend < -rounding) & (jnp.abs(slope) < 2 * jnp.abs(bend))
         x = jnp.where(is_inside, safe_divide(-slope, 2 * bend), jnp.where(sign * slope > 0, 1, -1))
         height = jnp.where(self.high > self.low, jnp.abs(middle + x * (slope + x * bend)), 0)
         before, after = take(height, self.before), take(height, self.after)
-        is_peak = is_inside | ((height > before) & (height >= after)) | (height == height.max())
+        # A plateau has its peak at its start, so that rounding does not choose among minimisers.
+        is_peak = is_inside | ((height > before + rounding) & (height > after - rounding))
+        is_peak |= (height == height.max()) & ~jnp.any(is_peak & (height > height.max() - rounding))
         height, best = jax.lax.top_k(jnp.where(is_peak, height, 0), min(count, len(height)))
 
         low, high, x, sign = take((self.low, self.high, x, sign), best)
@@ -110,14 +128,11 @@ class Cells(NamedTuple):
         def climb(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             phase = state[0]
             value, slope, bend = (matmul(dual, rows) for rows in with_derivatives(atoms, phase))
-            target = jnp.where(sign * bend < 0, phase - safe_divide(slope, bend), phase)
+            target = jnp.where(
+                sign * bend < -least_curvature(), phase - safe_divide(slope, bend), phase
+            )
             target = jnp.clip(target, lowest, highest)
             return target, value + (target - phase) * (slope + (target - phase) * bend / 2)
 
         phase, value = fori_loop(0, _NEWTON_STEPS, climb, (phase, height))
         return Peaks(wrapped(phase), jnp.where(height > 0, value, 0))
-
-
-def with_derivatives(atoms: Atoms, knots: Float[Array, " k"]) -> tuple[Array, Array, Array]:
-    """The atoms, and their first and second derivatives in their knots."""
-    return atoms(knots), slope_of(atoms)(knots), slope_of(slope_of(atoms))(knots)

@@ -18,16 +18,20 @@ f is a minimiser if |η| ≤ 1 everywhere, η(τ_j) is the sign of a_j, and Σ_m
 """
 
 import abc
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import epsilon, safe_divide
+from .._jax.arrays import as_real, epsilon, safe_divide
+from .._jax.control import cond
 from .._jax.module import Record
 from .._jax.reductions import total
 
 State = TypeVar("State")
+_Tree = TypeVar("_Tree")
 
 
 class Score(NamedTuple):
@@ -37,19 +41,33 @@ class Score(NamedTuple):
         rss: Σ w r², the weighted sum of squared residuals.
         gap: The duality gap. It bounds the objective's excess over its minimum, and also
             Σ w (ν(f) - ν(minimiser))².
-        peak: max(1, max |η|), by which η is divided to make it feasible.
+        max_eta: max |η|, or 1 if that is less. η is divided by it to make it feasible.
     """
 
     rss: Float[Array, ""]
     objective: Float[Array, ""]
     gap: Float[Array, ""]
-    peak: Float[Array, ""]
+    max_eta: Float[Array, ""]
+
+    @staticmethod
+    def worst() -> "Score":
+        return Score(*[as_real(np.inf)] * 4)
 
 
-class Certificate(Record):
+class Point(NamedTuple, Generic[State]):
+    """What a method finds for one λ: its last iterate, and whether that is a minimiser."""
+
+    lam: Float[Array, ""]
+    state: State
+    score: Score
+    code: Int[Array, ""]
+
+
+class PhaseFunction(Record):
+    """A function on the unit circle."""
+
     @abc.abstractmethod
-    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]:
-        """η at each phase."""
+    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]: ...
 
 
 class Solution(Record):
@@ -65,7 +83,7 @@ class Solution(Record):
     jumps: Float[Array, "..."]
     null_coefficients: Float[Array, "..."]
     fitted: Float[Array, "..."]
-    certificate: Certificate
+    certificate: PhaseFunction
     values: Float[Array, "..."] | None = None
 
 
@@ -81,19 +99,19 @@ class Problem(Record, Generic[State]):
 
     @abc.abstractmethod
     def without_knots(self) -> tuple[State, Float[Array, ""]]:
-        """The best f in L's null space, and a λ from which on that is the minimiser."""
+        """An iterate without knots, and a λ from which on the minimiser has none."""
 
     @abc.abstractmethod
-    def minimise(self, lam: Array, start: State) -> tuple[State, Score, Int[Array, ""]]:
-        """The minimiser, its score and its status code. They have no derivative."""
+    def minimise(self, lam: Array, start: State) -> Point[State]:
+        """The minimiser, without a derivative."""
 
     @abc.abstractmethod
-    def dof(self, lam: Array, minimiser: State) -> Float[Array, ""]:
+    def dof(self, point: Point[State]) -> Float[Array, ""]:
         """The degrees of freedom: the trace of the derivative of ν(f) in y."""
 
     @abc.abstractmethod
-    def solution(self, lam: Array, minimiser: State, peak: Array) -> Solution:
-        """The minimiser as a function of the problem and of λ, for implicit differentiation."""
+    def solution(self, point: Point[State]) -> Solution:
+        """The minimiser, with its implicit derivative in the problem and in λ."""
 
     def score(
         self,
@@ -108,14 +126,16 @@ class Problem(Record, Generic[State]):
 
         Any such residuals r̃ that are orthogonal to the null space give a valid gap,
 
-            Σ w (r - r̃ / peak)² + λ Σ (|a| - a η / peak).
+            Σ w (r - r̃ / max_eta)² + λ Σ (|a| - a η / max_eta).
 
         So r̃ can be corrected for the rounding of y - ν(f), which η would amplify.
         """
-        peak, rss = jnp.maximum(largest_eta, 1), total(self.weights * residuals**2)
-        mismatch = total(self.weights * (residuals - dual_residuals / peak) ** 2)
-        slack = total(jnp.abs(jumps) - jumps * eta_at_knots / peak)
-        return Score(rss, rss + lam * total(jnp.abs(jumps)), mismatch + lam * slack, peak)
+        max_eta, rss = jnp.maximum(largest_eta, 1), total(self.weights * residuals**2)
+        mismatch = total(self.weights * (residuals - dual_residuals / max_eta) ** 2)
+        slack = total(jnp.abs(jumps) - jumps * eta_at_knots / max_eta)
+        return Score(
+            rss, rss + lam * total(jnp.abs(jumps)), mismatch + lam * jnp.abs(slack), max_eta
+        )
 
     def is_certified(self, score: Score) -> Bool[Array, ""]:
         """Whether the gap is within the tolerance, or within the rounding of the data."""
@@ -126,6 +146,19 @@ class Problem(Record, Generic[State]):
 def gap_tolerance() -> float:
     """The largest gap, over the objective, that is accepted: 1.5e-8, or 3.5e-4 in float32."""
     return epsilon() ** 0.5
+
+
+def with_least_size(function: Callable[[int], _Tree], count: Array, sizes: Sequence[int]) -> _Tree:
+    """`function(size)` for the first of the ascending sizes that is at least `count`, or the last.
+
+    Most fits use few of their slots, and a factorisation need not pay for the others.
+    """
+    size, *larger = sizes
+    if not larger:
+        return function(size)
+    return cond(
+        count <= size, lambda: function(size), lambda: with_least_size(function, count, larger)
+    )
 
 
 def ratio_test(

@@ -32,9 +32,9 @@ from .._operators.base import has_valid_parameters, null_size
 from ._anywhere import Anywhere
 from ._at_samples import AtSamples, Piecewise
 from ._atoms import Atoms, Green
-from ._path import Point, best_point, lam_scale
+from ._path import best_point, lam_scale
 from ._peaks import Arcs
-from ._problem import Certificate, Problem
+from ._problem import PhaseFunction, Point, Problem
 
 
 class Inputs(NamedTuple):
@@ -72,7 +72,7 @@ class Outputs(NamedTuple):
     gap: Float[Array, ""]
     n_knots: Int[Array, ""]
     n_active: Int[Array, ""]
-    certificate: Certificate
+    certificate: PhaseFunction
     piecewise: Piecewise | None
     code: Int[Array, ""]
 
@@ -87,7 +87,7 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
         problem, lam = arguments[0].for_search(), arguments[1]
         if lam is None:
             return best_point(problem, operator.order, null_size(operator))
-        return Point(lam, *problem.minimise(lam, problem.without_knots()[0]))
+        return problem.minimise(lam, problem.without_knots()[0])
 
     problem = _problem(inputs, blocks, y, weights, max_knots)
     point = sequential_under_vmap(search, jax.lax.stop_gradient((problem, lam)))
@@ -99,8 +99,8 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
     if lam is None:
         scale = lam_scale(problem)
         lam = point.lam * (scale / jax.lax.stop_gradient(scale))
-    state = zeros_if_failed(point.state, code)
-    solution = problem.solution(lam, state, jnp.where(code == OK, point.score.peak, 1))
+    score = point.score._replace(max_eta=jnp.where(code == OK, point.score.max_eta, 1))
+    solution = problem.solution(Point(lam, zeros_if_failed(point.state, code), score, code))
 
     unit = 1 if inputs.unit is None else as_real(inputs.unit)
     baseline = 0 if inputs.baseline is None else as_real(inputs.baseline)
@@ -138,6 +138,10 @@ def _checked(inputs: Inputs) -> WithStatus[tuple[tuple[Block, ...], Array, Array
     blocks, y, weights = encode(inputs.blocks, y, weights)
     masks = split_rows(weights > 0, [block.size for block in blocks])
     codes += [block.check(mask) for block, mask in zip(blocks, masks, strict=True)]
+    codes += [
+        green.value.check(block, mask)
+        for green, block, mask in zip(inputs.greens, blocks, masks, strict=False)
+    ]
     blocks = tuple(block.cleaned() for block in blocks)
     code = first_failure(*codes, check_null_space(inputs.operator, blocks, weights > 0, None))
     # With y = 0 the search ends at once.

@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from .._api.status import Status
 from .._api.summary import one_line, period_text, table
 from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
-from .._inputs.function import PeriodicFunction, clock_of, measured
+from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
 from .._inputs.placement import keeps_device, placed_like
 from .._jax.arrays import Leaf, complex_dtype
@@ -24,7 +23,7 @@ from .._measurements.local import Samples
 from .._operators.algebra import Operator, Power
 from .._operators.base import null_harmonics
 from .._theory.splines import sum_of_green_functions
-from ._problem import Certificate
+from ._problem import PhaseFunction
 
 
 class SparseSpline(PeriodicFunction):
@@ -58,9 +57,9 @@ class SparseSpline(PeriodicFunction):
     _operator: Operator
     _clock: Clock
     _phases: Float[Leaf, "..."]
-    _certificate: Certificate
+    _certificate: PhaseFunction
     # If f is piecewise constant or linear, its values come from this, without a sum over knots.
-    _piecewise: Certificate | None
+    _piecewise: PhaseFunction | None
     _n_active: Int[Leaf, "..."]
 
     @property
@@ -74,7 +73,7 @@ class SparseSpline(PeriodicFunction):
         phase = self._clock.phase_of_queries(t)
         return each_member(lambda f, phase: f._at(f._certificate, phase), self, phase)
 
-    def _at(self, function: Certificate, phase: Float[Leaf, "*q"]) -> Array:
+    def _at(self, function: PhaseFunction, phase: Float[Leaf, "*q"]) -> Array:
         inputs = function, self.status.code
         size_for = query_padding(self._piecewise is not None)
         return pointwise(functools.partial(_evaluate, *inputs), inputs, phase, size_for=size_for)
@@ -136,7 +135,7 @@ class SparseSpline(PeriodicFunction):
 
 
 @jax.jit
-def _evaluate(function: Certificate, code: Int[Leaf, ""], phase: Float[Leaf, " q"]) -> Array:
+def _evaluate(function: PhaseFunction, code: Int[Leaf, ""], phase: Float[Leaf, " q"]) -> Array:
     return jnp.where(code == 0, function(jnp.asarray(phase)), np.nan)
 
 

@@ -1,8 +1,6 @@
 """`representer` and `smooth`: from the user's data to the compiled program, and back."""
 
-from typing import NamedTuple
-
-import jax
+import jax.core
 import numpy as np
 
 from .._api.queries import trim
@@ -22,25 +20,25 @@ from .._data.suspect_rows import without_copies
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import as_count, as_positive
-from .._inputs.placement import keeps_device, placed_like
+from .._inputs.placement import keeps_device
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._jax.module import assemble
 from .._jax.padding import pad, padded_size
 from .._jax.status import Code, WithStatus
 from .._jax.types import Numbers, Scalar, Times
-from .._kernels.bandwidth import bandwidth_of, has_filter_parameters
+from .._kernels.bandwidth import bandwidth_of
 from .._measurements.base import Measurements, kinds_of_times
-from .._measurements.blocks import Block, are_samples, total_size
+from .._measurements.blocks import Block, are_samples
 from .._measurements.combined import as_measurements
 from .._measurements.local import Samples
 from .._operators.algebra import D, Operator, Polynomial, Power, as_polynomial, require_operator
-from .._operators.base import null_size
 from ._atoms import Atoms, Green, green_of, without_positions
 from ._program import Inputs, fit
 from ._result import SparseSpline
 
-# The cut-offs that are tried for known measurements, and the one that is taken for traced ones.
-_CUTOFFS, _CUTOFF_IF_TRACED = (64, 256, 1024, 4096), 512
+# The cut-off is doubled between the first two for known filters and operators. Traced ones take
+# the third, which resolves a Gaussian blur down to a width of 0.002 periods.
+_FIRST_CUTOFF, _LAST_CUTOFF, _CUTOFF_IF_TRACED = 64, 4096, 512
 # The search for knots keeps at most this many values of atoms, which take 2 GiB in float64.
 _LARGEST_TABLE = 2**28
 # Known data are padded to these sizes, so that a loop over many lengths compiles few programs.
@@ -196,7 +194,7 @@ def _inputs(
     y, unit, weight_unit = data.y, unit_of_data(data.extent), unit_of_weights(data.weights)
     weights, baseline = divide_by_unit(data.weights, weight_unit), None
     has_free_constant = 0 in operator.null_frequencies and all(b.keeps_constants for b in blocks)
-    if has_free_constant and is_known(y, weights):
+    if has_free_constant and is_known(y, weights) and real_dtype() == np.float32:
         baseline = baseline_of(y, weights)
     with np.errstate(all="ignore"):  # Inactive rows may overflow.
         y = divide_by_unit(y if baseline is None else y - baseline, unit)
@@ -216,6 +214,7 @@ def _inputs(
     if not (has_knots_at_samples and all(block.order == 0 for block in blocks)):
         blocks = tuple(map(lambda block: _with_bandwidth(operator, block), blocks))
         greens = tuple(_green(operator, block) for block in blocks)
+        _require_room(Atoms.of(operator, blocks, tuple(green.value for green in greens)))
     # Times that differ by whole periods give phases that differ by their own rounding.
     cycles = (
         clock.cycles(data.measurements.t) if isinstance(data.measurements, Samples) else np.ones(1)
@@ -239,6 +238,20 @@ def _inputs(
     ), weight_unit
 
 
+def _require_room(atoms: Atoms) -> None:
+    n_breakpoints = sum(
+        2 * block.size if block.order == -1 else block.size
+        for block in atoms.blocks
+        if block.has_tail
+    )
+    if (size := 3 * (atoms.n_cells + n_breakpoints) * atoms.n_rows) > _LARGEST_TABLE:
+        raise ValueError(
+            f"the search for knots anywhere on the circle would hold {size:.2g} numbers for these "
+            f"measurements, past its limit of {_LARGEST_TABLE:.2g}; average them into fewer, or "
+            "use js.D or js.D**2 with samples, which take any number"
+        )
+
+
 def _with_bandwidth(operator: Operator, block: Block) -> Block:
     """The block with the frequency past which a known blur leaves no amplitude, if there is one."""
     bandwidth = bandwidth_of(operator, block)
@@ -257,11 +270,11 @@ def _green(operator: Operator, block: Block) -> WithStatus[Green]:
     )
     if not is_known(operator, block):
         return _green_of(operator, block, max(least, _CUTOFF_IF_TRACED))
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         green, _ = run_with_retries(
-            max(_CUTOFFS[0], 1 << (least - 1).bit_length()),
+            max(_FIRST_CUTOFF, 1 << (least - 1).bit_length()),
             lambda cutoff: _green_of(operator, block, cutoff),
-            {Code.TRUNCATED: lambda cutoff, _: 2 * cutoff if cutoff < _CUTOFFS[-1] else None},
+            {Code.TRUNCATED: lambda cutoff, _: 2 * cutoff if cutoff < _LAST_CUTOFF else None},
             messages_of("sparse"),
         )
     return WithStatus(green)

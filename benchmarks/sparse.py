@@ -1,0 +1,98 @@
+"""Sparse splines, beside Clarabel's interior-point method on the same problems.
+
+Clarabel is timed for its solve alone, without building its matrices or setting up its solver.
+"""
+
+import clarabel
+import jax
+import numpy as np
+from harness import check, faster, race
+from scipy import sparse
+
+import jaxsplines as js
+
+
+def steps(t):
+    return 1.0 * (t > 0.2) + 1.5 * (t > 0.45) - 2.5 * (t > 0.8)
+
+
+def tent(t):
+    return np.interp(t, [0.1, 0.3, 0.7], [0, 2, 0.5], period=1)
+
+
+def noisy(truth, *shape):
+    rng = np.random.default_rng(0)
+    t = rng.random(shape)
+    return t, truth(t) + 0.2 * rng.normal(size=shape)
+
+
+def solver_for(measure, jumps, y, lam):
+    """Clarabel's solver for |y - measure x|² + λ |jumps x|₁, with the variables x and |jumps x|."""
+    (count, size), settings = jumps.shape, clarabel.DefaultSettings()
+    settings.verbose, identity = False, sparse.identity(count)
+    return clarabel.DefaultSolver(
+        sparse.block_diag([sparse.triu(2 * measure.T @ measure), 0 * identity], "csc"),
+        np.append(-2 * measure.T @ y, np.full(count, lam)),
+        sparse.bmat([[jumps, -identity], [-jumps, -identity]], "csc"),
+        np.zeros(2 * count),
+        [clarabel.NonnegativeConeT(2 * count)],
+        settings,
+    ), lambda solution: measure @ solution.x[:size]
+
+
+def cyclic_difference(size):
+    return sparse.eye(size, k=1) + sparse.eye(size, k=1 - size) - sparse.identity(size)
+
+
+def at_samples(order, t, y, lam):
+    """The variables are f's values at the sorted samples."""
+    rank, jumps = np.argsort(np.argsort(t)), cyclic_difference(len(t))
+    if order == 2:
+        gaps = np.diff(np.sort(t), append=t.min() + 1)
+        jumps = -jumps.T @ sparse.diags(1 / gaps) @ jumps
+    return solver_for(sparse.identity(len(t), format="csr")[rank], jumps, y, lam)
+
+
+def on_grid(t, y, lam, size=1024):
+    """D³, with the coefficients of quadratic B-splines on a grid for variables."""
+    cell, x = np.divmod(t * size, 1)
+    values = np.stack([(1 - x) ** 2 / 2, 0.5 + x * (1 - x), x**2 / 2], axis=1)
+    columns = (cell.astype(int)[:, None] + np.arange(3)) % size
+    rows = np.arange(len(t)).repeat(3)
+    measure = sparse.csr_matrix((values.ravel(), (rows, columns.ravel())), (len(t), size))
+    difference = cyclic_difference(size)
+    return solver_for(measure, size**2 * difference @ difference @ difference, y, lam)
+
+
+def compare(what, ours, problems, tolerance, target):
+    solvers = list(problems)
+    first, warm, (found, theirs) = race(ours, lambda: [solver.solve() for solver, _ in solvers])
+    wanted = np.array([fitted(x) for (_, fitted), x in zip(solvers, theirs, strict=True)])
+    check(found, wanted.reshape(found.shape), tolerance)
+    faster(f"{what}, against Clarabel's solve", first, warm, at_least=target)
+
+
+def total_variation():
+    for order, truth, lam, target in ((1, steps, 20.0, 25), (2, tent, 0.5, 8)):
+        t, y = noisy(truth, 10**4)
+        compare(
+            f"a sparse spline of D**{order}, M = 1e4 unsorted",
+            lambda L=js.D**order, t=t, y=y, lam=lam: js.sparse.representer(L, t, y, lam=lam).fitted,
+            [at_samples(order, t, y, lam)],
+            1e-2,
+            target,
+        )
+
+    t, y = noisy(steps, 1000, 200)
+    batch = jax.jit(jax.vmap(lambda t, y: js.sparse.representer(js.D, t, y, lam=1.5).fitted))
+    problems = (at_samples(1, *signal, 1.5) for signal in zip(t, y, strict=True))
+    compare("1,000 sparse splines of D, M = 200", lambda: batch(t, y), problems, 1e-3, 5)
+
+    t, y = noisy(tent, 100)
+    compare(
+        "a sparse spline of D³, M = 100, with a grid of 1,024 for the peer",
+        lambda: js.sparse.representer(js.D**3, t, y, lam=1e-3).fitted,
+        [on_grid(t, y, 1e-3)],
+        1e-2,
+        25,
+    )
