@@ -26,17 +26,22 @@ def noisy(truth, *shape):
     return t, truth(t) + 0.2 * rng.normal(size=shape)
 
 
+def quiet_settings():
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    return settings
+
+
 def solver_for(measure, jumps, y, lam):
     """Clarabel's solver for |y - measure x|² + λ |jumps x|₁, with the variables x and |jumps x|."""
-    (count, size), settings = jumps.shape, clarabel.DefaultSettings()
-    settings.verbose, identity = False, sparse.identity(count)
+    (count, size), identity = jumps.shape, sparse.identity(jumps.shape[0])
     return clarabel.DefaultSolver(
         sparse.block_diag([sparse.triu(2 * measure.T @ measure), 0 * identity], "csc"),
         np.append(-2 * measure.T @ y, np.full(count, lam)),
         sparse.bmat([[jumps, -identity], [-jumps, -identity]], "csc"),
         np.zeros(2 * count),
         [clarabel.NonnegativeConeT(2 * count)],
-        settings,
+        quiet_settings(),
     ), lambda solution: measure @ solution.x[:size]
 
 
@@ -53,8 +58,30 @@ def at_samples(order, t, y, lam):
     return solver_for(sparse.identity(len(t), format="csr")[rank], jumps, y, lam)
 
 
-def on_grid(t, y, lam, size=1024):
-    """D³, with the coefficients of quadratic B-splines on a grid for variables."""
+def atoms_on_grid(t, y, lam, size=1024):
+    """D³, with the jumps on a grid for variables, as one would write it for any operator."""
+    lag, count, identity = (t[:, None] - np.arange(size) / size) % 1, len(t), sparse.identity(size)
+    atoms = -lag * (lag - 0.5) * (lag - 1) / 6
+    # The variables are the jumps, their absolute values, the residuals and the constant.
+    rows = [
+        [atoms, None, sparse.identity(count), np.ones((count, 1))],
+        [np.ones((1, size)), None, None, None],
+        [identity, -identity, None, None],
+        [-identity, -identity, None, None],
+    ]
+    solver = clarabel.DefaultSolver(
+        sparse.diags(np.repeat([0.0, 2.0, 0.0], [2 * size, count, 1]), format="csc"),
+        np.repeat([0.0, lam, 0.0], [size, size, count + 1]),
+        sparse.bmat(rows, "csc"),
+        np.append(y, np.zeros(2 * size + 1)),
+        [clarabel.ZeroConeT(count + 1), clarabel.NonnegativeConeT(2 * size)],
+        quiet_settings(),
+    )
+    return solver, lambda solution: y - solution.x[2 * size : -1]
+
+
+def b_splines_on_grid(t, y, lam, size=1024):
+    """D³, with the coefficients of quadratic B-splines on a grid for variables, which is sparse."""
     cell, x = np.divmod(t * size, 1)
     values = np.stack([(1 - x) ** 2 / 2, 0.5 + x * (1 - x), x**2 / 2], axis=1)
     columns = (cell.astype(int)[:, None] + np.arange(3)) % size
@@ -89,10 +116,11 @@ def total_variation():
     compare("1,000 sparse splines of D, M = 200", lambda: batch(t, y), problems, 1e-3, 5)
 
     t, y = noisy(tent, 100)
-    compare(
-        "a sparse spline of D³, M = 100, with a grid of 1,024 for the peer",
-        lambda: js.sparse.representer(js.D**3, t, y, lam=1e-3).fitted,
-        [on_grid(t, y, 1e-3)],
-        1e-2,
-        25,
-    )
+    for grid, name, target in ((atoms_on_grid, "atoms", 25), (b_splines_on_grid, "B-splines", 1)):
+        compare(
+            f"a sparse spline of D³, M = 100, with 1,024 {name} for the peer",
+            lambda: js.sparse.representer(js.D**3, t, y, lam=1e-3).fitted,
+            [grid(t, y, 1e-3)],
+            1e-2,
+            target,
+        )

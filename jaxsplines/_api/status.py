@@ -165,7 +165,9 @@ _OF_SPARSE = {
         "float64, or give narrow ones as js.Samples"
     ),
     Code.NOT_FINITE: _CAUSES[Code.NOT_FINITE] + _REMEDIES["representer"][Code.NOT_FINITE],
-    Code.BAD_PARAMETER: "lam or the period is not positive and finite, or a weight is negative or not finite",
+    Code.BAD_PARAMETER: (
+        "lam or the period is not positive and finite, or a weight is negative or not finite"
+    ),
     Code.TRUNCATED: (
         "the measurements have finer detail than the search for knots resolves, as from a very "
         "narrow or a box-shaped filter, or Fourier samples at very high k; give a box as "

@@ -16,6 +16,7 @@ from .._inputs.function import PeriodicFunction, clock_of
 from .._inputs.numbers import as_numbers, require, without_spare_axis
 from .._inputs.units import in_unit_of
 from .._jax.types import Numbers, Scalar, Times
+from ..sparse import SparseSpline
 from ._canvas import GREY, RESOLUTION, axes_or_new, band_multiple, dot_style, draw_band, draw_data
 from ._links import band_ceiling, exposure_of, inverse_link, quantity_of
 from ._names import as_text, column_names, draw_legend, line_labels, name_of
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # A line is also evaluated at the data's phases, if there are at most this many.
 _MOST_KNOTS = 2**14
+# This is far below a pixel, and above the rounding of a phase in float32.
+_HALF_STEP = 1e-6
 
 
 def fit(
@@ -45,7 +48,8 @@ def fit(
     stays on its log scale. Dates show as hours, weekdays or months, and columns give their names.
 
     Args:
-        fit: A `Posterior`, or a `Spline` or other function, which has no band.
+        fit: A `Posterior`, or a `Spline` or other function, which has no band. The knots of a
+            `SparseSpline` are marked on the horizontal axis.
         t: The data's positions or dates, over any number of cycles. A missing one hides its point.
         y: Their values.
         yerr: Their error bars.
@@ -71,7 +75,8 @@ def fit(
         raise ValueError("covariates are those of the data; give t and y too")
     times = None if t is None else in_days(t, "t")
     phase = None if times is None else np.asarray(clock.phase(clock.read(times)))
-    grid = _grid(phase) * period
+    knots = _knots_of(function) / period
+    grid = np.union1d(_grid(phase), _around(knots)) * period
     values = np.asarray(function(grid), np.float64).reshape(len(grid), -1)
     band, n_channels = None, values.shape[1]
     if isinstance(fit, Posterior) and (multiple := band_multiple(level)) is not None:
@@ -95,6 +100,9 @@ def fit(
         if data is not None:
             dots = dot_style(int(np.isfinite(data.y).sum()), GREY if n_channels == 1 else color)
             draw_data(ax, data.phase * period / unit, data.y[:, channel], data.bars, dots)
+    if len(knots):  # They are marked on the axis, where they hide no data.
+        marks = {"marker": "|", "linestyle": "", "markersize": 12, "color": lines[0].get_color()}
+        ax.plot(knots * period / unit, 0 * knots, transform=ax.get_xaxis_transform(), **marks)
     mark_period(ax, clock, times, name_of(t))
     if not ax.get_ylabel() and (quantity := quantity_of(cost, name_of(y))):
         ax.set_ylabel(quantity, **as_text(quantity))
@@ -154,6 +162,18 @@ def _grid(phase: Float[np.ndarray, "..."] | None) -> Float[np.ndarray, " n"]:
     grid = np.linspace(0, 1, RESOLUTION)
     knots = np.empty(0) if phase is None else np.unique(phase[np.isfinite(phase)])
     return np.union1d(grid, knots) if len(knots) <= _MOST_KNOTS else grid
+
+
+def _knots_of(function: PeriodicFunction) -> Float[np.ndarray, " n"]:
+    """The knots that a fit has chosen, if it is sparse."""
+    if not (isinstance(function, SparseSpline) and function.ok):
+        return np.empty(0)
+    return np.asarray(function.knots, np.float64)[: int(function.n_knots)]
+
+
+def _around(phase: Float[np.ndarray, " n"]) -> Float[np.ndarray, " twice_n"]:
+    """Phases just before and after these, so that a step is drawn upright."""
+    return np.clip(np.concatenate([phase - _HALF_STEP, phase + _HALF_STEP]), 0, 1)
 
 
 def _fold(
@@ -230,6 +250,6 @@ def _as_function(fit: object) -> PeriodicFunction:
     if shape := batch_shape(function):
         index = ", ".join("ijklmn"[: len(shape)])
         raise ValueError(f"fit is a batch of shape {shape}; draw one at a time, as fit[{index}]")
-    if isinstance(function, Spline) and not function.ok:
+    if isinstance(function, Spline | SparseSpline) and not function.ok:
         warn(f"the fit failed, so it has no line to draw: {function.status.message}")
     return function

@@ -97,10 +97,20 @@ class Anywhere(Problem[Fit]):
         sizes = self._n_slots, self.null_basis.shape[1], self._n_rows
         slots, b, dual = (as_real(jnp.zeros(size)) for size in sizes)
         zero = Fit(Knots(slots, slots, slots), b, dual, jnp.zeros((), bool))
-        roots = jnp.sqrt(self.weights)
-        basis = jnp.linalg.qr(roots[:, None] * self.null_basis)[0]
-        weighted_residuals = roots * (roots * self.y - matmul(basis, matmul(roots * self.y, basis)))
-        return zero, 2 * max_abs(matmul(self.cells.atoms[:, : len(self.y)], weighted_residuals))
+        table, basis = self.cells.atoms[:, : len(self.y)], self._orthonormal_null_basis()
+        residuals = self.y - matmul(basis, matmul(self.weights * self.y, basis))
+        return zero, 2 * max_abs(matmul(table, self.weights * residuals))
+
+    def atom_norm(self) -> Float[Array, ""]:
+        assert self.cells is not None
+        table, basis = self.cells.atoms[:, : len(self.y)], self._orthonormal_null_basis()
+        null_parts = matmul(table, self.weights[:, None] * basis)
+        return jnp.sqrt(jnp.max(matmul(table**2, self.weights) - jnp.sum(null_parts**2, axis=1)))
+
+    def _orthonormal_null_basis(self) -> Float[Array, "m null"]:
+        """It is orthonormal in the weighted inner product."""
+        roots = jnp.sqrt(self.weights)[:, None]
+        return safe_divide(jnp.linalg.qr(roots * self.null_basis)[0], roots)
 
     def minimise(self, lam: Array, start: Fit) -> Point[Fit]:
         objective = self._objective(lam)
@@ -109,9 +119,8 @@ class Anywhere(Problem[Fit]):
             best, is_slide, _, n_idle, count = state
             merged = best.fit._replace(knots=best.merged)
             knots = cond(is_slide, lambda: slid(objective, merged), lambda: best.extended)
-            trial = self._assess(
-                objective, with_best_jumps(objective, best.fit._replace(knots=knots))
-            )
+            fit = with_best_jumps(objective, best.fit._replace(knots=knots))
+            trial = self._assess(objective, fit)
 
             decrease = best.score.objective - trial.score.objective
             lowers_objective = decrease > 16 * epsilon() * trial.score.objective
@@ -131,9 +140,8 @@ class Anywhere(Problem[Fit]):
 
         no, zero = jnp.zeros((), bool), jnp.zeros((), np.int32)
         first = _Assessed(start, Score.worst(), start.knots, start.knots, no, no)
-        best = while_loop(
-            lambda state: ~state.is_done, advance, _Round(first, no, no, zero, zero)
-        ).best
+        last = while_loop(lambda state: ~state.is_done, advance, _Round(first, no, no, zero, zero))
+        best = last.best
         is_certified = self.is_certified(best.score)
         fits_slots = jnp.count_nonzero(best.fit.knots.jumps) <= self.max_knots
         had_room = fits_slots & (is_certified | ~best.is_crowded)

@@ -168,6 +168,10 @@ class AtSamples(Problem[_Fit]):
         fit = self._fit(lam, jnp.zeros_like(self.y))
         return fit, max_abs(jnp.where(self.is_distinct, self._certify(lam, fit)[0], 0))
 
+    def atom_norm(self) -> Float[Array, ""]:
+        mean_square = 1 / 12 if self.order == 1 else 1 / 720  # Of g, a Bernoulli polynomial.
+        return jnp.sqrt(mean_square * total(self.weights)) / jnp.abs(self.factor)
+
     def minimise(self, lam: Array, start: _Fit) -> Point[_Fit]:
         def advance(best: _Round) -> _Round:
             fit = self._with_right_signs(lam, best.proposal, best.fit, best.is_careful)

@@ -4,12 +4,14 @@ The criterion is generalised cross-validation (GCV) with a larger power,
 
     RSS / (1 - dof / M)^(2 · 1.4).
 
-Plain GCV adds too many knots. For dof ≪ M this is RSS / (1 - 1.4 dof / M)², with the factor that Kim
-and Gu recommend ("Smoothing spline Gaussian regression", 2004). Unlike theirs, it admits a fit in
-which nearly every measurement has a knot.
+Plain GCV adds too many knots. For dof ≪ M this is RSS / (1 - 1.4 dof / M)², with the factor that
+Kim and Gu recommend ("Smoothing spline Gaussian regression", 2004), but it admits any dof below M.
+
+If nearly every sample needs a knot, as on a smooth curve with little noise, GCV takes the signal
+for noise. So the residuals must also pass for white noise of the variance σ² = RSS / (M - dof).
+Their largest correlation with an atom, Σ w r φ, is λ / 2. That of such noise is about σ ‖φ‖.
 """
 
-import os
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +25,9 @@ from .._jax.status import Code, as_array_code, fail_unless, first_failure
 from ._problem import Point, Problem, Score, State
 
 _INFLATION = 1.4
+# The residuals pass for noise if λ / 2 is at most this times σ ‖φ‖. In simulations, 2 left smooth
+# signals of 50 samples underfitted, and 1 doubled the error on pure noise.
+_MOST_CORRELATION = 1.5
 # The path has at most this many steps, which span 30 decades for D and more for the others.
 _MAX_STEPS = 200
 
@@ -31,6 +36,7 @@ class _Rated(NamedTuple, Generic[State]):
     point: Point[State]
     criterion: Float[Array, ""]
     dof: Float[Array, ""]
+    leaves_signal: Bool[Array, ""]
 
 
 class _Path(NamedTuple, Generic[State]):
@@ -57,30 +63,30 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
     log_ratio, scale = max(order, 1) * np.log(2).item() / 2, lam_scale(problem)
     start, largest_lam = problem.without_knots()
     first_power = jnp.ceil(jnp.log(jnp.where(largest_lam > 0, largest_lam / scale, 1)) / log_ratio)
-    n_active = total(as_real(problem.weights > 0))
+    n_active, atom_norm = total(as_real(problem.weights > 0)), problem.atom_norm()
     negligible_rss = epsilon() * scale**2 / total(problem.weights)
 
     def advance(path: _Path[State]) -> _Path[State]:
         lam = scale * jnp.exp((first_power - as_real(path.count)) * log_ratio)
         point = problem.minimise(lam, path.latest.point.state)
         dof, rss = problem.dof(point), point.score.rss
-        left = jnp.maximum(1 - (dof + float(os.environ.get("OFF", 0))) / n_active, 0)
-        latest = _Rated(point, rss * left ** (-2 * _INFLATION), dof)
+        spare_dof = jnp.maximum(n_active - dof, 0)
+        criterion = rss * (spare_dof / n_active) ** (-2 * _INFLATION)
+        leaves_signal = lam / 2 > _MOST_CORRELATION * jnp.sqrt(rss / spare_dof) * atom_norm
+        latest = _Rated(point, criterion, dof, leaves_signal)
         best = select(
-            (path.count == 0) | (latest.criterion < path.best.criterion), latest, path.best
+            path.best.leaves_signal | (criterion < path.best.criterion), latest, path.best
         )
         # The path ends well past its best point, or where the fit interpolates.
-        goes_on = (dof <= 2 * best.dof + 10) & (left > 0) & (rss > negligible_rss)
-        return _Path(
-            latest, best, ~goes_on | (point.code == Code.TOO_MANY_KNOTS.value), path.count + 1
-        )
+        goes_on = (dof <= 2 * best.dof + 10) & (spare_dof > 0) & (rss > negligible_rss)
+        goes_on &= point.code != Code.TOO_MANY_KNOTS.value
+        return _Path(latest, best, ~goes_on, path.count + 1)
 
     zero, infinite = jnp.zeros((), np.int32), as_real(np.inf)
-    first = _Rated(Point(scale, start, Score.worst(), zero), infinite, infinite)
+    first = _Rated(Point(scale, start, Score.worst(), zero), infinite, infinite, jnp.ones((), bool))
     path = _Path(first, first, jnp.zeros((), bool), zero)
-    latest, best, _, _ = while_loop(
-        lambda path: ~path.is_done & (path.count < _MAX_STEPS), advance, path
-    )
+    path = while_loop(lambda path: ~path.is_done & (path.count < _MAX_STEPS), advance, path)
+    latest, best = path.latest, path.best
     # If the slots ran out soon after the best point, a better one may need more.
     had_room = (latest.point.code != Code.TOO_MANY_KNOTS.value) | (latest.dof > 1.5 * best.dof + 5)
     code = first_failure(

@@ -102,6 +102,10 @@ class Problem(Record, Generic[State]):
         """An iterate without knots, and a λ from which on the minimiser has none."""
 
     @abc.abstractmethod
+    def atom_norm(self) -> Float[Array, ""]:
+        """About the largest ‖φ‖ = √(Σ w φ²), for atoms less their part in the null space."""
+
+    @abc.abstractmethod
     def minimise(self, lam: Array, start: State) -> Point[State]:
         """The minimiser, without a derivative."""
 

@@ -1,4 +1,10 @@
-"""`representer` and `smooth`: from the user's data to the compiled program, and back."""
+"""`representer` and `smooth`: from the user's data to the compiled program, and back.
+
+1. `_data/` checks the data. This module scales and pads them, and has `_atoms.py` tabulate the
+   Green's function, unless the knots lie at the samples.
+2. `_program.py` minimises by `_at_samples.py` or `_anywhere.py`, for one λ or along `_path.py`.
+3. `_result.py` evaluates the spline.
+"""
 
 import jax.core
 import numpy as np
