@@ -164,9 +164,9 @@ class AtSamples(Problem[_Fit]):
         return AtSamples(y - mean, weights, t, is_distinct, wrapped, mean, factor, order)
 
     def without_knots(self) -> tuple[_Fit, Float[Array, ""]]:
-        lam = as_real(1)
-        fit = self._fit(lam, jnp.zeros_like(self.y))
-        return fit, max_abs(jnp.where(self.is_distinct, self._certify(lam, fit)[0], 0))
+        fit = self._fit(as_real(1), jnp.zeros_like(self.y))
+        # Without knots, η is inversely proportional to λ.
+        return fit, max_abs(jnp.where(self.is_distinct, self._certify(as_real(1), fit)[0], 0))
 
     def atom_norm(self) -> Float[Array, ""]:
         mean_square = 1 / 12 if self.order == 1 else 1 / 720  # Of g, a Bernoulli polynomial.
@@ -242,11 +242,6 @@ class AtSamples(Problem[_Fit]):
             values = (pieces.next(values) - values) / pieces.widths
         return values - pieces.previous(values)
 
-    def _penalty_gradient(self, lam: Array, pieces: _Pieces, signs: Array) -> Float[Array, " m"]:
-        """(λ / 2) Δᵀ s, for signs with an entry for each row."""
-        s = lam * jnp.abs(self.factor) / 2 * take(signs, pieces.first_rows)
-        return s - pieces.next(s) if self.order == 1 else self._differences(pieces, s)
-
     def _interpolate(self, pieces: _Pieces, values: Float[Array, " m"]) -> Float[Array, " m"]:
         """B c: the values at the rows."""
         left = take(values, pieces.of_rows)
@@ -254,15 +249,19 @@ class AtSamples(Problem[_Fit]):
             return left
         return left + pieces.fractions * (take(pieces.next(values), pieces.of_rows) - left)
 
-    def _fit(self, lam: Array, signs: Float[Array, " m"]) -> _Fit:
-        pieces, w, y = self._pieces(signs), self.weights, self.y
-        is_used, penalty = pieces.index < pieces.count, self._penalty_gradient(lam, pieces, signs)
+    def _solve(self, lam: Array, pieces: _Pieces, signs: Array, y: Array) -> Float[Array, " m"]:
+        """c, for these data and the signs of these pieces' knots."""
+        w, s = self.weights, lam * jnp.abs(self.factor) / 2 * take(signs, pieces.first_rows)
         if self.order == 1:
-            values = (pieces.sum(w * y) - penalty) / jnp.where(is_used, pieces.sum(w), 1)
-        else:
-            sizes = (len(y) // 16, len(y)) if len(y) >= _FEWEST_ROWS_TO_SHORTEN else (len(y),)
-            solve = functools.partial(_broken_line, pieces, w, y, penalty)
-            values = with_least_size(solve, pieces.count, sizes)
+            masses = jnp.where(pieces.index < pieces.count, pieces.sum(w), 1)
+            return (pieces.sum(w * y) - (s - pieces.next(s))) / masses
+        solve = functools.partial(_broken_line, pieces, w, y, self._differences(pieces, s))
+        sizes = (len(y) // 16, len(y)) if len(y) >= _FEWEST_ROWS_TO_SHORTEN else (len(y),)
+        return with_least_size(solve, pieces.count, sizes)
+
+    def _fit(self, lam: Array, signs: Float[Array, " m"]) -> _Fit:
+        pieces = self._pieces(signs)
+        values = self._solve(lam, pieces, signs, self.y)
         jumps = take(self._differences(pieces, values), pieces.of_rows)
         return _Fit(signs, jnp.where(signs != 0, jumps, 0), values, pieces)
 
@@ -288,30 +287,24 @@ class AtSamples(Problem[_Fit]):
         """η at the rows, and the score."""
         pieces, scaled_lam = fit.pieces, lam * jnp.abs(self.factor)
         residuals = self.y - self._interpolate(pieces, fit.values)
-        forces = 2 / scaled_lam * self.weights * residuals
+        # One step of iterative refinement removes the rounding of c, which η would sum up.
+        refined = residuals - self._interpolate(
+            pieces, self._solve(lam, pieces, fit.signs, residuals)
+        )
+        forces = 2 / scaled_lam * self.weights * refined
         if self.order == 1:
             integral = forces - jnp.cumsum(forces)
         else:
             gaps, slopes = jnp.diff(self.phase, append=self.phase[:1] + 1), jnp.cumsum(forces)
             rises = (slopes - total(slopes * gaps)) * gaps
             integral = jnp.cumsum(rises) - rises
-        # Adding a spline on the knots makes η equal the signs there. It is constant, but for
-        # rounding. What it adds to L* η is taken out of the dual residuals at the knots' rows.
-        offsets = take(fit.signs - integral, pieces.first_rows)
-        eta = integral + self._interpolate(pieces, offsets)
-        weighted = self.weights * residuals
-        moments = pieces.sum(weighted * (1 - pieces.fractions) ** (self.order - 1))
-        if self.order == 2:
-            moments += pieces.previous(pieces.sum(weighted * pieces.fractions))
-        excess = moments - self._penalty_gradient(lam, pieces, fit.signs)
-        is_first = take(pieces.first_rows, pieces.of_rows) == pieces.index
-        excess = safe_divide(jnp.where(is_first, take(excess, pieces.of_rows), 0), self.weights)
-
+        # The constant of integration is found again at each knot, so that rounding does not build up.
+        eta = integral + self._interpolate(pieces, take(fit.signs - integral, pieces.first_rows))
         # Without knots, the constant in η is free, and is chosen to make max |η| least.
         low, high = (f(jnp.where(self.is_distinct, eta, eta[0])) for f in (jnp.min, jnp.max))
         centre = jnp.where(any_true(fit.signs != 0), 0, (low + high) / 2)
         eta, largest = eta - centre, jnp.maximum(high - centre, centre - low)
-        return eta, self.score(scaled_lam, residuals, residuals - excess, fit.jumps, eta, largest)
+        return eta, self.score(scaled_lam, residuals, refined, fit.jumps, eta, largest)
 
     def _with_worst_violators(self, fit: _Fit, eta: Float[Array, " m"]) -> Float[Array, " m"]:
         """The signs, with a new knot in each piece where η is highest above 1, and lowest below -1."""
