@@ -182,8 +182,8 @@ _OF_SPARSE = {
 
 @functools.cache
 def messages_of(verb: Verb) -> dict[Code, str]:
-    if verb in ("decompose", "sparse"):
-        return _CAUSES | (_OF_DECOMPOSE if verb == "decompose" else _OF_SPARSE)
+    if replaced := {"decompose": _OF_DECOMPOSE, "sparse": _OF_SPARSE}.get(verb or ""):
+        return _CAUSES | replaced
     return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
 
 

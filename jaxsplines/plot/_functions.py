@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 # A line is also evaluated at the data's phases, if there are at most this many.
 _MOST_KNOTS = 2**14
-# This is far below a pixel, and above the rounding of a phase in float32.
+# A step is drawn from this far before its knot to this far after: far less than a pixel, and more
+# than the rounding of a phase in float32.
 _HALF_STEP = 1e-6
 
 

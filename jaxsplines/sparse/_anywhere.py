@@ -28,7 +28,7 @@ from .._jax.status import Code, as_array_code, fail_unless, first_failure
 from ._atoms import Atoms, SumOfAtoms
 from ._jumps import with_best_jumps
 from ._knots import Fit, Knots, Objective
-from ._newton import after_step, degrees_of_freedom, differentiability, slid
+from ._newton import after_step, degrees_of_freedom, differentiability, slide_knots
 from ._peaks import Arcs, Cells, eta_rounding
 from ._problem import Point, Problem, Score, Solution
 
@@ -47,7 +47,7 @@ class _Assessed(NamedTuple):
 
     Attributes:
         is_optimal: There is no peak to add, and no pair to merge.
-        is_crowded: There are too few slots for all the peaks.
+        lacks_slots: There are too few slots for all the peaks.
     """
 
     fit: Fit
@@ -55,7 +55,7 @@ class _Assessed(NamedTuple):
     extended: Knots
     merged: Knots
     is_optimal: Bool[Array, ""]
-    is_crowded: Bool[Array, ""]
+    lacks_slots: Bool[Array, ""]
 
 
 class _Round(NamedTuple):
@@ -76,14 +76,12 @@ class Anywhere(Problem[Fit]):
     cells: Cells | None = None
 
     @property
-    def _n_rows(self) -> int:
-        """The rows of an atom. No minimiser needs more knots than that."""
-        return sum(self.null_basis.shape)
+    def _n_candidates(self) -> int:
+        """Slots for the knots, for half as many new peaks, and for the few that a first round adds.
 
-    @property
-    def _n_slots(self) -> int:
-        """There is room for new peaks beside the knots."""
-        most = min(self.max_knots, self._n_rows)
+        No minimiser needs more knots than an atom has rows.
+        """
+        most = min(self.max_knots, self.atoms.n_rows)
         return most + most // 2 + self.null_basis.shape[1] + 4
 
     def _objective(self, lam: Array) -> Objective:
@@ -94,7 +92,7 @@ class Anywhere(Problem[Fit]):
 
     def without_knots(self) -> tuple[Fit, Float[Array, ""]]:
         assert self.cells is not None
-        sizes = self._n_slots, self.null_basis.shape[1], self._n_rows
+        sizes = self._n_candidates, self.null_basis.shape[1], self.atoms.n_rows
         slots, b, dual = (as_real(jnp.zeros(size)) for size in sizes)
         zero = Fit(Knots(slots, slots, slots), b, dual, jnp.zeros((), bool))
         table, basis = self.cells.atoms[:, : len(self.y)], self._orthonormal_null_basis()
@@ -118,7 +116,7 @@ class Anywhere(Problem[Fit]):
         def advance(state: _Round) -> _Round:
             best, is_slide, _, n_idle, count = state
             merged = best.fit._replace(knots=best.merged)
-            knots = cond(is_slide, lambda: slid(objective, merged), lambda: best.extended)
+            knots = cond(is_slide, lambda: slide_knots(objective, merged), lambda: best.extended)
             fit = with_best_jumps(objective, best.fit._replace(knots=knots))
             trial = self._assess(objective, fit)
 
@@ -126,13 +124,15 @@ class Anywhere(Problem[Fit]):
             lowers_objective = decrease > 16 * epsilon() * trial.score.objective
             # Near the minimum, only the gap has enough digits to show progress.
             halves_gap = trial.score.gap < best.score.gap / 2
-            ends_pairs = self.is_certified(trial.score) & best.fit.has_pairs & ~trial.fit.has_pairs
-            is_nearer = halves_gap | ends_pairs | trial.is_optimal
+            merges_last_pair = (
+                self.is_certified(trial.score) & best.fit.has_pairs & ~trial.fit.has_pairs
+            )
+            improves_certificate = halves_gap | merges_last_pair | trial.is_optimal
             is_needed_exchange = ~is_slide & ~self.is_certified(best.score)
-            kept = select(lowers_objective | is_nearer | is_needed_exchange, trial, best)
+            kept = select(lowers_objective | improves_certificate | is_needed_exchange, trial, best)
 
-            is_fast = is_nearer | (decrease > _LEAST_PROGRESS * best.score.gap)
-            slides_next = (is_fast | ~is_slide) & (kept.score.max_eta < _MAX_ETA_TO_SLIDE)
+            made_progress = improves_certificate | (decrease > _LEAST_PROGRESS * best.score.gap)
+            slides_next = (made_progress | ~is_slide) & (kept.score.max_eta < _MAX_ETA_TO_SLIDE)
             n_idle = jnp.where(lowers_objective | halves_gap, 0, n_idle + 1)
             # One more slide from an optimal fit has made its knots exact to rounding.
             is_done = best.is_optimal | (n_idle >= _MAX_IDLE_ROUNDS) | (count >= _MAX_ROUNDS)
@@ -144,9 +144,9 @@ class Anywhere(Problem[Fit]):
         best = last.best
         is_certified = self.is_certified(best.score)
         fits_slots = jnp.count_nonzero(best.fit.knots.jumps) <= self.max_knots
-        had_room = fits_slots & (is_certified | ~best.is_crowded)
+        had_room = fits_slots & (is_certified | ~best.lacks_slots)
         code = first_failure(
-            fail_unless(had_room | (self.max_knots >= self._n_rows), Code.TOO_MANY_KNOTS),
+            fail_unless(had_room | (self.max_knots >= self.atoms.n_rows), Code.TOO_MANY_KNOTS),
             fail_unless(is_certified & fits_slots, Code.UNCERTIFIED),
         )
         return Point(lam, best.fit, best.score, as_array_code(code))
@@ -154,12 +154,13 @@ class Anywhere(Problem[Fit]):
     def _assess(self, objective: Objective, fit: Fit) -> _Assessed:
         assert self.cells is not None
         (phase, signs, jumps), eta = fit.knots, objective.eta(fit)
-        atoms, peaks = self.atoms(phase), self.cells.peaks(eta, self.arcs, self._n_slots)
+        atoms, peaks = self.atoms(phase), self.cells.peaks(eta, self.arcs, self._n_candidates)
         at_knots = jnp.where(signs != 0, matmul(eta.coefficients, atoms), 0)
         largest = jnp.maximum(max_abs(peaks.value), max_abs(at_knots))
         residuals = self.y - objective.fitted(fit, atoms)
         dual_residuals = safe_divide(fit.dual[: len(self.y)], self.weights)
         score = self.score(objective.lam, residuals, dual_residuals, jumps, at_knots, largest)
+        score = score._replace(gap=score.gap + objective.infeasibility(fit, atoms))
 
         # η's error at the knots shows how much of a peak's excess is rounding.
         is_new = jnp.abs(peaks.value) > 1 + 2 * max_abs(at_knots - signs) + eta_rounding()
@@ -169,10 +170,10 @@ class Anywhere(Problem[Fit]):
         return _Assessed(
             fit._replace(has_pairs=has_pairs),
             score,
-            extended.first(self._n_slots),
-            merged.first(self._n_slots),
+            extended.first(self._n_candidates),
+            merged.first(self._n_candidates),
             is_optimal=~any_true(is_new) & ~has_pairs,
-            is_crowded=jnp.count_nonzero(extended.signs) > self._n_slots,
+            lacks_slots=jnp.count_nonzero(extended.signs) > self._n_candidates,
         )
 
     def dof(self, point: Point[Fit]) -> Float[Array, ""]:
@@ -187,9 +188,11 @@ class Anywhere(Problem[Fit]):
             (objective, minimiser),
         )
         max_eta = point.score.max_eta
-        of_fitted, of_f = differentiability(jax.lax.stop_gradient(objective), minimiser, max_eta)
+        has_fitted_derivative, has_derivative = differentiability(
+            jax.lax.stop_gradient(objective), minimiser, max_eta
+        )
         fitted = nan_derivative_unless(
-            of_fitted, objective.fitted(fit, self.atoms(fit.knots.phase))
+            has_fitted_derivative, objective.fitted(fit, self.atoms(fit.knots.phase))
         )
 
         phase, signs, jumps = fit.knots.ascending()
@@ -202,5 +205,5 @@ class Anywhere(Problem[Fit]):
             [*self.atoms.harmonics, *filter(None, self.atoms.harmonics)], kind="stable"
         )
         parts = knots, jumps, fit.null_coefficients[by_frequency], objective.eta(fit).coefficients
-        knots, jumps, b, coefficients = (nan_derivative_unless(of_f, x) for x in parts)
+        knots, jumps, b, coefficients = (nan_derivative_unless(has_derivative, x) for x in parts)
         return Solution(knots, jumps, b, fitted, SumOfAtoms(self.atoms, coefficients / max_eta))

@@ -1,7 +1,7 @@
 """D and D² with samples: an active-set method that takes linear time a step.
 
 Here η is constant or linear between samples, so only samples need knots. For given knots and signs
-s the objective is quadratic. In the basis B of the knots' B-splines, f's values c at the knots solve
+s the objective is quadratic. With B for the knots' B-splines, f's values c at the knots solve
 
     Bᵀ W B c = Bᵀ W y - (λ / 2) Δᵀ s,
 
@@ -22,19 +22,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import Leaf, as_real, epsilon, safe_divide, stack_last
+from .._jax.arrays import Leaf, as_real, epsilon, stack_last
 from .._jax.control import select, while_loop
-from .._jax.loops import last_index_where, take
+from .._jax.loops import take
 from .._jax.reductions import any_true, max_abs, total
 from .._jax.status import Code, as_array_code, fail_unless
 from .._solvers.state_space.ordering import traced_order
 from ._problem import (
-    PhaseFunction,
+    Piecewise,
     Point,
     Problem,
     Score,
     Solution,
-    gap_tolerance,
+    eta_tolerance,
     ratio_test,
     with_least_size,
 )
@@ -43,34 +43,6 @@ from ._problem import (
 _MAX_ROUNDS = 500
 # From this many rows on, it pays to compile a shorter system too, for fits with few knots.
 _FEWEST_ROWS_TO_SHORTEN = 1024
-
-
-class Piecewise(PhaseFunction):
-    """A periodic function that is constant (order 1) or linear (order 2) between its knots.
-
-    Attributes:
-        knots: The first `count` of them ascend, and are the ones in use.
-        values: The value just after each knot.
-    """
-
-    knots: Float[Array, "..."]
-    values: Float[Array, "..."]
-    count: Int[Array, "..."]
-    order: int = eqx.field(static=True)
-
-    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]:
-        def has_passed(index: Array) -> Array:
-            return (index < self.count) & (take(self.knots, index) <= phase)
-
-        wraps = phase < self.knots[0]
-        piece = last_index_where(has_passed, len(self.knots), phase.shape)
-        piece = jnp.where(wraps, self.count - 1, piece)
-        knot, value = take((self.knots, self.values), piece)
-        if self.order == 1:
-            return jnp.where(jnp.isnan(phase), np.nan, value)
-        next_knot, next_value = take((self.knots, self.values), (piece + 1) % self.count)
-        width = next_knot - knot + as_real(piece == self.count - 1)
-        return value + (next_value - value) * safe_divide(phase - knot + as_real(wraps), width)
 
 
 class _Pieces(NamedTuple):
@@ -116,13 +88,13 @@ class _Round(NamedTuple):
 
     Attributes:
         proposal: Its signs, and those of the knots to add.
-        is_careful: The last round failed, so this one drops knots by the ratio test.
+        uses_ratio_test: The last round failed, so this one drops knots by the ratio test.
     """
 
     fit: _Fit
     score: Score
     proposal: Float[Array, " m"]
-    is_careful: Bool[Array, ""]
+    uses_ratio_test: Bool[Array, ""]
     is_done: Bool[Array, ""]
     count: Int[Array, ""]
 
@@ -155,6 +127,7 @@ class AtSamples(Problem[_Fit]):
     ) -> "AtSamples":
         """The problem for rows in any order. Phases within `resolution` are repeats."""
         is_active = weights > 0
+        # A phase within rounding of 1 becomes 0, and keeps its derivative.
         wrapped = jnp.where(phase >= 1 - resolution, phase - jax.lax.stop_gradient(phase), phase)
         permutation, _ = traced_order(jnp.where(is_active, wrapped, 1), is_exact=False)
         t, y, weights, is_active = take((wrapped, y, weights, is_active), permutation)
@@ -174,13 +147,13 @@ class AtSamples(Problem[_Fit]):
 
     def minimise(self, lam: Array, start: _Fit) -> Point[_Fit]:
         def advance(best: _Round) -> _Round:
-            fit = self._with_right_signs(lam, best.proposal, best.fit, best.is_careful)
+            fit = self._with_right_signs(lam, best.proposal, best.fit, best.uses_ratio_test)
             eta, score = self._certify(lam, fit)
             proposal = self._with_worst_violators(fit, eta)
             is_optimal = ~any_true(proposal != fit.signs)
             # Dropping all wrong signs at once is fast, but can cycle. The ratio test cannot.
-            is_kept = is_optimal | best.is_careful | ~(score.objective >= best.score.objective)
-            is_stuck = best.is_careful & ~any_true(fit.signs != best.fit.signs)
+            is_kept = is_optimal | best.uses_ratio_test | ~(score.objective >= best.score.objective)
+            is_stuck = best.uses_ratio_test & ~any_true(fit.signs != best.fit.signs)
             kept = select(is_kept, (fit, score, proposal), best[:3])
             return _Round(*kept, ~is_kept, is_optimal | is_stuck, best.count + 1)
 
@@ -196,16 +169,17 @@ class AtSamples(Problem[_Fit]):
     def solution(self, point: Point[_Fit]) -> Solution:
         # The knots stay at their rows as the inputs vary, so this solve has the right derivative.
         fit = self._fit(point.lam, point.state.signs)
-        pieces, t, order = fit.pieces, self.phase, fit.pieces.index
+        pieces, t, by_phase = fit.pieces, self.phase, fit.pieces.index
         if self.order == 1:
             before = jnp.where(pieces.index == 0, t[-1] - 1, jnp.roll(t, 1))
+            # A step lies midway, unless that rounds onto the sample before it.
             t = jnp.where((t + before) / 2 > before, (t + before) / 2, t)
             # The step before the first row may lie at the end of the period.
-            order = (order + (t[pieces.first_rows[0]] < 0).astype(np.int32)) % pieces.count
+            by_phase = (by_phase + (t[pieces.first_rows[0]] < 0).astype(np.int32)) % pieces.count
             t = jnp.where(t < 0, jnp.minimum(t + 1, 1 - epsilon() / 2), t)
-        knots, jumps = take((t, fit.jumps * self.factor), take(pieces.first_rows, order))
+        knots, jumps = take((t, fit.jumps * self.factor), take(pieces.first_rows, by_phase))
         is_used = pieces.index < pieces.count
-        f = Piecewise(knots, take(fit.values, order) + self.mean, pieces.count, self.order)
+        f = Piecewise(knots, take(fit.values, by_phase) + self.mean, pieces.count, self.order)
         spans = jnp.where(is_used, pieces.next(knots) - knots, 0).at[pieces.count - 1].add(1)
         heights = f.values if self.order == 1 else (f.values + pieces.next(f.values)) / 2
         return Solution(
@@ -214,7 +188,7 @@ class AtSamples(Problem[_Fit]):
             null_coefficients=total(spans * heights)[None],
             fitted=f(self.queries),
             certificate=self._certificate(self._certify(point.lam, fit)[0] / point.score.max_eta),
-            values=f.values,
+            piecewise=f,
         )
 
     def _certificate(self, eta: Float[Array, " m"]) -> Piecewise:
@@ -253,8 +227,8 @@ class AtSamples(Problem[_Fit]):
         """c, for these data and the signs of these pieces' knots."""
         w, s = self.weights, lam * jnp.abs(self.factor) / 2 * take(signs, pieces.first_rows)
         if self.order == 1:
-            masses = jnp.where(pieces.index < pieces.count, pieces.sum(w), 1)
-            return (pieces.sum(w * y) - (s - pieces.next(s))) / masses
+            piece_weights = jnp.where(pieces.index < pieces.count, pieces.sum(w), 1)
+            return (pieces.sum(w * y) - (s - pieces.next(s))) / piece_weights
         solve = functools.partial(_broken_line, pieces, w, y, self._differences(pieces, s))
         sizes = (len(y) // 16, len(y)) if len(y) >= _FEWEST_ROWS_TO_SHORTEN else (len(y),)
         return with_least_size(solve, pieces.count, sizes)
@@ -265,7 +239,9 @@ class AtSamples(Problem[_Fit]):
         jumps = take(self._differences(pieces, values), pieces.of_rows)
         return _Fit(signs, jnp.where(signs != 0, jumps, 0), values, pieces)
 
-    def _with_right_signs(self, lam: Array, signs: Array, start: _Fit, is_careful: Array) -> _Fit:
+    def _with_right_signs(
+        self, lam: Array, signs: Array, start: _Fit, uses_ratio_test: Array
+    ) -> _Fit:
         """The fit after dropping knots until each jump has its sign, and is more than rounding."""
 
         def drop(state: tuple[Array, Array, _Fit, Array]) -> tuple[Array, Array, _Fit, Array]:
@@ -277,7 +253,7 @@ class AtSamples(Problem[_Fit]):
             rounding = take(rounding + pieces.previous(rounding), pieces.of_rows)
             is_wrong = (signs != 0) & (signs * fit.jumps <= rounding)
             share, is_first = ratio_test(jumps, fit.jumps - jumps, is_wrong)
-            signs = jnp.where(jnp.where(is_careful, is_first, is_wrong), 0, signs)
+            signs = jnp.where(jnp.where(uses_ratio_test, is_first, is_wrong), 0, signs)
             return signs, jumps + share * (fit.jumps - jumps), fit, any_true(is_wrong)
 
         first = signs, start.jumps, start, jnp.ones((), bool)
@@ -291,14 +267,14 @@ class AtSamples(Problem[_Fit]):
         refined = residuals - self._interpolate(
             pieces, self._solve(lam, pieces, fit.signs, residuals)
         )
-        forces = 2 / scaled_lam * self.weights * refined
+        impulses = 2 / scaled_lam * self.weights * refined
         if self.order == 1:
-            integral = forces - jnp.cumsum(forces)
+            integral = impulses - jnp.cumsum(impulses)
         else:
-            gaps, slopes = jnp.diff(self.phase, append=self.phase[:1] + 1), jnp.cumsum(forces)
+            gaps, slopes = jnp.diff(self.phase, append=self.phase[:1] + 1), jnp.cumsum(impulses)
             rises = (slopes - total(slopes * gaps)) * gaps
             integral = jnp.cumsum(rises) - rises
-        # The constant of integration is found again at each knot, so that rounding does not build up.
+        # The constant of integration is found again at each knot, so rounding cannot build up.
         eta = integral + self._interpolate(pieces, take(fit.signs - integral, pieces.first_rows))
         # Without knots, the constant in η is free, and is chosen to make max |η| least.
         low, high = (f(jnp.where(self.is_distinct, eta, eta[0])) for f in (jnp.min, jnp.max))
@@ -307,12 +283,11 @@ class AtSamples(Problem[_Fit]):
         return eta, self.score(scaled_lam, residuals, refined, fit.jumps, eta, largest)
 
     def _with_worst_violators(self, fit: _Fit, eta: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The signs, with a new knot in each piece where η is highest above 1, and lowest below -1."""
-        index, size = fit.pieces.index, len(eta)
+        """The signs, with new knots where each piece has its highest η above 1, and below -1."""
         groups = 2 * fit.pieces.of_rows + (eta > 0).astype(np.int32)
         heights = jnp.where(self.is_distinct & (fit.signs == 0), jnp.abs(eta), 0)
-        highest = jax.ops.segment_max(heights, groups, 2 * size, mode="promise_in_bounds")
-        is_new = (heights > 1 + gap_tolerance() / 64) & (heights == take(highest, groups))
+        highest = jax.ops.segment_max(heights, groups, 2 * len(eta), mode="promise_in_bounds")
+        is_new = (heights > 1 + eta_tolerance()) & (heights == take(highest, groups))
         return jnp.where(is_new, jnp.sign(eta), fit.signs)
 
 

@@ -32,7 +32,6 @@ from .._measurements.blocks import Block, Points, Windows, total_size
 from .._measurements.modes import Modes
 from .._model.prepare import null_basis
 from .._operators.algebra import Operator, Power
-from .._operators.base import null_harmonics
 from .._operators.polynomial import both_signs
 from ._problem import PhaseFunction
 
@@ -41,10 +40,10 @@ from ._problem import PhaseFunction
 CELLS_PER_MODE = 4
 # A table holds a function and its first three derivatives.
 _N_DERIVATIVES = 4
-# The nodes of each polynomial, by the bytes of a float. They give modes up to the cut-off to rounding.
+# The nodes of each polynomial, by the bytes of a float. They resolve modes up to the cut-off.
 _N_NODES = {4: 7, 8: 12}
-# Far past the cut-off, a spectrum below this share of its peak has vanished. That of D⁶ has not.
-_NEGLIGIBLE_MODE = 1e-20
+# Far past the cut-off, a spectrum below this share of its peak has vanished, and is no power of k.
+_NEGLIGIBLE_MODE = 1e-30
 
 
 class Green(Record):
@@ -86,7 +85,8 @@ class _Series(Green):
 
 
 class _Tabulated(Green):
-    """The filtered g without its mean, differentiated as the samples are, or integrated once.
+    """The filtered g without its mean: its n-th derivative for samples of f⁽ⁿ⁾, and its integral
+    for windows.
 
     Attributes:
         tables: For that function and its derivatives, a polynomial on each cell of the lag.
@@ -210,10 +210,6 @@ class Atoms(Record):
     greens: tuple[Green, ...]
     harmonics: tuple[int, ...] = eqx.field(static=True)
 
-    @staticmethod
-    def of(operator: Operator, blocks: tuple[Block, ...], greens: tuple[Green, ...]) -> "Atoms":
-        return Atoms(tuple(b.as_scattered() for b in blocks), greens, null_harmonics(operator))
-
     def __call__(self, knots: Float[Array, " k"]) -> Float[Array, "row k"]:
         parts = [g.measure(b, knots) for g, b in zip(self.greens, self.blocks, strict=True)]
         return jnp.concatenate([*parts, null_basis(self.harmonics, (Points(knots),)).T])
@@ -229,6 +225,11 @@ class Atoms(Record):
     @property
     def are_analytic(self) -> Bool[Array, ""]:
         return jnp.all(jnp.stack([green.is_analytic for green in self.greens]))
+
+    @property
+    def n_breakpoints(self) -> int:
+        """At most this many: one for each sample, and two for each window."""
+        return sum(b.size * (1 + isinstance(b, Windows)) for b in self.blocks if b.has_tail)
 
     def breakpoints(self) -> tuple[Float[Array, " b"], Bool[Array, " b"]]:
         parts = (g.breakpoints(b) for g, b in zip(self.greens, self.blocks, strict=True))
@@ -248,7 +249,7 @@ class SumOfAtoms(PhaseFunction):
         )
 
 
-def with_derivatives(atoms: Atoms, knots: Float[Array, " k"]) -> tuple[Array, Array, Array]:
+def values_slopes_curvatures(atoms: Atoms, knots: Float[Array, " k"]) -> tuple[Array, Array, Array]:
     """The atoms, and their first and second derivatives in their knots."""
     return atoms(knots), slope_of(atoms)(knots), slope_of(slope_of(atoms))(knots)
 

@@ -37,13 +37,13 @@ def with_best_jumps(objective: Objective, start: Fit) -> Fit:
     """The best fit in which each of these knots has a jump of its sign, or none."""
     weights, lam, (m, n_null) = objective.weights, objective.lam, objective.null_basis.shape
     atoms = objective.atoms(start.knots.phase)
-    atom_norm = objective.largest_norm(atoms)
+    largest_norm = objective.largest_norm(atoms)
 
     def columns_of(signs: Array) -> Array:
         return objective.columns(jnp.where(signs[None] != 0, atoms, 0))
 
     def factor_of(columns: Array) -> Factor:
-        return factorise(columns, weights, jnp.zeros_like(columns[0]), atom_norm)
+        return factorise(columns, weights, jnp.zeros_like(columns[0]), largest_norm)
 
     def advance(state: _State) -> _State:
         """One step towards the least squares fit with the active knots."""
@@ -76,5 +76,5 @@ def with_best_jumps(objective: Objective, start: Fit) -> Fit:
     fit = while_loop(lambda state: ~state.is_done & (state.count < most_steps), advance, first).fit
     # A knot whose jump is only rounding keeps its sign, since it may be needed to determine μ.
     rounding = 8 * epsilon() * jnp.sqrt(total(weights * objective.y**2))
-    jumps = jnp.where(jnp.abs(fit.knots.jumps) * atom_norm > rounding, fit.knots.jumps, 0)
+    jumps = jnp.where(jnp.abs(fit.knots.jumps) * largest_norm > rounding, fit.knots.jumps, 0)
     return fit._replace(knots=fit.knots._replace(jumps=jumps))

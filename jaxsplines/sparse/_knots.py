@@ -15,7 +15,7 @@ from .._jax.loops import take
 from .._jax.reductions import any_true, max_abs
 from ._atoms import Atoms, SumOfAtoms, slope_of
 from ._peaks import Arcs, least_curvature, wrapped
-from ._problem import gap_tolerance
+from ._problem import eta_tolerance
 
 
 class Knots(NamedTuple):
@@ -34,7 +34,7 @@ class Knots(NamedTuple):
         return take(self, jnp.argsort(jnp.where(self.signs != 0, self.phase, 2)))
 
     def merged(self, eta: SumOfAtoms, arcs: Arcs) -> tuple["Knots", Bool[Array, ""]]:
-        """One knot for each run of neighbours on one peak of |η|, and whether any run had two jumps."""
+        """One knot for each run of knots on one peak of |η|, and whether any run had two jumps."""
         phase, signs, jumps = self.ascending()
         index, count = jnp.arange(len(phase), dtype=np.int32), jnp.sum(signs != 0, dtype=np.int32)
         following = jnp.where(index + 1 < count, index + 1, 0)
@@ -45,7 +45,7 @@ class Knots(NamedTuple):
             & (signs == take(signs, following))
             & (next_phase < arcs.bounds(phase)[1] + arcs.margin)
             & ~(is_at_corner & take(is_at_corner, following))
-            & (signs * eta(between) > 1 - gap_tolerance())
+            & (signs * eta(between) > 1 - eta_tolerance())
             & (-signs * slope_of(slope_of(eta))(between) > least_curvature())
         )
         joins_previous = jnp.where(index == 0, joins_next[count - 1], jnp.roll(joins_next, 1))
@@ -104,6 +104,14 @@ class Objective(NamedTuple):
         """The fit with the residuals of its present knots in its dual variables."""
         weighted = self.weights * (self.y - self.fitted(fit, atoms))
         return fit._replace(dual=jnp.concatenate([weighted, fit.dual[len(self.y) :]]))
+
+    def infeasibility(self, fit: Fit, atoms: Float[Array, "row slot"]) -> Float[Array, ""]:
+        """What the gap gains if the jumps hold a null mode, or the residuals part of ν(p_n)."""
+        weighted_residuals, multipliers = jnp.split(fit.dual, [len(self.y)])
+        imbalance = jnp.abs(matmul(atoms[len(self.y) :], fit.knots.jumps))
+        correlations = matmul(weighted_residuals, self.null_basis)
+        missed = safe_divide(correlations**2, matmul(self.weights, self.null_basis**2))
+        return jnp.sum(imbalance * (self.lam + 2 * jnp.abs(multipliers)) + missed)
 
     def columns(self, others: Float[Array, "row k"]) -> Float[Array, "row n"]:
         """The columns of the null coefficients, which no constraint holds, and then the others."""

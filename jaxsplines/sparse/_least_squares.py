@@ -2,7 +2,7 @@
 
     (Jᵀ W J + diag(damping)) x + Cᵀ u = gradient,      C x = target
 
-Atoms of nearby knots are nearly parallel, so Jᵀ W J is factorised by QR, and is never formed.
+Atoms of nearby knots are nearly parallel, so Jᵀ W J is never formed: √W J is factorised by QR.
 """
 
 from typing import NamedTuple
@@ -43,15 +43,17 @@ class Factor(NamedTuple):
     ) -> tuple[Float[Array, " n"], Float[Array, " c"]]:
         """x and u."""
         target = self.rho * target
-        half = solve_triangular(self.upper, gradient + matmul(target, self.constraints), trans=1)
-        u = matmul(self.schur_inverse, matmul(half, self.projected) - target)
-        return solve_triangular(self.upper, half - matmul(self.projected, u)), self.rho * u
+        forward = solve_triangular(self.upper, gradient + matmul(target, self.constraints), trans=1)
+        u = matmul(self.schur_inverse, matmul(forward, self.projected) - target)
+        return solve_triangular(self.upper, forward - matmul(self.projected, u)), self.rho * u
 
     def quadratic_form(self, rows: Float[Array, "k n"]) -> Float[Array, "k k"]:
-        """G X, where the columns of X solve the system for the rows of G and a target of zero."""
-        half = solve_triangular(self.upper, rows.T, trans=1)
-        constrained = matmul(self.projected.T, half)
-        return matmul(half.T, half) - matmul(constrained.T, matmul(self.schur_inverse, constrained))
+        """G K⁻¹ Gᵀ for these rows G, where K⁻¹ maps a gradient to x, for a target of zero."""
+        forward = solve_triangular(self.upper, rows.T, trans=1)
+        constrained = matmul(self.projected.T, forward)
+        return matmul(forward.T, forward) - matmul(
+            constrained.T, matmul(self.schur_inverse, constrained)
+        )
 
 
 def factorise(
@@ -79,10 +81,9 @@ def factorise(
     upper = with_least_size(of_first, n_used, (-(-n // 4), -(-n // 2), n))
     independence = jnp.min(jnp.where(norms > 0, jnp.abs(jnp.diag(upper)) / norms, 1))
     projected = solve_triangular(upper, constraints.T, trans=1)
-    # With fewer knots than constraints, u is not determined. This term picks the smallest, as in
-    # the method of multipliers, and the next step removes the little that it leaves of C x - target.
-    schur = matmul(projected.T, projected) + epsilon() ** (2 / 3) * jnp.eye(
-        len(constraints), dtype=rho.dtype
-    )
+    # With fewer knots than constraints, u is not determined, and this ridge picks the smallest. It
+    # is well above rounding, and the error that it leaves after two steps, its square, is below.
+    ridge = epsilon() ** (2 / 3) * jnp.eye(len(constraints), dtype=rho.dtype)
+    schur = matmul(projected.T, projected) + ridge
     inverse = invert_small(schur)[0] if len(constraints) else schur
     return Factor(upper, rho, constraints, projected, inverse, independence)

@@ -9,7 +9,7 @@ Kim and Gu recommend ("Smoothing spline Gaussian regression", 2004), but it admi
 
 If nearly every sample needs a knot, as on a smooth curve with little noise, GCV takes the signal
 for noise. So the residuals must also pass for white noise of the variance σ² = RSS / (M - dof).
-Their largest correlation with an atom, Σ w r φ, is λ / 2. That of such noise is about σ ‖φ‖.
+Their largest correlation with an atom, Σ w r φ, is λ / 2. For white noise it is about σ ‖φ‖.
 """
 
 from typing import Generic, NamedTuple
@@ -32,7 +32,7 @@ _MOST_CORRELATION = 1.5
 _MAX_STEPS = 200
 
 
-class _Rated(NamedTuple, Generic[State]):
+class _Candidate(NamedTuple, Generic[State]):
     point: Point[State]
     criterion: Float[Array, ""]
     dof: Float[Array, ""]
@@ -40,8 +40,8 @@ class _Rated(NamedTuple, Generic[State]):
 
 
 class _Path(NamedTuple, Generic[State]):
-    latest: _Rated[State]
-    best: _Rated[State]
+    latest: _Candidate[State]
+    best: _Candidate[State]
     is_done: Bool[Array, ""]
     count: Int[Array, ""]
 
@@ -73,21 +73,24 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
         spare_dof = jnp.maximum(n_active - dof, 0)
         criterion = rss * (spare_dof / n_active) ** (-2 * _INFLATION)
         leaves_signal = lam / 2 > _MOST_CORRELATION * jnp.sqrt(rss / spare_dof) * atom_norm
-        latest = _Rated(point, criterion, dof, leaves_signal)
+        latest = _Candidate(point, criterion, dof, leaves_signal)
         best = select(
             path.best.leaves_signal | (criterion < path.best.criterion), latest, path.best
         )
-        # The path ends well past its best point, or where the fit interpolates.
+        # The path ends where the fit interpolates, or at twice the best dof, with a margin for the
+        # criterion's scatter at small dof.
         goes_on = (dof <= 2 * best.dof + 10) & (spare_dof > 0) & (rss > negligible_rss)
         goes_on &= point.code != Code.TOO_MANY_KNOTS.value
         return _Path(latest, best, ~goes_on, path.count + 1)
 
     zero, infinite = jnp.zeros((), np.int32), as_real(np.inf)
-    first = _Rated(Point(scale, start, Score.worst(), zero), infinite, infinite, jnp.ones((), bool))
+    first = _Candidate(
+        Point(scale, start, Score.worst(), zero), infinite, infinite, jnp.ones((), bool)
+    )
     path = _Path(first, first, jnp.zeros((), bool), zero)
     path = while_loop(lambda path: ~path.is_done & (path.count < _MAX_STEPS), advance, path)
     latest, best = path.latest, path.best
-    # If the slots ran out soon after the best point, a better one may need more.
+    # If the slots ran out less than halfway to that end, a better point may need more.
     had_room = (latest.point.code != Code.TOO_MANY_KNOTS.value) | (latest.dof > 1.5 * best.dof + 5)
     code = first_failure(
         fail_unless(n_active > n_null, Code.TOO_FEW),

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.arrays import as_real, epsilon, matmul, safe_divide
 from .._jax.control import fori_loop
 from .._jax.loops import in_chunks, take
-from ._atoms import Atoms, SumOfAtoms, with_derivatives
+from ._atoms import Atoms, SumOfAtoms, values_slopes_curvatures
 
 # From a parabola's vertex, this many of Newton's steps find a peak's height to rounding.
 _NEWTON_STEPS = 2
@@ -61,7 +61,7 @@ class Arcs(NamedTuple):
         return jnp.minimum(phase - low, high - phase) < self.margin / 2
 
 
-def wrapped(phase: Float[Array, " q"]) -> Float[Array, " q"]:
+def wrapped(phase: Float[Array, "*q"]) -> Float[Array, "*q"]:
     """The phase in [0, 1). The first subtraction rounds a tiny negative one up to 1."""
     phase -= jnp.floor(phase)
     return phase - jnp.floor(phase)
@@ -106,13 +106,15 @@ class Cells(NamedTuple):
         """The `count` highest peaks of |η|."""
         atoms, dual = eta.atoms, eta.coefficients
         left, middle, right = matmul(self.atoms, dual).reshape(3, -1)
-        # On a cell, η is about middle + slope x + bend x², for x from -1 to 1.
-        slope, bend = (right - left) / 2, (left + right) / 2 - middle
+        # On a cell, η is about middle + slope · x + curvature · x², for x from -1 to 1.
+        slope, curvature = (right - left) / 2, (left + right) / 2 - middle
         sign = jnp.sign(left + middle + right)
         rounding = eta_rounding() * jnp.max(jnp.abs(middle))
-        is_inside = (sign * bend < -rounding) & (jnp.abs(slope) < 2 * jnp.abs(bend))
-        x = jnp.where(is_inside, safe_divide(-slope, 2 * bend), jnp.where(sign * slope > 0, 1, -1))
-        height = jnp.where(self.high > self.low, jnp.abs(middle + x * (slope + x * bend)), 0)
+        is_inside = (sign * curvature < -rounding) & (jnp.abs(slope) < 2 * jnp.abs(curvature))
+        x = jnp.where(
+            is_inside, safe_divide(-slope, 2 * curvature), jnp.where(sign * slope > 0, 1, -1)
+        )
+        height = jnp.where(self.high > self.low, jnp.abs(middle + x * (slope + x * curvature)), 0)
         before, after = take(height, self.before), take(height, self.after)
         # A plateau has its peak at its start, so that rounding does not choose among minimisers.
         is_peak = is_inside | ((height > before + rounding) & (height > after - rounding))
@@ -125,14 +127,16 @@ class Cells(NamedTuple):
         lowest = jnp.maximum(lowest, low - 1 / atoms.n_cells)
         highest = jnp.minimum(highest, high + 1 / atoms.n_cells)
 
-        def climb(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             phase = state[0]
-            value, slope, bend = (matmul(dual, rows) for rows in with_derivatives(atoms, phase))
+            value, slope, curvature = (
+                matmul(dual, rows) for rows in values_slopes_curvatures(atoms, phase)
+            )
             target = jnp.where(
-                sign * bend < -least_curvature(), phase - safe_divide(slope, bend), phase
+                sign * curvature < -least_curvature(), phase - safe_divide(slope, curvature), phase
             )
             target = jnp.clip(target, lowest, highest)
-            return target, value + (target - phase) * (slope + (target - phase) * bend / 2)
+            return target, value + (target - phase) * (slope + (target - phase) * curvature / 2)
 
-        phase, value = fori_loop(0, _NEWTON_STEPS, climb, (phase, height))
+        phase, value = fori_loop(0, _NEWTON_STEPS, newton_step, (phase, height))
         return Peaks(wrapped(phase), jnp.where(height > 0, value, 0))

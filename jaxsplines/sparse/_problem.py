@@ -21,12 +21,14 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import as_real, epsilon, safe_divide
 from .._jax.control import cond
+from .._jax.loops import last_index_where, take
 from .._jax.module import Record
 from .._jax.reductions import total
 
@@ -70,13 +72,41 @@ class PhaseFunction(Record):
     def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]: ...
 
 
+class Piecewise(PhaseFunction):
+    """A periodic function that is constant (order 1) or linear (order 2) between its knots.
+
+    Attributes:
+        knots: The first `count` of them ascend, and are the ones in use.
+        values: The value just after each knot.
+    """
+
+    knots: Float[Array, "..."]
+    values: Float[Array, "..."]
+    count: Int[Array, "..."]
+    order: int = eqx.field(static=True)
+
+    def __call__(self, phase: Float[Array, " q"]) -> Float[Array, " q"]:
+        def has_passed(index: Array) -> Array:
+            return (index < self.count) & (take(self.knots, index) <= phase)
+
+        wraps = phase < self.knots[0]
+        piece = last_index_where(has_passed, len(self.knots), phase.shape)
+        piece = jnp.where(wraps, self.count - 1, piece)
+        knot, value = take((self.knots, self.values), piece)
+        if self.order == 1:
+            return jnp.where(jnp.isnan(phase), np.nan, value)
+        next_knot, next_value = take((self.knots, self.values), (piece + 1) % self.count)
+        width = next_knot - knot + as_real(piece == self.count - 1)
+        return value + (next_value - value) * safe_divide(phase - knot + as_real(wraps), width)
+
+
 class Solution(Record):
     """A minimiser on the unit circle.
 
     Attributes:
         knots: They ascend. Unused slots come last, and hold a knot of 0 and a jump of 0.
         fitted: ν(f), for each real functional.
-        values: If f is piecewise constant or linear, its value just after each knot.
+        piecewise: f itself, if it is piecewise constant or linear.
     """
 
     knots: Float[Array, "..."]
@@ -84,7 +114,7 @@ class Solution(Record):
     null_coefficients: Float[Array, "..."]
     fitted: Float[Array, "..."]
     certificate: PhaseFunction
-    values: Float[Array, "..."] | None = None
+    piecewise: Piecewise | None = None
 
 
 class Problem(Record, Generic[State]):
@@ -99,7 +129,7 @@ class Problem(Record, Generic[State]):
 
     @abc.abstractmethod
     def without_knots(self) -> tuple[State, Float[Array, ""]]:
-        """An iterate without knots, and a λ from which on the minimiser has none."""
+        """An iterate without knots, and a λ above which the minimiser has none."""
 
     @abc.abstractmethod
     def atom_norm(self) -> Float[Array, ""]:
@@ -150,6 +180,11 @@ class Problem(Record, Generic[State]):
 def gap_tolerance() -> float:
     """The largest gap, over the objective, that is accepted: 1.5e-8, or 3.5e-4 in float32."""
     return epsilon() ** 0.5
+
+
+def eta_tolerance() -> float:
+    """η counts as ±1 within this. Its excess adds as much to the relative gap."""
+    return gap_tolerance() / 16
 
 
 def with_least_size(function: Callable[[int], _Tree], count: Array, sizes: Sequence[int]) -> _Tree:

@@ -1,4 +1,4 @@
-"""The one compiled program of a sparse fit: it checks traced input, searches, and differentiates."""
+"""The compiled program of a sparse fit: it checks traced input, searches, and differentiates."""
 
 import functools
 from typing import NamedTuple
@@ -28,13 +28,13 @@ from .._measurements.blocks import Block, split_rows
 from .._measurements.modes import decode, encode
 from .._model.prepare import check_null_space, null_basis
 from .._operators.algebra import Polynomial, polynomial_coefficients
-from .._operators.base import has_valid_parameters, null_size
+from .._operators.base import has_valid_parameters, null_harmonics, null_size
 from ._anywhere import Anywhere
-from ._at_samples import AtSamples, Piecewise
+from ._at_samples import AtSamples
 from ._atoms import Atoms, Green
 from ._path import best_point, lam_scale
 from ._peaks import Arcs
-from ._problem import PhaseFunction, Point, Problem
+from ._problem import PhaseFunction, Piecewise, Point, Problem
 
 
 class Inputs(NamedTuple):
@@ -61,7 +61,10 @@ class Inputs(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """The parts of a `SparseSpline`. `lam` and `gap` are in the units of the inputs."""
+    """The parts of a `SparseSpline`. `lam` and `gap` are in the units of the inputs.
+
+    `code` is here too, since the retry loop keeps the code of a `WithStatus` to itself.
+    """
 
     phases: Float[Array, " slot"]
     knots: Float[Array, " slot"]
@@ -110,10 +113,8 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
     knots = jnp.minimum(solution.knots * period, period * (1 - epsilon() / 2))
     fitted = decode(blocks, unit * solution.fitted + baseline)
     n_knots = jnp.count_nonzero(solution.jumps).astype(np.int32)
-    piecewise = None
-    if solution.values is not None:
-        values = unit * solution.values + baseline
-        piecewise = Piecewise(solution.knots, values, jnp.maximum(n_knots, 1), operator.order)
+    if (piecewise := solution.piecewise) is not None:
+        piecewise = piecewise.replace(values=unit * piecewise.values + baseline)
     numbers = solution.knots, knots, unit * solution.jumps, b, fitted, lam, point.score.gap
     n_active = jnp.count_nonzero(inputs.weights > 0).astype(np.int32)
     outputs = Outputs(
@@ -159,6 +160,6 @@ def _problem(
         phase = jnp.concatenate([as_real(block.positions()) for block in blocks])
         factor = as_real(polynomial_coefficients(operator)[-1])
         return AtSamples.of(operator.order, factor, phase, y, weights, resolution)
-    atoms = Atoms.of(operator, blocks, tuple(green.value for green in inputs.greens))
+    atoms = Atoms(blocks, tuple(green.value for green in inputs.greens), null_harmonics(operator))
     arcs = Arcs.of(atoms, resolution + 2 * epsilon())
     return Anywhere(y, weights, atoms, null_basis(atoms.harmonics, blocks), arcs, max_knots)

@@ -17,6 +17,7 @@ from .._inputs.function import PeriodicFunction
 from .._inputs.known import is_known, namespace
 from .._inputs.placement import keeps_device, placed_like
 from .._jax.arrays import Leaf, complex_dtype
+from .._jax.status import nan_if_failed
 from .._jax.types import Times
 from .._measurements.blocks import Block
 from .._measurements.local import Samples
@@ -69,7 +70,7 @@ class SparseSpline(PeriodicFunction):
 
     @keeps_device
     def certificate(self, t: Times) -> Array:
-        """η(t), which proves the fit optimal: |η| ≤ 1, and η is the sign of the jump at each knot."""
+        """η(t), which shows the fit optimal: |η| ≤ 1, and η is the jump's sign at each knot."""
         phase = self._clock.phase_of_queries(t)
         return each_member(lambda f, phase: f._at(f._certificate, phase), self, phase)
 
@@ -87,6 +88,7 @@ class SparseSpline(PeriodicFunction):
         xp, harmonics = namespace(self), null_harmonics(self._operator)
         # A failed fit is NaN through its null part, which has an entry even without a null space.
         phases, jumps = (xp.where(self.ok, x, 0) for x in (phases, jumps))
+        # This matrix turns the coefficients of cosines and sines into complex ones.
         to_series = np.zeros((max(harmonics, default=0) + 1, len(b)), complex_dtype())
         rows = sorted([*harmonics, *filter(None, harmonics)])
         parts = [c for k in harmonics for c in ([0.5**0.5, -1j * 0.5**0.5] if k else [1])]
@@ -136,7 +138,7 @@ class SparseSpline(PeriodicFunction):
 
 @jax.jit
 def _evaluate(function: PhaseFunction, code: Int[Leaf, ""], phase: Float[Leaf, " q"]) -> Array:
-    return jnp.where(code == 0, function(jnp.asarray(phase)), np.nan)
+    return nan_if_failed(function(jnp.asarray(phase)), code)
 
 
 class _Sum(PeriodicFunction):

@@ -38,13 +38,15 @@ from .._measurements.blocks import Block, are_samples
 from .._measurements.combined import as_measurements
 from .._measurements.local import Samples
 from .._operators.algebra import D, Operator, Polynomial, Power, as_polynomial, require_operator
+from .._operators.base import null_harmonics
 from ._atoms import Atoms, Green, green_of, without_positions
 from ._program import Inputs, fit
 from ._result import SparseSpline
 
-# The cut-off is doubled between the first two for known filters and operators. Traced ones take
-# the third, which resolves a Gaussian blur down to a width of 0.002 periods.
-_FIRST_CUTOFF, _LAST_CUTOFF, _CUTOFF_IF_TRACED = 64, 4096, 512
+# For known filters and operators, the cut-off is quadrupled between these until it suffices.
+_FIRST_CUTOFF, _LAST_CUTOFF = 64, 4096
+# This resolves a traced Gaussian blur down to a width of 0.002 periods.
+_CUTOFF_IF_TRACED = 512
 # The search for knots keeps at most this many values of atoms, which take 2 GiB in float64.
 _LARGEST_TABLE = 2**28
 # Known data are padded to these sizes, so that a loop over many lengths compiles few programs.
@@ -90,6 +92,7 @@ def representer(
         >>> [round(float(knot), 2) for knot in f.knots[: f.n_knots]]
         [0.31, 0.72]
     """
+    require_operator(operator)
     nu, clock = as_measurements(measurements), Clock.of(period)
     data = read(nu, y, weights, takes_channels=False)
     return _fit(operator, data, clock, as_positive(lam, "lam"), max_knots, measurements)
@@ -128,6 +131,7 @@ def smooth(
         >>> round(float(f(9.0) - f(7.0)), 1)
         1.0
     """
+    require_operator(operator)
     nu, clock = as_measurements(t), Clock.of(period)
     data = read(nu, y, weights, missing=BY_WEIGHT_OR_NAN, takes_channels=False)
     return _fit(
@@ -136,9 +140,14 @@ def smooth(
 
 
 def _fit(
-    operator: Operator, data: Data, clock: Clock, lam: Leaf | None, max_knots: int, given: object
+    operator: Operator,
+    data: Data,
+    clock: Clock,
+    lam: Leaf | None,
+    max_knots: object,
+    user_measurements: object,
 ) -> SparseSpline:
-    """The fit to checked data. `given` are the measurements as the user gave them."""
+    """The fit to checked data. The measurements as the user gave them may have a unit."""
     polynomial, max_knots = _as_polynomial(operator), as_count(max_knots, "max_knots", 1)
     if data.y.ndim > 1:
         raise ValueError(
@@ -161,7 +170,9 @@ def _fit(
     )
     count, nu = len(data.y), data.measurements
     n_slots = len(outputs.jumps) if inputs.greens else count
-    clock = clock.for_fit(kinds_of_times(nu), given, nu.t if isinstance(nu, Samples) else None)
+    clock = clock.for_fit(
+        kinds_of_times(nu), user_measurements, nu.t if isinstance(nu, Samples) else None
+    )
     found_lam = multiply_by_unit(multiply_by_unit(outputs.lam, inputs.unit), weight_unit)
     return assemble(
         SparseSpline,
@@ -183,7 +194,6 @@ def _fit(
 
 
 def _as_polynomial(operator: Operator) -> Polynomial:
-    require_operator(operator)
     if (polynomial := as_polynomial(operator)) is None:
         raise ValueError(
             f"operator is {operator}, but a sparse fit needs a polynomial in D, such as js.D**2, "
@@ -214,13 +224,10 @@ def _inputs(
         blocks, y, weights = (blocks[0].padded(size),), pad(y, size, 0), pad(weights, size, 0)
 
     greens, code = (), namespace(clock).where(clock.is_valid, 0, np.int32(Code.BAD_PARAMETER))
-    has_knots_at_samples = (
-        isinstance(operator, Power) and operator.order <= 2 and are_samples(blocks)
-    )
-    if not (has_knots_at_samples and all(block.order == 0 for block in blocks)):
-        blocks = tuple(map(lambda block: _with_bandwidth(operator, block), blocks))
+    if not _has_knots_at_samples(operator, blocks):
+        blocks = tuple(_with_bandwidth(operator, block) for block in blocks)
         greens = tuple(_green(operator, block) for block in blocks)
-        _require_room(Atoms.of(operator, blocks, tuple(green.value for green in greens)))
+        _require_room(Atoms(blocks, tuple(g.value for g in greens), null_harmonics(operator)))
     # Times that differ by whole periods give phases that differ by their own rounding.
     cycles = (
         clock.cycles(data.measurements.t) if isinstance(data.measurements, Samples) else np.ones(1)
@@ -244,13 +251,13 @@ def _inputs(
     ), weight_unit
 
 
+def _has_knots_at_samples(operator: Polynomial, blocks: tuple[Block, ...]) -> bool:
+    are_values = are_samples(blocks) and all(block.order == 0 for block in blocks)
+    return are_values and isinstance(operator, Power) and operator.order <= 2
+
+
 def _require_room(atoms: Atoms) -> None:
-    n_breakpoints = sum(
-        2 * block.size if block.order == -1 else block.size
-        for block in atoms.blocks
-        if block.has_tail
-    )
-    if (size := 3 * (atoms.n_cells + n_breakpoints) * atoms.n_rows) > _LARGEST_TABLE:
+    if (size := 3 * (atoms.n_cells + atoms.n_breakpoints) * atoms.n_rows) > _LARGEST_TABLE:
         raise ValueError(
             f"the search for knots anywhere on the circle would hold {size:.2g} numbers for these "
             f"measurements, past its limit of {_LARGEST_TABLE:.2g}; average them into fewer, or "
@@ -259,7 +266,10 @@ def _require_room(atoms: Atoms) -> None:
 
 
 def _with_bandwidth(operator: Operator, block: Block) -> Block:
-    """The block with the frequency past which a known blur leaves no amplitude, if there is one."""
+    """The block with its bandwidth, if it has a known blur.
+
+    `bandwidth_of` is where the gain's square is negligible. At twice that, so is the gain.
+    """
     bandwidth = bandwidth_of(operator, block)
     return block if bandwidth is None else block.replace(filter_bandwidth=2 * bandwidth)
 
@@ -280,7 +290,7 @@ def _green(operator: Operator, block: Block) -> WithStatus[Green]:
         green, _ = run_with_retries(
             max(_FIRST_CUTOFF, 1 << (least - 1).bit_length()),
             lambda cutoff: _green_of(operator, block, cutoff),
-            {Code.TRUNCATED: lambda cutoff, _: 2 * cutoff if cutoff < _LAST_CUTOFF else None},
+            {Code.TRUNCATED: lambda cutoff, _: 4 * cutoff if cutoff < _LAST_CUTOFF else None},
             messages_of("sparse"),
         )
     return WithStatus(green)

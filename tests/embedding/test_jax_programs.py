@@ -24,6 +24,8 @@ PROGRAMS = {
     )(0.3),
     "Spectral": lambda y, c: js.representer(D**c, T, y, lam=0.1, solver=js.solvers.Spectral())(0.3),
     "smooth": lambda y, c: js.smooth(T, y, c).std(0.3),
+    "steps": lambda y, c: js.sparse.smooth(T, y, c)(0.3),
+    "sparse": lambda y, c: js.sparse.representer(D**3, T, y, lam=c / 1e4, max_knots=8).fitted[0],
     "Huber": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.Huber(c)).fitted[0],
     "LogCosh": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.LogCosh(c)).fitted[0],
     "Quantile": lambda y, c: js.representer(

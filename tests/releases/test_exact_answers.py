@@ -22,6 +22,7 @@ from helpers import assert_close, noisy_wave, wave
 from numpy.polynomial import Polynomial
 from reference_solvers.bernoulli import cubic_kernel
 from reference_solvers.dense_series import MODEL, simulated
+from reference_solvers.total_variation import assert_optimal, green_of_power
 
 import jaxsplines as js
 
@@ -193,3 +194,15 @@ def test_decomposition():
 
     assert_close(np.asarray(fit.std(queries, covariates))[::97], std, 1e-3)
     assert_close(fit.effects, MODEL.effects(t, y, X)[0], 1e-3)
+
+
+@pytest.mark.parametrize(("order", "size", "lam"), [(2, LONG, 0.3), (3, 200, 1e-3)])
+def test_sparse_splines(order, size, lam, rng):
+    t, y = noisy_wave(rng, size)
+    f = js.sparse.representer(js.D**order, t, y, lam=lam)
+
+    def atoms(knots):
+        return green_of_power(order, t[:, None] - knots)
+
+    fitted = assert_optimal(f, y, 1.0, atoms, np.ones((size, 1)), [0], rng.random(300), 1e-6)
+    assert_close(f.fitted, fitted)
