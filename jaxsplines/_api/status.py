@@ -164,7 +164,7 @@ _OF_SPARSE = {
         "a window does not end after it starts, or is too narrow for this precision; enable "
         "float64, or give narrow ones as js.Samples"
     ),
-    Code.NOT_FINITE: _CAUSES[Code.NOT_FINITE] + _REMEDIES["representer"][Code.NOT_FINITE],
+    Code.NOT_FINITE: "a position or a value is not finite; give that measurement a weight of 0",
     Code.BAD_PARAMETER: (
         "lam or the period is not positive and finite, or a weight is negative or not finite"
     ),

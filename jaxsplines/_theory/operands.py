@@ -168,7 +168,7 @@ def as_operand(f: object, name: str) -> Operand:
     if not isinstance(f, Spline | Transformed):
         raise ValueError(
             f"{name} must be a FourierSeries or a Spline, such as a posterior's mean, but is "
-            f"a {type(f).__name__}"
+            f"a {type(f).__name__}. For any other function, compare values from its grid method"
         )
     spline, filters = (f, ()) if isinstance(f, Spline) else (f.spline, f.filters)
     solved = tightly_padded_model(spline)

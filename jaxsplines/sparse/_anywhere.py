@@ -63,7 +63,7 @@ class _Round(NamedTuple):
     is_slide: Bool[Array, ""]
     is_done: Bool[Array, ""]
     n_idle: Int[Array, ""]
-    count: Int[Array, ""]
+    n_rounds: Int[Array, ""]
 
 
 class Anywhere(Problem[Fit]):
@@ -114,7 +114,7 @@ class Anywhere(Problem[Fit]):
         objective = self._objective(lam)
 
         def advance(state: _Round) -> _Round:
-            best, is_slide, _, n_idle, count = state
+            best, is_slide, _, n_idle, n_rounds = state
             merged = best.fit._replace(knots=best.merged)
             knots = cond(is_slide, lambda: slide_knots(objective, merged), lambda: best.extended)
             fit = with_best_jumps(objective, best.fit._replace(knots=knots))
@@ -135,8 +135,8 @@ class Anywhere(Problem[Fit]):
             slides_next = (made_progress | ~is_slide) & (kept.score.max_eta < _MAX_ETA_TO_SLIDE)
             n_idle = jnp.where(lowers_objective | halves_gap, 0, n_idle + 1)
             # One more slide from an optimal fit has made its knots exact to rounding.
-            is_done = best.is_optimal | (n_idle >= _MAX_IDLE_ROUNDS) | (count >= _MAX_ROUNDS)
-            return _Round(kept, slides_next, is_done, n_idle, count + 1)
+            is_done = best.is_optimal | (n_idle >= _MAX_IDLE_ROUNDS) | (n_rounds >= _MAX_ROUNDS)
+            return _Round(kept, slides_next, is_done, n_idle, n_rounds + 1)
 
         no, zero = jnp.zeros((), bool), jnp.zeros((), np.int32)
         first = _Assessed(start, Score.worst(), start.knots, start.knots, no, no)
@@ -178,6 +178,14 @@ class Anywhere(Problem[Fit]):
 
     def dof(self, point: Point[Fit]) -> Float[Array, ""]:
         return degrees_of_freedom(self._objective(point.lam), point.state)
+
+    def ordered_residuals(self, point: Point[Fit]) -> Float[Array, " m"]:
+        residuals = safe_divide(point.state.dual[: len(self.y)], jnp.sqrt(self.weights))
+        positions = [
+            as_real(jnp.ones(block.size) if (phase := block.positions()) is None else phase)
+            for block in self.atoms.blocks
+        ]
+        return residuals[jnp.argsort(jnp.where(self.weights > 0, jnp.concatenate(positions), 2))]
 
     def solution(self, point: Point[Fit]) -> Solution:
         objective, knots = self._objective(point.lam), point.state.knots

@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.arrays import Leaf, as_real, epsilon, stack_last
 from .._jax.control import select, while_loop
 from .._jax.loops import take
+from .._jax.module import Record
 from .._jax.reductions import any_true, max_abs, total
 from .._jax.status import Code, as_array_code, fail_unless
 from .._solvers.state_space.ordering import traced_order
@@ -45,7 +46,7 @@ _MAX_ROUNDS = 500
 _FEWEST_ROWS_TO_SHORTEN = 1024
 
 
-class _Pieces(NamedTuple):
+class _Pieces(Record):
     """The pieces between knots. Without a knot there is one, which starts at the first row.
 
     Attributes:
@@ -96,7 +97,7 @@ class _Round(NamedTuple):
     proposal: Float[Array, " m"]
     uses_ratio_test: Bool[Array, ""]
     is_done: Bool[Array, ""]
-    count: Int[Array, ""]
+    n_rounds: Int[Array, ""]
 
 
 class AtSamples(Problem[_Fit]):
@@ -155,16 +156,22 @@ class AtSamples(Problem[_Fit]):
             is_kept = is_optimal | best.uses_ratio_test | ~(score.objective >= best.score.objective)
             is_stuck = best.uses_ratio_test & ~any_true(fit.signs != best.fit.signs)
             kept = select(is_kept, (fit, score, proposal), best[:3])
-            return _Round(*kept, ~is_kept, is_optimal | is_stuck, best.count + 1)
+            return _Round(*kept, ~is_kept, is_optimal | is_stuck, best.n_rounds + 1)
 
         no = jnp.zeros((), bool)
         first = _Round(start, Score.worst(), start.signs, no, no, jnp.zeros((), np.int32))
-        last = while_loop(lambda best: ~best.is_done & (best.count < _MAX_ROUNDS), advance, first)
+        last = while_loop(
+            lambda best: ~best.is_done & (best.n_rounds < _MAX_ROUNDS), advance, first
+        )
         code = fail_unless(self.is_certified(last.score), Code.UNCERTIFIED)
         return Point(lam, last.fit, last.score, as_array_code(code))
 
     def dof(self, point: Point[_Fit]) -> Float[Array, ""]:
         return as_real(point.state.pieces.count)
+
+    def ordered_residuals(self, point: Point[_Fit]) -> Float[Array, " m"]:
+        fit = point.state
+        return jnp.sqrt(self.weights) * (self.y - self._interpolate(fit.pieces, fit.values))
 
     def solution(self, point: Point[_Fit]) -> Solution:
         # The knots stay at their rows as the inputs vary, so this solve has the right derivative.
@@ -194,8 +201,9 @@ class AtSamples(Problem[_Fit]):
     def _certificate(self, eta: Float[Array, " m"]) -> Piecewise:
         index = jnp.arange(len(eta), dtype=np.int32)
         nodes = take(self.phase, jax.lax.cummax(jnp.where(self.is_distinct, index, 0)))
-        values = jnp.sign(self.factor) * (jnp.roll(eta, -1) if self.order == 1 else eta)
-        return Piecewise(nodes, values, index[-1] + 1, self.order)
+        if self.order == 1:  # A row's η holds from just after the row before, up to its own phase.
+            nodes, eta = jnp.nextafter(jax.lax.stop_gradient(nodes), 2), jnp.roll(eta, -1)
+        return Piecewise(nodes, jnp.sign(self.factor) * eta, index[-1] + 1, self.order)
 
     def _pieces(self, signs: Float[Array, " m"]) -> _Pieces:
         size = len(signs)
@@ -300,7 +308,7 @@ def _broken_line(
     """
     right, left = pieces.fractions, 1 - pieces.fractions
     terms = [left**2, right**2, left * right, left * y, right * y]
-    pieces = pieces._replace(first_rows=pieces.first_rows[:size], widths=pieces.widths[:size])
+    pieces = pieces.replace(first_rows=pieces.first_rows[:size], widths=pieces.widths[:size])
     sums = pieces.sum(stack_last([w * term for term in terms])).T
     diagonal, off_diagonal = sums[0] + pieces.previous(sums[1]), sums[2]
     rhs = sums[3] + pieces.previous(sums[4]) - penalty_gradient[:size]

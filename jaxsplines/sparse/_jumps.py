@@ -30,7 +30,7 @@ class _State(NamedTuple):
     factor: Factor
     is_refining: Bool[Array, ""]
     is_done: Bool[Array, ""]
-    count: Int[Array, ""]
+    n_steps: Int[Array, ""]
 
 
 def with_best_jumps(objective: Objective, start: Fit) -> Fit:
@@ -66,14 +66,16 @@ def with_best_jumps(objective: Objective, start: Fit) -> Fit:
         signs = jnp.where(is_added, start.knots.signs, jnp.where(is_dropped, 0, signs))
         fit = Fit(Knots(phase, signs, jumps), b + share * x[:n_null], dual, start.has_pairs)
         is_final = ~any_true(is_wrong | is_added)
-        return _State(fit, factor, is_final, is_final & state.is_refining, state.count + 1)
+        return _State(fit, factor, is_final, is_final & state.is_refining, state.n_steps + 1)
 
     no, most_steps = jnp.zeros((), bool), _MAX_STEPS_PER_SLOT * atoms.shape[1]
     no_factor = zeros_like_result(factor_of, columns_of(start.knots.signs))
     first = _State(
         objective.with_residuals(start, atoms), no_factor, no, no, jnp.zeros((), np.int32)
     )
-    fit = while_loop(lambda state: ~state.is_done & (state.count < most_steps), advance, first).fit
+    fit = while_loop(
+        lambda state: ~state.is_done & (state.n_steps < most_steps), advance, first
+    ).fit
     # A knot whose jump is only rounding keeps its sign, since it may be needed to determine μ.
     rounding = 8 * epsilon() * jnp.sqrt(total(weights * objective.y**2))
     jumps = jnp.where(jnp.abs(fit.knots.jumps) * largest_norm > rounding, fit.knots.jumps, 0)

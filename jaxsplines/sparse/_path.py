@@ -8,8 +8,11 @@ Plain GCV adds too many knots. For dof ≪ M this is RSS / (1 - 1.4 dof / M)², 
 Kim and Gu recommend ("Smoothing spline Gaussian regression", 2004), but it admits any dof below M.
 
 If nearly every sample needs a knot, as on a smooth curve with little noise, GCV takes the signal
-for noise. So the residuals must also pass for white noise of the variance σ² = RSS / (M - dof).
-Their largest correlation with an atom, Σ w r φ, is λ / 2. For white noise it is about σ ‖φ‖.
+for noise. So the path goes on while the residuals still hold signal that more knots could fit:
+
+- neighbouring residuals are correlated, and
+- their largest product with an atom, Σ w r φ = λ / 2, is at least a tenth of that of white noise,
+  which is about σ ‖φ‖, with σ² = RSS / (M - dof).
 """
 
 from typing import Generic, NamedTuple
@@ -18,16 +21,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import as_real, epsilon
+from .._jax.arrays import as_real, epsilon, safe_divide
 from .._jax.control import select, while_loop
-from .._jax.reductions import total
+from .._jax.reductions import max_abs, total
 from .._jax.status import Code, as_array_code, fail_unless, first_failure
 from ._problem import Point, Problem, Score, State
 
 _INFLATION = 1.4
-# The residuals pass for noise if λ / 2 is at most this times σ ‖φ‖. In simulations, 2 left smooth
-# signals of 50 samples underfitted, and 1 doubled the error on pure noise.
-_MOST_CORRELATION = 1.5
+# White noise has a serial correlation of this many standard errors once in 700 times.
+_SIGNIFICANT_CORRELATION = 3
+# If λ / 2 is below this times σ ‖φ‖, knots cannot explain the correlation: a filter may be wrong.
+_LEAST_PRODUCT = 0.1
 # The path has at most this many steps, which span 30 decades for D and more for the others.
 _MAX_STEPS = 200
 
@@ -43,7 +47,7 @@ class _Path(NamedTuple, Generic[State]):
     latest: _Candidate[State]
     best: _Candidate[State]
     is_done: Bool[Array, ""]
-    count: Int[Array, ""]
+    n_steps: Int[Array, ""]
 
 
 def lam_scale(problem: Problem) -> Float[Array, ""]:
@@ -67,12 +71,15 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
     negligible_rss = epsilon() * scale**2 / total(problem.weights)
 
     def advance(path: _Path[State]) -> _Path[State]:
-        lam = scale * jnp.exp((first_power - as_real(path.count)) * log_ratio)
+        lam = scale * jnp.exp((first_power - as_real(path.n_steps)) * log_ratio)
         point = problem.minimise(lam, path.latest.point.state)
         dof, rss = problem.dof(point), point.score.rss
         spare_dof = jnp.maximum(n_active - dof, 0)
         criterion = rss * (spare_dof / n_active) ** (-2 * _INFLATION)
-        leaves_signal = lam / 2 > _MOST_CORRELATION * jnp.sqrt(rss / spare_dof) * atom_norm
+        leaves_signal = (
+            _serial_correlation(problem.ordered_residuals(point)) > _SIGNIFICANT_CORRELATION
+        )
+        leaves_signal &= lam / 2 > _LEAST_PRODUCT * jnp.sqrt(rss / spare_dof) * atom_norm
         latest = _Candidate(point, criterion, dof, leaves_signal)
         best = select(
             path.best.leaves_signal | (criterion < path.best.criterion), latest, path.best
@@ -81,14 +88,14 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
         # criterion's scatter at small dof.
         goes_on = (dof <= 2 * best.dof + 10) & (spare_dof > 0) & (rss > negligible_rss)
         goes_on &= point.code != Code.TOO_MANY_KNOTS.value
-        return _Path(latest, best, ~goes_on, path.count + 1)
+        return _Path(latest, best, ~goes_on, path.n_steps + 1)
 
     zero, infinite = jnp.zeros((), np.int32), as_real(np.inf)
     first = _Candidate(
         Point(scale, start, Score.worst(), zero), infinite, infinite, jnp.ones((), bool)
     )
     path = _Path(first, first, jnp.zeros((), bool), zero)
-    path = while_loop(lambda path: ~path.is_done & (path.count < _MAX_STEPS), advance, path)
+    path = while_loop(lambda path: ~path.is_done & (path.n_steps < _MAX_STEPS), advance, path)
     latest, best = path.latest, path.best
     # If the slots ran out less than halfway to that end, a better point may need more.
     had_room = (latest.point.code != Code.TOO_MANY_KNOTS.value) | (latest.dof > 1.5 * best.dof + 5)
@@ -98,3 +105,10 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
         best.point.code,
     )
     return best.point._replace(code=as_array_code(code))
+
+
+def _serial_correlation(residuals: Float[Array, " m"]) -> Float[Array, ""]:
+    """The sum of neighbours' products, in standard errors. The variances need not be equal."""
+    scaled = safe_divide(residuals, max_abs(residuals))
+    products = scaled[1:] * scaled[:-1]
+    return safe_divide(total(products), jnp.sqrt(total(products**2)))

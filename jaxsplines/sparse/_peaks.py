@@ -35,12 +35,12 @@ class Arcs(NamedTuple):
     """The arcs between corners.
 
     Attributes:
-        corners: The first `count` ascend, and the others are infinite. There is at least one entry.
+        corners: The first `n_corners` ascend, and at least one more is infinite.
         margin: How far inside its arc a knot stays.
     """
 
     corners: Float[Array, " corner"]
-    count: Int[Array, ""]
+    n_corners: Int[Array, ""]
     margin: Float[Array, ""]
 
     @staticmethod
@@ -52,9 +52,11 @@ class Arcs(NamedTuple):
     def bounds(self, phase: Float[Array, " q"]) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
         """How far down and up each phase can move. Without corners, that is infinite."""
         n_passed = jnp.searchsorted(self.corners, phase, side="right").astype(np.int32)
-        low = jnp.where(n_passed > 0, self.corners[n_passed - 1], self.corners[self.count - 1] - 1)
-        high = jnp.where(n_passed < self.count, self.corners[n_passed], self.corners[0] + 1)
-        return jnp.where(self.count > 0, low, -np.inf) + self.margin, high - self.margin
+        low = jnp.where(
+            n_passed > 0, self.corners[n_passed - 1], self.corners[self.n_corners - 1] - 1
+        )
+        high = jnp.where(n_passed < self.n_corners, self.corners[n_passed], self.corners[0] + 1)
+        return jnp.where(self.n_corners > 0, low, -np.inf) + self.margin, high - self.margin
 
     def is_at_corner(self, phase: Float[Array, " q"]) -> Bool[Array, " q"]:
         low, high = self.bounds(phase)

@@ -144,6 +144,10 @@ class Problem(Record, Generic[State]):
         """The degrees of freedom: the trace of the derivative of ν(f) in y."""
 
     @abc.abstractmethod
+    def ordered_residuals(self, point: Point[State]) -> Float[Array, " m"]:
+        """√w r, in the order of the measurements' positions, with the inactive rows last."""
+
+    @abc.abstractmethod
     def solution(self, point: Point[State]) -> Solution:
         """The minimiser, with its implicit derivative in the problem and in λ."""
 

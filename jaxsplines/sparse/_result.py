@@ -21,7 +21,7 @@ from .._jax.status import nan_if_failed
 from .._jax.types import Times
 from .._measurements.blocks import Block
 from .._measurements.local import Samples
-from .._operators.algebra import Operator, Power
+from .._operators.algebra import D, I, Operator, Power
 from .._operators.base import null_harmonics
 from .._theory.splines import sum_of_green_functions
 from ._problem import PhaseFunction
@@ -43,8 +43,8 @@ class SparseSpline(PeriodicFunction):
 
     Example:
         >>> f = js.sparse.representer(js.D, [0.1, 0.3, 0.6, 0.8], [0, 0, 1, 1], lam=0.2)
-        >>> f.knots[: f.n_knots].round(2), f.jumps[: f.n_knots].round(2)
-        (Array([0.45, 0.95], dtype=float32), Array([ 0.8, -0.8], dtype=float32))
+        >>> int(f.n_knots), round(float(f.knots[0]), 2), round(float(f.jumps[0]), 2)
+        (2, 0.45, 0.8)
     """
 
     knots: Float[Leaf, "..."]
@@ -86,7 +86,6 @@ class SparseSpline(PeriodicFunction):
             count = max(int(self.n_knots), 1)
             phases, jumps, b = np.asarray(phases)[:count], np.asarray(jumps)[:count], np.asarray(b)
         xp, harmonics = namespace(self), null_harmonics(self._operator)
-        # A failed fit is NaN through its null part, which has an entry even without a null space.
         phases, jumps = (xp.where(self.ok, x, 0) for x in (phases, jumps))
         # This matrix turns the coefficients of cosines and sines into complex ones.
         to_series = np.zeros((max(harmonics, default=0) + 1, len(b)), complex_dtype())
@@ -94,13 +93,20 @@ class SparseSpline(PeriodicFunction):
         parts = [c for k in harmonics for c in ([0.5**0.5, -1j * 0.5**0.5] if k else [1])]
         to_series[rows, range(len(b))] = parts
         series = xp.sum(to_series * b.astype(complex_dtype())[None], axis=1)
+        # Spikes are no L-spline, but they are D + I applied to a spline of one order more.
+        is_spikes = self._operator.order == 0
+        operator = (D + I) @ self._operator if is_spikes else self._operator
         spline = sum_of_green_functions(
-            self._operator, Samples(phases), jumps, Clock.of(1.0), must_cancel=False
+            operator, Samples(phases), jumps, Clock.of(1.0), must_cancel=False
         )
-        null_part = unchecked_series(xp.where(self.ok, series, np.nan), Clock.of(1.0))
-        return _Sum((spline, null_part), self._clock)
+        terms = (D + I)(spline) if is_spikes else spline, unchecked_series(series, Clock.of(1.0))
+        return _Sum(terms, self.status.code, self._clock)
 
     def _values(self, phase: Float[Leaf, "*q"], derivative: int) -> Array:
+        if self._operator.order == 0:
+            raise ValueError(
+                "a fit with js.I is a set of spikes, which has no values; read its knots and jumps"
+            )
         if self._piecewise is not None and derivative == 0:
             return self._at(self._piecewise, phase)
         return self._as_sum()._values(phase, derivative)
@@ -142,30 +148,36 @@ def _evaluate(function: PhaseFunction, code: Int[Leaf, ""], phase: Float[Leaf, "
 
 
 class _Sum(PeriodicFunction):
-    """A sum of functions of the phase, whose own periods are 1."""
+    """A sum of two functions of the phase, whose own periods are 1. A failed fit's is NaN."""
 
-    terms: tuple[PeriodicFunction, ...]
+    terms: tuple[PeriodicFunction, PeriodicFunction]
+    code: Int[Leaf, "..."]
     _clock: Clock
 
     def _values(self, phase: Float[Leaf, "*q"], derivative: int) -> Array:
-        return _add([f._values(phase, derivative) for f in self.terms])
+        return self._add([f._values(phase, derivative) for f in self.terms])
 
     def _integrals(self, start: Float[Leaf, "*q"], width: Float[Leaf, "*q"]) -> Array:
-        return _add([f._integrals(start, width) for f in self.terms])
+        return self._add([f._integrals(start, width) for f in self.terms])
 
     def _fourier(self, k: Float[Leaf, "*q"]) -> Array:
-        return _add([f._fourier(k) for f in self.terms])
+        return self._add([f._fourier(k) for f in self.terms])
 
     def _derivative(self, n: int) -> "_Sum":
         return self._filtered(Power(namespace(self.period).asarray(self.period) ** -n, n))
 
     def _filtered(self, operator: Operator) -> "_Sum":
-        return _Sum(tuple(f._filtered(operator) for f in self.terms), self._clock)
+        return _Sum(
+            (self.terms[0]._filtered(operator), self.terms[1]._filtered(operator)),
+            self.code,
+            self._clock,
+        )
 
     def _measure(self, block: Block) -> Array:
-        return _add([f._measure(block) for f in self.terms])
+        return self._add([f._measure(block) for f in self.terms])
 
-
-def _add(terms: list[Array]) -> Array:
-    """The sum. NumPy adds known terms, since JAX would compile a program for each shape."""
-    return placed_like(sum(map(np.asarray, terms)), terms[0]) if is_known(terms) else sum(terms)
+    def _add(self, terms: list[Array]) -> Array:
+        """NumPy adds known terms, since JAX would compile a program for each shape."""
+        xp = namespace(terms, self.code)
+        total = xp.where(self.code == 0, xp.add(*terms), np.nan)
+        return placed_like(total, terms[0]) if xp is np else total

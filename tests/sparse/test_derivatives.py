@@ -83,13 +83,14 @@ def test_a_bad_member_spoils_no_other(L):
 
     y, weights = np.tile(Y, (4, 1)), np.ones((4, M))
     gradient = jax.jit(jax.grad(loss, has_aux=True))
-    of_all, _ = gradient(1e-3, y, weights)
+    of_all, _ = gradient(1e-3, y.copy(), weights.copy())
     y[1, 3], weights[2], weights[3, 0] = np.nan, 0, -1
     of_one, fits = gradient(1e-3, y, weights)
     assert fits.status.name == ["ok", "not_finite", "undetermined", "bad_parameter"]
     assert_close(of_one, of_all / 4)
     assert_close(fits(T)[0], fits.fitted[0])
     assert np.isnan(fits(T)[1:]).all() and np.isnan(fits.certificate(T)[1:]).all()
+    assert np.isnan(fits[1].fourier(1))
     assert "not ok" in repr(fits[1])
 
 

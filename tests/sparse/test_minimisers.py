@@ -182,6 +182,23 @@ def test_the_result_is_a_function(L, rng):
     assert_close(f.grid(4), f(6.0 * np.arange(4)))
 
 
+def test_spikes_have_coefficients_and_no_values(rng):
+    t = rng.random(M)
+    nu = js.Filtered(t, gaussian)
+    f = js.sparse.representer(js.I, nu, noisy_steps(rng, t), lam=10.0, weights=np.ones(M))
+    knots, jumps = np.asarray(f.knots), np.asarray(f.jumps)
+    assert_close(f.fourier(2), jumps @ np.exp(-4j * np.pi * knots))
+    assert_close(f.integral(0.1, 0.6), jumps @ ((knots > 0.1) & (knots < 0.6)))
+    assert_close(nu(f), f.fitted, 1e-7)
+    with pytest.raises(ValueError, match="set of spikes"):
+        f(0.5)
+
+
+def test_a_step_between_adjacent_floats(float32):
+    f = js.sparse.representer(js.D, [0.1, 0.7, 0.7 + 6e-8, 0.9], [0, 1, 0, 1], lam=0.01)
+    assert_close(f.certificate(f.knots), np.sign(f.jumps), 1e-4)
+
+
 def test_float32_is_certified_or_refused(float32, rng):
     t = rng.random(M)
     y = 1e6 + noisy_steps(rng, t)

@@ -20,7 +20,7 @@ def steps(t):
 
 
 def sine(t):
-    return np.sin(2 * np.pi * t)
+    return np.sin(2 * np.pi * 12 * t)
 
 
 @pytest.mark.quick
@@ -34,6 +34,13 @@ def test_lam_is_nearly_the_best(truth, noise, rng):
         best += min(np.mean((np.asarray(f(GRID)) - truth(GRID)) ** 2) for f in fits)
         found += np.mean((np.asarray(js.sparse.smooth(t, y, 1.0)(GRID)) - truth(GRID)) ** 2)
     assert found < 1.3 * best
+
+
+def test_noise_alone_mostly_gets_no_knot(rng):
+    counts = [
+        int(js.sparse.smooth(t, rng.normal(size=250), 1.0).n_knots) for t in rng.random((21, 250))
+    ]
+    assert np.median(counts) == 0
 
 
 def test_deconvolution_beats_the_quadratic_fit(rng):
