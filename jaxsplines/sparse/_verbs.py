@@ -286,7 +286,7 @@ def _green(operator: Operator, block: Block) -> WithStatus[Green]:
     )
     if not is_known(operator, block):
         return _green_of(operator, block, max(least, _CUTOFF_IF_TRACED))
-    with jax.core.eval_context():
+    with jax.core.eval_context():  # It runs now even inside `jit`, so that it can be retried.
         green, _ = run_with_retries(
             max(_FIRST_CUTOFF, 1 << (least - 1).bit_length()),
             lambda cutoff: _green_of(operator, block, cutoff),

@@ -73,7 +73,11 @@ def inverse(response):
 
 
 def harmonic(t):
-    atoms = by_series(lambda k: inverse(2j * np.pi * k * 4 * np.pi**2 * (1 - k**2)), t, 4000)
+    def atoms(knots):
+        """By partial fractions, and Σ k sin kθ / (k² - 1) over k ≥ 2, which has a closed form."""
+        angle = 2 * np.pi * ((t[:, None] - knots) % 1)
+        return ((np.pi - angle) * (1 - np.cos(angle)) / 2 - 0.75 * np.sin(angle)) / (4 * np.pi**3)
+
     return js.Harmonic([0, 1]), t, atoms, null_functions([0, 1], t), [0, 1], 1e-3
 
 
@@ -140,7 +144,7 @@ def test_knots_anywhere(name, rng):
         assert (f.n_knots == 0) == (factor > 1)
         places = beside(np.append(t, t - 0.1))
         fitted = assert_optimal(f, y, weights, atoms, null_basis, harmonics, places)
-        assert_close(f.fitted, fitted, 1e-7)
+        assert_close(f.fitted, fitted)
         assert np.abs(f.certificate(PLACES)).max() <= 1 + 1e-9
         knots, jumps = (np.asarray(x)[: int(f.n_knots)] for x in (f.knots, f.jumps))
         np.testing.assert_allclose(f.certificate(knots), np.sign(jumps), atol=1e-7)
