@@ -1,6 +1,6 @@
 """Exact, fast and differentiable periodic splines and Gaussian processes."""
 
-from . import costs, plot, solvers, sparse
+from . import costs, plot, solvers, sparse, torus
 from ._api.bridge import GaussianBridge
 from ._api.fourier_series import FourierSeries
 from ._api.kernel import Kernel
@@ -80,4 +80,5 @@ __all__ = [  # noqa: RUF022
     "plot",
     "solvers",
     "sparse",
+    "torus",
 ]

@@ -6,7 +6,15 @@ from beartype import BeartypeConf, beartype
 
 _CHECK = beartype(conf=BeartypeConf(is_pep484_tower=True))
 # beartype cannot resolve `Self` for one method at a time, a generic named tuple, or a lazy import.
-_UNSUPPORTED = "typing.Self", "status.WithStatus", "_problem.Point", "_path._Path", "Axes", "optax."
+_UNSUPPORTED = (
+    "typing.Self",
+    "status.WithStatus",
+    "_problem.Point",
+    "_path._Path",
+    "Data[",
+    "Axes",
+    "optax.",
+)
 
 
 def check(function):

@@ -23,7 +23,7 @@ from .._data.scaling import (
     unit_of_data,
     unit_of_weights,
 )
-from .._data.suspect_rows import without_copies, without_fill_values
+from .._data.suspect_rows import fingerprints, without_copies, without_fill_values
 from .._data.weights import root_precisions, split_error_bars
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock, Period
@@ -128,7 +128,7 @@ def smooth(
     if family.is_residual or criterion != "reml":
         data = without_fill_values(data, criterion != "reml")
     if family.has_noisy_repeats and not goal.lam_is_given:
-        data = without_copies(data, "give js.smooth a lam, or use js.mmse", blocks)
+        data = without_copies(data, "give js.smooth a lam, or use js.mmse", fingerprints(blocks))
 
     separable = wrapped = None
     if not family.is_quadratic:

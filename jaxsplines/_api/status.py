@@ -14,7 +14,7 @@ from .._jax.module import PublicModule
 from .._jax.status import Code
 
 # The function that made a fit, whose arguments a remedy may name.
-Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose", "sparse"] | None
+Verb: TypeAlias = Literal["representer", "mmse", "smooth", "decompose", "sparse", "torus"] | None
 
 _CAUSES = {
     Code.OK: "ok",
@@ -81,6 +81,18 @@ _CAUSES = {
         "if this is float32, or give a larger lam"
     ),
     Code.TOO_MANY_KNOTS: "the fit needs more than max_knots knots; raise max_knots, or lam",
+    Code.STALLED: (
+        "conjugate gradients stalled, as they do with little smoothing where data are scarce; "
+        "give a larger lam or noise_variance, or a smaller shape"
+    ),
+    Code.NOT_LINEAR: (
+        "the function of a Linear is not linear, or not finite; subtract any offset from y, and "
+        "give real=True if it takes the real part of a complex image"
+    ),
+    Code.BAD_FILTER: (
+        "a filter's response is not finite, or makes a real signal complex; a real filter has "
+        "response(-k) = conj(response(k)), and any other needs real=False"
+    ),
 }
 
 
@@ -125,7 +137,7 @@ _REMEDIES: dict[Verb, dict[Code, str]] = {
 }
 
 
-# `decompose` and `js.sparse` have messages of their own.
+# `decompose`, `js.sparse` and `js.torus` have messages of their own.
 _OF_DECOMPOSE = {
     Code.NOT_FINITE: "a time, a value or a covariate is infinite; make it NaN to leave its row out",
     Code.BAD_PARAMETER: (
@@ -180,10 +192,47 @@ _OF_SPARSE = {
 }
 
 
+_OF_TORUS = {
+    Code.NOT_FINITE: (
+        "a position, a value or a sensitivity is not finite; give that measurement a weight of 0"
+    ),
+    Code.BAD_PARAMETER: (
+        "lam, a noise variance, the scale or the period is not positive and finite, or gamma2 or "
+        "a weight is negative"
+    ),
+    Code.TOO_ROUGH: (
+        "the operator is too rough for samples in d dimensions, which need an order above d / 2; "
+        "raise the order, or give a shape"
+    ),
+    Code.UNDETERMINED: (
+        "the measurements do not determine the operator's null modes, such as the constant; set "
+        "gamma2 > 0, or take js.torus.Matern, which has none"
+    ),
+    Code.SINGULAR: (
+        "rounding errors would spoil the fit, as they do in a hole among the data with little "
+        "smoothing; enable float64 if this is float32, or give a larger lam or noise_variance"
+    ),
+    Code.TRUNCATED: (
+        "the modes outside the band matter by more than 0.5 % of the fit's range, and no wider "
+        "band can be tried, under jit or for its size; give a shape, or smooth more"
+    ),
+    Code.NOT_CONVERGED: (
+        "Newton's iteration did not converge; the cost may not be convex, or may have no "
+        "minimiser, as when all counts are zero; try gamma2 > 0, a larger lam, or float64"
+    ),
+    Code.TOO_FEW: (
+        "there are too few measurements to tell noise from signal; give more than the operator's "
+        "null modes, or use js.torus.representer"
+    ),
+    Code.NO_OPTIMUM: "the search for λ did not settle; give the operator or lam, or enable float64",
+}
+_OF_OWN_MESSAGES = {"decompose": _OF_DECOMPOSE, "sparse": _OF_SPARSE, "torus": _OF_TORUS}
+
+
 @functools.cache
 def messages_of(verb: Verb) -> dict[Code, str]:
-    if replaced := {"decompose": _OF_DECOMPOSE, "sparse": _OF_SPARSE}.get(verb or ""):
-        return _CAUSES | replaced
+    if verb in _OF_OWN_MESSAGES:
+        return _CAUSES | _OF_OWN_MESSAGES[verb]
     return {code: cause + _REMEDIES[verb].get(code, "") for code, cause in _CAUSES.items()}
 
 

@@ -5,7 +5,7 @@ zero to each row that is missing. A row with a positive weight is *active*. Trac
 checked here; the compiled program reports them by a status.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -17,11 +17,13 @@ from .._inputs.numbers import as_numbers, owned, require, require_one_or_each, w
 from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf, real_dtype
 from .._jax.types import Numbers
-from .._measurements.base import Measurements, blocks_of, lacks_position, require_usable
+from .._measurements.base import Measurements, Rows, blocks_of, lacks_position, require_usable
 from .._measurements.blocks import Block, split_rows
 from .._measurements.modes import Modes, has_modes
 from .covariates import Covariates, Table, read_covariates
 from .scaling import Extent, extent_of
+
+_Rows = TypeVar("_Rows", bound=Rows, covariant=True)
 
 _OUT_OF_RANGE = "this precision cannot hold it, so change its unit, or enable float64"
 
@@ -46,7 +48,7 @@ BY_WEIGHT_OR_NAN = MissingRows(", or have a weight of 0, or be NaN", True)
 BY_NAN = MissingRows(", or NaN to leave it out", True, ", or inf to leave its point out")
 
 
-class Data(NamedTuple):
+class Data(NamedTuple, Generic[_Rows]):
     """Checked data, in the user's order and units.
 
     Attributes:
@@ -55,7 +57,7 @@ class Data(NamedTuple):
         extent: The size of y in the active rows, for each channel.
     """
 
-    measurements: Measurements
+    measurements: _Rows
     y: Inexact[Leaf, "m ..."]
     weights: Float[Leaf, "..."]
     yerr: Float[Leaf, "..."] | None
@@ -67,7 +69,9 @@ class Data(NamedTuple):
         """Whether error bars that were traced are positive in all active rows."""
         return np.True_ if self.yerr is None else ((self.yerr > 0) | (self.weights == 0)).all()
 
-    def blocks(self, clock: Clock, noise_variance: Leaf | float = 0.0) -> tuple[Block, ...]:
+    def blocks(
+        self: "Data[Measurements]", clock: Clock, noise_variance: Leaf | float = 0.0
+    ) -> tuple[Block, ...]:
         """The measurements on the unit circle."""
         blocks = blocks_of(self.measurements, clock)
         if self.y.dtype.kind == "c":
@@ -78,7 +82,7 @@ class Data(NamedTuple):
 
 
 def read(
-    measurements: Measurements,
+    measurements: _Rows,
     y: Numbers,
     weights: Numbers | None = None,
     yerr: Numbers | None = None,
@@ -87,7 +91,7 @@ def read(
     missing: MissingRows = BY_WEIGHT,
     takes_channels: bool = True,
     checks_working_range: bool = True,
-) -> Data:
+) -> Data[_Rows]:
     """Reads and checks the data of one fit.
 
     Args:
@@ -169,7 +173,7 @@ def as_weights(
 
 def _weights_without_missing(
     weights: Numbers | None,
-    measurements: Measurements,
+    measurements: Rows,
     y: Leaf,
     yerr: Leaf | None,
     covariates: Covariates | None,

@@ -31,21 +31,19 @@ _BY_CHANCE = 0.01
 _FILL_DISTANCE = 10
 
 
-def without_copies(data: Data, remedy: str, blocks: tuple[Block, ...] = ()) -> Data:
+def without_copies(data: Data, remedy: str, phase: Float[Leaf, " m"] | None = None) -> Data:
     """The data with a weight of zero for each copy of a row but the first.
 
-    With `blocks`, one or two cycles that repeat the first exactly are copies too, since people tile
-    data to make a fit periodic. More such cycles are evidence of a signal without noise.
+    `phase` is a number that is the same for measurements that are. With it, one or two cycles that
+    repeat the first exactly are copies too, since people tile data to make a fit periodic. More such
+    cycles are evidence of a signal without noise.
     """
     if isinstance(data.measurements, Grid):
         return data
-    y, phase = data.y, None
+    y = data.y
     if data.covariates is not None:
         parts = [y.reshape(len(y), -1), data.covariates.values]
         y = namespace(parts).concatenate(parts, axis=1)
-    if blocks:
-        parts = [block.fingerprints() for block in blocks]
-        phase = parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts)
     t = data.measurements.t if isinstance(data.measurements, Samples) else phase
     is_copy = _find_copies(t, y, data.weights > 0, phase)
     if is_copy is None:
@@ -53,6 +51,11 @@ def without_copies(data: Data, remedy: str, blocks: tuple[Block, ...] = ()) -> D
     if is_known(is_copy):
         warn_of_copies(is_copy, remedy)
     return _without(data, is_copy)
+
+
+def fingerprints(blocks: tuple[Block, ...]) -> Float[Leaf, " m"]:
+    parts = [block.fingerprints() for block in blocks]
+    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts)
 
 
 def without_fill_values(data: Data, cross_validates: bool = False) -> Data:

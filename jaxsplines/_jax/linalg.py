@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .arrays import concatenate_small, epsilon, matmul, safe_divide, safe_sqrt
 from .control import fori_loop, scan
@@ -16,13 +16,14 @@ from .status import Code, WithStatus, fail_unless
 _LEAST_PIVOT = 100
 
 
-def inverse_root(normal: Float[Array, "n n"]) -> WithStatus[tuple[Float[Array, "n n"], Array]]:
-    """For a positive definite A, the upper triangular T with T Tᵀ = A⁻¹, and log det A."""
+def inverse_root(normal: Inexact[Array, "n n"]) -> WithStatus[tuple[Inexact[Array, "n n"], Array]]:
+    """For a positive definite A, the upper triangular T with T Tᴴ = A⁻¹, and log det A."""
     lower = jnp.linalg.cholesky(normal)
-    pivots = jnp.diag(lower) ** 2
-    is_accurate = pivots > _LEAST_PIVOT * epsilon() * jnp.diag(normal)
+    pivots = jnp.diag(lower).real ** 2
+    is_accurate = pivots > _LEAST_PIVOT * epsilon() * jnp.diag(normal).real
     inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
-    return WithStatus((inverse.T, total(jnp.log(pivots))), fail_unless(is_accurate, Code.SINGULAR))
+    code = fail_unless(is_accurate, Code.SINGULAR)
+    return WithStatus((inverse.T.conj(), total(jnp.log(pivots))), code)
 
 
 def semidefinite_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -37,20 +37,27 @@ def in_chunks(function: Callable[[_Rows], _Outputs], rows: _Rows, width: int) ->
     return jax.tree.map(lambda x: x.reshape(n_chunks * chunk, *x.shape[2:])[:count], result)
 
 
+def in_equal_chunks(rows: _Rows, max_rows: int) -> _Rows:
+    """Each leaf with a new first axis, of chunks of at most `max_rows`. Zeros fill the last."""
+    count = len(jax.tree.leaves(rows)[0])
+    n_chunks = -(-count // max(max_rows, 1))
+    chunk = -(-count // n_chunks)
+
+    def split(leaf: Array) -> Array:
+        widths = [(0, n_chunks * chunk - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, widths).reshape(n_chunks, chunk, *leaf.shape[1:])
+
+    return jax.tree.map(split, rows)
+
+
 def sum_in_chunks(function: Callable[[_Rows], Array], rows: _Rows, max_rows: int) -> Array:
     """`function(rows)`, which is a sum over rows, by chunks of at most `max_rows`.
 
-    The leaves of `rows` are vectors. They are padded with zeros, which must add nothing to the sum.
+    Rows of zeros must add nothing to the sum.
     """
-    count = len(jax.tree.leaves(rows)[0])
-    n_chunks = -(-count // max(max_rows, 1))
-    if n_chunks == 1:
+    if len(jax.tree.leaves(rows)[0]) <= max(max_rows, 1):
         return function(rows)
-    chunk = -(-count // n_chunks)
-    chunks = jax.tree.map(
-        lambda leaf: jnp.pad(leaf, (0, n_chunks * chunk - count)).reshape(n_chunks, chunk), rows
-    )
-    return sum_over(function, chunks)
+    return sum_over(function, in_equal_chunks(rows, max_rows))
 
 
 def sum_over(function: Callable[[_Rows], Array], items: _Rows) -> Array:

@@ -36,6 +36,9 @@ class Code(enum.IntEnum):
     COARSE_BOUNDS = 17
     UNCERTIFIED = 18
     TOO_MANY_KNOTS = 19
+    STALLED = 20
+    NOT_LINEAR = 21
+    BAD_FILTER = 22
 
 
 # The value of a `Code`: an array, or a Python int if it is known while tracing.

@@ -17,7 +17,21 @@ from .blocks import Block, Responses
 from .modes import decode, has_modes
 
 
-class Measurements(PublicModule):
+class Rows(PublicModule):
+    """What the reader of data asks of measurements, on the circle or on the torus."""
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
+        """Raises if a known, active measurement is not well defined."""
+
+    def _is_missing(self) -> Leaf:
+        """Where a position is NaN: one answer for each measurement, or for all."""
+        return np.False_
+
+
+class Measurements(Rows):
     """M linear measurements ν of a periodic function. `measurements(f)` is ν(f).
 
     To define real measurements, write `response`. Solvers then sum its Fourier series, and check
@@ -56,13 +70,6 @@ class Measurements(PublicModule):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         return (Responses(self, clock.period.astype(real_dtype()), len(self), None),)
 
-    def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
-        """Raises if a known, active measurement is not well defined."""
-
-    def _is_missing(self) -> Leaf:
-        """Where a position is NaN: one answer for each measurement, or for all."""
-        return np.False_
-
     def _kinds(self) -> set[str]:
         """The kinds of times that were given."""
         return set()
@@ -93,12 +100,12 @@ def blocks_of(measurements: Measurements, clock: Clock) -> tuple[Block, ...]:
     return measurements._blocks(clock)
 
 
-def require_usable(measurements: Measurements, is_active: Leaf | bool, remedy: str = "") -> None:
+def require_usable(measurements: Rows, is_active: Leaf | bool, remedy: str = "") -> None:
     """Raises unless each known, active measurement is well defined. `remedy` ends the message."""
     measurements._require_usable(is_active, remedy)
 
 
-def lacks_position(measurements: Measurements) -> Leaf:
+def lacks_position(measurements: Rows) -> Leaf:
     return measurements._is_missing()
 
 

@@ -22,7 +22,7 @@ from .._data.scaling import (
     unit_of_data,
     unit_of_weights,
 )
-from .._data.suspect_rows import without_copies
+from .._data.suspect_rows import fingerprints, without_copies
 from .._inputs.clock import Clock, Period
 from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import as_count, as_positive
@@ -156,7 +156,7 @@ def _fit(
     blocks = data.blocks(clock)
     require_continuous(polynomial, blocks)
     if lam is None:
-        data = without_copies(data, "give js.sparse.smooth a lam", blocks)
+        data = without_copies(data, "give js.sparse.smooth a lam", fingerprints(blocks))
     inputs, weight_unit = _inputs(polynomial, blocks, data, clock, lam)
 
     def with_more_knots(max_knots: int, _: object) -> int:

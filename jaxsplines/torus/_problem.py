@@ -1,0 +1,119 @@
+"""The problem on the unit torus: minimise F(y, Φc) + λ (Σ |L̂_k|² |c_k|² + γ² Σ_null |c_k|²)."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
+
+from .._fourier.gridding import accuracy
+from .._jax.arrays import Leaf, as_real
+from .._jax.module import Record
+from .._jax.reductions import max_abs
+from .._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    as_array_code,
+    detach_if_failed,
+    fail_unless,
+    first_failure,
+)
+from ._band import Band, frequencies
+from ._forward import Forward, Normal, weighted
+from ._operators import Operator
+from ._system import System
+
+_Result = TypeVar("_Result")
+
+# The data measure a null mode if its entry in ΦᴴWΦ is this many times the error of such entries.
+_LEAST_RESPONSE = 100
+
+
+class Design(Record):
+    """All of the problem but y.
+
+    Attributes:
+        code: The status of the input, as far as it has been checked.
+        block: The modes that the preconditioner solves for exactly.
+        has_real_data: Whether y is real.
+    """
+
+    operator: Operator
+    forward: Forward
+    weights: Float[Leaf, " m"]
+    log_lam: Float[Leaf, ""]
+    gamma2: Float[Leaf, ""]
+    code: Int[Leaf, ""]
+    band: Band
+    block: Band
+    has_real_data: bool = eqx.field(static=True)
+
+    def checked(self) -> "Design":
+        """The design with the status of its traced parts, and no gradient if that is a failure.
+
+        y has no part in this, so a batch that shares a design still shares the work on it.
+        """
+        weights, modes = as_real(self.weights), self.band.modes
+        is_weight_valid = (weights >= 0) & (weights < np.inf)
+        code = first_failure(
+            self.code,
+            fail_unless(jnp.all(is_weight_valid) & (self.gamma2 >= 0), Code.BAD_PARAMETER),
+            self.operator._check(frequencies(modes)),
+            self.forward.check(modes),
+        )
+        design = self.replace(weights=jnp.where(is_weight_valid, weights, 0))
+        return detach_if_failed(design, code).replace(code=as_array_code(code))
+
+    def penalty(self, band: Band | None = None) -> Float[Array, "..."]:
+        band = band or self.band
+        return self.operator._on(band).penalty(band, self.log_lam, self.gamma2)
+
+    def normal(self) -> Normal:
+        return self.forward.normal(self.weights, self.band.modes)
+
+    def system(self, normal: Normal) -> System:
+        return System.of(self.band, normal, self.penalty(), self.block)
+
+    def measure(self, u: Inexact[Array, "..."]) -> Inexact[Array, "m ..."]:
+        """Φ u."""
+        return self.forward(self.band.to_fourier(u))
+
+    def adjoint(self, z: Inexact[Array, "m ..."]) -> Inexact[Array, "..."]:
+        """Φᴴ z, in the unknowns."""
+        return self.band.from_fourier(self.forward.adjoint(z, self.band.modes))
+
+    def right_hand_side(self, y: Inexact[Array, "m ..."]) -> Inexact[Array, "..."]:
+        return self.adjoint(weighted(self.weights, y))
+
+    def check_null_space(self, normal: Normal) -> StatusCode:
+        """Without a prior on the null modes, the data must determine them."""
+        modes = np.array(self.band.modes)
+        k = self.operator._null_candidates(len(modes))
+        k = k[np.all((k >= -(modes // 2)) & (k <= (modes - 1) // 2), axis=1)]
+        if not len(k):
+            return OK
+        normal = jax.lax.stop_gradient(normal)
+        gram, largest = normal.submatrix(self.band, k), max_abs(normal.diagonal(self.band.modes))
+        is_free = self.operator._at(as_real(k)).is_null & (self.gamma2 == 0)
+        gram += jnp.diag(jnp.where(is_free, 0, largest + 1)).astype(gram.dtype)
+        is_determined = jnp.linalg.eigvalsh(gram)[0] > _LEAST_RESPONSE * accuracy() * largest
+        return fail_unless(is_determined | ~jnp.any(is_free), Code.UNDETERMINED)
+
+
+def checked_data(y: Inexact[Leaf, "channel m ..."], weights: Array) -> tuple[Array, StatusCode]:
+    """y with zeros for what is not finite, and whether that was only in rows of weight zero."""
+    is_finite: Bool[Array, "channel m ..."] = jnp.isfinite(y)
+    is_left_out = jnp.expand_dims(weights == 0, (0, *range(2, y.ndim)))
+    return jnp.where(is_finite, y, 0), fail_unless(is_finite | is_left_out, Code.NOT_FINITE)
+
+
+def each(function: Callable[..., _Result], *arrays: PyTree) -> _Result:
+    """`function` for each entry of the first axis in turn, such as each channel."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.lax.map(lambda one: function(*one), arrays)
+    result = function(*jax.tree.map(lambda x: x[0], arrays))
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], result)
