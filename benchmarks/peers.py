@@ -73,6 +73,21 @@ writeBin(c(median(times), as.double(fitted(fit))), "out")
     return _in_r(script, t, y)
 
 
+def mgcv_on_torus(x, y):
+    """The same for a tensor product of two cyclic splines."""
+    script = f"""
+suppressMessages(library(mgcv))
+x <- matrix(readBin("t", "double", {x.size}), ncol = 2, byrow = TRUE)
+data <- data.frame(a = x[, 1], b = x[, 2], y = readBin("y", "double", {len(y)}))
+times <- sapply(1:3, function(i) system.time(
+    fit <<- bam(y ~ te(a, b, bs = "cc", k = 20), data = data, discrete = TRUE,
+        knots = list(a = 0:1, b = 0:1))
+)[["elapsed"]])
+writeBin(c(median(times), as.double(fitted(fit))), "out")
+"""
+    return _in_r(script, x, y)
+
+
 def mgcv_with_ar1(t, y, periods, is_discrete):
     """`bam` once for the residuals' correlation, and again with it. Times are evenly spaced."""
     phases = "".join(f"data$p{j} <- round((data$t / {p}) %% 1, 9)\n" for j, p in enumerate(periods))

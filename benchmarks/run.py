@@ -14,6 +14,7 @@ import scaling
 import searches
 import sparse
 import time_series
+import torus
 import whole_jobs
 
 PARTS = [
@@ -35,6 +36,12 @@ PARTS = [
     inverse.blur,
     inverse.blur_gradient,
     sparse.total_variation,
+    torus.smoothing_a_field,
+    torus.field_against_tinygp,
+    torus.radial_mri,
+    torus.trajectory_gradient,
+    torus.torus_sizes,
+    torus.torus_coverage,
     other_operators.grid,
     other_operators.scattered,
     other_operators.windows,

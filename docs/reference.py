@@ -9,7 +9,7 @@ from pathlib import Path
 import jaxsplines as js
 
 NAMESPACES = {"js": js} | {
-    f"js.{name}": getattr(js, name) for name in ("sparse", "costs", "solvers", "plot")
+    f"js.{name}": getattr(js, name) for name in ("sparse", "torus", "costs", "solvers", "plot")
 }
 
 

@@ -11,7 +11,7 @@ _UNSUPPORTED = (
     "status.WithStatus",
     "_problem.Point",
     "_path._Path",
-    "Data[",
+    "reader.Data",
     "Axes",
     "optax.",
 )

@@ -2,22 +2,19 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Protocol, runtime_checkable
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._inputs.known import is_known
 from .._inputs.placement import on_device_of, placed_like
-from .._jax.arrays import Leaf, complex_dtype, real_dtype
+from .._jax.arrays import Leaf, in_working_precision, real_dtype
 from .._jax.control import varying_alike
 from .._jax.padding import LONG, pad, padded_size
 from .._jax.status import Code, WithStatus
 from .running import run_with_retries
-
-_Tree = TypeVar("_Tree")
 
 # Where a query takes a few operations, a few generous sizes serve all numbers of queries.
 _SIZES_OF_CHEAP_QUERIES = (1024, 8192, LONG)
@@ -56,11 +53,11 @@ def evaluate(
     if solved.dtype != real_dtype():
         # A fit's number of modes and its checks suit only the precision that it was made in.
         with jax.enable_x64(solved.dtype == np.float64):
-            arguments = _in_working_precision(arguments)
+            arguments = in_working_precision(arguments)
             result = evaluate(
                 program, solved, *arguments, messages=messages, if_singular=if_singular, **static
             )
-        return _in_working_precision(result)
+        return in_working_precision(result)
     solved, arguments = varying_alike((solved, arguments))
     retries = {
         Code.TRUNCATED: lambda one, _: one.widened(),
@@ -71,15 +68,6 @@ def evaluate(
     )
     # A result that is a constant uses no input, and so would land on the default device.
     return on_device_of(result, solved.code)
-
-
-def _in_working_precision(tree: _Tree) -> _Tree:
-    def convert(leaf: Leaf) -> Leaf:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        return leaf.astype(complex_dtype() if leaf.dtype.kind == "c" else real_dtype())
-
-    return jax.tree.map(convert, tree)
 
 
 def query_padding(is_cheap: bool) -> Callable[[int], int]:

@@ -17,32 +17,35 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._jax.arrays import as_real, real_dtype
 from .._jax.control import scan
-from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, in_equal_chunks, sum_in_chunks
+from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, in_equal_chunks, sum_in_chunks, take
 from .grids import Shape, fast_length, on_grid, sums_of_grid
 
 # The kernel's shape parameter β for each cell of its width, which is best for a grid twice as fine.
 _BETA_PER_CELL = 2.3
+# A grid of more cells than this does not fit a cache. Points are then sorted into this many bins
+# along each axis, which makes spreading four times as fast.
+_LARGEST_CACHED, _N_BINS = 2**22, 32
 
 
-def _width() -> int:
-    """The kernel's width in cells. Each cell gains a digit."""
-    return 8 if real_dtype() == np.float32 else 12
+def _width(ndim: int) -> int:
+    """The kernel's width in cells. Each cell gains a digit, which in one dimension is cheap."""
+    return 8 if real_dtype() == np.float32 else 14 if ndim == 1 else 12
 
 
-def accuracy() -> float:
+def accuracy(ndim: int) -> float:
     """The relative error of a transform."""
-    return 10.0 ** (1 - _width())
+    return 10.0 ** (1 - _width(ndim))
 
 
-def grid_shape(modes: Shape) -> Shape:
-    return tuple(fast_length(2 * max(n, _width())) for n in modes)
+def _grid_shape(modes: Shape) -> Shape:
+    return tuple(fast_length(2 * max(n, _width(len(modes)))) for n in modes)
 
 
 def sums(
     phase: Float[Array, "m d"], strengths: Inexact[Array, " m"], modes: Shape
 ) -> Complex[Array, "..."]:
     """Σ strengths · exp(-j 2π k · phase) for these modes: the transform of type 1."""
-    sizes, width, axes = grid_shape(modes), _width(), tuple(range(len(modes)))
+    sizes, width, axes = _grid_shape(modes), _width(len(modes)), tuple(range(len(modes)))
     layout = jax.lax.ScatterDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
 
     @jax.checkpoint
@@ -53,12 +56,18 @@ def sums(
 
     def grid_of(rows: tuple[Array, Array]) -> Array:
         empty = jnp.zeros([n + width for n in sizes], strengths.dtype)
-        return scan(spread, empty, in_equal_chunks(rows, chunk))[0]
+        # Without the barrier, XLA would spread each group straight onto the sum of those before it.
+        return jax.lax.optimization_barrier(scan(spread, empty, in_equal_chunks(rows, chunk))[0])
 
     # One running sum of a million points at a few places would be 0.3 % off in float32. So each
     # group of points has its own grid, and is just large enough to make that cheap.
     chunk = ENTRIES_AT_ONCE // _memory_of_point(len(modes))
     group = max(chunk, 4 * math.prod(sizes) // width ** len(modes))
+    if math.prod(sizes) > _LARGEST_CACHED and len(phase) > chunk:
+        bins = (phase % 1 * _N_BINS).astype(np.int32).T
+        phase, strengths = take(
+            (phase, strengths), jnp.argsort(functools.reduce(lambda a, b: a * _N_BINS + b, bins))
+        )
     grid = sum_in_chunks(grid_of, (phase, strengths), group)
     # The grid has a margin, so that no cube wraps. The margin belongs to the first cells.
     for axis, size in enumerate(sizes):
@@ -71,7 +80,7 @@ def values(
     phase: Float[Array, "m d"], c: Complex[Array, "..."], is_real: bool
 ) -> Inexact[Array, " m"]:
     """Σ c_k exp(j 2π k · phase) at each point: the transform of type 2, and the adjoint of `sums`."""
-    sizes, width, axes = grid_shape(c.shape), _width(), tuple(range(c.ndim))
+    sizes, width, axes = _grid_shape(c.shape), _width(c.ndim), tuple(range(c.ndim))
     layout = jax.lax.GatherDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
     grid = jnp.pad(on_grid(_deconvolved(c, sizes), sizes, is_real), (0, width), mode="wrap")
 
@@ -85,12 +94,12 @@ def values(
 
 def _memory_of_point(ndim: int) -> int:
     """The numbers held for each point of a chunk: its cube, and temporaries of that size."""
-    return 4 * _width() ** ndim
+    return 8 * _width(ndim) ** ndim
 
 
 def _cubes(phase: Float[Array, "m d"], sizes: Shape) -> tuple[Int[Array, "m d"], Array]:
     """The first corner of each point's cube of cells, and the kernel's values in the cube."""
-    width, lengths = _width(), np.array([sizes], np.int32)
+    width, lengths = _width(len(sizes)), np.array([sizes], np.int32)
     place = (phase - jnp.round(phase)) * as_real(lengths)
     cell = jnp.floor(place)
     offset = 2 * (place - cell)[..., None] - 1
@@ -114,7 +123,7 @@ def _kernel_polynomials(width: int) -> Float[np.ndarray, "power cell"]:
 
 def _deconvolved(c: Complex[Array, "*k"], sizes: Shape) -> Complex[Array, "*k"]:
     """Coefficients divided by the kernel's Fourier transform."""
-    width = _width()
+    width = _width(c.ndim)
     beta = _BETA_PER_CELL * width
     for axis, (n, size) in enumerate(zip(c.shape, sizes, strict=True)):
         root = np.sqrt(beta**2 - (math.pi * width * (np.arange(n) - n // 2) / size) ** 2)

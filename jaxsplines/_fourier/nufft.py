@@ -1,12 +1,11 @@
-"""nufftax's non-uniform FFTs, for real signals on the unit circle.
+"""The non-uniform FFTs of `gridding.py`, for real signals on the unit circle.
 
-nufftax's primitives have no second derivatives, so the plain functions beneath them are called. The
-derivative in a position is another transform, which is more accurate than differentiating the
-spreading kernel. The rules give two derivatives in the positions, and any number in the rest.
+Here the derivative in a position is another transform. With the circle's many modes, that is more
+accurate than the derivative of the gridding kernel. The rules give two derivatives in the
+positions, and any number in the rest.
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,40 +13,20 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, PyTree
 
-from .._jax.arrays import as_complex, real_dtype
-from .._jax.loops import in_chunks, sum_in_chunks
-
-# The points in one transform. It holds a spreading kernel for each, so this bounds its memory.
-_POINTS_AT_ONCE = 2**16
-
-
-def _call(
-    function: Callable[..., Array], phase: Array, *arguments: Array | int, isign: int
-) -> Array:
-    angle = 2 * np.pi * jax.lax.stop_gradient(phase - jnp.round(phase))
-    accuracy = 1e-13 if real_dtype().itemsize == 8 else 1e-7
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return function(angle, *arguments, eps=accuracy, isign=isign)
+from .._jax.arrays import as_complex
+from . import gridding
 
 
 def _type1(count: int, phase: Array, strengths: Array) -> Array:
     """The transform from non-uniform points to the first `count` frequencies."""
-    from nufftax.transforms.nufft1 import nufft1d1
-
-    def of_rows(rows: tuple[Array, Array]) -> Array:
-        return _call(nufft1d1, *rows, 2 * count - 1, isign=-1)[count - 1 :]
-
-    return sum_in_chunks(of_rows, (phase, strengths), max(_POINTS_AT_ONCE, 8 * count))
+    points = jax.lax.stop_gradient(phase)[:, None]
+    return gridding.sums(points, strengths, (2 * count - 1,))[count - 1 :]
 
 
 def _type2(phase: Array, coefficients: Array) -> Array:
     """The transform from a real series to its values at non-uniform points."""
-    from nufftax.transforms.nufft2 import nufft1d2
-
     two_sided = jnp.concatenate([coefficients[:0:-1].conj(), coefficients])
-    # Each chunk repeats the FFT, so a longer series takes more points at once.
-    width = min(16, 2**18 // len(coefficients))
-    return in_chunks(lambda phase: _call(nufft1d2, phase, two_sided, isign=1).real, phase, width)
+    return gridding.values(jax.lax.stop_gradient(phase)[:, None], two_sided, True)
 
 
 def _j_omega(count: int) -> Array:

@@ -1,7 +1,7 @@
 """The working precision, and arithmetic that is safe to differentiate."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     Leaf = Any
 else:
     Leaf = Array | np.ndarray | np.generic
+
+_Tree = TypeVar("_Tree")
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -42,6 +44,17 @@ def as_real(x: Numbers | Leaf) -> Array:
 
 def as_complex(x: Numbers) -> Array:
     return jnp.asarray(x).astype(complex_dtype())
+
+
+def in_working_precision(tree: _Tree) -> _Tree:
+    """The tree with each array of floats, of NumPy or JAX, converted to the working precision."""
+
+    def convert(leaf: Leaf) -> Leaf:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return leaf.astype(complex_dtype() if leaf.dtype.kind == "c" else real_dtype())
+
+    return jax.tree.map(convert, tree)
 
 
 def matmul(a: Inexact[Leaf, "..."], b: Inexact[Leaf, "..."]) -> Inexact[Array, "..."]:

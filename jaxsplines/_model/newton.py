@@ -24,7 +24,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +31,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._costs.base import family_of
 from .._inputs.callables import Wrapped
-from .._jax.arrays import Leaf, as_real, epsilon, safe_divide
+from .._jax.arrays import as_real, epsilon, in_working_precision, safe_divide
 from .._jax.autodiff import implicit
 from .._jax.control import while_loop
 from .._jax.reductions import all_true, any_true, max_abs, total
@@ -130,15 +129,6 @@ def with_implicit_derivatives(objective: Objective, minimum: Minimum, code: Stat
     """A minimum that `iterate` has found for this objective, with its derivatives."""
     inputs = objective, (minimum, as_array_code(code))
     return implicit(lambda inputs: inputs[1], _exact_step, inputs)[0]
-
-
-def in_working_precision(cost: Wrapped) -> Wrapped:
-    """The cost, with its real parameters converted to the working precision."""
-
-    def convert(leaf: Leaf) -> Leaf:
-        return as_real(leaf) if eqx.is_inexact_array(leaf) and not jnp.iscomplexobj(leaf) else leaf
-
-    return jax.tree.map(convert, cost)
 
 
 def agrees_with_solve(fitted: Array, z: Array, size: Array) -> Bool[Array, ""]:

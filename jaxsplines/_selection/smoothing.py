@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._costs.base import Residual, family_of
 from .._inputs.callables import Wrapped
-from .._jax.arrays import as_real, safe_divide, safe_sqrt
+from .._jax.arrays import as_real, in_working_precision, safe_divide, safe_sqrt
 from .._jax.reductions import any_true, max_abs, total
 from .._jax.series import scale_rows
 from .._jax.status import (
@@ -29,7 +29,7 @@ from .._jax.status import (
 )
 from .._measurements.blocks import Block, split_rows
 from .._model.model import Model, flat_dimensions
-from .._model.newton import in_working_precision, minimise
+from .._model.newton import minimise
 from .._model.objective import SeparableOnModel
 from .._model.prepare import prepare
 from .._model.solved import SolvedModel, condition

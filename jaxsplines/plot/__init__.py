@@ -5,6 +5,7 @@ They need Matplotlib: `pip install "jaxsplines[plot]"`.
 
 from ._components import components
 from ._functions import curve, fit
+from ._images import image
 from ._searches import learning_curve, periodogram
 
-__all__ = ["components", "curve", "fit", "learning_curve", "periodogram"]
+__all__ = ["components", "curve", "fit", "image", "learning_curve", "periodogram"]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact
 
 from .._costs.base import Separable, linear_terms_of
@@ -17,7 +18,7 @@ from .._model.limits import Limits
 from .._model.newton import minimise
 from .._model.objective import SeparableObjective, filled_in_domain
 from .._solvers.interface import Solution
-from ._forward import Forward, Normal
+from ._forward import Forward, NormalProduct
 from ._problem import Design
 from ._system import Solved, solve
 
@@ -59,7 +60,7 @@ class _Objective(SeparableObjective):
     """Its vectors are real and flat. `example` has the shape and the type of the data."""
 
     design: Design
-    example: Inexact[Leaf, "m ..."]
+    example: Inexact[Leaf, "..."]
 
     def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
         design = self.design.replace(log_lam=jnp.log(lam))
@@ -69,19 +70,27 @@ class _Objective(SeparableObjective):
         if by_measurement.shape[1] > 1:
             # Parts and coils differ in their curvature, so the mean serves only to precondition.
             system = system.replace(normal=_ByRows(design.forward, curvature, self.example))
+        targets = curvature * y + lam * force
+        b = design.adjoint(_from_rows(targets, self.example))
         solved = solve(
-            system, design.adjoint(_from_rows(curvature * y + lam * force, self.example))
+            system, b, None, Partial(_data_residual, design, curvature, targets, self.example)
         )
         z = _to_rows(design.measure(solved.u))
         return Solution(curvature * (y - z) / lam + force, z, solved, solved.code)
 
 
-class _ByRows(Normal):
+def _data_residual(
+    design: Design, curvature: Array, targets: Array, example: Leaf, u: Array
+) -> Array:
+    return design.adjoint(_from_rows(targets - curvature * _to_rows(design.measure(u)), example))
+
+
+class _ByRows(NormalProduct):
     """ΦᴴWΦ with a weight for each real row. It is not Toeplitz, so a product passes over the data."""
 
     forward: Forward
     weights: Float[Array, " rows"]
-    example: Inexact[Leaf, "m ..."]
+    example: Inexact[Leaf, "..."]
 
     def __call__(self, c: Array) -> Array:
         rows = self.weights * _to_rows(self.forward(c))

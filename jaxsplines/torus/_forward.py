@@ -41,11 +41,18 @@ from ._band import Band, frequencies, resized, sums_of_image, to_image
 _DIAGONAL_PROBES = 16
 
 
-class Normal(Record):
-    """ΦᴴWΦ on one band."""
+class NormalProduct(Record):
+    """The product with ΦᴴWΦ, on one band."""
 
     @abc.abstractmethod
     def __call__(self, c: Complex[Array, "*k"]) -> Complex[Array, "*k"]: ...
+
+    def of_unknowns(self, band: Band, u: Inexact[Array, "*k"]) -> Inexact[Array, "*k"]:
+        return band.from_fourier(self(band.to_fourier(u)))
+
+
+class Normal(NormalProduct):
+    """ΦᴴWΦ, with the parts of it that a preconditioner needs."""
 
     @abc.abstractmethod
     def diagonal(self, modes: Shape) -> Float[Array, "..."]:
@@ -55,8 +62,9 @@ class Normal(Record):
         """The rows and columns of these frequencies, if they can be looked up."""
         return None
 
-    def of_unknowns(self, band: Band, u: Inexact[Array, "*k"]) -> Inexact[Array, "*k"]:
-        return band.from_fourier(self(band.to_fourier(u)))
+    def within(self, modes: Shape) -> "Normal":
+        """The same on a narrower band. Only that of samples, filtered or not, has one."""
+        raise NotImplementedError
 
     def submatrix(self, band: Band, k: np.ndarray) -> Inexact[Array, "n n"]:
         """The rows and columns of these unknowns. The k ascend, and for a real f include each -k."""
@@ -81,7 +89,10 @@ class Forward(Record):
     def adjoint(self, z: Inexact[Array, "m ..."], modes: Shape) -> Complex[Array, "..."]: ...
 
     @abc.abstractmethod
-    def normal(self, weights: Float[Array, " m"], modes: Shape) -> Normal: ...
+    def normal(
+        self, weights: Float[Array, " m"], modes: Shape, others: Shape | None = None
+    ) -> Normal:
+        """ΦᴴWΦ on these modes. Given fewer `others`, only their rows and columns need be right."""
 
     def check(self, modes: Shape) -> StatusCode:
         """Whether what was traced, or is a user's function, is as it must be."""
@@ -95,6 +106,11 @@ class Forward(Record):
     @property
     def is_pointwise(self) -> bool:
         """Whether these are samples, filtered or not: they suit any band, and have cheap entries."""
+        return False
+
+    @property
+    def is_near_diagonal(self) -> bool:
+        """Whether ΦᴴWΦ couples only neighbouring modes, as for Fourier samples."""
         return False
 
     def of_constant(self) -> Complex[Array, ""]:
@@ -114,11 +130,9 @@ class AtPoints(Forward):
     def adjoint(self, z: Array, modes: Shape) -> Array:
         return gridding.sums(as_real(self.phase), z, modes)
 
-    def normal(self, weights: Array, modes: Shape) -> "_Toeplitz":
-        moments = self.adjoint(weights, tuple(2 * n - 1 for n in modes))
-        sizes = tuple(map(fast_length, moments.shape))
-        density = on_grid(moments, sizes, True) / math.prod(sizes)
-        return _Toeplitz(moments, density, jnp.sum(weights), self.is_real)
+    def normal(self, weights: Array, modes: Shape, others: Shape | None = None) -> "_Toeplitz":
+        lags = tuple(n + other - 1 for n, other in zip(modes, others or modes, strict=True))
+        return _Toeplitz.of(self.adjoint(weights, lags), jnp.sum(weights), self.is_real)
 
     @property
     def takes_real_signals(self) -> bool:
@@ -136,6 +150,17 @@ class _Toeplitz(Normal):
     density: Float[Array, "..."]
     total_weight: Float[Array, ""]
     is_real: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(moments: Array, total_weight: Array, is_real: bool) -> "_Toeplitz":
+        sizes = tuple(map(fast_length, moments.shape))
+        return _Toeplitz(
+            moments, on_grid(moments, sizes, True) / math.prod(sizes), total_weight, is_real
+        )
+
+    def within(self, modes: Shape) -> Normal:
+        moments = resized(self.moments, tuple(2 * n - 1 for n in modes))
+        return _Toeplitz.of(moments, self.total_weight, self.is_real)
 
     def __call__(self, c: Array) -> Array:
         values = on_grid(c, self.density.shape, self.is_real)
@@ -170,7 +195,7 @@ class AtFrequencies(Forward):
         images = jax.lax.map(lambda z: self.points.adjoint(z, self.shape), z.reshape(len(z), -1).T)
         return _combine_coils(images, modes, self.sensitivities)
 
-    def normal(self, weights: Array, modes: Shape) -> Normal:
+    def normal(self, weights: Array, modes: Shape, others: Shape | None = None) -> Normal:
         typical = jnp.sum(weights) / jnp.maximum(as_real(jnp.count_nonzero(weights)), 1)
         toeplitz = self.points.normal(weights, self.shape)
         return _ToeplitzInPixels(toeplitz, self.sensitivities, typical, self.shape)
@@ -178,6 +203,10 @@ class AtFrequencies(Forward):
     def check(self, modes: Shape) -> StatusCode:
         maps = self.sensitivities
         return OK if maps is None else fail_unless(jnp.isfinite(maps), Code.NOT_FINITE)
+
+    @property
+    def is_near_diagonal(self) -> bool:
+        return True
 
 
 class _ToeplitzInPixels(Normal):
@@ -231,8 +260,8 @@ class AfterFilter(Forward):
     def adjoint(self, z: Array, modes: Shape) -> Array:
         return self._gain(modes).conj() * self.inner.adjoint(z, modes)
 
-    def normal(self, weights: Array, modes: Shape) -> Normal:
-        return _Filtered(self.inner.normal(weights, modes), self._gain(modes))
+    def normal(self, weights: Array, modes: Shape, others: Shape | None = None) -> Normal:
+        return _Filtered(self.inner.normal(weights, modes, others), self._gain(modes))
 
     def check(self, modes: Shape) -> StatusCode:
         gain = self._gain(modes)
@@ -249,6 +278,10 @@ class AfterFilter(Forward):
     def is_pointwise(self) -> bool:
         return self.inner.is_pointwise
 
+    @property
+    def is_near_diagonal(self) -> bool:
+        return self.inner.is_near_diagonal
+
     def of_constant(self) -> Array:
         return self._gain((1,) * self.ndim).reshape(()) * self.inner.of_constant()
 
@@ -259,6 +292,9 @@ class _Filtered(Normal):
 
     def __call__(self, c: Array) -> Array:
         return self.gain.conj() * self.inner(self.gain * c)
+
+    def within(self, modes: Shape) -> Normal:
+        return _Filtered(self.inner.within(modes), resized(self.gain, modes))
 
     def diagonal(self, modes: Shape) -> Array:
         return squared_modulus(self.gain) * self.inner.diagonal(modes)
@@ -298,7 +334,7 @@ class OfImage(Forward):
         (transposed,) = jax.vjp(self._of_image, origin)[1](z.conj())
         return sums_of_image(transposed.conj(), modes)
 
-    def normal(self, weights: Array, modes: Shape) -> Normal:
+    def normal(self, weights: Array, modes: Shape, others: Shape | None = None) -> Normal:
         return _OfImageNormal(self, weights)
 
     def check(self, modes: Shape) -> StatusCode:

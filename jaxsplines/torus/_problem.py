@@ -86,8 +86,11 @@ class Design(Record):
         """Φᴴ z, in the unknowns."""
         return self.band.from_fourier(self.forward.adjoint(z, self.band.modes))
 
-    def right_hand_side(self, y: Inexact[Array, "m ..."]) -> Inexact[Array, "..."]:
-        return self.adjoint(weighted(self.weights, y))
+    def data_residual(
+        self, y: Inexact[Array, "m ..."], u: Inexact[Array, "*k"]
+    ) -> Inexact[Array, "*k"]:
+        """Φᴴ W (y - Φu)."""
+        return self.adjoint(weighted(self.weights, y - self.measure(u)))
 
     def check_null_space(self, normal: Normal) -> StatusCode:
         """Without a prior on the null modes, the data must determine them."""
@@ -100,7 +103,9 @@ class Design(Record):
         gram, largest = normal.submatrix(self.band, k), max_abs(normal.diagonal(self.band.modes))
         is_free = self.operator._at(as_real(k)).is_null & (self.gamma2 == 0)
         gram += jnp.diag(jnp.where(is_free, 0, largest + 1)).astype(gram.dtype)
-        is_determined = jnp.linalg.eigvalsh(gram)[0] > _LEAST_RESPONSE * accuracy() * largest
+        is_determined = (
+            jnp.linalg.eigvalsh(gram)[0] > _LEAST_RESPONSE * accuracy(len(modes)) * largest
+        )
         return fail_unless(is_determined | ~jnp.any(is_free), Code.UNDETERMINED)
 
 

@@ -6,11 +6,13 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._data.scaling import unit_for
 from .._inputs.callables import Wrapped
 from .._inputs.known import jit_on_views
-from .._jax.arrays import Leaf, as_complex, as_real, safe_divide
+from .._jax.arrays import Leaf, as_complex, as_real, in_working_precision, safe_divide, safe_sqrt
 from .._jax.control import varying_alike
 from .._jax.reductions import max_abs
 from .._jax.status import (
@@ -25,15 +27,15 @@ from .._jax.status import (
     merge_channel_codes,
     zeros_if_failed,
 )
-from .._model.newton import in_working_precision
 from ._band import resized
-from ._cost import solve_with_cost
-from ._forward import Normal, weighted
+from ._cost import Minimiser, solve_with_cost
+from ._forward import weighted
+from ._likelihood import Likelihood
 from ._operators import Operator
 from ._problem import Design, checked_data, each
-from ._reml import Likelihood, search
-from ._system import dot, solve, times
-from ._truncation import Truncation, check_truncation, truncation
+from ._search import search
+from ._system import Solved, dot, solve, times
+from ._truncation import Truncation, check_truncation, coupling, truncation
 
 # What is estimated from the data besides f. Each includes those before it.
 Unknown: TypeAlias = Literal["nothing", "noise", "lam", "operator"]
@@ -60,7 +62,7 @@ class Outputs(NamedTuple):
 
     Attributes:
         operator: L, if it was learned.
-        variance: That of each real part of the noise in a row of weight 1, if it was estimated.
+        noise_std: That of each real part of the noise in a row of weight 1, if it was estimated.
         truncation: It is None if the user gave the band.
         code: It is here too, since the retry loop keeps the code of a `WithStatus` to itself.
     """
@@ -70,52 +72,51 @@ class Outputs(NamedTuple):
     n_steps: Int[Array, ""]
     log_lam: Float[Array, ""]
     operator: Operator | None
-    variance: Float[Array, ""] | None
+    noise_std: Float[Array, ""] | None
     truncation: Truncation | None
     code: Int[Array, ""]
+
+
+class _Fit(NamedTuple):
+    """The solution for each channel, with the design that was chosen."""
+
+    design: Design
+    solved: Solved
+    fitted: Inexact[Array, "channel m ..."]
+    truncations: Truncation | None
+    code: StatusCode
 
 
 @functools.partial(jit_on_views, static_argnums=(1, 2))
 def fit(inputs: Inputs, unknown: Unknown, is_truncated: bool) -> WithStatus[Outputs]:
     inputs = varying_alike(inputs)
     design = inputs.design.checked()
-    normal = design.normal()
     y, code = checked_data(inputs.y, design.weights)
-    code = first_failure(design.code, design.check_null_space(normal), code)
-    y, n_free, variance = zeros_if_failed(y, code), _n_free(design, y), None
-    searches = unknown in ("lam", "operator")
+    code = first_failure(design.code, code)
     if unknown != "nothing":
-        code = first_failure(code, fail_unless(n_free > 0, Code.TOO_FEW))
-
+        code = first_failure(code, fail_unless(_n_free(design, y) > 0, Code.TOO_FEW))
+    y, unit = zeros_if_failed(y, code), as_real(1)
+    if unknown != "nothing":  # Its sums of squares need y in a unit near its size.
+        y = jax.vmap(weighted, (None, 0))(as_real(design.weights > 0), y)
+        unit = unit_for(max_abs(y))
+        y = times(1 / unit, y)
     if inputs.cost is None:
-        curvature = None
-        b = each(design.right_hand_side, y)
-        if searches:
-            design, code = _search(design, normal, y, b, n_free, unknown == "operator", code)
-        system = design.system(normal)
-        solved = each(lambda b: solve(system, b), b)
-        fitted = each(design.measure, solved.u)
-        pull = each(functools.partial(weighted, design.weights), y - fitted)
-        if unknown != "nothing":
-            penalty = dot(solved.u, times(system.penalty[None], solved.u))
-            variance = safe_divide(dot(y - fitted, pull) + penalty, n_free)
+        design, solved, fitted, estimates, code = _least_squares(
+            design, y, code, unknown, is_truncated
+        )
     else:
-        cost = in_working_precision(inputs.cost).unwrap()
-        solved, fitted, pull, curvature = each(lambda y: solve_with_cost(design, cost, y, code), y)
-    code, estimate = first_failure(code, merge_channel_codes(solved.code)), None
-
-    if is_truncated:
-
-        def of_channel(u: Array, pull: Array, curvature: Array | None) -> Truncation:
-            local = design if curvature is None else design.replace(weights=curvature)
-            matrix = local.system(normal if curvature is None else local.normal())
-            return truncation(*jax.lax.stop_gradient((local, matrix, u, pull)), searches)
-
-        estimates = each(of_channel, solved.u, pull, curvature)
-        estimate = jax.tree.map(jnp.max, estimates)
+        design, solved, fitted, estimates, code = _with_cost(
+            design, y, code, inputs.cost, is_truncated
+        )
+    code, noise_std = first_failure(code, merge_channel_codes(solved.code)), None
+    if (estimate := jax.tree.map(lambda x: jnp.max(x, axis=0), estimates)) is not None:
         code = first_failure(code, check_truncation(design, estimate))
+    if unknown != "nothing":
+        penalty = dot(solved.u, times(design.penalty()[None], solved.u))
+        variance = safe_divide(_sum_of_squares(design, y - fitted) + penalty, _n_free(design, y))
+        noise_std = unit * safe_sqrt(variance)
 
-    coefficients = each(design.band.to_fourier, solved.u)
+    coefficients, fitted = times(unit, each(design.band.to_fourier, solved.u)), times(unit, fitted)
     if (baseline := inputs.baseline) is not None:
         gain = detach_if_failed(design.forward, code).of_constant()
         means = safe_divide(as_complex(baseline), gain).reshape(-1, *(1,) * len(design.band.modes))
@@ -128,8 +129,8 @@ def fit(inputs: Inputs, unknown: Unknown, is_truncated: bool) -> WithStatus[Outp
         jnp.max(solved.n_steps),
         design.log_lam,
         design.operator if unknown == "operator" else None,
-        variance,
-        estimate,
+        noise_std,
+        estimate and estimate._replace(error=unit * estimate.error),
         as_array_code(code),
     )
     return WithStatus(outputs, outputs.code)
@@ -142,20 +143,60 @@ def _n_free(design: Design, y: Inexact[Array, "channel m ..."]) -> Float[Array, 
     return as_real(len(y) * (n_data - n_null))
 
 
-def _search(
-    design: Design,
-    normal: Normal,
-    y: Array,
-    b: Array,
-    n_free: Array,
-    learns_operator: bool,
-    code: StatusCode,
-) -> WithStatus[Design]:
-    """REML does not depend on the unit of y, so it gets one in which no square overflows."""
-    factor = safe_divide(1, max_abs(b) / jnp.sqrt(jnp.sum(design.weights)))
-    factor = jax.lax.stop_gradient(jnp.where(factor > 0, factor, 1))
-    scaled = times(factor, y)
-    sum_of_squares = dot(scaled, each(functools.partial(weighted, design.weights), scaled))
-    return search(
-        Likelihood(design, normal, times(factor, b), sum_of_squares, n_free, learns_operator), code
+def _sum_of_squares(design: Design, z: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:
+    return dot(z, jax.vmap(weighted, (None, 0))(design.weights, z))
+
+
+def _least_squares(
+    design: Design, y: Array, code: StatusCode, unknown: Unknown, is_truncated: bool
+) -> _Fit:
+    """The data enter only by their sums, which are taken on the shell too if that is to be checked."""
+    band, searches = design.band, unknown in ("lam", "operator")
+    wide = band.doubled() if is_truncated else band
+    wide_normal = coupling(design) if is_truncated else design.normal()
+    wide_b = each(lambda y: design.replace(band=wide).adjoint(weighted(design.weights, y)), y)
+    normal = wide_normal.within(band.modes) if is_truncated else wide_normal
+    b = resized(wide_b, (len(y), *band.modes))
+    code = first_failure(code, design.check_null_space(normal))
+    if searches:
+        sums = normal, b, _sum_of_squares(design, y), _n_free(design, y)
+        least_order = _least_order(design, is_truncated) if unknown == "operator" else None
+        design, code = search(Likelihood(design, *sums, least_order), code)
+    system = design.system(normal)
+    solved, estimates = (
+        each(lambda b, y: solve(system, b, None, Partial(Design.data_residual, design, y)), b, y),
+        None,
     )
+
+    def estimate(u: Array, b: Array) -> Truncation:
+        residual_sums = b - wide_normal.of_unknowns(wide, resized(u, wide.modes))
+        return truncation(*jax.lax.stop_gradient((design, wide_normal, u, residual_sums)), searches)
+
+    if is_truncated:
+        estimates = each(estimate, solved.u, wide_b)
+    return _Fit(design, solved, each(design.measure, solved.u), estimates, code)
+
+
+def _least_order(design: Design, is_truncated: bool) -> float:
+    """The order d / 2 + ν gives smoothness ν, and a band of width K is then off by about K^(-2ν)."""
+    if not design.forward.is_pointwise:  # Images are rougher than any continuous field.
+        return 0.25
+    return len(design.band.modes) / 2 + (1 if is_truncated else 0.5)
+
+
+def _with_cost(
+    design: Design, y: Array, code: StatusCode, cost: Wrapped, is_truncated: bool
+) -> _Fit:
+    code = first_failure(code, design.check_null_space(design.normal()))
+    minimisers = each(
+        lambda y: solve_with_cost(design, in_working_precision(cost).unwrap(), y, code), y
+    )
+
+    def estimate(minimiser: Minimiser) -> Truncation:
+        local, minimiser = jax.lax.stop_gradient((design, minimiser))
+        local = local.replace(weights=minimiser.curvature)
+        residual_sums = local.replace(band=design.band.doubled()).adjoint(minimiser.pull)
+        return truncation(local, coupling(local), minimiser.solved.u, residual_sums, False)
+
+    estimates = each(estimate, minimisers) if is_truncated else None
+    return _Fit(design, minimisers.solved, minimisers.fitted, estimates, code)

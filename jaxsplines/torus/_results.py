@@ -18,7 +18,7 @@ from .._inputs.batch import batch_shape, each_member
 from .._inputs.known import is_known, jit_on_views
 from .._inputs.numbers import as_count
 from .._inputs.placement import keeps_device
-from .._jax.arrays import Leaf, as_real, safe_sqrt
+from .._jax.arrays import Leaf, as_real, in_working_precision, safe_sqrt
 from .._jax.control import varying_alike
 from .._jax.module import assemble
 from .._jax.status import (
@@ -60,6 +60,8 @@ class Spline(FourierSeries):
     error_estimate: Float[Leaf, "..."]
     _n_active: Int[Leaf, "..."]
     _count: int = eqx.field(static=True)
+    # Whether the measurements were of an image, which is then how a plot shows the fit.
+    _is_image: bool = eqx.field(static=True)
 
     @property
     def status(self) -> Status:
@@ -166,7 +168,7 @@ class _Solved(NamedTuple):
 
     def checked(self) -> "_Solved":
         """The same, with no gradient if the fit failed."""
-        solved = varying_alike(self)
+        solved = varying_alike(in_working_precision(self))
         return detach_if_failed(solved._replace(design=solved.design.checked()), solved.mean.code)
 
 

@@ -1,6 +1,5 @@
 """Choosing the band and the preconditioner's block, and larger ones after a failure."""
 
-import math
 import os
 
 import jax
@@ -8,58 +7,68 @@ import numpy as np
 
 from .._jax.arrays import real_dtype
 from ._band import Band
+from ._forward import Forward
 from ._problem import Design
 from ._program import Outputs
 
 # The length of each axis of the first band, in 1, 2 and 3 dimensions. A traced fit cannot be tried
 # again, so it gets a wider one.
 _FIRST_LENGTH, _LENGTH_IF_TRACED = (127, 31, 15), (1023, 127, 31)
+# Lengths just under 2ⁿ and 3 · 2ⁿ have fast FFTs, and few of them need few compiled programs.
+_LENGTHS = [n - 1 for i in range(3, 20) for n in (2 << i, 3 << i)]
 # The library chooses no band with more modes than this. A user may.
 _MOST_MODES = 2**20
 # A block of this many modes is factorised in about the time of a solve's FFTs. The largest, which is
 # tried if the iteration stalls, takes a second and 130 MB.
 _BLOCK, _LARGEST_BLOCK = 2**9, 2**12
 # A fit holds about this many grids of its largest non-uniform FFT at once.
-_GRIDS_AT_ONCE = 3
+_GRIDS_AT_ONCE = 6
 
 
 def first_band(ndim: int, is_real: bool, can_retry: bool) -> Band:
     return Band(((_FIRST_LENGTH if can_retry else _LENGTH_IF_TRACED)[ndim - 1],) * ndim, is_real)
 
 
-def block_for(band: Band, is_pointwise: bool, n_rows: int) -> Band:
-    if not is_pointwise:  # Each mode of the block then costs a product: take all of them, or one.
-        return band.lowest(_BLOCK if band.size <= _BLOCK else 1)
-    # Few points couple the modes the most, and in a wide band the FFTs cost more than the block.
-    return band.lowest(2 * _BLOCK if n_rows < _BLOCK or band.size > 16 * _BLOCK else _BLOCK)
+def block_for(band: Band, forward: Forward, n_rows: int) -> Band:
+    if forward.is_pointwise:
+        # Few points couple the modes the most, and in a wide band the FFTs cost more than the block.
+        return band.lowest(2 * _BLOCK if n_rows < _BLOCK or band.size > 16 * _BLOCK else _BLOCK)
+    # Otherwise each mode of the block costs a product. Fourier samples hardly couple the modes.
+    if band.size <= _BLOCK:
+        return band.lowest(_BLOCK)
+    return band.lowest(1 if forward.is_near_diagonal else _BLOCK // 4)
 
 
 def with_larger_block(design: Design, _: object) -> Design | None:
-    block = design.band.lowest(_LARGEST_BLOCK)
-    is_cheap = design.forward.is_pointwise or block.modes == design.band.modes
-    return design.replace(block=block) if is_cheap and block != design.block else None
+    block = design.band.lowest(_LARGEST_BLOCK if design.forward.is_pointwise else 2 * _BLOCK)
+    return design.replace(block=block) if block != design.block else None
 
 
 def with_wider_band(design: Design, outputs: Outputs) -> Design | None:
     """The band at which the error should be small enough, or None if that is too large."""
     assert outputs.truncation is not None
-    excess, decay = float(outputs.truncation.excess), float(outputs.truncation.decay)
-    length, ndim = design.band.shape[0], len(design.band.shape)
-    doublings = math.log(excess) / -math.log(decay) if 0 < decay < 1 and excess < np.inf else 1
-    # Lengths just under 2ⁿ and 3 · 2ⁿ have fast FFTs, and share their compiled programs.
-    lengths = [n - 1 for i in range(3, 20) for n in (2 << i, 3 << i)]
-    lengths = [n for n in lengths if n > length and n**ndim <= _MOST_MODES]
-    # An estimate from far away is rough, so go no more than four times as wide at once.
-    wanted = length * 2 ** min(doublings, 2)
-    if not lengths or wanted > 2 * lengths[-1]:
-        return None
-    band = Band(
-        (next((n for n in lengths if n >= wanted), lengths[-1]),) * ndim, design.band.is_real
-    )
-    block = max(
-        block_for(band, True, len(design.weights)), design.block, key=lambda block: block.size
-    )
-    return design.replace(band=band, block=block) if _bytes_needed(band) <= _memory() else None
+    excess, decay = np.asarray(outputs.truncation.excess, float), float(outputs.truncation.decay)
+    # Each axis aims at half of what is allowed. An estimate from far away is rough, so no axis grows
+    # more than fourfold at once.
+    with np.errstate(all="ignore"):
+        growth = (
+            (2 * excess) ** (-1 / np.log2(decay)) if 0 < decay < 1 else np.where(excess > 0.5, 2, 1)
+        )
+    wanted = np.array(design.band.shape) * np.clip(growth, 1, 4)
+    for share in (1, 0.75, 0.5):
+        lengths = np.maximum(share * wanted, design.band.shape)
+        band = Band(
+            tuple(next((n for n in _LENGTHS if n >= x), 2 * _MOST_MODES) for x in lengths),
+            design.band.is_real,
+        )
+        if (
+            band != design.band
+            and band.size <= _MOST_MODES
+            and _bytes_needed(band, True) <= _memory()
+        ):
+            blocks = block_for(band, design.forward, len(design.weights)), design.block
+            return design.replace(band=band, block=max(blocks, key=lambda block: block.size))
+    return None
 
 
 def require_room(band: Band) -> None:
@@ -70,9 +79,14 @@ def require_room(band: Band) -> None:
         )
 
 
-def _bytes_needed(band: Band) -> int:
-    """The moments' grid is real, and four times as long as the band on each axis."""
-    return _GRIDS_AT_ONCE * 4 ** len(band.shape) * band.size * real_dtype().itemsize
+def _bytes_needed(band: Band, has_shell: bool = False) -> int:
+    """The moments' grid is real, and on each axis four times the band, or six with its shell."""
+    return (
+        _GRIDS_AT_ONCE
+        * (6 if has_shell else 4) ** len(band.shape)
+        * band.size
+        * real_dtype().itemsize
+    )
 
 
 def _memory() -> float:

@@ -9,8 +9,11 @@ A small residual does not show that u is right: in a hole it can be a millionth 
 1. The iteration runs until its error is small by a bound that follows from A ⪰ diag(penalty), or
    else until its residual is at the level of rounding.
 2. The residual is computed anew. Unless it too meets that bound, a step of iterative refinement
-   solves for the error that rounding has left, and the solve fails if that is large (Higham,
-   Accuracy and Stability of Numerical Algorithms, chapter 12).
+   solves for the error that rounding has left (Higham, Accuracy and Stability of Numerical
+   Algorithms, chapter 12).
+3. If that is too large, refinement goes on with the residual Φᴴ W (y - Φu) - S u, which cancels
+   less but passes over the data (Björck 1987, the corrected seminormal equations). The solve fails
+   unless the corrections become small.
 """
 
 from collections.abc import Callable
@@ -20,10 +23,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from .._jax.arrays import epsilon, matmul, real_dtype, safe_divide, squared_modulus
-from .._jax.control import linear_solve, scan, while_loop
+from .._jax.arrays import as_real, epsilon, matmul, real_dtype, safe_divide, squared_modulus
+from .._jax.control import linear_solve, or_else, while_loop
 from .._jax.linalg import inverse_root
 from .._jax.module import Record
 from .._jax.reductions import max_abs
@@ -37,12 +41,14 @@ from .._jax.status import (
     first_failure,
 )
 from ._band import Band, frequency_list, resized
-from ._forward import Normal
+from ._forward import Normal, NormalProduct
 
 # Well-posed problems take tens of steps, and near interpolation about a thousand.
 _MOST_STEPS = 3000
-# Refinement reduces the residual by this factor, which finds the error to about one digit.
-_REFINEMENT = 0.03
+# The factors by which the residual falls in steps 2 and 3. The first finds the error to a digit.
+_CHECK_REDUCTION, _REFINEMENT_REDUCTION = 0.03, 1e-3
+# Refinement that gains a digit in each round needs no more rounds than this.
+_MOST_ROUNDS = 7
 
 
 class Tolerance(NamedTuple):
@@ -88,8 +94,10 @@ class Preconditioner(Record):
 
     def solve_block(self, r: Inexact[Array, "*k"]) -> Inexact[Array, "*k"]:
         """P⁻¹ r in the block, and zero outside it."""
-        half = matmul(resized(r, self.block.modes).reshape(-1).conj(), self.root).conj()
-        return resized(matmul(self.root, half).reshape(self.block.modes), r.shape)
+        # On a CPU, XLA multiplies a real matrix by two rows ten times as fast as by one.
+        rows = jnp.pad(resized(r, self.block.modes).reshape(1, -1).conj(), ((0, 1), (0, 0)))
+        rows = matmul(matmul(rows, self.root).conj(), self.root.T)
+        return resized(rows[0].reshape(self.block.modes), r.shape)
 
     def __call__(self, r: Inexact[Array, "*k"]) -> Inexact[Array, "*k"]:
         """P⁻¹ r."""
@@ -104,7 +112,7 @@ class System(Record):
     """A, in the unknowns of the band."""
 
     band: Band
-    normal: Normal
+    normal: NormalProduct
     penalty: Float[Array, "..."]
     preconditioner: Preconditioner
 
@@ -128,18 +136,31 @@ class Solved(NamedTuple):
     code: Int[Array, "..."]
 
 
-def solve(system: System, b: Inexact[Array, "..."], tolerance: Tolerance | None = None) -> Solved:
-    """A⁻¹ b, with the derivative A⁻¹ (db - dA u). A failed solve has the derivative zero."""
-    return _solve(system, b, tolerance=tolerance or Tolerance.of_fit())
+def solve(
+    system: System,
+    b: Inexact[Array, "..."],
+    tolerance: Tolerance | None = None,
+    data_residual: Partial | None = None,
+) -> Solved:
+    """A⁻¹ b, with the derivative A⁻¹ (db - dA u). A failed solve has the derivative zero.
+
+    Args:
+        data_residual: u -> Φᴴ W (y - Φu), if b is Φᴴ W y.
+    """
+    return _solve(
+        system, b, jax.lax.stop_gradient(data_residual), tolerance=tolerance or Tolerance.of_fit()
+    )
 
 
 @eqx.filter_custom_jvp
-def _solve(system: System, b: Array, *, tolerance: Tolerance) -> Solved:
-    return _checked_solve(system, b, tolerance)
+def _solve(
+    system: System, b: Array, data_residual: Partial | None, *, tolerance: Tolerance
+) -> Solved:
+    return _checked_solve(system, b, tolerance, data_residual)
 
 
 @_solve.def_jvp
-def _solve_jvp(primals: tuple[System, Array], tangents: PyTree, *, tolerance: Tolerance) -> PyTree:
+def _solve_jvp(primals: PyTree, tangents: PyTree, *, tolerance: Tolerance) -> PyTree:
     solved, system = _solve(*primals, tolerance=tolerance), primals[0]
 
     def residual(system: System, b: Array) -> Array:
@@ -160,14 +181,28 @@ def _solve_jvp(primals: tuple[System, Array], tangents: PyTree, *, tolerance: To
         )
         return jnp.where(change.code == OK, to_parts(change.u), np.nan)
 
-    rhs = jnp.where(solved.code == OK, to_parts(eqx.filter_jvp(residual, primals, tangents)[1]), 0)
+    rhs = jnp.where(
+        solved.code == OK, to_parts(eqx.filter_jvp(residual, primals[:2], tangents[:2])[1]), 0
+    )
     change = linear_solve(
         lambda x: to_parts(system(from_parts(x))), rhs, solve_parts, symmetric=True
     )
     return solved, Solved(from_parts(jnp.where(solved.code == OK, change, 0)), None, None)  # pyright: ignore[reportArgumentType]
 
 
-def _checked_solve(system: System, b: Array, tolerance: Tolerance) -> Solved:
+class _Round(NamedTuple):
+    """The state of iterative refinement. `change` is the last correction, as a share of u."""
+
+    u: Array
+    change: Array
+    n_rounds: Array
+    n_steps: Array
+    code: Array
+
+
+def _checked_solve(
+    system: System, b: Array, tolerance: Tolerance, data_residual: Partial | None = None
+) -> Solved:
     # With entries of about 1, no square in the iteration overflows or underflows.
     size = max_abs(b)
     b = times(safe_divide(1, size), b)
@@ -179,20 +214,39 @@ def _checked_solve(system: System, b: Array, tolerance: Tolerance) -> Solved:
         """With S for the penalty, the error e has min S · ‖e‖² ≤ eᴴ A e ≤ rᴴ S⁻¹ r."""
         return _norm(times(error_weights, residual)) <= tolerance.goal * _norm(u)
 
-    def improve(u: Array, reduction: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        end = _conjugate_gradients(system, b, u, reduction, is_accurate)
-        return end.u, (_norm(end.u - u), end.n_steps, end.is_done)
+    def from_data(u: Array) -> Array:
+        assert data_residual is not None
+        return times(1 / size, data_residual(times(size, u))) - times(system.penalty, u)
 
-    reductions = np.array([epsilon(), _REFINEMENT], real_dtype())
-    u, (changes, n_steps, are_done) = scan(improve, jnp.zeros_like(b), reductions)
-    code = first_failure(
-        system.preconditioner.code,
-        fail_unless(n_steps < _MOST_STEPS, Code.STALLED),
-        fail_unless(are_done.all() & (changes[1] <= tolerance.limit * _norm(u)), Code.SINGULAR),
+    def refine(old: _Round) -> _Round:
+        residual = b - system(old.u)
+        if data_residual is not None:
+            residual = or_else(old.n_rounds < 2, residual, from_data, old.u)
+        reductions = as_real([epsilon(), _CHECK_REDUCTION, _REFINEMENT_REDUCTION])
+        end = _conjugate_gradients(
+            system, old.u, residual, reductions[jnp.minimum(old.n_rounds, 2)], is_accurate
+        )
+        code = first_failure(
+            fail_unless(end.n_steps < _MOST_STEPS, Code.STALLED),
+            fail_unless(end.is_done, Code.SINGULAR),
+        )
+        change = safe_divide(_norm(end.u - old.u), _norm(end.u))
+        return _Round(
+            end.u, change, old.n_rounds + 1, old.n_steps + end.n_steps, as_array_code(code)
+        )
+
+    most_rounds, zero = 2 if data_residual is None else _MOST_ROUNDS, jnp.zeros((), np.int32)
+    end = while_loop(
+        lambda state: (
+            (state.code == OK) & (state.change > tolerance.limit) & (state.n_rounds < most_rounds)
+        ),
+        refine,
+        _Round(
+            jnp.zeros_like(b), as_real(1), zero, zero, as_array_code(system.preconditioner.code)
+        ),
     )
-    return Solved(
-        jnp.where(code == OK, times(size, u), 0), n_steps.sum(dtype=np.int32), as_array_code(code)
-    )
+    code = first_failure(end.code, fail_unless(end.change <= tolerance.limit, Code.SINGULAR))
+    return Solved(jnp.where(code == OK, times(size, end.u), 0), end.n_steps, as_array_code(code))
 
 
 def rough_solve(
@@ -201,9 +255,8 @@ def rough_solve(
     """A⁻¹ b to this relative residual, for an estimate. It has no check and no derivative."""
     size = max_abs(b)
     b = times(safe_divide(1, size), b)
-    return times(
-        size, _conjugate_gradients(system, b, jnp.zeros_like(b), reduction, lambda u, r: False).u
-    )
+    end = _conjugate_gradients(system, jnp.zeros_like(b), b, reduction, lambda u, residual: False)
+    return times(size, end.u)
 
 
 class _Iterate(NamedTuple):
@@ -219,8 +272,8 @@ class _Iterate(NamedTuple):
 
 def _conjugate_gradients(
     system: System,
-    b: Array,
     start: Array,
+    residual: Array,
     reduction: Array | float,
     is_accurate: Callable[[Array, Array], Array | bool],
 ) -> _Iterate:
@@ -237,7 +290,6 @@ def _conjugate_gradients(
         is_done = (energy <= goal) | is_accurate(u, residual)
         return _Iterate(u, residual, direction, energy, old.n_steps + 1, is_done)
 
-    residual = b - system(start)
     direction = system.preconditioner(residual)
     energy = dot(residual, direction)
     goal, is_done = reduction**2 * energy, (energy <= 0) | is_accurate(start, residual)
@@ -250,6 +302,8 @@ def _conjugate_gradients(
 
 def dot(a: Inexact[Array, "*k"], b: Inexact[Array, "*k"]) -> Float[Array, ""]:
     """Re aᴴ b."""
+    # JAX 0.12.1 and 0.12.2 may miscompile a sum of longer products; see `tests/releases`.
+    a, b = jax.lax.optimization_barrier((a, b))
     return jnp.sum((a.conj() * b).real)
 
 

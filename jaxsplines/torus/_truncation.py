@@ -13,75 +13,95 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._fourier.grids import fast_length, on_grid
-from .._jax.arrays import as_real, epsilon, safe_divide, squared_modulus
+from .._jax.arrays import as_real, epsilon, safe_divide
+from .._jax.control import select
 from .._jax.reductions import max_abs
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
-from ._band import Band, resized
+from ._band import Band, frequencies, resized
+from ._forward import Normal
+from ._likelihood import noise_threshold, periodogram
 from ._problem import Design
-from ._system import System, rough_solve, times
+from ._system import rough_solve, times
 
 # What a band that the library chose may leave out, as a share of the fit's range.
 _TOLERANCE = 0.005
 # The estimate is of the first order, and is seldom too low by more than this factor.
 _SAFETY = 1.25
 # The relative residual to which the change in the band is solved.
-_ROUGH_RESIDUAL = 1e-4
+_RESIDUAL = 1e-4
 # A frequency at which any operator has reached its asymptotic order.
 _FAR = 2.0**16
-# The chance that noise alone passes Fisher's test for a wave in the shell.
-_FALSE_ALARM = 1e-4
 
 
 class Truncation(NamedTuple):
     """The estimated error of a fit.
 
     Attributes:
-        excess: The error as a multiple of what is allowed.
+        excess: The error as a multiple of what is allowed, for the axis with the most energy past
+            the band's edge. The other axes have less, in proportion.
         decay: The factor by which doubling the band would multiply the error.
     """
 
     error: Float[Array, "..."]
-    excess: Float[Array, "..."]
+    excess: Float[Array, "... d"]
     decay: Float[Array, "..."]
+
+
+def coupling(design: Design) -> Normal:
+    """ΦᴴWΦ on the band and its shell, but for the entries between two modes of the shell."""
+    return design.forward.normal(design.weights, design.band.doubled().modes, design.band.modes)
 
 
 def truncation(
     design: Design,
-    system: System,
+    normal: Normal,
     u: Inexact[Array, "..."],
-    pull: Inexact[Array, " m"],
+    residual_sums: Inexact[Array, "..."],
     tests_for_wave: bool,
 ) -> Truncation:
-    """The error of one channel's fit, whose weighted residuals are `pull`.
+    """The error of one channel's fit.
 
     Args:
+        normal: The design's `coupling`.
+        residual_sums: Φᴴ W r, in the unknowns of the band and its shell.
         tests_for_wave: Whether λ was found in this band. A wave in the shell would then have been
             taken for noise, and so counts as an error at its full height.
     """
     band, wide = design.band, design.band.doubled()
-    sums = wide.from_fourier(design.forward.adjoint(pull, wide.modes))
-    shell = times(_in_shell(band, safe_divide(1, design.penalty(wide))), sums)
-    b = design.right_hand_side(design.forward(wide.to_fourier(shell)))
-    response = rough_solve(system, b, _ROUGH_RESIDUAL)
-    decay = _decay(design, 1.5 * (max(band.modes) // 2))
-    error = (
-        _SAFETY
-        * max_abs(_values(wide, shell - resized(response, wide.modes)))
-        * _sum_of_shells(decay)
-    )
-    error = jnp.where(jnp.any(shell != 0), error, 0)
+    shell = times(_in_shell(band, safe_divide(1, design.penalty(wide))), residual_sums)
+    system = design.system(normal.within(band.modes))
+    response = rough_solve(system, resized(normal.of_unknowns(wide, shell), band.modes), _RESIDUAL)
+    decay = _decay_past_edge(design)
+    error = _SAFETY * max_abs(_values(wide, shell - resized(response, wide.modes)))
+    error = jnp.where(error > 0, error * _sum_of_shells(decay), error)
     if tests_for_wave:
-        error = jnp.maximum(error, _height_of_wave(design, sums))
+        wave = _wave_in_shell(design, residual_sums)
+        error, shell, decay = select(
+            max_abs(wave) > error, (max_abs(wave), wave, 0 * decay), (error, jnp.abs(shell), decay)
+        )
     values = _values(band, u)
     spread = jnp.maximum(jnp.ptp(values.real), jnp.ptp(values.imag))
     allowed = _TOLERANCE * spread + epsilon() ** 0.75 * max_abs(values)
-    return Truncation(error, jnp.where(error > 0, error / allowed, 0), decay)
+    shares = _shares_of_axes(band, shell)
+    return Truncation(
+        error, jnp.where((error == 0) | (shares == 0), 0, error / allowed * shares), decay
+    )
+
+
+def _shares_of_axes(band: Band, shell: Inexact[Array, "..."]) -> Float[Array, " d"]:
+    """The size of the shell past the band's edge on each axis, as a share of the largest."""
+    is_past = jnp.abs(frequencies(shell.shape)) > jnp.expand_dims(
+        as_real(band.modes) // 2, range(shell.ndim)
+    )
+    energy = safe_divide(jnp.abs(shell), max_abs(shell))[..., None] ** 2
+    sizes = jnp.sqrt(jnp.sum(jnp.where(is_past, energy, 0), axis=range(shell.ndim)))
+    return safe_divide(sizes, jnp.max(sizes))
 
 
 def check_truncation(design: Design, estimate: Truncation) -> StatusCode:
     return first_failure(
         fail_unless(_decay(design, _FAR) < 1 - epsilon() ** 0.5, Code.TOO_ROUGH),
-        fail_unless(estimate.excess <= 1, Code.TRUNCATED),
+        fail_unless((estimate.excess <= 1) & ~jnp.isnan(estimate.error), Code.TRUNCATED),
     )
 
 
@@ -89,7 +109,7 @@ def variances_outside(design: Design) -> Float[Array, "..."]:
     """A⁻¹'s diagonal in the shell, scaled up to stand for all the modes outside the band."""
     band, wide = design.band, design.band.doubled()
     in_shell = _in_shell(band, safe_divide(1, design.penalty(wide) + _data_diagonal(design, wide)))
-    return in_shell * _sum_of_shells(_decay(design, 1.5 * (max(band.modes) // 2)))
+    return in_shell * _sum_of_shells(_decay_past_edge(design))
 
 
 def _data_diagonal(design: Design, band: Band) -> Float[Array, "..."]:
@@ -97,10 +117,14 @@ def _data_diagonal(design: Design, band: Band) -> Float[Array, "..."]:
     return band.diagonal_from_fourier(diagonal)
 
 
-def _decay(design: Design, frequency: float) -> Float[Array, ""]:
-    """The prior's variance in the octave above twice this frequency, over that in the one below."""
+def _decay_past_edge(design: Design) -> Float[Array, ""]:
+    return _decay(design, 1.5 * (np.array(design.band.modes) // 2))
+
+
+def _decay(design: Design, edges: np.ndarray | float) -> Float[Array, ""]:
+    """The prior's variance in the octave around twice these frequencies, over that around them."""
     ndim = len(design.band.modes)
-    k = as_real(np.round(frequency) * np.array([1, 2])[:, None, None] * np.eye(ndim))
+    k = as_real(np.round(edges) * np.array([1, 2])[:, None, None] * np.eye(ndim))
     near, far = design.operator._at(k).log_gain
     return 2**ndim * jnp.max(jnp.exp(jnp.where(far < np.inf, near - far, -np.inf)))
 
@@ -119,14 +143,15 @@ def _values(band: Band, u: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return on_grid(band.to_fourier(u), tuple(fast_length(2 * n) for n in band.modes), band.is_real)
 
 
-def _height_of_wave(design: Design, sums: Inexact[Array, "..."]) -> Float[Array, ""]:
-    """The height of the residuals' strongest wave in the shell, or 0 if noise explains it.
+def _wave_in_shell(design: Design, sums: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """The height of each wave in the residuals that noise does not explain, and else 0.
 
-    This is Fisher's (1929) test: the largest value of a periodogram, over their mean.
+    This is Fisher's (1929) test: a value of the periodogram, over their mean.
     """
     band, wide = design.band, design.band.doubled()
     diagonal = _in_shell(band, _data_diagonal(design, wide))
-    power = squared_modulus(times(safe_divide(1, jnp.sqrt(diagonal)), wide.to_fourier(sums)))
-    count = as_real(jnp.count_nonzero(diagonal))
-    is_significant = jnp.max(power) * count > jnp.log(count / _FALSE_ALARM) * jnp.sum(power)
-    return jnp.where(is_significant, jnp.sqrt(jnp.max(power) / jnp.sum(design.weights)), 0)
+    power = periodogram(wide.to_fourier(sums), diagonal)
+    is_significant = power > noise_threshold(wide) * jnp.sum(power) / as_real(
+        jnp.count_nonzero(diagonal)
+    )
+    return jnp.where(is_significant, jnp.sqrt(power / jnp.sum(design.weights)), 0)

@@ -8,7 +8,7 @@ large sparse precision matrices"). Its relative error is at most that of the mea
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, Shaped
 
 from .._fourier import gridding
 from .._jax.arrays import as_real, matmul, phasor, safe_sqrt, squared_modulus
@@ -17,13 +17,13 @@ from .._jax.loops import in_chunks
 from .._jax.status import WithStatus, as_array_code, first_failure, merge_channel_codes
 from ._band import frequency_list, resized
 from ._forward import weighted, white_noise
+from ._likelihood import dof_by_mode, probes
 from ._problem import Design, each
-from ._reml import dof_by_mode, probes
 from ._system import Preconditioner, System, Tolerance, solve, times
 from ._truncation import variances_outside
 
-# The errors allowed in the solve for a draw, which are below those of 1,000 draws.
-_OF_DRAW = Tolerance(2e-3, 2e-2)
+# The errors allowed in the solve for a draw, which are below the error of a mean over 64.
+_OF_DRAW = Tolerance(2e-3, 0.05)
 # With this many probes the degrees of freedom err by at most √(dof / 8).
 _N_PROBES = 16
 
@@ -52,7 +52,10 @@ def variance(
 
 
 def draws(
-    design: Design, phase: Float[Array, "q d"], keys: PRNGKeyArray, is_truncated: bool
+    design: Design,
+    phase: Float[Array, "q d"],
+    keys: Shaped[PRNGKeyArray, " draw"],
+    is_truncated: bool,
 ) -> WithStatus[Inexact[Array, "draw q"]]:
     """Draws of f less its mean, in the same unit: one for each key."""
     system = design.system(design.normal())

@@ -2,7 +2,7 @@
 
 1. `_measurements.py` puts the measurements on the unit torus, as a forward operator of `_forward.py`,
    and `_data/` checks the data. `_sizes.py` chooses the band, and a wider one if that fails.
-2. `_program.py` chooses λ by `_reml.py`, solves by `_system.py` or `_cost.py`, and has
+2. `_program.py` chooses λ by `_search.py`, solves by `_system.py` or `_cost.py`, and has
    `_truncation.py` estimate what the band leaves out.
 3. `_results.py` evaluates the fit, and its bands by `_uncertainty.py`.
 """
@@ -194,7 +194,7 @@ def smooth(
     unit = 1 if (unit := unit_of_weights(data.weights)) is None else unit
     failed = xp.where(outputs.code == 0, 0, np.nan)
     lam = xp.exp(precise(outputs.log_lam, unit)) * unit + failed
-    variance = precise(outputs.variance, unit) * unit + failed
+    variance = precise(outputs.noise_std, unit) ** 2 * unit + failed
     is_active = data.weights > 0
     noise = xp.where(
         is_active, variance * job.n_parts / xp.where(is_active, data.weights, 1), np.inf
@@ -340,7 +340,7 @@ def _solve(
             gamma2.astype(real_dtype()),
             code.astype(np.int32),
             job.band,
-            block_for(job.band, layout.forward.is_pointwise, len(layout)),
+            block_for(job.band, layout.forward, len(layout)),
             layout.has_real_data,
         )
         y, baseline = y.astype(dtype), None if baseline is None else baseline.astype(dtype)
@@ -378,6 +378,7 @@ def _fields(job: _Job, data: Data[Layout], outputs: Outputs, design: Design) -> 
         "error_estimate": error,
         "_n_active": is_active.sum(dtype=np.int32),
         "_count": len(data.y),
+        "_is_image": not design.forward.is_pointwise,
     }
 
 

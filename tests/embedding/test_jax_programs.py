@@ -26,6 +26,17 @@ PROGRAMS = {
     "smooth": lambda y, c: js.smooth(T, y, c).std(0.3),
     "steps": lambda y, c: js.sparse.smooth(T, y, c)(0.3),
     "sparse": lambda y, c: js.sparse.representer(D**3, T, y, lam=c / 1e4, max_knots=8).fitted[0],
+    "field": lambda y, c: js.torus.smooth(np.c_[T, T**2], y, c).std([0.3, 0.1]),
+    "coils": lambda y, c: js.torus.representer(
+        js.torus.Laplacian(1),
+        js.torus.FourierSamples(c * np.c_[T, T**2], np.ones((1, 24, 24))),
+        y[:, None],
+        lam=0.1,
+        cost=js.costs.Huber(1.0),
+    )([0.3, 0.1]),
+    "Linear": lambda y, c: js.torus.representer(
+        js.torus.Matern(1, c), js.torus.Linear(lambda u: u[0]), y, lam=0.1, shape=(50, 12)
+    ).fitted[0],
     "Huber": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.Huber(c)).fitted[0],
     "LogCosh": lambda y, c: js.representer(D, T, y, lam=0.1, cost=js.costs.LogCosh(c)).fitted[0],
     "Quantile": lambda y, c: js.representer(
@@ -173,7 +184,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxsplines
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "nufftax", "optax", "pandas"} & set(sys.modules)
+assert not {"matplotlib", "optax", "pandas"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # This fails once a backend has started.
 assert jax.device_count("cpu") == 3
 """

@@ -4,7 +4,7 @@
 default flags. It therefore uses no fixture from `conftest.py`.
 
 On the CPU, XLA passes matrix products, and reductions of 4,096 entries or more, to the YNNPACK
-library, fused with the arithmetic around them. Three kinds of fusion are known to go wrong:
+library, fused with the arithmetic around them. Four kinds of fusion are known to go wrong:
 
 - `jnp.sum(a * q[None], axis=1) + q`, where q is a transposed array, on JAX 0.10.2 to 0.12.0.1. The
   result is written over q while q is still being read.
@@ -12,6 +12,8 @@ library, fused with the arithmetic around them. Three kinds of fusion are known 
   rows, on 0.10.2. The later rows are wrong (jax#39103).
 - A sum of products of arrays with seven or more axes, which crashes on 0.10.2 and 0.11.0
   (jax#39257, jax#40412).
+- `jnp.sum(u * (p * u))` in float32, where u and p are reshaped and the program has other sums, on
+  0.12.1 and 0.12.2.
 """
 
 import jax
@@ -22,6 +24,7 @@ from helpers import assert_close, noisy_wave, wave
 from numpy.polynomial import Polynomial
 from reference_solvers.bernoulli import cubic_kernel
 from reference_solvers.dense_series import MODEL, simulated
+from reference_solvers.dense_torus import band, gain, scattered, waves
 from reference_solvers.total_variation import assert_optimal, green_of_power
 
 import jaxsplines as js
@@ -206,3 +209,18 @@ def test_sparse_splines(order, size, lam, rng):
 
     fitted = assert_optimal(f, y, 1.0, atoms, np.ones((size, 1)), [0], rng.random(300), 1e-6)
     assert_close(f.fitted, fitted)
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_a_field_in_a_wide_band(is_double, rng):
+    """Few points, so that the dual problem gives the answer, and sums over 65,025 modes."""
+    (x, y), k, queries = scattered(rng, 60), band(255, 255), rng.random((20, 2))
+    with jax.enable_x64(is_double):
+        fit = js.torus.smooth(x, y, 1.0, operator=js.torus.Matern(2, 5.0), lam=1e-4, shape=255)
+        values, noise = fit(queries), fit.noise_variance
+    features = waves(x, k) / gain(k, 2, 5.0)
+    a = np.linalg.solve((features @ waves(-x, k).T).real + 1e-4 * np.eye(60), y)
+    assert_close(
+        values, (waves(queries, k) @ (a @ features.conj())).real, 1e-7 if is_double else 1e-3
+    )
+    assert_close(noise, 1e-4 * a @ y / 60, 1e-3)

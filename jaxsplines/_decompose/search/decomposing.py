@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._costs.base import family_of
 from ..._inputs.callables import Wrapped
-from ..._jax.arrays import Leaf, as_real, epsilon, safe_divide
+from ..._jax.arrays import Leaf, as_real, epsilon, in_working_precision, safe_divide
 from ..._jax.autodiff import with_gradient_if_valid
 from ..._jax.module import Record
 from ..._jax.reductions import max_abs, total
@@ -26,7 +26,6 @@ from ..._jax.status import (
 )
 from ..._kernels.continuity import check_continuous
 from ..._measurements.blocks import Points
-from ..._model.newton import in_working_precision
 from ..._operators.base import spectrum
 from ..._selection.calibration import Calibration
 from ..model.interface import TIMESCALE, Parts, Truncation, Unprepared

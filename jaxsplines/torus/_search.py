@@ -1,0 +1,172 @@
+"""Minimising the REML criterion of `_likelihood.py`, from its gradient and information alone.
+
+It is Newton's method in a trust region. The actual decrease of a step comes from the gradients at
+its two ends, by the trapezoid rule. A θ that cannot be solved for counts as a step that failed.
+
+The criterion may have a second minimum, at which a narrow-band signal is taken for noise. So if the
+residuals hold a wave at the end, the search runs once more, from a θ that keeps that wave.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._jax.arrays import as_real, matmul
+from .._jax.autodiff import implicit
+from .._jax.control import select, while_loop
+from .._jax.reductions import max_abs
+from .._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    WithStatus,
+    as_array_code,
+    detach_if_failed,
+    fail_unless,
+    first_failure,
+    merge_channel_codes,
+    zeros_if_failed,
+)
+from ._likelihood import N_PROBES, Likelihood, probes
+from ._problem import Design, each
+from ._system import Tolerance, rough_solve, solve
+
+# The relative residual to which the probes are solved.
+_PROBE_RESIDUAL = 1e-4
+# The errors allowed in a trial's fit. They enter the criterion only by their squares, and iterative
+# refinement removes them from the final fit.
+_OF_TRIAL = Tolerance(1e-4, 0.03)
+# The trust region's radius, in any entry of θ, starts at the first. The search ends at the second.
+_LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 0.02
+# The search ends once a step promises to lower the criterion by less than this.
+_NEGLIGIBLE_DECREASE = 0.01
+_MOST_STEPS = 80
+# If no smaller λ can be solved for, the fit stands if Q is below this share of Σ w |y|².
+_NOISELESS = 1e-4
+
+
+class _Trial(NamedTuple):
+    """The quadratic model of the criterion at θ.
+
+    Attributes:
+        restart: A θ that keeps the strongest wave in the residuals, or NaN if they hold none.
+    """
+
+    theta: Array
+    gradient: Array
+    hessian: Array
+    q: Array
+    restart: Array
+
+    def decrease_along(self, step: Array) -> Array:
+        return -matmul(self.gradient + matmul(self.hessian, step) / 2, step)
+
+
+class _State(NamedTuple):
+    """The best trial so far, the next θ to try, and the status of the last one tried."""
+
+    best: _Trial
+    theta: Array
+    radius: Array
+    has_converged: Array
+    code: Array
+    n_steps: Array
+    has_restarted: Array
+
+    @staticmethod
+    def at(theta: Array, n_steps: Array | int = 0, has_restarted: bool = False) -> "_State":
+        none = _Trial(
+            theta, 0 * theta, as_real(np.eye(len(theta))), as_real(np.inf), np.nan * theta
+        )
+        flags = (
+            jnp.asarray(False),
+            as_array_code(OK),
+            jnp.asarray(n_steps, np.int32),
+            jnp.asarray(has_restarted),
+        )
+        return _State(none, theta, as_real(_LARGEST_RADIUS), *flags)
+
+
+def search(likelihood: Likelihood, code: StatusCode) -> WithStatus[Design]:
+    """The design that REML chooses, with the derivatives of that choice."""
+    theta, code = implicit(_minimise, _exact_step, (likelihood, as_array_code(code)))
+    return WithStatus(likelihood.design_at(theta), code)
+
+
+def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, Array]:
+    likelihood, code = inputs
+    # Data that the free modes fit exactly say nothing of θ.
+    is_needed = (code == OK) & (likelihood.sum_of_squares > 0)
+    end = while_loop(
+        lambda state: is_needed & ~state.has_converged & (state.n_steps < _MOST_STEPS),
+        lambda state: _step(likelihood, state),
+        _State.at(likelihood.start()),
+    )
+    of_search = first_failure(end.code, fail_unless(end.has_converged, Code.NO_OPTIMUM))
+    is_excused = ~is_needed | _is_noiseless(likelihood, end.best)
+    code = as_array_code(first_failure(code, jnp.where(is_excused, OK, of_search)))
+    return jnp.where(code == OK, end.best.theta, likelihood.start()), code
+
+
+def _is_noiseless(likelihood: Likelihood, trial: _Trial) -> Array:
+    return trial.q <= _NOISELESS * likelihood.sum_of_squares
+
+
+def _step(likelihood: Likelihood, old: _State) -> _State:
+    """One step of algorithm 4.1 in Nocedal and Wright, Numerical Optimization."""
+    trial, code = _try(likelihood, old.theta)
+    move = trial.theta - old.best.theta
+    decrease = -matmul(old.best.gradient + trial.gradient, move) / 2
+    ratio = jnp.where(old.best.q < np.inf, decrease / abs(old.best.decrease_along(move)), 1)
+    ratio = jnp.where((code == OK) & ~jnp.isnan(ratio), ratio, -1)
+    best = select(ratio > 0, trial, old.best)
+    grown = jnp.where(ratio > 0.75, jnp.minimum(2 * old.radius, _LARGEST_RADIUS), old.radius)
+    radius = jnp.where(ratio < 0.25, max_abs(move) / 4, grown)
+
+    step = likelihood.newton_step(best.theta, best.gradient, best.hessian)
+    step *= jnp.minimum(1, radius / max_abs(step))
+    has_converged = (
+        ~(best.decrease_along(step) > _NEGLIGIBLE_DECREASE)
+        | (radius <= _SMALLEST_RADIUS)
+        | (code != OK) & _is_noiseless(likelihood, best)
+    )
+    theta, n_steps = likelihood.clipped(best.theta + step), old.n_steps + 1
+    new = _State(
+        best, theta, radius, has_converged, as_array_code(code), n_steps, old.has_restarted
+    )
+    restarts = has_converged & ~old.has_restarted & (best.restart[0] < best.theta[0]) & (code == OK)
+    restarts &= ~_is_noiseless(likelihood, best)
+    return select(restarts, _State.at(best.restart, n_steps, True), new)
+
+
+def _try(likelihood: Likelihood, theta: Array) -> WithStatus[_Trial]:
+    system = likelihood.system_at(theta)
+    fits = each(lambda b: solve(system, b, _OF_TRIAL), likelihood.b)
+    code = merge_channel_codes(fits.code)
+    vectors = zeros_if_failed(probes(system, N_PROBES), code)
+    of_probes = each(lambda b: rough_solve(system, b, _PROBE_RESIDUAL), vectors)
+    score = likelihood.score(theta, system, fits.u, of_probes)
+    hessian = likelihood.information(theta, system, fits.u, score)
+    restart = likelihood.start_for_wave(system, fits.u, score.q)
+    is_finite = fail_unless(jnp.isfinite(hessian + score.gradient[None]), Code.SINGULAR)
+    return WithStatus(
+        _Trial(theta, score.gradient, hessian, score.q, restart), first_failure(code, is_finite)
+    )
+
+
+def _exact_step(theta: Array, code: Array, inputs: tuple[Likelihood, Array]) -> Array:
+    """A Newton step with the exact Hessian, whose derivative in the inputs is that of the root."""
+    likelihood = detach_if_failed(inputs[0], jnp.where(inputs[0].sum_of_squares > 0, code, 1))
+
+    def gradient(theta: Array, likelihood: Likelihood) -> Array:
+        system = likelihood.system_at(theta)
+        u = each(
+            lambda b: solve(system, b).u, jnp.concatenate([likelihood.b, probes(system, N_PROBES)])
+        )
+        return likelihood.score(theta, system, *jnp.split(u, [len(likelihood.b)])).gradient
+
+    hessian = jax.jacfwd(gradient)(*jax.lax.stop_gradient((theta, likelihood)))
+    return theta + likelihood.newton_step(theta, gradient(theta, likelihood), hessian)
