@@ -221,7 +221,8 @@ def _require_in_range(
 def _require_complex_measurements(blocks: tuple[Block, ...], y: Leaf) -> None:
     if not has_modes(blocks):
         raise ValueError(
-            "y is complex, but the measurements are real; give its parts as two channels"
+            "y is complex, but the measurements are real; give its parts as two channels, or "
+            "use js.torus"
         )
     if is_known(y):
         is_complex = np.concatenate([np.full(block.count, block.is_complex) for block in blocks])

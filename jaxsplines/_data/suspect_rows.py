@@ -35,8 +35,8 @@ def without_copies(data: Data, remedy: str, phase: Float[Leaf, " m"] | None = No
     """The data with a weight of zero for each copy of a row but the first.
 
     `phase` is a number that is the same for measurements that are. With it, one or two cycles that
-    repeat the first exactly are copies too, since people tile data to make a fit periodic. More such
-    cycles are evidence of a signal without noise.
+    repeat the first exactly are copies too, since people tile data to make a fit periodic. More
+    such cycles are evidence of a signal without noise.
     """
     if isinstance(data.measurements, Grid):
         return data

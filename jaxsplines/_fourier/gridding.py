@@ -79,7 +79,7 @@ def sums(
 def values(
     phase: Float[Array, "m d"], c: Complex[Array, "..."], is_real: bool
 ) -> Inexact[Array, " m"]:
-    """Σ c_k exp(j 2π k · phase) at each point: the transform of type 2, and the adjoint of `sums`."""
+    """Σ c_k exp(j 2π k · phase) at each point: the transform of type 2, adjoint to `sums`."""
     sizes, width, axes = _grid_shape(c.shape), _width(c.ndim), tuple(range(c.ndim))
     layout = jax.lax.GatherDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
     grid = jnp.pad(on_grid(_deconvolved(c, sizes), sizes, is_real), (0, width), mode="wrap")

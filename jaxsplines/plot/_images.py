@@ -47,7 +47,7 @@ def image(
     if is_image:
         phases = [(np.arange(n) - n // 2) / n for n in fit.shape[:2]]
     else:
-        counts = [_STD_POINTS if std else max(n, _FIELD_POINTS) for n in fit.shape[:2]]
+        counts = [max(n, _STD_POINTS if std else _FIELD_POINTS) for n in fit.shape[:2]]
         phases = [(np.arange(n) + 0.5) / n for n in counts]
     plane = np.stack(np.meshgrid(*phases, indexing="ij"), axis=-1)
     x = np.pad(plane, [(0, 0)] * len(phases) + [(0, len(period) - len(phases))]) * period
@@ -62,11 +62,15 @@ def image(
         ax.set(xlabel="$x$", ylabel=label)
         return ax
     if is_image:
-        drawn = ax.imshow(values, **{"cmap": "gray"} | style)
+        drawn = ax.imshow(values, cmap=style.pop("cmap", "gray"), **style)
         ax.set(xticks=[], yticks=[])
     else:
         aspect = "equal" if period[0] == period[1] else "auto"
-        layout = {"origin": "lower", "extent": (0, period[0], 0, period[1]), "aspect": aspect}
+        layout: dict[str, Any] = {
+            "origin": "lower",
+            "extent": (0, period[0], 0, period[1]),
+            "aspect": aspect,
+        }
         drawn = ax.imshow(values.T, **layout | style)
         ax.set(xlabel="$x_1$", ylabel="$x_2$")
     ax.figure.colorbar(drawn, ax=ax, label=label)

@@ -86,7 +86,7 @@ def _data_residual(
 
 
 class _ByRows(NormalProduct):
-    """ΦᴴWΦ with a weight for each real row. It is not Toeplitz, so a product passes over the data."""
+    """ΦᴴWΦ with a weight for each real row. A product with it passes over the data."""
 
     forward: Forward
     weights: Float[Array, " rows"]

@@ -67,7 +67,7 @@ class Normal(NormalProduct):
         raise NotImplementedError
 
     def submatrix(self, band: Band, k: np.ndarray) -> Inexact[Array, "n n"]:
-        """The rows and columns of these unknowns. The k ascend, and for a real f include each -k."""
+        """The rows and columns of these unknowns. The k ascend; a real f needs each -k too."""
         if (entries := self.entries(k, band.modes)) is not None:
             return band.matrix_from_fourier(entries)
         rows = _flat_index(k, band.modes)
@@ -105,7 +105,7 @@ class Forward(Record):
 
     @property
     def is_pointwise(self) -> bool:
-        """Whether these are samples, filtered or not: they suit any band, and have cheap entries."""
+        """Whether these are samples, filtered or not, whose ΦᴴWΦ is Toeplitz in any band."""
         return False
 
     @property
@@ -380,4 +380,4 @@ def white_noise(key: PRNGKeyArray, shape: Shape, is_real: bool) -> Inexact[Array
 
 
 def _flat_index(k: np.ndarray, modes: Shape) -> np.ndarray:
-    return np.ravel_multi_index(tuple((k + np.array(modes) // 2).T), modes).astype(np.int32)
+    return np.asarray(np.ravel_multi_index(tuple((k + np.array(modes) // 2).T), modes), np.int32)

@@ -26,6 +26,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._fourier.gridding import accuracy
 from .._jax.arrays import as_real, matmul, real_dtype, safe_divide, safe_sqrt, squared_modulus
+from .._jax.control import varying_alike
 from .._jax.module import Record, assemble
 from ._band import Band, frequencies
 from ._forward import Normal
@@ -33,7 +34,7 @@ from ._operators import Laplacian
 from ._problem import Design, each
 from ._system import System, dot, rough_solve, times
 
-# With this many probes, their noise adds at most an eighth to the standard error of log λ.
+# The variance that this many probes add to the gradient is about a quarter of that from the data.
 N_PROBES = 4
 # The relative residual of the solves for the information.
 _RESIDUAL = 1e-2
@@ -166,9 +167,8 @@ class Likelihood(Record):
             penalty = self.design_at(theta).penalty()
             return jnp.log(jnp.where(penalty > 0, penalty, 1))
 
-        return jax.vmap(lambda x: jax.jvp(log_penalty, (theta,), (x,))[1])(
-            as_real(np.eye(len(theta)))
-        )
+        theta, directions, _ = varying_alike((theta, as_real(np.eye(len(theta))), self))
+        return jax.vmap(lambda x: jax.jvp(log_penalty, (theta,), (x,))[1])(directions)
 
     def prior_precision(self, count: int) -> Float[Array, " p"]:
         return as_real(2 / np.array([_LEVEL_STD] + [_SHAPE_STD] * (count - 1)) ** 2)

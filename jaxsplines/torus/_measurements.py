@@ -8,7 +8,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._api.running import run_with_retries
 from .._api.status import messages_of
@@ -16,11 +16,11 @@ from .._fourier.grids import Shape
 from .._inputs.batch import each_member
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
-from .._inputs.known import jit_on_views, namespace
+from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import as_numbers, require
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._jax.module import PublicModule
-from .._jax.status import WithStatus, detach_if_failed, nan_if_failed
+from .._jax.status import OK, Code, WithStatus, detach_if_failed, nan_if_failed
 from .._jax.types import Numbers
 from .._measurements.base import Rows
 from ._arguments import as_function, as_points, as_shape, traced, traced_response, without_nan
@@ -58,6 +58,26 @@ class Layout(Rows):
             return y.reshape(len(self), -1)
         channels = "" if self.has_coils else ", with any channels on a further axis"
         raise ValueError(f"y has shape {y.shape}, but the measurements have {self.shape}{channels}")
+
+    def flattened(self, value: Numbers, name: str) -> Leaf:
+        """An argument with a number for each row, as a vector if it has the shape of the data."""
+        array = as_numbers(value, name)
+        return array.reshape(-1) if array.shape == self.shape and not self.has_coils else array
+
+    def fingerprints(self) -> Float[Leaf, " m"]:
+        """A number for each row that differs, but for chance, unless the points are the same."""
+        return sum(
+            (x / (i + 1) ** 0.5 for i, x in enumerate(self.points.T[1:], 1)), self.points[:, 0]
+        )
+
+    def check(self, is_active: Bool[Leaf, "..."]) -> Int[Leaf, ""]:
+        """The status of the active positions, which `_require_usable` cannot check if traced."""
+        if is_known(self.is_usable) and self.is_usable.all():
+            return np.asarray(OK)
+        xp = namespace(self, is_active)
+        are_finite = xp.all(xp.isfinite(self.points).all(axis=1) | ~is_active)
+        failure = xp.where(are_finite, Code.COARSE_POSITIONS.value, Code.NOT_FINITE.value)
+        return xp.where(xp.all(self.is_usable | ~is_active), OK, failure)
 
     def _require_usable(self, is_active: Leaf | bool, remedy: str) -> None:
         xp = namespace(self.points, self.is_usable, is_active)
@@ -146,7 +166,8 @@ class FourierSamples(Measurements):
         sensitivities: Each coil's s, of shape `(C, *shape)`. y is then `(M, C)`, for one image.
 
     Example:
-        >>> abs(js.torus.FourierSamples([[0.0, 0.0], [1.0, 0.0]])(np.ones((8, 8)))).round(3).tolist()
+        >>> measurements = js.torus.FourierSamples([[0.0, 0.0], [1.0, 0.0]])
+        >>> abs(measurements(np.ones((8, 8)))).round(3).tolist()
         [1.0, 0.0]
     """
 
@@ -267,9 +288,9 @@ def _measure(forward: Forward, is_usable: Leaf, series: Coefficients) -> WithSta
     return WithStatus(nan_if_failed(z, code), code)
 
 
-def as_measurements(value: object) -> Measurements:
+def as_measurements(value: Measurements | Numbers) -> Measurements:
     if isinstance(value, Rows):
         raise ValueError(
             f"js.{type(value).__name__} measures the circle; take the measurements of js.torus"
         )
-    return value if isinstance(value, Measurements) else Samples(value)  # pyright: ignore[reportArgumentType]
+    return value if isinstance(value, Measurements) else Samples(value)

@@ -1,4 +1,4 @@
-"""Operators on the torus, and the penalty λ (|L̂_k|² + γ² [k is null]) that they put on each mode."""
+"""Operators on the torus, and their penalty on each mode: λ |L̂_k|², or λ γ² at a null mode."""
 
 import abc
 from collections.abc import Callable
@@ -47,7 +47,7 @@ class Operator(PublicModule):
 
     @abc.abstractmethod
     def _in_dimension(self, ndim: int) -> "Operator":
-        """The operator as a compiled program takes it, once it is checked against this dimension."""
+        """The operator, checked against this dimension, as a compiled program takes it."""
 
     @abc.abstractmethod
     def _at(self, k: Float[Array, "*k d"]) -> Spectrum: ...

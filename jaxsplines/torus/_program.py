@@ -93,22 +93,20 @@ def fit(inputs: Inputs, unknown: Unknown, is_truncated: bool) -> WithStatus[Outp
     design = inputs.design.checked()
     y, code = checked_data(inputs.y, design.weights)
     code = first_failure(design.code, code)
+    y, unit, noise_std = zeros_if_failed(y, code), as_real(1), None
     if unknown != "nothing":
         code = first_failure(code, fail_unless(_n_free(design, y) > 0, Code.TOO_FEW))
-    y, unit = zeros_if_failed(y, code), as_real(1)
-    if unknown != "nothing":  # Its sums of squares need y in a unit near its size.
+        # The estimates need sums of squares, and so y in a unit near its size.
         y = jax.vmap(weighted, (None, 0))(as_real(design.weights > 0), y)
-        unit = unit_for(max_abs(y))
+        unit = as_real(unit_for(max_abs(y)))
         y = times(1 / unit, y)
+
     if inputs.cost is None:
-        design, solved, fitted, estimates, code = _least_squares(
-            design, y, code, unknown, is_truncated
-        )
+        solution = _least_squares(design, y, code, unknown, is_truncated)
     else:
-        design, solved, fitted, estimates, code = _with_cost(
-            design, y, code, inputs.cost, is_truncated
-        )
-    code, noise_std = first_failure(code, merge_channel_codes(solved.code)), None
+        solution = _with_cost(design, y, code, inputs.cost, is_truncated)
+    design, solved, fitted, estimates, code = solution
+    code = first_failure(code, merge_channel_codes(solved.code))
     if (estimate := jax.tree.map(lambda x: jnp.max(x, axis=0), estimates)) is not None:
         code = first_failure(code, check_truncation(design, estimate))
     if unknown != "nothing":
@@ -150,7 +148,7 @@ def _sum_of_squares(design: Design, z: Inexact[Array, "channel m ..."]) -> Float
 def _least_squares(
     design: Design, y: Array, code: StatusCode, unknown: Unknown, is_truncated: bool
 ) -> _Fit:
-    """The data enter only by their sums, which are taken on the shell too if that is to be checked."""
+    """The data enter by their sums, which cover the shell too if the band is to be checked."""
     band, searches = design.band, unknown in ("lam", "operator")
     wide = band.doubled() if is_truncated else band
     wide_normal = coupling(design) if is_truncated else design.normal()
@@ -163,22 +161,21 @@ def _least_squares(
         least_order = _least_order(design, is_truncated) if unknown == "operator" else None
         design, code = search(Likelihood(design, *sums, least_order), code)
     system = design.system(normal)
-    solved, estimates = (
-        each(lambda b, y: solve(system, b, None, Partial(Design.data_residual, design, y)), b, y),
-        None,
-    )
+
+    def solve_channel(b: Array, y: Array) -> Solved:
+        return solve(system, b, data_residual=Partial(Design.data_residual, design, y))
 
     def estimate(u: Array, b: Array) -> Truncation:
         residual_sums = b - wide_normal.of_unknowns(wide, resized(u, wide.modes))
         return truncation(*jax.lax.stop_gradient((design, wide_normal, u, residual_sums)), searches)
 
-    if is_truncated:
-        estimates = each(estimate, solved.u, wide_b)
+    solved = each(solve_channel, b, y)
+    estimates = each(estimate, solved.u, wide_b) if is_truncated else None
     return _Fit(design, solved, each(design.measure, solved.u), estimates, code)
 
 
 def _least_order(design: Design, is_truncated: bool) -> float:
-    """The order d / 2 + ν gives smoothness ν, and a band of width K is then off by about K^(-2ν)."""
+    """With the order d / 2 + ν, a band of width K is off by about K^(-2ν)."""
     if not design.forward.is_pointwise:  # Images are rougher than any continuous field.
         return 0.25
     return len(design.band.modes) / 2 + (1 if is_truncated else 0.5)

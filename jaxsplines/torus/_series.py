@@ -28,7 +28,7 @@ from ._problem import each
 
 
 class Coefficients(Record):
-    """The centred coefficients of each channel. They are zero, and stand for NaN, unless `code` is 0."""
+    """The centred coefficients of each channel. Unless `code` is 0, all results are NaN."""
 
     c: Complex[Leaf, "..."]
     code: Int[Leaf, "..."]

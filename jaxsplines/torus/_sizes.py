@@ -15,23 +15,35 @@ from ._program import Outputs
 # again, so it gets a wider one.
 _FIRST_LENGTH, _LENGTH_IF_TRACED = (127, 31, 15), (1023, 127, 31)
 # Lengths just under 2ⁿ and 3 · 2ⁿ have fast FFTs, and few of them need few compiled programs.
-_LENGTHS = [n - 1 for i in range(3, 20) for n in (2 << i, 3 << i)]
+_LENGTHS = [n - 1 for i in range(3, 24) for n in (2 << i, 3 << i)]
 # The library chooses no band with more modes than this. A user may.
 _MOST_MODES = 2**20
-# A block of this many modes is factorised in about the time of a solve's FFTs. The largest, which is
-# tried if the iteration stalls, takes a second and 130 MB.
+# A block of this many modes is factorised in about the time of a solve's FFTs. The largest, which
+# is tried if the iteration stalls, takes a second and 130 MB.
 _BLOCK, _LARGEST_BLOCK = 2**9, 2**12
 # A fit holds about this many grids of its largest non-uniform FFT at once.
 _GRIDS_AT_ONCE = 6
 
 
-def first_band(ndim: int, is_real: bool, can_retry: bool) -> Band:
-    return Band(((_FIRST_LENGTH if can_retry else _LENGTH_IF_TRACED)[ndim - 1],) * ndim, is_real)
+def first_band(ndim: int, is_real: bool) -> Band:
+    return Band((_FIRST_LENGTH[ndim - 1],) * ndim, is_real)
+
+
+def band_if_traced(first: Band) -> Band:
+    ndim = len(first.shape)
+    return Band((_LENGTH_IF_TRACED[ndim - 1],) * ndim, first.is_real)
+
+
+def with_band(design: Design, band: Band) -> Design:
+    """The design in a wider band. It keeps a block that has been enlarged."""
+    blocks = block_for(band, design.forward, len(design.weights)), design.block
+    return design.replace(band=band, block=max(blocks, key=lambda block: block.size))
 
 
 def block_for(band: Band, forward: Forward, n_rows: int) -> Band:
     if forward.is_pointwise:
-        # Few points couple the modes the most, and in a wide band the FFTs cost more than the block.
+        # Few points couple the modes the most, and in a wide band the FFTs cost more than the
+        # block.
         return band.lowest(2 * _BLOCK if n_rows < _BLOCK or band.size > 16 * _BLOCK else _BLOCK)
     # Otherwise each mode of the block costs a product. Fourier samples hardly couple the modes.
     if band.size <= _BLOCK:
@@ -48,26 +60,18 @@ def with_wider_band(design: Design, outputs: Outputs) -> Design | None:
     """The band at which the error should be small enough, or None if that is too large."""
     assert outputs.truncation is not None
     excess, decay = np.asarray(outputs.truncation.excess, float), float(outputs.truncation.decay)
-    # Each axis aims at half of what is allowed. An estimate from far away is rough, so no axis grows
-    # more than fourfold at once.
-    with np.errstate(all="ignore"):
-        growth = (
-            (2 * excess) ** (-1 / np.log2(decay)) if 0 < decay < 1 else np.where(excess > 0.5, 2, 1)
-        )
-    wanted = np.array(design.band.shape) * np.clip(growth, 1, 4)
-    for share in (1, 0.75, 0.5):
-        lengths = np.maximum(share * wanted, design.band.shape)
-        band = Band(
-            tuple(next((n for n in _LENGTHS if n >= x), 2 * _MOST_MODES) for x in lengths),
-            design.band.is_real,
-        )
-        if (
-            band != design.band
-            and band.size <= _MOST_MODES
-            and _bytes_needed(band, True) <= _memory()
-        ):
-            blocks = block_for(band, design.forward, len(design.weights)), design.block
-            return design.replace(band=band, block=max(blocks, key=lambda block: block.size))
+    # Each axis aims at half of what is allowed. If the error's decay is not known, it is doubled.
+    growth = np.where(excess > 0.5, 2, 1)
+    if 0 < decay < 1:
+        with np.errstate(over="ignore"):
+            growth = (2 * excess) ** (-1 / np.log2(decay))
+    # An estimate from far away is rough. So grow at most fourfold, and try less if that is too
+    # much.
+    for most in (4, 2):
+        wanted = np.array(design.band.shape) * np.clip(np.nan_to_num(growth), 1, most)
+        band = Band(tuple(min(n for n in _LENGTHS if n >= x) for x in wanted), design.band.is_real)
+        if band.size <= _MOST_MODES and _bytes_needed(band, has_shell=True) <= _memory():
+            return None if band == design.band else with_band(design, band)
     return None
 
 
@@ -81,12 +85,8 @@ def require_room(band: Band) -> None:
 
 def _bytes_needed(band: Band, has_shell: bool = False) -> int:
     """The moments' grid is real, and on each axis four times the band, or six with its shell."""
-    return (
-        _GRIDS_AT_ONCE
-        * (6 if has_shell else 4) ** len(band.shape)
-        * band.size
-        * real_dtype().itemsize
-    )
+    n_cells = (6 if has_shell else 4) ** len(band.shape) * band.size
+    return _GRIDS_AT_ONCE * n_cells * real_dtype().itemsize
 
 
 def _memory() -> float:
@@ -94,8 +94,6 @@ def _memory() -> float:
     device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit
-    return (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        if hasattr(os, "sysconf")
-        else np.inf
-    )
+    if not hasattr(os, "sysconf"):  # Windows.
+        return np.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -187,7 +187,8 @@ def _solve_jvp(primals: PyTree, tangents: PyTree, *, tolerance: Tolerance) -> Py
     change = linear_solve(
         lambda x: to_parts(system(from_parts(x))), rhs, solve_parts, symmetric=True
     )
-    return solved, Solved(from_parts(jnp.where(solved.code == OK, change, 0)), None, None)  # pyright: ignore[reportArgumentType]
+    no_change = jax.tree.map(lambda _: None, solved)
+    return solved, no_change._replace(u=from_parts(jnp.where(solved.code == OK, change, 0)))
 
 
 class _Round(NamedTuple):

@@ -3,7 +3,8 @@
 The fit without a band has penalty_k · c_k = (Φᴴ W r)_k at every k, where r is its residual. So one
 transform of the residuals estimates the modes of the *shell*, from the band's edge to twice that.
 A solve then gives the change that they would make in the band's own modes, which near interpolation
-is the larger part. Further shells are taken to fall off as the prior's variance in them does, geometrically.
+is the larger part. Further shells are taken to fall off as the prior's variance in them does,
+geometrically.
 """
 
 from typing import NamedTuple

@@ -1,9 +1,9 @@
 """The posterior's draws, variances and degrees of freedom, up to the factor of the noise.
 
 A draw of the unknowns is A⁻¹ (√S ξ + Φᴴ √W ξ′), for white noises ξ and ξ′ (Papandreou and Yuille
-2010). A variance is split in two: that of the lowest modes given the others, which is exact, and the
-rest, which is the mean square of draws (Sidén et al. 2018, "Efficient covariance approximations for
-large sparse precision matrices"). Its relative error is at most that of the mean.
+2010). A variance is split in two: that of the lowest modes given the others, which is exact, and
+the rest, which is the mean square of draws (Sidén et al. 2018, "Efficient covariance approximations
+for large sparse precision matrices"). Its relative error is at most that of the mean.
 """
 
 import jax

@@ -1,4 +1,4 @@
-"""The problem on the torus as dense matrices in NumPy, and Δ's exact kernel by Ewald's summation."""
+"""The problem on the torus as dense matrices, and Δ's exact kernel by Ewald's summation."""
 
 import numpy as np
 from scipy.special import expn

@@ -1,0 +1,242 @@
+"""What `representer`, `mmse` and `smooth` share: reading, solving, and making a result."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Inexact, PyTree
+
+from .._api.running import run_with_retries
+from .._api.status import messages_of
+from .._costs.base import family_of
+from .._data.reader import Data, MissingRows, read
+from .._data.scaling import divide_by_unit, precise, subsample_stride, unit_of_weights
+from .._inputs.callables import Wrapped
+from .._inputs.clock import Clock
+from .._inputs.known import detached, is_known, namespace
+from .._inputs.numbers import as_numbers, is_zero
+from .._jax.arrays import Leaf, complex_dtype, in_working_precision, real_dtype
+from .._jax.module import assemble
+from .._jax.status import Code, WithStatus
+from .._jax.types import Numbers
+from ._arguments import as_per_axis, as_shape, clock_for
+from ._band import Band
+from ._measurements import Layout, Measurements, as_measurements
+from ._operators import Operator, require_operator
+from ._prior import GaussianBridge
+from ._problem import Design
+from ._program import Inputs, Outputs, Unknown, fit
+from ._results import Posterior, Spline
+from ._series import Coefficients
+from ._sizes import (
+    band_if_traced,
+    block_for,
+    first_band,
+    require_room,
+    with_band,
+    with_larger_block,
+    with_wider_band,
+)
+
+
+class Job(NamedTuple):
+    """A user's arguments, checked against one another.
+
+    Attributes:
+        y: With a row for each measurement.
+        y_shape: The shape in which the user gave it.
+        is_truncated: Whether the library chooses the band, of which `band` is then the first try.
+    """
+
+    operator: Operator
+    layout: Layout
+    y: Inexact[Leaf, "m ..."]
+    y_shape: tuple[int, ...]
+    clock: Clock
+    band: Band
+    is_truncated: bool
+
+    @staticmethod
+    def of(
+        operator: Operator,
+        measurements: Measurements | Numbers,
+        y: Numbers,
+        period: Numbers,
+        shape: object,
+        real: object,
+    ) -> "Job":
+        require_operator(operator)
+        nu, values = as_measurements(measurements), as_numbers(y, "y", allow_complex=True)
+        if not (real is None or isinstance(real, bool | np.bool_)):
+            raise ValueError(f"real must be True, False or None, and not traced, but is {real!r}")
+        is_y_real = values.dtype.kind != "c"
+        is_real = is_y_real if real is None else bool(real)
+        shape = nu._shape if shape is None else shape
+        if shape is None and not nu._suits_any_band:
+            raise ValueError(
+                "these measurements are of an image, so give its shape, as in shape=(64, 64)"
+            )
+        band = (
+            first_band(nu._ndim or 1, is_real)
+            if shape is None
+            else Band(as_shape(shape, nu._ndim), is_real)
+        )
+        require_room(band)
+
+        ndim = len(band.shape)
+        clock = clock_for(as_per_axis(period, "period"), ndim)
+        layout = nu._layout(clock, band, is_y_real)
+        rows = layout.rows_of(values)
+        if is_y_real and not layout.has_real_data:
+            rows = rows.astype(np.complex128 if is_known(rows) else complex_dtype())
+        return Job(
+            operator._in_dimension(ndim), layout, rows, values.shape, clock, band, shape is None
+        )
+
+    @property
+    def has_channels(self) -> bool:
+        return self.y.ndim == 2 and not self.layout.has_coils
+
+    @property
+    def n_parts(self) -> int:
+        """The real numbers in one datum."""
+        return 1 if self.layout.has_real_data else 2
+
+    def read(self, weights: Numbers | None, missing: MissingRows) -> Data[Layout]:
+        weights = None if weights is None else self.layout.flattened(weights, "weights")
+        return read(self.layout, self.y, weights, missing=missing)
+
+    def solve(
+        self,
+        data: Data[Layout],
+        lam: Leaf,
+        gamma2: Leaf,
+        cost: Wrapped | None = None,
+        unknown: Unknown = "nothing",
+    ) -> "Outcome":
+        """Runs the program, with a wider band or a larger block if it fails for want of one."""
+        layout, weight_unit = self.layout, unit_of_weights(data.weights)
+        y, baseline = data.y.T if self.has_channels else data.y[None], None
+        shifts_with_y = cost is None or family_of(cost.unwrap()).is_residual
+        if layout.forward.is_pointwise and shifts_with_y and is_zero(gamma2):
+            baseline = _baseline(y, data.weights, self.operator._has_null_constant())
+            y = y - baseline[:, None]
+        with np.errstate(all="ignore"):  # Rows that are left out may overflow.
+            y, baseline = in_working_precision((y, baseline))
+        design = self._design(
+            divide_by_unit(data.weights, weight_unit), divide_by_unit(lam, weight_unit), gamma2
+        )
+        # Inside `jit` even a constant is traced, once it is placed on the device.
+        if self.is_truncated and not is_known(design, y, cost, jax.device_put(0)):
+            design = with_band(design, band_if_traced(self.band))
+
+        def program(design: Design) -> WithStatus[Outputs]:
+            return fit(
+                Inputs(design, y, baseline, layout.is_usable, cost), unknown, self.is_truncated
+            )
+
+        retries = {Code.TRUNCATED: with_wider_band, Code.STALLED: with_larger_block}
+        outputs, design = run_with_retries(design, program, retries, messages_of("torus"))
+        design = design.replace(
+            log_lam=outputs.log_lam, operator=outputs.operator or design.operator
+        )
+        return Outcome(self, data.weights, weight_unit, design, outputs)
+
+    def _design(self, weights: Leaf, lam: Leaf, gamma2: Leaf) -> Design:
+        layout, is_lam_valid = self.layout, (lam > 0) & (lam < np.inf)
+        log_lam = namespace(lam).log(namespace(lam).where(is_lam_valid, lam, 1))
+        code = layout.check(weights > 0)
+        xp = namespace(code, lam, self.clock)
+        code = xp.where(is_lam_valid & xp.all(self.clock.is_valid), code, Code.BAD_PARAMETER.value)
+        weights, log_lam, gamma2 = in_working_precision((weights, log_lam, gamma2))
+        return Design(
+            self.operator,
+            layout.forward,
+            namespace(weights).broadcast_to(weights, (len(layout),)),
+            log_lam,
+            gamma2,
+            code.astype(np.int32),
+            self.band,
+            block_for(self.band, layout.forward, len(layout)),
+            layout.has_real_data,
+        )
+
+
+def _baseline(y: Inexact[Leaf, "channel m"], weights: Leaf, is_free: Leaf | bool) -> Leaf:
+    """Each channel's median, to be taken out before rounding, or 0 unless the constant is free."""
+    xp, stride = namespace(y, weights, is_free), subsample_stride(y.shape[1])
+    is_active = xp.broadcast_to(weights > 0, y.shape)[:, ::stride]
+    ascending = xp.sort(xp.where(is_active, detached(y)[:, ::stride], np.inf), axis=1)
+    median = ascending[:, xp.count_nonzero(is_active[0]) // 2]
+    return xp.where(xp.isfinite(median) & is_free, median, 0)
+
+
+class Outcome(NamedTuple):
+    """A solved job.
+
+    Attributes:
+        weights: The user's, with zero for missing rows.
+        weight_unit: What the design's weights and λ were divided by, if anything.
+        design: The one that succeeded, with any λ and operator that were found.
+    """
+
+    job: Job
+    weights: Float[Leaf, "..."]
+    weight_unit: Float[Leaf, ""] | None
+    design: Design
+    outputs: Outputs
+
+    def estimates(self) -> tuple[Leaf, Leaf]:
+        """λ, and the variance of each real part of the noise at a weight of 1; NaN if it failed."""
+        outputs, unit = self.outputs, 1 if self.weight_unit is None else self.weight_unit
+        xp = namespace(outputs, unit)
+        lam, variance = (
+            xp.exp(precise(outputs.log_lam, unit)),
+            precise(outputs.noise_std, unit) ** 2,
+        )
+        lam, variance = (xp.where(outputs.code == 0, unit * x, np.nan) for x in (lam, variance))
+        return lam, variance
+
+    def spline(self) -> Spline:
+        return assemble(Spline, **self._fields_of_spline())
+
+    def posterior(
+        self, prior: GaussianBridge, lam: Leaf, variance: Leaf, noise_variance: Leaf
+    ) -> Posterior:
+        """`lam` and `variance` are as in `estimates`, and `noise_variance` is that of each row."""
+        variance, layout = divide_by_unit(variance, self.weight_unit), self.job.layout
+        xp = namespace(variance)
+        noise_std = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
+        if noise_variance.ndim and not layout.has_coils:
+            noise_variance = noise_variance.reshape(layout.shape)
+        return assemble(
+            Posterior,
+            **self._fields_of_spline(),
+            lam=namespace(lam).asarray(lam),
+            noise_variance=noise_variance,
+            prior=prior,
+            _design=self.design,
+            _noise_std=noise_std.astype(real_dtype()),
+            _is_truncated=self.job.is_truncated,
+        )
+
+    def _fields_of_spline(self) -> dict[str, PyTree]:
+        job, outputs, count = self.job, self.outputs, len(self.job.y)
+        truncation, band = outputs.truncation, self.design.band
+        is_active = namespace(self.weights).broadcast_to(self.weights > 0, (count,))
+        return {
+            "_coefficients": Coefficients(
+                outputs.coefficients, outputs.code, band, job.has_channels
+            ),
+            "_clock": job.clock,
+            "fitted": (outputs.fitted.T if job.has_channels else outputs.fitted).reshape(
+                job.y_shape
+            ),
+            "iterations": outputs.n_steps,
+            "error_estimate": np.zeros((), real_dtype())
+            if truncation is None
+            else truncation.error,
+            "_n_active": is_active.sum(dtype=np.int32),
+            "_count": count,
+            "_is_image": not job.layout.forward.is_pointwise,
+        }
