@@ -81,7 +81,7 @@ def likelihood():
 
     gradient, theirs = (jax.jit(jax.value_and_grad(f)) for f in (ours, peers.tinygp_likelihood))
     at = np.array([1e3, 0.011])
-    # tinygp's loop of a million steps would take minutes on a GPU.
+    # tinygp's loop of a million sequential steps does not suit a GPU.
     on_cpu = jax.device_put((np.array([0.5, 1, 0.011]), t, y), jax.devices("cpu")[0])
     first, warm, (found, _) = race(lambda: gradient(at, y), lambda: theirs(*on_cpu))
     check(found[1] @ at, (gradient(at * 1.0001, y)[0] - gradient(at * 0.9999, y)[0]) / 2e-4, 1e-5)

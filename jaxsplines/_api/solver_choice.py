@@ -6,7 +6,7 @@ import numpy as np
 
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf
-from .._kernels.bandwidth import bandwidth_of
+from .._kernels.bandwidth import bandwidth_of, with_bandwidth
 from .._measurements.blocks import Block, Windows, split_rows, total_size
 from .._measurements.modes import has_modes
 from .._operators.algebra import Operator
@@ -100,11 +100,7 @@ def for_known_blur(term: Term) -> Term:
     if term.solver is _SPECTRAL:
         return term
     # `Dense` does not estimate what the omitted modes change, and so it keeps twice as many.
-    blocks = (
-        block if bandwidth is None else block.replace(filter_bandwidth=2 * bandwidth)
-        for block, bandwidth in zip(term.blocks, bandwidths, strict=True)
-    )
-    return term.replace(blocks=tuple(blocks))
+    return term.replace(blocks=tuple(map(with_bandwidth, term.blocks, bandwidths)))
 
 
 def known_overlap(blocks: tuple[Block, ...], weights: Leaf) -> bool | None:

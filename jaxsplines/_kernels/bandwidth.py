@@ -53,6 +53,11 @@ def bandwidth_of(operator: Operator, block: Block) -> int | None:
     return bandwidth if is_usable else None
 
 
+def with_bandwidth(block: Block, bandwidth: int | None) -> Block:
+    """The block, cut off at twice its bandwidth: there the gain itself is negligible."""
+    return block if bandwidth is None else block.replace(filter_bandwidth=2 * bandwidth)
+
+
 @jit_on_views
 def _last_mode(sample: Points) -> Float[Array, ""]:
     k = as_real(np.insert(probes(0, N_SCANNED)[0], 0, 0))

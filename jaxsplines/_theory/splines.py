@@ -87,7 +87,7 @@ def sum_of_green_functions(
     )
     program = functools.partial(_sum_of_kernels, must_cancel=must_cancel)
     (solved, fitted), solver = run_model(model, program, {Code.BAD_PARAMETER: unbalanced})
-    # g is L* h₀.
+    # The Green's function g is the adjoint of L applied to the kernel h₀.
     return operator.adjoint()(as_spline(solved, fitted, solver, clock, one, data, None))
 
 

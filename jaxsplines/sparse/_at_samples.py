@@ -27,8 +27,8 @@ from .._jax.control import select, while_loop
 from .._jax.loops import take
 from .._jax.module import Record
 from .._jax.reductions import any_true, max_abs, total
+from .._jax.sorting import traced_order
 from .._jax.status import Code, as_array_code, fail_unless
-from .._solvers.state_space.ordering import traced_order
 from ._problem import (
     Piecewise,
     Point,
@@ -40,7 +40,7 @@ from ._problem import (
     with_least_size,
 )
 
-# This only ends cycles that rounding causes. A million samples take under 100 rounds.
+# This only ends cycles that rounding causes.
 _MAX_ROUNDS = 500
 # From this many rows on, it pays to compile a shorter system too, for fits with few knots.
 _FEWEST_ROWS_TO_SHORTEN = 1024

@@ -106,7 +106,10 @@ class Objective(NamedTuple):
         return fit._replace(dual=jnp.concatenate([weighted, fit.dual[len(self.y) :]]))
 
     def infeasibility(self, fit: Fit, atoms: Float[Array, "row slot"]) -> Float[Array, ""]:
-        """What the gap gains if the jumps hold a null mode, or the residuals part of ν(p_n)."""
+        """The terms of the duality gap from constraints that hold only to rounding.
+
+        The jumps must cancel at the null modes, and the residuals be orthogonal to those modes.
+        """
         weighted_residuals, multipliers = jnp.split(fit.dual, [len(self.y)])
         imbalance = jnp.abs(matmul(atoms[len(self.y) :], fit.knots.jumps))
         correlations = matmul(weighted_residuals, self.null_basis)

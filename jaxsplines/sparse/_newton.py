@@ -135,9 +135,10 @@ def differentiability(
     is_regular = system.factor.independence > epsilon() ** 0.5  # It keeps half of the digits.
 
     # η'' is known only to about `least_curvature`. Let Δ be the damping from that curvature, and K
-    # the system's matrix. The eigenvalues e of Δ^½ K⁻¹ Δ^½ are Δ's share of K in each direction in
-    # which knots can slide. Near 0, the error has no effect. At 1, η is flat, and the knots could
-    # move that way without changing ν(f). The two tests are on Σ e² and Σ e² (1 - e).
+    # the system's matrix. The eigenvalues e of Δ^½ K⁻¹ Δ^½ tell how much of the curvature is
+    # damping, in each direction in which knots can slide. Near 0, the error has no effect. At 1, η
+    # is flat, and the knots could move that way without changing ν(f). The two tests are on Σ e²
+    # and Σ e² (1 - e).
     damping = _damping(objective.lam, minimiser.knots.jumps, system.slides, least_curvature())
     roots = _interleaved(jnp.diag(0 * damping), jnp.diag(jnp.sqrt(damping)))
     shares = system.factor.quadratic_form(jnp.pad(roots, ((0, 0), (len(system.target), 0))))

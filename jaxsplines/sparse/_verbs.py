@@ -32,7 +32,8 @@ from .._jax.module import assemble
 from .._jax.padding import pad, padded_size
 from .._jax.status import Code, WithStatus
 from .._jax.types import Numbers, Scalar, Times
-from .._kernels.bandwidth import bandwidth_of
+from .._kernels.bandwidth import bandwidth_of, with_bandwidth
+from .._kernels.gram import least_cutoff
 from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.blocks import Block, are_samples
 from .._measurements.combined import as_measurements
@@ -45,7 +46,7 @@ from ._result import SparseSpline
 
 # For known filters and operators, the cut-off is quadrupled between these until it suffices.
 _FIRST_CUTOFF, _LAST_CUTOFF = 64, 4096
-# This resolves a traced Gaussian blur down to a width of 0.002 periods.
+# This resolves a traced Gaussian blur down to a width of about 0.001 periods.
 _CUTOFF_IF_TRACED = 512
 # The search for knots keeps at most this many values of atoms, which take 2 GiB in float64.
 _LARGEST_TABLE = 2**28
@@ -225,7 +226,7 @@ def _inputs(
 
     greens, code = (), namespace(clock).where(clock.is_valid, 0, np.int32(Code.BAD_PARAMETER))
     if not _has_knots_at_samples(operator, blocks):
-        blocks = tuple(_with_bandwidth(operator, block) for block in blocks)
+        blocks = tuple(with_bandwidth(block, bandwidth_of(operator, block)) for block in blocks)
         greens = tuple(_green(operator, block) for block in blocks)
         _require_room(Atoms(blocks, tuple(g.value for g in greens), null_harmonics(operator)))
     # Times that differ by whole periods give phases that differ by their own rounding.
@@ -265,15 +266,6 @@ def _require_room(atoms: Atoms) -> None:
         )
 
 
-def _with_bandwidth(operator: Operator, block: Block) -> Block:
-    """The block with its bandwidth, if it has a known blur.
-
-    `bandwidth_of` is where the gain's square is negligible. At twice that, so is the gain.
-    """
-    bandwidth = bandwidth_of(operator, block)
-    return block if bandwidth is None else block.replace(filter_bandwidth=2 * bandwidth)
-
-
 _green_of = jit_on_views(green_of, static_argnums=(2,))
 
 
@@ -281,8 +273,7 @@ def _green(operator: Operator, block: Block) -> WithStatus[Green]:
     """g for this block, with the lowest cut-off that suffices, if that can be known."""
     block = without_positions(block)
     least = max(
-        block.least_cutoff * (1 if block.has_positions else 2),
-        4 * max(operator.null_frequencies, default=0),
+        least_cutoff(operator, (block,)), 0 if block.has_positions else 2 * block.least_cutoff
     )
     if not is_known(operator, block):
         return _green_of(operator, block, max(least, _CUTOFF_IF_TRACED))

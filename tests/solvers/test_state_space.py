@@ -11,9 +11,9 @@ from scipy.special import gammainc
 
 import jaxsplines as js
 from jaxsplines import D
+from jaxsplines._jax.sorting import traced_order
 from jaxsplines._operators.algebra import as_polynomial
 from jaxsplines._solvers.state_space.dynamics import Dynamics
-from jaxsplines._solvers.state_space.ordering import traced_order
 
 QUERIES = np.linspace(0, 1, 9)
 

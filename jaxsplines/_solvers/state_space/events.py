@@ -19,11 +19,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import Leaf, as_real, concatenate_small
 from ..._jax.loops import last_index_where, take
 from ..._jax.module import Record
+from ..._jax.sorting import from_widest_gap, traced_order
 from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
 from ..interface import Hints
 from .layout import Layout, chunked_shape
-from .ordering import from_widest_gap, traced_order
 from .small import Algebra, Matrix
 from .windows import window_ends
 

@@ -24,12 +24,12 @@ from jaxtyping import Array, Bool
 
 from ..._jax.devices import default_platform, runs_long_loops_well
 from ..._jax.padding import LONG, padded_size
+from ..._jax.sorting import known_order
 from ..._measurements.blocks import Block, Lattice, Points, Windows
 from ..._operators.algebra import Operator, as_polynomial
 from ..interface import Hints, Solver, Term
 from .factor import StateSpaceDesign
 from .layout import GROUP_SIZE, LONGEST_SINGLE_CHUNK
-from .ordering import known_order
 
 # Where long loops run well, sorted samples that fit one of these sizes are padded to it, and
 # filtered as one chunk, which stops at the padding. So two programs serve all short signals.

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import Leaf
-from ..._jax.control import cond
+from .arrays import Leaf
+from .control import cond
 
 # Up to this size, comparing all pairs is cheaper than XLA's sort, and gives the inverse order too.
 _LARGEST_PAIRWISE = 48
