@@ -205,8 +205,8 @@ _OF_TORUS = {
         "raise the order, or give a shape"
     ),
     Code.UNDETERMINED: (
-        "the measurements do not determine the operator's null modes, such as the constant; set "
-        "gamma2 > 0, or take js.torus.Matern, which has none"
+        "the measurements do not determine the operator's null modes, such as the constant; take "
+        "js.torus.Matern, which has none, or give representer or the prior a gamma2 > 0"
     ),
     Code.SINGULAR: (
         "rounding errors would spoil the fit, as they do in a hole among the data with little "

@@ -34,9 +34,9 @@ _FILL_DISTANCE = 10
 def without_copies(data: Data, remedy: str, phase: Float[Leaf, " m"] | None = None) -> Data:
     """The data with a weight of zero for each copy of a row but the first.
 
-    `phase` is a number that is the same for measurements that are. With it, one or two cycles that
-    repeat the first exactly are copies too, since people tile data to make a fit periodic. More
-    such cycles are evidence of a signal without noise.
+    `phase` is a fingerprint of each measurement: equal for identical ones. If it is reduced modulo
+    the period, one or two cycles that repeat the first exactly are copies too, since people tile
+    data to make a fit periodic. More such cycles are evidence of a signal without noise.
     """
     if isinstance(data.measurements, Grid):
         return data

@@ -46,13 +46,13 @@ def sums(
 ) -> Complex[Array, "..."]:
     """Σ strengths · exp(-j 2π k · phase) for these modes: the transform of type 1."""
     sizes, width, axes = _grid_shape(modes), _width(len(modes)), tuple(range(len(modes)))
-    layout = jax.lax.ScatterDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
+    dimensions = jax.lax.ScatterDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
 
     @jax.checkpoint
-    def spread(grid: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        corners, cubes = _cubes(chunk[0], sizes)
-        cubes = cubes.astype(grid.dtype) * jnp.expand_dims(chunk[1], layout.update_window_dims)
-        return jax.lax.scatter_add(grid, corners, cubes, layout, mode="promise_in_bounds"), None
+    def spread(grid: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        corners, cubes = _cubes(rows[0], sizes)
+        cubes = cubes.astype(grid.dtype) * jnp.expand_dims(rows[1], dimensions.update_window_dims)
+        return jax.lax.scatter_add(grid, corners, cubes, dimensions, mode="promise_in_bounds"), None
 
     def grid_of(rows: tuple[Array, Array]) -> Array:
         empty = jnp.zeros([n + width for n in sizes], strengths.dtype)
@@ -81,12 +81,12 @@ def values(
 ) -> Inexact[Array, " m"]:
     """Σ c_k exp(j 2π k · phase) at each point: the transform of type 2, adjoint to `sums`."""
     sizes, width, axes = _grid_shape(c.shape), _width(c.ndim), tuple(range(c.ndim))
-    layout = jax.lax.GatherDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
+    dimensions = jax.lax.GatherDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
     grid = jnp.pad(on_grid(_deconvolved(c, sizes), sizes, is_real), (0, width), mode="wrap")
 
     def interpolate(phase: Array) -> Array:
         corners, cubes = _cubes(phase, sizes)
-        cells = jax.lax.gather(grid, corners, layout, cubes.shape[1:], mode="promise_in_bounds")
+        cells = jax.lax.gather(grid, corners, dimensions, cubes.shape[1:], mode="promise_in_bounds")
         return jnp.sum((cells * cubes.astype(grid.dtype)).reshape(len(phase), -1), axis=1)
 
     return in_chunks(interpolate, phase, _memory_of_point(c.ndim))

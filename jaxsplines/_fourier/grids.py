@@ -18,6 +18,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 def fast_length(least: int) -> int:
     """The first length from `least` on with no prime factor above 5, for which FFTs are fastest."""
+    # Such a length divides a power of 2 · 3 · 5.
     return next(n for n in itertools.count(least) if pow(30, n.bit_length(), n) == 0)
 
 

@@ -1,6 +1,6 @@
 """Bands of Fourier modes on the unit torus, and the images that sample them.
 
-An array of coefficients is *centred*: along an axis of length n, index i holds k = i - n // 2.
+Arrays of coefficients are centred as in `_fourier/grids.py`, and `modes` is always their shape.
 
 The unknowns of a complex f are its coefficients c. Those of a real f are its Hartley coefficients
 Re c - Im c, which are real. That change of basis is unitary, and pairs only k with -k, so a penalty
@@ -13,7 +13,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from .._fourier.grids import Shape, on_grid, sums_of_grid
 from .._jax.arrays import complex_dtype, real_dtype
@@ -54,13 +54,17 @@ class Band:
         return Band(tuple(2 * n - 1 for n in self.modes), self.is_real)
 
     def lowest(self, count: int) -> "Band":
-        """The largest band of at most `count` of these modes that is as near a cube as they let."""
+        """The lowest modes, at most `count`, with equal lengths where this band allows."""
         modes = [1] * len(self.shape)
         while True:
             wider = [min(n + 2, most) for n, most in zip(modes, self.modes, strict=True)]
             if wider == modes or math.prod(wider) > count:
                 return Band(tuple(modes), self.is_real)
             modes = wider
+
+    def mask_in(self, modes: Shape) -> Bool[Array, "..."]:
+        """Which entries of a wider array of coefficients are in this band."""
+        return resized(jnp.ones(self.modes, bool), modes)
 
     def to_fourier(self, unknowns: Inexact[Array, "*k"]) -> Complex[Array, "*k"]:
         if not self.is_real:

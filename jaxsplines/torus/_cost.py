@@ -1,4 +1,4 @@
-"""Any of the circle's costs on the torus: the linear solve that its Newton iteration needs.
+"""A separable cost on the torus: the linear solve that the circle's Newton iteration needs.
 
 As on the circle, the real and the imaginary part of a complex datum each have a term of the cost.
 """
@@ -18,30 +18,31 @@ from .._model.limits import Limits
 from .._model.newton import minimise
 from .._model.objective import SeparableObjective, filled_in_domain
 from .._solvers.interface import Solution
-from ._forward import Forward, NormalProduct
+from ._arrays import from_real_vector, to_real_vector
+from ._forward.base import ForwardOperator, NormalProduct
 from ._problem import Design
-from ._system import Solved, solve
+from ._system import LinearSolution, solve
 
 
-class Minimiser(NamedTuple):
+class CostFit(NamedTuple):
     """One channel's fit.
 
     Attributes:
-        pull: Minus the gradient of F / 2 in the fitted values: the weighted residuals.
-        curvature: Its second derivative, for each measurement: the weights.
+        weighted_residuals: Minus the gradient of F / 2 in the fitted values.
+        curvature: The second derivative of F / 2 for each measurement, which acts as its weight.
     """
 
-    solved: Solved
+    solved: LinearSolution
     fitted: Inexact[Array, "m ..."]
-    pull: Inexact[Array, "m ..."]
+    weighted_residuals: Inexact[Array, "m ..."]
     curvature: Float[Array, " m"]
 
 
 def solve_with_cost(
     design: Design, cost: Separable, y: Inexact[Array, "m ..."], code: StatusCode
-) -> Minimiser:
-    """The minimiser for one channel."""
-    rows = _to_rows(y)
+) -> CostFit:
+    """The cost_fit for one channel."""
+    rows = to_real_vector(y)
     weights = jnp.repeat(design.weights, rows.size // len(y))
     rows, limits, lam = filled_in_domain(cost, rows, weights), (), jnp.exp(design.log_lam)
     if (terms := linear_terms_of(cost, rows, rows)) is not None:
@@ -52,8 +53,13 @@ def solve_with_cost(
     minimum, code = minimise(objective, first_failure(code, objective.check()), with_solution=True)
     assert minimum.solution is not None
     solved = minimum.solution.state._replace(code=as_array_code(code))
-    fitted, pull = _from_rows(minimum.solution.fitted, y), _from_rows(lam * minimum.a, y)
-    return Minimiser(solved, fitted, pull, jnp.mean(minimum.curvature.reshape(len(y), -1), axis=1))
+    fitted, weighted_residuals = (
+        from_real_vector(minimum.solution.fitted, y),
+        from_real_vector(lam * minimum.a, y),
+    )
+    return CostFit(
+        solved, fitted, weighted_residuals, jnp.mean(minimum.curvature.reshape(len(y), -1), axis=1)
+    )
 
 
 class _Objective(SeparableObjective):
@@ -71,38 +77,29 @@ class _Objective(SeparableObjective):
             # Parts and coils differ in their curvature, so the mean serves only to precondition.
             system = system.replace(normal=_ByRows(design.forward, curvature, self.example))
         targets = curvature * y + lam * force
-        b = design.adjoint(_from_rows(targets, self.example))
+        b = design.adjoint(from_real_vector(targets, self.example))
         solved = solve(
             system, b, None, Partial(_data_residual, design, curvature, targets, self.example)
         )
-        z = _to_rows(design.measure(solved.u))
+        z = to_real_vector(design.measure(solved.u))
         return Solution(curvature * (y - z) / lam + force, z, solved, solved.code)
 
 
 def _data_residual(
     design: Design, curvature: Array, targets: Array, example: Leaf, u: Array
 ) -> Array:
-    return design.adjoint(_from_rows(targets - curvature * _to_rows(design.measure(u)), example))
+    return design.adjoint(
+        from_real_vector(targets - curvature * to_real_vector(design.measure(u)), example)
+    )
 
 
 class _ByRows(NormalProduct):
     """ΦᴴWΦ with a weight for each real row. A product with it passes over the data."""
 
-    forward: Forward
+    forward: ForwardOperator
     weights: Float[Array, " rows"]
     example: Inexact[Leaf, "..."]
 
     def __call__(self, c: Array) -> Array:
-        rows = self.weights * _to_rows(self.forward(c))
-        return self.forward.adjoint(_from_rows(rows, self.example), c.shape)
-
-
-def _to_rows(z: Inexact[Array, "m ..."]) -> Float[Array, " rows"]:
-    return (jnp.stack([z.real, z.imag], axis=-1) if jnp.iscomplexobj(z) else z).reshape(-1)
-
-
-def _from_rows(
-    rows: Float[Array, " rows"], like: Inexact[Leaf, "m ..."]
-) -> Inexact[Array, "m ..."]:
-    z = jax.lax.complex(rows[::2], rows[1::2]) if jnp.iscomplexobj(like) else rows
-    return z.reshape(like.shape)
+        rows = self.weights * to_real_vector(self.forward(c))
+        return self.forward.adjoint(from_real_vector(rows, self.example), c.shape)

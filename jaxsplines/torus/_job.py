@@ -21,7 +21,7 @@ from .._jax.status import Code, WithStatus
 from .._jax.types import Numbers
 from ._arguments import as_per_axis, as_shape, clock_for
 from ._band import Band
-from ._measurements import Layout, Measurements, as_measurements
+from ._measurements import Measurements, UnitMeasurements, as_measurements
 from ._operators import Operator, require_operator
 from ._prior import GaussianBridge
 from ._problem import Design
@@ -49,7 +49,7 @@ class Job(NamedTuple):
     """
 
     operator: Operator
-    layout: Layout
+    layout: UnitMeasurements
     y: Inexact[Leaf, "m ..."]
     y_shape: tuple[int, ...]
     clock: Clock
@@ -72,7 +72,7 @@ class Job(NamedTuple):
         is_y_real = values.dtype.kind != "c"
         is_real = is_y_real if real is None else bool(real)
         shape = nu._shape if shape is None else shape
-        if shape is None and not nu._suits_any_band:
+        if shape is None and not nu._is_pointwise:
             raise ValueError(
                 "these measurements are of an image, so give its shape, as in shape=(64, 64)"
             )
@@ -81,11 +81,11 @@ class Job(NamedTuple):
             if shape is None
             else Band(as_shape(shape, nu._ndim), is_real)
         )
-        require_room(band)
 
         ndim = len(band.shape)
         clock = clock_for(as_per_axis(period, "period"), ndim)
         layout = nu._layout(clock, band, is_y_real)
+        require_room(layout.forward, band)
         rows = layout.rows_of(values)
         if is_y_real and not layout.has_real_data:
             rows = rows.astype(np.complex128 if is_known(rows) else complex_dtype())
@@ -102,18 +102,18 @@ class Job(NamedTuple):
         """The real numbers in one datum."""
         return 1 if self.layout.has_real_data else 2
 
-    def read(self, weights: Numbers | None, missing: MissingRows) -> Data[Layout]:
+    def read(self, weights: Numbers | None, missing: MissingRows) -> Data[UnitMeasurements]:
         weights = None if weights is None else self.layout.flattened(weights, "weights")
         return read(self.layout, self.y, weights, missing=missing)
 
     def solve(
         self,
-        data: Data[Layout],
+        data: Data[UnitMeasurements],
         lam: Leaf,
         gamma2: Leaf,
         cost: Wrapped | None = None,
         unknown: Unknown = "nothing",
-    ) -> "Outcome":
+    ) -> "SolvedJob":
         """Runs the program, with a wider band or a larger block if it fails for want of one."""
         layout, weight_unit = self.layout, unit_of_weights(data.weights)
         y, baseline = data.y.T if self.has_channels else data.y[None], None
@@ -131,16 +131,14 @@ class Job(NamedTuple):
             design = with_band(design, band_if_traced(self.band))
 
         def program(design: Design) -> WithStatus[Outputs]:
-            return fit(
-                Inputs(design, y, baseline, layout.is_usable, cost), unknown, self.is_truncated
-            )
+            return fit(Inputs(design, y, baseline, layout.is_usable, cost), unknown)
 
         retries = {Code.TRUNCATED: with_wider_band, Code.STALLED: with_larger_block}
         outputs, design = run_with_retries(design, program, retries, messages_of("torus"))
         design = design.replace(
             log_lam=outputs.log_lam, operator=outputs.operator or design.operator
         )
-        return Outcome(self, data.weights, weight_unit, design, outputs)
+        return SolvedJob(self, data.weights, weight_unit, design, outputs)
 
     def _design(self, weights: Leaf, lam: Leaf, gamma2: Leaf) -> Design:
         layout, is_lam_valid = self.layout, (lam > 0) & (lam < np.inf)
@@ -159,11 +157,16 @@ class Job(NamedTuple):
             self.band,
             block_for(self.band, layout.forward, len(layout)),
             layout.has_real_data,
+            self.is_truncated,
         )
 
 
 def _baseline(y: Inexact[Leaf, "channel m"], weights: Leaf, is_free: Leaf | bool) -> Leaf:
-    """Each channel's median, to be taken out before rounding, or 0 unless the constant is free."""
+    """Each channel's datum with the median real part, or 0 unless the constant is free.
+
+    Subtracting it keeps the digits of data with a large offset. Unlike `baseline_of`, this also
+    takes complex and traced data.
+    """
     xp, stride = namespace(y, weights, is_free), subsample_stride(y.shape[1])
     is_active = xp.broadcast_to(weights > 0, y.shape)[:, ::stride]
     ascending = xp.sort(xp.where(is_active, detached(y)[:, ::stride], np.inf), axis=1)
@@ -171,7 +174,7 @@ def _baseline(y: Inexact[Leaf, "channel m"], weights: Leaf, is_free: Leaf | bool
     return xp.where(xp.isfinite(median) & is_free, median, 0)
 
 
-class Outcome(NamedTuple):
+class SolvedJob(NamedTuple):
     """A solved job.
 
     Attributes:
@@ -217,7 +220,6 @@ class Outcome(NamedTuple):
             prior=prior,
             _design=self.design,
             _noise_std=noise_std.astype(real_dtype()),
-            _is_truncated=self.job.is_truncated,
         )
 
     def _fields_of_spline(self) -> dict[str, PyTree]:

@@ -3,36 +3,37 @@
 Let S(θ) be the penalty, A = ΦᴴWΦ + S, u the fit, and Q = Σ w |y - Φu|² + uᴴ S u, summed over the
 channels. With the noise variance profiled out, REML minimises
 
-    n log Q + m (log det A - Σ log S_k),
+    n log Q + κ (log det A - Σ log S_k),
 
-where n counts the real data less the real unknowns that are free, and m the real unknowns at each
-mode. With J_k the gradient of log S_k in θ, and e_k = 1 - S_k (A⁻¹)_kk, its gradient is
+where n counts the real data less the real unknowns that are free, and κ the real unknowns at each
+mode. With J_k the gradient of log S_k in θ, and e_k as in `_probes.py`, its gradient is
 
-    n Σ J_k S_k |u_k|² / Q - m Σ J_k e_k.
+    n Σ J_k S_k |u_k|² / Q - κ Σ J_k e_k,
 
-The determinant itself is never needed. The average information stands in for the Hessian (Gilmour,
-Thompson and Cullis 1995). Σ e_k is the effective degrees of freedom. It is known exactly for the
-preconditioner, and Hutchinson's estimator supplies the difference.
+to which a weak prior on θ adds a little. The average information stands in for the Hessian
+(Gilmour, Thompson and Cullis 1995).
 """
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._fourier.gridding import accuracy
-from .._jax.arrays import as_real, matmul, real_dtype, safe_divide, safe_sqrt, squared_modulus
+from .._jax.arrays import as_real, matmul, squared_modulus
 from .._jax.control import varying_alike
 from .._jax.module import Record, assemble
-from ._band import Band, frequencies
-from ._forward import Normal
+from ._arrays import dot, each, times
+from ._band import frequencies
+from ._forward.base import NormalOperator
 from ._operators import Laplacian
-from ._problem import Design, each
-from ._system import System, dot, rough_solve, times
+from ._periodogram import significant_peaks
+from ._probes import dof_by_mode, probes
+from ._problem import Design
+from ._system import System, rough_solve
 
 # The variance that this many probes add to the gradient is about a quarter of that from the data.
 N_PROBES = 4
@@ -46,31 +47,6 @@ _LEVEL_STD, _SHAPE_STD = 100.0, 2.0
 # Q is a difference of two sums, each with the error of a transform. This many such errors are added
 # to it, so that data without noise get the least λ that the precision supports.
 _ROUNDINGS = 30
-# The chance that noise alone is taken for a wave.
-_FALSE_ALARM = 1e-4
-
-
-def probes(system: System, count: int) -> Inexact[Array, "probe ..."]:
-    """√S times vectors of random signs, which are the same in every call."""
-    signs = jax.random.rademacher(jax.random.key(0), (count, *system.penalty.shape), real_dtype())
-    return (safe_sqrt(system.penalty)[None] * signs).astype(system.band.dtype)
-
-
-def dof_by_mode(system: System, probes: Array, solutions: Array) -> Float[Array, "..."]:
-    """e_k, given A⁻¹ times each probe."""
-    preconditioner = system.preconditioner
-    differences = probes.conj() * (solutions - jax.vmap(preconditioner)(probes))
-    return 1 - system.penalty * preconditioner.diagonal_of_inverse() - jnp.mean(differences.real, 0)
-
-
-def periodogram(sums: Complex[Array, "*k"], diagonal: Float[Array, "*k"]) -> Float[Array, "*k"]:
-    """|Φᴴ W r|² over the diagonal of ΦᴴWΦ. If r is noise, its mean is the noise variance."""
-    return squared_modulus(times(safe_divide(1, jnp.sqrt(diagonal)), sums))
-
-
-def noise_threshold(band: Band) -> float:
-    """The multiple of its mean that a periodogram of noise seldom passes anywhere in the band."""
-    return math.log(band.size / _FALSE_ALARM)
 
 
 class Score(NamedTuple):
@@ -85,7 +61,8 @@ class Likelihood(Record):
     """REML as a function of θ.
 
     θ₀ is the mean of log S_k over the lower modes, and so does not move much with the order. If the
-    operator is learned, θ₁ is its order, and the rest are the logs of its scales but the last.
+    operator is learned, θ₁ is its order, and the rest are the logs of its scales. The last scale
+    is not in θ, and makes their product 1.
 
     Attributes:
         b: Φᴴ W y for each channel.
@@ -95,7 +72,7 @@ class Likelihood(Record):
     """
 
     design: Design
-    normal: Normal
+    normal: NormalOperator
     b: Inexact[Array, "channel ..."]
     sum_of_squares: Float[Array, ""]
     n_free: Float[Array, ""]
@@ -106,7 +83,10 @@ class Likelihood(Record):
         return self.least_order is not None
 
     def _lower_modes(self) -> Float[Array, "..."]:
-        """Weights of sum 1 on the modes that a first fit, on the smooth side, would keep."""
+        """Uniform weights on the modes with |k| ≤ edge, which the search's first fit keeps.
+
+        The edge is well inside both the band and the data's Nyquist limit, where solves are quick.
+        """
         modes = self.design.band.modes
         edge = max(1, min(max(modes) / 4, len(self.design.weights) ** (1 / len(modes)) / 8))
         is_low = jnp.sum(frequencies(modes) ** 2, axis=-1) <= edge**2
@@ -134,33 +114,45 @@ class Likelihood(Record):
         """The θ at which the penalty on the lower modes equals the data's weight on them."""
         modes = self.design.band.modes
         level = jnp.log(jnp.sum(self._lower_modes() * self.normal.diagonal(modes)))
+        # The first order is that of a Matérn 3/2 field.
         others = [len(modes) / 2 + 1.5, *[0.0] * (len(modes) - 1)] if self.learns_operator else []
         return jnp.concatenate([level[None], as_real(others)])
 
-    def start_for_wave(self, system: System, u: Array, q: Array) -> Float[Array, " p"]:
-        """A start that keeps the strongest wave in the residuals, or NaN if noise explains it."""
+    def restart_at_peak(self, system: System, u: Array, q: Array) -> Float[Array, " p"]:
+        """A start whose fit keeps the residuals' highest significant peak, or NaN if none is."""
         band, start = system.band, self.start()
         diagonal = band.diagonal_from_fourier(self.normal.diagonal(band.modes))
-        # By the normal equations, Φᴴ W r is S u.
-        power = each(lambda u: periodogram(band.to_fourier(times(system.penalty, u)), diagonal), u)
-        power = jnp.max(power, axis=0).reshape(-1)
-        is_significant = jnp.max(power) > noise_threshold(band) * 2 * q / self.n_free
-        # The fit keeps a mode if its penalty is well below the data's weight on it.
+
+        def peaks(u: Array) -> Array:
+            # By the normal equations, Φᴴ W r is S u.
+            sums = band.to_fourier(times(system.penalty, u))
+            return significant_peaks(sums, diagonal, band.n_parts * q / self.n_free)
+
+        power = jnp.max(each(peaks, u), axis=0).reshape(-1)
+        # With a penalty of a tenth of the data's weight on it, the fit keeps 90 % of that mode.
         ratio = (diagonal / 10 / self.design_at(start).penalty()).reshape(-1)[jnp.argmax(power)]
-        return start.at[0].add(jnp.where(is_significant, jnp.log(ratio), np.nan))
+        return start.at[0].add(jnp.where(jnp.max(power) > 0, jnp.log(ratio), np.nan))
+
+    def rough_value(self, system: System, q: Array) -> Float[Array, ""]:
+        """The criterion with P's determinant for A's, which is enough to compare two minima."""
+        log_det_of_penalty = jnp.sum(jnp.log(jnp.where(system.penalty > 0, system.penalty, 1)))
+        log_ratio = system.preconditioner.log_det - log_det_of_penalty
+        return self.n_free * jnp.log(q) + len(self.b) * system.band.n_parts * log_ratio
 
     def design_at(self, theta: Float[Array, " p"]) -> Design:
         operator = self.design.operator
         if self.learns_operator:
             log_scales = jnp.append(theta[2:], -jnp.sum(theta[2:]))
             operator = assemble(Laplacian, order=theta[1], scales=jnp.exp(log_scales))
-        mean_log_gain = jnp.sum(self._lower_modes() * operator._on(self.design.band).log_gain)
-        return self.design.replace(operator=operator, log_lam=theta[0] - mean_log_gain)
+        mean_log_squared_gain = jnp.sum(
+            self._lower_modes() * operator._on(self.design.band).log_squared_gain
+        )
+        return self.design.replace(operator=operator, log_lam=theta[0] - mean_log_squared_gain)
 
     def system_at(self, theta: Float[Array, " p"]) -> System:
         return self.design_at(theta).system(self.normal)
 
-    def log_slopes(self, theta: Float[Array, " p"]) -> Float[Array, "p ..."]:
+    def log_penalty_jacobian(self, theta: Float[Array, " p"]) -> Float[Array, "p ..."]:
         """J, which is zero at the free modes."""
 
         def log_penalty(theta: Array) -> Array:
@@ -173,16 +165,16 @@ class Likelihood(Record):
     def prior_precision(self, count: int) -> Float[Array, " p"]:
         return as_real(2 / np.array([_LEVEL_STD] + [_SHAPE_STD] * (count - 1)) ** 2)
 
-    def score(self, theta: Array, system: System, u: Array, of_probes: Array) -> Score:
+    def score(self, theta: Array, system: System, u: Array, probe_solutions: Array) -> Score:
         """The gradient, given A⁻¹ times each b and each probe."""
-        slopes = self.log_slopes(theta).reshape(len(theta), -1)
+        slopes = self.log_penalty_jacobian(theta).reshape(len(theta), -1)
         # In this form the error of Q is of the second order in that of u.
         q = self.sum_of_squares - dot(u, 2 * self.b - each(system, u))
         q = jnp.maximum(q, 0) + _ROUNDINGS * accuracy(u.ndim - 1) * self.sum_of_squares
         q_gradient = matmul(
             slopes, (system.penalty * jnp.sum(squared_modulus(u), axis=0)).reshape(-1)
         )
-        dof = dof_by_mode(system, probes(system, N_PROBES), of_probes)
+        dof = dof_by_mode(system, probes(system, N_PROBES), probe_solutions)
         gradient = self.n_free * q_gradient / q
         gradient -= len(self.b) * system.band.n_parts * matmul(slopes, dof.reshape(-1))
         gradient += self.prior_precision(len(theta)) * (theta - jax.lax.stop_gradient(self.start()))
@@ -190,11 +182,11 @@ class Likelihood(Record):
 
     def information(self, theta: Array, system: System, u: Array, score: Score) -> Array:
         """The average information: (v_iᴴ S A⁻¹ ΦᴴWΦ v_j - q_i q_j / Q) n / Q, with v_i = J_i u."""
-        v = jax.vmap(jax.vmap(times, (None, 0)), (0, None))(self.log_slopes(theta), u)
+        v = jax.vmap(jax.vmap(times, (None, 0)), (0, None))(self.log_penalty_jacobian(theta), u)
 
         v = v.reshape(-1, *u.shape[1:])
         left = each(lambda v: rough_solve(system, times(system.penalty, v), _RESIDUAL), v)
-        left, right = (x.reshape(len(theta), -1) for x in (left, each(system.of_data, v)))
+        left, right = (x.reshape(len(theta), -1) for x in (left, each(system.normal_product, v)))
         matrix = (
             matmul(left.conj(), right.T).real
             - jnp.outer(score.q_gradient, score.q_gradient) / score.q

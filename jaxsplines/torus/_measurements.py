@@ -23,13 +23,18 @@ from .._jax.module import PublicModule
 from .._jax.status import OK, Code, WithStatus, detach_if_failed, nan_if_failed
 from .._jax.types import Numbers
 from .._measurements.base import Rows
-from ._arguments import as_function, as_points, as_shape, traced, traced_response, without_nan
+from ._arguments import as_function, as_points, traced, traced_response, without_nan
+from ._arrays import nan_unless
 from ._band import Band
-from ._forward import AfterFilter, AtFrequencies, AtPoints, Forward, OfImage
-from ._series import Coefficients, FourierSeries, nan_unless, series_of_image
+from ._forward.base import ForwardOperator
+from ._forward.filtered import AfterFilter
+from ._forward.fourier_samples import AtFrequencies
+from ._forward.linear import OfImage
+from ._forward.samples import AtPoints
+from ._series import Coefficients, FourierSeries, series_of_image
 
 
-class Layout(Rows):
+class UnitMeasurements(Rows):
     """Measurements on the unit torus, with what is needed to read their data.
 
     Attributes:
@@ -39,7 +44,7 @@ class Layout(Rows):
         shape: That of one channel of y.
     """
 
-    forward: Forward
+    forward: ForwardOperator
     points: Float[Leaf, "m d"]
     is_usable: Bool[Leaf, " m"]
     name: str = eqx.field(static=True)
@@ -65,7 +70,7 @@ class Layout(Rows):
         return array.reshape(-1) if array.shape == self.shape and not self.has_coils else array
 
     def fingerprints(self) -> Float[Leaf, " m"]:
-        """A number for each row that differs, but for chance, unless the points are the same."""
+        """A hash of each row's position."""
         return sum(
             (x / (i + 1) ** 0.5 for i, x in enumerate(self.points.T[1:], 1)), self.points[:, 0]
         )
@@ -97,7 +102,10 @@ class Measurements(PublicModule):
 
     def __call__(self, f: "FourierSeries | Numbers") -> Array:
         series = f if isinstance(f, FourierSeries) else series_of_image(f)
-        as_shape(series.shape, self._ndim)
+        if self._ndim not in (None, len(series.shape)):
+            raise ValueError(
+                f"f has {len(series.shape)} dimension(s), but the measurements {self._ndim}"
+            )
 
         def of_member(f: FourierSeries) -> Array:
             coefficients = f._coefficients
@@ -109,7 +117,7 @@ class Measurements(PublicModule):
         return each_member(of_member, series)
 
     @abc.abstractmethod
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> Layout: ...
+    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements: ...
 
     @property
     def _ndim(self) -> int | None:
@@ -122,7 +130,7 @@ class Measurements(PublicModule):
         return None
 
     @property
-    def _suits_any_band(self) -> bool:
+    def _is_pointwise(self) -> bool:
         return False
 
 
@@ -142,17 +150,19 @@ class Samples(Measurements):
     def __init__(self, x: Numbers):
         self.x = as_points(x, "x")
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> Layout:
+    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         phase, is_usable = without_nan(clock.query_phase(self.x))
         is_real = band.is_real and is_y_real
-        return Layout(AtPoints(phase, is_real), self.x, is_usable, "x", (len(phase),), is_real)
+        return UnitMeasurements(
+            AtPoints(phase, is_real), self.x, is_usable, "x", (len(phase),), is_real
+        )
 
     @property
     def _ndim(self) -> int:
         return self.x.shape[-1]
 
     @property
-    def _suits_any_band(self) -> bool:
+    def _is_pointwise(self) -> bool:
         return True
 
 
@@ -190,7 +200,7 @@ class FourierSamples(Measurements):
             np.complex128 if isinstance(maps, np.ndarray) else complex_dtype()
         )
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> Layout:
+    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         maps, count = self.sensitivities, len(self.k)
         if maps is not None and maps.shape[1:] != band.shape:
             raise ValueError(
@@ -201,7 +211,7 @@ class FourierSamples(Measurements):
         maps = None if maps is None else maps.astype(complex_dtype())
         forward = AtFrequencies(AtPoints(phase, False), maps, band.shape)
         shape = (count,) if maps is None else (count, len(maps))
-        return Layout(forward, self.k, is_usable, "k", shape, False, maps is not None)
+        return UnitMeasurements(forward, self.k, is_usable, "k", shape, False, maps is not None)
 
     @property
     def _ndim(self) -> int:
@@ -235,7 +245,7 @@ class Filtered(Measurements):
         self.measurements = as_measurements(measurements)
         self.response = as_function(response, "response")
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> Layout:
+    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         inner, ndim = self.measurements._layout(clock, band, is_y_real), len(band.shape)
         forward = AfterFilter(inner.forward, traced_response(self.response, ndim), ndim)
         return dataclasses.replace(inner, forward=forward)
@@ -249,8 +259,8 @@ class Filtered(Measurements):
         return self.measurements._shape
 
     @property
-    def _suits_any_band(self) -> bool:
-        return self.measurements._suits_any_band
+    def _is_pointwise(self) -> bool:
+        return self.measurements._is_pointwise
 
 
 class Linear(Measurements):
@@ -272,17 +282,19 @@ class Linear(Measurements):
     def __init__(self, function: Callable[[Array], ArrayLike]):
         self.function = as_function(function, "function")
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> Layout:
+    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         image = jax.ShapeDtypeStruct(band.shape, band.dtype)
         function, result = traced(self.function, image, "function")
         is_real = band.is_real and is_y_real and result.dtype.kind != "c"
         forward = OfImage(function, band.shape, band.is_real, is_real)
         no_points = np.zeros((result.size, 0))
-        return Layout(forward, no_points, np.ones(result.size, bool), "", result.shape, is_real)
+        return UnitMeasurements(
+            forward, no_points, np.ones(result.size, bool), "", result.shape, is_real
+        )
 
 
 @jit_on_views
-def _measure(forward: Forward, is_usable: Leaf, series: Coefficients) -> WithStatus[Array]:
+def _measure(forward: ForwardOperator, is_usable: Leaf, series: Coefficients) -> WithStatus[Array]:
     code = forward.check(series.c.shape[1:])
     z = nan_unless(is_usable, series.map(detach_if_failed(forward, code)))
     return WithStatus(nan_if_failed(z, code), code)

@@ -28,16 +28,17 @@ class Spectrum(NamedTuple):
     """An operator on a band.
 
     Attributes:
-        log_gain: log |L̂_k|², or 0 at a null mode. At a high order the gain itself would overflow.
+        log_squared_gain: log |L̂_k|², or 0 at a null mode. At a high order the gain itself would
+            overflow.
     """
 
-    log_gain: Float[Array, "*k"]
+    log_squared_gain: Float[Array, "*k"]
     is_null: Bool[Array, "*k"]
 
     def penalty(self, band: Band, log_lam: Leaf, gamma2: Leaf | float) -> Float[Array, "*k"]:
         """The penalty on each unknown. It is capped where its square would overflow."""
         cap = float(np.finfo(real_dtype()).max) ** 0.5
-        of_others = jnp.exp(jnp.minimum(log_lam + self.log_gain, float(np.log(cap))))
+        of_others = jnp.exp(jnp.minimum(log_lam + self.log_squared_gain, float(np.log(cap))))
         of_null = jnp.minimum(jnp.exp(log_lam) * jnp.minimum(gamma2, cap), cap)
         return band.diagonal_from_fourier(jnp.where(self.is_null, of_null, of_others))
 
@@ -83,8 +84,8 @@ class _Power(Operator):
     def _at(self, k: Float[Array, "*k d"]) -> Spectrum:
         scaled = 2 * np.pi * k * jnp.broadcast_to(as_real(self.scales), k.shape)
         base = as_real(self._rate()) ** 2 + jnp.sum(scaled**2, axis=-1)
-        log_gain = as_real(self.order) * jnp.log(jnp.where(base > 0, base, 1))
-        return Spectrum(log_gain, (base == 0) & self._has_null_constant())
+        log_squared_gain = as_real(self.order) * jnp.log(jnp.where(base > 0, base, 1))
+        return Spectrum(log_squared_gain, (base == 0) & self._has_null_constant())
 
     def _check(self, k: Float[Array, "*k d"]) -> StatusCode:
         is_positive = jnp.all((self.scales > 0) & (self.scales < np.inf))
@@ -220,7 +221,7 @@ class Multiplier(Operator):
 
     def _check(self, k: Float[Array, "*k d"]) -> StatusCode:
         listed = as_real(np.reshape(self.null_frequencies, (-1, k.shape[-1])))
-        is_nonzero = jnp.all(self._at(k).log_gain > -np.inf)
+        is_nonzero = jnp.all(self._at(k).log_squared_gain > -np.inf)
         return fail_unless(is_nonzero & jnp.all(self._at(listed).is_null), Code.BAD_OPERATOR)
 
     def _null_candidates(self, ndim: int) -> np.ndarray:

@@ -22,11 +22,10 @@ from .._jax.status import (
 )
 from .._jax.types import Count, Numbers, Scalar
 from ._arguments import as_per_axis, as_shape, clock_for
+from ._arrays import times, white_noise
 from ._band import Band, frequencies
-from ._forward import white_noise
 from ._operators import Operator, require_operator
 from ._series import Coefficients, FourierSeries
-from ._system import times
 
 
 class GaussianBridge(PublicModule):

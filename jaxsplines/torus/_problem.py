@@ -1,13 +1,10 @@
 """The problem on the unit torus: minimise F(y, Φc) + λ (Σ |L̂_k|² |c_k|² + γ² Σ_null |c_k|²)."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._fourier.gridding import accuracy
 from .._jax.arrays import Leaf, as_real
@@ -22,12 +19,11 @@ from .._jax.status import (
     fail_unless,
     first_failure,
 )
+from ._arrays import weighted
 from ._band import Band, frequencies
-from ._forward import Forward, Normal, weighted
+from ._forward.base import ForwardOperator, NormalOperator
 from ._operators import Operator
 from ._system import System
-
-_Result = TypeVar("_Result")
 
 # The data measure a null mode if its entry in ΦᴴWΦ is this many times the error of such entries.
 _LEAST_RESPONSE = 100
@@ -40,10 +36,11 @@ class Design(Record):
         code: The status of the input, as far as it has been checked.
         block: The modes that the preconditioner solves for exactly.
         has_real_data: Whether y is real.
+        is_truncated: Whether the band only stands in for all modes, so that the rest matter.
     """
 
     operator: Operator
-    forward: Forward
+    forward: ForwardOperator
     weights: Float[Leaf, " m"]
     log_lam: Float[Leaf, ""]
     gamma2: Float[Leaf, ""]
@@ -51,6 +48,7 @@ class Design(Record):
     band: Band
     block: Band
     has_real_data: bool = eqx.field(static=True)
+    is_truncated: bool = eqx.field(static=True)
 
     def checked(self) -> "Design":
         """The design with the status of its traced parts, and no gradient if that is a failure.
@@ -72,10 +70,10 @@ class Design(Record):
         band = band or self.band
         return self.operator._on(band).penalty(band, self.log_lam, self.gamma2)
 
-    def normal(self) -> Normal:
+    def normal(self) -> NormalOperator:
         return self.forward.normal(self.weights, self.band.modes)
 
-    def system(self, normal: Normal) -> System:
+    def system(self, normal: NormalOperator) -> System:
         return System.of(self.band, normal, self.penalty(), self.block)
 
     def measure(self, u: Inexact[Array, "..."]) -> Inexact[Array, "m ..."]:
@@ -92,7 +90,7 @@ class Design(Record):
         """Φᴴ W (y - Φu)."""
         return self.adjoint(weighted(self.weights, y - self.measure(u)))
 
-    def check_null_space(self, normal: Normal) -> StatusCode:
+    def check_null_space(self, normal: NormalOperator) -> StatusCode:
         """Without a prior on the null modes, the data must determine them."""
         modes = np.array(self.band.modes)
         k = self.operator._null_candidates(len(modes))
@@ -114,11 +112,3 @@ def checked_data(y: Inexact[Leaf, "channel m ..."], weights: Array) -> tuple[Arr
     is_finite: Bool[Array, "channel m ..."] = jnp.isfinite(y)
     is_left_out = jnp.expand_dims(weights == 0, (0, *range(2, y.ndim)))
     return jnp.where(is_finite, y, 0), fail_unless(is_finite | is_left_out, Code.NOT_FINITE)
-
-
-def each(function: Callable[..., _Result], *arrays: PyTree) -> _Result:
-    """`function` for each entry of the first axis in turn, such as each channel."""
-    if len(jax.tree.leaves(arrays)[0]) > 1:
-        return jax.lax.map(lambda one: function(*one), arrays)
-    result = function(*jax.tree.map(lambda x: x[0], arrays))
-    return jax.tree.map(lambda x: jnp.asarray(x)[None], result)

@@ -27,15 +27,15 @@ from .._jax.status import (
     merge_channel_codes,
     zeros_if_failed,
 )
+from ._arrays import dot, each, times, weighted
 from ._band import resized
-from ._cost import Minimiser, solve_with_cost
-from ._forward import weighted
+from ._cost import CostFit, solve_with_cost
 from ._likelihood import Likelihood
 from ._operators import Operator
-from ._problem import Design, checked_data, each
+from ._problem import Design, checked_data
 from ._search import search
-from ._system import Solved, dot, solve, times
-from ._truncation import Truncation, check_truncation, coupling, truncation
+from ._system import LinearSolution, solve
+from ._truncation import Truncation, check_truncation, normal_with_shell, truncation
 
 # What is estimated from the data besides f. Each includes those before it.
 Unknown: TypeAlias = Literal["nothing", "noise", "lam", "operator"]
@@ -64,7 +64,7 @@ class Outputs(NamedTuple):
         operator: L, if it was learned.
         noise_std: That of each real part of the noise in a row of weight 1, if it was estimated.
         truncation: It is None if the user gave the band.
-        code: It is here too, since the retry loop keeps the code of a `WithStatus` to itself.
+        code: It is here too, since `run_with_retries` returns only the value.
     """
 
     coefficients: Inexact[Array, "channel ..."]
@@ -81,14 +81,14 @@ class _Fit(NamedTuple):
     """The solution for each channel, with the design that was chosen."""
 
     design: Design
-    solved: Solved
+    solved: LinearSolution
     fitted: Inexact[Array, "channel m ..."]
     truncations: Truncation | None
     code: StatusCode
 
 
-@functools.partial(jit_on_views, static_argnums=(1, 2))
-def fit(inputs: Inputs, unknown: Unknown, is_truncated: bool) -> WithStatus[Outputs]:
+@functools.partial(jit_on_views, static_argnums=(1,))
+def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
     inputs = varying_alike(inputs)
     design = inputs.design.checked()
     y, code = checked_data(inputs.y, design.weights)
@@ -102,9 +102,9 @@ def fit(inputs: Inputs, unknown: Unknown, is_truncated: bool) -> WithStatus[Outp
         y = times(1 / unit, y)
 
     if inputs.cost is None:
-        solution = _least_squares(design, y, code, unknown, is_truncated)
+        solution = _least_squares(design, y, code, unknown)
     else:
-        solution = _with_cost(design, y, code, inputs.cost, is_truncated)
+        solution = _with_cost(design, y, code, inputs.cost)
     design, solved, fitted, estimates, code = solution
     code = first_failure(code, merge_channel_codes(solved.code))
     if (estimate := jax.tree.map(lambda x: jnp.max(x, axis=0), estimates)) is not None:
@@ -116,7 +116,7 @@ def fit(inputs: Inputs, unknown: Unknown, is_truncated: bool) -> WithStatus[Outp
 
     coefficients, fitted = times(unit, each(design.band.to_fourier, solved.u)), times(unit, fitted)
     if (baseline := inputs.baseline) is not None:
-        gain = detach_if_failed(design.forward, code).of_constant()
+        gain = detach_if_failed(design.forward, code).gain_at_zero()
         means = safe_divide(as_complex(baseline), gain).reshape(-1, *(1,) * len(design.band.modes))
         coefficients += resized(means, coefficients.shape)
         fitted += jnp.asarray(baseline)[:, None]
@@ -145,24 +145,22 @@ def _sum_of_squares(design: Design, z: Inexact[Array, "channel m ..."]) -> Float
     return dot(z, jax.vmap(weighted, (None, 0))(design.weights, z))
 
 
-def _least_squares(
-    design: Design, y: Array, code: StatusCode, unknown: Unknown, is_truncated: bool
-) -> _Fit:
+def _least_squares(design: Design, y: Array, code: StatusCode, unknown: Unknown) -> _Fit:
     """The data enter by their sums, which cover the shell too if the band is to be checked."""
     band, searches = design.band, unknown in ("lam", "operator")
-    wide = band.doubled() if is_truncated else band
-    wide_normal = coupling(design) if is_truncated else design.normal()
+    wide = band.doubled() if design.is_truncated else band
+    wide_normal = normal_with_shell(design) if design.is_truncated else design.normal()
     wide_b = each(lambda y: design.replace(band=wide).adjoint(weighted(design.weights, y)), y)
-    normal = wide_normal.within(band.modes) if is_truncated else wide_normal
+    normal = wide_normal.within(band.modes) if design.is_truncated else wide_normal
     b = resized(wide_b, (len(y), *band.modes))
     code = first_failure(code, design.check_null_space(normal))
     if searches:
         sums = normal, b, _sum_of_squares(design, y), _n_free(design, y)
-        least_order = _least_order(design, is_truncated) if unknown == "operator" else None
+        least_order = _least_order(design) if unknown == "operator" else None
         design, code = search(Likelihood(design, *sums, least_order), code)
     system = design.system(normal)
 
-    def solve_channel(b: Array, y: Array) -> Solved:
+    def solve_channel(b: Array, y: Array) -> LinearSolution:
         return solve(system, b, data_residual=Partial(Design.data_residual, design, y))
 
     def estimate(u: Array, b: Array) -> Truncation:
@@ -170,30 +168,30 @@ def _least_squares(
         return truncation(*jax.lax.stop_gradient((design, wide_normal, u, residual_sums)), searches)
 
     solved = each(solve_channel, b, y)
-    estimates = each(estimate, solved.u, wide_b) if is_truncated else None
+    estimates = each(estimate, solved.u, wide_b) if design.is_truncated else None
     return _Fit(design, solved, each(design.measure, solved.u), estimates, code)
 
 
-def _least_order(design: Design, is_truncated: bool) -> float:
-    """With the order d / 2 + ν, a band of width K is off by about K^(-2ν)."""
+def _least_order(design: Design) -> float:
+    """With the order d / 2 + a, a band of width K is off by about K^(-2a)."""
     if not design.forward.is_pointwise:  # Images are rougher than any continuous field.
         return 0.25
-    return len(design.band.modes) / 2 + (1 if is_truncated else 0.5)
+    return len(design.band.modes) / 2 + (1 if design.is_truncated else 0.5)
 
 
-def _with_cost(
-    design: Design, y: Array, code: StatusCode, cost: Wrapped, is_truncated: bool
-) -> _Fit:
+def _with_cost(design: Design, y: Array, code: StatusCode, cost: Wrapped) -> _Fit:
     code = first_failure(code, design.check_null_space(design.normal()))
-    minimisers = each(
+    cost_fits = each(
         lambda y: solve_with_cost(design, in_working_precision(cost).unwrap(), y, code), y
     )
 
-    def estimate(minimiser: Minimiser) -> Truncation:
-        local, minimiser = jax.lax.stop_gradient((design, minimiser))
-        local = local.replace(weights=minimiser.curvature)
-        residual_sums = local.replace(band=design.band.doubled()).adjoint(minimiser.pull)
-        return truncation(local, coupling(local), minimiser.solved.u, residual_sums, False)
+    def estimate(cost_fit: CostFit) -> Truncation:
+        local, cost_fit = jax.lax.stop_gradient((design, cost_fit))
+        local = local.replace(weights=cost_fit.curvature)
+        residual_sums = local.replace(band=design.band.doubled()).adjoint(
+            cost_fit.weighted_residuals
+        )
+        return truncation(local, normal_with_shell(local), cost_fit.solved.u, residual_sums, False)
 
-    estimates = each(estimate, minimisers) if is_truncated else None
-    return _Fit(design, minimisers.solved, minimisers.fitted, estimates, code)
+    estimates = each(estimate, cost_fits) if design.is_truncated else None
+    return _Fit(design, cost_fits.solved, cost_fits.fitted, estimates, code)

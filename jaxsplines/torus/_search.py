@@ -1,10 +1,12 @@
 """Minimising the REML criterion of `_likelihood.py`, from its gradient and information alone.
 
 It is Newton's method in a trust region. The actual decrease of a step comes from the gradients at
-its two ends, by the trapezoid rule. A θ that cannot be solved for counts as a step that failed.
+its two ends, by the trapezoid rule. A θ that cannot be solved for shrinks the region. If that ends
+the search, the minimum is out of reach, and the search fails unless the data have no noise.
 
 The criterion may have a second minimum, at which a narrow-band signal is taken for noise. So if the
-residuals hold a wave at the end, the search runs once more, from a θ that keeps that wave.
+residuals' periodogram has a significant peak at the end, the search runs once more, from a θ that
+keeps that peak, and the lower of the two minima is taken.
 """
 
 from typing import NamedTuple
@@ -30,21 +32,25 @@ from .._jax.status import (
     merge_channel_codes,
     zeros_if_failed,
 )
-from ._likelihood import N_PROBES, Likelihood, probes
-from ._problem import Design, each
+from ._arrays import each
+from ._likelihood import N_PROBES, Likelihood
+from ._probes import probes
+from ._problem import Design
 from ._system import Tolerance, rough_solve, solve
 
 # The relative residual to which the probes are solved.
 _PROBE_RESIDUAL = 1e-4
 # The errors allowed in a trial's fit. They enter the criterion only by their squares, and iterative
 # refinement removes them from the final fit.
-_OF_TRIAL = Tolerance(1e-4, 0.03)
-# The trust region's radius, in any entry of θ, starts at the first. The search ends at the second.
-_LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 0.02
-# The search ends once a step promises to lower the criterion by less than this.
-_NEGLIGIBLE_DECREASE = 0.01
+_TRIAL_TOLERANCE = Tolerance(1e-4, 0.03)
+# The first and largest radius of the trust region, in any entry of θ.
+_LARGEST_RADIUS = 2.0
+# The search ends at this radius, below which the probes' noise decides, or once the predicted
+# decrease is negligible beside the 1 that one standard error of θ adds to the criterion.
+_SMALLEST_RADIUS, _NEGLIGIBLE_DECREASE = 0.02, 0.01
+# A search takes 5 to 25 steps, and there may be two.
 _MOST_STEPS = 80
-# If no smaller λ can be solved for, the fit stands if Q is below this share of Σ w |y|².
+# Data have no noise to speak of if Q is below this share of Σ w |y|².
 _NOISELESS = 1e-4
 
 
@@ -52,13 +58,14 @@ class _Trial(NamedTuple):
     """The quadratic model of the criterion at θ.
 
     Attributes:
-        restart: A θ that keeps the strongest wave in the residuals, or NaN if they hold none.
+        restart: A θ that keeps the residuals' highest significant peak, or NaN.
     """
 
     theta: Array
     gradient: Array
     hessian: Array
     q: Array
+    rough_value: Array
     restart: Array
 
     def decrease_along(self, step: Array) -> Array:
@@ -66,7 +73,13 @@ class _Trial(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The best trial so far, the next θ to try, and the status of the last one tried."""
+    """The state of the search.
+
+    Attributes:
+        theta: The next to try.
+        code: The status of the last one tried.
+        first_minimum: Where the first search ended, if this is the second.
+    """
 
     best: _Trial
     theta: Array
@@ -74,20 +87,14 @@ class _State(NamedTuple):
     has_converged: Array
     code: Array
     n_steps: Array
-    has_restarted: Array
+    first_minimum: _Trial
 
     @staticmethod
-    def at(theta: Array, n_steps: Array | int = 0, has_restarted: bool = False) -> "_State":
-        none = _Trial(
-            theta, 0 * theta, as_real(np.eye(len(theta))), as_real(np.inf), np.nan * theta
-        )
-        flags = (
-            jnp.asarray(False),
-            as_array_code(OK),
-            jnp.asarray(n_steps, np.int32),
-            jnp.asarray(has_restarted),
-        )
-        return _State(none, theta, as_real(_LARGEST_RADIUS), *flags)
+    def at(theta: Array) -> "_State":
+        identity, inf = as_real(np.eye(len(theta))), as_real(np.inf)
+        none = _Trial(theta, 0 * theta, identity, inf, inf, np.nan * theta)
+        zero = jnp.zeros((), np.int32)
+        return _State(none, theta, as_real(_LARGEST_RADIUS), jnp.asarray(False), zero, zero, none)
 
 
 def search(likelihood: Likelihood, code: StatusCode) -> WithStatus[Design]:
@@ -106,9 +113,11 @@ def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, Array]:
         _State.at(likelihood.start()),
     )
     of_search = first_failure(end.code, fail_unless(end.has_converged, Code.NO_OPTIMUM))
-    is_excused = ~is_needed | _is_noiseless(likelihood, end.best)
-    code = as_array_code(first_failure(code, jnp.where(is_excused, OK, of_search)))
-    return jnp.where(code == OK, end.best.theta, likelihood.start()), code
+    is_first_lower = end.first_minimum.rough_value < end.best.rough_value
+    is_accepted = ~is_needed | is_first_lower | _is_noiseless(likelihood, end.best)
+    code = as_array_code(first_failure(code, jnp.where(is_accepted, OK, of_search)))
+    theta = jnp.where(is_first_lower, end.first_minimum.theta, end.best.theta)
+    return jnp.where(code == OK, theta, likelihood.start()), code
 
 
 def _is_noiseless(likelihood: Likelihood, trial: _Trial) -> Array:
@@ -135,31 +144,38 @@ def _step(likelihood: Likelihood, old: _State) -> _State:
     )
     theta, n_steps = likelihood.clipped(best.theta + step), old.n_steps + 1
     new = _State(
-        best, theta, radius, has_converged, as_array_code(code), n_steps, old.has_restarted
+        best, theta, radius, has_converged, as_array_code(code), n_steps, old.first_minimum
     )
-    restarts = has_converged & ~old.has_restarted & (best.restart[0] < best.theta[0]) & (code == OK)
-    restarts &= ~_is_noiseless(likelihood, best)
-    return select(restarts, _State.at(best.restart, n_steps, True), new)
+    is_first_minimum = has_converged & (code == OK) & (old.first_minimum.q == np.inf)
+    restarts = (
+        is_first_minimum & (best.restart[0] < best.theta[0]) & ~_is_noiseless(likelihood, best)
+    )
+    return select(
+        restarts, _State.at(best.restart)._replace(n_steps=n_steps, first_minimum=best), new
+    )
 
 
 def _try(likelihood: Likelihood, theta: Array) -> WithStatus[_Trial]:
     system = likelihood.system_at(theta)
-    fits = each(lambda b: solve(system, b, _OF_TRIAL), likelihood.b)
+    fits = each(lambda b: solve(system, b, _TRIAL_TOLERANCE), likelihood.b)
     code = merge_channel_codes(fits.code)
     vectors = zeros_if_failed(probes(system, N_PROBES), code)
-    of_probes = each(lambda b: rough_solve(system, b, _PROBE_RESIDUAL), vectors)
-    score = likelihood.score(theta, system, fits.u, of_probes)
+    probe_solutions = each(lambda b: rough_solve(system, b, _PROBE_RESIDUAL), vectors)
+    score = likelihood.score(theta, system, fits.u, probe_solutions)
     hessian = likelihood.information(theta, system, fits.u, score)
-    restart = likelihood.start_for_wave(system, fits.u, score.q)
-    is_finite = fail_unless(jnp.isfinite(hessian + score.gradient[None]), Code.SINGULAR)
-    return WithStatus(
-        _Trial(theta, score.gradient, hessian, score.q, restart), first_failure(code, is_finite)
+    value, restart = (
+        likelihood.rough_value(system, score.q),
+        likelihood.restart_at_peak(system, fits.u, score.q),
     )
+    is_finite = fail_unless(jnp.isfinite(hessian + score.gradient[None]), Code.SINGULAR)
+    trial = _Trial(theta, score.gradient, hessian, score.q, value, restart)
+    return WithStatus(trial, first_failure(code, is_finite))
 
 
 def _exact_step(theta: Array, code: Array, inputs: tuple[Likelihood, Array]) -> Array:
     """A Newton step with the exact Hessian, whose derivative in the inputs is that of the root."""
-    likelihood = detach_if_failed(inputs[0], jnp.where(inputs[0].sum_of_squares > 0, code, 1))
+    was_searched = fail_unless(inputs[0].sum_of_squares > 0, Code.NO_OPTIMUM)
+    likelihood = detach_if_failed(inputs[0], first_failure(code, was_searched))
 
     def gradient(theta: Array, likelihood: Likelihood) -> Array:
         system = likelihood.system_at(theta)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._api.queries import pointwise
 from .._fourier import gridding
@@ -23,8 +23,8 @@ from .._jax.module import Record
 from .._jax.status import nan_if_failed
 from .._jax.types import Count, Numbers
 from ._arguments import as_queries, as_shape, clock_for, without_nan
+from ._arrays import each, nan_unless
 from ._band import Band, resized, sums_of_image, to_image
-from ._problem import each
 
 
 class Coefficients(Record):
@@ -106,7 +106,10 @@ class FourierSeries(Batchable):
 
 
 def series_of_image(value: object) -> FourierSeries:
-    """The series of period 1 that passes through the pixels of a centred image."""
+    """The series of period 1 that passes through the pixels of a centred image.
+
+    Unlike a fit, that of a real image keeps the highest mode of an even axis.
+    """
     image = as_numbers(value, "the image", allow_complex=True)
     band = Band(as_shape(image.shape), image.dtype.kind != "c")
     require(namespace(image).isfinite(image), image, "the image", "it must be finite")
@@ -122,10 +125,6 @@ def _interpolate(image: Inexact[Leaf, "..."], band: Band) -> Coefficients:
         c = resized(c, tuple(n | 1 for n in band.shape))
         c = (c + jnp.flip(c).conj()) / 2
     return Coefficients(c[None], jnp.zeros((), np.int32), band, False)
-
-
-def nan_unless(is_usable: Bool[Leaf, " q"], values: Inexact[Array, "q ..."]) -> Array:
-    return jnp.where(jnp.expand_dims(is_usable, range(1, values.ndim)), values, np.nan)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._jax.arrays import real_dtype
 from ._band import Band
-from ._forward import Forward
+from ._forward.base import ForwardOperator
 from ._problem import Design
 from ._program import Outputs
 
@@ -21,8 +21,8 @@ _MOST_MODES = 2**20
 # A block of this many modes is factorised in about the time of a solve's FFTs. The largest, which
 # is tried if the iteration stalls, takes a second and 130 MB.
 _BLOCK, _LARGEST_BLOCK = 2**9, 2**12
-# A fit holds about this many grids of its largest non-uniform FFT at once.
-_GRIDS_AT_ONCE = 6
+# The peak memory of a fit was measured at about this many times its largest array.
+_ARRAYS_AT_ONCE = 6
 
 
 def first_band(ndim: int, is_real: bool) -> Band:
@@ -40,10 +40,9 @@ def with_band(design: Design, band: Band) -> Design:
     return design.replace(band=band, block=max(blocks, key=lambda block: block.size))
 
 
-def block_for(band: Band, forward: Forward, n_rows: int) -> Band:
+def block_for(band: Band, forward: ForwardOperator, n_rows: int) -> Band:
     if forward.is_pointwise:
-        # Few points couple the modes the most, and in a wide band the FFTs cost more than the
-        # block.
+        # A larger block pays with few points, which couple the modes, and beside large FFTs.
         return band.lowest(2 * _BLOCK if n_rows < _BLOCK or band.size > 16 * _BLOCK else _BLOCK)
     # Otherwise each mode of the block costs a product. Fourier samples hardly couple the modes.
     if band.size <= _BLOCK:
@@ -60,33 +59,32 @@ def with_wider_band(design: Design, outputs: Outputs) -> Design | None:
     """The band at which the error should be small enough, or None if that is too large."""
     assert outputs.truncation is not None
     excess, decay = np.asarray(outputs.truncation.excess, float), float(outputs.truncation.decay)
-    # Each axis aims at half of what is allowed. If the error's decay is not known, it is doubled.
+    # Each axis aims at half of the tolerance. Without a rate of decay, its length is doubled.
     growth = np.where(excess > 0.5, 2, 1)
     if 0 < decay < 1:
         with np.errstate(over="ignore"):
             growth = (2 * excess) ** (-1 / np.log2(decay))
-    # An estimate from far away is rough. So grow at most fourfold, and try less if that is too
-    # much.
+    # The prediction is rough, so an axis grows at most fourfold, or twofold if memory is short.
     for most in (4, 2):
         wanted = np.array(design.band.shape) * np.clip(np.nan_to_num(growth), 1, most)
         band = Band(tuple(min(n for n in _LENGTHS if n >= x) for x in wanted), design.band.is_real)
-        if band.size <= _MOST_MODES and _bytes_needed(band, has_shell=True) <= _memory():
+        # To estimate the truncation, the moments reach half as far again on each axis.
+        needed = _bytes_needed(design.forward, band) * 1.5 ** len(band.shape)
+        if band.size <= _MOST_MODES and needed <= _memory():
             return None if band == design.band else with_band(design, band)
     return None
 
 
-def require_room(band: Band) -> None:
-    if (needed := _bytes_needed(band)) > (memory := _memory()):
+def require_room(forward: ForwardOperator, band: Band) -> None:
+    if (needed := _bytes_needed(forward, band)) > (memory := _memory()):
         raise ValueError(
             f"shape {band.shape} needs about {needed / 1e9:.3g} GB, but the device has "
             f"{memory / 1e9:.3g} GB; give a smaller shape"
         )
 
 
-def _bytes_needed(band: Band, has_shell: bool = False) -> int:
-    """The moments' grid is real, and on each axis four times the band, or six with its shell."""
-    n_cells = (6 if has_shell else 4) ** len(band.shape) * band.size
-    return _GRIDS_AT_ONCE * n_cells * real_dtype().itemsize
+def _bytes_needed(forward: ForwardOperator, band: Band) -> int:
+    return _ARRAYS_AT_ONCE * forward.largest_array(band) * real_dtype().itemsize
 
 
 def _memory() -> float:

@@ -11,18 +11,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._fourier.grids import fast_length, on_grid
 from .._jax.arrays import as_real, epsilon, safe_divide
 from .._jax.control import select
 from .._jax.reductions import max_abs
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
+from ._arrays import times
 from ._band import Band, frequencies, resized
-from ._forward import Normal
-from ._likelihood import noise_threshold, periodogram
+from ._forward.base import NormalOperator
+from ._periodogram import significant_peaks
 from ._problem import Design
-from ._system import rough_solve, times
+from ._system import rough_solve
 
 # What a band that the library chose may leave out, as a share of the fit's range.
 _TOLERANCE = 0.005
@@ -48,40 +49,42 @@ class Truncation(NamedTuple):
     decay: Float[Array, "..."]
 
 
-def coupling(design: Design) -> Normal:
+def normal_with_shell(design: Design) -> NormalOperator:
     """ΦᴴWΦ on the band and its shell, but for the entries between two modes of the shell."""
     return design.forward.normal(design.weights, design.band.doubled().modes, design.band.modes)
 
 
 def truncation(
     design: Design,
-    normal: Normal,
+    normal: NormalOperator,
     u: Inexact[Array, "..."],
     residual_sums: Inexact[Array, "..."],
-    tests_for_wave: bool,
+    tests_for_peaks: bool,
 ) -> Truncation:
     """The error of one channel's fit.
 
     Args:
-        normal: The design's `coupling`.
+        normal: The design's `normal_with_shell`.
         residual_sums: Φᴴ W r, in the unknowns of the band and its shell.
-        tests_for_wave: Whether λ was found in this band. A wave in the shell would then have been
-            taken for noise, and so counts as an error at its full height.
+        tests_for_peaks: Whether λ was found in this band. A signal in the shell would then have
+            been taken for noise, and so counts as an error at its own size.
     """
     band, wide = design.band, design.band.doubled()
     shell = times(_in_shell(band, safe_divide(1, design.penalty(wide))), residual_sums)
     system = design.system(normal.within(band.modes))
-    response = rough_solve(system, resized(normal.of_unknowns(wide, shell), band.modes), _RESIDUAL)
+    change_in_band = rough_solve(
+        system, resized(normal.of_unknowns(wide, shell), band.modes), _RESIDUAL
+    )
     decay = _decay_past_edge(design)
-    error = _SAFETY * max_abs(_values(wide, shell - resized(response, wide.modes)))
+    error = _SAFETY * max_abs(_values(wide, shell - resized(change_in_band, wide.modes)))
     error = jnp.where(error > 0, error * _sum_of_shells(decay), error)
-    if tests_for_wave:
-        wave = _wave_in_shell(design, residual_sums)
-        error, shell, decay = select(
-            max_abs(wave) > error, (max_abs(wave), wave, 0 * decay), (error, jnp.abs(shell), decay)
-        )
+    if tests_for_peaks:
+        peaks = _peaks_in_shell(design, residual_sums)
+        of_peaks = max_abs(peaks), peaks, jnp.zeros_like(decay)
+        error, shell, decay = select(of_peaks[0] > error, of_peaks, (error, jnp.abs(shell), decay))
     values = _values(band, u)
     spread = jnp.maximum(jnp.ptp(values.real), jnp.ptp(values.imag))
+    # The second term lets a constant fit pass, whose error is a few roundings.
     allowed = _TOLERANCE * spread + epsilon() ** 0.75 * max_abs(values)
     shares = _shares_of_axes(band, shell)
     return Truncation(
@@ -119,6 +122,7 @@ def _data_diagonal(design: Design, band: Band) -> Float[Array, "..."]:
 
 
 def _decay_past_edge(design: Design) -> Float[Array, ""]:
+    """The decay from the shell, whose middle is at 1.5 times the band's edge, to the next."""
     return _decay(design, 1.5 * (np.array(design.band.modes) // 2))
 
 
@@ -126,7 +130,7 @@ def _decay(design: Design, edges: np.ndarray | float) -> Float[Array, ""]:
     """The prior's variance in the octave around twice these frequencies, over that around them."""
     ndim = len(design.band.modes)
     k = as_real(np.round(edges) * np.array([1, 2])[:, None, None] * np.eye(ndim))
-    near, far = design.operator._at(k).log_gain
+    near, far = design.operator._at(k).log_squared_gain
     return 2**ndim * jnp.max(jnp.exp(jnp.where(far < np.inf, near - far, -np.inf)))
 
 
@@ -135,8 +139,7 @@ def _sum_of_shells(decay: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def _in_shell(band: Band, values: Float[Array, "*k"]) -> Float[Array, "*k"]:
-    is_in_band: Bool[Array, "*k"] = resized(jnp.ones(band.modes, bool), values.shape)
-    return jnp.where(is_in_band, 0, values)
+    return jnp.where(band.mask_in(values.shape), 0, values)
 
 
 def _values(band: Band, u: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
@@ -144,15 +147,8 @@ def _values(band: Band, u: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return on_grid(band.to_fourier(u), tuple(fast_length(2 * n) for n in band.modes), band.is_real)
 
 
-def _wave_in_shell(design: Design, sums: Inexact[Array, "..."]) -> Float[Array, "..."]:
-    """The height of each wave in the residuals that noise does not explain, and else 0.
-
-    This is Fisher's (1929) test: a value of the periodogram, over their mean.
-    """
+def _peaks_in_shell(design: Design, sums: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """The size, in the data, of each mode that is a significant peak of the residuals."""
     band, wide = design.band, design.band.doubled()
-    diagonal = _in_shell(band, _data_diagonal(design, wide))
-    power = periodogram(wide.to_fourier(sums), diagonal)
-    is_significant = power > noise_threshold(wide) * jnp.sum(power) / as_real(
-        jnp.count_nonzero(diagonal)
-    )
-    return jnp.where(is_significant, jnp.sqrt(power / jnp.sum(design.weights)), 0)
+    power = significant_peaks(wide.to_fourier(sums), _in_shell(band, _data_diagonal(design, wide)))
+    return jnp.sqrt(power / jnp.sum(design.weights))

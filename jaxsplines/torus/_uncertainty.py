@@ -3,33 +3,107 @@
 A draw of the unknowns is A⁻¹ (√S ξ + Φᴴ √W ξ′), for white noises ξ and ξ′ (Papandreou and Yuille
 2010). A variance is split in two: that of the lowest modes given the others, which is exact, and
 the rest, which is the mean square of draws (Sidén et al. 2018, "Efficient covariance approximations
-for large sparse precision matrices"). Its relative error is at most that of the mean.
+for large sparse precision matrices"). Only the second has Monte Carlo error.
 """
+
+import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, Shaped
 
 from .._fourier import gridding
-from .._jax.arrays import as_real, matmul, phasor, safe_sqrt, squared_modulus
-from .._jax.control import scan
+from .._inputs.known import jit_on_views
+from .._jax.arrays import (
+    Leaf,
+    as_real,
+    in_working_precision,
+    matmul,
+    phasor,
+    safe_sqrt,
+    squared_modulus,
+)
+from .._jax.control import scan, varying_alike
 from .._jax.loops import in_chunks
-from .._jax.status import WithStatus, as_array_code, first_failure, merge_channel_codes
+from .._jax.status import (
+    StatusCode,
+    WithStatus,
+    as_array_code,
+    detach_if_failed,
+    first_failure,
+    merge_channel_codes,
+    nan_if_failed,
+)
+from ._arguments import without_nan
+from ._arrays import each, nan_unless, times, weighted, white_noise
 from ._band import frequency_list, resized
-from ._forward import weighted, white_noise
-from ._likelihood import dof_by_mode, probes
-from ._problem import Design, each
-from ._system import Preconditioner, System, Tolerance, solve, times
+from ._preconditioner import Preconditioner
+from ._probes import dof_by_mode, probes
+from ._problem import Design
+from ._series import Coefficients, values_at
+from ._system import System, Tolerance, solve
 from ._truncation import variances_outside
 
-# The errors allowed in the solve for a draw, which are below the error of a mean over 64.
-_OF_DRAW = Tolerance(2e-3, 0.05)
-# With this many probes the degrees of freedom err by at most √(dof / 8).
+# The errors allowed in the solve for a draw, which are below the Monte Carlo error.
+_DRAW_TOLERANCE = Tolerance(2e-3, 0.05)
+# With this many probes the degrees of freedom have a standard error of at most √(dof / 8).
 _N_PROBES = 16
 
 
-def variance(
-    design: Design, phase: Float[Array, "q d"], n_draws: int, is_truncated: bool
+class Conditioned(NamedTuple):
+    """What a query needs of a posterior."""
+
+    design: Design
+    mean: Coefficients
+    noise_std: Float[Leaf, ""]
+
+    def checked(self) -> "Conditioned":
+        """The same, with no gradient if the fit failed."""
+        posterior = varying_alike(in_working_precision(self))
+        return detach_if_failed(
+            posterior._replace(design=posterior.design.checked()), posterior.mean.code
+        )
+
+
+def _with_status(values: Array, posterior: Conditioned, code: StatusCode) -> WithStatus[Array]:
+    """NaN if either the fit or the query failed. Only the query's failure is reported."""
+    code = jnp.where(posterior.mean.code == 0, code, 0)
+    return WithStatus(nan_if_failed(values, first_failure(posterior.mean.code, code)), code)
+
+
+@functools.partial(jit_on_views, static_argnums=(2,))
+def std(posterior: Conditioned, phase: Leaf, n_draws: int) -> WithStatus[Array]:
+    posterior, (phase, is_finite) = posterior.checked(), without_nan(phase)
+    variance, code = _variance(posterior.design, phase, n_draws)
+    return _with_status(
+        nan_unless(is_finite, posterior.noise_std * safe_sqrt(variance)), posterior, code
+    )
+
+
+@functools.partial(jit_on_views, static_argnums=(3,))
+def sample(
+    posterior: Conditioned, phase: Leaf, key: PRNGKeyArray, shape: tuple[int, ...]
+) -> WithStatus[Array]:
+    posterior, mean = posterior.checked(), values_at(posterior.mean, phase)
+    keys = jax.random.split(key, math.prod(shape) * len(posterior.mean.c))
+    draws, code = _draws(posterior.design, without_nan(phase)[0], keys)
+    draws = times(as_real(posterior.noise_std), draws.T).reshape(
+        len(phase), *shape, *mean.shape[1:]
+    )
+    return _with_status(jnp.expand_dims(mean, range(1, len(shape) + 1)) + draws, posterior, code)
+
+
+@jit_on_views
+def dof(posterior: Conditioned) -> WithStatus[Array]:
+    posterior = posterior.checked()
+    count, code = _degrees_of_freedom(posterior.design)
+    return _with_status(count, posterior, code)
+
+
+def _variance(
+    design: Design, phase: Float[Array, "q d"], n_draws: int
 ) -> WithStatus[Float[Array, " q"]]:
     """E|f - its mean|² at these points, if each real part of the noise has the variance 1 / w."""
     band, system = design.band, design.system(design.normal())
@@ -37,7 +111,7 @@ def variance(
 
     def add_draw(sum_so_far: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         b = _perturbation(design, system, key)
-        solved = solve(system, b - system(preconditioner.solve_block(b)), _OF_DRAW)
+        solved = solve(system, b - system(preconditioner.solve_block(b)), _DRAW_TOLERANCE)
         values = gridding.values(phase, band.to_fourier(solved.u), band.is_real)
         return sum_so_far + squared_modulus(values) / n_draws, solved.code
 
@@ -46,26 +120,25 @@ def variance(
         keys = jax.random.split(jax.random.key(0), n_draws)
         result, codes = scan(jax.checkpoint(add_draw), result, keys)
         code = first_failure(code, merge_channel_codes(codes))
-    if is_truncated:
+    if design.is_truncated:
         result += band.n_parts * jnp.sum(variances_outside(design))
     return WithStatus(result, as_array_code(code))
 
 
-def draws(
+def _draws(
     design: Design,
     phase: Float[Array, "q d"],
     keys: Shaped[PRNGKeyArray, " draw"],
-    is_truncated: bool,
 ) -> WithStatus[Inexact[Array, "draw q"]]:
     """Draws of f less its mean, in the same unit: one for each key."""
     system = design.system(design.normal())
-    band = design.band.doubled() if is_truncated else design.band
+    band = design.band.doubled() if design.is_truncated else design.band
 
     def draw(key: PRNGKeyArray) -> WithStatus[Array]:
         in_band, outside = jax.random.split(key)
-        solved = solve(system, _perturbation(design, system, in_band), _OF_DRAW)
+        solved = solve(system, _perturbation(design, system, in_band), _DRAW_TOLERANCE)
         u = resized(solved.u, band.modes)
-        if is_truncated:
+        if design.is_truncated:
             u += times(
                 safe_sqrt(variances_outside(design)), white_noise(outside, u.shape, band.is_real)
             )
@@ -75,10 +148,10 @@ def draws(
     return WithStatus(values, merge_channel_codes(codes))
 
 
-def degrees_of_freedom(design: Design) -> WithStatus[Float[Array, ""]]:
+def _degrees_of_freedom(design: Design) -> WithStatus[Float[Array, ""]]:
     system = design.system(design.normal())
     vectors = probes(system, _N_PROBES)
-    solved = each(lambda b: solve(system, b, _OF_DRAW), vectors)
+    solved = each(lambda b: solve(system, b, _DRAW_TOLERANCE), vectors)
     return WithStatus(
         jnp.sum(dof_by_mode(system, vectors, solved.u)), merge_channel_codes(solved.code)
     )

@@ -1,10 +1,10 @@
 """`representer`, `mmse` and `smooth`: from the user's data to the compiled program, and back.
 
 1. `_job.py` reads the arguments. `_measurements.py` puts the measurements on the unit torus, as a
-   forward operator of `_forward.py`. `_sizes.py` chooses the band, and a wider one if that fails.
+   forward operator of `_forward/`. `_sizes.py` chooses the band, and a wider one if that fails.
 2. `_program.py` chooses λ by `_search.py`, solves by `_system.py` or `_cost.py`, and has
    `_truncation.py` estimate what the band leaves out.
-3. `_results.py` evaluates the fit, and its bands by `_uncertainty.py`.
+3. `_results.py` evaluates the fit, and its error bands by `_uncertainty.py`.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ from .._inputs.placement import keeps_device
 from .._jax.module import assemble
 from .._jax.types import Count, Numbers, Scalar
 from ._job import Job
-from ._measurements import Layout, Measurements
+from ._measurements import Measurements, UnitMeasurements
 from ._operators import Laplacian, Operator
 from ._prior import GaussianBridge
 from ._results import Posterior, Spline
@@ -122,8 +122,8 @@ def mmse(
     typical, weights, is_valid = split_noise_variance(noise)
     variance = namespace(noise).where(is_valid, typical, np.nan) / job.n_parts
     lam = variance * job.band.n_parts / prior.scale
-    outcome = job.solve(job.read(weights, BY_NOISE_VARIANCE), lam, prior.gamma2)
-    return outcome.posterior(prior, lam, variance, noise)
+    solved = job.solve(job.read(weights, BY_NOISE_VARIANCE), lam, prior.gamma2)
+    return solved.posterior(prior, lam, variance, noise)
 
 
 @keeps_device
@@ -138,7 +138,7 @@ def smooth(
     shape: Sequence[Count] | None = None,
     real: bool | None = None,
 ) -> Posterior:
-    """A fit on the torus with bands, whose λ and noise are found by restricted maximum likelihood.
+    """A fit on the torus with error bands, whose λ and noise are found by REML.
 
     The same call always gives the same result.
 
@@ -168,27 +168,27 @@ def smooth(
     data = job.read(weights, BY_WEIGHT_OR_NAN)
     if unknown != "noise" and job.layout.forward.is_pointwise:
         data = without_copies(data, "give js.torus.smooth a lam", job.layout.fingerprints())
-    outcome = job.solve(data, lam, gamma2, unknown=unknown)
+    solved = job.solve(data, lam, gamma2, unknown=unknown)
 
-    lam, variance = outcome.estimates()
+    lam, variance = solved.estimates()
     xp, is_active = namespace(variance, data.weights), data.weights > 0
     noise = xp.where(
         is_active, job.n_parts * variance / xp.where(is_active, data.weights, 1), np.inf
     )
     prior = assemble(
         GaussianBridge,
-        operator=outcome.outputs.operator or operator,
+        operator=solved.outputs.operator or operator,
         gamma2=gamma2,
         scale=xp.asarray(job.band.n_parts * variance / lam),
         _clock=Clock(job.clock.period[0]),
     )
-    posterior = outcome.posterior(prior, lam, variance, noise)
+    posterior = solved.posterior(prior, lam, variance, noise)
     if job.has_channels and is_known(posterior):
         _warn_of_unequal_channels(data, posterior)
     return posterior
 
 
-def _as_cost(cost: object, data: Data[Layout]) -> Wrapped | None:
+def _as_cost(cost: object, data: Data[UnitMeasurements]) -> Wrapped | None:
     """The cost as a pytree of arrays, or None for the quadratic one."""
     if cost is not None and not isinstance(cost, Separable):
         raise ValueError(
@@ -203,7 +203,7 @@ def _as_cost(cost: object, data: Data[Layout]) -> Wrapped | None:
     return wrap_separable(cost, len(data.y))
 
 
-def _warn_of_unequal_channels(data: Data[Layout], posterior: Posterior) -> None:
+def _warn_of_unequal_channels(data: Data[UnitMeasurements], posterior: Posterior) -> None:
     weights = np.broadcast_to(data.weights, len(data.y))
     y, fitted = data.y[weights > 0], np.asarray(posterior.fitted).reshape(data.y.shape)[weights > 0]
     warn_of_unequal_channels(
