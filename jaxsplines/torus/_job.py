@@ -10,10 +10,10 @@ from .._api.running import run_with_retries
 from .._api.status import messages_of
 from .._costs.base import family_of
 from .._data.reader import Data, MissingRows, read
-from .._data.scaling import divide_by_unit, precise, subsample_stride, unit_of_weights
+from .._data.scaling import baseline_of, divide_by_unit, precise, unit_of_weights
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
-from .._inputs.known import detached, is_known, namespace
+from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_numbers, is_zero
 from .._jax.arrays import Leaf, complex_dtype, in_working_precision, real_dtype
 from .._jax.module import assemble
@@ -117,10 +117,18 @@ class Job(NamedTuple):
         """Runs the program, with a wider band or a larger block if it fails for want of one."""
         layout, weight_unit = self.layout, unit_of_weights(data.weights)
         y, baseline = data.y.T if self.has_channels else data.y[None], None
+        is_free = self.operator._has_null_constant() if is_zero(gamma2) else False
+        is_free = None if is_known(is_free) and not is_free else namespace(is_free).asarray(is_free)
         shifts_with_y = cost is None or family_of(cost.unwrap()).is_residual
-        if layout.forward.is_pointwise and shifts_with_y and is_zero(gamma2):
-            baseline = _baseline(y, data.weights, self.operator._has_null_constant())
-            y = y - baseline[:, None]
+        are_real_samples = layout.forward.is_pointwise and layout.has_real_data
+        if (
+            shifts_with_y
+            and are_real_samples
+            and is_free is not None
+            and is_known(is_free, y, data.weights)
+        ):
+            baseline = baseline_of(y.T, data.weights)
+            y = y if baseline is None else y - baseline[:, None]
         with np.errstate(all="ignore"):  # Rows that are left out may overflow.
             y, baseline = in_working_precision((y, baseline))
         design = self._design(
@@ -131,7 +139,12 @@ class Job(NamedTuple):
             design = with_band(design, band_if_traced(self.band))
 
         def program(design: Design) -> WithStatus[Outputs]:
-            return fit(Inputs(design, y, baseline, layout.is_usable, cost), unknown)
+            return fit(
+                Inputs(
+                    design, y, baseline, is_free if cost is None else None, layout.is_usable, cost
+                ),
+                unknown,
+            )
 
         retries = {Code.TRUNCATED: with_wider_band, Code.STALLED: with_larger_block}
         outputs, design = run_with_retries(design, program, retries, messages_of("torus"))
@@ -159,19 +172,6 @@ class Job(NamedTuple):
             layout.has_real_data,
             self.is_truncated,
         )
-
-
-def _baseline(y: Inexact[Leaf, "channel m"], weights: Leaf, is_free: Leaf | bool) -> Leaf:
-    """Each channel's datum with the median real part, or 0 unless the constant is free.
-
-    Subtracting it keeps the digits of data with a large offset. Unlike `baseline_of`, this also
-    takes complex and traced data.
-    """
-    xp, stride = namespace(y, weights, is_free), subsample_stride(y.shape[1])
-    is_active = xp.broadcast_to(weights > 0, y.shape)[:, ::stride]
-    ascending = xp.sort(xp.where(is_active, detached(y)[:, ::stride], np.inf), axis=1)
-    median = ascending[:, xp.count_nonzero(is_active[0]) // 2]
-    return xp.where(xp.isfinite(median) & is_free, median, 0)
 
 
 class SolvedJob(NamedTuple):

@@ -23,8 +23,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._fourier.gridding import accuracy
-from .._jax.arrays import as_real, matmul, squared_modulus
-from .._jax.control import varying_alike
+from .._jax.arrays import as_real, matmul, real_dtype, squared_modulus
+from .._jax.control import or_else, varying_alike
 from .._jax.module import Record, assemble
 from ._arrays import dot, each, times
 from ._band import frequencies
@@ -44,9 +44,8 @@ _HIGHEST_ORDER = 6.0
 # Weak Gaussian priors keep θ finite where the data say nothing, as in pure noise. These are their
 # standard deviations, for θ₀ and for the other entries.
 _LEVEL_STD, _SHAPE_STD = 100.0, 2.0
-# Q is a difference of two sums, each with the error of a transform. This many such errors are added
-# to it, so that data without noise get the least λ that the precision supports.
-_ROUNDINGS = 30
+# Q from the sums is a difference, and is used only while it is this many times their error.
+_LEAST_MARGIN = 1000
 
 
 class Score(NamedTuple):
@@ -73,6 +72,7 @@ class Likelihood(Record):
 
     design: Design
     normal: NormalOperator
+    y: Inexact[Array, "channel m ..."]
     b: Inexact[Array, "channel ..."]
     sum_of_squares: Float[Array, ""]
     n_free: Float[Array, ""]
@@ -99,16 +99,14 @@ class Likelihood(Record):
         return theta.at[1].set(jnp.clip(theta[1], self.least_order, _HIGHEST_ORDER))
 
     def newton_step(self, theta: Array, gradient: Array, hessian: Array) -> Float[Array, " p"]:
-        """An order that is at its bound stays there, if the step would take it outside."""
-
-        def step_in(is_free: Array) -> Array:
-            matrix = jnp.where(
-                is_free[:, None] & is_free[None], hessian, as_real(np.eye(len(theta)))
-            )
-            return -jnp.linalg.solve(matrix, jnp.where(is_free, gradient, 0))
-
-        direction = jnp.sign(step_in(jnp.ones(len(theta), bool)))
-        return step_in(self.clipped(theta + direction) != theta)
+        """The step to the minimum of the quadratic model, with the order in its range."""
+        free_step = -jnp.linalg.solve(hessian, gradient)
+        if not self.learns_operator:
+            return free_step
+        overshoot = theta + free_step - self.clipped(theta + free_step)
+        # To hold the order at its bound, move back along the column of the inverse Hessian.
+        column = jnp.linalg.inv(hessian)[:, 1]
+        return free_step - column * overshoot[1] / column[1]
 
     def start(self) -> Float[Array, " p"]:
         """The θ at which the penalty on the lower modes equals the data's weight on them."""
@@ -118,8 +116,11 @@ class Likelihood(Record):
         others = [len(modes) / 2 + 1.5, *[0.0] * (len(modes) - 1)] if self.learns_operator else []
         return jnp.concatenate([level[None], as_real(others)])
 
-    def restart_at_peak(self, system: System, u: Array, q: Array) -> Float[Array, " p"]:
-        """A start whose fit keeps the residuals' highest significant peak, or NaN if none is."""
+    def restart_at_peak(self, system: System, u: Array, q: Array) -> tuple[Array, Array]:
+        """A start whose fit keeps the residuals' highest significant peak, and its share of Q.
+
+        Without such a peak they are NaN and 0.
+        """
         band, start = system.band, self.start()
         diagonal = band.diagonal_from_fourier(self.normal.diagonal(band.modes))
 
@@ -131,7 +132,9 @@ class Likelihood(Record):
         power = jnp.max(each(peaks, u), axis=0).reshape(-1)
         # With a penalty of a tenth of the data's weight on it, the fit keeps 90 % of that mode.
         ratio = (diagonal / 10 / self.design_at(start).penalty()).reshape(-1)[jnp.argmax(power)]
-        return start.at[0].add(jnp.where(jnp.max(power) > 0, jnp.log(ratio), np.nan))
+        return start.at[0].add(jnp.where(jnp.max(power) > 0, jnp.log(ratio), np.nan)), jnp.max(
+            power
+        ) / q
 
     def rough_value(self, system: System, q: Array) -> Float[Array, ""]:
         """The criterion with P's determinant for A's, which is enough to compare two minima."""
@@ -165,12 +168,26 @@ class Likelihood(Record):
     def prior_precision(self, count: int) -> Float[Array, " p"]:
         return as_real(2 / np.array([_LEVEL_STD] + [_SHAPE_STD] * (count - 1)) ** 2)
 
-    def score(self, theta: Array, system: System, u: Array, probe_solutions: Array) -> Score:
-        """The gradient, given A⁻¹ times each b and each probe."""
-        slopes = self.log_penalty_jacobian(theta).reshape(len(theta), -1)
+    def q_from_data(self, system: System, u: Array) -> Float[Array, ""]:
+        """Q. A floor makes data without noise end the search at a λ that the precision supports."""
+        residuals = self.y - each(self.design.measure, u)
+        floor = (3e-5 if real_dtype() == np.float32 else 1e-7) ** 2 * self.sum_of_squares
+        return (
+            self.design.sum_of_squares(residuals) + dot(u, times(system.penalty[None], u)) + floor
+        )
+
+    def q(self, system: System, u: Array) -> Float[Array, ""]:
+        """The same without a pass over the data, unless that would cancel. It has no derivative."""
         # In this form the error of Q is of the second order in that of u.
         q = self.sum_of_squares - dot(u, 2 * self.b - each(system, u))
-        q = jnp.maximum(q, 0) + _ROUNDINGS * accuracy(u.ndim - 1) * self.sum_of_squares
+        is_accurate = q > _LEAST_MARGIN * accuracy(u.ndim - 1) * self.sum_of_squares
+        return or_else(is_accurate, q, self.q_from_data, system, u)
+
+    def score(
+        self, theta: Array, system: System, u: Array, q: Array, probe_solutions: Array
+    ) -> Score:
+        """The gradient, given A⁻¹ times each b, Q, and A⁻¹ times each probe."""
+        slopes = self.log_penalty_jacobian(theta).reshape(len(theta), -1)
         q_gradient = matmul(
             slopes, (system.penalty * jnp.sum(squared_modulus(u), axis=0)).reshape(-1)
         )

@@ -247,7 +247,7 @@ class Filtered(Measurements):
 
     def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         inner, ndim = self.measurements._layout(clock, band, is_y_real), len(band.shape)
-        forward = AfterFilter(inner.forward, traced_response(self.response, ndim), ndim)
+        forward = AfterFilter(inner.forward, traced_response(self.response, ndim))
         return dataclasses.replace(inner, forward=forward)
 
     @property

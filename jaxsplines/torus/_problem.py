@@ -19,7 +19,7 @@ from .._jax.status import (
     fail_unless,
     first_failure,
 )
-from ._arrays import weighted
+from ._arrays import dot, weighted
 from ._band import Band, frequencies
 from ._forward.base import ForwardOperator, NormalOperator
 from ._operators import Operator
@@ -89,6 +89,10 @@ class Design(Record):
     ) -> Inexact[Array, "*k"]:
         """Φᴴ W (y - Φu)."""
         return self.adjoint(weighted(self.weights, y - self.measure(u)))
+
+    def sum_of_squares(self, z: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:
+        """Σ w |z|²."""
+        return dot(z, jax.vmap(weighted, (None, 0))(self.weights, z))
 
     def check_null_space(self, normal: NormalOperator) -> StatusCode:
         """Without a prior on the null modes, the data must determine them."""

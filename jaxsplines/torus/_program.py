@@ -21,7 +21,6 @@ from .._jax.status import (
     StatusCode,
     WithStatus,
     as_array_code,
-    detach_if_failed,
     fail_unless,
     first_failure,
     merge_channel_codes,
@@ -33,7 +32,7 @@ from ._cost import CostFit, solve_with_cost
 from ._likelihood import Likelihood
 from ._operators import Operator
 from ._problem import Design, checked_data
-from ._search import search
+from ._search import Caveats, search
 from ._system import LinearSolution, solve
 from ._truncation import Truncation, check_truncation, normal_with_shell, truncation
 
@@ -46,13 +45,16 @@ class Inputs(NamedTuple):
 
     Attributes:
         y: The data less `baseline`, with a channel axis even if the user's have none.
-        baseline: A constant for each channel, which is taken out only if the fit is free to add it.
+        baseline: A constant for each channel of samples, which was taken out before rounding.
+        has_free_constant: Whether adding a constant to f costs nothing, or None if it is known not
+            to. If so, the least-squares constant is taken out of y too, which keeps its digits.
         is_usable: The rows that have a position.
     """
 
     design: Design
     y: Inexact[Leaf, "channel m ..."]
-    baseline: Inexact[Leaf, " channel"] | None
+    baseline: Float[Leaf, " channel"] | None
+    has_free_constant: Bool[Leaf, ""] | None
     is_usable: Bool[Leaf, " m"]
     cost: Wrapped | None
 
@@ -63,6 +65,7 @@ class Outputs(NamedTuple):
     Attributes:
         operator: L, if it was learned.
         noise_std: That of each real part of the noise in a row of weight 1, if it was estimated.
+        caveats: Those of the search for λ, if there was one.
         truncation: It is None if the user gave the band.
         code: It is here too, since `run_with_retries` returns only the value.
     """
@@ -73,6 +76,7 @@ class Outputs(NamedTuple):
     log_lam: Float[Array, ""]
     operator: Operator | None
     noise_std: Float[Array, ""] | None
+    caveats: Caveats | None
     truncation: Truncation | None
     code: Int[Array, ""]
 
@@ -85,6 +89,7 @@ class _Fit(NamedTuple):
     fitted: Inexact[Array, "channel m ..."]
     truncations: Truncation | None
     code: StatusCode
+    caveats: Caveats | None = None
 
 
 @functools.partial(jit_on_views, static_argnums=(1,))
@@ -94,6 +99,13 @@ def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
     y, code = checked_data(inputs.y, design.weights)
     code = first_failure(design.code, code)
     y, unit, noise_std = zeros_if_failed(y, code), as_real(1), None
+    of_constant = design.forward.of_constant(len(design.band.modes))
+    offsets = jnp.zeros(len(y), y.dtype)
+    if inputs.has_free_constant is not None:
+        offsets = jnp.where(
+            inputs.has_free_constant, each(lambda y: _offset(design, of_constant, y), y), 0
+        )
+        y -= _constant_data(offsets, of_constant, y)
     if unknown != "nothing":
         code = first_failure(code, fail_unless(_n_free(design, y) > 0, Code.TOO_FEW))
         # The estimates need sums of squares, and so y in a unit near its size.
@@ -105,21 +117,22 @@ def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
         solution = _least_squares(design, y, code, unknown)
     else:
         solution = _with_cost(design, y, code, inputs.cost)
-    design, solved, fitted, estimates, code = solution
+    design, solved, fitted, estimates, code, caveats = solution
     code = first_failure(code, merge_channel_codes(solved.code))
     if (estimate := jax.tree.map(lambda x: jnp.max(x, axis=0), estimates)) is not None:
         code = first_failure(code, check_truncation(design, estimate))
     if unknown != "nothing":
         penalty = dot(solved.u, times(design.penalty()[None], solved.u))
-        variance = safe_divide(_sum_of_squares(design, y - fitted) + penalty, _n_free(design, y))
+        variance = safe_divide(design.sum_of_squares(y - fitted) + penalty, _n_free(design, y))
         noise_std = unit * safe_sqrt(variance)
 
     coefficients, fitted = times(unit, each(design.band.to_fourier, solved.u)), times(unit, fitted)
-    if (baseline := inputs.baseline) is not None:
-        gain = detach_if_failed(design.forward, code).gain_at_zero()
-        means = safe_divide(as_complex(baseline), gain).reshape(-1, *(1,) * len(design.band.modes))
+    if inputs.baseline is not None:
+        offsets += safe_divide(as_real(inputs.baseline), of_constant)
+    if inputs.baseline is not None or inputs.has_free_constant is not None:
+        means = jnp.expand_dims(as_complex(offsets), range(1, coefficients.ndim))
         coefficients += resized(means, coefficients.shape)
-        fitted += jnp.asarray(baseline)[:, None]
+        fitted += _constant_data(offsets, of_constant, y)
     has_value = jnp.expand_dims(inputs.is_usable & (code == OK), (0, *range(2, y.ndim)))
     outputs = Outputs(
         zeros_if_failed(coefficients, code),
@@ -128,10 +141,27 @@ def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
         design.log_lam,
         design.operator if unknown == "operator" else None,
         noise_std,
+        caveats,
         estimate and estimate._replace(error=unit * estimate.error),
         as_array_code(code),
     )
     return WithStatus(outputs, outputs.code)
+
+
+def _offset(design: Design, of_constant: Array, y: Inexact[Array, "m ..."]) -> Inexact[Array, ""]:
+    """The constant f that fits y best. The fit does not depend on it, so it needs no derivative."""
+    column = weighted(design.weights, jnp.broadcast_to(of_constant, y.shape))
+    column, of_constant, y = jax.lax.stop_gradient((column, of_constant, y))
+    offset = dot(column, y)
+    if not design.band.is_real:
+        offset = jax.lax.complex(offset, dot(1j * column, y))
+    return times(
+        safe_divide(1, dot(column, jnp.broadcast_to(of_constant, y.shape))), offset
+    ).astype(y.dtype)
+
+
+def _constant_data(offsets: Inexact[Array, " channel"], of_constant: Array, y: Array) -> Array:
+    return jnp.expand_dims(offsets, range(1, y.ndim)) * jnp.broadcast_to(of_constant, y.shape)
 
 
 def _n_free(design: Design, y: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:
@@ -139,10 +169,6 @@ def _n_free(design: Design, y: Inexact[Array, "channel m ..."]) -> Float[Array, 
     n_data = jnp.count_nonzero(design.weights) * y[0, 0].size * (1 if design.has_real_data else 2)
     n_null = jnp.count_nonzero(design.operator._on(design.band).is_null) * design.band.n_parts
     return as_real(len(y) * (n_data - n_null))
-
-
-def _sum_of_squares(design: Design, z: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:
-    return dot(z, jax.vmap(weighted, (None, 0))(design.weights, z))
 
 
 def _least_squares(design: Design, y: Array, code: StatusCode, unknown: Unknown) -> _Fit:
@@ -154,22 +180,25 @@ def _least_squares(design: Design, y: Array, code: StatusCode, unknown: Unknown)
     normal = wide_normal.within(band.modes) if design.is_truncated else wide_normal
     b = resized(wide_b, (len(y), *band.modes))
     code = first_failure(code, design.check_null_space(normal))
+    caveats = None
     if searches:
-        sums = normal, b, _sum_of_squares(design, y), _n_free(design, y)
+        sums = normal, y, b, design.sum_of_squares(y), _n_free(design, y)
         least_order = _least_order(design) if unknown == "operator" else None
-        design, code = search(Likelihood(design, *sums, least_order), code)
+        design, code, caveats = search(Likelihood(design, *sums, least_order), code)
     system = design.system(normal)
 
     def solve_channel(b: Array, y: Array) -> LinearSolution:
         return solve(system, b, data_residual=Partial(Design.data_residual, design, y))
 
-    def estimate(u: Array, b: Array) -> Truncation:
+    def estimate(u: Array, b: Array, residuals: Array) -> Truncation:
         residual_sums = b - wide_normal.of_unknowns(wide, resized(u, wide.modes))
-        return truncation(*jax.lax.stop_gradient((design, wide_normal, u, residual_sums)), searches)
+        arguments = design, wide_normal, u, residual_sums, residuals if searches else None
+        return truncation(*jax.lax.stop_gradient(arguments))
 
     solved = each(solve_channel, b, y)
-    estimates = each(estimate, solved.u, wide_b) if design.is_truncated else None
-    return _Fit(design, solved, each(design.measure, solved.u), estimates, code)
+    fitted = each(design.measure, solved.u)
+    estimates = each(estimate, solved.u, wide_b, y - fitted) if design.is_truncated else None
+    return _Fit(design, solved, fitted, estimates, code, caveats)
 
 
 def _least_order(design: Design) -> float:
@@ -191,7 +220,7 @@ def _with_cost(design: Design, y: Array, code: StatusCode, cost: Wrapped) -> _Fi
         residual_sums = local.replace(band=design.band.doubled()).adjoint(
             cost_fit.weighted_residuals
         )
-        return truncation(local, normal_with_shell(local), cost_fit.solved.u, residual_sums, False)
+        return truncation(local, normal_with_shell(local), cost_fit.solved.u, residual_sums, None)
 
     estimates = each(estimate, cost_fits) if design.is_truncated else None
     return _Fit(design, cost_fits.solved, cost_fits.fitted, estimates, code)

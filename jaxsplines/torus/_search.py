@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._jax.arrays import as_real, matmul
 from .._jax.autodiff import implicit
@@ -47,11 +47,13 @@ _TRIAL_TOLERANCE = Tolerance(1e-4, 0.03)
 _LARGEST_RADIUS = 2.0
 # The search ends at this radius, below which the probes' noise decides, or once the predicted
 # decrease is negligible beside the 1 that one standard error of θ adds to the criterion.
-_SMALLEST_RADIUS, _NEGLIGIBLE_DECREASE = 0.02, 0.01
+_SMALLEST_RADIUS, _NEGLIGIBLE_DECREASE = 0.02, 0.001
 # A search takes 5 to 25 steps, and there may be two.
 _MOST_STEPS = 80
 # Data have no noise to speak of if Q is below this share of Σ w |y|².
 _NOISELESS = 1e-4
+# A peak with this share of Q, and its mirror image, raise the estimate of the noise by a tenth.
+_LARGE_PEAK = 0.05
 
 
 class _Trial(NamedTuple):
@@ -67,6 +69,7 @@ class _Trial(NamedTuple):
     q: Array
     rough_value: Array
     restart: Array
+    peak_share: Array
 
     def decrease_along(self, step: Array) -> Array:
         return -matmul(self.gradient + matmul(self.hessian, step) / 2, step)
@@ -92,18 +95,30 @@ class _State(NamedTuple):
     @staticmethod
     def at(theta: Array) -> "_State":
         identity, inf = as_real(np.eye(len(theta))), as_real(np.inf)
-        none = _Trial(theta, 0 * theta, identity, inf, inf, np.nan * theta)
+        none = _Trial(theta, 0 * theta, identity, inf, inf, np.nan * theta, as_real(0))
         zero = jnp.zeros((), np.int32)
         return _State(none, theta, as_real(_LARGEST_RADIUS), jnp.asarray(False), zero, zero, none)
 
 
-def search(likelihood: Likelihood, code: StatusCode) -> WithStatus[Design]:
+class Caveats(NamedTuple):
+    """What a user should be told of a search that succeeded.
+
+    Attributes:
+        is_lam_limited: A smaller λ would be better, but cannot be solved for.
+        has_peak: A large periodic part of the data is still taken for noise.
+    """
+
+    is_lam_limited: Bool[Array, ""]
+    has_peak: Bool[Array, ""]
+
+
+def search(likelihood: Likelihood, code: StatusCode) -> tuple[Design, StatusCode, Caveats]:
     """The design that REML chooses, with the derivatives of that choice."""
-    theta, code = implicit(_minimise, _exact_step, (likelihood, as_array_code(code)))
-    return WithStatus(likelihood.design_at(theta), code)
+    theta, (code, caveats) = implicit(_minimise, _exact_step, (likelihood, as_array_code(code)))
+    return likelihood.design_at(theta), code, caveats
 
 
-def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, Array]:
+def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, tuple[Array, Caveats]]:
     likelihood, code = inputs
     # Data that the free modes fit exactly say nothing of θ.
     is_needed = (code == OK) & (likelihood.sum_of_squares > 0)
@@ -116,8 +131,13 @@ def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, Array]:
     is_first_lower = end.first_minimum.rough_value < end.best.rough_value
     is_accepted = ~is_needed | is_first_lower | _is_noiseless(likelihood, end.best)
     code = as_array_code(first_failure(code, jnp.where(is_accepted, OK, of_search)))
-    theta = jnp.where(is_first_lower, end.first_minimum.theta, end.best.theta)
-    return jnp.where(code == OK, theta, likelihood.start()), code
+    # A last step that is short needs no trial.
+    is_short = (end.code == OK) & (max_abs(end.theta - end.best.theta) < 5 * _SMALLEST_RADIUS)
+    theta = jnp.where(is_short, end.theta, end.best.theta)
+    theta = jnp.where(is_first_lower, end.first_minimum.theta, theta)
+    peak_share = jnp.where(is_first_lower, end.first_minimum.peak_share, end.best.peak_share)
+    caveats = Caveats(~is_first_lower & (end.code != OK), peak_share > _LARGE_PEAK)
+    return jnp.where(code == OK, theta, likelihood.start()), (code, caveats)
 
 
 def _is_noiseless(likelihood: Likelihood, trial: _Trial) -> Array:
@@ -161,28 +181,31 @@ def _try(likelihood: Likelihood, theta: Array) -> WithStatus[_Trial]:
     code = merge_channel_codes(fits.code)
     vectors = zeros_if_failed(probes(system, N_PROBES), code)
     probe_solutions = each(lambda b: rough_solve(system, b, _PROBE_RESIDUAL), vectors)
-    score = likelihood.score(theta, system, fits.u, probe_solutions)
+    score = likelihood.score(theta, system, fits.u, likelihood.q(system, fits.u), probe_solutions)
     hessian = likelihood.information(theta, system, fits.u, score)
-    value, restart = (
-        likelihood.rough_value(system, score.q),
-        likelihood.restart_at_peak(system, fits.u, score.q),
-    )
+    value = likelihood.rough_value(system, score.q)
+    peak = likelihood.restart_at_peak(system, fits.u, score.q)
     is_finite = fail_unless(jnp.isfinite(hessian + score.gradient[None]), Code.SINGULAR)
-    trial = _Trial(theta, score.gradient, hessian, score.q, value, restart)
+    trial = _Trial(theta, score.gradient, hessian, score.q, value, *peak)
     return WithStatus(trial, first_failure(code, is_finite))
 
 
-def _exact_step(theta: Array, code: Array, inputs: tuple[Likelihood, Array]) -> Array:
+def _exact_step(
+    theta: Array, flags: tuple[Array, Caveats], inputs: tuple[Likelihood, Array]
+) -> Array:
     """A Newton step with the exact Hessian, whose derivative in the inputs is that of the root."""
     was_searched = fail_unless(inputs[0].sum_of_squares > 0, Code.NO_OPTIMUM)
-    likelihood = detach_if_failed(inputs[0], first_failure(code, was_searched))
+    likelihood = detach_if_failed(inputs[0], first_failure(flags[0], was_searched))
 
     def gradient(theta: Array, likelihood: Likelihood) -> Array:
         system = likelihood.system_at(theta)
         u = each(
             lambda b: solve(system, b).u, jnp.concatenate([likelihood.b, probes(system, N_PROBES)])
         )
-        return likelihood.score(theta, system, *jnp.split(u, [len(likelihood.b)])).gradient
+        u, probe_solutions = jnp.split(u, [len(likelihood.b)])
+        return likelihood.score(
+            theta, system, u, likelihood.q_from_data(system, u), probe_solutions
+        ).gradient
 
     hessian = jax.jacfwd(gradient)(*jax.lax.stop_gradient((theta, likelihood)))
     return theta + likelihood.newton_step(theta, gradient(theta, likelihood), hessian)

@@ -35,7 +35,7 @@ from .._jax.status import (
     first_failure,
 )
 from ._arrays import dot, from_real_vector, times, to_real_vector
-from ._band import Band
+from ._band import Band, resized
 from ._forward.base import NormalOperator, NormalProduct
 from ._preconditioner import Preconditioner
 
@@ -45,12 +45,14 @@ _MOST_STEPS = 3000
 _CHECK_REDUCTION = 0.03
 # A round of refinement from the data reduces it by this one.
 _REFINEMENT_REDUCTION = 1e-3
+# The mean counts this much in a solution's size, which still covers the mean's own rounding.
+_SHARE_OF_MEAN = 0.003
 # Refinement that gains a digit in each round needs no more rounds than this.
 _MOST_ROUNDS = 7
 
 
 class Tolerance(NamedTuple):
-    """Errors in a solution, as shares of its root mean square.
+    """Errors in a solution, as shares of its standard deviation.
 
     Attributes:
         goal: The iteration stops once the error is known to be this small.
@@ -168,7 +170,7 @@ def _checked_solve(
 
     def is_accurate(u: Array, residual: Array) -> Array:
         """The error e has min S · ‖e‖² ≤ eᴴ A e ≤ rᴴ S⁻¹ r. With free modes it is an estimate."""
-        return _norm(times(error_weights, residual)) <= tolerance.goal * _norm(u)
+        return _norm(times(error_weights, residual)) <= tolerance.goal * _size(u)
 
     def from_data(u: Array) -> Array:
         assert data_residual is not None
@@ -186,7 +188,7 @@ def _checked_solve(
             fail_unless(end.n_steps < _MOST_STEPS, Code.STALLED),
             fail_unless(end.is_done, Code.SINGULAR),
         )
-        change = safe_divide(_norm(end.u - old.u), _norm(end.u))
+        change = safe_divide(_norm(end.u - old.u), _size(end.u))
         return _Round(
             end.u, change, old.n_rounds + 1, old.n_steps + end.n_steps, as_array_code(code)
         )
@@ -256,6 +258,12 @@ def _conjugate_gradients(
         step,
         _Iterate(start, residual, direction, r_dot_z, jnp.zeros((), np.int32), is_done),
     )
+
+
+def _size(u: Array) -> Float[Array, ""]:
+    """The norm by which errors are judged. A large mean must not excuse errors in the rest."""
+    is_mean = resized(jnp.ones((1,) * u.ndim, bool), u.shape)
+    return _norm(times(jnp.where(is_mean, as_real(_SHARE_OF_MEAN), 1), u))
 
 
 def _norm(a: Array) -> Float[Array, ""]:

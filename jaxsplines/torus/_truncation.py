@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._fourier import gridding
 from .._fourier.grids import fast_length, on_grid
 from .._jax.arrays import as_real, epsilon, safe_divide
 from .._jax.control import select
 from .._jax.reductions import max_abs
 from .._jax.status import Code, StatusCode, fail_unless, first_failure
-from ._arrays import times
+from ._arrays import times, weighted
 from ._band import Band, frequencies, resized
 from ._forward.base import NormalOperator
 from ._periodogram import significant_peaks
@@ -31,6 +32,10 @@ _TOLERANCE = 0.005
 _SAFETY = 1.25
 # The relative residual to which the change in the band is solved.
 _RESIDUAL = 1e-4
+# The residuals' periodogram has at least this many modes on each axis, in 1, 2 and 3 dimensions.
+_SCANNED_LENGTH = 16383, 511, 63
+# It uses at most this many rows, which show a wave of 5 % of the noise.
+_SCANNED_ROWS = 2**16
 # A frequency at which any operator has reached its asymptotic order.
 _FAR = 2.0**16
 
@@ -59,15 +64,15 @@ def truncation(
     normal: NormalOperator,
     u: Inexact[Array, "..."],
     residual_sums: Inexact[Array, "..."],
-    tests_for_peaks: bool,
+    residuals: Inexact[Array, " m"] | None,
 ) -> Truncation:
     """The error of one channel's fit.
 
     Args:
         normal: The design's `normal_with_shell`.
         residual_sums: Φᴴ W r, in the unknowns of the band and its shell.
-        tests_for_peaks: Whether λ was found in this band. A signal in the shell would then have
-            been taken for noise, and so counts as an error at its own size.
+        residuals: r, if λ was found in this band. A signal outside it would then have been taken
+            for noise, and so counts as an error at its own size.
     """
     band, wide = design.band, design.band.doubled()
     shell = times(_in_shell(band, safe_divide(1, design.penalty(wide))), residual_sums)
@@ -78,15 +83,15 @@ def truncation(
     decay = _decay_past_edge(design)
     error = _SAFETY * max_abs(_values(wide, shell - resized(change_in_band, wide.modes)))
     error = jnp.where(error > 0, error * _sum_of_shells(decay), error)
-    if tests_for_peaks:
-        peaks = _peaks_in_shell(design, residual_sums)
-        of_peaks = max_abs(peaks), peaks, jnp.zeros_like(decay)
-        error, shell, decay = select(of_peaks[0] > error, of_peaks, (error, jnp.abs(shell), decay))
+    shares = _shares_of_axes(band, shell)
+    if residuals is not None:
+        peaks = _peaks_outside(design, residuals)
+        of_peaks = max_abs(peaks), _shares_of_axes(band, peaks), jnp.zeros_like(decay)
+        error, shares, decay = select(of_peaks[0] > error, of_peaks, (error, shares, decay))
     values = _values(band, u)
     spread = jnp.maximum(jnp.ptp(values.real), jnp.ptp(values.imag))
     # The second term lets a constant fit pass, whose error is a few roundings.
     allowed = _TOLERANCE * spread + epsilon() ** 0.75 * max_abs(values)
-    shares = _shares_of_axes(band, shell)
     return Truncation(
         error, jnp.where((error == 0) | (shares == 0), 0, error / allowed * shares), decay
     )
@@ -147,8 +152,11 @@ def _values(band: Band, u: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return on_grid(band.to_fourier(u), tuple(fast_length(2 * n) for n in band.modes), band.is_real)
 
 
-def _peaks_in_shell(design: Design, sums: Inexact[Array, "..."]) -> Float[Array, "..."]:
-    """The size, in the data, of each mode that is a significant peak of the residuals."""
-    band, wide = design.band, design.band.doubled()
-    power = significant_peaks(wide.to_fourier(sums), _in_shell(band, _data_diagonal(design, wide)))
-    return jnp.sqrt(power / jnp.sum(design.weights))
+def _peaks_outside(design: Design, residuals: Inexact[Array, " m"]) -> Float[Array, "..."]:
+    """The size, in the data, of each significant peak of the residuals outside the band."""
+    band, stride = design.band, -(-len(residuals) // _SCANNED_ROWS)
+    modes = tuple(max(n, _SCANNED_LENGTH[len(band.modes) - 1]) for n in band.doubled().modes)
+    weights, phase = design.weights[::stride], design.forward.thinned_points(stride)
+    sums = gridding.sums(phase, weighted(weights, residuals[::stride]), modes)
+    power = significant_peaks(sums, _in_shell(band, jnp.full(modes, jnp.sum(weights))))
+    return jnp.sqrt(safe_divide(power, jnp.sum(weights)))

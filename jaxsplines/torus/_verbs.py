@@ -24,6 +24,7 @@ from .._data.reader import (
 from .._data.suspect_rows import without_copies
 from .._data.weights import split_noise_variance
 from .._diagnostics.residuals import warn_of_unequal_channels
+from .._diagnostics.warning import warn
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
@@ -36,6 +37,7 @@ from ._measurements import Measurements, UnitMeasurements
 from ._operators import Laplacian, Operator
 from ._prior import GaussianBridge
 from ._results import Posterior, Spline
+from ._search import Caveats
 
 
 @keeps_device
@@ -123,6 +125,8 @@ def mmse(
     variance = namespace(noise).where(is_valid, typical, np.nan) / job.n_parts
     lam = variance * job.band.n_parts / prior.scale
     solved = job.solve(job.read(weights, BY_NOISE_VARIANCE), lam, prior.gamma2)
+    # The traced form of the operator holds any values that its response closed over.
+    prior = assemble(GaussianBridge, **vars(prior) | {"operator": job.operator})
     return solved.posterior(prior, lam, variance, noise)
 
 
@@ -151,7 +155,8 @@ def smooth(
         lam: λ, if only the noise is to be found. The default operator is then Δ.
 
     Warns:
-        DataWarning: For copied rows, and for channels that differ in their noise.
+        DataWarning: For copied rows, channels that differ in their noise, too little noise, or a
+            periodic pattern in the residuals.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -177,12 +182,14 @@ def smooth(
     )
     prior = assemble(
         GaussianBridge,
-        operator=solved.outputs.operator or operator,
+        operator=solved.design.operator,
         gamma2=gamma2,
         scale=xp.asarray(job.band.n_parts * variance / lam),
         _clock=Clock(job.clock.period[0]),
     )
     posterior = solved.posterior(prior, lam, variance, noise)
+    if (caveats := solved.outputs.caveats) is not None and is_known(caveats):
+        _warn_of(caveats)
     if job.has_channels and is_known(posterior):
         _warn_of_unequal_channels(data, posterior)
     return posterior
@@ -201,6 +208,19 @@ def _as_cost(cost: object, data: Data[UnitMeasurements]) -> Wrapped | None:
         raise ValueError("complex data take only a cost of the residual, such as js.costs.Huber")
     require_terms(cost, data.y, data.weights)
     return wrap_separable(cost, len(data.y))
+
+
+def _warn_of(caveats: Caveats) -> None:
+    if caveats.is_lam_limited:
+        warn(
+            "the data have next to no noise, and λ is the least that could be solved for. The fit "
+            "may be too smooth, and noise_variance too large. If this is float32, enable float64."
+        )
+    elif caveats.has_peak:
+        warn(
+            "the residuals hold a fine periodic pattern, which the operator takes for noise. To "
+            "keep it, give a smaller lam, or a Multiplier with its k among the null_frequencies."
+        )
 
 
 def _warn_of_unequal_channels(data: Data[UnitMeasurements], posterior: Posterior) -> None:

@@ -66,6 +66,7 @@ def test_bad_arguments(call, message):
     ("call", "message"),
     [
         (lambda: fit(torus.Linear(lambda u: u[0] + 1), Y[:5]), "not linear"),
+        (lambda: fit(torus.Linear(lambda u: jnp.minimum(u[0], 255)), Y[:5]), "not linear"),
         (lambda: fit(torus.Linear(lambda u: u[0].real), Y[:5] + 0j), "not linear"),
         (lambda: fit(torus.Linear(lambda u: u[0] - u[1]), Y[:5]), "null modes"),
         (lambda: fit(torus.FourierSamples(band(5, 5)[:12]), Y[:12] + 0j), "null modes"),

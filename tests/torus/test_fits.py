@@ -89,6 +89,16 @@ def test_complex_channels_in_three_dimensions(rng):
     assert f.image().shape == (8, 9, 10, 2)
 
 
+def test_a_real_fit_to_complex_samples_of_a_complex_filter(rng):
+    (x, y), k = scattered(rng, 80), band(5, 5)
+    y, rows = y + 3 + 2j, (1 + 1j) * waves(x, k)
+    measurements = torus.Filtered(x, lambda k: jnp.full(k.shape[:-1], 1 + 1j))
+    f = torus.representer(torus.Laplacian(), measurements, y, lam=1e-3, shape=5, real=True)
+    c = ridge(np.r_[rows, rows[:, ::-1].conj()], np.r_[y, y.conj()], 1e-3 * gain(k), 0.5)
+    assert_close(f.fourier(k), c)
+    assert_close(f.fitted, rows @ c)
+
+
 def test_one_dimension_agrees_with_the_circle(rng):
     t, y = scattered(rng, 60, 1)
     f = torus.representer(torus.Laplacian(), t[:, 0], y, lam=1e-5)

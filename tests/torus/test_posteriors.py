@@ -136,14 +136,72 @@ def test_the_order_and_the_scales_of_a_draw_are_found(rng):
         (lambda x: np.sin(40 * np.pi * x[:, 0]), 0.1, 0.03),
         (lambda x: 1e-20 * field(x), 1e-21, 3e-22),
         (lambda x: 1e5 + field(x), 0.1, 0.03),
+        (lambda x: 1e3 * np.cos(2 * np.pi * x[:, 0]) + field(x), 0.1, 0.04),
+        (lambda x: np.sin(2 * np.pi * x[:, 0]) + np.sin(80 * np.pi * x[:, 1]), 0.1, 0.06),
     ],
-    ids=["no noise", "constant", "only noise", "a wave past the first band", "tiny", "offset"],
+    ids=[
+        "no noise",
+        "constant",
+        "only noise",
+        "a wave past the first band",
+        "tiny",
+        "offset",
+        "one huge mode",
+        "a wave far past the first band",
+    ],
 )
 def test_awkward_signals_in_float32(rng, float32, signal, noise, largest_error):
     x = rng.random((2000, 2))
     fit = torus.smooth(x, signal(x) + noise * rng.normal(size=2000), 1.0)
     assert np.sqrt(np.mean((np.asarray(fit.fitted, float) - signal(x)) ** 2)) < largest_error
     assert abs(fit.noise_variance**0.5 - noise) < max(0.05 * noise, largest_error)
+
+
+def test_an_offset_changes_neither_the_noise_of_an_image_nor_a_gradient(rng, float32):
+    truth, pixels = field(band(24, 24) / 24).reshape(24, 24), torus.Linear(lambda image: image)
+    y, weights = truth + 0.1 * rng.normal(size=(24, 24)), 1.0 * (rng.random((24, 24)) < 0.5)
+
+    @jax.jit
+    @jax.grad
+    def slope(log_lam, offset):
+        lam, operator = jax.numpy.exp(log_lam), torus.Laplacian(1)
+        f = torus.representer(
+            operator, pixels, y + offset, lam=lam, weights=weights, shape=(24, 24)
+        )
+        return jax.numpy.mean((f.image() - offset - truth) ** 2)
+
+    assert_close(slope(-4.0, 1000.0), slope(-4.0, 0.0), 0.02)
+    plain, shifted = (torus.smooth(pixels, y + offset, 1.0, shape=(24, 24)) for offset in (0, 1000))
+    assert_close(shifted.noise_variance, plain.noise_variance, 0.01)
+
+
+def test_a_lam_that_cannot_be_reached_draws_a_warning(rng, float32):
+    x, y = scattered(rng, 2000, noise=0.0, hole=0.3)
+    with pytest.warns(js.DataWarning, match="next to no noise"):
+        fit = torus.smooth(x, y, 1.0, shape=31)
+    assert np.std(fit.fitted - y) < 2 * fit.noise_variance**0.5 < 0.02
+
+
+def test_a_pattern_that_is_taken_for_noise_draws_a_warning(rng):
+    x, y = scattered(rng, 600)
+    with pytest.warns(js.DataWarning, match="periodic pattern"):
+        torus.smooth(
+            x,
+            y + 0.2 * np.sin(24 * np.pi * x.sum(axis=1)),
+            1.0,
+            operator=torus.Laplacian(),
+            shape=27,
+        )
+
+
+def test_the_prior_of_a_traced_fit_holds_what_its_response_closed_over(rng):
+    def fit(rate):
+        operator = torus.Multiplier(lambda k: rate + (k**2).sum(-1))
+        return torus.mmse(torus.GaussianBridge(operator), *data, noise_variance=0.1, shape=5)
+
+    data = scattered(rng, 30)
+    post = jax.jit(fit)(2.0)
+    assert_close(torus.mmse(post.prior, *data, noise_variance=0.1, shape=5).fitted, post.fitted)
 
 
 def test_missing_rows_copies_and_weights(rng):

@@ -90,9 +90,13 @@ class ForwardOperator(Record):
     def largest_array(self, band: Band) -> int:
         """The real numbers in the largest array of a fit, apart from those of the data."""
 
-    def gain_at_zero(self) -> Complex[Array, ""]:
-        """The gain of any filters at k = 0."""
-        return as_complex(1)
+    def of_constant(self, ndim: int) -> Inexact[Array, "..."]:
+        """Φ applied to f = 1. It is one number if that is the same in all rows."""
+        return self(as_complex(np.ones((1,) * ndim)))
+
+    def thinned_points(self, stride: int) -> Float[Array, "m d"]:
+        """The phases of some rows. Only samples, filtered or not, have them."""
+        raise NotImplementedError
 
 
 def flat_index(k: np.ndarray, modes: Shape) -> np.ndarray:

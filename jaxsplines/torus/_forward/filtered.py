@@ -1,6 +1,5 @@
 """Any measurements after a convolution, which multiplies each coefficient by a gain."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
@@ -18,7 +17,6 @@ from .base import ForwardOperator, NormalOperator, flat_index
 class AfterFilter(ForwardOperator):
     inner: ForwardOperator
     response: Wrapped
-    ndim: int = eqx.field(static=True)
 
     def _gain(self, modes: Shape) -> Complex[Array, "..."]:
         return evaluate_response(self.response, frequencies(modes))
@@ -56,8 +54,12 @@ class AfterFilter(ForwardOperator):
     def is_near_diagonal(self) -> bool:
         return self.inner.is_near_diagonal
 
-    def gain_at_zero(self) -> Array:
-        return self._gain((1,) * self.ndim).reshape(()) * self.inner.gain_at_zero()
+    def of_constant(self, ndim: int) -> Array:
+        gain, inner = self._gain((1,) * ndim).reshape(()), self.inner.of_constant(ndim)
+        return (gain if jnp.iscomplexobj(inner) else gain.real) * inner
+
+    def thinned_points(self, stride: int) -> Array:
+        return self.inner.thinned_points(stride)
 
 
 class _Filtered(NormalOperator):

@@ -18,6 +18,8 @@ from .base import ForwardOperator, NormalOperator
 
 # The diagonal of a general ΦᴴWΦ is the mean over this many random probes, and so errs by a quarter.
 _DIAGONAL_PROBES = 16
+# A value above those of any camera, at which the function must still be linear.
+_LARGE = 2.0**24
 
 
 class OfImage(ForwardOperator):
@@ -54,11 +56,15 @@ class OfImage(ForwardOperator):
         return 2 * band.size
 
     def check(self, modes: Shape) -> StatusCode:
+        """It must add, and scale far enough up to show a saturation."""
         u, v = self._random_image(0), self._random_image(1)
         factor = -0.7 if self.is_image_real else -0.7 + 0.6j
-        of_u, of_v, of_both = jax.lax.map(self._of_image, jnp.stack([u, v, u + factor * v]))
-        tolerance = epsilon() ** 0.5 * max_abs(of_both)
-        return fail_unless(jnp.abs(of_u + factor * of_v - of_both) <= tolerance, Code.NOT_LINEAR)
+        images = jnp.stack([u, v, _LARGE * (u + factor * v)])
+        of_u, of_v, of_both = jax.lax.map(self._of_image, images)
+        error = of_u + factor * of_v - of_both / _LARGE
+        return fail_unless(
+            jnp.abs(error) <= epsilon() ** 0.5 * max_abs(of_both) / _LARGE, Code.NOT_LINEAR
+        )
 
     @property
     def takes_real_signals(self) -> bool:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._fourier import gridding
 from ..._fourier.grids import Shape, fast_length, on_grid, sums_of_grid
-from ..._jax.arrays import Leaf, as_real
+from ..._jax.arrays import Leaf, as_complex, as_real
 from .._band import Band, resized
 from .base import ForwardOperator, NormalOperator, flat_index
 
@@ -39,6 +39,12 @@ class AtPoints(ForwardOperator):
     def largest_array(self, band: Band) -> int:
         """The moments span twice the band, and their grid is twice as fine."""
         return 4 ** len(band.shape) * band.size
+
+    def of_constant(self, ndim: int) -> Array:
+        return as_real(1) if self.has_real_data else as_complex(1)
+
+    def thinned_points(self, stride: int) -> Array:
+        return as_real(self.phase)[::stride]
 
     @property
     def takes_real_signals(self) -> bool:
