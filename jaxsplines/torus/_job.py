@@ -141,7 +141,12 @@ class Job(NamedTuple):
         def program(design: Design) -> WithStatus[Outputs]:
             return fit(
                 Inputs(
-                    design, y, baseline, is_free if cost is None else None, layout.is_usable, cost
+                    design,
+                    y,
+                    baseline,
+                    None if cost is not None or baseline is not None else is_free,
+                    layout.is_usable,
+                    cost,
                 ),
                 unknown,
             )

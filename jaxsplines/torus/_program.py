@@ -46,8 +46,8 @@ class Inputs(NamedTuple):
     Attributes:
         y: The data less `baseline`, with a channel axis even if the user's have none.
         baseline: A constant for each channel of samples, which was taken out before rounding.
-        has_free_constant: Whether adding a constant to f costs nothing, or None if it is known not
-            to. If so, the least-squares constant is taken out of y too, which keeps its digits.
+        has_free_constant: Whether adding a constant to f costs nothing. If so, the least-squares
+            constant is taken out of y, which keeps its digits. None skips that.
         is_usable: The rows that have a position.
     """
 
