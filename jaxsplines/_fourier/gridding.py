@@ -59,10 +59,11 @@ def sums(
         # Without the barrier, XLA would spread each group straight onto the sum of those before it.
         return jax.lax.optimization_barrier(scan(spread, empty, in_equal_chunks(rows, chunk))[0])
 
-    # One running sum of a million points at a few places would be 0.3 % off in float32. So each
-    # group of points has its own grid, and is just large enough to make that cheap.
-    chunk = ENTRIES_AT_ONCE // _memory_of_point(len(modes))
-    group = max(chunk, 4 * math.prod(sizes) // width ** len(modes))
+    chunk, group = ENTRIES_AT_ONCE // _memory_of_point(len(modes)), len(phase)
+    if real_dtype() == np.float32:
+        # One running sum of a million points at a few places would be 0.3 % off. So each group of
+        # points has its own grid, and is just large enough to make that cheap.
+        group = max(chunk, 4 * math.prod(sizes) // width ** len(modes))
     if math.prod(sizes) > _LARGEST_CACHED and len(phase) > chunk:
         bins = (phase % 1 * _N_BINS).astype(np.int32).T
         phase, strengths = take(

@@ -52,7 +52,7 @@ def as_points(value: object, name: str) -> Float[Leaf, "m d"]:
         raise ValueError(
             f"{name} must have shape (M, d) with d of 1, 2 or 3, but has {points.shape}"
         )
-    return owned(points)
+    return points
 
 
 def as_queries(array: Float[Leaf, "..."], ndim: int, name: str) -> Float[Leaf, "... d"]:

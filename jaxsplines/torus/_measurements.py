@@ -17,9 +17,9 @@ from .._inputs.batch import each_member
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, jit_on_views, namespace
-from .._inputs.numbers import as_numbers, require
+from .._inputs.numbers import as_numbers, owned, require
 from .._jax.arrays import Leaf, complex_dtype, real_dtype
-from .._jax.module import PublicModule
+from .._jax.module import PublicModule, assemble
 from .._jax.status import OK, Code, WithStatus, detach_if_failed, nan_if_failed
 from .._jax.types import Numbers
 from .._measurements.base import Rows
@@ -148,7 +148,7 @@ class Samples(Measurements):
     x: Float[Leaf, "... d"]
 
     def __init__(self, x: Numbers):
-        self.x = as_points(x, "x")
+        self.x = owned(as_points(x, "x"))
 
     def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         phase, is_usable = without_nan(clock.query_phase(self.x))
@@ -185,7 +185,7 @@ class FourierSamples(Measurements):
     sensitivities: Complex[Leaf, "..."] | None
 
     def __init__(self, k: Numbers, sensitivities: Numbers | None = None):
-        self.k = as_points(k, "k")
+        self.k = owned(as_points(k, "k"))
         if sensitivities is None:
             self.sensitivities = None
             return
@@ -242,7 +242,7 @@ class Filtered(Measurements):
     def __init__(
         self, measurements: "Measurements | Numbers", response: Callable[[Array], ArrayLike]
     ):
-        self.measurements = as_measurements(measurements)
+        self.measurements = jax.tree.map(owned, as_measurements(measurements))
         self.response = as_function(response, "response")
 
     def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
@@ -305,4 +305,5 @@ def as_measurements(value: Measurements | Numbers) -> Measurements:
         raise ValueError(
             f"js.{type(value).__name__} measures the circle; take the measurements of js.torus"
         )
-    return value if isinstance(value, Measurements) else Samples(value)
+    # A fit keeps only the phases, so plain positions need no copy.
+    return value if isinstance(value, Measurements) else assemble(Samples, x=as_points(value, "x"))

@@ -34,8 +34,8 @@ _SAFETY = 1.25
 _RESIDUAL = 1e-4
 # The residuals' periodogram has at least this many modes on each axis, in 1, 2 and 3 dimensions.
 _SCANNED_LENGTH = 16383, 511, 63
-# It uses at most this many rows, which show a wave of 5 % of the noise.
-_SCANNED_ROWS = 2**16
+# It uses at most this many rows, which show a wave of 6 % of the noise.
+_SCANNED_ROWS = 2**15
 # A frequency at which any operator has reached its asymptotic order.
 _FAR = 2.0**16
 
