@@ -45,11 +45,29 @@ def sums(
     phase: Float[Array, "m d"], strengths: Inexact[Array, " m"], modes: Shape
 ) -> Complex[Array, "..."]:
     """Σ strengths · exp(-j 2π k · phase) for these modes: the transform of type 1."""
+    return _sums_of_spread(_spread(phase, strengths, modes), modes)
+
+
+def sums_of_two(
+    phase: Float[Array, "m d"], first: Float[Array, " m"], second: Float[Array, " m"], modes: Shape
+) -> tuple[Complex[Array, "..."], Complex[Array, "..."]]:
+    """`sums` of two real vectors. As one complex vector, they are spread in the time of one."""
+    grid = _spread(phase, jax.lax.complex(first, second), modes)
+    return _sums_of_spread(grid.real, modes), _sums_of_spread(grid.imag, modes)
+
+
+def _sums_of_spread(grid: Inexact[Array, "..."], modes: Shape) -> Complex[Array, "..."]:
+    return _deconvolved(sums_of_grid(grid, modes), grid.shape)
+
+
+def _spread(
+    phase: Float[Array, "m d"], strengths: Inexact[Array, " m"], modes: Shape
+) -> Inexact[Array, "..."]:
     sizes, width, axes = _grid_shape(modes), _width(len(modes)), tuple(range(len(modes)))
     dimensions = jax.lax.ScatterDimensionNumbers(tuple(i + 1 for i in axes), (), axes)
 
     @jax.checkpoint
-    def spread(grid: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_chunk(grid: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
         corners, cubes = _cubes(rows[0], sizes)
         cubes = cubes.astype(grid.dtype) * jnp.expand_dims(rows[1], dimensions.update_window_dims)
         return jax.lax.scatter_add(grid, corners, cubes, dimensions, mode="promise_in_bounds"), None
@@ -57,7 +75,7 @@ def sums(
     def grid_of(rows: tuple[Array, Array]) -> Array:
         empty = jnp.zeros([n + width for n in sizes], strengths.dtype)
         # Without the barrier, XLA would spread each group straight onto the sum of those before it.
-        return jax.lax.optimization_barrier(scan(spread, empty, in_equal_chunks(rows, chunk))[0])
+        return jax.lax.optimization_barrier(scan(add_chunk, empty, in_equal_chunks(rows, chunk))[0])
 
     chunk, group = ENTRIES_AT_ONCE // _memory_of_point(len(modes)), len(phase)
     if real_dtype() == np.float32:
@@ -74,7 +92,7 @@ def sums(
     for axis, size in enumerate(sizes):
         grid, margin = jnp.split(grid, [size], axis)
         grid += jnp.pad(margin, [(0, size - width if i == axis else 0) for i in axes])
-    return _deconvolved(sums_of_grid(grid, modes), sizes)
+    return grid
 
 
 def values(

@@ -34,7 +34,7 @@ from ._operators import Operator
 from ._problem import Design, checked_data
 from ._search import Caveats, search
 from ._system import LinearSolution, solve
-from ._truncation import Truncation, check_truncation, normal_with_shell, truncation
+from ._truncation import Truncation, check_truncation, truncation, with_shell
 
 # What is estimated from the data besides f. Each includes those before it.
 Unknown: TypeAlias = Literal["nothing", "noise", "lam", "operator"]
@@ -174,11 +174,14 @@ def _n_free(design: Design, y: Inexact[Array, "channel m ..."]) -> Float[Array, 
 def _least_squares(design: Design, y: Array, code: StatusCode, unknown: Unknown) -> _Fit:
     """The data enter by their sums, which cover the shell too if the band is to be checked."""
     band, searches = design.band, unknown in ("lam", "operator")
-    wide = band.doubled() if design.is_truncated else band
-    wide_normal = normal_with_shell(design) if design.is_truncated else design.normal()
-    wide_b = each(lambda y: design.replace(band=wide).adjoint(weighted(design.weights, y)), y)
-    normal = wide_normal.within(band.modes) if design.is_truncated else wide_normal
-    b = resized(wide_b, (len(y), *band.modes))
+    wide_normal = wide_b = None
+    weighted_y, wide = jax.vmap(weighted, (None, 0))(design.weights, y), band.doubled()
+    if design.is_truncated:
+        normals, wide_b = each(lambda z: with_shell(design, z), weighted_y)
+        wide_normal = jax.tree.map(lambda x: x[0], normals)  # All channels have the same.
+        normal, b = wide_normal.within(band.modes), resized(wide_b, (len(y), *band.modes))
+    else:
+        normal, b = design.normal(), each(design.adjoint, weighted_y)
     code = first_failure(code, design.check_null_space(normal))
     caveats = None
     if searches:
@@ -190,14 +193,16 @@ def _least_squares(design: Design, y: Array, code: StatusCode, unknown: Unknown)
     def solve_channel(b: Array, y: Array) -> LinearSolution:
         return solve(system, b, data_residual=Partial(Design.data_residual, design, y))
 
-    def estimate(u: Array, b: Array, residuals: Array) -> Truncation:
-        residual_sums = b - wide_normal.of_unknowns(wide, resized(u, wide.modes))
-        arguments = design, wide_normal, u, residual_sums, residuals if searches else None
-        return truncation(*jax.lax.stop_gradient(arguments))
-
-    solved = each(solve_channel, b, y)
+    solved, estimates = each(solve_channel, b, y), None
     fitted = each(design.measure, solved.u)
-    estimates = each(estimate, solved.u, wide_b, y - fitted) if design.is_truncated else None
+    if wide_normal is not None:
+
+        def estimate(u: Array, b: Array, residuals: Array) -> Truncation:
+            residual_sums = b - wide_normal.of_unknowns(wide, resized(u, wide.modes))
+            arguments = design, wide_normal, u, residual_sums, residuals if searches else None
+            return truncation(*jax.lax.stop_gradient(arguments))
+
+        estimates = each(estimate, solved.u, wide_b, y - fitted)
     return _Fit(design, solved, fitted, estimates, code, caveats)
 
 
@@ -217,10 +222,8 @@ def _with_cost(design: Design, y: Array, code: StatusCode, cost: Wrapped) -> _Fi
     def estimate(cost_fit: CostFit) -> Truncation:
         local, cost_fit = jax.lax.stop_gradient((design, cost_fit))
         local = local.replace(weights=cost_fit.curvature)
-        residual_sums = local.replace(band=design.band.doubled()).adjoint(
-            cost_fit.weighted_residuals
-        )
-        return truncation(local, normal_with_shell(local), cost_fit.solved.u, residual_sums, None)
+        normal, residual_sums = with_shell(local, cost_fit.weighted_residuals)
+        return truncation(local, normal, cost_fit.solved.u, residual_sums, None)
 
     estimates = each(estimate, cost_fits) if design.is_truncated else None
     return _Fit(design, cost_fits.solved, cost_fits.fitted, estimates, code)

@@ -54,9 +54,12 @@ class Truncation(NamedTuple):
     decay: Float[Array, "..."]
 
 
-def normal_with_shell(design: Design) -> NormalOperator:
-    """ΦᴴWΦ on the band and its shell, but for the entries between two modes of the shell."""
-    return design.forward.normal(design.weights, design.band.doubled().modes, design.band.modes)
+def with_shell(
+    design: Design, z: Inexact[Array, " m"]
+) -> tuple[NormalOperator, Inexact[Array, "..."]]:
+    """ΦᴴWΦ, and Φᴴ z in the unknowns, on the band and its shell."""
+    normal, sums = design.forward.with_shell(design.weights, z, design.band)
+    return normal, design.band.doubled().from_fourier(sums)
 
 
 def truncation(
@@ -69,7 +72,7 @@ def truncation(
     """The error of one channel's fit.
 
     Args:
-        normal: The design's `normal_with_shell`.
+        normal: ΦᴴWΦ, from `with_shell`.
         residual_sums: Φᴴ W r, in the unknowns of the band and its shell.
         residuals: r, if λ was found in this band. A signal outside it would then have been taken
             for noise, and so counts as an error at its own size.

@@ -196,6 +196,14 @@ def test_a_chosen_band_is_within_its_estimate_of_the_fit_with_none(rng, count, l
     assert error < f.error_estimate < min(3 * error, 0.005 * np.ptp(exact) * 1.05)
 
 
+def test_many_blurred_points_take_one_pass_and_give_the_same_fit(rng):
+    x, y = scattered(rng, 2**16)
+    blurred = torus.Filtered(x, lambda k: jnp.exp(-0.01 * (k**2).sum(-1)))
+    f = torus.representer(torus.Laplacian(), blurred, np.c_[y, y**2], lam=1e-2)
+    in_band = torus.representer(torus.Laplacian(), blurred, np.c_[y, y**2], lam=1e-2, shape=f.shape)
+    assert_close(f.image(), in_band.image())
+
+
 def minimiser(cost, design, penalty):
     """The real coefficients that minimise the cost of `design @ c` plus the penalty, by BFGS."""
     objective = jax.jit(jax.value_and_grad(lambda c: cost(design @ c) + penalty @ c**2))

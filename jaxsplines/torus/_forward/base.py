@@ -62,10 +62,17 @@ class ForwardOperator(Record):
     def adjoint(self, z: Inexact[Array, "m ..."], modes: Shape) -> Complex[Array, "..."]: ...
 
     @abc.abstractmethod
-    def normal(
-        self, weights: Float[Array, " m"], modes: Shape, column_modes: Shape | None = None
-    ) -> NormalOperator:
-        """ΦᴴWΦ on these modes. With `column_modes`, only their rows and columns need be right."""
+    def normal(self, weights: Float[Array, " m"], modes: Shape) -> NormalOperator:
+        """ΦᴴWΦ."""
+
+    def with_shell(
+        self, weights: Float[Array, " m"], z: Inexact[Array, " m"], band: Band
+    ) -> tuple[NormalOperator, Complex[Array, "..."]]:
+        """ΦᴴWΦ and Φᴴ z on the doubled band. Only samples, filtered or not, have them.
+
+        The entries between two modes outside `band` are not needed, and so are not right.
+        """
+        raise NotImplementedError
 
     def check(self, modes: Shape) -> StatusCode:
         """Whether what was traced, or is a user's function, is as it must be."""

@@ -27,10 +27,13 @@ class AfterFilter(ForwardOperator):
     def adjoint(self, z: Array, modes: Shape) -> Array:
         return self._gain(modes).conj() * self.inner.adjoint(z, modes)
 
-    def normal(
-        self, weights: Array, modes: Shape, column_modes: Shape | None = None
-    ) -> NormalOperator:
-        return _Filtered(self.inner.normal(weights, modes, column_modes), self._gain(modes))
+    def normal(self, weights: Array, modes: Shape) -> NormalOperator:
+        return _Filtered(self.inner.normal(weights, modes), self._gain(modes))
+
+    def with_shell(self, weights: Array, z: Array, band: Band) -> tuple[NormalOperator, Array]:
+        normal, sums = self.inner.with_shell(weights, z, band)
+        gain = self._gain(sums.shape)
+        return _Filtered(normal, gain), gain.conj() * sums
 
     def largest_array(self, band: Band) -> int:
         return self.inner.largest_array(band)

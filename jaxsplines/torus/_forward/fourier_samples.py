@@ -43,9 +43,7 @@ class AtFrequencies(ForwardOperator):
         images = jax.lax.map(lambda z: self.points.adjoint(z, self.shape), z.reshape(len(z), -1).T)
         return _combine_coils(images, modes, self.sensitivities)
 
-    def normal(
-        self, weights: Array, modes: Shape, column_modes: Shape | None = None
-    ) -> NormalOperator:
+    def normal(self, weights: Array, modes: Shape) -> NormalOperator:
         mean_weight = jnp.sum(weights) / jnp.maximum(as_real(jnp.count_nonzero(weights)), 1)
         toeplitz = self.points.normal(weights, self.shape)
         return _ToeplitzInPixels(toeplitz, self.sensitivities, mean_weight, self.shape)

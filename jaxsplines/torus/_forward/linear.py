@@ -47,9 +47,7 @@ class OfImage(ForwardOperator):
         (transposed,) = jax.vjp(self._of_image, origin)[1](z.conj())
         return sums_of_image(transposed.conj(), modes)
 
-    def normal(
-        self, weights: Array, modes: Shape, column_modes: Shape | None = None
-    ) -> NormalOperator:
+    def normal(self, weights: Array, modes: Shape) -> NormalOperator:
         return _OfImageNormal(self, weights)
 
     def largest_array(self, band: Band) -> int:

@@ -19,6 +19,10 @@ from ..._jax.arrays import Leaf, as_complex, as_real
 from .._band import Band, resized
 from .base import ForwardOperator, NormalOperator, flat_index
 
+# From this many points on, the moments and the data go through one pass. With fewer the pass is
+# cheap, and two passes let a batch with the same points share its moments and its preconditioner.
+_FEWEST_FOR_ONE_PASS = 2**16
+
 
 class AtPoints(ForwardOperator):
     """Samples: Σ c_k exp(j 2π k · phase)."""
@@ -32,9 +36,17 @@ class AtPoints(ForwardOperator):
     def adjoint(self, z: Array, modes: Shape) -> Array:
         return gridding.sums(as_real(self.phase), z, modes)
 
-    def normal(self, weights: Array, modes: Shape, column_modes: Shape | None = None) -> "Toeplitz":
-        lags = tuple(n + other - 1 for n, other in zip(modes, column_modes or modes, strict=True))
-        return Toeplitz.of(self.adjoint(weights, lags), jnp.sum(weights), self.has_real_data)
+    def normal(self, weights: Array, modes: Shape) -> "Toeplitz":
+        moments = self.adjoint(weights, tuple(2 * n - 1 for n in modes))
+        return Toeplitz.of(moments, jnp.sum(weights), self.has_real_data)
+
+    def with_shell(self, weights: Array, z: Array, band: Band) -> tuple[NormalOperator, Array]:
+        wide, lags = band.doubled().modes, tuple(3 * n - 2 for n in band.modes)
+        if self.has_real_data and len(z) >= _FEWEST_FOR_ONE_PASS:
+            moments, sums = gridding.sums_of_two(as_real(self.phase), weights, z, lags)
+        else:
+            moments, sums = self.adjoint(weights, lags), self.adjoint(z, wide)
+        return Toeplitz.of(moments, jnp.sum(weights), self.has_real_data), resized(sums, wide)
 
     def largest_array(self, band: Band) -> int:
         """The moments span twice the band, and their grid is twice as fine."""
