@@ -5,15 +5,22 @@ An array of coefficients is *centred*: along an axis of length n, index i holds 
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jaxtyping import Array, Complex, Inexact
 
 from .._jax.arrays import as_complex
+from .._jax.devices import default_platform
 
 Shape: TypeAlias = tuple[int, ...]
+
+# These releases deadlock on a CPU if every thread runs an FFT of several rows, since each then
+# waits for the others to help it. An FFT of one row asks for no help.
+_MAY_DEADLOCK = (0, 11, 1) <= jaxlib.version.__version_info__ < (0, 12, 0)
 
 
 def fast_length(least: int) -> int:
@@ -31,15 +38,15 @@ def on_grid(c: Complex[Array, "..."], sizes: Shape, is_real: bool) -> Inexact[Ar
     for axis in range(c.ndim - uses_half):
         c = _in_fft_order(c, axis, sizes[axis])
     if uses_half:
-        return jnp.fft.irfftn(c[..., c.shape[-1] // 2 :], sizes, range(c.ndim)) * math.prod(sizes)
-    values = jnp.fft.ifftn(c) * math.prod(sizes)
+        return _irfftn(c[..., c.shape[-1] // 2 :], sizes) * math.prod(sizes)
+    values = _ifftn(c) * math.prod(sizes)
     return values.real if is_real else values
 
 
 def sums_of_grid(values: Inexact[Array, "..."], modes: Shape) -> Complex[Array, "..."]:
     """Σ values_p exp(-j 2π k · p / sizes) for these modes: the adjoint of `on_grid`."""
     uses_half = not jnp.iscomplexobj(values) and all(n % 2 for n in modes)
-    sums = jnp.fft.rfftn(values) if uses_half else jnp.fft.fftn(as_complex(values))
+    sums = _rfftn(values) if uses_half else _fftn(as_complex(values))
     if uses_half:
         sums = sums[..., : modes[-1] // 2 + 1]
     for axis in range(sums.ndim - uses_half):
@@ -56,3 +63,36 @@ def _in_fft_order(c: Array, axis: int, size: int) -> Array:
     gap = jnp.zeros((*c.shape[:axis], -n % size, *c.shape[axis + 1 :]), c.dtype)
     c = jnp.concatenate([others, gap, negative], axis)
     return c.reshape(*c.shape[:axis], -1, size, *c.shape[axis + 1 :]).sum(axis) if n > size else c
+
+
+def _goes_by_rows(x: Array) -> bool:
+    return _MAY_DEADLOCK and x.ndim > 1 and default_platform() == "cpu"
+
+
+def _by_rows(transform: Callable[[Array], Array], x: Array, axes: range) -> Array:
+    for axis in axes:
+        rows = jnp.moveaxis(x, axis, -1)
+        x = jax.lax.map(transform, rows.reshape(-1, rows.shape[-1]))
+        x = jnp.moveaxis(x.reshape(*rows.shape[:-1], -1), -1, axis)
+    return x
+
+
+def _fftn(x: Array) -> Array:
+    return _by_rows(jnp.fft.fft, x, range(x.ndim)) if _goes_by_rows(x) else jnp.fft.fftn(x)
+
+
+def _ifftn(x: Array) -> Array:
+    return _by_rows(jnp.fft.ifft, x, range(x.ndim)) if _goes_by_rows(x) else jnp.fft.ifftn(x)
+
+
+def _rfftn(x: Array) -> Array:
+    if not _goes_by_rows(x):
+        return jnp.fft.rfftn(x)
+    return _by_rows(jnp.fft.fft, _by_rows(jnp.fft.rfft, x, range(-1, 0)), range(x.ndim - 1))
+
+
+def _irfftn(x: Array, sizes: Shape) -> Array:
+    if not _goes_by_rows(x):
+        return jnp.fft.irfftn(x, sizes, range(x.ndim))
+    x = _by_rows(jnp.fft.ifft, x, range(x.ndim - 1))
+    return _by_rows(lambda row: jnp.fft.irfft(row, sizes[-1]), x, range(-1, 0))
