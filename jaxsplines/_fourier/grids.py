@@ -18,8 +18,8 @@ from .._jax.devices import default_platform
 
 Shape: TypeAlias = tuple[int, ...]
 
-# These releases deadlock on a CPU if every thread runs an FFT of several rows, since each then
-# waits for the others to help it. An FFT of one row asks for no help.
+# On a CPU, these releases split a multi-row FFT over the thread pool that it is running on. If all
+# the threads do so at once, they deadlock. An FFT of one row is not split.
 _MAY_DEADLOCK = (0, 11, 1) <= jaxlib.version.__version_info__ < (0, 12, 0)
 
 

@@ -41,7 +41,7 @@ class CostFit(NamedTuple):
 def solve_with_cost(
     design: Design, cost: Separable, y: Inexact[Array, "m ..."], code: StatusCode
 ) -> CostFit:
-    """The cost_fit for one channel."""
+    """The minimiser for one channel."""
     rows = to_real_vector(y)
     weights = jnp.repeat(design.weights, rows.size // len(y))
     rows, limits, lam = filled_in_domain(cost, rows, weights), (), jnp.exp(design.log_lam)

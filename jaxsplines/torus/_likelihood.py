@@ -44,7 +44,7 @@ _HIGHEST_ORDER = 6.0
 # Weak Gaussian priors keep θ finite where the data say nothing, as in pure noise. These are their
 # standard deviations, for θ₀ and for the other entries.
 _LEVEL_STD, _SHAPE_STD = 100.0, 2.0
-# Q from the sums is a difference, and is used only while it is this many times their error.
+# The quick form of Q is a difference, used only if it is this many times the transforms' error.
 _LEAST_MARGIN = 1000
 
 
@@ -130,7 +130,7 @@ class Likelihood(Record):
             return significant_peaks(sums, diagonal, band.n_parts * q / self.n_free)
 
         power = jnp.max(each(peaks, u), axis=0).reshape(-1)
-        # With a penalty of a tenth of the data's weight on it, the fit keeps 90 % of that mode.
+        # A mode shrinks by diagonal / (diagonal + penalty), so this keeps about 90 % of it.
         ratio = (diagonal / 10 / self.design_at(start).penalty()).reshape(-1)[jnp.argmax(power)]
         return start.at[0].add(jnp.where(jnp.max(power) > 0, jnp.log(ratio), np.nan)), jnp.max(
             power

@@ -207,7 +207,7 @@ class Multiplier(Operator):
     def _at(self, k: Float[Array, "*k d"]) -> Spectrum:
         vanishes = jnp.abs(evaluate_response(self.response, k)) <= self._rounding(k.shape[-1])
         is_null = _is_among(k, self._null_candidates(k.shape[-1])) & vanishes
-        # A power of |k| has no finite derivative at a null mode, so another k stands in for it.
+        # The value at a null mode is unused, but its gradient may be NaN, so evaluate nearby.
         response = evaluate_response(self.response, jnp.where(is_null[..., None], k + 0.5, k))
         return Spectrum(2 * jnp.log(jnp.abs(jnp.where(is_null, 1, response))), is_null)
 

@@ -36,7 +36,7 @@ from ._search import Caveats, search
 from ._system import LinearSolution, solve
 from ._truncation import Truncation, check_truncation, truncation, with_shell
 
-# What is estimated from the data besides f. Each includes those before it.
+# What is estimated besides f: nothing, the noise, the noise and λ, or those and the operator too.
 Unknown: TypeAlias = Literal["nothing", "noise", "lam", "operator"]
 
 

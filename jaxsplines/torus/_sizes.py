@@ -68,7 +68,7 @@ def with_wider_band(design: Design, outputs: Outputs) -> Design | None:
     for most in (4, 2):
         wanted = np.array(design.band.shape) * np.clip(np.nan_to_num(growth), 1, most)
         band = Band(tuple(min(n for n in _LENGTHS if n >= x) for x in wanted), design.band.is_real)
-        # To estimate the truncation, the moments reach half as far again on each axis.
+        # Estimating the truncation error takes a grid 1.5 times as long on each axis.
         needed = _bytes_needed(design.forward, band) * 1.5 ** len(band.shape)
         if band.size <= _MOST_MODES and needed <= _memory():
             return None if band == design.band else with_band(design, band)
