@@ -7,12 +7,15 @@ corrects. Measurements without positions have no such tail, and are truncated. `
 estimates the error of both.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul
+from .._jax.loops import in_chunks, take
 from .._measurements.blocks import Block, Points, Windows, are_samples
 from .._measurements.modes import Modes
 from .._operators.algebra import Operator
@@ -79,10 +82,31 @@ def _from_table(
     factor = (-1) ** right.derivative * right.factor * left.factor
     order, sources = left.derivative + right.derivative, _computed_once(right.phase)
 
-    def of_rows(rows: Points) -> Array:
-        return factor * tabulated(operator, variances, rows.phase[:, None] - sources[None], order)
+    def kernel(lag: Array) -> Array:
+        return factor * tabulated(operator, variances, lag, order)
 
-    return left.map_phases(_computed_once).in_chunks(of_rows, right.size)
+    if left is right:
+        return _at_all_lags(kernel, sources)
+    return left.map_phases(_computed_once).in_chunks(
+        lambda rows: kernel(rows.phase[:, None] - sources[None]), right.size
+    )
+
+
+def _at_all_lags(
+    even: Callable[[Array], Array], phase: Float[Array, " m"]
+) -> Float[Array, "m m"]:
+    """An even function of every phase less every other, computed once for each pair."""
+    count, width = len(phase), len(phase) // 2 + 1
+    index = jnp.arange(count, dtype=np.int32)
+
+    def with_next(rows: Array) -> Array:
+        """Entry (i, d) is for the phases i and i + d, which wraps around."""
+        return even(take(phase, rows[:, None]) - take(phase, (rows[:, None] + index[None, :width]) % count))
+
+    i, j = index[:, None], index[None]
+    d = (j - i) % count
+    entry = jnp.where(d < width, i * width + d, j * width + count - d)
+    return take(in_chunks(with_next, index, width).reshape(-1), entry)
 
 
 def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float[Array, "m n"]:

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
-from .._jax.arrays import as_real, matmul, real_dtype
+from .._jax.arrays import as_real, horner, matmul, real_dtype
 from .._jax.autodiff import function_of_leaves
 from .._jax.chebyshev import to_powers
 from .._jax.control import scan
@@ -170,7 +170,7 @@ def _look_up(
 
 
 def _by_horner(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array:
-    return functools.reduce(lambda total, term: total * x + term, jnp.unstack(rows, axis=2)[::-1])
+    return horner(jnp.unstack(rows, axis=2), x)
 
 
 def _by_powers(rows: Float[Array, "m n power"], x: Float[Array, "m n"]) -> Array:

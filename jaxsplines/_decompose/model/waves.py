@@ -9,7 +9,6 @@ Given η, a mode has the mean (v / √V) η.
 A null mode has a wave to itself, with a flat prior.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..._jax.arrays import Leaf, as_complex, as_real, matmul, real_dtype, safe_divide, safe_sqrt
+from ..._jax.arrays import Leaf, as_complex, as_real, cos_and_sin, matmul, safe_divide, safe_sqrt
 from ..._jax.loops import sum_over
 from ..._jax.module import Record
 from ..._jax.series import frequencies
@@ -27,9 +26,6 @@ from ..._operators.base import is_null, null_harmonics, spectrum
 
 # The phases, in cycles, to subtract so that `_cosine` gives a cosine and a sine.
 _COSINE_AND_SINE = (0, 0.25)
-# The last power in Taylor's series of the sine, by the bytes of a float. On [-π/2, π/2], the first
-# term left out is then under the rounding.
-_TAYLOR_DEGREE = {4: 13, 8: 21}
 # The first n² omitted modes are computed exactly, by one matrix product with n this large.
 _SCANNED_ROOT = 32
 # The error is estimated for 1, 2, 4, ..., 32 times the modes, so that a retry can take enough.
@@ -39,12 +35,7 @@ _CREST_FACTOR = 3
 
 
 def _cosine(cycles: Array) -> Array:
-    """cos(2π cycles) by Taylor's series, which is five times as fast as XLA's own on a CPU."""
-    angle = 2 * np.pi * (0.25 - jnp.abs(cycles - jnp.round(cycles)))
-    square, series = angle * angle, 0.0
-    for n in range(_TAYLOR_DEGREE[real_dtype().itemsize], 0, -2):
-        series = 1 / math.factorial(n) - square * series
-    return angle * series
+    return cos_and_sin(cycles)[0]
 
 
 class Modes(NamedTuple):

@@ -22,6 +22,7 @@ from ..._jax.module import Record
 from ..._jax.sorting import from_widest_gap, traced_order
 from ..._jax.status import OK, StatusCode, WithStatus
 from ..._measurements.blocks import Block, Points, Windows, split_rows
+from ..._operators.algebra import Polynomial
 from ..interface import Hints
 from .layout import Layout, chunked_shape
 from .small import Algebra, Matrix
@@ -184,7 +185,7 @@ def gaps_between(
 
 
 def sort_measurements(
-    degree: int,
+    operator: Polynomial,
     blocks: tuple[Block, ...],
     is_active: Bool[Array, " m"],
     hints: Hints,
@@ -193,7 +194,7 @@ def sort_measurements(
     n_rows: Int[Leaf, ""] | None = None,
 ) -> WithStatus[SortedMeasurements]:
     """The events of these blocks, laid out in chunks. `order` and `n_rows` are a `Term`'s."""
-    phase, gains, is_start, code = _events(degree, blocks, is_active)
+    phase, gains, is_start, code = _events(operator.order, blocks, is_active)
     size, interpolates, rank = len(phase), hints.interpolates, None
     if order is None and not hints.is_sorted:
         is_exact = is_start is not None or interpolates
@@ -203,7 +204,7 @@ def sort_measurements(
         order, knots = from_widest_gap(phase, order, jnp.pad(is_active, (0, size - len(is_active))))
         layout = Layout(order, None, size, (size,), None, for_accelerator)
     else:
-        shape = chunked_shape(size, for_accelerator, hints.prefers_one_chunk)
+        shape = chunked_shape(size, operator, for_accelerator, hints.prefers_one_chunk)
         stops_early = len(shape) == 1 and not for_accelerator
         layout = Layout(order, rank, size, shape, n_rows if stops_early else None, for_accelerator)
         knots = layout.pad_to_chunks(layout.sort(phase), "edge")

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree, Sh
 
 from ..._jax.arrays import as_complex, as_real, epsilon, phasor, real_dtype, safe_divide
 from ..._jax.autodiff import forward_in_scalar
+from ..._jax.devices import runs_long_loops_well
 from ..._jax.loops import in_chunks, take
 from ..._jax.reductions import max_abs
 from ..._jax.series import frequencies
@@ -59,6 +60,9 @@ _MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
+# The knots of all the members of a batch that a CPU filters at once. With a third more, XLA no longer
+# compiles the filter into one kernel, and it takes three times as long.
+_KNOTS_IN_BATCH_GROUP = 9600
 # Bins must resolve the oscillation or decay exp(r t) at each root r of L: about this many in 1/|r|.
 _BINS_IN_A_RADIAN = 16
 
@@ -100,7 +104,7 @@ class StateSpaceDesign(Design):
         if hints.treats_all_windows_as_active and not hints.interpolates:
             is_active = jnp.ones_like(is_active)
         measurements, code = sort_measurements(
-            operator.order, blocks, is_active, hints, for_accelerator, term.order, term.n_rows
+            operator, blocks, is_active, hints, for_accelerator, term.order, term.n_rows
         )
         # Only windows, and where an interpolating filter starts, depend on which rows are active.
         active = is_active if measurements.has_windows or hints.interpolates else None
@@ -109,8 +113,8 @@ class StateSpaceDesign(Design):
 
     def _with_blocks(self, blocks: tuple[Block, ...], is_active: Array, hints: Hints) -> Self:
         """The design of the same operator for other measurements."""
-        degree, for_accelerator = self.dynamics.degree, self.measurements.layout.for_accelerator
-        measurements = sort_measurements(degree, blocks, is_active, hints, for_accelerator).value
+        operator, for_accelerator = self.operator, self.measurements.layout.for_accelerator
+        measurements = sort_measurements(operator, blocks, is_active, hints, for_accelerator).value
         return self.replace(blocks=blocks, measurements=measurements, hints=hints)
 
     @property
@@ -140,6 +144,12 @@ class StateSpaceDesign(Design):
             return TrialBatching(trials_at_once=trials)
         is_short = self.measurements.layout.n_chunks == 1
         return TrialBatching(prefers_batch_last=is_short and not self.hints.has_known_finite_data)
+
+    @property
+    def group_size(self) -> int | None:
+        if self.hints.has_known_finite_data or not runs_long_loops_well():
+            return None
+        return max(1, _KNOTS_IN_BATCH_GROUP // len(self.measurements.knots))
 
     def likelihood_summary(self, weights: Array, y: Array) -> LikelihoodSummary | None:
         knots, observation = self.measurements.knots, self.measurements.observation

@@ -19,8 +19,10 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._jax.arrays import Leaf
+from ..._jax.devices import runs_long_loops_well
 from ..._jax.loops import ENTRIES_AT_ONCE, in_chunks, take
 from ..._jax.module import Record
+from ..._operators.algebra import Operator, Power
 
 _Tree = TypeVar("_Tree")
 
@@ -35,7 +37,8 @@ _FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
 _MAX_LANES = 256
 # The chunks in each of several groups. Rows of 256 numbers would compete for the same cache sets.
 _LANES_IN_GROUP = 248
-GROUP_SIZE = _LANES_IN_GROUP * _STEPS
+# The same where XLA can compile a group's loop into one kernel, which it does only for small arrays.
+_LANES_IN_ONE_KERNEL = 56
 
 
 class Layout(Record):
@@ -132,7 +135,18 @@ def flatten_chunks(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
 
 
-def chunked_shape(size: int, for_accelerator: bool, prefers_one_chunk: bool) -> tuple[int, ...]:
+def events_in_group(operator: Operator) -> int:
+    """How many events a CPU filters at once.
+
+    An operator other than a power of D has a table of F and Q, which is too large for one kernel.
+    """
+    is_one_kernel = runs_long_loops_well() and isinstance(operator, Power)
+    return _STEPS * (_LANES_IN_ONE_KERNEL if is_one_kernel else _LANES_IN_GROUP)
+
+
+def chunked_shape(
+    size: int, operator: Operator, for_accelerator: bool, prefers_one_chunk: bool
+) -> tuple[int, ...]:
     """The `shape` of the layout of this many events."""
     if for_accelerator:
         steps = _FEW_STEPS if size <= _LONGEST_IN_FEW_STEPS else _STEPS
@@ -142,5 +156,5 @@ def chunked_shape(size: int, for_accelerator: bool, prefers_one_chunk: bool) -> 
     n_chunks = -(-size // _STEPS)
     if n_chunks <= _MAX_LANES:
         return n_chunks, _STEPS
-    n_groups = -(-n_chunks // _LANES_IN_GROUP)
+    n_groups = -(-size // events_in_group(operator))
     return n_groups, -(-n_chunks // n_groups), _STEPS
