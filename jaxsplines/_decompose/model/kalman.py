@@ -80,7 +80,8 @@ def filter_steps(
     scaled_gaps = scaled_gaps.at[0].set(_LONGEST_SCALED_GAP)
 
     def step(filtered: Array, row: Array) -> tuple[Array, Array]:
-        gap, scaled_gap, precision = row
+        # With one read of the row, XLA compiles the loop into one kernel; see `scan_first`.
+        gap, scaled_gap, precision = jax.lax.optimization_barrier(row)
         predicted = _gram_schmidt(*_prediction(parameters, filtered, gap, scaled_gap))[0]
         return _update(predicted, precision), predicted
 
