@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
 # pip is told to compile no byte code, so Python must keep what it compiles at the first import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint format notebooks paper bench clean
+.PHONY: demo test test-all lint format notebooks paper bench bench-all clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
@@ -37,7 +37,10 @@ notebooks: $(VENV)/.has-notebooks
 paper: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py notebooks/paper/*.ipynb
 
-bench: $(VENV)/.has-bench
+# `bench` installs only the peers that are written in JAX, and SciPy. `bench-all` adds the compiled
+# ones. For a GPU, name JAX's extra for it, as in GPU=cuda13.
+bench bench-all: %: $(VENV)/.has-%
+	$(if $(GPU),$(BIN)/python -m pip install --quiet --disable-pip-version-check "jax[$(GPU)]")
 	$(BIN)/python benchmarks/run.py $(BENCH)
 
 clean:

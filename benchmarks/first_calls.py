@@ -1,4 +1,4 @@
-"""First calls in a new process, after the imports, beside those of the first release.
+"""First calls in a new process, after the imports, beside those of an earlier release.
 
 Run as a script, this file times one job and prints its answer.
 """
@@ -12,7 +12,7 @@ import time
 import jax
 import numpy as np
 from harness import LAM, row, seconds, signal, truth
-from release import FIRST_RELEASE, ROOT, now_and_then
+from release import FIRST_RELEASE, ROOT, SECOND_RELEASE, now_and_then
 
 import jaxsplines as js
 
@@ -72,24 +72,42 @@ def gradient():
     return jax.jit(jax.grad(log_likelihood))(np.array([1e3, 0.011]), y)
 
 
+def gradient_of_forecast(cost=None):
+    day = np.arange(90.0)
+    y = day / 50 + np.sin(2 * np.pi * day / 7) + 0.3 * np.random.default_rng(0).normal(size=90)
+    return jax.jit(jax.grad(lambda y: js.decompose(day, y, 7.0, cost=cost)(95.0)))(y)
+
+
+def gradient_of_robust_forecast():
+    return gradient_of_forecast(js.costs.Huber())
+
+
+# Each job's description, and its target as a share of the release's time.
 JOBS = {
     readme: ("the README's example, in float32", 0.4),
     five_sizes: ("`smooth` with values and `std`, at five sizes from 25 to 2,500", 0.25),
     five_lengths: ("a fit and its values, at five lengths from 200,000 to 210,000", 0.25),
-    huber: ("`smooth` with Huber, and a band", 0.5),
-    poisson: ("`smooth` with Poisson, and a band", 0.5),
+    huber: ("`smooth` with Huber, and a band", 0.4),
+    poisson: ("`smooth` with Poisson, and a band", 0.4),
     period: ("`find_period` on 60 points", 0.5),
     gradient: ("the gradient of the likelihood, M = 1e6", 0.5),
 }
+GRADIENTS_OF_DECOMPOSE = {
+    gradient_of_forecast: ("`jit(grad(decompose))` on 90 points", 0.33),
+    gradient_of_robust_forecast: ("the same with Huber", 0.33),
+}
 
 
-def first_calls(jobs=JOBS, rounds=3):
-    for job in jobs:
-        if times := now_and_then(__file__, job, rounds):
-            (now, then), (what, share) = times, JOBS[job]
+def first_calls(jobs=JOBS, release=FIRST_RELEASE):
+    for job, (what, share) in jobs.items():
+        if times := now_and_then(__file__, job, release):
+            (now, then), unit = times, f" of {release}'s time"
             detail = f"{seconds(now)} against {seconds(then)}"
-            unit = f" of {FIRST_RELEASE}'s time"
             row(f"first call: {what}", now / then, unit, at_most=share, detail=detail)
+
+
+def first_gradients():
+    first_calls(GRADIENTS_OF_DECOMPOSE, SECOND_RELEASE)
 
 
 if __name__ == "__main__":

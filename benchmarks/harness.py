@@ -1,15 +1,22 @@
 """Timing, memory, and rows that set a measured ratio beside its target."""
 
+import functools
+import importlib.util
+import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
+# Some rows start new processes, which need their share of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 LAM = 1e-3
 
@@ -24,14 +31,21 @@ def truth(t):
     return np.sin(2 * np.pi * t) + 0.4 * np.cos(4 * np.pi * t + 1)
 
 
+class Timed(NamedTuple):
+    """The result of a job in another process, which has timed it after a warm call."""
+
+    seconds: float
+    result: object
+
+
 def once(function):
     started = time.perf_counter()
     result = jax.block_until_ready(function())
-    return time.perf_counter() - started, result
+    return result if isinstance(result, Timed) else (time.perf_counter() - started, result)
 
 
-def race(*functions, rounds=7, budget=6.0):
-    """The first call's time, the median warm time and the result of each function.
+def race(*functions, rounds=7, budget=6.0, cpu_tolerance=1e-6):
+    """The first call's time, the median warm time and the result of each function. Ours is first.
 
     They take turns, so that a busy moment of the machine falls on all alike. A turn after a rival's
     starts with a call that is not timed, since it finds the CPU's caches full of that rival's data.
@@ -40,16 +54,62 @@ def race(*functions, rounds=7, budget=6.0):
     turns, started = [], time.perf_counter()
     while len(turns) < rounds and (len(turns) < 3 or time.perf_counter() - started < budget):
         turns.append([_time_of_turn(function, len(functions) > 1) for function in functions])
+    check_on_cpu(functions[0], results[0], cpu_tolerance)
     return first, np.median(turns, axis=0), results
 
 
 def _time_of_turn(function, has_rival):
-    if has_rival:
-        once(function)
+    if has_rival and isinstance(warm := once(function), Timed):
+        return warm.seconds
     times = []
     while sum(times) < 0.25:
         times.append(once(function)[0])
     return np.median(times)
+
+
+def current_device():
+    (device,) = jax.numpy.zeros(()).devices()
+    return device
+
+
+def check_on_cpu(function, result, tolerance):
+    """Stops the run unless the CPU gives the arrays that the current device gave."""
+    cpu = jax.devices("cpu")[0]
+    if current_device() == cpu or isinstance(result, str):
+        return
+    with jax.default_device(cpu):
+        on_cpu = jax.tree.leaves(function())
+    for found, wanted in zip(jax.tree.leaves(result), on_cpu, strict=True):
+        if isinstance(wanted, jax.Array) and wanted.devices() != {cpu}:
+            raise AssertionError("the job did not move to the CPU")
+        check(found, wanted, tolerance)
+
+
+@functools.cache
+def is_installed(peer):
+    """Whether there is a Python package of this name, or for "mgcv" an R that has it."""
+    if peer != "mgcv":
+        return importlib.util.find_spec(peer) is not None
+    command = ["Rscript", "-e", "library(mgcv)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def needs(*peers):
+    """Marks a part of the benchmark, which is skipped unless these peers are installed."""
+
+    def decorate(part):
+        @functools.wraps(part)
+        def run():
+            missing = [peer for peer in peers if not is_installed(peer)]
+            return skip(part.__name__, " and ".join(missing)) if missing else part()
+
+        return run
+
+    return decorate
+
+
+def skip(what, missing):
+    print(f"| {what} | skipped | | it needs {missing} |", flush=True)
 
 
 def check(found, wanted, tolerance):
@@ -70,6 +130,11 @@ def row(what, figure, unit, *, at_least=None, at_most=None, detail=""):
         f"| {what} | {figure:.3g}{unit} | {target}{'' if holds else ' MISSED'} | {detail} |",
         flush=True,
     )
+
+
+def alone(what, first, warm, detail=""):
+    """A row for a job that has no peer."""
+    print(f"| {what} | {seconds(warm)} | | {detail}first call {seconds(first)} |", flush=True)
 
 
 def faster(what, first, warm, *, at_least):
@@ -96,9 +161,10 @@ def in_new_process(code, python=sys.executable):
 
 
 def extra_memory(setup, work):
-    """The bytes by which `work` raises a new process's peak resident memory, on Linux."""
+    """The bytes by which `work` raises the peak resident memory of a new process on a Linux CPU."""
     script = f"""
 from harness import *
+jax.config.update("jax_platforms", "cpu")
 import jaxsplines as js
 def resident(name):
     return 1024 * int(open("/proc/self/status").read().split(name)[1].split()[0])

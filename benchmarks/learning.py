@@ -50,7 +50,7 @@ def operator():
     first, warm, results = race(lambda: ours(*given), lambda: theirs(*given))
     check(results[0][1], results[1][1], 1e-3)
     job = f"a gradient step on Matérn's order and rate, {TRIALS} trials of {POINTS} points"
-    faster(f"{job}, against {MODES} modes by hand", first, warm, at_least=3)
+    faster(f"{job}, against {MODES} modes by hand", first, warm, at_least=4)
     used, allowed = (working_memory(step.lower(*given).compile()) for step in (ours, theirs))
     detail = f"{used / TRIALS / 1e3:.0f} kB a trial against {allowed / TRIALS / 1e3:.0f}"
     row("its working memory", used / allowed, "× as much", at_most=1, detail=detail)

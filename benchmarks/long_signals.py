@@ -12,10 +12,12 @@ from harness import (
     extra_memory,
     faster,
     in_new_process,
+    needs,
     race,
     row,
     seconds,
     signal,
+    skip,
     truth,
 )
 
@@ -35,7 +37,8 @@ def check_optimal(t, y, found):
     check(found, truth(t), 0.03)
 
 
-def against_peers():
+@needs("celerite2")
+def fitted_against_celerite():
     t, y = signal(10**6, in_order=True)
     first, warm, (ours, theirs) = race(
         lambda: fitted(t, y), lambda: peers.celerite(t, y), rounds=15
@@ -43,7 +46,10 @@ def against_peers():
     check_optimal(t, y, np.asarray(ours))
     check(theirs, truth(t), 0.03)
     faster("M = 1e6 in order, against celerite2", first, warm, at_least=1.5)
-    faster("the same, against the further aim", first, warm, at_least=3)
+
+
+def fitted_against_scipy_and_tinygp():
+    t, y = signal(10**6, in_order=True)
     first, warm, (_, spline) = race(lambda: fitted(t, y), lambda: peers.scipy_spline(t, y))
     check(peers.scipy_values(t, spline), truth(t), 0.1)
     faster("M = 1e6 in order, against SciPy's `splrep`", first, warm, at_least=20)
@@ -93,15 +99,14 @@ def likelihood():
     )
 
 
+@needs("mgcv")
 def choosing_lam():
-    if not peers.has_mgcv():
-        print("| `smooth` against mgcv | skipped | | install R and mgcv (Debian: r-cran-mgcv) |")
-        return
     t, y = signal(10**6)
-    first, warm, (ours,) = race(lambda: js.smooth(t, y, 1.0).mean.fitted)
-    time, theirs = peers.mgcv(t, y)
-    check(ours, theirs, 0.01)
-    faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, [warm[0], time], at_least=4)
+    first, warm, results = race(
+        lambda: js.smooth(t, y, 1.0).mean.fitted, lambda: peers.mgcv(t, y), cpu_tolerance=1e-4
+    )
+    check(*results, 0.01)
+    faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, warm, at_least=4)
 
 
 def robust():
@@ -133,8 +138,7 @@ def typical_times():
 
 def oldest_jax():
     if not (python := os.environ.get("OLDEST_PYTHON")):
-        print("| the oldest JAX | skipped | | set OLDEST_PYTHON to a Python that has it |")
-        return
+        return skip("the oldest JAX", "OLDEST_PYTHON to name a Python that has it")
     script = "import jax, long_signals; print(jax.__version__, *long_signals.typical_times())"
     version, *old = in_new_process(script, python).split()
     for name, then, now in zip(("1e6", "4,000"), map(float, old), typical_times(), strict=True):

@@ -13,7 +13,7 @@ def fitted(t, y):
 
 def against_tinygp():
     ours, theirs = (jax.jit(jax.vmap(f)) for f in (fitted, peers.tinygp_dense))
-    for count, size, target in ((10_000, 30, 3), (2000, 200, 20)):
+    for count, size, target in ((10_000, 30, 3), (2000, 200, 60)):
         data = jax.device_put(signal(count, size))
         first, warm, results = race(lambda data=data: ours(*data), lambda data=data: theirs(*data))
         check(*results, 1e-8)

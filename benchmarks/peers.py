@@ -1,17 +1,15 @@
-"""The same jobs done by other libraries."""
+"""The same jobs done by other libraries. Those that may be missing are imported on use."""
 
 import logging
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
-import celerite2
 import jax
 import jax.numpy as jnp
 import numpy as np
 import tinygp
-from harness import LAM
+from harness import LAM, Timed
 from scipy.interpolate import splev, splrep
 
 LENGTH, NOISE = 0.5, 0.01
@@ -38,6 +36,8 @@ def tinygp_likelihood(parameters, t, y):
 
 
 def celerite(t, y, queries=None):
+    import celerite2
+
     process = celerite2.GaussianProcess(celerite2.terms.Matern32Term(sigma=1.0, rho=LENGTH))
     process.compute(t, diag=NOISE)
     return process.predict(y, queries)
@@ -52,62 +52,44 @@ def scipy_values(t, spline):
     return splev(t, spline)
 
 
-def has_mgcv():
-    command = ["Rscript", "-e", "library(mgcv)"]
-    return (
-        bool(shutil.which("Rscript"))
-        and subprocess.run(command, capture_output=True).returncode == 0
-    )
-
-
 def mgcv(t, y):
-    """The median of three times that R reports for `bam` alone, and its fitted values."""
-    script = f"""
-suppressMessages(library(mgcv))
-data <- data.frame(t = readBin("t", "double", {len(t)}), y = readBin("y", "double", {len(t)}))
-times <- sapply(1:3, function(i) system.time(
-    fit <<- bam(y ~ s(t, bs = "cc", k = 50), data = data, discrete = TRUE, knots = list(t = 0:1))
-)[["elapsed"]])
-writeBin(c(median(times), as.double(fitted(fit))), "out")
-"""
-    return _in_r(script, t, y)
+    data = "data <- data.frame(t = t, y = y)"
+    fit = 'bam(y ~ s(t, bs = "cc", k = 50), data = data, discrete = TRUE, knots = list(t = 0:1))'
+    return _in_r(data, fit, t, y)
 
 
 def mgcv_on_torus(x, y):
-    """The same for a tensor product of two cyclic splines."""
-    script = f"""
-suppressMessages(library(mgcv))
-x <- matrix(readBin("t", "double", {x.size}), ncol = 2, byrow = TRUE)
-data <- data.frame(a = x[, 1], b = x[, 2], y = readBin("y", "double", {len(y)}))
-times <- sapply(1:3, function(i) system.time(
-    fit <<- bam(y ~ te(a, b, bs = "cc", k = 20), data = data, discrete = TRUE,
-        knots = list(a = 0:1, b = 0:1))
-)[["elapsed"]])
-writeBin(c(median(times), as.double(fitted(fit))), "out")
-"""
-    return _in_r(script, x, y)
+    """A tensor product of two cyclic splines."""
+    data = "data <- data.frame(a = t[c(TRUE, FALSE)], b = t[c(FALSE, TRUE)], y = y)"
+    fit = """bam(y ~ te(a, b, bs = "cc", k = 20), data = data, discrete = TRUE,
+        knots = list(a = 0:1, b = 0:1))"""
+    return _in_r(data, fit, x, y)
 
 
 def mgcv_with_ar1(t, y, periods, is_discrete):
     """`bam` once for the residuals' correlation, and again with it. Times are evenly spaced."""
-    phases = "".join(f"data$p{j} <- round((data$t / {p}) %% 1, 9)\n" for j, p in enumerate(periods))
+    phases = "".join(f"data$p{j} <- round((t / {p}) %% 1, 9)\n" for j, p in enumerate(periods))
     sizes = (20, 50, 50)
     terms = " + ".join(f's(p{j}, bs = "cc", k = {k})' for j, k in enumerate(sizes))
-    script = f"""
-suppressMessages(library(mgcv))
-data <- data.frame(t = readBin("t", "double", {len(t)}), y = readBin("y", "double", {len(t)}))
+    setup = f"""
+data <- data.frame(t = t, y = y)
 {phases}
 run <- function(rho) bam(y ~ s(t, k = 20) + {terms}, data = data, rho = rho,
     discrete = {str(is_discrete).upper()}, knots = list(p0 = 0:1, p1 = 0:1, p2 = 0:1))
-times <- sapply(1:2, function(i) system.time(
-    fit <<- run(acf(residuals(run(0)), plot = FALSE)$acf[2])
-)[["elapsed"]])
-writeBin(c(median(times), as.double(fitted(fit))), "out")
 """
-    return _in_r(script, t, y)
+    return _in_r(setup, "run(acf(residuals(run(0)), plot = FALSE)$acf[2])", t, y)
 
 
-def _in_r(script, t, y):
+def _in_r(setup, fit, t, y):
+    """The time that R reports for a second call of `fit`, and its fitted values."""
+    script = f"""
+suppressMessages(library(mgcv))
+t <- readBin("t", "double", {t.size})
+y <- readBin("y", "double", {y.size})
+{setup}
+for (i in 1:2) seconds <- system.time(fit <- {fit})[["elapsed"]]
+writeBin(c(seconds, as.double(fitted(fit))), "out")
+"""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         t.tofile(folder / "t")
@@ -115,7 +97,7 @@ def _in_r(script, t, y):
         (folder / "fit.R").write_text(script)
         subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True)
         out = np.fromfile(folder / "out")
-    return out[0], out[1:]
+    return Timed(out[0], out[1:])
 
 
 def prophet(days, y, queries):

@@ -1,4 +1,4 @@
-"""Running a script on today's package and on the first release, in turns."""
+"""Running a script on today's package and on a release, in turns."""
 
 import io
 import json
@@ -10,19 +10,19 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from harness import check
+from harness import check, skip
 
-FIRST_RELEASE = "7ae18f9"
+FIRST_RELEASE, SECOND_RELEASE = "7ae18f9", "2fed7f4"
 ROOT = Path(__file__).parents[1]
 
 
-def now_and_then(script, job, rounds):
+def now_and_then(script, job, release, rounds=3):
     """The median times, or None without the history. The script prints a job's time and answer."""
     archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "jaxsplines"], cwd=ROOT, capture_output=True
+        ["git", "archive", release, "jaxsplines"], cwd=ROOT, capture_output=True
     )
     if archive.returncode:
-        print(f"| {job.__name__} | skipped | | it needs a clone with its history |")
+        skip(job.__name__, "a clone with its history")
         return None
     with tempfile.TemporaryDirectory() as released:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:

@@ -1,9 +1,13 @@
-"""Prints the table of docs/speed.md. Arguments pick parts of it by name."""
+"""Prints the tables of docs/speed.md. Arguments pick parts of them by name.
+
+A part is skipped if it needs a peer that is not installed.
+"""
 
 import os
 import sys
 
 import first_calls
+import harness
 import inverse
 import jax
 import learning
@@ -25,7 +29,8 @@ PARTS = [
     whole_jobs.matern,
     whole_jobs.harmonic,
     whole_jobs.band,
-    long_signals.against_peers,
+    long_signals.fitted_against_celerite,
+    long_signals.fitted_against_scipy_and_tinygp,
     long_signals.growth,
     long_signals.oldest_jax,
     long_signals.likelihood,
@@ -49,9 +54,11 @@ PARTS = [
     many_signals.a_million,
     many_signals.new_process,
     time_series.hourly,
+    time_series.a_million_hours,
     time_series.many_daily,
     time_series.first_decomposition,
     first_calls.first_calls,
+    first_calls.first_gradients,
     scaling.draw,
 ]
 
@@ -59,7 +66,11 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no part is named {unknown}; there are {', '.join(parts)}")
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
+    device = harness.current_device()
+    print(f"JAX {jax.__version__} on {device} ({device.device_kind}), {os.cpu_count()} CPU cores")
+    if device != jax.devices("cpu")[0]:
+        print("Each job is also run on the CPU, and must give the same answer there.")
+    print()
     print("| job | ratio | target | times |\n| --- | --- | --- | --- |")
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import peers
-from harness import race, signal
+from harness import needs, race, signal
 from whole_jobs import QUERIES, values
 
 
@@ -21,6 +21,7 @@ CONTENDERS = {
 }
 
 
+@needs("celerite2")
 def draw():
     figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
     for label, (job, largest) in CONTENDERS.items():

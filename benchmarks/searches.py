@@ -35,7 +35,7 @@ JOBS = {
 
 def searches():
     for job, (what, target) in JOBS.items():
-        if times := now_and_then(__file__, job, rounds=1):
+        if times := now_and_then(__file__, job, FIRST_RELEASE):
             (now, then), unit = times, f"× as fast as {FIRST_RELEASE}"
             detail = f"{seconds(now)} against {seconds(then)}"
             row(what, then / now, unit, at_least=target, detail=detail)

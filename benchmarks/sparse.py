@@ -3,13 +3,15 @@
 Clarabel is timed for its solve alone, without building its matrices or setting up its solver.
 """
 
-import clarabel
 import jax
 import numpy as np
-from harness import check, faster, race
+from harness import check, faster, is_installed, needs, race
 from scipy import sparse
 
 import jaxsplines as js
+
+if is_installed("clarabel"):
+    import clarabel
 
 
 def steps(t):
@@ -99,6 +101,7 @@ def compare(what, ours, problems, tolerance, target):
     faster(f"{what}, against Clarabel's solve", first, warm, at_least=target)
 
 
+@needs("clarabel")
 def total_variation():
     for order, truth, lam, target in ((1, steps, 20.0, 25), (2, tent, 0.5, 8)):
         t, y = noisy(truth, 10**4)

@@ -1,9 +1,23 @@
 """`decompose` beside Prophet and mgcv: all parameters found, and the fit evaluated."""
 
+import functools
+
 import jax
 import numpy as np
 import peers
-from harness import check, costs, extra_memory, faster, in_new_process, once, race, row, seconds
+from harness import (
+    alone,
+    check,
+    costs,
+    extra_memory,
+    faster,
+    in_new_process,
+    is_installed,
+    needs,
+    race,
+    row,
+    seconds,
+)
 from scipy.signal import lfilter
 
 import jaxsplines as js
@@ -34,22 +48,31 @@ def trend_and_cycles(days, y):
 
 def hourly():
     days, y, signal = hours(10**5)
-    first, warm, (found,) = race(lambda: trend_and_cycles(days, y))
+    rivals = {}
+    if is_installed("prophet"):
+        rivals["Prophet"] = lambda: peers.prophet(days, y, days)
+    if is_installed("mgcv"):
+        bam = functools.partial(peers.mgcv_with_ar1, days, y, PERIODS)
+        rivals["mgcv's `bam` run twice"] = lambda: bam(is_discrete=False)
+        rivals["mgcv's `bam(discrete=TRUE)` run twice"] = lambda: bam(is_discrete=True)
+    first, warm, (found, *theirs) = race(
+        lambda: trend_and_cycles(days, y), *rivals.values(), cpu_tolerance=1e-3
+    )
     check(found, signal, 0.02)
-    job = "`decompose`, 1e5 hours with three cycles, against"
-    time, theirs = once(lambda: peers.prophet(days, y, days))
-    check(theirs, signal, 0.05)
-    faster(f"{job} Prophet", first, [warm[0], time], at_least=1)
-    for is_discrete in (False, True) if peers.has_mgcv() else ():
-        time, theirs = peers.mgcv_with_ar1(days, y, PERIODS, is_discrete)
-        check(theirs, signal, 0.05)
-        name = "`bam(discrete=TRUE)`" if is_discrete else "`bam`"
-        faster(f"{job} mgcv's {name} run twice", first, [warm[0], time], at_least=1)
+    job = "`decompose`, 1e5 hours with three cycles"
+    alone(job, first[0], warm[0])
+    for name, time, values in zip(rivals, warm[1:], theirs, strict=True):
+        check(values, signal, 0.05)
+        faster(f"{job}, against {name}", first, [warm[0], time], at_least=1)
 
-    days, y, signal = hours(10**6)
-    longer, (long_time,), (found,) = race(lambda: trend_and_cycles(days, y), rounds=1)
+
+def a_million_hours():
+    (*long, signal), (*short, _) = hours(10**6), hours(10**5)
+    first, warm, (found, _) = race(
+        lambda: trend_and_cycles(*long), lambda: trend_and_cycles(*short), cpu_tolerance=1e-3
+    )
     check(found, signal, 0.02)
-    costs("`decompose`, 1e6 hours beside 1e5", longer, [long_time, warm[0]], at_most=15)
+    costs("`decompose`, 1e6 hours beside 1e5", first, warm, at_most=15)
     setup = "from time_series import *; days, y, _ = hours(10**6)"
     extra = extra_memory(setup, "trend_and_cycles(days, y)")
     row("its peak memory", extra / 1e9, " GB", at_most=4, detail="with compilation")
@@ -59,13 +82,17 @@ def many_daily(count=1000, sample=20):
     days, queries = np.arange(730.0), np.arange(760.0)
     y, signals = np.stack([series(days, PERIODS[1:], seed) for seed in range(count)], axis=1)
     ours = jax.jit(jax.vmap(lambda y: js.decompose(days, y, PERIODS[1:])(queries)))
-    first, warm, (found, theirs) = race(
-        lambda: ours(y), lambda: [peers.prophet(days, one, queries) for one in y[:sample]], rounds=1
-    )
+
+    def prophet():
+        return [peers.prophet(days, one, queries) for one in y[:sample]]
+
+    rivals = [prophet] if is_installed("prophet") else []
+    first, warm, (found, *theirs) = race(lambda: ours(y), *rivals, cpu_tolerance=1e-2)
     check(found[:, :730], signals, 0.15)
-    check(np.array(theirs)[:, :730], signals[:sample], 0.15)
-    what = f"`decompose` under `vmap`, for each of {count:,} daily series of two years, and Prophet"
-    costs(what, first, warm / [count, sample], at_most=0.1)
+    alone(f"`decompose` under `vmap`, {count:,} daily series of two years", first[0], warm[0])
+    if theirs:
+        check(np.array(theirs[0])[:, :730], signals[:sample], 0.15)
+        faster("each of them, against Prophet", first, warm / [count, sample], at_least=10)
 
 
 FIRST_CALL = """
@@ -83,6 +110,7 @@ print(time.perf_counter() - started)
 """
 
 
+@needs("statsmodels")
 def first_decomposition(rounds=3):
     scripts = [FIRST_CALL.format(name) for name in ("decompose", "smooth")]
     runs = [[in_new_process(script).split() for script in scripts] for _ in range(rounds)]

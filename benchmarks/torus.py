@@ -1,13 +1,19 @@
 """Fields and MRI on the torus, beside mgcv, tinygp, FINUFFT, SigPy and unrolled iterations."""
 
+import bisect
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from harness import check, extra_memory, faster, race, row, seconds
+from harness import alone, check, extra_memory, faster, is_installed, race, row, skip
 
 from jaxsplines import torus
 from jaxsplines._fourier import gridding
+
+# Iterations stop at a tolerance, so that two devices may differ by this much.
+_ITERATED = 5e-3
 
 
 def field(x):
@@ -28,14 +34,17 @@ def rms(difference):
 def smoothing_a_field():
     for count in (100_000, 1_000_000):
         x, y = scattered(count)
-        (first,), (warm,), (fitted,) = race(lambda x=x, y=y: torus.smooth(x, y, 1.0).fitted)
-        if not peers.has_mgcv():
-            print(f"| `torus.smooth` of {count:,} points | no mgcv | | {seconds(warm)} |")
+        rivals = [functools.partial(peers.mgcv_on_torus, x, y)] if is_installed("mgcv") else []
+        first, warm, (fitted, *theirs) = race(
+            lambda x=x, y=y: torus.smooth(x, y, 1.0).fitted, *rivals, cpu_tolerance=_ITERATED
+        )
+        what = f"`torus.smooth` of {count:,} points"
+        assert rms(fitted - field(x)) < 0.02
+        if not theirs:
+            alone(what, first[0], warm[0])
             continue
-        theirs, their_fit = peers.mgcv_on_torus(x, y)
-        what = f"`torus.smooth` of {count:,} points, beside mgcv's `bam`"
-        faster(what, [first], [warm, theirs], at_least=5)
-        errors = rms(fitted - field(x)), rms(their_fit - field(x))
+        faster(f"{what}, beside mgcv's `bam`", first, warm, at_least=5)
+        errors = rms(fitted - field(x)), rms(theirs[0] - field(x))
         row("its error", errors[0] / errors[1], "× mgcv's", at_most=1)
 
 
@@ -64,7 +73,9 @@ def field_against_tinygp():
         def theirs(x, y, kernel=kernel):
             return GaussianProcess(kernel, x, diag=0.01).predict(y, queries)
 
-        first, warm, values = race(ours, lambda theirs=theirs: theirs(x, y))
+        first, warm, values = race(
+            ours, lambda theirs=theirs: theirs(x, y), cpu_tolerance=_ITERATED
+        )
         check(*values, 0.01)
         faster(f"4,000 points with a {name} kernel, beside tinygp", first, warm, at_least=target)
 
@@ -99,11 +110,27 @@ def cg_step(product, state):
     return u + length * direction, residual, residual + new_energy / energy * direction, new_energy
 
 
+def toeplitz_cg(k, coils, y, lam, n_steps):
+    """Conjugate gradients on a Toeplitz embedding, written by hand in JAX.
+
+    JAX has no non-uniform FFT, so it uses ours.
+    """
+    n, maps = coils.shape[-1], jnp.asarray(coils)
+    phase = -k / n
+    spread = jax.lax.map(lambda y: gridding.sums(phase, y, (n, n)), y.T)
+    moments = gridding.sums(phase, jnp.ones(len(k)), (2 * n - 1, 2 * n - 1))
+    transfer = jnp.fft.fft2(jnp.fft.ifftshift(jnp.pad(moments, (1, 0)))).real / n**2
+
+    def product(u):
+        blurred = jnp.fft.ifft2(transfer * jnp.fft.fft2(maps * u, (2 * n, 2 * n)))
+        return (maps.conj() * blurred[:, :n, :n]).sum(axis=0) + lam * u
+
+    start = first_state((maps.conj() * spread).sum(axis=0))
+    return jax.lax.fori_loop(0, n_steps, lambda _, state: cg_step(product, state), start)[0]
+
+
 def radial_mri():
     """The peers stop at their first step within 0.1 % of the minimiser, as we must be."""
-    import finufft
-    import sigpy.mri
-
     n, lam = 256, 0.1
     (image, coils), k = phantom(n), spokes(n, 200)
     y = np.asarray(torus.FourierSamples(k, coils)(image))
@@ -116,7 +143,9 @@ def radial_mri():
     exact = np.asarray(ours())
     k, coils, y = k.astype(np.float32), coils.astype(np.complex64), y.astype(np.complex64)
 
-    def finufft_iterates(n_steps):
+    def on_finufft(n_steps):
+        import finufft
+
         plan = finufft.Plan(2, (n, n), len(coils), eps=2e-5, isign=-1, dtype="complex64")
         plan.setpts(*np.ascontiguousarray(2 * np.pi / n * k.T))
 
@@ -129,27 +158,36 @@ def radial_mri():
         state = first_state(adjoint(np.ascontiguousarray(y.T)))
         for _ in range(n_steps):
             state = cg_step(product, state)
-            yield state[0]
+        return state[0]
 
     def sense(n_steps):
+        import sigpy.mri
+
         options = {"lamda": lam, "coord": k, "max_iter": n_steps, "show_pbar": False}
         return sigpy.mri.app.SenseRecon(n * y.T, coils, **options).run()
 
     with jax.enable_x64(False):
-        errors = (rms(u - exact) / rms(exact) for u in finufft_iterates(500))
-        n_steps = next(i for i, error in enumerate(errors, 1) if error <= 1e-3)
-        for name, peer, target in [
-            ("conjugate gradients on FINUFFT", lambda: list(finufft_iterates(n_steps))[-1], 2),
-            ("SigPy's `SenseRecon`", lambda: sense(n_steps), 8),
+        in_jax = functools.partial(jax.jit(toeplitz_cg), k, coils, y, lam)
+        n_steps = bisect.bisect(
+            range(256), False, key=lambda count: rms(in_jax(count) - exact) <= 1e-3 * rms(exact)
+        )
+        for name, package, peer, target in [
+            ("conjugate gradients by hand in JAX", "jax", in_jax, 1),
+            ("conjugate gradients on FINUFFT", "finufft", on_finufft, 2),
+            ("SigPy's `SenseRecon`", "sigpy", sense, 8),
         ]:
-            first, warm, images = race(ours, peer)
+            what = f"radial MRI, beside {name}"
+            if not is_installed(package):
+                skip(what, package)
+                continue
+            first, warm, images = race(ours, lambda p=peer: p(n_steps), cpu_tolerance=_ITERATED)
             assert rms(images[0] - exact) < 1e-3 * rms(exact)
             assert rms(images[1] - exact) < 2e-3 * rms(exact)
-            faster(f"radial MRI, beside {name}", first, warm, at_least=target)
+            faster(what, first, warm, at_least=target)
 
 
 def trajectory_gradient():
-    """The peer unrolls 50 steps on a Toeplitz embedding, with our own non-uniform FFTs."""
+    """The peer differentiates through 50 steps of conjugate gradients."""
     n, lam = 128, 0.3
     (image, coils), k = phantom(n), spokes(n, 32)
 
@@ -159,29 +197,20 @@ def trajectory_gradient():
         return jnp.mean(abs(fit.image() - image) ** 2)
 
     def unrolled(k, image):
-        phase, maps = -k / n, jnp.asarray(coils)
         y = torus.FourierSamples(k, coils)(image)
-        spread = jax.lax.map(lambda y: gridding.sums(phase, y, (n, n)), y.T)
-        moments = gridding.sums(phase, jnp.ones(len(k)), (2 * n - 1, 2 * n - 1))
-        transfer = jnp.fft.fft2(jnp.fft.ifftshift(jnp.pad(moments, (1, 0)))).real / n**2
-
-        def product(u):
-            blurred = jnp.fft.ifft2(transfer * jnp.fft.fft2(maps * u, (2 * n, 2 * n)))
-            return (maps.conj() * blurred[:, :n, :n]).sum(axis=0) + lam * u
-
-        start = first_state((maps.conj() * spread).sum(axis=0))
-        end, _ = jax.lax.scan(lambda state, _: (cg_step(product, state), None), start, length=50)
-        return jnp.mean(abs(end[0] - image) ** 2)
+        return jnp.mean(abs(toeplitz_cg(k, coils, y, lam, 50) - image) ** 2)
 
     with jax.enable_x64(False):
         arguments = jnp.asarray(k), jnp.asarray(image)
-        programs = [jax.jit(jax.grad(f)).lower(*arguments).compile() for f in (ours, unrolled)]
-        first, warm, gradients = race(*(lambda p=p: p(*arguments) for p in programs))
+        programs = [jax.jit(jax.grad(f)) for f in (ours, unrolled)]
+        jobs = (functools.partial(program, *arguments) for program in programs)
+        first, warm, gradients = race(*jobs, cpu_tolerance=4 * _ITERATED)
+        compiled = [program.lower(*arguments).compile() for program in programs]
     with jax.enable_x64(True):
         exact = jax.jit(jax.grad(ours))(k, image)
     assert all(rms(gradient - exact) < 3e-3 * rms(exact) for gradient in gradients)
     faster("a trajectory's gradient, beside 50 unrolled steps", first, warm, at_least=1.3)
-    sizes = [program.memory_analysis().temp_size_in_bytes for program in programs]
+    sizes = [program.memory_analysis().temp_size_in_bytes for program in compiled]
     detail = " against ".join(f"{size / 1e6:.0f} MB" for size in sizes)
     row("its memory", sizes[0] / sizes[1], "× the peer's", at_most=0.2, detail=detail)
 
@@ -202,12 +231,11 @@ def torus_sizes():
     x, y = scattered(1_000_000, 3)
 
     def fit():
-        return torus.representer(torus.Laplacian(), x, y, lam=1e-3, shape=(64, 64, 64))
+        return torus.representer(torus.Laplacian(), x, y, lam=1e-3, shape=(64, 64, 64))(x[:1000])
 
-    (first,), (warm,), (result,) = race(fit, rounds=3)
-    assert rms(result.fitted - field(x)) < 0.05
-    detail = f"{memory / 1e6:.0f} MB; first call {seconds(first)}"
-    print(f"| 1e6 points and 64³ modes | {seconds(warm)} | | {detail} |")
+    (first,), (warm,), (values,) = race(fit, cpu_tolerance=_ITERATED)
+    assert rms(values - field(x[:1000])) < 0.05
+    alone("1e6 points and 64³ modes, and 1,000 values", first, warm, f"{memory / 1e6:.0f} MB; ")
 
 
 def torus_coverage():

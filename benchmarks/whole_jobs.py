@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import peers
-from harness import LAM, check, costs, faster, race, signal, truth
+from harness import LAM, check, costs, faster, needs, race, signal, truth
 
 import jaxsplines as js
 
@@ -15,8 +15,9 @@ def values(t, y, operator=js.D**2, lam=LAM):
     return js.representer(operator, t, y, lam=lam)(QUERIES)
 
 
+@needs("celerite2")
 def against_celerite():
-    for size, target, tolerance in ((10**6, 4, 0.03), (10**4, 1, 0.05), (1000, 0.5, 0.1)):
+    for size, target, tolerance in ((10**6, 5, 0.03), (10**4, 1, 0.05), (1000, 0.5, 0.1)):
         data = signal(size, in_order=True)
         first, warm, results = race(
             lambda data=data: values(*data), lambda data=data: peers.celerite(*data, QUERIES)
@@ -26,6 +27,7 @@ def against_celerite():
         faster(job, first, warm, at_least=target)
 
 
+@needs("celerite2")
 def matern():
     t, y = signal(10**6, in_order=True)
     # The process of Matern(2, rate) has the variance 1 / (4 rate³).

@@ -92,16 +92,15 @@ def _from_table(
     )
 
 
-def _at_all_lags(
-    even: Callable[[Array], Array], phase: Float[Array, " m"]
-) -> Float[Array, "m m"]:
+def _at_all_lags(even: Callable[[Array], Array], phase: Float[Array, " m"]) -> Float[Array, "m m"]:
     """An even function of every phase less every other, computed once for each pair."""
     count, width = len(phase), len(phase) // 2 + 1
     index = jnp.arange(count, dtype=np.int32)
 
     def with_next(rows: Array) -> Array:
         """Entry (i, d) is for the phases i and i + d, which wraps around."""
-        return even(take(phase, rows[:, None]) - take(phase, (rows[:, None] + index[None, :width]) % count))
+        i, d = rows[:, None], index[None, :width]
+        return even(take(phase, i) - take(phase, (i + d) % count))
 
     i, j = index[:, None], index[None]
     d = (j - i) % count

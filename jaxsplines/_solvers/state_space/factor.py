@@ -60,8 +60,8 @@ _MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
-# The knots of all the members of a batch that a CPU filters at once. With a third more, XLA no longer
-# compiles the filter into one kernel, and it takes three times as long.
+# The most knots, over the members of a batch, that a CPU filters at once. With a third more, XLA
+# does not compile the filter into one kernel, and it takes three times as long.
 _KNOTS_IN_BATCH_GROUP = 9600
 # Bins must resolve the oscillation or decay exp(r t) at each root r of L: about this many in 1/|r|.
 _BINS_IN_A_RADIAN = 16

@@ -37,7 +37,7 @@ _FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
 _MAX_LANES = 256
 # The chunks in each of several groups. Rows of 256 numbers would compete for the same cache sets.
 _LANES_IN_GROUP = 248
-# The same where XLA can compile a group's loop into one kernel, which it does only for small arrays.
+# The same where XLA can compile the filter into one kernel, which it does only for small arrays.
 _LANES_IN_ONE_KERNEL = 56
 
 
