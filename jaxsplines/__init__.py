@@ -4,7 +4,8 @@ from . import costs, plot, solvers, sparse, torus
 from ._api.bridge import GaussianBridge
 from ._api.fourier_series import FourierSeries
 from ._api.kernel import Kernel
-from ._api.posterior import Posterior, mmse
+from ._api.mmse import mmse
+from ._api.posterior import Posterior
 from ._api.representer import representer
 from ._api.smooth import smooth
 from ._api.spline import Spline

@@ -9,7 +9,7 @@ _CHECK = beartype(conf=BeartypeConf(is_pep484_tower=True))
 _UNSUPPORTED = (
     "typing.Self",
     "status.WithStatus",
-    "_problem.Point",
+    "_problem.PathPoint",
     "_path._Path",
     "reader.Data",
     "Axes",

@@ -18,7 +18,7 @@ BoundsLike: TypeAlias = tuple[Scalar | None, Scalar | None]
 
 # The most constraint points at first and in retries, for a solver whose time is cubic in their
 # number. A fit solves a system with these rows a few dozen times.
-_FIRST_CUBIC, _MOST_CUBIC = 512, 2048
+_FIRST_CUBIC, _MAX_CUBIC = 512, 2048
 # The most at first for any other solver. They add little to the time of a long signal.
 _FIRST_LINEAR = 8192
 
@@ -66,5 +66,5 @@ def with_more_points(model: Model[Term], _: object) -> Model[Term] | None:
     assert model.bounds is not None
     count, term = model.bounds.n_points, model.term
     most = max(16 * padded_size(term.count), _FIRST_LINEAR)
-    more = min(4 * count, _MOST_CUBIC if is_cubic(term.solver) else most)
+    more = min(4 * count, _MAX_CUBIC if is_cubic(term.solver) else most)
     return model.replace(bounds=model.bounds.replace(n_points=more)) if more > count else None

@@ -178,7 +178,7 @@ class _Comparison:
             time_series.warn_of_serial_dependence(finding)
 
     def _is_overfitted(self, glm: ExponentialFamily | None) -> bool:
-        if len(self.y) <= time_series.MOST_SMOOTH_DOF:
+        if len(self.y) <= time_series.MAX_SMOOTH_DOF:
             return False
         n_informative = float(self.is_active.sum())
         if glm is not None and not glm.has_identity_link:

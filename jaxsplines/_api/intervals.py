@@ -24,7 +24,7 @@ _HALVINGS = 32
 _LARGEST_LOG_RATE = 80
 # The largest |ρ(σ) - ρ(-σ)| / (ρ(σ) + ρ(-σ)) for which a cost has an interval. `Quantile(0.55)` has
 # this much, and its fit is an eighth of a standard deviation from the median.
-_MOST_ASYMMETRY = 0.1
+_MAX_ASYMMETRY = 0.1
 
 
 def typical_noise(variance: Float[Leaf, "..."]) -> Float[Leaf, ""]:
@@ -74,7 +74,7 @@ def predictive_interval(
 def _require_symmetric(cost: Residual, noise: Leaf) -> Array:
     """The noise. An asymmetric cost raises an error if it is known, and gives NaN if traced."""
     above, below = (cost.rho(sign * as_real(noise)) - cost.rho(as_real(0)) for sign in (1, -1))
-    is_asymmetric = jnp.abs(above - below) > _MOST_ASYMMETRY * (above + below)
+    is_asymmetric = jnp.abs(above - below) > _MAX_ASYMMETRY * (above + below)
     if is_known(is_asymmetric) and is_asymmetric:
         raise ValueError(
             f"{cost} is not symmetric, so an interval about its fit would miss the data; fit the "

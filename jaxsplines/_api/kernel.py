@@ -65,7 +65,7 @@ class Kernel(eqx.Module):
         def values(phase: Leaf) -> Array:
             return _refined_gram(self, (Points(phase),), (Points(np.zeros(1, phase.dtype)),), True)
 
-        return pointwise(values, self, self._clock.query_phase(self._clock.read(t)))
+        return pointwise(values, self, self._clock.phase_or_nan(self._clock.read(t)))
 
     @keeps_device
     def fourier(self, k: Numbers) -> Array:

@@ -16,18 +16,18 @@ from .._jax.arrays import Leaf, complex_dtype, real_dtype
 from .._jax.padding import LONG, pad
 from .._jax.status import OK, Code
 from .._kernels.bandwidth import has_filter_parameters
-from .._measurements.blocks import Block, Points
+from .._measurements.blocks import Block, Points, has_free_constant
 from .._measurements.modes import has_modes
 from .._model.covariates import CovariateUnits
 from .._model.model import Bounds, Model
-from .._model.prepare import unpenalised_columns
+from .._model.null_space import unpenalised_columns
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
 from .._solvers.state_space.solver import StateSpace
 from .bounds import first_point_count
+from .copies import LARGEST_COPIED, on_device_if_long
 from .costs import require_terms
-from .running import LARGEST_COPIED, on_device_if_long
 from .solver_choice import (
     choose_solver,
     for_known_blur,
@@ -102,9 +102,8 @@ def make_model(
         term = jax.tree.map(on_device_if_long, term)
 
     has_flat_prior, baseline = is_zero(gamma2), None
-    has_free_constant = has_flat_prior and 0 in null_frequencies
-    has_free_constant = has_free_constant and all(block.keeps_constants for block in blocks)
-    if may_centre and has_free_constant and has_known_data and real_dtype() == np.float32:
+    may_centre = may_centre and has_flat_prior and has_free_constant(operator, blocks)
+    if may_centre and has_known_data and real_dtype() == np.float32:
         baseline = baseline_of(y, weights)
     y, user_weights = _centred_and_scaled(y, baseline, unit), weights
     dtype = complex_dtype() if y.dtype.kind == "c" else real_dtype()

@@ -10,24 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from .._costs.base import Separable, family_of
-from .._data.covariates import Names, Table
-from .._data.reader import BY_NOISE_VARIANCE, per_row, read
-from .._data.scaling import to_user_unit, unit_of_data
+from .._data.covariates import Names
+from .._data.scaling import to_user_unit
 from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.function import clock_of, rescaled
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_count
 from .._inputs.placement import keeps_device
-from .._inputs.units import in_unit_of
 from .._jax.arrays import Leaf, real_dtype
-from .._jax.status import WithStatus
-from .._jax.types import Numbers, Scalar, Times
-from .._measurements.base import Measurements, blocks_of, kinds_of_times, require_usable
+from .._jax.types import Scalar, Times
+from .._measurements.base import Measurements, blocks_of, require_usable
 from .._measurements.blocks import Block, Points
-from .._measurements.combined import as_measurements
-from .._model.model import Model
-from .._model.prepare import prepare
-from .._model.solved import SolvedModel, condition
+from .._model.solved import SolvedModel
 from .._model.uncertainty import (
     Scale,
     centred_draws_of,
@@ -40,25 +34,20 @@ from .._model.uncertainty import (
     variance_of,
 )
 from .._selection.smoothing import GaussianApproximation
-from .._solvers.interface import Solver, Term
-from .bridge import GaussianBridge, clock_of_prior, lam_and_weights, require_prior, scale_of
+from .bridge import GaussianBridge
 from .intervals import predictive_interval, typical_noise
 from .kernel import LARGEST_MATRIX
-from .modelling import make_model
-from .on_device import stays_on_device
 from .queries import evaluate, pointwise, query_padding, trim
-from .running import jit_without_copies, run_model
 from .solver_choice import require_continuous, require_order
 from .spline import (
     Spline,
-    as_spline,
     count_of,
     describe,
     has_covariates,
     solved_model,
     tightly_padded_model,
 )
-from .status import Status, messages_of
+from .status import Status
 from .summary import effect_lines, noise_text, period_text
 from .user_classes import with_traced_responses
 
@@ -221,7 +210,7 @@ class Posterior(Batchable):
             require_continuous(one.prior.operator, blocks)
             return method(one, blocks, shape, *arguments)
 
-        phase = None if isinstance(t, Measurements) else clock_of(self.mean).phase_of_queries(t)
+        phase = None if isinstance(t, Measurements) else clock_of(self.mean).read_phase(t)
         return each_member(of_one, self, phase, *arguments)
 
     def _covariance(self, blocks: tuple[Block, ...], shape: tuple[int, ...]) -> Leaf:
@@ -282,7 +271,7 @@ class Posterior(Batchable):
             )
 
         if not isinstance(t, Measurements):
-            return each_member(at_positions, self, clock_of(self.mean).phase_of_queries(t))
+            return each_member(at_positions, self, clock_of(self.mean).read_phase(t))
         if derivative:
             raise ValueError(
                 "derivative goes only with positions; for measurements of a derivative, use "
@@ -306,60 +295,3 @@ class Posterior(Batchable):
             }
 
         return describe("Posterior", "from", self.mean, rows if is_known(self) else None)
-
-
-@keeps_device
-@stays_on_device
-def mmse(
-    prior: GaussianBridge,
-    measurements: Measurements | Times,
-    y: Numbers,
-    *,
-    noise_variance: Numbers,
-    solver: Solver | None = None,
-    covariates: Table | None = None,
-) -> Posterior:
-    """The posterior of a Gaussian bridge given measurements with Gaussian noise (Theorem 2).
-
-    Args:
-        prior: The signal's law.
-        measurements: ν, or the positions of samples.
-        y: The data, of shape `(M,)`, or `(M, C)` for independent channels.
-        noise_variance: A scalar, which may be zero, or a positive value for each measurement.
-            `inf` removes a measurement, whatever it holds.
-        solver: One of `js.solvers`. By default, the fastest that suits the problem.
-        covariates: X, as for `representer`. The effects have flat priors.
-
-    Example:
-        >>> post = js.mmse(js.GaussianBridge(js.D**2), [0.1, 0.5], [2.0, 4.0], noise_variance=0.0)
-        >>> round(float(post(0.5)), 3)
-        4.0
-    """
-    require_prior(prior)
-    nu, clock = as_measurements(measurements), clock_of_prior(prior)
-    noise_variance = in_unit_of(y, noise_variance, "noise_variance", power=2)
-    noise = per_row(noise_variance, len(nu), "noise_variance")
-    lam, weights, is_valid = lam_and_weights(prior, noise)
-    data = read(nu, y, weights, covariates=covariates, missing=BY_NOISE_VARIANCE)
-    model = make_model(
-        prior.operator,
-        data.blocks(clock, noise),
-        data.y,
-        weights,
-        lam,
-        prior.gamma2,
-        covariates=data.covariates,
-        solver=solver,
-        unit=unit_of_data(data.extent),
-        is_valid=is_valid,
-    )
-    (solved, fitted), solver = run_model(model, _condition, messages_of("mmse"))
-    clock = clock.for_fit(kinds_of_times(nu), measurements)
-    mean = as_spline(solved, fitted, solver, clock, lam, data, "mmse")
-    return Posterior(mean, prior, lam, noise, None, weights, scale_of(prior))
-
-
-@jit_without_copies
-def _condition(model: Model[Term]) -> WithStatus[tuple[SolvedModel, Array]]:
-    solved = condition(prepare(model)).checked()
-    return WithStatus((solved, solved.fitted()), solved.code)

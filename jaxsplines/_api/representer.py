@@ -24,11 +24,12 @@ from .._model.solved import SolvedModel, solve
 from .._operators.algebra import Operator, require_operator
 from .._solvers.interface import Solver, Term
 from .bounds import BoundsLike, as_bounds, require_boundable
+from .copies import jit_without_copies
 from .costs import solver_for_function, wrap_cost
 from .flux import diagnose_flux
 from .modelling import make_model
 from .on_device import stays_on_device
-from .running import jit_without_copies, run_model
+from .running import run_model
 from .spline import Spline, as_spline
 from .status import messages_of
 from .transpose import transposable
@@ -88,7 +89,9 @@ def representer(
     if (bounds := as_bounds(bounds)) is not None:
         require_boundable(operator, lam)
     if family.is_quadratic:
-        cost, unit = None if bounds is None else Quadratic(), unit_of_data(data.extent)
+        # Bounds need Newton's iteration, and so an explicit cost.
+        cost = None if bounds is None else Quadratic()
+        unit = unit_of_data(data.extent)
         wrapped = None if cost is None else Wrapped(cost)
     else:
         wrapped = wrap_cost(cost, blocks, data.y)

@@ -45,12 +45,13 @@ from .._selection.gaussian import CriterionName, Goal
 from .._selection.smoothing import Smoothed, smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
+from .copies import jit_without_copies
 from .costs import require_searchable, wrap_cost
 from .diagnose import diagnose
 from .modelling import make_model
 from .posterior import Posterior
 from .queries import trim
-from .running import jit_without_copies, run_model
+from .running import run_model
 from .spline import as_spline
 from .status import messages_of
 

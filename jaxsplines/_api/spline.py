@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -17,7 +16,7 @@ from .._inputs.batch import batch_shape, each_member
 from .._inputs.clock import Clock
 from .._inputs.function import PeriodicFunction
 from .._inputs.known import as_view, is_known, namespace
-from .._jax.arrays import Leaf, real_dtype
+from .._jax.arrays import Leaf, nan_unless, real_dtype
 from .._jax.module import assemble
 from .._jax.padding import padded_size
 from .._jax.status import WithStatus
@@ -209,7 +208,7 @@ def as_spline(
         values, names = data.covariates
         is_finite = namespace(values).isfinite(values).all(axis=1)
         if not (is_known(is_finite) and is_finite.all()):
-            fitted = jnp.where(is_finite.reshape(-1, *(1,) * (fitted.ndim - 1)), fitted, np.nan)
+            fitted = nan_unless(is_finite, fitted)
     return assemble(
         Spline,
         fitted=fitted,

@@ -74,7 +74,7 @@ _CAUSES = {
     ),
     Code.OUT_OF_BOUNDS: (
         "the fit meets its bounds in too many places to be kept within them; raise lam, enable "
-        "float64, or, if it is under jit, fit outside, where more points are tried"
+        "float64, or call it outside jit, where it retries with more constraint points"
     ),
     Code.UNCERTIFIED: (
         "this precision cannot certify the fit, whose duality gap stays too large; enable float64 "
@@ -153,7 +153,8 @@ _OF_DECOMPOSE = {
     ),
     Code.TRUNCATED: (
         "the modes left out of a cycle matter more than the tolerance; under jit or vmap, give it "
-        "more, as in js.Cycle(period, n_modes=256), and else a smoother operator or a smaller scale"
+        "more, as in js.Cycle(period, n_modes=256); otherwise use a smoother operator or a smaller "
+        "scale"
     ),
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may have no minimiser, as when the "
@@ -182,8 +183,8 @@ _OF_SPARSE = {
     ),
     Code.TRUNCATED: (
         "the measurements have finer detail than the search for knots resolves, as from a very "
-        "narrow or a box-shaped filter, or Fourier samples at very high k; give a box as "
-        "js.Averages, and do not trace k"
+        "narrow or a box-shaped filter, or Fourier samples at very high k; use js.Averages for a "
+        "box filter, and pass k as a NumPy array"
     ),
     Code.TOO_FEW: (
         "there are too few measurements to tell noise from signal; give more than the "
@@ -213,8 +214,9 @@ _OF_TORUS = {
         "smoothing; enable float64 if this is float32, or give a larger lam or noise_variance"
     ),
     Code.TRUNCATED: (
-        "the modes outside the band matter by more than 0.5 % of the fit's range, and no wider "
-        "band can be tried, under jit or for its size; give a shape, or smooth more"
+        "the modes outside the band matter by more than 0.5 % of the fit's range, and the band "
+        "cannot be widened, because the call is under jit or the band is at its size limit; give a "
+        "shape, or a larger lam"
     ),
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may not be convex, or may have no "

@@ -11,7 +11,7 @@ from .._inputs.known import is_known
 from .._jax.arrays import Leaf
 
 # A table lists at most this many effects.
-_MOST_PRINTED_EFFECTS = 12
+_MAX_PRINTED_EFFECTS = 12
 
 
 def one_line(text: str, code: Int[Leaf, "*batch"]) -> str:
@@ -42,8 +42,8 @@ def effect_lines(
         texts = [f"{text} ± {x:.2g}" for text, x in zip(texts, np.asarray(errors), strict=True)]
     names = names or tuple(f"covariate {i}" for i in range(len(texts)))
     lines = [(f"effect of {name}", text) for name, text in zip(names, texts, strict=True)]
-    if len(lines) > _MOST_PRINTED_EFFECTS:
-        n_shown = _MOST_PRINTED_EFFECTS - 1
+    if len(lines) > _MAX_PRINTED_EFFECTS:
+        n_shown = _MAX_PRINTED_EFFECTS - 1
         lines[n_shown:] = [("…", f"{len(lines) - n_shown} more effects")]
     return dict(lines)
 

@@ -24,17 +24,17 @@ from .reader import Data
 from .weights import root_precisions, significant_rows
 
 # Equal repeats are copies only if at most this share of the repeats disagree,
-_MOST_DISAGREEING = 0.05
+_MAX_DISAGREEING = 0.05
 # and if rounding would make so many equal with less than this probability.
 _BY_CHANCE = 0.01
 # A fill value lies more than this many times the range of the other data from their middle.
 _FILL_DISTANCE = 10
 
 
-def without_copies(data: Data, remedy: str, phase: Float[Leaf, " m"] | None = None) -> Data:
+def without_copies(data: Data, remedy: str, fingerprint: Float[Leaf, " m"] | None = None) -> Data:
     """The data with a weight of zero for each copy of a row but the first.
 
-    `phase` is a fingerprint of each measurement: equal for identical ones. If it is reduced modulo
+    `fingerprint` is a number that identical measurements share. If it is a position reduced modulo
     the period, one or two cycles that repeat the first exactly are copies too, since people tile
     data to make a fit periodic. More such cycles are evidence of a signal without noise.
     """
@@ -44,8 +44,8 @@ def without_copies(data: Data, remedy: str, phase: Float[Leaf, " m"] | None = No
     if data.covariates is not None:
         parts = [y.reshape(len(y), -1), data.covariates.values]
         y = namespace(parts).concatenate(parts, axis=1)
-    t = data.measurements.t if isinstance(data.measurements, Samples) else phase
-    is_copy = _find_copies(t, y, data.weights > 0, phase)
+    t = data.measurements.t if isinstance(data.measurements, Samples) else fingerprint
+    is_copy = _find_copies(t, y, data.weights > 0, fingerprint)
     if is_copy is None:
         return data
     if is_known(is_copy):
@@ -124,7 +124,7 @@ def _copies(t: Leaf, y: Leaf, is_active: Leaf, phase: Leaf, tolerance: float) ->
 
     def copies_among(repeats: Leaf) -> Leaf:
         n_equal, n_unequal = count(repeats & same_y), count(repeats & ~same_y)
-        few = _MOST_DISAGREEING * (1 - chance) * xp.minimum(n_equal, n_apart)
+        few = _MAX_DISAGREEING * (1 - chance) * xp.minimum(n_equal, n_apart)
         are_copies = (n_unequal <= few) & (chance**n_equal < _BY_CHANCE)
         return repeats & same_y & is_active[1:] & are_copies
 

@@ -15,7 +15,7 @@ from .._jax.arrays import Leaf
 # A weight below this share of the largest is negligible: an error bar 1,000 times the smallest.
 _NEGLIGIBLE = 1e-6
 # In the mean precision, no error bar counts as more than this many times smaller than is typical.
-_MOST_PRECISE = 100
+_MAX_PRECISION_RATIO = 100
 
 
 def significant_rows(weights: Float[Leaf, "*m"]) -> Bool[Leaf, "*m"]:
@@ -65,7 +65,7 @@ def split_error_bars(
     middle = middle if xp is np else jax.lax.stop_gradient(middle)
     ratios = xp.where(is_active, 1 / (yerr / middle), 0)
     count = xp.sum(is_active.astype(ratios.dtype))
-    total = xp.sum(xp.minimum(ratios, _MOST_PRECISE) ** 2)
+    total = xp.sum(xp.minimum(ratios, _MAX_PRECISION_RATIO) ** 2)
     factor = xp.where(total > 0, count, 1) / xp.where(total > 0, total, 1)
     return xp.asarray(middle * xp.sqrt(factor)), xp.asarray(factor * ratios**2)
 

@@ -7,13 +7,13 @@
 5. `diagnose.py` compares it with the data.
 """
 
+from .._api.copies import jit_without_copies
 from .._api.costs import require_searchable, require_terms, wrap_cost
-from .._api.running import jit_without_copies, run_with_retries
+from .._api.running import run_with_retries
 from .._api.status import messages_of
 from .._costs.base import Cost, family_of, with_scale
 from .._data.covariates import Table
 from .._data.reader import BY_WEIGHT_OR_NAN, read
-from .._data.separation import with_half_events
 from .._data.suspect_rows import without_copies, without_fill_values
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_nonnegative, as_numbers
@@ -29,6 +29,7 @@ from .priors import Periods, RedNoise, Trend, as_cycles, as_part, clock_of_cycle
 from .problem import Problem, Specification, make_problem, refined_problem
 from .result import Decomposition, as_decomposition
 from .search.decomposing import Decomposed, SeriesModel, decompose_model
+from .separation import with_half_events
 
 
 @keeps_device

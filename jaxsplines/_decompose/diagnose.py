@@ -12,7 +12,7 @@ from .._inputs.numbers import code_for_array
 from .._jax.arrays import Leaf, epsilon, real_dtype
 from .frame import line_columns
 from .model.interface import RED, TREND, WHITE, PartsPosterior
-from .problem import MOST_COLUMNS, Problem, Specification
+from .problem import MAX_COLUMNS, Problem, Specification
 from .result import Decomposition
 from .search.decomposing import Decomposed
 from .search.robust import LEAST_WHITE
@@ -40,7 +40,7 @@ def diagnose(
     if result.is_trend_limited:
         time_series.warn_of_limited_trend()
     if model.truncation_allowance > 1:
-        time_series.warn_of_truncation(MOST_COLUMNS, float(fit.error_estimate))
+        time_series.warn_of_truncation(MAX_COLUMNS, float(fit.error_estimate))
 
     # From here on, arrays hold the informative rows in time order, in standardised units.
     posterior, leverages, _ = result.fitted

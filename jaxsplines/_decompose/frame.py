@@ -13,12 +13,12 @@ from jaxtyping import Bool, Float, Int
 from .._data.covariates import Covariates, CovariateScaling, Names
 from .._data.double_word import DoubleWord, shifted_and_scaled, value_at
 from .._data.scaling import precise
-from .._data.standardise import Units
 from .._inputs.clock import Clock
 from .._inputs.known import detached, is_known, namespace
 from .._jax.arrays import Leaf
 from .._jax.module import Record
 from .model.interface import Rows
+from .standardise import Units
 
 
 class Frame(Record):
@@ -66,7 +66,7 @@ class Frame(Record):
         origin, span, first_phases, scaling = jax.tree.map(
             with_axes_of_t, (self.origin, self.span, self.first_phases, self.covariate_scaling)
         )
-        phases = [clock.phase_of_times(t) for clock in self.clocks]
+        phases = [clock.phase_for_batch(t) for clock in self.clocks]
         phases = namespace(phases).stack(phases, axis=-1) - first_phases
         t = namespace(t).broadcast_to(t, (*batch, *t.shape))
         covariates = namespace(covariates).broadcast_to(covariates, (*t.shape, count))

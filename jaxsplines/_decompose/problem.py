@@ -12,7 +12,6 @@ from .._costs.base import Separable, family_of, is_uniform
 from .._data.covariates import INTERCEPT, Covariates, require_independent
 from .._data.reader import Data
 from .._data.scaling import precise
-from .._data.standardise import Units, standardise, unstandardised
 from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
@@ -23,7 +22,7 @@ from .._measurements.blocks import Points
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Term, arranged_for_solver, padded_size_for, with_more_modes
-from .aliasing import MOST_MODES, Spacing, enough_modes, padded_waves, waves_for
+from .aliasing import MAX_MODES, Spacing, enough_modes, padded_waves, waves_for
 from .frame import Frame, line_columns, root_of_scaling
 from .model.augmented_filter import UnpreparedFilter
 from .model.interface import Rows, Unprepared
@@ -32,9 +31,10 @@ from .model.waves import Waves
 from .priors import Cycle, RedNoise, Trend
 from .search.decomposing import Decomposed, SeriesModel
 from .search.deviances import WhiteNoise
+from .standardise import Units, standardise, unstandardised
 
 # The filter's time grows with the square of its columns, and with this many takes minutes.
-MOST_COLUMNS = 2048
+MAX_COLUMNS = 2048
 # With all those columns, a fit may miss its tolerance by this factor, and then warns.
 _TRUNCATION_ALLOWANCE = 20.0
 # The modes that a cycle starts with, and that it has in a coarse first search.
@@ -196,9 +196,9 @@ def _with_more_waves(
         n_modes = counts * 2 ** np.minimum(doublings, most)
         waves = _waves(parts.operators, problem.frame.clocks, n_modes.tolist(), problem.spacing)
         if (
-            _n_columns(parts.rows, waves, parts.has_trend) <= MOST_COLUMNS
+            _n_columns(parts.rows, waves, parts.has_trend) <= MAX_COLUMNS
             and counts.sum() < n_modes.sum()
-            and n_modes.max() <= MOST_MODES
+            and n_modes.max() <= MAX_MODES
         ):
             return parts.replace(waves=waves, coarse_waves=None)
     return None
@@ -217,10 +217,10 @@ def _n_columns(rows: Rows, waves: Waves, has_trend: bool) -> int:
 
 
 def _require_few_columns(count: int) -> None:
-    if count > MOST_COLUMNS:
+    if count > MAX_COLUMNS:
         raise ValueError(
             f"the covariates, and two for each Fourier mode of the cycles, make {count} columns, "
-            f"past the limit of {MOST_COLUMNS}; drop some covariates or periods, or lower a "
+            f"past the limit of {MAX_COLUMNS}; drop some covariates or periods, or lower a "
             "Cycle's n_modes"
         )
 

@@ -13,16 +13,22 @@ from .._api.queries import evaluate, pointwise, query_padding
 from .._api.status import messages_of
 from .._data.covariates import Table, covariates_at
 from .._data.scaling import precise
-from .._data.standardise import Units
 from .._inputs.batch import Batchable, batch_shape, each_member
 from .._inputs.known import namespace
-from .._jax.arrays import Leaf, as_complex, matmul, phasor, real_dtype, safe_sqrt
+from .._jax.arrays import Leaf, as_complex, matmul, nan_unless, phasor, real_dtype, safe_sqrt
 from .._jax.series import frequencies
-from .._jax.status import OK, WithStatus, detach_if_failed, first_failure, nan_if_failed
+from .._jax.status import (
+    OK,
+    WithStatus,
+    detach_if_failed,
+    nan_if_failed,
+    query_result,
+)
 from .._jax.types import Times
 from .frame import Frame, line_columns, root_of_scaling
 from .model.interface import Included, Parts, PartsPosterior, Rows
 from .model.single_cycle import SingleCycle
+from .standardise import Units
 
 
 class SolvedSeries(Batchable):
@@ -133,24 +139,13 @@ class SolvedSeries(Batchable):
         return values if self.has_channels else values[..., 0]
 
 
-def _with_status(
-    solved: SolvedSeries, values: Array, rows: Rows, code: Array | int
-) -> WithStatus[Array]:
-    """NaN at rows that are not finite, or if anything failed. The status is the query's alone."""
-    is_finite = rows.is_finite().reshape(-1, *(1,) * (values.ndim - 1))
-    values = nan_if_failed(jnp.where(is_finite, values, np.nan), first_failure(solved.code, code))
-    return WithStatus(
-        values, code if isinstance(code, int) else jnp.where(solved.code == OK, code, 0)
-    )
-
-
 @jax.jit
 def _mean_of(solved: SolvedSeries, rows: Rows, included: Included) -> WithStatus[Array]:
     queries = detach_if_failed(rows.cleaned(), solved.code)
     values, code = solved.parts.mean(solved.posterior, queries, included)
     baseline = matmul(line_columns(queries, solved.has_trend), solved.units.baseline)
     values = solved.units.unit * values + jnp.where(included.trend, baseline, 0)
-    return _with_status(solved, solved.by_channel(values), rows, code)
+    return query_result(nan_unless(rows.is_finite(), solved.by_channel(values)), solved.code, code)
 
 
 @jax.jit(static_argnames="has_state")
@@ -161,7 +156,9 @@ def _std_of(
     queries = detach_if_failed(rows.cleaned(), solved.code)
     variance_of = solved.parts.variance if has_state else solved.parts.variance_of_cycles
     variance, code = variance_of(solved.posterior, queries, included)
-    return _with_status(solved, solved.units.unit * safe_sqrt(variance), rows, code)
+    return query_result(
+        nan_unless(rows.is_finite(), solved.units.unit * safe_sqrt(variance)), solved.code, code
+    )
 
 
 @jax.jit(static_argnames="cycle")

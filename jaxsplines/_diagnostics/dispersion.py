@@ -17,7 +17,7 @@ from .warning import warn
 # Below this φ, the bands are too narrow by a factor of less than √2, which draws no warning.
 _HARMFUL_DISPERSION = 2.0
 # φ is reported to about 3 %, which it reaches in fewer refits than this.
-_MOST_REFITS, _CONVERGED = 6, 0.03
+_MAX_REFITS, _CONVERGED = 6, 0.03
 
 
 class Moments(NamedTuple):
@@ -70,7 +70,7 @@ def warn_of_overdispersion(
             totals / sizes, moments.variance / sizes, phase
         )
         dispersion = max(dispersion, pearson(sizes * differences, sizes**2 * variances))
-    for _ in range(_MOST_REFITS):
+    for _ in range(_MAX_REFITS):
         if not dispersion > 0.8 * _HARMFUL_DISPERSION:
             return
         try:

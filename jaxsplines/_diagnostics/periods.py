@@ -12,10 +12,10 @@ from .warning import warn
 # How far from even the times may be, in steps. Calendar months are within half of this.
 _JITTER = 0.15
 # A week of hours has harmonics up to the 84th, and a year has twelve months that may differ.
-_MOST_PEAKS, _MOST_REPEATS = 84, 12
+_MAX_PEAKS, _MAX_REPEATS = 84, 12
 # Only periods of fewer steps are tested. Past that, the search finds the longer cycle by itself.
 _LONGEST_PERIOD = 32
-# In standard errors. It is high because up to `_MOST_PEAKS` cycles are tried.
+# In standard errors. It is high because up to `_MAX_PEAKS` cycles are tried.
 _SIGNIFICANT = 3.5
 # The longer cycle must explain this share of its variance beyond what the period does. The second
 # holds where p and q are coprime, since the period's own aliased harmonics may then explain it.
@@ -122,13 +122,13 @@ def longer_cycle(
     if not 1.8 < (period := 1 / (frequency * steps.length)) < _LONGEST_PERIOD:
         return None
     best, best_score = None, _SIGNIFICANT
-    for n_peaks in range(2, _MOST_PEAKS + 1):
+    for n_peaks in range(2, _MAX_PEAKS + 1):
         n_steps = round(n_peaks * period)
         candidate = 1 / (n_steps * steps.length)
         if candidate < lowest or 3 * n_steps > steps.number[-1] + 1:
             break
         is_near = abs(n_peaks * candidate - frequency) <= error
-        if is_near and math.gcd(n_steps, n_peaks) <= _MOST_REPEATS:
+        if is_near and math.gcd(n_steps, n_peaks) <= _MAX_REPEATS:
             # The first rows of a long series show any cycle that is worth a warning.
             score = _f_test(steps.number[: 2**14], y[: 2**14], n_steps, n_peaks)
             if score > best_score:

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 Finding: TypeAlias = Literal["show a trend", "are correlated in time"]
 
 # A longer series is subsampled, so that the test takes a fixed time.
-_MOST_ROWS = 2048
+_MAX_ROWS = 2048
 # With fewer blocks than this, z is far from normal.
 _FEWEST_BLOCKS = 8
 # As shares of the residuals' variance. A weaker correlation or trend hardly changes the bands.
@@ -71,13 +71,13 @@ def serial_dependence(
 def _subsamples(t: Float[np.ndarray, " m"]) -> Iterator[Int[np.ndarray, " n"]]:
     """Shuffled rows from the whole span, and then, for a long series, from one short interval."""
     rng = np.random.default_rng(0)
-    if len(t) <= _MOST_ROWS:
+    if len(t) <= _MAX_ROWS:
         yield rng.permutation(len(t))
         return
-    yield (rows := rng.choice(len(t), _MOST_ROWS, replace=False))
+    yield (rows := rng.choice(len(t), _MAX_ROWS, replace=False))
     times = np.sort(t[rows])
-    start, stop = times[_MOST_ROWS // 4 :][[0, min(_MOST_ROWS**2 // len(t) + 1, _MOST_ROWS // 2)]]
-    yield rng.permutation(np.flatnonzero((t >= start) & (t <= stop)))[: 2 * _MOST_ROWS]
+    start, stop = times[_MAX_ROWS // 4 :][[0, min(_MAX_ROWS**2 // len(t) + 1, _MAX_ROWS // 2)]]
+    yield rng.permutation(np.flatnonzero((t >= start) & (t <= stop)))[: 2 * _MAX_ROWS]
 
 
 def _in_time_order(

@@ -16,7 +16,7 @@ _RESOLUTION = 0.5
 _SAME_PHASES = 0.9
 # A cycle follows its data row by row if its degrees of freedom exceed both this number and this
 # share of the rows.
-MOST_SMOOTH_DOF, _SHARE_OF_ROWS = 40, 0.15
+MAX_SMOOTH_DOF, _SHARE_OF_ROWS = 40, 0.15
 # Log-odds past this are a probability within 3e-7 of 0 or 1.
 _CERTAIN = 15.0
 # Residuals within this many rounding errors are those of exact data.
@@ -26,7 +26,7 @@ _USE_DECOMPOSE = "js.decompose(t, y, period) fits a trend and correlated noise b
 
 
 def is_overfitted(dof: float, n_informative: float) -> bool:
-    return dof > max(MOST_SMOOTH_DOF, _SHARE_OF_ROWS * n_informative)
+    return dof > max(MAX_SMOOTH_DOF, _SHARE_OF_ROWS * n_informative)
 
 
 def warn_of_single_cycle(dof: float, count: int) -> None:

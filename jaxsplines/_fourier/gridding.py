@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .._jax.arrays import as_real, real_dtype
+from .._jax.arrays import as_real, horner, real_dtype
 from .._jax.control import scan
 from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, in_equal_chunks, sum_in_chunks, take
 from .grids import Shape, fast_length, on_grid, sums_of_grid
@@ -123,7 +123,7 @@ def _cubes(phase: Float[Array, "m d"], sizes: Shape) -> tuple[Int[Array, "m d"],
     cell = jnp.floor(place)
     offset = 2 * (place - cell)[..., None] - 1
     coefficients = _kernel_polynomials(width).astype(real_dtype())[:, None, None]
-    kernel = functools.reduce(lambda total, c: total * offset + c, coefficients)
+    kernel = horner(list(coefficients[::-1]), offset)
     # Without the barrier, XLA would evaluate the polynomials again in each cell of the cube.
     kernel = jax.lax.optimization_barrier(kernel)
     cubes = kernel[:, 0]

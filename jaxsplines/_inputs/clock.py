@@ -103,13 +103,13 @@ class Clock(Record):
         clock = jax.tree.map(lambda x: namespace(x).asarray(x)[new_axes], self)
         return clock, namespace(t).broadcast_to(t, self.period.shape + t.shape)
 
-    def phase_of_queries(self, t: object) -> Leaf:
+    def read_phase(self, t: object) -> Leaf:
         """The phases of times as the user gives them, with the batch's axes first."""
-        return self.phase_of_times(self.read(t))
+        return self.phase_for_batch(self.read(t))
 
-    def phase_of_times(self, t: Leaf) -> Leaf:
+    def phase_for_batch(self, t: Leaf) -> Leaf:
         clock, times = self.for_each_member(t)
-        return clock.query_phase(times)
+        return clock.phase_or_nan(times)
 
     @property
     def is_valid(self) -> Bool[Leaf, "..."]:
@@ -174,7 +174,7 @@ class Clock(Record):
             return True
         return ~(jnp.abs(self.cycles(t)) * epsilon() > _COARSEST_PHASE)
 
-    def query_phase(self, t: Leaf) -> Leaf:
+    def phase_or_nan(self, t: Leaf) -> Leaf:
         """As `phase`, but NaN where rounding would make it wrong."""
         resolves = self.resolves(t)
         return self.phase(t) if resolves is True else jnp.where(resolves, self.phase(t), np.nan)

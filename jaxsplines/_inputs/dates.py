@@ -48,7 +48,7 @@ _UNITS_OF_OFFSETS = {
     "Nano": "nanoseconds",
 }
 # More dates than this are not monthly, and are not examined.
-_MOST_MONTHS = 2**14
+_MAX_MONTHS = 2**14
 _UNIT_REMEDY = "give plain numbers in one unit, as from .to_value('day'), .m_as('day') or .mjd"
 
 
@@ -108,7 +108,7 @@ def offset_in_days(offset: Any, name: str) -> float:
 
 def day_of_month(days: Leaf, kind: str | None, fewest_months: int = 1) -> str | None:
     """Returns "first" or "last" if all dates lie on that day, in at least so many months."""
-    if kind not in (DATES, ZONED) or not is_known(days) or np.size(days) > _MOST_MONTHS:
+    if kind not in (DATES, ZONED) or not is_known(days) or np.size(days) > _MAX_MONTHS:
         return None
     # A midnight in another time zone is up to half a day from one in UTC.
     whole = np.floor(days[np.isfinite(days)] + (kind == ZONED) / 2).astype("m8[D]")

@@ -41,7 +41,7 @@ class PeriodicFunction(Batchable):
     @keeps_device
     def __call__(self, t: Times) -> Array:
         """The values at positions of any shape."""
-        phase = self._clock.phase_of_queries(t)
+        phase = self._clock.read_phase(t)
         return each_member(lambda f, phase: f._values(phase, 0), self, phase)
 
     def derivative(self, n: Count = 1) -> "PeriodicFunction":
@@ -57,7 +57,7 @@ class PeriodicFunction(Batchable):
             raise ValueError("one of a and b is a date, and the other is not; give both one kind")
         low, high = namespace(low, high).broadcast_arrays(low, high)
         (clock, low), (_, high) = map(self._clock.for_each_member, (low, high))
-        start, width = clock.query_phase(low), clock.cycles(high - low).astype(real_dtype())
+        start, width = clock.phase_or_nan(low), clock.cycles(high - low).astype(real_dtype())
         return each_member(
             lambda f, *ends: rescaled(f._integrals(*ends), f.period, 1), self, start, width
         )

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .types import Numbers
 
@@ -98,6 +98,15 @@ def _cos_and_sin_jvp(
 def phasor(cycles: Float[Leaf, "*n"]) -> Array:
     """exp(j 2π cycles)."""
     return jax.lax.complex(*cos_and_sin(cycles))
+
+
+def for_channels(vector: Leaf, like: Leaf) -> Leaf:
+    """One entry for each row of `like`, shaped to broadcast over its channels."""
+    return vector.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def nan_unless(is_usable: Bool[Leaf, " q"], values: Inexact[Array, "q ..."]) -> Array:
+    return jnp.where(for_channels(is_usable, values), values, np.nan)
 
 
 def squared_modulus(z: ArrayLike) -> Array:

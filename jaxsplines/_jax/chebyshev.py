@@ -13,6 +13,11 @@ def nodes(count: int) -> Float[np.ndarray, " count"]:
     return chebyshev.chebpts1(count).astype(real_dtype())
 
 
+def to_series(count: int) -> Float[np.ndarray, "node degree"]:
+    """The matrix that takes values at the `nodes` to the coefficients of their Chebyshev series."""
+    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1)).T
+
+
 def to_powers(count: int) -> Float[np.ndarray, "degree power"]:
     """The matrix whose row n holds the coefficients of Tₙ, from the constant term up."""
     rows = map(chebyshev.cheb2poly, np.eye(count))
@@ -22,8 +27,7 @@ def to_powers(count: int) -> Float[np.ndarray, "degree power"]:
 def interpolate(values: Float[Leaf, " count"], x: Float[Array, "*x"]) -> Float[Array, "*x"]:
     """The polynomial that takes `values` at the `nodes`, at x, by Clenshaw's recurrence."""
     count = len(values)
-    inverse_vandermonde = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
-    coefficients = matmul(as_real(inverse_vandermonde), values)
+    coefficients = matmul(values, as_real(to_series(count)))
     # bₙ = cₙ + 2x bₙ₊₁ - bₙ₊₂, from the highest degree down.
     b1, b2 = jnp.zeros_like(x), jnp.zeros_like(x)
     for degree in range(count - 1, 0, -1):

@@ -26,26 +26,19 @@ def in_chunks(function: Callable[[_Rows], _Outputs], rows: _Rows, width: int) ->
     chunk = max(1, ENTRIES_AT_ONCE // max(width, 1))
     if count <= chunk:
         return function(rows)
-    n_chunks = -(-count // chunk)
-    chunk = -(-count // n_chunks)
-
-    def split(leaf: Array) -> Array:
-        widths = [(0, n_chunks * chunk - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, widths, mode="edge").reshape(n_chunks, chunk, *leaf.shape[1:])
-
-    result = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows))
-    return jax.tree.map(lambda x: x.reshape(n_chunks * chunk, *x.shape[2:])[:count], result)
+    result = jax.lax.map(jax.checkpoint(function), in_equal_chunks(rows, chunk, "edge"))
+    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:count], result)
 
 
-def in_equal_chunks(rows: _Rows, max_rows: int) -> _Rows:
-    """Each leaf with a new first axis, of chunks of at most `max_rows`. Zeros fill the last."""
+def in_equal_chunks(rows: _Rows, max_rows: int, mode: str = "constant") -> _Rows:
+    """Each leaf cut into chunks of at most `max_rows`, of which the last is padded by `mode`."""
     count = len(jax.tree.leaves(rows)[0])
     n_chunks = -(-count // max(max_rows, 1))
     chunk = -(-count // n_chunks)
 
     def split(leaf: Array) -> Array:
         widths = [(0, n_chunks * chunk - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, widths).reshape(n_chunks, chunk, *leaf.shape[1:])
+        return jnp.pad(leaf, widths, mode).reshape(n_chunks, chunk, *leaf.shape[1:])
 
     return jax.tree.map(split, rows)
 

@@ -84,6 +84,15 @@ def nan_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
     return jax.tree.map(lambda leaf: jnp.where(code == 0, leaf, np.nan), tree)
 
 
+def query_result(value: _Tree, of_fit: StatusCode, of_query: StatusCode) -> WithStatus[_Tree]:
+    """The value of a query, or NaN if it or its fit has failed.
+
+    A failed fit has reported its own status, so its queries report none.
+    """
+    reported = of_query if isinstance(of_query, int) else jnp.where(of_fit == OK, of_query, 0)
+    return WithStatus(nan_if_failed(value, first_failure(of_fit, of_query)), reported)
+
+
 def detach_if_failed(tree: _Tree, code: StatusCode) -> _Tree:
     """The same values, with no gradient unless the code is `OK`.
 

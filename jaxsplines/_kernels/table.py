@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 
 from .._jax.arrays import as_real, horner, matmul, real_dtype
 from .._jax.autodiff import function_of_leaves
-from .._jax.chebyshev import to_powers
+from .._jax.chebyshev import to_powers, to_series
 from .._jax.control import scan
 from .._jax.loops import take
 from .._operators.algebra import Operator
@@ -107,7 +107,7 @@ def _table(operator: Operator, variances: Array | None, n: int) -> Float[Array, 
     count = len(pieces.x)
     # Values to Chebyshev series to powers. One matrix for both steps would lose digits, since the
     # conversion to powers has large entries.
-    series = matmul(values, as_real(np.linalg.inv(chebyshev.chebvander(pieces.x, count - 1)).T))
+    series = matmul(values, as_real(to_series(count)))
     first = at_zero * np.eye(1, count, dtype=real_dtype())
     return jnp.concatenate([first, matmul(series, as_real(to_powers(count)))])
 

@@ -574,6 +574,11 @@ def split_rows(rows: Leaf, lengths: list[int]) -> list[Leaf]:
     return [rows[start:stop] for start, stop in itertools.pairwise(bounds)]
 
 
+def has_free_constant(operator: Operator, blocks: tuple[Block, ...]) -> bool:
+    """Whether, at γ² = 0, adding a constant to y only adds it to f."""
+    return 0 in operator.null_frequencies and all(block.keeps_constants for block in blocks)
+
+
 def are_samples(blocks: tuple[Block, ...]) -> bool:
     """Whether all are values or derivatives at scattered positions, with no filter."""
     return all(isinstance(block, Points) and not block.filters for block in blocks)

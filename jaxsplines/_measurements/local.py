@@ -79,7 +79,7 @@ class Grid(BuiltIn):
     def _blocks(self, clock: Clock) -> tuple[Block, ...]:
         if self._kind != NUMBERS:
             clock.require_kind(True, "offset")
-        return (Lattice(self.n, clock.query_phase(self.offset)),)
+        return (Lattice(self.n, clock.phase_or_nan(self.offset)),)
 
     def _kinds(self) -> set[str]:
         return {self._kind}

@@ -54,7 +54,7 @@ _SCAN_GRID = 127
 # The share of the constraint points that stay evenly spaced.
 _EVEN_SHARE = 1 / 8
 # A round can bring the points `_PARTS` times closer, so these suffice for a feature of width 1e-7.
-_MOST_ROUNDS = 12
+_MAX_ROUNDS = 12
 
 
 class _Round(NamedTuple):
@@ -105,7 +105,7 @@ def _last_round(model: Model[Term], cost: Wrapped, first_phases: Float[Array, " 
     def is_unfinished(state: tuple[Array, _Round]) -> Array:
         count, last = state
         is_done = last.is_within & (last.is_resolved | (count > 1))
-        return ~is_done & (last.code == OK) & (count < _MOST_ROUNDS)
+        return ~is_done & (last.code == OK) & (count < _MAX_ROUNDS)
 
     def advance(state: tuple[Array, _Round]) -> tuple[Array, _Round]:
         count, last = state

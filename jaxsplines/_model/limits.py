@@ -46,6 +46,7 @@ class Multipliers(NamedTuple):
     Attributes:
         s: The slacks of the lower and of the upper limit of each row.
         u: Their multipliers.
+        margin: δ.
         size: The magnitude of z, which sets its rounding.
         first_size: The same before the limits acted, and at most the size of the data.
         first_violation: How far z was then past its limits.
@@ -117,9 +118,11 @@ class Limits(NamedTuple):
         tau = _CENTRING * duality_gap / total(as_real(u > 0))
 
         inside = jnp.clip(new_z, self.low, self.high)
-        # A solution of zero has no size to set a tolerance by, so the unconstrained fit's counts.
+        # If the solution is zero, the unconstrained fit gives the scale of the tolerance.
         first = jnp.minimum(max_abs(new_z), data.start), violation
-        first_size, first_violation = select(has_started, old[-2:], first)
+        first_size, first_violation = select(
+            has_started, (old.first_size, old.first_violation), first
+        )
         size = jnp.maximum(first_size, max_abs(inside))
         # For a constant z, δ is four times the rounding that `newton.py` allows, or 1e-8 if more.
         least_margin = max(64 * epsilon(), 1e-8) * size

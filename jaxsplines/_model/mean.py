@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.arrays import Leaf, as_real
+from .._jax.arrays import Leaf, as_real, nan_unless
 from .._jax.series import scale_rows
 from .._jax.status import WithStatus
 from .._measurements.blocks import Block, Points, Windows
@@ -28,10 +28,9 @@ _EMPTY_WINDOW = 1e-6
 @jax.jit
 def measurements_of(solved: SolvedModel, block: Block) -> WithStatus[Array]:
     """Any measurements of f, with NaN for those whose positions are not usable."""
-    values, code = solved.ask(solved.design.predict, block.cleaned())
+    values, code = solved.evaluate(solved.design.predict, block.cleaned())
     values = solved.plus_constant(values, block.of_constant)
-    is_usable = block.is_usable().reshape((-1,) + (1,) * (values.ndim - 1))
-    return WithStatus(jnp.where(is_usable, values, np.nan), code)
+    return WithStatus(nan_unless(block.is_usable(), values), code)
 
 
 @jax.jit(static_argnames="derivative")
@@ -54,7 +53,7 @@ def integrals_of(
 
 @jax.jit
 def fourier_of(solved: SolvedModel, filters: Filters, k: Float[Leaf, " q"]) -> WithStatus[Array]:
-    series, code = solved.ask(solved.design.fourier, as_real(k))
+    series, code = solved.evaluate(solved.design.fourier, as_real(k))
     gain = Points(k, filters=filters).gain(k)
     return WithStatus(scale_rows(gain, solved.plus_constant(series, lambda: k == 0)), code)
 
@@ -81,7 +80,7 @@ def null_coefficients_of(solved: SolvedModel) -> WithStatus[Array]:
         ]
         return WithStatus(jnp.stack([b for pair in pairs for b in pair]), code)
 
-    b, code = solved.ask(of_channel)
+    b, code = solved.evaluate(of_channel)
     return WithStatus(solved.plus_constant(b, lambda: jnp.arange(len(b)) == 0), code)
 
 
@@ -95,13 +94,13 @@ def effects_of(solved: SolvedModel) -> WithStatus[Array]:
             return WithStatus(as_real(jnp.zeros(0)))
         return WithStatus(solution.effects / (1 if units is None else units.spreads))
 
-    return solved.ask(of_channel)
+    return solved.evaluate(of_channel)
 
 
 @jax.jit
 def roughness_of(solved: SolvedModel) -> WithStatus[Array]:
     """‖Lf‖², in multiples of the square of the model's unit."""
-    return solved.unitless().ask(solved.design.roughness)
+    return solved.unitless().evaluate(solved.design.roughness)
 
 
 @jax.jit

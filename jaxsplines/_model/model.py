@@ -30,7 +30,7 @@ _Result = TypeVar("_Result")
 
 
 class RemovedRows(NamedTuple):
-    """What gives a fit its derivative in a weight of zero; see `_with_removed_rows`.
+    """What gives a fit its derivative in a weight of zero; see `solved.py`.
 
     Both arrays have an entry for every row, in the solver's order.
 

@@ -44,6 +44,7 @@ from .._jax.status import (
     fail_unless,
     first_failure,
     merge_channel_codes,
+    zeros_if_failed,
 )
 from .._solvers.interface import Design, Solution
 from .limits import DataScale, Multipliers
@@ -59,7 +60,7 @@ _ROUNDINGS = 16
 # so each later step multiplies the tolerance by `_RELAXATION`, until z may err by 4 ε^(2/3).
 _STRICT_STEPS, _RELAXATION = 30, 1.2
 # In float64 the tolerance stops growing after 90 steps; this leaves as many again at its widest.
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 # Where the cost is linear, damping holds a step to this multiple of the size of z. It is large so
 # as to act only where the step would otherwise be unbounded.
 _TRUST_RADIUS = 1e3
@@ -75,7 +76,7 @@ _LONGEST_STEP = 8
 # A trial keeps this share of the bracket from either end, so that the bracket always shrinks.
 _BRACKET_MARGIN = 0.1
 # This many halvings shorten a step by 1e12, past which it makes no progress.
-_MOST_TRIALS = 40
+_MAX_TRIALS = 40
 
 
 class Minimum(NamedTuple):
@@ -194,7 +195,7 @@ def iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Minim
         has_failed=jnp.asarray(code != 0),
     )
     end = while_loop(
-        lambda state: ~(state.is_converged | state.has_failed) & (state.n_steps < _MOST_STEPS),
+        lambda state: ~(state.is_converged | state.has_failed) & (state.n_steps < _MAX_STEPS),
         lambda state: newton.at(state).step(state),
         first,
     )
@@ -219,7 +220,7 @@ def iterate(inputs: tuple[Objective, Array], with_solution: bool) -> tuple[Minim
         )
     curvature = objective.damped(curvature, epsilon() * tie_break)
     minimum = Minimum(end.a, end.z, curvature, objective.lam, end.multipliers, solution)
-    minimum = jax.tree.map(lambda x: jnp.where(code == 0, x, jnp.zeros_like(x)), minimum)
+    minimum = zeros_if_failed(minimum, code)
     return minimum, as_array_code(code)
 
 
@@ -379,5 +380,5 @@ def _step_length(
         n_trials=jnp.zeros((), np.int32),
         is_done=jnp.asarray(False),
     )
-    end = while_loop(lambda b: ~b.is_done & (b.n_trials < _MOST_TRIALS), narrow, start)
+    end = while_loop(lambda b: ~b.is_done & (b.n_trials < _MAX_TRIALS), narrow, start)
     return jnp.where(end.is_done, end.trial, end.low)

@@ -20,7 +20,7 @@ from .._jax.status import (
     as_array_code,
     first_failure,
     merge_channel_codes,
-    nan_if_failed,
+    query_result,
 )
 from .._kernels.gram import has_exact_tail
 from .._measurements.blocks import Points
@@ -60,7 +60,7 @@ class SolvedModel(Record):
     def dtype(self) -> np.dtype:
         return self.model.weights.dtype
 
-    def ask(
+    def evaluate(
         self, function: Callable[..., WithStatus[Array]], *arguments: PyTree
     ) -> WithStatus[Array]:
         """Evaluates `function(solution, *arguments)`, which is linear in y, for each channel.
@@ -69,19 +69,11 @@ class SolvedModel(Record):
         """
         solution, arguments = self.design.guard_gradient(self.solution, arguments, self.code)
         value, codes = self.model.each_channel(lambda one: function(one, *arguments), solution)
-        return self.answer(self.model.in_unit(value), merge_channel_codes(codes))
-
-    def answer(self, value: _Value, code: StatusCode = OK) -> WithStatus[_Value]:
-        """The value, or NaN if the fit or the evaluation, whose status is `code`, has failed.
-
-        A failed fit has reported its own status, so its evaluations report none.
-        """
-        reported = code if isinstance(code, int) else jnp.where(self.code == OK, code, 0)
-        return WithStatus(nan_if_failed(value, first_failure(self.code, code)), reported)
+        return query_result(self.model.in_unit(value), self.code, merge_channel_codes(codes))
 
     def rows(self, of_solution: Callable[[Solution], Array]) -> Array:
         """Takes a vector from each channel's solution, and puts it in the measurements' order."""
-        return self.ask(lambda one: WithStatus(self.design.restore(of_solution(one)))).value
+        return self.evaluate(lambda one: WithStatus(self.design.restore(of_solution(one)))).value
 
     def plus_constant(self, values: Array, of_one: Callable[[], ArrayLike]) -> Array:
         """Adds the constant by which the user's f exceeds the solver's, if there is one.
@@ -114,7 +106,7 @@ class SolvedModel(Record):
             of_channels = model.each_channel(factorise(model).check_solution, self.solution)
             codes.append(merge_channel_codes(of_channels))
         if not has_exact_tail(design.operator, design.blocks):
-            code = self.ask(design.predict, Points(as_real(np.zeros(1)))).code
+            code = self.evaluate(design.predict, Points(as_real(np.zeros(1)))).code
             # With an order of ½ or less, f has no values at points, and so none to check.
             codes.append(jnp.where(as_real(design.operator.order) > 0.5, as_array_code(code), 0))
         return self.replace(code=as_array_code(first_failure(*codes)))
@@ -157,7 +149,7 @@ def solve(model: Model[Design]) -> SolvedModel:
 
     def equivalent(is_perturbed: Model[Design]) -> Callable[[Model[Design]], Solution]:
         return (
-            _with_removed_rows
+            _solution_with_removed_rows
             if is_perturbed.removed and is_perturbed.removed.weights
             else _solution
         )
@@ -169,7 +161,7 @@ def _solution(model: Model[Design]) -> Solution:
     return model.each_channel(factorise(model).solve, model.y)
 
 
-def _with_removed_rows(model: Model[Design]) -> Solution:
+def _solution_with_removed_rows(model: Model[Design]) -> Solution:
     """The same solution, with a derivative in the weights that are zero.
 
     A row of small weight w acts as the force w (y - ν(f)) / λ, to first order in w.

@@ -14,7 +14,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._jax.arrays import Leaf, as_real, safe_divide, safe_sqrt
 from .._jax.reductions import total
 from .._jax.series import scale_rows
-from .._jax.status import Code, StatusCode, WithStatus, detach_if_failed, fail_unless, first_failure
+from .._jax.status import (
+    OK,
+    Code,
+    StatusCode,
+    WithStatus,
+    detach_if_failed,
+    fail_unless,
+    first_failure,
+    query_result,
+)
 from .._kernels.continuity import check_orders
 from .._kernels.gram import least_cutoff
 from .._measurements.blocks import Block, total_size
@@ -23,7 +32,7 @@ from .._operators.algebra import as_polynomial
 from .._solvers.dense.solver import LARGEST_QUICK_DENSE, MAX_FEATURES, Dense
 from .._solvers.interface import Design, Factor, Hints, Leverages, Term, design_for, why_unsuited
 from .._solvers.spectral.factor import SpectralDesign
-from .._solvers.spectral.solver import MOST_MODES, Spectral
+from .._solvers.spectral.solver import MAX_MODES, Spectral
 from .._solvers.state_space.solver import StateSpace
 from .covariates import CovariateFactor
 from .likelihood import marginal_likelihood_of
@@ -54,7 +63,7 @@ def log_likelihood_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
     deviance = likelihood.deviance(detach_if_failed(as_real(scale.value), solved.code))
     if scale.unit is not None:
         deviance += 2 * likelihood.residual_dof * jnp.log(scale.unit)
-    return solved.answer(-deviance / 2, code)
+    return query_result(-deviance / 2, solved.code, code)
 
 
 def leverages_of(solved: SolvedModel) -> WithStatus[Leverages]:
@@ -65,7 +74,7 @@ def leverages_of(solved: SolvedModel) -> WithStatus[Leverages]:
 def dof_of(solved: SolvedModel) -> WithStatus[Array]:
     """The effective degrees of freedom, which is the sum of the leverages."""
     leverages, code = leverages_of(solved)
-    return solved.answer(total(leverages.of_fitted), code)
+    return query_result(total(leverages.of_fitted), solved.code, code)
 
 
 @jax.jit
@@ -82,7 +91,7 @@ def loo_residuals_of(solved: SolvedModel, excess: Array | None) -> WithStatus[Ar
         rows += model.in_unit(each_column(solved.design.restore, excess))
     if (of_repeats := model.repeat_residuals) is not None:
         rows = jnp.where(jnp.isnan(of_repeats), rows, model.in_unit(jnp.nan_to_num(of_repeats)))
-    return solved.answer(decode(solved.design.blocks, rows, "residuals"), code)
+    return query_result(decode(solved.design.blocks, rows, "residuals"), solved.code, code)
 
 
 def solved_by_dense(solved: SolvedModel) -> SolvedModel | None:
@@ -116,7 +125,7 @@ def variance_of(
         return WithStatus(variance, first_failure(code, variance_code))
 
     parts, codes = zip(*map(of_block, queries), strict=True)
-    variance, code = solved.answer(jnp.concatenate(parts), first_failure(*codes))
+    variance, code = query_result(jnp.concatenate(parts), solved.code, first_failure(*codes))
     return WithStatus(scale.in_unit(safe_sqrt(variance)) if is_std else variance, code)
 
 
@@ -134,7 +143,7 @@ def covariance_of(
         half = decode(blocks, matrix)
         matrix = decode(blocks, half.real.T) - 1j * decode(blocks, half.imag.T)
         matrix = (matrix + matrix.conj().T) / 2
-    return solved.answer(matrix, first_failure(code, matrix_code))
+    return query_result(matrix, solved.code, first_failure(code, matrix_code))
 
 
 @jax.jit
@@ -145,7 +154,7 @@ def effects_std_of(solved: SolvedModel, scale: Scale) -> WithStatus[Array]:
         return WithStatus(as_real(jnp.zeros(0)))
     value = detach_if_failed(as_real(scale.value), solved.code)
     std = scale.in_unit(safe_sqrt(value * jnp.diag(factor.covariance_of_effects())))
-    return solved.answer(std if units is None else std / units.spreads)
+    return query_result(std if units is None else std / units.spreads, solved.code, OK)
 
 
 @jax.jit(static_argnames="count")
@@ -156,7 +165,7 @@ def centred_draws_of(
     factor, value, blocks, _, code = _VarianceInputs.of(solved, scale, queries)
     draws, draws_code = factor.draw(key, blocks, count)
     draws = decode(blocks, scale.in_unit(safe_sqrt(value) * draws).T).T
-    return solved.answer(draws, first_failure(code, draws_code))
+    return query_result(draws, solved.code, first_failure(code, draws_code))
 
 
 class _VarianceInputs(NamedTuple):
@@ -210,7 +219,7 @@ def _general_term(design: Design, queries: tuple[Block, ...]) -> Term:
     size, n_modes = total_size(design.blocks), max(map(design.band, queries))
     if size <= _LARGEST_DENSE_FOR_VARIANCES and size * n_modes <= MAX_FEATURES:
         return Term(design.operator, design.blocks, Dense(n_modes=n_modes), Hints())
-    n_modes = max(min(design.least_band, MOST_MODES), Spectral().n_modes)
+    n_modes = max(min(design.least_band, MAX_MODES), Spectral().n_modes)
     solver = Spectral(max(n_modes, least_cutoff(design.operator, queries)))
     return Term(design.operator, design.blocks, solver, Hints())
 

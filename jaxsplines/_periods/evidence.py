@@ -49,7 +49,7 @@ from .series import Rows, Series, standardise
 _STARTS, _FINEST = 20, 0.2
 # With very unequal errors the scatter can lie far below its start. This many rounds reach it, with
 # steps in log(1 + scatter) that may be at least this long.
-_MOST_ROUNDS, _LEAST_STEP = 30, 0.4
+_MAX_ROUNDS, _LEAST_STEP = 30, 0.4
 # The noise variance that sets the weights of the starts, where the data have a size of 1.
 _FIRST_NOISE = 0.1
 
@@ -158,7 +158,7 @@ def log_evidence(operator: Operator, data: WeightedData, phase: Float[Leaf, " m"
     """log p(y) in the series's unit, with its first derivatives. NaN if it cannot be found."""
     criterion, box, finest, code = _search_problem(operator, data, phase, None)
     # At a maximum, the parameters' own movement adds nothing to the first derivative.
-    best = search(*jax.lax.stop_gradient((criterion, box, finest)), _MOST_ROUNDS)
+    best = search(*jax.lax.stop_gradient((criterion, box, finest)), _MAX_ROUNDS)
     return _evidence_of_trial(criterion(best.x, False), first_failure(code, best.code))
 
 
@@ -170,7 +170,7 @@ def _evidence_of_batch(
 
     def evidence(folding: tuple[Array, Array]) -> WithStatus[Array]:
         criterion, box, finest, code = _search_problem(operator, data, *folding)
-        best = search(criterion, box, finest, _MOST_ROUNDS)
+        best = search(criterion, box, finest, _MAX_ROUNDS)
         code = first_failure(code, best.code)
         return WithStatus(_evidence_of_trial(best, code), as_array_code(code))
 

@@ -32,7 +32,7 @@ _TOLERANCE = 0.05
 # Two eclipses or a narrow pulse can put all the tall peaks of the scan on other harmonics.
 _RATIOS = np.array([2, 3, 4, 5, 6, 1 / 2, 1 / 3, 1 / 4, 1 / 5, 1 / 6, 2 / 3, 3 / 2])
 # The most harmonics and aliases that are looked at: a year of months has twelve.
-_MOST_MULTIPLES = 12
+_MAX_MULTIPLES = 12
 # For the sinusoid of a longer period to count, the least ratio of its power to that of its second
 # harmonic, and to that of the noise. Noise alone passes the latter once in a thousand times.
 _POWER_OVER_HARMONIC, _POWER_OVER_NOISE = 0.01, 7.0
@@ -76,7 +76,7 @@ class Sampling:
         ratio = np.maximum(np.round(g / f), 1)
         number = np.where(self.coherence(ratio * f, g) > _COHERENT, ratio, np.inf)
         wave, target, harmonic = self._waves(f), self._waves(g), 1
-        for k in range(1, _MOST_MULTIPLES + 1):
+        for k in range(1, _MAX_MULTIPLES + 1):
             harmonic = harmonic * wave
             is_alias = _coherence(harmonic, target) > _COHERENT
             number = np.where(is_alias, np.minimum(number, k), number)
@@ -87,7 +87,7 @@ class Sampling:
         if self._steps is None:
             return np.empty(0)
         rate = 1 / self._steps.length
-        multiples = rate * (lowest // rate + np.arange(_MOST_MULTIPLES // 2))
+        multiples = rate * (lowest // rate + np.arange(_MAX_MULTIPLES // 2))
         aliases = np.sort(np.add.outer(multiples, [frequency % rate, -frequency % rate]), axis=None)
         return aliases[(aliases >= lowest) & (self.coherence(frequency, aliases) > _EXACT)]
 
@@ -129,7 +129,7 @@ def find_peaks(evidence: Evidence, starts: Float[np.ndarray, " n"], sampling: Sa
 def local_maxima(evidence: Evidence, starts: Float[np.ndarray, " n"], grid: FrequencyGrid) -> Peaks:
     """Local searches from the best starts, side by side, by parabolas through three points."""
     values = np.nan_to_num(evidence(starts), nan=-np.inf, neginf=-np.inf)
-    best = np.argsort(-values, stable=True)[: max(_MOST_MULTIPLES, len(starts) // 8)]
+    best = np.argsort(-values, stable=True)[: max(_MAX_MULTIPLES, len(starts) // 8)]
     frequency, value = starts[best], values[best]
     step, is_moving = np.full(len(best), grid.step / 2), np.isfinite(value)
     # Each round gains two bits of a frequency, or moves it by a step.

@@ -24,7 +24,7 @@ from .evidence import (
     checked_operator,
     log_evidence,
 )
-from .scan import MOST_FREQUENCIES
+from .scan import MAX_FREQUENCIES
 from .series import Rows, read_periods, read_rows, read_times, standardise
 
 
@@ -58,9 +58,9 @@ def periodogram(
     """
     operator, samples = checked_operator(operator), read_times(t)
     trials = read_periods(periods, samples, "periods")
-    if trials.size > MOST_FREQUENCIES:
+    if trials.size > MAX_FREQUENCIES:
         raise ValueError(
-            f"periods has {trials.size} entries, past the limit of {MOST_FREQUENCIES:.0e}; use "
+            f"periods has {trials.size} entries, past the limit of {MAX_FREQUENCIES:.0e}; use "
             "js.find_period, or give them in parts"
         )
     require((trials > 0) & (trials < np.inf), trials, "periods", "it must be positive and finite")

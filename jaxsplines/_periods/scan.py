@@ -17,7 +17,7 @@ from .._inputs.progress import progress_bar
 from .series import Series
 
 # A longer scan would take many minutes, and is more likely a mistake of units.
-MOST_FREQUENCIES = 10**8
+MAX_FREQUENCIES = 10**8
 # A peak is 1 / span wide. Ten frequencies to that width leave over two for the fourth harmonic's.
 _OVERSAMPLING, _HARMONICS = 10, 4
 # Gaussian gridding that is cut at this many cells on each side gives the sums to about 1e-5.
@@ -39,10 +39,10 @@ class FrequencyGrid(NamedTuple):
     def covering(min_period: float, max_period: float, span: float) -> "FrequencyGrid":
         low, high = 1 / max_period, 1 / min_period
         size = _OVERSAMPLING * span * (high - low)
-        if not size < MOST_FREQUENCIES:
+        if not size < MAX_FREQUENCIES:
             raise ValueError(
                 f"min_period is {min_period:g}, which over a time span of {span:g} needs "
-                f"{size:.2g} trial periods, past the limit of {MOST_FREQUENCIES:.0e}; raise it, "
+                f"{size:.2g} trial periods, past the limit of {MAX_FREQUENCIES:.0e}; raise it, "
                 "or search a part of the data"
             )
         return FrequencyGrid(low, high, math.ceil(size) + _OVERSAMPLING, span)

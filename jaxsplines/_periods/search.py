@@ -22,7 +22,7 @@ from .peaks import alias_below_range, close_rivals, frequency_std
 from .scan import FrequencyGrid
 from .series import read_periods, read_rows, read_times
 
-_MOST_CANDIDATES = 10
+_MAX_CANDIDATES = 10
 _SECONDS_A_DAY = 86400
 
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64
@@ -141,7 +141,7 @@ def find_period(
     def as_period(length: float) -> Length:
         return _as_duration(length, span) if holds_dates(samples) else float(length)
 
-    periods = map(as_period, np.clip(1 / peaks.frequency[:_MOST_CANDIDATES], shortest, longest))
+    periods = map(as_period, np.clip(1 / peaks.frequency[:_MAX_CANDIDATES], shortest, longest))
     candidates = tuple(map(Candidate, periods, peaks.log_evidence.tolist()))
     period, std = candidates[0].period, error / frequency**2
     # The fit must leave out the same rows as the search, and not warn of them again.

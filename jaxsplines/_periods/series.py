@@ -10,7 +10,7 @@ from .._data.suspect_rows import without_copies
 from .._inputs.clock import as_durations, as_times
 from .._inputs.known import detached, is_known, namespace
 from .._inputs.numbers import as_numbers, without_spare_axis
-from .._jax.arrays import Leaf
+from .._jax.arrays import Leaf, for_channels
 from .._jax.types import Durations, Numbers, Times
 from .._measurements.local import Samples, holds_dates
 
@@ -114,7 +114,7 @@ def standardise(rows: Rows) -> Series:
         y = y - np.ma.median(np.ma.masked_invalid(y), axis=0, keepdims=True).filled(0)
 
     def by_row(values: Leaf) -> Leaf:
-        return values.reshape(-1, *(1,) * (y.ndim - 1))
+        return for_channels(values, y)
 
     y, errors = (
         xp.where(by_row(is_active), y, 0),

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.arrays import as_real, epsilon, matmul, real_dtype, safe_divide
+from .._jax.arrays import as_real, epsilon, for_channels, matmul, real_dtype, safe_divide
 from .._jax.linalg import inverse_root
 from .._jax.reductions import max_abs, total
 from .._jax.series import scale_rows
 from .._jax.status import OK, WithStatus, first_failure
 from .._jax.weights import shrink_negligible_rows
+from .._measurements.blocks import has_free_constant
 from .._model.likelihood import RowTotals
 from .._model.model import Model, each_column, flat_dimensions
 from .._solvers.interface import Design
@@ -28,7 +29,7 @@ from .criteria import (
     RemlWithScatter,
     StatedErrors,
 )
-from .lam_range import largest_ordinary_weight, log_lam_range, typical_weight
+from .lam_range import geometric_mean_weight, largest_ordinary_weight, log_lam_range
 from .search import Box, Trial, best_trial, guess_from
 
 CriterionName: TypeAlias = Literal["reml", "gcv", "loo"]
@@ -181,7 +182,7 @@ def _with_weights_in_range(
         precision = jnp.minimum(errors.relative_precision, largest_ratio)
         weights = safe_divide(model.weights, errors.relative_precision) * precision
         return model.replace(weights=weights), errors._replace(relative_precision=precision)
-    cap = largest_ratio * typical_weight(model.weights)
+    cap = largest_ratio * geometric_mean_weight(model.weights)
     n_above, count = (total(as_real(model.weights > bound)) for bound in (cap, 0))
     cap = jnp.where(n_above <= jnp.maximum(count / 50, 3), cap, np.inf)
     return model.replace(weights=jnp.minimum(model.weights, cap)), None
@@ -203,9 +204,7 @@ def _standardised(
         )
 
     def centred(rows: Array) -> Array:
-        if not (
-            0 in design.operator.null_frequencies and all(b.keeps_constants for b in design.blocks)
-        ):
+        if not has_free_constant(design.operator, design.blocks):
             return rows
         mean = safe_divide(
             each_column(lambda x: total(model.weights * x), rows), total(model.weights)
@@ -224,7 +223,7 @@ def _standardised(
 
 
 def _in_active_rows(rows: Float[Array, "m ..."], weights: Float[Array, " m"]) -> Array:
-    return jnp.where((weights > 0).reshape(-1, *(1,) * (rows.ndim - 1)), rows, 0)
+    return jnp.where(for_channels(weights > 0, rows), rows, 0)
 
 
 def _least_squares(

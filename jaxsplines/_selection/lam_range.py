@@ -91,7 +91,7 @@ def _power_ranges(
     return least, largest
 
 
-def typical_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
+def geometric_mean_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
     """The geometric mean of the positive weights."""
     totals = RowTotals.of(jax.lax.stop_gradient(weights))
     return jnp.exp(totals.log_weight / jnp.maximum(totals.n_active, 1))
@@ -99,10 +99,10 @@ def typical_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
 
 def largest_ordinary_weight(weights: Float[Array, " m"]) -> Float[Array, ""]:
     """The weight above which a row is all but interpolated at any λ that smooths typical rows."""
-    return _MARGIN * typical_weight(weights)
+    return _MARGIN * geometric_mean_weight(weights)
 
 
 def capped_weights(weights: Float[Array, " m"]) -> Float[Array, " m"]:
     """Weights for a mean over the rows, which a few very large ones must not decide."""
-    is_tiny = _WEIGHT_CAP * weights < typical_weight(weights)
-    return jnp.minimum(weights, _WEIGHT_CAP * typical_weight(jnp.where(is_tiny, 0, weights)))
+    is_tiny = _WEIGHT_CAP * weights < geometric_mean_weight(weights)
+    return jnp.minimum(weights, _WEIGHT_CAP * geometric_mean_weight(jnp.where(is_tiny, 0, weights)))

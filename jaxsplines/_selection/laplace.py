@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._costs.base import excess_over_anchor, log_likelihood_at_anchor
+from .._jax.arrays import for_channels
 from .._jax.reductions import total
 from .._jax.status import Code, StatusCode, WithStatus, detach_if_failed, fail_unless
 from .._model.newton import agrees_with_solve, minimise
@@ -77,7 +78,7 @@ def check_reproduced(
 
     Only the active rows are compared, relative to the larger of z and `size`.
     """
-    is_active = (weights > 0).reshape(-1, *(1,) * (z.ndim - 1))
+    is_active = for_channels(weights > 0, z)
     return fail_unless(
         agrees_with_solve(jnp.where(is_active, fitted, 0), z, size), Code.NOT_CONVERGED
     )

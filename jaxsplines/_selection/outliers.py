@@ -29,7 +29,7 @@ _SHORTEST_RUN, _LONGEST_RUN = 4, 32
 _RUNS_BY_CHANCE, _TRIPLES_BY_CHANCE = 0.003, 0.1
 # The data are partly constant if one value has between these shares of them. With less, the median
 # residual still measures the noise. With more, the few other values are taken for outliers.
-_LEAST_CONSTANT, _MOST_CONSTANT = 1 / 3, 0.95
+_MIN_CONSTANT_SHARE, _MAX_CONSTANT_SHARE = 1 / 3, 0.95
 # Knuth's multiplicative hash, a prime near 2³² over the golden ratio.
 _HASH = np.uint32(2654435761)
 
@@ -72,7 +72,7 @@ class Neighbours(NamedTuple):
         count = total(as_real(is_active))
         is_level = (y[:, None] == levels[None]) & is_active[:, None, None]
         shares = jnp.sum(as_real(is_level), axis=0) / count
-        is_constant = (shares >= _LEAST_CONSTANT) & (shares <= _MOST_CONSTANT)
+        is_constant = (shares >= _MIN_CONSTANT_SHARE) & (shares <= _MAX_CONSTANT_SHARE)
         has_ties = jnp.any(is_constant, axis=0)
         varies = is_active[:, None] & ~jnp.any(is_level & is_constant[None], axis=1)
         if phases is None:
@@ -86,8 +86,8 @@ class Neighbours(NamedTuple):
 
         is_new = y[ring] != y[jnp.roll(ring, 1)]
         is_step = is_new & _each_row_once(ring, count)
-        is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _LEAST_CONSTANT) * count
-        has_ties |= is_rounded & jnp.all(shares <= _MOST_CONSTANT, axis=0)
+        is_rounded = jnp.sum(as_real(is_step), axis=0) <= (1 - _MIN_CONSTANT_SHARE) * count
+        has_ties |= is_rounded & jnp.all(shares <= _MAX_CONSTANT_SHARE, axis=0)
         return Neighbours(ring, is_new, varies[ring] & is_step & has_ties[None])
 
     def scale_of_clustered_residuals(

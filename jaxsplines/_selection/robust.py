@@ -79,7 +79,7 @@ class RobustProblem(Record):
     """The data and cost of a robust fit, with the steps that depend on the model of the signal.
 
     Attributes:
-        most_rounds: Ends rounds that do not settle. Most settle in three to six.
+        max_rounds: Ends rounds that do not settle. Most settle in three to six.
         is_damped: Whether changes of the scale are damped once it starts to oscillate.
         has_high_leverages: The fit may follow the noise closely, so that its residuals are far
             smaller than the studentised ones. c is then a mean over the residuals of the fit.
@@ -88,7 +88,7 @@ class RobustProblem(Record):
     y: Float[Array, "m ..."]
     cost: Residual
     summary: DataSummary
-    most_rounds: ClassVar[int] = 12
+    max_rounds: ClassVar[int] = 12
     is_damped: ClassVar[bool] = False
     has_high_leverages: ClassVar[bool] = False
 
@@ -126,7 +126,7 @@ def iterate(
     fit = Refit(choice, pseudo_data, pseudo_data, as_array_code(OK))
     start = Round(fit, unknown, as_real(np.inf), as_real(0), jnp.asarray(True))
     # A scan, unlike a while loop, has reverse-mode derivatives.
-    (end, _), _ = scan(advance_unless_finished, (start, no), length=problem.most_rounds)
+    (end, _), _ = scan(advance_unless_finished, (start, no), length=problem.max_rounds)
     return end
 
 

@@ -45,7 +45,7 @@ from .._solvers.interface import TrialBatching
 
 _GRID, _FINALISTS, _STENCIL, _OPTIMUM, _DONE = (np.int32(phase) for phase in range(5))
 # Ends a search that wanders over a plateau. Around a clear minimum, about five stencils suffice.
-_MOST_STENCILS = 40
+_MAX_STENCILS = 40
 # Sweeps of coordinate descent on a stencil's quadratic. Few do, since they start at Newton's step.
 _SWEEPS = 8
 # The furthest that the centre may move from a guess, in each coordinate. A cheap approximation that
@@ -141,7 +141,7 @@ def guess_from(approximation: Criterion, box: Box) -> Float[Array, " d"]:
 
 
 def _full_search(inputs: tuple[Criterion, Box]) -> Trial:
-    return search(*inputs, _finest_width(), _MOST_STENCILS)
+    return search(*inputs, _finest_width(), _MAX_STENCILS)
 
 
 def _finest_width() -> float:
@@ -198,10 +198,10 @@ class _Evaluated(NamedTuple):
     is_truncated: Bool[Array, ""]
 
 
-def search(criterion: Criterion, box: Box, finest: ArrayLike, most_stencils: int) -> Trial:
+def search(criterion: Criterion, box: Box, finest: ArrayLike, max_stencils: int) -> Trial:
     """The trial at the optimum, without derivatives.
 
-    It ends once a stencil of half-width `finest` contains the minimum, or `most_stencils` have
+    It ends once a stencil of half-width `finest` contains the minimum, or `max_stencils` have
     followed the first. It fails if no value is finite, or a solver was truncated near the optimum.
     """
 
@@ -211,7 +211,7 @@ def search(criterion: Criterion, box: Box, finest: ArrayLike, most_stencils: int
         points, count = _points(plan, box, criterion.trial_batching)
         evaluated = _evaluate(criterion, points, count, is_on_grid, trial)
 
-        following = _after_stencil(plan, evaluated, box, finest, most_stencils)
+        following = _after_stencil(plan, evaluated, box, finest, max_stencils)
         following = select(is_on_grid, _after_grid(plan, evaluated, box), following)
         if criterion.is_approximate_on_grid:
             following = select(
@@ -262,7 +262,7 @@ def _after_finalists(plan: _Plan, evaluated: _Evaluated) -> _Plan:
 
 
 def _after_stencil(
-    plan: _Plan, evaluated: _Evaluated, box: Box, finest: ArrayLike, most_stencils: int
+    plan: _Plan, evaluated: _Evaluated, box: Box, finest: ArrayLike, max_stencils: int
 ) -> _Plan:
     """Another stencil around this one's minimum, or that point alone, or else the grid."""
     middle, width, size = _middle(plan, box), plan.width, len(box.low)
@@ -275,7 +275,7 @@ def _after_stencil(
     centre = jnp.where(at_low, box.low, jnp.where(at_high, box.high, middle + step * width))
 
     contains_minimum = jnp.all((jnp.abs(step) < 1) | at_low | at_high)
-    is_last = contains_minimum & jnp.all(width <= finest) | (plan.n_stencils >= most_stencils)
+    is_last = contains_minimum & jnp.all(width <= finest) | (plan.n_stencils >= max_stencils)
     # In one dimension, the error of a parabola's minimum is of the order of its width squared.
     narrower = width * (jnp.minimum(0.2, width / 2) if size == 1 else 0.2)
     width = jnp.where(contains_minimum, jnp.maximum(narrower, finest), 2 * width)

@@ -32,9 +32,9 @@ from .._solvers.state_space.factor import StateSpaceDesign
 from .operands import FilteredSpline, Operand, as_operand, in_common_unit
 
 # Past this many knots, integrating piece by piece is cheaper than summing over pairs of them.
-_MOST_PAIRED_KNOTS = 512
+_MAX_PAIRED_KNOTS = 512
 # A sum over more pairs of measurements than this is refused, as it would take too long.
-_MOST_PAIRS = 2**30
+_MAX_PAIRS = 2**30
 # The cut-off rises to the number of knots, which leaves the tails too small for their rounding to
 # matter, but only this far.
 _LARGEST_RAISED_CUTOFF = 2**12
@@ -79,7 +79,7 @@ def squared_distance(f: PeriodicFunction, g: PeriodicFunction) -> Float[Leaf, ".
         raise ValueError(f"f has period {f.period}, but g has {g.period}; they must agree")
     splines = [one for one in operands if isinstance(one, FilteredSpline)]
     n_knots = sum(total_size(spline.design.blocks) for spline in splines)
-    by_pieces = n_knots > _MOST_PAIRED_KNOTS and all(spline.is_piecewise for spline in splines)
+    by_pieces = n_knots > _MAX_PAIRED_KNOTS and all(spline.is_piecewise for spline in splines)
     cutoff = 0 if by_pieces else min(n_knots, _LARGEST_RAISED_CUTOFF)
     cutoff = max(cutoff, *(one.band for one in operands))
     periods, (operands, unit) = (f.period, g.period), in_common_unit(*operands)
@@ -153,10 +153,10 @@ def _tail_times(operator: Operator, left: Block, right: Block, b: Array, cutoff:
         first = Points(jnp.reshape(right.offset, 1), filters=right.filters)
         eigenvalues = jnp.fft.rfft(tail_gram(operator, left, first, cutoff), axis=0)
         return jnp.fft.irfft(eigenvalues * jnp.fft.rfft(b, axis=0), left.n, axis=0)
-    if left.size * right.size > _MOST_PAIRS:
+    if left.size * right.size > _MAX_PAIRS:
         raise ValueError(
             f"f and g need a sum over {left.size} × {right.size} pairs of measurements, which is "
-            f"past {_MOST_PAIRS}; compare their values on a fine grid instead"
+            f"past {_MAX_PAIRS}; compare their values on a fine grid instead"
         )
     return left.as_scattered().in_chunks(
         lambda rows: matmul(tail_gram(operator, rows, right, cutoff), b), 4 * right.size

@@ -18,9 +18,9 @@ GREY = "0.35"
 # The points on a line, which are about one for each pixel across a figure.
 RESOLUTION = 1024
 # More dots than this fade and shrink, so that the cloud shows its density.
-_MOST_OPAQUE_DOTS = 200
+_MAX_OPAQUE_DOTS = 200
 # More dots than this are rasterised, to keep a PDF or SVG small.
-_MOST_VECTOR_DOTS = 5000
+_MAX_VECTOR_DOTS = 5000
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -49,7 +49,7 @@ def band_multiple(level: Scalar | None) -> float | None:
 
 
 def dot_style(count: int, color: "ColorType") -> dict[str, Any]:
-    sparsity = min(1, _MOST_OPAQUE_DOTS / max(count, 1))
+    sparsity = min(1, _MAX_OPAQUE_DOTS / max(count, 1))
     return {
         "color": color,
         "alpha": max(sparsity**0.45, 0.02),
@@ -58,7 +58,7 @@ def dot_style(count: int, color: "ColorType") -> dict[str, Any]:
         "markeredgewidth": 0,
         "linestyle": "none",
         "zorder": 0.8,  # Under bands and lines.
-        "rasterized": count > _MOST_VECTOR_DOTS,
+        "rasterized": count > _MAX_VECTOR_DOTS,
     }
 
 

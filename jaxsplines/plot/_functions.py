@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A line is also evaluated at the data's phases, if there are at most this many.
-_MOST_KNOTS = 2**14
+_MAX_KNOTS = 2**14
 # A step is drawn from this far before its knot to this far after: far less than a pixel, and more
 # than the rounding of a phase in float32.
 _HALF_STEP = 1e-6
@@ -162,7 +162,7 @@ def _grid(phase: Float[np.ndarray, "..."] | None) -> Float[np.ndarray, " n"]:
     """Even steps and the data's phases, since a rough fit has its peaks at the data."""
     grid = np.linspace(0, 1, RESOLUTION)
     knots = np.empty(0) if phase is None else np.unique(phase[np.isfinite(phase)])
-    return np.union1d(grid, knots) if len(knots) <= _MOST_KNOTS else grid
+    return np.union1d(grid, knots) if len(knots) <= _MAX_KNOTS else grid
 
 
 def _knots_of(function: PeriodicFunction) -> Float[np.ndarray, " n"]:

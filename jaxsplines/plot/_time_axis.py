@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # Ticks name hours, weekdays or months only if the period is so near a day, week or year that at the
 # ends of the data, they are wrong by at most this share of it: an hour, or half a month.
-_MOST_DRIFT = 1 / 24
+_MAX_DRIFT = 1 / 24
 # Without data, the ticks must be right from 1920 to 2070, here in days since 1970.
 _DEFAULT_SPAN = np.array([-50, 100]) * YEAR
 
@@ -65,7 +65,7 @@ def mark_period(ax: "Axes", clock: Clock, times: Positions | None, name: str | N
     # Durations, such as times of day, have hours but no weekdays.
     cycles = (1.0, 7.0, YEAR) if kinds & {DATES, ZONED} else (1.0,) * clock.is_dated
     for cycle in cycles:
-        if abs(1 / cycle - 1 / period) * max(np.ptp(ends) / 2, cycle) <= _MOST_DRIFT:
+        if abs(1 / cycle - 1 / period) * max(np.ptp(ends) / 2, cycle) <= _MAX_DRIFT:
             starts, names = _calendar(cycle, float(ends.mean()))
             places = np.round(starts / period % 1, 9) % 1 * period / unit
             order = np.argsort(places)

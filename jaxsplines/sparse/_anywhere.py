@@ -30,7 +30,7 @@ from ._jumps import with_best_jumps
 from ._knots import Fit, Knots, Objective
 from ._newton import after_step, degrees_of_freedom, differentiability, slide_knots
 from ._peaks import Arcs, Cells, eta_rounding
-from ._problem import Point, Problem, Score, Solution
+from ._problem import Optimality, PathPoint, Problem, Solution
 
 # Exchanges alone halve each knot's error in a round, so this allows for every digit several times.
 _MAX_ROUNDS = 300
@@ -43,7 +43,7 @@ _LEAST_PROGRESS = 1e-3
 
 
 class _Assessed(NamedTuple):
-    """A fit with its score, and the knots from which an exchange and a slide would start.
+    """A fit with its optimality, and the knots from which an exchange and a slide would start.
 
     Attributes:
         is_optimal: There is no peak to add, and no pair to merge.
@@ -51,7 +51,7 @@ class _Assessed(NamedTuple):
     """
 
     fit: Fit
-    score: Score
+    optimality: Optimality
     extended: Knots
     merged: Knots
     is_optimal: Bool[Array, ""]
@@ -110,7 +110,7 @@ class Anywhere(Problem[Fit]):
         roots = jnp.sqrt(self.weights)[:, None]
         return safe_divide(jnp.linalg.qr(roots * self.null_basis)[0], roots)
 
-    def minimise(self, lam: Array, start: Fit) -> Point[Fit]:
+    def minimise(self, lam: Array, start: Fit) -> PathPoint[Fit]:
         objective = self._objective(lam)
 
         def advance(state: _Round) -> _Round:
@@ -120,36 +120,40 @@ class Anywhere(Problem[Fit]):
             fit = with_best_jumps(objective, best.fit._replace(knots=knots))
             trial = self._assess(objective, fit)
 
-            decrease = best.score.objective - trial.score.objective
-            lowers_objective = decrease > 16 * epsilon() * trial.score.objective
+            decrease = best.optimality.objective - trial.optimality.objective
+            lowers_objective = decrease > 16 * epsilon() * trial.optimality.objective
             # Near the minimum, only the gap has enough digits to show progress.
-            halves_gap = trial.score.gap < best.score.gap / 2
+            halves_gap = trial.optimality.gap < best.optimality.gap / 2
             merges_last_pair = (
-                self.is_certified(trial.score) & best.fit.has_pairs & ~trial.fit.has_pairs
+                self.is_certified(trial.optimality) & best.fit.has_pairs & ~trial.fit.has_pairs
             )
             improves_certificate = halves_gap | merges_last_pair | trial.is_optimal
-            is_needed_exchange = ~is_slide & ~self.is_certified(best.score)
+            is_needed_exchange = ~is_slide & ~self.is_certified(best.optimality)
             kept = select(lowers_objective | improves_certificate | is_needed_exchange, trial, best)
 
-            made_progress = improves_certificate | (decrease > _LEAST_PROGRESS * best.score.gap)
-            slides_next = (made_progress | ~is_slide) & (kept.score.max_eta < _MAX_ETA_TO_SLIDE)
+            made_progress = improves_certificate | (
+                decrease > _LEAST_PROGRESS * best.optimality.gap
+            )
+            slides_next = (made_progress | ~is_slide) & (
+                kept.optimality.max_eta < _MAX_ETA_TO_SLIDE
+            )
             n_idle = jnp.where(lowers_objective | halves_gap, 0, n_idle + 1)
             # One more slide from an optimal fit has made its knots exact to rounding.
             is_done = best.is_optimal | (n_idle >= _MAX_IDLE_ROUNDS) | (n_rounds >= _MAX_ROUNDS)
             return _Round(kept, slides_next, is_done, n_idle, n_rounds + 1)
 
         no, zero = jnp.zeros((), bool), jnp.zeros((), np.int32)
-        first = _Assessed(start, Score.worst(), start.knots, start.knots, no, no)
+        first = _Assessed(start, Optimality.worst(), start.knots, start.knots, no, no)
         last = while_loop(lambda state: ~state.is_done, advance, _Round(first, no, no, zero, zero))
         best = last.best
-        is_certified = self.is_certified(best.score)
+        is_certified = self.is_certified(best.optimality)
         fits_slots = jnp.count_nonzero(best.fit.knots.jumps) <= self.max_knots
         had_room = fits_slots & (is_certified | ~best.lacks_slots)
         code = first_failure(
             fail_unless(had_room | (self.max_knots >= self.atoms.n_rows), Code.TOO_MANY_KNOTS),
             fail_unless(is_certified & fits_slots, Code.UNCERTIFIED),
         )
-        return Point(lam, best.fit, best.score, as_array_code(code))
+        return PathPoint(lam, best.fit, best.optimality, as_array_code(code))
 
     def _assess(self, objective: Objective, fit: Fit) -> _Assessed:
         assert self.cells is not None
@@ -159,8 +163,10 @@ class Anywhere(Problem[Fit]):
         largest = jnp.maximum(max_abs(peaks.value), max_abs(at_knots))
         residuals = self.y - objective.fitted(fit, atoms)
         dual_residuals = safe_divide(fit.dual[: len(self.y)], self.weights)
-        score = self.score(objective.lam, residuals, dual_residuals, jumps, at_knots, largest)
-        score = score._replace(gap=score.gap + objective.infeasibility(fit, atoms))
+        optimality = self.optimality(
+            objective.lam, residuals, dual_residuals, jumps, at_knots, largest
+        )
+        optimality = optimality._replace(gap=optimality.gap + objective.infeasibility(fit, atoms))
 
         # η's error at the knots shows how much of a peak's excess is rounding.
         is_new = jnp.abs(peaks.value) > 1 + 2 * max_abs(at_knots - signs) + eta_rounding()
@@ -169,17 +175,17 @@ class Anywhere(Problem[Fit]):
         merged, has_pairs = extended.merged(eta, self.arcs)
         return _Assessed(
             fit._replace(has_pairs=has_pairs),
-            score,
+            optimality,
             extended.first(self._n_candidates),
             merged.first(self._n_candidates),
             is_optimal=~any_true(is_new) & ~has_pairs,
             lacks_slots=jnp.count_nonzero(extended.signs) > self._n_candidates,
         )
 
-    def dof(self, point: Point[Fit]) -> Float[Array, ""]:
+    def dof(self, point: PathPoint[Fit]) -> Float[Array, ""]:
         return degrees_of_freedom(self._objective(point.lam), point.state)
 
-    def ordered_residuals(self, point: Point[Fit]) -> Float[Array, " m"]:
+    def ordered_residuals(self, point: PathPoint[Fit]) -> Float[Array, " m"]:
         residuals = safe_divide(point.state.dual[: len(self.y)], jnp.sqrt(self.weights))
         positions = [
             as_real(jnp.ones(block.size) if (phase := block.positions()) is None else phase)
@@ -187,7 +193,7 @@ class Anywhere(Problem[Fit]):
         ]
         return residuals[jnp.argsort(jnp.where(self.weights > 0, jnp.concatenate(positions), 2))]
 
-    def solution(self, point: Point[Fit]) -> Solution:
+    def solution(self, point: PathPoint[Fit]) -> Solution:
         objective, knots = self._objective(point.lam), point.state.knots
         minimiser = point.state._replace(knots=knots._replace(signs=jnp.sign(knots.jumps)))
         fit, _ = implicit(
@@ -195,7 +201,7 @@ class Anywhere(Problem[Fit]):
             lambda fit, _, inputs: after_step(inputs[0], fit),
             (objective, minimiser),
         )
-        max_eta = point.score.max_eta
+        max_eta = point.optimality.max_eta
         has_fitted_derivative, has_derivative = differentiability(
             jax.lax.stop_gradient(objective), minimiser, max_eta
         )

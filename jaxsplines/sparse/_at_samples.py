@@ -30,10 +30,10 @@ from .._jax.reductions import any_true, max_abs, total
 from .._jax.sorting import traced_order
 from .._jax.status import Code, as_array_code, fail_unless
 from ._problem import (
+    Optimality,
+    PathPoint,
     Piecewise,
-    Point,
     Problem,
-    Score,
     Solution,
     eta_tolerance,
     ratio_test,
@@ -93,7 +93,7 @@ class _Round(NamedTuple):
     """
 
     fit: _Fit
-    score: Score
+    optimality: Optimality
     proposal: Float[Array, " m"]
     uses_ratio_test: Bool[Array, ""]
     is_done: Bool[Array, ""]
@@ -146,34 +146,38 @@ class AtSamples(Problem[_Fit]):
         mean_square = 1 / 12 if self.order == 1 else 1 / 720  # Of g, a Bernoulli polynomial.
         return jnp.sqrt(mean_square * total(self.weights)) / jnp.abs(self.factor)
 
-    def minimise(self, lam: Array, start: _Fit) -> Point[_Fit]:
+    def minimise(self, lam: Array, start: _Fit) -> PathPoint[_Fit]:
         def advance(best: _Round) -> _Round:
             fit = self._with_right_signs(lam, best.proposal, best.fit, best.uses_ratio_test)
-            eta, score = self._certify(lam, fit)
+            eta, optimality = self._certify(lam, fit)
             proposal = self._with_worst_violators(fit, eta)
             is_optimal = ~any_true(proposal != fit.signs)
             # Dropping all wrong signs at once is fast, but can cycle. The ratio test cannot.
-            is_kept = is_optimal | best.uses_ratio_test | ~(score.objective >= best.score.objective)
+            is_kept = (
+                is_optimal
+                | best.uses_ratio_test
+                | ~(optimality.objective >= best.optimality.objective)
+            )
             is_stuck = best.uses_ratio_test & ~any_true(fit.signs != best.fit.signs)
-            kept = select(is_kept, (fit, score, proposal), best[:3])
+            kept = select(is_kept, (fit, optimality, proposal), best[:3])
             return _Round(*kept, ~is_kept, is_optimal | is_stuck, best.n_rounds + 1)
 
         no = jnp.zeros((), bool)
-        first = _Round(start, Score.worst(), start.signs, no, no, jnp.zeros((), np.int32))
+        first = _Round(start, Optimality.worst(), start.signs, no, no, jnp.zeros((), np.int32))
         last = while_loop(
             lambda best: ~best.is_done & (best.n_rounds < _MAX_ROUNDS), advance, first
         )
-        code = fail_unless(self.is_certified(last.score), Code.UNCERTIFIED)
-        return Point(lam, last.fit, last.score, as_array_code(code))
+        code = fail_unless(self.is_certified(last.optimality), Code.UNCERTIFIED)
+        return PathPoint(lam, last.fit, last.optimality, as_array_code(code))
 
-    def dof(self, point: Point[_Fit]) -> Float[Array, ""]:
+    def dof(self, point: PathPoint[_Fit]) -> Float[Array, ""]:
         return as_real(point.state.pieces.count)
 
-    def ordered_residuals(self, point: Point[_Fit]) -> Float[Array, " m"]:
+    def ordered_residuals(self, point: PathPoint[_Fit]) -> Float[Array, " m"]:
         fit = point.state
         return jnp.sqrt(self.weights) * (self.y - self._interpolate(fit.pieces, fit.values))
 
-    def solution(self, point: Point[_Fit]) -> Solution:
+    def solution(self, point: PathPoint[_Fit]) -> Solution:
         # The knots stay at their rows as the inputs vary, so this solve has the right derivative.
         fit = self._fit(point.lam, point.state.signs)
         pieces, t, by_phase = fit.pieces, self.phase, fit.pieces.index
@@ -194,7 +198,9 @@ class AtSamples(Problem[_Fit]):
             jumps=jnp.where(is_used, jumps, 0),
             null_coefficients=total(spans * heights)[None],
             fitted=f(self.queries),
-            certificate=self._certificate(self._certify(point.lam, fit)[0] / point.score.max_eta),
+            certificate=self._certificate(
+                self._certify(point.lam, fit)[0] / point.optimality.max_eta
+            ),
             piecewise=f,
         )
 
@@ -267,8 +273,8 @@ class AtSamples(Problem[_Fit]):
         first = signs, start.jumps, start, jnp.ones((), bool)
         return while_loop(lambda state: state[3], drop, first)[2]
 
-    def _certify(self, lam: Array, fit: _Fit) -> tuple[Float[Array, " m"], Score]:
-        """η at the rows, and the score."""
+    def _certify(self, lam: Array, fit: _Fit) -> tuple[Float[Array, " m"], Optimality]:
+        """η at the rows, and the optimality."""
         pieces, scaled_lam = fit.pieces, lam * jnp.abs(self.factor)
         residuals = self.y - self._interpolate(pieces, fit.values)
         # One step of iterative refinement removes the rounding of c, which η would sum up.
@@ -288,7 +294,7 @@ class AtSamples(Problem[_Fit]):
         low, high = (f(jnp.where(self.is_distinct, eta, eta[0])) for f in (jnp.min, jnp.max))
         centre = jnp.where(any_true(fit.signs != 0), 0, (low + high) / 2)
         eta, largest = eta - centre, jnp.maximum(high - centre, centre - low)
-        return eta, self.score(scaled_lam, residuals, refined, fit.jumps, eta, largest)
+        return eta, self.optimality(scaled_lam, residuals, refined, fit.jumps, eta, largest)
 
     def _with_worst_violators(self, fit: _Fit, eta: Float[Array, " m"]) -> Float[Array, " m"]:
         """The signs, with new knots where each piece has its highest η above 1, and below -1."""

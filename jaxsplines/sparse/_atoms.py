@@ -17,8 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 from numpy.polynomial import chebyshev
 
-from .._jax.arrays import as_complex, as_real, epsilon, matmul, phasor, real_dtype
-from .._jax.chebyshev import to_powers
+from .._jax.arrays import as_complex, as_real, epsilon, horner, matmul, phasor, real_dtype
+from .._jax.chebyshev import to_powers, to_series
 from .._jax.loops import in_chunks, take
 from .._jax.module import Record
 from .._jax.reductions import max_abs
@@ -30,7 +30,7 @@ from .._kernels.tail import tail
 from .._kernels.truncation import default_tolerance, truncation
 from .._measurements.blocks import Block, Points, Windows, total_size
 from .._measurements.modes import Modes
-from .._model.prepare import null_basis
+from .._model.null_space import null_basis
 from .._operators.algebra import Operator, Power
 from .._operators.polynomial import both_signs
 from ._problem import PhaseFunction
@@ -168,7 +168,7 @@ def _tabulate(operator: Operator, block: Block, cutoff: int) -> tuple[Green, Boo
         values += tail(
             symbol, cutoff, lags, int(orders[-1]), integrals.astype(np.int32), _N_DERIVATIVES - 1
         )
-    series = matmul(values, as_real(np.linalg.inv(chebyshev.chebvander(x, count - 1)).T))
+    series = matmul(values, as_real(to_series(count)))
     is_resolved = is_polynomial | (
         max_abs(series[0, :, -2:]) <= default_tolerance() * max_abs(values[0])
     )
@@ -188,7 +188,7 @@ def _look_up(tables: Float[Array, "derivative cell power"], lag: Array) -> Array
     scaled = (lag - jnp.floor(lag)) * n_cells
     cell = jnp.clip(scaled.astype(np.int32), 0, n_cells - 1)
     x, coefficients = 2 * (scaled - as_real(cell)) - 1, jnp.unstack(tables[0], axis=1)
-    return functools.reduce(lambda total, c: total * x + c, take(coefficients[::-1], cell))
+    return horner(take(coefficients, cell), x)
 
 
 @functools.partial(_look_up.defjvp, symbolic_zeros=True)

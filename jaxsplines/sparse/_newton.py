@@ -27,7 +27,8 @@ from ._problem import eta_tolerance
 
 # The floor on the damping limits a slide to about this share of the period.
 _LONGEST_SLIDE = 0.05
-# Times √ε, this bounds the square of a derivative's possible error: 0.05 %, or 7 % in float32.
+# The tolerance of `differentiability`, in units of √ε. A derivative's error is at most its square
+# root: 0.05 %, or 7 % in float32.
 _SHARE_TOLERANCE = 16
 
 

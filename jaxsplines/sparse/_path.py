@@ -25,9 +25,9 @@ from .._jax.arrays import as_real, epsilon, safe_divide
 from .._jax.control import select, while_loop
 from .._jax.reductions import max_abs, total
 from .._jax.status import Code, as_array_code, fail_unless, first_failure
-from ._problem import Point, Problem, Score, State
+from ._problem import Optimality, PathPoint, Problem, State
 
-_INFLATION = 1.4
+_GCV_DOF_FACTOR = 1.4
 # White noise has a serial correlation of this many standard errors once in 700 times.
 _SIGNIFICANT_CORRELATION = 3
 # If λ / 2 is below this times σ ‖φ‖, knots cannot explain the correlation: a filter may be wrong.
@@ -37,7 +37,7 @@ _MAX_STEPS = 200
 
 
 class _Candidate(NamedTuple, Generic[State]):
-    point: Point[State]
+    point: PathPoint[State]
     criterion: Float[Array, ""]
     dof: Float[Array, ""]
     leaves_signal: Bool[Array, ""]
@@ -61,7 +61,7 @@ def lam_scale(problem: Problem) -> Float[Array, ""]:
     return mass * jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
-def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]:
+def best_point(problem: Problem[State], order: int, n_null: int) -> PathPoint[State]:
     """The point with the least criterion, for an operator of this order and null space."""
     # The number of knots grows about as λ^(-1 / order), or more slowly.
     log_ratio, scale = max(order, 1) * np.log(2).item() / 2, lam_scale(problem)
@@ -73,9 +73,9 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
     def advance(path: _Path[State]) -> _Path[State]:
         lam = scale * jnp.exp((first_power - as_real(path.n_steps)) * log_ratio)
         point = problem.minimise(lam, path.latest.point.state)
-        dof, rss = problem.dof(point), point.score.rss
+        dof, rss = problem.dof(point), point.optimality.rss
         spare_dof = jnp.maximum(n_active - dof, 0)
-        criterion = rss * (spare_dof / n_active) ** (-2 * _INFLATION)
+        criterion = rss * (spare_dof / n_active) ** (-2 * _GCV_DOF_FACTOR)
         leaves_signal = (
             _serial_correlation(problem.ordered_residuals(point)) > _SIGNIFICANT_CORRELATION
         )
@@ -92,7 +92,7 @@ def best_point(problem: Problem[State], order: int, n_null: int) -> Point[State]
 
     zero, infinite = jnp.zeros((), np.int32), as_real(np.inf)
     first = _Candidate(
-        Point(scale, start, Score.worst(), zero), infinite, infinite, jnp.ones((), bool)
+        PathPoint(scale, start, Optimality.worst(), zero), infinite, infinite, jnp.ones((), bool)
     )
     path = _Path(first, first, jnp.zeros((), bool), zero)
     path = while_loop(lambda path: ~path.is_done & (path.n_steps < _MAX_STEPS), advance, path)

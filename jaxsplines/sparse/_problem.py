@@ -36,7 +36,7 @@ State = TypeVar("State")
 _Tree = TypeVar("_Tree")
 
 
-class Score(NamedTuple):
+class Optimality(NamedTuple):
     """How good a fit is.
 
     Attributes:
@@ -52,16 +52,16 @@ class Score(NamedTuple):
     max_eta: Float[Array, ""]
 
     @staticmethod
-    def worst() -> "Score":
-        return Score(*[as_real(np.inf)] * 4)
+    def worst() -> "Optimality":
+        return Optimality(*[as_real(np.inf)] * 4)
 
 
-class Point(NamedTuple, Generic[State]):
+class PathPoint(NamedTuple, Generic[State]):
     """What a method finds for one λ: its last iterate, and whether that is a minimiser."""
 
     lam: Float[Array, ""]
     state: State
-    score: Score
+    optimality: Optimality
     code: Int[Array, ""]
 
 
@@ -136,22 +136,22 @@ class Problem(Record, Generic[State]):
         """About the largest ‖φ‖ = √(Σ w φ²), for atoms less their part in the null space."""
 
     @abc.abstractmethod
-    def minimise(self, lam: Array, start: State) -> Point[State]:
+    def minimise(self, lam: Array, start: State) -> PathPoint[State]:
         """The minimiser, without a derivative."""
 
     @abc.abstractmethod
-    def dof(self, point: Point[State]) -> Float[Array, ""]:
+    def dof(self, point: PathPoint[State]) -> Float[Array, ""]:
         """The degrees of freedom: the trace of the derivative of ν(f) in y."""
 
     @abc.abstractmethod
-    def ordered_residuals(self, point: Point[State]) -> Float[Array, " m"]:
+    def ordered_residuals(self, point: PathPoint[State]) -> Float[Array, " m"]:
         """√w r, in the order of the measurements' positions, with the inactive rows last."""
 
     @abc.abstractmethod
-    def solution(self, point: Point[State]) -> Solution:
+    def solution(self, point: PathPoint[State]) -> Solution:
         """The minimiser, with its implicit derivative in the problem and in λ."""
 
-    def score(
+    def optimality(
         self,
         lam: Array,
         residuals: Float[Array, " m"],
@@ -159,8 +159,8 @@ class Problem(Record, Generic[State]):
         jumps: Float[Array, " knot"],
         eta_at_knots: Float[Array, " knot"],
         largest_eta: Float[Array, ""],
-    ) -> Score:
-        """The score of a fit, whose η was made from `dual_residuals`.
+    ) -> Optimality:
+        """The optimality of a fit, whose η was made from `dual_residuals`.
 
         Any such residuals r̃ that are orthogonal to the null space give a valid gap,
 
@@ -171,14 +171,14 @@ class Problem(Record, Generic[State]):
         max_eta, rss = jnp.maximum(largest_eta, 1), total(self.weights * residuals**2)
         mismatch = total(self.weights * (residuals - dual_residuals / max_eta) ** 2)
         slack = total(jnp.abs(jumps) - jumps * eta_at_knots / max_eta)
-        return Score(
+        return Optimality(
             rss, rss + lam * total(jnp.abs(jumps)), mismatch + lam * jnp.abs(slack), max_eta
         )
 
-    def is_certified(self, score: Score) -> Bool[Array, ""]:
+    def is_certified(self, optimality: Optimality) -> Bool[Array, ""]:
         """Whether the gap is within the tolerance, or within the rounding of the data."""
         rounding = total(self.weights * (4 * epsilon() * self.y) ** 2)
-        return score.gap <= gap_tolerance() * score.objective + rounding
+        return optimality.gap <= gap_tolerance() * optimality.objective + rounding
 
 
 def gap_tolerance() -> float:

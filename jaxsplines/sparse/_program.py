@@ -26,7 +26,8 @@ from .._jax.status import (
 )
 from .._measurements.blocks import Block, split_rows
 from .._measurements.modes import decode, encode
-from .._model.prepare import check_null_space, null_basis
+from .._model.null_space import check_null_space, null_basis
+from .._model.prepare import active_rows
 from .._operators.algebra import Polynomial, polynomial_coefficients
 from .._operators.base import has_valid_parameters, null_harmonics, null_size
 from ._anywhere import Anywhere
@@ -34,7 +35,7 @@ from ._at_samples import AtSamples
 from ._atoms import Atoms, Green
 from ._path import best_point, lam_scale
 from ._peaks import Arcs
-from ._problem import PhaseFunction, Piecewise, Point, Problem
+from ._problem import PathPoint, PhaseFunction, Piecewise, Problem
 
 
 class Inputs(NamedTuple):
@@ -63,7 +64,7 @@ class Inputs(NamedTuple):
 class Outputs(NamedTuple):
     """The parts of a `SparseSpline`. `lam` and `gap` are in the units of the inputs.
 
-    `code` is here too, since the retry loop keeps the code of a `WithStatus` to itself.
+    `code` is repeated here, because `run_with_retries` returns only the value.
     """
 
     phases: Float[Array, " slot"]
@@ -86,7 +87,7 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
     (blocks, y, weights, lam), input_code = _checked(inputs)
     operator = inputs.operator
 
-    def search(arguments: tuple[Problem, Array | None]) -> Point:
+    def search(arguments: tuple[Problem, Array | None]) -> PathPoint:
         problem, lam = arguments[0].for_search(), arguments[1]
         if lam is None:
             return best_point(problem, operator.order, null_size(operator))
@@ -102,8 +103,12 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
     if lam is None:
         scale = lam_scale(problem)
         lam = point.lam * (scale / jax.lax.stop_gradient(scale))
-    score = point.score._replace(max_eta=jnp.where(code == OK, point.score.max_eta, 1))
-    solution = problem.solution(Point(lam, zeros_if_failed(point.state, code), score, code))
+    optimality = point.optimality._replace(
+        max_eta=jnp.where(code == OK, point.optimality.max_eta, 1)
+    )
+    solution = problem.solution(
+        PathPoint(lam, zeros_if_failed(point.state, code), optimality, code)
+    )
 
     unit = 1 if inputs.unit is None else as_real(inputs.unit)
     baseline = 0 if inputs.baseline is None else as_real(inputs.baseline)
@@ -115,7 +120,7 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
     n_knots = jnp.count_nonzero(solution.jumps).astype(np.int32)
     if (piecewise := solution.piecewise) is not None:
         piecewise = piecewise.replace(values=unit * piecewise.values + baseline)
-    numbers = solution.knots, knots, unit * solution.jumps, b, fitted, lam, point.score.gap
+    numbers = solution.knots, knots, unit * solution.jumps, b, fitted, lam, point.optimality.gap
     n_active = jnp.count_nonzero(inputs.weights > 0).astype(np.int32)
     outputs = Outputs(
         *nan_if_failed(numbers, code), n_knots, n_active, solution.certificate, piecewise, code
@@ -125,17 +130,15 @@ def fit(inputs: Inputs, max_knots: int) -> WithStatus[Outputs]:
 
 def _checked(inputs: Inputs) -> WithStatus[tuple[tuple[Block, ...], Array, Array, Array | None]]:
     """The blocks, real rows of y, their weights and λ, with placeholders for any that are bad."""
-    y, weights, lam = inputs.y, inputs.weights, inputs.lam
-    is_active = (weights > 0) & (weights < np.inf)
+    (y, weights, data_code), lam = active_rows(inputs.y, inputs.weights), inputs.lam
     is_lam_valid = True if lam is None else (lam > 0) & (lam < np.inf)
     codes: list[StatusCode] = [
         inputs.code,
-        fail_unless((is_active | (weights == 0)) & is_lam_valid, Code.BAD_PARAMETER),
+        fail_unless((weights == inputs.weights) & is_lam_valid, Code.BAD_PARAMETER),
         fail_unless(has_valid_parameters(inputs.operator), Code.BAD_OPERATOR),
         *(green.code for green in inputs.greens),
-        fail_unless(jnp.isfinite(y) | ~is_active, Code.NOT_FINITE),
+        data_code,
     ]
-    y, weights = jnp.where(is_active & jnp.isfinite(y), y, 0), jnp.where(is_active, weights, 0)
     blocks, y, weights = encode(inputs.blocks, y, weights)
     masks = split_rows(weights > 0, [block.size for block in blocks])
     codes += [block.check(mask) for block, mask in zip(blocks, masks, strict=True)]

@@ -71,7 +71,7 @@ class SparseSpline(PeriodicFunction):
     @keeps_device
     def certificate(self, t: Times) -> Array:
         """η(t), which shows the fit optimal: |η| ≤ 1, and η is the jump's sign at each knot."""
-        phase = self._clock.phase_of_queries(t)
+        phase = self._clock.read_phase(t)
         return each_member(lambda f, phase: f._at(f._certificate, phase), self, phase)
 
     def _at(self, function: PhaseFunction, phase: Float[Leaf, "*q"]) -> Array:

@@ -15,7 +15,7 @@ from .._inputs.numbers import as_count, as_numbers, owned, require
 from .._jax.arrays import Leaf, as_complex, real_dtype
 
 # XLA's FFT takes no more axes than this.
-_MOST_AXES = 3
+_MAX_AXES = 3
 
 
 def as_per_axis(value: object, name: str) -> Float[Leaf, "..."]:
@@ -39,7 +39,7 @@ def as_shape(value: object, ndim: int | None = None) -> Shape:
     """The shape of an image. One number stands for each axis, if their number is known."""
     lengths = value if isinstance(value, tuple | list | np.ndarray) else (value,) * (ndim or 1)
     shape = tuple(as_count(n, "each entry of shape", 1) for n in lengths)
-    if len(shape) not in (range(1, _MOST_AXES + 1) if ndim is None else [ndim]):
+    if len(shape) not in (range(1, _MAX_AXES + 1) if ndim is None else [ndim]):
         raise ValueError(f"shape is {shape}, but must have {ndim or '1, 2 or 3'} entries")
     return shape
 
@@ -48,7 +48,7 @@ def as_points(value: object, name: str) -> Float[Leaf, "m d"]:
     """Positions or frequencies. A vector holds those of one dimension."""
     points = as_numbers(value, name)
     points = points[:, None] if points.ndim == 1 else points
-    if points.ndim != 2 or not 1 <= points.shape[1] <= _MOST_AXES:
+    if points.ndim != 2 or not 1 <= points.shape[1] <= _MAX_AXES:
         raise ValueError(
             f"{name} must have shape (M, d) with d of 1, 2 or 3, but has {points.shape}"
         )

@@ -5,11 +5,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from .._fourier.grids import Shape
-from .._jax.arrays import Leaf, real_dtype
+from .._jax.arrays import Leaf, for_channels, real_dtype
 
 _Result = TypeVar("_Result")
 
@@ -30,7 +29,7 @@ def times(factors: Float[Array, "..."], u: Inexact[Array, "*k"]) -> Inexact[Arra
 
 def weighted(factors: Float[Array, " m"], z: Inexact[Array, "m ..."]) -> Inexact[Array, "m ..."]:
     """Each row times its factor."""
-    return times(jnp.expand_dims(factors, range(1, z.ndim)), z)
+    return times(for_channels(factors, z), z)
 
 
 def white_noise(key: PRNGKeyArray, shape: Shape, is_real: bool) -> Inexact[Array, "..."]:
@@ -50,10 +49,6 @@ def from_real_vector(
 ) -> Inexact[Array, "..."]:
     z = jax.lax.complex(rows[::2], rows[1::2]) if jnp.iscomplexobj(like) else rows
     return z.reshape(like.shape)
-
-
-def nan_unless(is_usable: Bool[Leaf, " q"], values: Inexact[Array, "q ..."]) -> Array:
-    return jnp.where(jnp.expand_dims(is_usable, range(1, values.ndim)), values, np.nan)
 
 
 def each(function: Callable[..., _Result], *arrays: PyTree) -> _Result:

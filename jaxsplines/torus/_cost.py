@@ -20,7 +20,7 @@ from .._model.objective import SeparableObjective, filled_in_domain
 from .._solvers.interface import Solution
 from ._arrays import from_real_vector, to_real_vector
 from ._forward.base import ForwardOperator, NormalProduct
-from ._problem import Design
+from ._problem import Problem
 from ._system import LinearSolution, solve
 
 
@@ -39,17 +39,17 @@ class CostFit(NamedTuple):
 
 
 def solve_with_cost(
-    design: Design, cost: Separable, y: Inexact[Array, "m ..."], code: StatusCode
+    problem: Problem, cost: Separable, y: Inexact[Array, "m ..."], code: StatusCode
 ) -> CostFit:
     """The minimiser for one channel."""
     rows = to_real_vector(y)
-    weights = jnp.repeat(design.weights, rows.size // len(y))
-    rows, limits, lam = filled_in_domain(cost, rows, weights), (), jnp.exp(design.log_lam)
+    weights = jnp.repeat(problem.weights, rows.size // len(y))
+    rows, limits, lam = filled_in_domain(cost, rows, weights), (), jnp.exp(problem.log_lam)
     if (terms := linear_terms_of(cost, rows, rows)) is not None:
-        least_z, penalty = jnp.where(weights > 0, terms.least_z, -np.inf), design.penalty()
+        least_z, penalty = jnp.where(weights > 0, terms.least_z, -np.inf), problem.penalty()
         least_penalty = jax.lax.stop_gradient(jnp.min(jnp.where(penalty > 0, penalty, np.inf)))
         limits = (Limits.of(jnp.arange(len(rows), dtype=np.int32), least_z, np.inf, least_penalty),)
-    objective = _Objective(lam, weights, cost, rows, None, design, y, limits=limits)
+    objective = _Objective(lam, weights, cost, rows, None, problem, y, limits=limits)
     minimum, code = minimise(objective, first_failure(code, objective.check()), with_solution=True)
     assert minimum.solution is not None
     solved = minimum.solution.state._replace(code=as_array_code(code))
@@ -65,31 +65,31 @@ def solve_with_cost(
 class _Objective(SeparableObjective):
     """Its vectors are real and flat. `example` has the shape and the type of the data."""
 
-    design: Design
+    problem: Problem
     example: Inexact[Leaf, "..."]
 
     def solve(self, curvature: Array, lam: Array, y: Array, force: Array) -> Solution:
-        design = self.design.replace(log_lam=jnp.log(lam))
+        problem = self.problem.replace(log_lam=jnp.log(lam))
         by_measurement = curvature.reshape(len(self.example), -1)
-        design = design.replace(weights=jnp.mean(by_measurement, axis=1))
-        system = design.system(design.normal())
+        problem = problem.replace(weights=jnp.mean(by_measurement, axis=1))
+        system = problem.system(problem.normal())
         if by_measurement.shape[1] > 1:
             # Parts and coils differ in their curvature, so the mean serves only to precondition.
-            system = system.replace(normal=_ByRows(design.forward, curvature, self.example))
+            system = system.replace(normal=_ByRows(problem.forward, curvature, self.example))
         targets = curvature * y + lam * force
-        b = design.adjoint(from_real_vector(targets, self.example))
+        b = problem.adjoint(from_real_vector(targets, self.example))
         solved = solve(
-            system, b, None, Partial(_data_residual, design, curvature, targets, self.example)
+            system, b, None, Partial(_data_residual, problem, curvature, targets, self.example)
         )
-        z = to_real_vector(design.measure(solved.u))
+        z = to_real_vector(problem.measure(solved.u))
         return Solution(curvature * (y - z) / lam + force, z, solved, solved.code)
 
 
 def _data_residual(
-    design: Design, curvature: Array, targets: Array, example: Leaf, u: Array
+    problem: Problem, curvature: Array, targets: Array, example: Leaf, u: Array
 ) -> Array:
-    return design.adjoint(
-        from_real_vector(targets - curvature * to_real_vector(design.measure(u)), example)
+    return problem.adjoint(
+        from_real_vector(targets - curvature * to_real_vector(problem.measure(u)), example)
     )
 
 

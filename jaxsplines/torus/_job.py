@@ -24,8 +24,8 @@ from ._band import Band
 from ._measurements import Measurements, UnitMeasurements, as_measurements
 from ._operators import Operator, require_operator
 from ._prior import GaussianBridge
-from ._problem import Design
-from ._program import Inputs, Outputs, Unknown, fit
+from ._problem import Problem
+from ._program import Estimated, Inputs, Outputs, fit
 from ._results import Posterior, Spline
 from ._series import Coefficients
 from ._sizes import (
@@ -49,7 +49,7 @@ class Job(NamedTuple):
     """
 
     operator: Operator
-    layout: UnitMeasurements
+    measurements: UnitMeasurements
     y: Inexact[Leaf, "m ..."]
     y_shape: tuple[int, ...]
     clock: Clock
@@ -84,27 +84,27 @@ class Job(NamedTuple):
 
         ndim = len(band.shape)
         clock = clock_for(as_per_axis(period, "period"), ndim)
-        layout = nu._layout(clock, band, is_y_real)
-        require_room(layout.forward, band)
-        rows = layout.rows_of(values)
-        if is_y_real and not layout.has_real_data:
+        on_torus = nu._on_unit_torus(clock, band, is_y_real)
+        require_room(on_torus.forward, band)
+        rows = on_torus.rows_of(values)
+        if is_y_real and not on_torus.has_real_data:
             rows = rows.astype(np.complex128 if is_known(rows) else complex_dtype())
         return Job(
-            operator._in_dimension(ndim), layout, rows, values.shape, clock, band, shape is None
+            operator._in_dimension(ndim), on_torus, rows, values.shape, clock, band, shape is None
         )
 
     @property
     def has_channels(self) -> bool:
-        return self.y.ndim == 2 and not self.layout.has_coils
+        return self.y.ndim == 2 and not self.measurements.has_coils
 
     @property
     def n_parts(self) -> int:
         """The real numbers in one datum."""
-        return 1 if self.layout.has_real_data else 2
+        return 1 if self.measurements.has_real_data else 2
 
     def read(self, weights: Numbers | None, missing: MissingRows) -> Data[UnitMeasurements]:
-        weights = None if weights is None else self.layout.flattened(weights, "weights")
-        return read(self.layout, self.y, weights, missing=missing)
+        weights = None if weights is None else self.measurements.flattened(weights, "weights")
+        return read(self.measurements, self.y, weights, missing=missing)
 
     def solve(
         self,
@@ -112,15 +112,16 @@ class Job(NamedTuple):
         lam: Leaf,
         gamma2: Leaf,
         cost: Wrapped | None = None,
-        unknown: Unknown = "nothing",
+        estimated: Estimated = "nothing",
     ) -> "SolvedJob":
         """Runs the program, with a wider band or a larger block if it fails for want of one."""
-        layout, weight_unit = self.layout, unit_of_weights(data.weights)
+        measurements, weight_unit = self.measurements, unit_of_weights(data.weights)
         y, baseline = data.y.T if self.has_channels else data.y[None], None
         is_free = self.operator._has_null_constant() if is_zero(gamma2) else False
+        # Whether the constant has no penalty, which may be traced. None if it is known to have one.
         is_free = None if is_known(is_free) and not is_free else namespace(is_free).asarray(is_free)
         shifts_with_y = cost is None or family_of(cost.unwrap()).is_residual
-        are_real_samples = layout.forward.is_pointwise and layout.has_real_data
+        are_real_samples = measurements.forward.is_pointwise and measurements.has_real_data
         if (
             shifts_with_y
             and are_real_samples
@@ -131,50 +132,50 @@ class Job(NamedTuple):
             y = y if baseline is None else y - baseline[:, None]
         with np.errstate(all="ignore"):  # Rows that are left out may overflow.
             y, baseline = in_working_precision((y, baseline))
-        design = self._design(
+        problem = self._problem(
             divide_by_unit(data.weights, weight_unit), divide_by_unit(lam, weight_unit), gamma2
         )
         # Inside `jit` even a constant is traced, once it is placed on the device.
-        if self.is_truncated and not is_known(design, y, cost, jax.device_put(0)):
-            design = with_band(design, band_if_traced(self.band))
+        if self.is_truncated and not is_known(problem, y, cost, jax.device_put(0)):
+            problem = with_band(problem, band_if_traced(self.band))
 
-        def program(design: Design) -> WithStatus[Outputs]:
+        def program(problem: Problem) -> WithStatus[Outputs]:
             return fit(
                 Inputs(
-                    design,
+                    problem,
                     y,
                     baseline,
                     None if cost is not None or baseline is not None else is_free,
-                    layout.is_usable,
+                    measurements.is_usable,
                     cost,
                 ),
-                unknown,
+                estimated,
             )
 
         retries = {Code.TRUNCATED: with_wider_band, Code.STALLED: with_larger_block}
-        outputs, design = run_with_retries(design, program, retries, messages_of("torus"))
-        design = design.replace(
-            log_lam=outputs.log_lam, operator=outputs.operator or design.operator
+        outputs, problem = run_with_retries(problem, program, retries, messages_of("torus"))
+        problem = problem.replace(
+            log_lam=outputs.log_lam, operator=outputs.operator or problem.operator
         )
-        return SolvedJob(self, data.weights, weight_unit, design, outputs)
+        return SolvedJob(self, data.weights, weight_unit, problem, outputs)
 
-    def _design(self, weights: Leaf, lam: Leaf, gamma2: Leaf) -> Design:
-        layout, is_lam_valid = self.layout, (lam > 0) & (lam < np.inf)
+    def _problem(self, weights: Leaf, lam: Leaf, gamma2: Leaf) -> Problem:
+        measurements, is_lam_valid = self.measurements, (lam > 0) & (lam < np.inf)
         log_lam = namespace(lam).log(namespace(lam).where(is_lam_valid, lam, 1))
-        code = layout.check(weights > 0)
+        code = measurements.check(weights > 0)
         xp = namespace(code, lam, self.clock)
         code = xp.where(is_lam_valid & xp.all(self.clock.is_valid), code, Code.BAD_PARAMETER.value)
         weights, log_lam, gamma2 = in_working_precision((weights, log_lam, gamma2))
-        return Design(
+        return Problem(
             self.operator,
-            layout.forward,
-            namespace(weights).broadcast_to(weights, (len(layout),)),
+            measurements.forward,
+            namespace(weights).broadcast_to(weights, (len(measurements),)),
             log_lam,
             gamma2,
             code.astype(np.int32),
             self.band,
-            block_for(self.band, layout.forward, len(layout)),
-            layout.has_real_data,
+            block_for(self.band, measurements.forward, len(measurements)),
+            measurements.has_real_data,
             self.is_truncated,
         )
 
@@ -184,14 +185,14 @@ class SolvedJob(NamedTuple):
 
     Attributes:
         weights: The user's, with zero for missing rows.
-        weight_unit: What the design's weights and λ were divided by, if anything.
-        design: The one that succeeded, with any λ and operator that were found.
+        weight_unit: What the problem's weights and λ were divided by, if anything.
+        problem: The one that succeeded, with any λ and operator that were found.
     """
 
     job: Job
     weights: Float[Leaf, "..."]
     weight_unit: Float[Leaf, ""] | None
-    design: Design
+    problem: Problem
     outputs: Outputs
 
     def estimates(self) -> tuple[Leaf, Leaf]:
@@ -212,24 +213,24 @@ class SolvedJob(NamedTuple):
         self, prior: GaussianBridge, lam: Leaf, variance: Leaf, noise_variance: Leaf
     ) -> Posterior:
         """`lam` and `variance` are as in `estimates`, and `noise_variance` is that of each row."""
-        variance, layout = divide_by_unit(variance, self.weight_unit), self.job.layout
+        variance, measurements = divide_by_unit(variance, self.weight_unit), self.job.measurements
         xp = namespace(variance)
         noise_std = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
-        if noise_variance.ndim and not layout.has_coils:
-            noise_variance = noise_variance.reshape(layout.shape)
+        if noise_variance.ndim and not measurements.has_coils:
+            noise_variance = noise_variance.reshape(measurements.shape)
         return assemble(
             Posterior,
             **self._fields_of_spline(),
             lam=namespace(lam).asarray(lam),
             noise_variance=noise_variance,
             prior=prior,
-            _design=self.design,
+            _problem=self.problem,
             _noise_std=noise_std.astype(real_dtype()),
         )
 
     def _fields_of_spline(self) -> dict[str, PyTree]:
         job, outputs, count = self.job, self.outputs, len(self.job.y)
-        truncation, band = outputs.truncation, self.design.band
+        truncation, band = outputs.truncation, self.problem.band
         is_active = namespace(self.weights).broadcast_to(self.weights > 0, (count,))
         return {
             "_coefficients": Coefficients(
@@ -245,5 +246,5 @@ class SolvedJob(NamedTuple):
             else truncation.error,
             "_n_active": is_active.sum(dtype=np.int32),
             "_count": count,
-            "_is_image": not job.layout.forward.is_pointwise,
+            "_is_image": not job.measurements.forward.is_pointwise,
         }

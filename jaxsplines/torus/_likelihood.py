@@ -32,7 +32,7 @@ from ._forward.base import NormalOperator
 from ._operators import Laplacian
 from ._periodogram import significant_peaks
 from ._probes import dof_by_mode, probes
-from ._problem import Design
+from ._problem import Problem
 from ._system import System, rough_solve
 
 # The variance that this many probes add to the gradient is about a quarter of that from the data.
@@ -46,6 +46,8 @@ _HIGHEST_ORDER = 6.0
 _LEVEL_STD, _SHAPE_STD = 100.0, 2.0
 # The quick form of Q is a difference, used only if it is this many times the transforms' error.
 _LEAST_MARGIN = 1000
+# The least noise, as a share of the data's size, that solves resolve in 4 and in 8 bytes.
+_LEAST_RELATIVE_NOISE = {4: 3e-5, 8: 1e-7}
 
 
 class Score(NamedTuple):
@@ -70,7 +72,7 @@ class Likelihood(Record):
         least_order: The lower bound on the order, or None if the operator is given.
     """
 
-    design: Design
+    problem: Problem
     normal: NormalOperator
     y: Inexact[Array, "channel m ..."]
     b: Inexact[Array, "channel ..."]
@@ -87,8 +89,8 @@ class Likelihood(Record):
 
         The edge is well inside both the band and the data's Nyquist limit, where solves are quick.
         """
-        modes = self.design.band.modes
-        edge = max(1, min(max(modes) / 4, len(self.design.weights) ** (1 / len(modes)) / 8))
+        modes = self.problem.band.modes
+        edge = max(1, min(max(modes) / 4, len(self.problem.weights) ** (1 / len(modes)) / 8))
         is_low = jnp.sum(frequencies(modes) ** 2, axis=-1) <= edge**2
         return as_real(is_low) / jnp.sum(as_real(is_low))
 
@@ -110,7 +112,7 @@ class Likelihood(Record):
 
     def start(self) -> Float[Array, " p"]:
         """The θ at which the penalty on the lower modes equals the data's weight on them."""
-        modes = self.design.band.modes
+        modes = self.problem.band.modes
         level = jnp.log(jnp.sum(self._lower_modes() * self.normal.diagonal(modes)))
         # The first order is that of a Matérn 3/2 field.
         others = [len(modes) / 2 + 1.5, *[0.0] * (len(modes) - 1)] if self.learns_operator else []
@@ -142,15 +144,15 @@ class Likelihood(Record):
         log_ratio = system.preconditioner.log_det - log_det_of_penalty
         return self.n_free * jnp.log(q) + len(self.b) * system.band.n_parts * log_ratio
 
-    def design_at(self, theta: Float[Array, " p"]) -> Design:
-        operator = self.design.operator
+    def design_at(self, theta: Float[Array, " p"]) -> Problem:
+        operator = self.problem.operator
         if self.learns_operator:
             log_scales = jnp.append(theta[2:], -jnp.sum(theta[2:]))
             operator = assemble(Laplacian, order=theta[1], scales=jnp.exp(log_scales))
         mean_log_squared_gain = jnp.sum(
-            self._lower_modes() * operator._on(self.design.band).log_squared_gain
+            self._lower_modes() * operator._on(self.problem.band).log_squared_gain
         )
-        return self.design.replace(operator=operator, log_lam=theta[0] - mean_log_squared_gain)
+        return self.problem.replace(operator=operator, log_lam=theta[0] - mean_log_squared_gain)
 
     def system_at(self, theta: Float[Array, " p"]) -> System:
         return self.design_at(theta).system(self.normal)
@@ -170,10 +172,10 @@ class Likelihood(Record):
 
     def q_from_data(self, system: System, u: Array) -> Float[Array, ""]:
         """Q. A floor makes data without noise end the search at a λ that the precision supports."""
-        residuals = self.y - each(self.design.measure, u)
-        floor = (3e-5 if real_dtype() == np.float32 else 1e-7) ** 2 * self.sum_of_squares
+        residuals = self.y - each(self.problem.measure, u)
+        floor = _LEAST_RELATIVE_NOISE[real_dtype().itemsize] ** 2 * self.sum_of_squares
         return (
-            self.design.sum_of_squares(residuals) + dot(u, times(system.penalty[None], u)) + floor
+            self.problem.sum_of_squares(residuals) + dot(u, times(system.penalty[None], u)) + floor
         )
 
     def q(self, system: System, u: Array) -> Float[Array, ""]:

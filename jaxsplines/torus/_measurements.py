@@ -18,13 +18,12 @@ from .._inputs.callables import Wrapped
 from .._inputs.clock import Clock
 from .._inputs.known import is_known, jit_on_views, namespace
 from .._inputs.numbers import as_numbers, owned, require
-from .._jax.arrays import Leaf, complex_dtype, real_dtype
+from .._jax.arrays import Leaf, complex_dtype, nan_unless, real_dtype
 from .._jax.module import PublicModule, assemble
 from .._jax.status import OK, Code, WithStatus, detach_if_failed, nan_if_failed
 from .._jax.types import Numbers
 from .._measurements.base import Rows
 from ._arguments import as_function, as_points, traced, traced_response, without_nan
-from ._arrays import nan_unless
 from ._band import Band
 from ._forward.base import ForwardOperator
 from ._forward.filtered import AfterFilter
@@ -109,15 +108,15 @@ class Measurements(PublicModule):
 
         def of_member(f: FourierSeries) -> Array:
             coefficients = f._coefficients
-            layout = self._layout(f._clock, coefficients.band, True)
-            measure = functools.partial(_measure, layout.forward, layout.is_usable)
+            nu = self._on_unit_torus(f._clock, coefficients.band, True)
+            measure = functools.partial(_measure, nu.forward, nu.is_usable)
             z, _ = run_with_retries(coefficients, measure, {}, messages_of("torus"))
-            return z.reshape(layout.shape + z.shape[1 + layout.has_coils :])
+            return z.reshape(nu.shape + z.shape[1 + nu.has_coils :])
 
         return each_member(of_member, series)
 
     @abc.abstractmethod
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements: ...
+    def _on_unit_torus(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements: ...
 
     @property
     def _ndim(self) -> int | None:
@@ -150,8 +149,8 @@ class Samples(Measurements):
     def __init__(self, x: Numbers):
         self.x = owned(as_points(x, "x"))
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
-        phase, is_usable = without_nan(clock.query_phase(self.x))
+    def _on_unit_torus(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
+        phase, is_usable = without_nan(clock.phase_or_nan(self.x))
         is_real = band.is_real and is_y_real
         return UnitMeasurements(
             AtPoints(phase, is_real), self.x, is_usable, "x", (len(phase),), is_real
@@ -200,7 +199,7 @@ class FourierSamples(Measurements):
             np.complex128 if isinstance(maps, np.ndarray) else complex_dtype()
         )
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
+    def _on_unit_torus(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         maps, count = self.sensitivities, len(self.k)
         if maps is not None and maps.shape[1:] != band.shape:
             raise ValueError(
@@ -245,8 +244,8 @@ class Filtered(Measurements):
         self.measurements = jax.tree.map(owned, as_measurements(measurements))
         self.response = as_function(response, "response")
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
-        inner, ndim = self.measurements._layout(clock, band, is_y_real), len(band.shape)
+    def _on_unit_torus(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
+        inner, ndim = self.measurements._on_unit_torus(clock, band, is_y_real), len(band.shape)
         forward = AfterFilter(inner.forward, traced_response(self.response, ndim))
         return dataclasses.replace(inner, forward=forward)
 
@@ -282,7 +281,7 @@ class Linear(Measurements):
     def __init__(self, function: Callable[[Array], ArrayLike]):
         self.function = as_function(function, "function")
 
-    def _layout(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
+    def _on_unit_torus(self, clock: Clock, band: Band, is_y_real: bool) -> UnitMeasurements:
         image = jax.ShapeDtypeStruct(band.shape, band.dtype)
         function, result = traced(self.function, image, "function")
         is_real = band.is_real and is_y_real and result.dtype.kind != "c"

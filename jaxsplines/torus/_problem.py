@@ -29,7 +29,7 @@ from ._system import System
 _LEAST_RESPONSE = 100
 
 
-class Design(Record):
+class Problem(Record):
     """All of the problem but y.
 
     Attributes:
@@ -50,10 +50,10 @@ class Design(Record):
     has_real_data: bool = eqx.field(static=True)
     is_truncated: bool = eqx.field(static=True)
 
-    def checked(self) -> "Design":
-        """The design with the status of its traced parts, and no gradient if that is a failure.
+    def checked(self) -> "Problem":
+        """The problem with the status of its traced parts, and no gradient if that is a failure.
 
-        y has no part in this, so a batch that shares a design still shares the work on it.
+        y has no part in this, so a batch that shares a problem still shares the work on it.
         """
         weights, modes = as_real(self.weights), self.band.modes
         is_weight_valid = (weights >= 0) & (weights < np.inf)
@@ -63,8 +63,8 @@ class Design(Record):
             self.operator._check(frequencies(modes)),
             self.forward.check(modes),
         )
-        design = self.replace(weights=jnp.where(is_weight_valid, weights, 0))
-        return detach_if_failed(design, code).replace(code=as_array_code(code))
+        problem = self.replace(weights=jnp.where(is_weight_valid, weights, 0))
+        return detach_if_failed(problem, code).replace(code=as_array_code(code))
 
     def penalty(self, band: Band | None = None) -> Float[Array, "..."]:
         band = band or self.band

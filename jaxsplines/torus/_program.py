@@ -31,13 +31,13 @@ from ._band import resized
 from ._cost import CostFit, solve_with_cost
 from ._likelihood import Likelihood
 from ._operators import Operator
-from ._problem import Design, checked_data
+from ._problem import Problem, checked_data
 from ._search import Caveats, search
 from ._system import LinearSolution, solve
 from ._truncation import Truncation, check_truncation, truncation, with_shell
 
-# What is estimated besides f: nothing, the noise, the noise and λ, or those and the operator too.
-Unknown: TypeAlias = Literal["nothing", "noise", "lam", "operator"]
+# What is estimated besides f. "all" includes the operator.
+Estimated: TypeAlias = Literal["nothing", "noise", "noise and lam", "all"]
 
 
 class Inputs(NamedTuple):
@@ -51,7 +51,7 @@ class Inputs(NamedTuple):
         is_usable: The rows that have a position.
     """
 
-    design: Design
+    problem: Problem
     y: Inexact[Leaf, "channel m ..."]
     baseline: Float[Leaf, " channel"] | None
     has_free_constant: Bool[Leaf, ""] | None
@@ -82,9 +82,9 @@ class Outputs(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """The solution for each channel, with the design that was chosen."""
+    """The solution for each channel, with the problem that was chosen."""
 
-    design: Design
+    problem: Problem
     solved: LinearSolution
     fitted: Inexact[Array, "channel m ..."]
     truncations: Truncation | None
@@ -93,40 +93,40 @@ class _Fit(NamedTuple):
 
 
 @functools.partial(jit_on_views, static_argnums=(1,))
-def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
+def fit(inputs: Inputs, estimated: Estimated) -> WithStatus[Outputs]:
     inputs = varying_alike(inputs)
-    design = inputs.design.checked()
-    y, code = checked_data(inputs.y, design.weights)
-    code = first_failure(design.code, code)
+    problem = inputs.problem.checked()
+    y, code = checked_data(inputs.y, problem.weights)
+    code = first_failure(problem.code, code)
     y, unit, noise_std = zeros_if_failed(y, code), as_real(1), None
-    of_constant = design.forward.of_constant(len(design.band.modes))
+    of_constant = problem.forward.of_constant(len(problem.band.modes))
     offsets = jnp.zeros(len(y), y.dtype)
     if inputs.has_free_constant is not None:
         offsets = jnp.where(
-            inputs.has_free_constant, each(lambda y: _offset(design, of_constant, y), y), 0
+            inputs.has_free_constant, each(lambda y: _offset(problem, of_constant, y), y), 0
         )
         y -= _constant_data(offsets, of_constant, y)
-    if unknown != "nothing":
-        code = first_failure(code, fail_unless(_n_free(design, y) > 0, Code.TOO_FEW))
+    if estimated != "nothing":
+        code = first_failure(code, fail_unless(_n_free(problem, y) > 0, Code.TOO_FEW))
         # The estimates need sums of squares, and so y in a unit near its size.
-        y = jax.vmap(weighted, (None, 0))(as_real(design.weights > 0), y)
+        y = jax.vmap(weighted, (None, 0))(as_real(problem.weights > 0), y)
         unit = as_real(unit_for(max_abs(y)))
         y = times(1 / unit, y)
 
     if inputs.cost is None:
-        solution = _least_squares(design, y, code, unknown)
+        solution = _least_squares(problem, y, code, estimated)
     else:
-        solution = _with_cost(design, y, code, inputs.cost)
-    design, solved, fitted, estimates, code, caveats = solution
+        solution = _with_cost(problem, y, code, inputs.cost)
+    problem, solved, fitted, estimates, code, caveats = solution
     code = first_failure(code, merge_channel_codes(solved.code))
     if (estimate := jax.tree.map(lambda x: jnp.max(x, axis=0), estimates)) is not None:
-        code = first_failure(code, check_truncation(design, estimate))
-    if unknown != "nothing":
-        penalty = dot(solved.u, times(design.penalty()[None], solved.u))
-        variance = safe_divide(design.sum_of_squares(y - fitted) + penalty, _n_free(design, y))
+        code = first_failure(code, check_truncation(problem, estimate))
+    if estimated != "nothing":
+        penalty = dot(solved.u, times(problem.penalty()[None], solved.u))
+        variance = safe_divide(problem.sum_of_squares(y - fitted) + penalty, _n_free(problem, y))
         noise_std = unit * safe_sqrt(variance)
 
-    coefficients, fitted = times(unit, each(design.band.to_fourier, solved.u)), times(unit, fitted)
+    coefficients, fitted = times(unit, each(problem.band.to_fourier, solved.u)), times(unit, fitted)
     if inputs.baseline is not None:
         offsets += safe_divide(as_real(inputs.baseline), of_constant)
     if inputs.baseline is not None or inputs.has_free_constant is not None:
@@ -138,8 +138,8 @@ def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
         zeros_if_failed(coefficients, code),
         jnp.where(has_value, fitted, np.nan),
         jnp.max(solved.n_steps),
-        design.log_lam,
-        design.operator if unknown == "operator" else None,
+        problem.log_lam,
+        problem.operator if estimated == "all" else None,
         noise_std,
         caveats,
         estimate and estimate._replace(error=unit * estimate.error),
@@ -148,12 +148,12 @@ def fit(inputs: Inputs, unknown: Unknown) -> WithStatus[Outputs]:
     return WithStatus(outputs, outputs.code)
 
 
-def _offset(design: Design, of_constant: Array, y: Inexact[Array, "m ..."]) -> Inexact[Array, ""]:
+def _offset(problem: Problem, of_constant: Array, y: Inexact[Array, "m ..."]) -> Inexact[Array, ""]:
     """The constant f that fits y best. The fit does not depend on it, so it needs no derivative."""
-    column = weighted(design.weights, jnp.broadcast_to(of_constant, y.shape))
+    column = weighted(problem.weights, jnp.broadcast_to(of_constant, y.shape))
     column, of_constant, y = jax.lax.stop_gradient((column, of_constant, y))
     offset = dot(column, y)
-    if not design.band.is_real:
+    if not problem.band.is_real:
         offset = jax.lax.complex(offset, dot(1j * column, y))
     return times(
         safe_divide(1, dot(column, jnp.broadcast_to(of_constant, y.shape))), offset
@@ -164,66 +164,66 @@ def _constant_data(offsets: Inexact[Array, " channel"], of_constant: Array, y: A
     return jnp.expand_dims(offsets, range(1, y.ndim)) * jnp.broadcast_to(of_constant, y.shape)
 
 
-def _n_free(design: Design, y: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:
+def _n_free(problem: Problem, y: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:
     """The real data, less the real unknowns that have no penalty."""
-    n_data = jnp.count_nonzero(design.weights) * y[0, 0].size * (1 if design.has_real_data else 2)
-    n_null = jnp.count_nonzero(design.operator._on(design.band).is_null) * design.band.n_parts
+    n_data = jnp.count_nonzero(problem.weights) * y[0, 0].size * (1 if problem.has_real_data else 2)
+    n_null = jnp.count_nonzero(problem.operator._on(problem.band).is_null) * problem.band.n_parts
     return as_real(len(y) * (n_data - n_null))
 
 
-def _least_squares(design: Design, y: Array, code: StatusCode, unknown: Unknown) -> _Fit:
+def _least_squares(problem: Problem, y: Array, code: StatusCode, estimated: Estimated) -> _Fit:
     """The data enter by their sums, which cover the shell too if the band is to be checked."""
-    band, searches = design.band, unknown in ("lam", "operator")
+    band, searches = problem.band, estimated in ("noise and lam", "all")
     wide_normal = wide_b = None
-    weighted_y, wide = jax.vmap(weighted, (None, 0))(design.weights, y), band.doubled()
-    if design.is_truncated:
-        normals, wide_b = each(lambda z: with_shell(design, z), weighted_y)
+    weighted_y, wide = jax.vmap(weighted, (None, 0))(problem.weights, y), band.doubled()
+    if problem.is_truncated:
+        normals, wide_b = each(lambda z: with_shell(problem, z), weighted_y)
         wide_normal = jax.tree.map(lambda x: x[0], normals)  # All channels have the same.
         normal, b = wide_normal.within(band.modes), resized(wide_b, (len(y), *band.modes))
     else:
-        normal, b = design.normal(), each(design.adjoint, weighted_y)
-    code = first_failure(code, design.check_null_space(normal))
+        normal, b = problem.normal(), each(problem.adjoint, weighted_y)
+    code = first_failure(code, problem.check_null_space(normal))
     caveats = None
     if searches:
-        sums = normal, y, b, design.sum_of_squares(y), _n_free(design, y)
-        least_order = _least_order(design) if unknown == "operator" else None
-        design, code, caveats = search(Likelihood(design, *sums, least_order), code)
-    system = design.system(normal)
+        sums = normal, y, b, problem.sum_of_squares(y), _n_free(problem, y)
+        least_order = _least_order(problem) if estimated == "all" else None
+        problem, code, caveats = search(Likelihood(problem, *sums, least_order), code)
+    system = problem.system(normal)
 
     def solve_channel(b: Array, y: Array) -> LinearSolution:
-        return solve(system, b, data_residual=Partial(Design.data_residual, design, y))
+        return solve(system, b, data_residual=Partial(Problem.data_residual, problem, y))
 
     solved, estimates = each(solve_channel, b, y), None
-    fitted = each(design.measure, solved.u)
+    fitted = each(problem.measure, solved.u)
     if wide_normal is not None:
 
         def estimate(u: Array, b: Array, residuals: Array) -> Truncation:
             residual_sums = b - wide_normal.of_unknowns(wide, resized(u, wide.modes))
-            arguments = design, wide_normal, u, residual_sums, residuals if searches else None
+            arguments = problem, wide_normal, u, residual_sums, residuals if searches else None
             return truncation(*jax.lax.stop_gradient(arguments))
 
         estimates = each(estimate, solved.u, wide_b, y - fitted)
-    return _Fit(design, solved, fitted, estimates, code, caveats)
+    return _Fit(problem, solved, fitted, estimates, code, caveats)
 
 
-def _least_order(design: Design) -> float:
+def _least_order(problem: Problem) -> float:
     """With the order d / 2 + a, a band of width K is off by about K^(-2a)."""
-    if not design.forward.is_pointwise:  # Images are rougher than any continuous field.
+    if not problem.forward.is_pointwise:  # Images are rougher than any continuous field.
         return 0.25
-    return len(design.band.modes) / 2 + (1 if design.is_truncated else 0.5)
+    return len(problem.band.modes) / 2 + (1 if problem.is_truncated else 0.5)
 
 
-def _with_cost(design: Design, y: Array, code: StatusCode, cost: Wrapped) -> _Fit:
-    code = first_failure(code, design.check_null_space(design.normal()))
+def _with_cost(problem: Problem, y: Array, code: StatusCode, cost: Wrapped) -> _Fit:
+    code = first_failure(code, problem.check_null_space(problem.normal()))
     cost_fits = each(
-        lambda y: solve_with_cost(design, in_working_precision(cost).unwrap(), y, code), y
+        lambda y: solve_with_cost(problem, in_working_precision(cost).unwrap(), y, code), y
     )
 
     def estimate(cost_fit: CostFit) -> Truncation:
-        local, cost_fit = jax.lax.stop_gradient((design, cost_fit))
+        local, cost_fit = jax.lax.stop_gradient((problem, cost_fit))
         local = local.replace(weights=cost_fit.curvature)
         normal, residual_sums = with_shell(local, cost_fit.weighted_residuals)
         return truncation(local, normal, cost_fit.solved.u, residual_sums, None)
 
-    estimates = each(estimate, cost_fits) if design.is_truncated else None
-    return _Fit(design, cost_fits.solved, cost_fits.fitted, estimates, code)
+    estimates = each(estimate, cost_fits) if problem.is_truncated else None
+    return _Fit(problem, cost_fits.solved, cost_fits.fitted, estimates, code)

@@ -23,7 +23,7 @@ from .._jax.status import (
 from .._jax.types import Count, Numbers
 from . import _uncertainty
 from ._prior import GaussianBridge
-from ._problem import Design
+from ._problem import Problem
 from ._series import FourierSeries
 from ._sizes import with_larger_block
 
@@ -98,8 +98,8 @@ class Posterior(Spline):
     lam: Float[Leaf, "..."]
     noise_variance: Float[Leaf, "..."]
     prior: GaussianBridge
-    _design: Design
-    # The standard deviation of each real part of the noise, in a row of the design's weight 1.
+    _problem: Problem
+    # The standard deviation of each real part of the noise, in a row of the problem's weight 1.
     _noise_std: Float[Leaf, "..."]
 
     @keeps_device
@@ -135,13 +135,13 @@ class Posterior(Spline):
         return each_member(lambda f: f._run(_uncertainty.dof), self)
 
     def _run(self, program: Callable[..., WithStatus[Array]], *arguments: PyTree) -> Array:
-        def run(design: Design) -> WithStatus[Array]:
+        def run(problem: Problem) -> WithStatus[Array]:
             return program(
-                _uncertainty.Conditioned(design, self._coefficients, self._noise_std), *arguments
+                _uncertainty.Conditioned(problem, self._coefficients, self._noise_std), *arguments
             )
 
         retries = {Code.STALLED: with_larger_block}
-        return run_with_retries(self._design, run, retries, messages_of("torus"))[0]
+        return run_with_retries(self._problem, run, retries, messages_of("torus"))[0]
 
     def _summary(self) -> dict[str, object]:
         return {

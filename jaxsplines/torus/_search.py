@@ -35,7 +35,7 @@ from .._jax.status import (
 from ._arrays import each
 from ._likelihood import N_PROBES, Likelihood
 from ._probes import probes
-from ._problem import Design
+from ._problem import Problem
 from ._system import Tolerance, rough_solve, solve
 
 # The relative residual to which the probes are solved.
@@ -49,7 +49,7 @@ _LARGEST_RADIUS = 2.0
 # decrease is negligible beside the 1 that one standard error of θ adds to the criterion.
 _SMALLEST_RADIUS, _NEGLIGIBLE_DECREASE = 0.02, 0.001
 # A search takes 5 to 25 steps, and there may be two.
-_MOST_STEPS = 80
+_MAX_STEPS = 80
 # Data have no noise to speak of if Q is below this share of Σ w |y|².
 _NOISELESS = 1e-4
 # A peak with this share of Q, and its mirror image, raise the estimate of the noise by a tenth.
@@ -112,8 +112,8 @@ class Caveats(NamedTuple):
     has_peak: Bool[Array, ""]
 
 
-def search(likelihood: Likelihood, code: StatusCode) -> tuple[Design, StatusCode, Caveats]:
-    """The design that REML chooses, with the derivatives of that choice."""
+def search(likelihood: Likelihood, code: StatusCode) -> tuple[Problem, StatusCode, Caveats]:
+    """The problem that REML chooses, with the derivatives of that choice."""
     theta, (code, caveats) = implicit(_minimise, _exact_step, (likelihood, as_array_code(code)))
     return likelihood.design_at(theta), code, caveats
 
@@ -123,7 +123,7 @@ def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, tuple[Array, Cav
     # Data that the free modes fit exactly say nothing of θ.
     is_needed = (code == OK) & (likelihood.sum_of_squares > 0)
     end = while_loop(
-        lambda state: is_needed & ~state.has_converged & (state.n_steps < _MOST_STEPS),
+        lambda state: is_needed & ~state.has_converged & (state.n_steps < _MAX_STEPS),
         lambda state: _step(likelihood, state),
         _State.at(likelihood.start()),
     )

@@ -18,12 +18,12 @@ from .._inputs.clock import Clock
 from .._inputs.known import namespace
 from .._inputs.numbers import as_frequencies, as_numbers, require
 from .._inputs.placement import keeps_device
-from .._jax.arrays import Leaf, as_complex, real_dtype
+from .._jax.arrays import Leaf, as_complex, nan_unless, real_dtype
 from .._jax.module import Record
 from .._jax.status import nan_if_failed
 from .._jax.types import Count, Numbers
 from ._arguments import as_queries, as_shape, clock_for, without_nan
-from ._arrays import each, nan_unless
+from ._arrays import each
 from ._band import Band, resized, sums_of_image, to_image
 
 
@@ -96,7 +96,7 @@ class FourierSeries(Batchable):
         points = as_queries(as_numbers(x, "x"), len(self.shape), "x")
 
         def of_member(f: Self) -> Array:
-            phase = f._clock.query_phase(points.reshape(-1, len(self.shape))).reshape(points.shape)
+            phase = f._clock.phase_or_nan(points.reshape(-1, len(self.shape))).reshape(points.shape)
             return pointwise(lambda _, rows: function(f, rows), f, phase[..., 0], phase)
 
         return each_member(of_member, self)

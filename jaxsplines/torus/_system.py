@@ -40,15 +40,16 @@ from ._forward.base import NormalOperator, NormalProduct
 from ._preconditioner import Preconditioner
 
 # Well-posed problems take tens of steps, and near interpolation about a thousand.
-_MOST_STEPS = 3000
+_MAX_STEPS = 3000
 # The check for rounding reduces the residual by this factor, which finds the error to a digit.
 _CHECK_REDUCTION = 0.03
 # A round of refinement from the data reduces it by this one.
 _REFINEMENT_REDUCTION = 1e-3
-# The mean counts this much in a solution's size, which still covers the mean's own rounding.
+# The weight of the mean in the norm by which errors are judged. It is small, so that a large mean
+# cannot hide errors in the other modes, but enough to cover the mean's own rounding.
 _SHARE_OF_MEAN = 0.003
 # Refinement that gains a digit in each round needs no more rounds than this.
-_MOST_ROUNDS = 7
+_MAX_ROUNDS = 7
 
 
 class Tolerance(NamedTuple):
@@ -131,7 +132,7 @@ def _solve_jvp(primals: PyTree, tangents: PyTree, *, tolerance: Tolerance) -> Py
         return from_real_vector(parts, solved.u)
 
     def solve_parts(_: object, parts: Array) -> Array:
-        # A derivative needs a digit less. So one that fails, and is NaN, is rare if u is right.
+        # The tangent may have ten times the error, so that it seldom fails if the fit has not.
         change = _checked_solve(
             system, from_parts(parts), tolerance._replace(limit=10 * tolerance.limit)
         )
@@ -163,7 +164,7 @@ def _checked_solve(
     # With entries of about 1, no square in the iteration overflows or underflows.
     size = max_abs(b)
     b = times(safe_divide(1, size), b)
-    # A free mode has no penalty, so the data's precision on it, as P has that, stands in for one.
+    # A null mode has no penalty, so use the preconditioner's estimate of its posterior precision.
     precision = 1 / system.preconditioner.diagonal_of_inverse()
     least = jnp.min(jnp.where(system.penalty > 0, system.penalty, precision))
     error_weights = 1 / jnp.sqrt(least) / jnp.sqrt(jnp.maximum(system.penalty, least))
@@ -185,7 +186,7 @@ def _checked_solve(
             system, old.u, residual, reductions[jnp.minimum(old.n_rounds, 2)], is_accurate
         )
         code = first_failure(
-            fail_unless(end.n_steps < _MOST_STEPS, Code.STALLED),
+            fail_unless(end.n_steps < _MAX_STEPS, Code.STALLED),
             fail_unless(end.is_done, Code.SINGULAR),
         )
         change = safe_divide(_norm(end.u - old.u), _size(end.u))
@@ -193,10 +194,10 @@ def _checked_solve(
             end.u, change, old.n_rounds + 1, old.n_steps + end.n_steps, as_array_code(code)
         )
 
-    most_rounds, zero = 2 if data_residual is None else _MOST_ROUNDS, jnp.zeros((), np.int32)
+    max_rounds, zero = 2 if data_residual is None else _MAX_ROUNDS, jnp.zeros((), np.int32)
     end = while_loop(
         lambda state: (
-            (state.code == OK) & (state.change > tolerance.limit) & (state.n_rounds < most_rounds)
+            (state.code == OK) & (state.change > tolerance.limit) & (state.n_rounds < max_rounds)
         ),
         refine,
         _Round(
@@ -254,7 +255,7 @@ def _conjugate_gradients(
     r_dot_z = dot(residual, direction)
     goal, is_done = reduction**2 * r_dot_z, (r_dot_z <= 0) | is_accurate(start, residual)
     return while_loop(
-        lambda state: ~state.is_done & jnp.isfinite(state.r_dot_z) & (state.n_steps < _MOST_STEPS),
+        lambda state: ~state.is_done & jnp.isfinite(state.r_dot_z) & (state.n_steps < _MAX_STEPS),
         step,
         _Iterate(start, residual, direction, r_dot_z, jnp.zeros((), np.int32), is_done),
     )

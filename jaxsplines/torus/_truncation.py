@@ -23,7 +23,7 @@ from ._arrays import times, weighted
 from ._band import Band, frequencies, resized
 from ._forward.base import NormalOperator
 from ._periodogram import significant_peaks
-from ._problem import Design
+from ._problem import Problem
 from ._system import rough_solve
 
 # What a band that the library chose may leave out, as a share of the fit's range.
@@ -34,7 +34,7 @@ _SAFETY = 1.25
 _RESIDUAL = 1e-4
 # The residuals' periodogram has at least this many modes on each axis, in 1, 2 and 3 dimensions.
 _SCANNED_LENGTH = 16383, 511, 63
-# It uses at most this many rows, which show a wave of 6 % of the noise.
+# It uses at most this many rows: enough to detect a sinusoid whose amplitude is 6 % of the noise.
 _SCANNED_ROWS = 2**15
 # A frequency at which any operator has reached its asymptotic order.
 _FAR = 2.0**16
@@ -55,15 +55,15 @@ class Truncation(NamedTuple):
 
 
 def with_shell(
-    design: Design, z: Inexact[Array, " m"]
+    problem: Problem, z: Inexact[Array, " m"]
 ) -> tuple[NormalOperator, Inexact[Array, "..."]]:
     """ΦᴴWΦ, and Φᴴ z in the unknowns, on the band and its shell."""
-    normal, sums = design.forward.with_shell(design.weights, z, design.band)
-    return normal, design.band.doubled().from_fourier(sums)
+    normal, sums = problem.forward.with_shell(problem.weights, z, problem.band)
+    return normal, problem.band.doubled().from_fourier(sums)
 
 
 def truncation(
-    design: Design,
+    problem: Problem,
     normal: NormalOperator,
     u: Inexact[Array, "..."],
     residual_sums: Inexact[Array, "..."],
@@ -77,18 +77,18 @@ def truncation(
         residuals: r, if λ was found in this band. A signal outside it would then have been taken
             for noise, and so counts as an error at its own size.
     """
-    band, wide = design.band, design.band.doubled()
-    shell = times(_in_shell(band, safe_divide(1, design.penalty(wide))), residual_sums)
-    system = design.system(normal.within(band.modes))
+    band, wide = problem.band, problem.band.doubled()
+    shell = times(_in_shell(band, safe_divide(1, problem.penalty(wide))), residual_sums)
+    system = problem.system(normal.within(band.modes))
     change_in_band = rough_solve(
         system, resized(normal.of_unknowns(wide, shell), band.modes), _RESIDUAL
     )
-    decay = _decay_past_edge(design)
+    decay = _decay_past_edge(problem)
     error = _SAFETY * max_abs(_values(wide, shell - resized(change_in_band, wide.modes)))
     error = jnp.where(error > 0, error * _sum_of_shells(decay), error)
     shares = _shares_of_axes(band, shell)
     if residuals is not None:
-        peaks = _peaks_outside(design, residuals)
+        peaks = _peaks_outside(problem, residuals)
         of_peaks = max_abs(peaks), _shares_of_axes(band, peaks), jnp.zeros_like(decay)
         error, shares, decay = select(of_peaks[0] > error, of_peaks, (error, shares, decay))
     values = _values(band, u)
@@ -110,35 +110,37 @@ def _shares_of_axes(band: Band, shell: Inexact[Array, "..."]) -> Float[Array, " 
     return safe_divide(sizes, jnp.max(sizes))
 
 
-def check_truncation(design: Design, estimate: Truncation) -> StatusCode:
+def check_truncation(problem: Problem, estimate: Truncation) -> StatusCode:
     return first_failure(
-        fail_unless(_decay(design, _FAR) < 1 - epsilon() ** 0.5, Code.TOO_ROUGH),
+        fail_unless(_decay(problem, _FAR) < 1 - epsilon() ** 0.5, Code.TOO_ROUGH),
         fail_unless((estimate.excess <= 1) & ~jnp.isnan(estimate.error), Code.TRUNCATED),
     )
 
 
-def variances_outside(design: Design) -> Float[Array, "..."]:
+def variances_outside(problem: Problem) -> Float[Array, "..."]:
     """A⁻¹'s diagonal in the shell, scaled up to stand for all the modes outside the band."""
-    band, wide = design.band, design.band.doubled()
-    in_shell = _in_shell(band, safe_divide(1, design.penalty(wide) + _data_diagonal(design, wide)))
-    return in_shell * _sum_of_shells(_decay_past_edge(design))
+    band, wide = problem.band, problem.band.doubled()
+    in_shell = _in_shell(
+        band, safe_divide(1, problem.penalty(wide) + _data_diagonal(problem, wide))
+    )
+    return in_shell * _sum_of_shells(_decay_past_edge(problem))
 
 
-def _data_diagonal(design: Design, band: Band) -> Float[Array, "..."]:
-    diagonal = design.forward.normal(design.weights, band.modes).diagonal(band.modes)
+def _data_diagonal(problem: Problem, band: Band) -> Float[Array, "..."]:
+    diagonal = problem.forward.normal(problem.weights, band.modes).diagonal(band.modes)
     return band.diagonal_from_fourier(diagonal)
 
 
-def _decay_past_edge(design: Design) -> Float[Array, ""]:
+def _decay_past_edge(problem: Problem) -> Float[Array, ""]:
     """The decay from the shell, whose middle is at 1.5 times the band's edge, to the next."""
-    return _decay(design, 1.5 * (np.array(design.band.modes) // 2))
+    return _decay(problem, 1.5 * (np.array(problem.band.modes) // 2))
 
 
-def _decay(design: Design, edges: np.ndarray | float) -> Float[Array, ""]:
+def _decay(problem: Problem, edges: np.ndarray | float) -> Float[Array, ""]:
     """The prior's variance in the octave around twice these frequencies, over that around them."""
-    ndim = len(design.band.modes)
+    ndim = len(problem.band.modes)
     k = as_real(np.round(edges) * np.array([1, 2])[:, None, None] * np.eye(ndim))
-    near, far = design.operator._at(k).log_squared_gain
+    near, far = problem.operator._at(k).log_squared_gain
     return 2**ndim * jnp.max(jnp.exp(jnp.where(far < np.inf, near - far, -np.inf)))
 
 
@@ -155,11 +157,11 @@ def _values(band: Band, u: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return on_grid(band.to_fourier(u), tuple(fast_length(2 * n) for n in band.modes), band.is_real)
 
 
-def _peaks_outside(design: Design, residuals: Inexact[Array, " m"]) -> Float[Array, "..."]:
+def _peaks_outside(problem: Problem, residuals: Inexact[Array, " m"]) -> Float[Array, "..."]:
     """The size, in the data, of each significant peak of the residuals outside the band."""
-    band, stride = design.band, -(-len(residuals) // _SCANNED_ROWS)
+    band, stride = problem.band, -(-len(residuals) // _SCANNED_ROWS)
     modes = tuple(max(n, _SCANNED_LENGTH[len(band.modes) - 1]) for n in band.doubled().modes)
-    weights, phase = design.weights[::stride], design.forward.thinned_points(stride)
+    weights, phase = problem.weights[::stride], problem.forward.thinned_points(stride)
     sums = gridding.sums(phase, weighted(weights, residuals[::stride]), modes)
     power = significant_peaks(sums, _in_shell(band, jnp.full(modes, jnp.sum(weights))))
     return jnp.sqrt(safe_divide(power, jnp.sum(weights)))

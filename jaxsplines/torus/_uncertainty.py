@@ -21,6 +21,7 @@ from .._jax.arrays import (
     as_real,
     in_working_precision,
     matmul,
+    nan_unless,
     phasor,
     safe_sqrt,
     squared_modulus,
@@ -28,20 +29,19 @@ from .._jax.arrays import (
 from .._jax.control import scan, varying_alike
 from .._jax.loops import in_chunks
 from .._jax.status import (
-    StatusCode,
     WithStatus,
     as_array_code,
     detach_if_failed,
     first_failure,
     merge_channel_codes,
-    nan_if_failed,
+    query_result,
 )
 from ._arguments import without_nan
-from ._arrays import each, nan_unless, times, weighted, white_noise
+from ._arrays import each, times, weighted, white_noise
 from ._band import frequency_list, resized
 from ._preconditioner import Preconditioner
 from ._probes import dof_by_mode, probes
-from ._problem import Design
+from ._problem import Problem
 from ._series import Coefficients, values_at
 from ._system import System, Tolerance, solve
 from ._truncation import variances_outside
@@ -55,7 +55,7 @@ _N_PROBES = 16
 class Conditioned(NamedTuple):
     """What a query needs of a posterior."""
 
-    design: Design
+    problem: Problem
     mean: Coefficients
     noise_std: Float[Leaf, ""]
 
@@ -63,22 +63,16 @@ class Conditioned(NamedTuple):
         """The same, with no gradient if the fit failed."""
         posterior = varying_alike(in_working_precision(self))
         return detach_if_failed(
-            posterior._replace(design=posterior.design.checked()), posterior.mean.code
+            posterior._replace(problem=posterior.problem.checked()), posterior.mean.code
         )
-
-
-def _with_status(values: Array, posterior: Conditioned, code: StatusCode) -> WithStatus[Array]:
-    """NaN if either the fit or the query failed. Only the query's failure is reported."""
-    code = jnp.where(posterior.mean.code == 0, code, 0)
-    return WithStatus(nan_if_failed(values, first_failure(posterior.mean.code, code)), code)
 
 
 @functools.partial(jit_on_views, static_argnums=(2,))
 def std(posterior: Conditioned, phase: Leaf, n_draws: int) -> WithStatus[Array]:
     posterior, (phase, is_finite) = posterior.checked(), without_nan(phase)
-    variance, code = _variance(posterior.design, phase, n_draws)
-    return _with_status(
-        nan_unless(is_finite, posterior.noise_std * safe_sqrt(variance)), posterior, code
+    variance, code = _variance(posterior.problem, phase, n_draws)
+    return query_result(
+        nan_unless(is_finite, posterior.noise_std * safe_sqrt(variance)), posterior.mean.code, code
     )
 
 
@@ -88,29 +82,31 @@ def sample(
 ) -> WithStatus[Array]:
     posterior, mean = posterior.checked(), values_at(posterior.mean, phase)
     keys = jax.random.split(key, math.prod(shape) * len(posterior.mean.c))
-    draws, code = _draws(posterior.design, without_nan(phase)[0], keys)
+    draws, code = _draws(posterior.problem, without_nan(phase)[0], keys)
     draws = times(as_real(posterior.noise_std), draws.T).reshape(
         len(phase), *shape, *mean.shape[1:]
     )
-    return _with_status(jnp.expand_dims(mean, range(1, len(shape) + 1)) + draws, posterior, code)
+    return query_result(
+        jnp.expand_dims(mean, range(1, len(shape) + 1)) + draws, posterior.mean.code, code
+    )
 
 
 @jit_on_views
 def dof(posterior: Conditioned) -> WithStatus[Array]:
     posterior = posterior.checked()
-    count, code = _degrees_of_freedom(posterior.design)
-    return _with_status(count, posterior, code)
+    count, code = _degrees_of_freedom(posterior.problem)
+    return query_result(count, posterior.mean.code, code)
 
 
 def _variance(
-    design: Design, phase: Float[Array, "q d"], n_draws: int
+    problem: Problem, phase: Float[Array, "q d"], n_draws: int
 ) -> WithStatus[Float[Array, " q"]]:
     """E|f - its mean|² at these points, if each real part of the noise has the variance 1 / w."""
-    band, system = design.band, design.system(design.normal())
+    band, system = problem.band, problem.system(problem.normal())
     preconditioner = system.preconditioner
 
     def add_draw(sum_so_far: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        b = _perturbation(design, system, key)
+        b = _perturbation(problem, system, key)
         solved = solve(system, b - system(preconditioner.solve_block(b)), _DRAW_TOLERANCE)
         values = gridding.values(phase, band.to_fourier(solved.u), band.is_real)
         return sum_so_far + squared_modulus(values) / n_draws, solved.code
@@ -120,27 +116,27 @@ def _variance(
         keys = jax.random.split(jax.random.key(0), n_draws)
         result, codes = scan(jax.checkpoint(add_draw), result, keys)
         code = first_failure(code, merge_channel_codes(codes))
-    if design.is_truncated:
-        result += band.n_parts * jnp.sum(variances_outside(design))
+    if problem.is_truncated:
+        result += band.n_parts * jnp.sum(variances_outside(problem))
     return WithStatus(result, as_array_code(code))
 
 
 def _draws(
-    design: Design,
+    problem: Problem,
     phase: Float[Array, "q d"],
     keys: Shaped[PRNGKeyArray, " draw"],
 ) -> WithStatus[Inexact[Array, "draw q"]]:
     """Draws of f less its mean, in the same unit: one for each key."""
-    system = design.system(design.normal())
-    band = design.band.doubled() if design.is_truncated else design.band
+    system = problem.system(problem.normal())
+    band = problem.band.doubled() if problem.is_truncated else problem.band
 
     def draw(key: PRNGKeyArray) -> WithStatus[Array]:
         in_band, outside = jax.random.split(key)
-        solved = solve(system, _perturbation(design, system, in_band), _DRAW_TOLERANCE)
+        solved = solve(system, _perturbation(problem, system, in_band), _DRAW_TOLERANCE)
         u = resized(solved.u, band.modes)
-        if design.is_truncated:
+        if problem.is_truncated:
             u += times(
-                safe_sqrt(variances_outside(design)), white_noise(outside, u.shape, band.is_real)
+                safe_sqrt(variances_outside(problem)), white_noise(outside, u.shape, band.is_real)
             )
         return WithStatus(gridding.values(phase, band.to_fourier(u), band.is_real), solved.code)
 
@@ -148,8 +144,8 @@ def _draws(
     return WithStatus(values, merge_channel_codes(codes))
 
 
-def _degrees_of_freedom(design: Design) -> WithStatus[Float[Array, ""]]:
-    system = design.system(design.normal())
+def _degrees_of_freedom(problem: Problem) -> WithStatus[Float[Array, ""]]:
+    system = problem.system(problem.normal())
     vectors = probes(system, _N_PROBES)
     solved = each(lambda b: solve(system, b, _DRAW_TOLERANCE), vectors)
     return WithStatus(
@@ -157,13 +153,13 @@ def _degrees_of_freedom(design: Design) -> WithStatus[Float[Array, ""]]:
     )
 
 
-def _perturbation(design: Design, system: System, key: PRNGKeyArray) -> Inexact[Array, "..."]:
+def _perturbation(problem: Problem, system: System, key: PRNGKeyArray) -> Inexact[Array, "..."]:
     """A random vector whose real parts have the covariance A."""
     of_prior, of_data = jax.random.split(key)
-    xi = white_noise(of_prior, system.penalty.shape, design.band.is_real)
-    noise = white_noise(of_data, jax.eval_shape(design.measure, xi).shape, design.has_real_data)
-    return times(safe_sqrt(system.penalty), xi) + design.adjoint(
-        weighted(safe_sqrt(design.weights), noise)
+    xi = white_noise(of_prior, system.penalty.shape, problem.band.is_real)
+    noise = white_noise(of_data, jax.eval_shape(problem.measure, xi).shape, problem.has_real_data)
+    return times(safe_sqrt(system.penalty), xi) + problem.adjoint(
+        weighted(safe_sqrt(problem.weights), noise)
     )
 
 

@@ -118,7 +118,7 @@ def mmse(
         raise ValueError(f"prior must be a js.torus.GaussianBridge, but is {prior!r}")
     job = Job.of(prior.operator, measurements, y, prior.period, shape, real)
     noise = per_row(
-        job.layout.flattened(noise_variance, "noise_variance"), len(job.y), "noise_variance"
+        job.measurements.flattened(noise_variance, "noise_variance"), len(job.y), "noise_variance"
     )
     require(noise > 0, noise, "noise_variance", "it must be positive, or inf to leave its row out")
     typical, weights, is_valid = split_noise_variance(noise)
@@ -166,14 +166,14 @@ def smooth(
         >>> round(float(fit([12.0, 3.0])), 1)
         -1.0
     """
-    unknown = "noise" if lam is not None else "operator" if operator is None else "lam"
+    estimated = "noise" if lam is not None else "all" if operator is None else "noise and lam"
     operator = Laplacian() if operator is None else operator
     lam, gamma2 = np.ones(()) if lam is None else as_positive(lam, "lam"), np.zeros(())
     job = Job.of(operator, measurements, y, period, shape, real)
     data = job.read(weights, BY_WEIGHT_OR_NAN)
-    if unknown != "noise" and job.layout.forward.is_pointwise:
-        data = without_copies(data, "give js.torus.smooth a lam", job.layout.fingerprints())
-    solved = job.solve(data, lam, gamma2, unknown=unknown)
+    if estimated != "noise" and job.measurements.forward.is_pointwise:
+        data = without_copies(data, "give js.torus.smooth a lam", job.measurements.fingerprints())
+    solved = job.solve(data, lam, gamma2, estimated=estimated)
 
     lam, variance = solved.estimates()
     xp, is_active = namespace(variance, data.weights), data.weights > 0
@@ -182,7 +182,7 @@ def smooth(
     )
     prior = assemble(
         GaussianBridge,
-        operator=solved.design.operator,
+        operator=solved.problem.operator,
         gamma2=gamma2,
         scale=xp.asarray(job.band.n_parts * variance / lam),
         _clock=Clock(job.clock.period[0]),

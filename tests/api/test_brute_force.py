@@ -244,7 +244,7 @@ def runs():
 
 
 def test_each_answer_is_right_or_refused(monkeypatch):
-    monkeypatch.setattr(spectral, "MOST_MODES", 512)  # Further retries take seconds each.
+    monkeypatch.setattr(spectral, "MAX_MODES", 512)  # Further retries take seconds each.
     wrong, shares = [], []
     for structure, seeds in runs():
         print("\n", *structure)

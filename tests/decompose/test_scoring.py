@@ -40,7 +40,7 @@ def search(best_scale, is_trend_limited):
         low=1e-9 * ones,
         high=1e9 * ones,
         is_free=ones > 0,
-        most_trend_dof=jnp.asarray(30.0),
+        max_trend_dof=jnp.asarray(30.0),
         tolerance=jnp.asarray(1e-9),
         rounding=jnp.asarray(1e-12),
         stated_noise=jnp.asarray(0.0),

@@ -224,3 +224,11 @@ def test_a_field_in_a_wide_band(is_double, rng):
         values, (waves(queries, k) @ (a @ features.conj())).real, 1e-7 if is_double else 1e-3
     )
     assert_close(noise, 1e-4 * a @ y / 60, 1e-3)
+
+
+def test_a_batch_that_is_filtered_in_groups(rng):
+    t, y = rng.random((101, 200)), rng.normal(size=(101, 200))
+    fit = jax.vmap(lambda t, y: js.representer(js.D**2, t, y, lam=NOISE, gamma2=1.0).fitted)
+    gram = 1 + np.stack([cubic_kernel(one, one) for one in t])
+    coefficients = np.linalg.solve(gram + NOISE * np.eye(200), y[..., None])
+    assert_close(jax.jit(fit)(t, y), (gram @ coefficients)[..., 0], 1e-8)

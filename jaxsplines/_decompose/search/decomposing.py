@@ -212,7 +212,7 @@ def _region(
         low=low,
         high=high,
         is_free=is_free,
-        most_trend_dof=model.y.shape[1] * jnp.maximum(jnp.min(n_periods), _LEAST_TREND_DOF),
+        max_trend_dof=model.y.shape[1] * jnp.maximum(jnp.min(n_periods), _LEAST_TREND_DOF),
         tolerance=jnp.maximum(jnp.clip(1e-7 * count, 1e-5, 1e-2), rounding),
         rounding=rounding,
         stated_noise=jax.lax.stop_gradient(jnp.max(model.noise.stated)),

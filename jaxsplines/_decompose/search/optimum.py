@@ -34,10 +34,10 @@ from .scoring import SAME_DEVIANCE, SLOW_TREND, Latest, Region, descend, evaluat
 # After the three searches, one trial is repeated if the latest posterior is not the best one's.
 _FIRST, _SECOND, _LIMITED, _REPEAT, _DONE = (np.int32(stage) for stage in range(5))
 # Ends a local search that does not converge. One that does takes about a tenth as many.
-_MOST_TRIALS = 200
+_MAX_TRIALS = 200
 # The tolerance after a search with few modes, when each further trial is far more costly.
 _TOLERANCE_AFTER_COARSE = 2e-3
-# A trend with more than `most_trend_dof` runs away if its scale, times the ratio to that, exceeds
+# A trend with more than `max_trend_dof` runs away if its scale, times the ratio to that, exceeds
 # this. At this scale it strays from its line by 15 times the data's standard deviation.
 _RUNAWAY_SCALE = 1e5
 # The lead in deviance that a runaway trend needs over another optimum: "strong evidence" on the
@@ -134,7 +134,7 @@ def _best_of_searches(deviance: Deviance, region: Region, needs_posterior: bool)
             region._replace(start=start, low=low, high=high),
             best._replace(deviance=to_beat),
             latest,
-            jnp.where(stage == _REPEAT, 1, _MOST_TRIALS),
+            jnp.where(stage == _REPEAT, 1, _MAX_TRIALS),
         )
         is_better = _penalised_deviance(result, region) < to_beat - SAME_DEVIANCE
         is_better &= (stage == _SECOND) & is_usable(result.code)
@@ -175,7 +175,7 @@ def _is_in_second_basin(trial: Scored, region: Region) -> Bool[Array, ""]:
 
 def _runs_away(trial: Scored, region: Region) -> Bool[Array, ""]:
     """Whether a free trend can follow the slowest cycle, and has a very large scale."""
-    trend_dof_ratio = trial.traces[TREND] / region.most_trend_dof
+    trend_dof_ratio = trial.traces[TREND] / region.max_trend_dof
     is_large = trend_dof_ratio * trial.parameters[TREND] > _RUNAWAY_SCALE
     return region.is_free[TREND] & (trend_dof_ratio > 1) & is_large
 

@@ -88,7 +88,7 @@ class _RobustParts(RobustProblem):
     gaussian: GaussianDeviance
     region: Region
     searches: bool = eqx.field(static=True)
-    most_rounds: ClassVar[int] = 16
+    max_rounds: ClassVar[int] = 16
     is_damped: ClassVar[bool] = True
     has_high_leverages: ClassVar[bool] = True
 

@@ -52,7 +52,7 @@ class Region(NamedTuple):
         second_start: A start with a stiff trend, a long memory and sharp cycles.
         is_warm: Whether `start` is an earlier optimum.
         is_trend_limited: Whether that optimum had its trend held at `SLOW_TREND`, where it stays.
-        most_trend_dof: Summed over channels. A trend with more can follow the slowest cycle.
+        max_trend_dof: Summed over channels. A trend with more can follow the slowest cycle.
         tolerance: The decrease in deviance that is not worth a step.
         rounding: The error that the deviance may have.
         stated_noise: The largest variance that the user gave a row, to which the noise is added.
@@ -65,7 +65,7 @@ class Region(NamedTuple):
     low: Float[Array, " d"]
     high: Float[Array, " d"]
     is_free: Bool[Array, " d"]
-    most_trend_dof: Float[Array, ""]
+    max_trend_dof: Float[Array, ""]
     tolerance: Float[Array, ""]
     rounding: Float[Array, ""]
     stated_noise: Float[Array, ""]
@@ -106,7 +106,7 @@ def evaluate(deviance: Deviance, parameters: Float[Array, " d"]) -> Scored:
 
 
 def descend(
-    deviance: Deviance, region: Region, rival: Scored, latest: Latest, most_trials: Int[Array, ""]
+    deviance: Deviance, region: Region, rival: Scored, latest: Latest, max_trials: Int[Array, ""]
 ) -> tuple[Scored, Latest]:
     """The best trial of a local search from the region's start, and the latest.
 
@@ -146,7 +146,7 @@ def descend(
         needed = jnp.maximum(lag / 10, SAME_DEVIANCE)
         needed = jnp.where(lag > -SAME_DEVIANCE, needed, region.tolerance)
         is_worthwhile = is_usable(best.code) & (decrease > needed) & ~is_joining_rival
-        return (state.n_trials == 0) | is_worthwhile & (state.n_trials < most_trials)
+        return (state.n_trials == 0) | is_worthwhile & (state.n_trials < max_trials)
 
     no_step, infinite, zero = jnp.zeros_like(region.start), as_real(np.inf), jnp.zeros((), np.int32)
     failure = as_array_code(Code.NO_OPTIMUM)

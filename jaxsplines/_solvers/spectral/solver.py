@@ -21,7 +21,7 @@ from ..interface import Hints, Solver, Term
 from .factor import SpectralDesign
 
 # Retries stop at this many modes, whose normal matrix is about as large as `Dense` allows.
-MOST_MODES = 4096
+MAX_MODES = 4096
 # The most entries (1 GB) in the matrix of modes by measurements that have no fast transform.
 _MAX_FEATURES = 2**26
 
@@ -59,7 +59,7 @@ class Spectral(Solver):
         self, operator: Operator, blocks: tuple[Block, ...], hints: Hints
     ) -> str | None:
         cutoff = self._cutoff(operator, blocks)
-        if cutoff > max(self.n_modes, MOST_MODES):
+        if cutoff > max(self.n_modes, MAX_MODES):
             return f"it needs {cutoff} modes; set n_modes to that if there is memory for it"
         size = sum(block.size for block in blocks if not block.has_positions)
         if size * cutoff > _MAX_FEATURES:
@@ -72,7 +72,7 @@ class Spectral(Solver):
     def _refined(self, operator: Operator, blocks: tuple[Block, ...]) -> Solver | None:
         finer = Spectral(2 * self._cutoff(operator, blocks), self.tolerance)
         is_possible = (
-            finer.n_modes <= MOST_MODES and finer._why_unsuited(operator, blocks, Hints()) is None
+            finer.n_modes <= MAX_MODES and finer._why_unsuited(operator, blocks, Hints()) is None
         )
         return finer if is_possible else None
 

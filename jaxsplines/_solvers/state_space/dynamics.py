@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._jax.arrays import as_real, epsilon, matmul, real_dtype
+from ..._jax.arrays import as_real, epsilon, horner, matmul, real_dtype
 from ..._jax.autodiff import through_while_loops
 from ..._jax.control import scan, while_loop
 from ..._jax.module import Record
@@ -199,7 +199,7 @@ def _taylor(
     series = series.reshape(n_blocks, length, 1, *first.shape, *(1,) * (step.ndim - 4))
 
     def block(index: Array | int) -> Array:
-        return functools.reduce(lambda total, term: total * step + term, series[index][::-1])
+        return horner(list(series[index]), step)
 
     def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, power, total = state

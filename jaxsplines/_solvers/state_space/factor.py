@@ -147,7 +147,9 @@ class StateSpaceDesign(Design):
 
     @property
     def group_size(self) -> int | None:
-        if self.hints.has_known_finite_data or not runs_long_loops_well():
+        is_one_kernel = runs_long_loops_well() and not self.measurements.layout.for_accelerator
+        # Known data are seldom in a batch, and tracing the groups would slow their first call.
+        if self.hints.has_known_finite_data or not is_one_kernel:
             return None
         return max(1, _KNOTS_IN_BATCH_GROUP // len(self.measurements.knots))
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._costs.families import Family
+from .._data.reader import Data
 from .._inputs.known import namespace
 from .._jax.arrays import Leaf
-from .reader import Data
 
 
 def with_half_events(data: Data, family: Family) -> Data:

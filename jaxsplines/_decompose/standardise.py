@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._data.scaling import extent_of, precise
+from .._data.weights import typical_weight
 from .._inputs.known import is_known, namespace
 from .._jax.arrays import Leaf, epsilon, matmul, real_dtype
-from .scaling import extent_of, precise
-from .weights import typical_weight
 
 # In the data's unit. A row with a larger error bar says nothing, and its square would overflow.
 _LARGEST_ERROR = 1e15
