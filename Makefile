@@ -1,6 +1,6 @@
 # Each target installs what it needs into $(VENV). Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
-VENV ?= .venv
+VENV ?= .venv$(if $(GPU),-$(GPU))
 PINS ?=
 BIN := $(VENV)/bin
 # Each worker starts on one run of consecutive tests, so neighbours share their compiled programs.
@@ -38,9 +38,9 @@ paper: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py notebooks/paper/*.ipynb
 
 # `bench` installs only the peers that are written in JAX, and SciPy. `bench-all` adds the compiled
-# ones. For a GPU, name JAX's extra for it, as in GPU=cuda13.
+# ones. For a GPU, name JAX's extra for it, as in GPU=cuda13, which gets its own $(VENV).
 bench bench-all: %: $(VENV)/.has-%
-	$(if $(GPU),$(BIN)/python -m pip install --quiet --disable-pip-version-check "jax[$(GPU)]")
+	$(if $(GPU),$(BIN)/python -m pip install --quiet --disable-pip-version-check "jax[$(GPU)]" $(PINS))
 	$(BIN)/python benchmarks/run.py $(BENCH)
 
 clean:

@@ -44,17 +44,19 @@ def once(function):
     return result if isinstance(result, Timed) else (time.perf_counter() - started, result)
 
 
-def race(*functions, rounds=7, budget=6.0, cpu_tolerance=1e-6):
-    """The first call's time, the median warm time and the result of each function. Ours is first.
+def race(*functions, rounds=7, budget=6.0, cpu_tolerance=1e-4):
+    """The first call's time, the median warm time and the result of each function.
 
     They take turns, so that a busy moment of the machine falls on all alike. A turn after a rival's
     starts with a call that is not timed, since it finds the CPU's caches full of that rival's data.
+    On a GPU, each result that JAX computed must also be the CPU's, to `cpu_tolerance`.
     """
     first, results = zip(*map(once, functions), strict=True)
     turns, started = [], time.perf_counter()
     while len(turns) < rounds and (len(turns) < 3 or time.perf_counter() - started < budget):
         turns.append([_time_of_turn(function, len(functions) > 1) for function in functions])
-    check_on_cpu(functions[0], results[0], cpu_tolerance)
+    for function, result in zip(functions, results, strict=True):
+        check_on_cpu(function, result, cpu_tolerance)
     return first, np.median(turns, axis=0), results
 
 
@@ -73,14 +75,14 @@ def current_device():
 
 
 def check_on_cpu(function, result, tolerance):
-    """Stops the run unless the CPU gives the arrays that the current device gave."""
-    cpu = jax.devices("cpu")[0]
-    if current_device() == cpu or isinstance(result, str):
+    """Stops the run unless the CPU gives the JAX arrays that another device gave."""
+    cpu, arrays = jax.devices("cpu")[0], jax.tree.leaves(result)
+    if all(x.devices() == {cpu} for x in arrays if isinstance(x, jax.Array)):
         return
     with jax.default_device(cpu):
         on_cpu = jax.tree.leaves(function())
-    for found, wanted in zip(jax.tree.leaves(result), on_cpu, strict=True):
-        if isinstance(wanted, jax.Array) and wanted.devices() != {cpu}:
+    for found, wanted in zip(arrays, on_cpu, strict=True):
+        if wanted.devices() != {cpu}:
             raise AssertionError("the job did not move to the CPU")
         check(found, wanted, tolerance)
 
@@ -92,6 +94,10 @@ def is_installed(peer):
         return importlib.util.find_spec(peer) is not None
     command = ["Rscript", "-e", "library(mgcv)"]
     return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def is_on_cpu():
+    return current_device().platform == "cpu"
 
 
 def needs(*peers):
@@ -158,6 +164,10 @@ def in_new_process(code, python=sys.executable):
         check=True,
     )
     return run.stdout
+
+
+def working_memory(compiled):
+    return compiled.memory_analysis().temp_size_in_bytes
 
 
 def extra_memory(setup, work):

@@ -26,6 +26,7 @@ def bounded():
     first, warm, (held, free) = race(
         lambda: js.representer(js.D**2, t, y, lam=1e-5, bounds=(0, None))(queries),
         lambda: js.representer(js.D**2, t, y, lam=1e-5)(queries),
+        cpu_tolerance=2e-3,  # Bounds hold to 0.1 % of the range.
     )
     check(held, pulses(queries), 0.03)
     if not free.min() < -3e-3 < held.min():

@@ -5,16 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from harness import check, faster, race, row, signal, truth
+from harness import check, faster, race, row, signal, truth, working_memory
 
 import jaxsplines as js
 
 TRIALS, POINTS, MODES = 256, 30, 256
 NOISE = 0.01
-
-
-def working_memory(compiled):
-    return compiled.memory_analysis().temp_size_in_bytes
 
 
 def by_modes(parameters, t, y):

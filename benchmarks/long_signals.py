@@ -12,6 +12,7 @@ from harness import (
     extra_memory,
     faster,
     in_new_process,
+    is_on_cpu,
     needs,
     race,
     row,
@@ -43,14 +44,14 @@ def fitted_against_celerite():
     first, warm, (ours, theirs) = race(
         lambda: fitted(t, y), lambda: peers.celerite(t, y), rounds=15
     )
-    check_optimal(t, y, np.asarray(ours))
-    check(theirs, truth(t), 0.03)
+    check([ours, theirs], truth(t)[None], 0.03)
     faster("M = 1e6 in order, against celerite2", first, warm, at_least=1.5)
 
 
 def fitted_against_scipy_and_tinygp():
     t, y = signal(10**6, in_order=True)
-    first, warm, (_, spline) = race(lambda: fitted(t, y), lambda: peers.scipy_spline(t, y))
+    first, warm, (ours, spline) = race(lambda: fitted(t, y), lambda: peers.scipy_spline(t, y))
+    check_optimal(t, y, np.asarray(ours))
     check(peers.scipy_values(t, spline), truth(t), 0.1)
     faster("M = 1e6 in order, against SciPy's `splrep`", first, warm, at_least=20)
 
@@ -102,9 +103,7 @@ def likelihood():
 @needs("mgcv")
 def choosing_lam():
     t, y = signal(10**6)
-    first, warm, results = race(
-        lambda: js.smooth(t, y, 1.0).mean.fitted, lambda: peers.mgcv(t, y), cpu_tolerance=1e-4
-    )
+    first, warm, results = race(lambda: js.smooth(t, y, 1.0).mean.fitted, lambda: peers.mgcv(t, y))
     check(*results, 0.01)
     faster("`smooth`, M = 1e6 unsorted, against mgcv's `bam`", first, warm, at_least=4)
 
@@ -137,8 +136,8 @@ def typical_times():
 
 
 def oldest_jax():
-    if not (python := os.environ.get("OLDEST_PYTHON")):
-        return skip("the oldest JAX", "OLDEST_PYTHON to name a Python that has it")
+    if not (is_on_cpu() and (python := os.environ.get("OLDEST_PYTHON"))):
+        return skip("the oldest JAX", "a CPU, and OLDEST_PYTHON to name a Python that has it")
     script = "import jax, long_signals; print(jax.__version__, *long_signals.typical_times())"
     version, *old = in_new_process(script, python).split()
     for name, then, now in zip(("1e6", "4,000"), map(float, old), typical_times(), strict=True):

@@ -67,9 +67,11 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no part is named {unknown}; there are {', '.join(parts)}")
     device = harness.current_device()
+    if os.environ.get("GPU") and harness.is_on_cpu():
+        sys.exit("GPU is set, but JAX found only a CPU; check the driver, and the extra's name")
     print(f"JAX {jax.__version__} on {device} ({device.device_kind}), {os.cpu_count()} CPU cores")
     if device != jax.devices("cpu")[0]:
-        print("Each job is also run on the CPU, and must give the same answer there.")
+        print("Each warm job is also run on the CPU, and must give the same answer there.")
     print()
     print("| job | ratio | target | times |\n| --- | --- | --- | --- |")
     for name in sys.argv[1:] or parts:

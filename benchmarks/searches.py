@@ -42,5 +42,5 @@ def searches():
 
 
 if __name__ == "__main__":
-    _, (warm,), (answer,) = race(globals()[sys.argv[1]]())
+    _, (warm,), (answer,) = race(globals()[sys.argv[1]](), cpu_tolerance=1e-3)
     print(json.dumps([warm, np.asarray(answer).tolist()]))

@@ -13,10 +13,12 @@ from harness import (
     faster,
     in_new_process,
     is_installed,
+    is_on_cpu,
     needs,
     race,
     row,
     seconds,
+    skip,
 )
 from scipy.signal import lfilter
 
@@ -67,9 +69,11 @@ def hourly():
 
 
 def a_million_hours():
+    if not is_on_cpu():
+        return skip("a_million_hours", "a CPU, as its filter takes a million steps in sequence")
     (*long, signal), (*short, _) = hours(10**6), hours(10**5)
     first, warm, (found, _) = race(
-        lambda: trend_and_cycles(*long), lambda: trend_and_cycles(*short), cpu_tolerance=1e-3
+        lambda: trend_and_cycles(*long), lambda: trend_and_cycles(*short)
     )
     check(found, signal, 0.02)
     costs("`decompose`, 1e6 hours beside 1e5", first, warm, at_most=15)

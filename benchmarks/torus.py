@@ -7,13 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from harness import alone, check, extra_memory, faster, is_installed, race, row, skip
+from harness import (
+    alone,
+    check,
+    extra_memory,
+    faster,
+    is_installed,
+    race,
+    row,
+    skip,
+    working_memory,
+)
 
 from jaxsplines import torus
 from jaxsplines._fourier import gridding
 
 # Iterations stop at a tolerance, so that two devices may differ by this much.
-_ITERATED = 5e-3
+_DEVICE_TOLERANCE = 5e-3
 
 
 def field(x):
@@ -36,7 +46,9 @@ def smoothing_a_field():
         x, y = scattered(count)
         rivals = [functools.partial(peers.mgcv_on_torus, x, y)] if is_installed("mgcv") else []
         first, warm, (fitted, *theirs) = race(
-            lambda x=x, y=y: torus.smooth(x, y, 1.0).fitted, *rivals, cpu_tolerance=_ITERATED
+            lambda x=x, y=y: torus.smooth(x, y, 1.0).fitted,
+            *rivals,
+            cpu_tolerance=_DEVICE_TOLERANCE,
         )
         what = f"`torus.smooth` of {count:,} points"
         assert rms(fitted - field(x)) < 0.02
@@ -74,7 +86,7 @@ def field_against_tinygp():
             return GaussianProcess(kernel, x, diag=0.01).predict(y, queries)
 
         first, warm, values = race(
-            ours, lambda theirs=theirs: theirs(x, y), cpu_tolerance=_ITERATED
+            ours, lambda theirs=theirs: theirs(x, y), cpu_tolerance=_DEVICE_TOLERANCE
         )
         check(*values, 0.01)
         faster(f"4,000 points with a {name} kernel, beside tinygp", first, warm, at_least=target)
@@ -180,7 +192,9 @@ def radial_mri():
             if not is_installed(package):
                 skip(what, package)
                 continue
-            first, warm, images = race(ours, lambda p=peer: p(n_steps), cpu_tolerance=_ITERATED)
+            first, warm, images = race(
+                ours, lambda p=peer: p(n_steps), cpu_tolerance=_DEVICE_TOLERANCE
+            )
             assert rms(images[0] - exact) < 1e-3 * rms(exact)
             assert rms(images[1] - exact) < 2e-3 * rms(exact)
             faster(what, first, warm, at_least=target)
@@ -204,13 +218,13 @@ def trajectory_gradient():
         arguments = jnp.asarray(k), jnp.asarray(image)
         programs = [jax.jit(jax.grad(f)) for f in (ours, unrolled)]
         jobs = (functools.partial(program, *arguments) for program in programs)
-        first, warm, gradients = race(*jobs, cpu_tolerance=4 * _ITERATED)
+        first, warm, gradients = race(*jobs, cpu_tolerance=4 * _DEVICE_TOLERANCE)
         compiled = [program.lower(*arguments).compile() for program in programs]
     with jax.enable_x64(True):
         exact = jax.jit(jax.grad(ours))(k, image)
     assert all(rms(gradient - exact) < 3e-3 * rms(exact) for gradient in gradients)
     faster("a trajectory's gradient, beside 50 unrolled steps", first, warm, at_least=1.3)
-    sizes = [program.memory_analysis().temp_size_in_bytes for program in compiled]
+    sizes = [working_memory(program) for program in compiled]
     detail = " against ".join(f"{size / 1e6:.0f} MB" for size in sizes)
     row("its memory", sizes[0] / sizes[1], "× the peer's", at_most=0.2, detail=detail)
 
@@ -233,7 +247,7 @@ def torus_sizes():
     def fit():
         return torus.representer(torus.Laplacian(), x, y, lam=1e-3, shape=(64, 64, 64))(x[:1000])
 
-    (first,), (warm,), (values,) = race(fit, cpu_tolerance=_ITERATED)
+    (first,), (warm,), (values,) = race(fit, cpu_tolerance=_DEVICE_TOLERANCE)
     assert rms(values - field(x[:1000])) < 0.05
     alone("1e6 points and 64³ modes, and 1,000 values", first, warm, f"{memory / 1e6:.0f} MB; ")
 

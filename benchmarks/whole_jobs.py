@@ -58,7 +58,7 @@ def band():
         return js.mmse(js.GaussianBridge(js.D**2, 0.0, scale=10.0), t, y, noise_variance=0.01)
 
     posterior = jax.block_until_ready(fit())
-    first, warm, (std, _) = race(lambda: posterior.std(QUERIES), fit)
+    first, warm, (std, _) = race(lambda: posterior.std(QUERIES), lambda: fit().mean.fitted)
     # At even density, the variance is the sum over the modes of 1 / (precision + M / noise).
     k = np.arange(-(10**4), 10**4)
     check(std, np.sum(1 / ((2 * np.pi * k) ** 4 / 10 + len(t) / 0.01)) ** 0.5, 0.02)

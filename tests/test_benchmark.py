@@ -1,4 +1,4 @@
-"""The benchmark as a user with a GPU runs it. A second CPU device stands in for the GPU."""
+"""The benchmark's skipping of peers, and its comparison of devices, on a second CPU device."""
 
 import os
 import subprocess
@@ -35,6 +35,6 @@ runpy.run_path("run.py", run_name="__main__")
 def test_an_answer_that_depends_on_the_device_stops_the_run():
     printed = run("""
 from harness import current_device, race
-race(lambda: jax.numpy.ones(3) + 1e-4 * current_device().id, rounds=1)
+race(lambda: jax.numpy.ones(3) + 1e-2 * current_device().id, rounds=1)
 """)
-    assert "a timed result is off by 1.0e-04" in printed.stderr
+    assert "a timed result is off by 1.0e-02" in printed.stderr

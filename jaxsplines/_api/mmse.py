@@ -16,15 +16,13 @@ from .._model.prepare import prepare
 from .._model.solved import SolvedModel, condition
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge, clock_of_prior, lam_and_weights, require_prior, scale_of
-from .copies import jit_without_copies
 from .modelling import make_model
 from .on_device import stays_on_device
 from .posterior import Posterior
 from .running import run_model
-from .spline import (
-    as_spline,
-)
+from .spline import as_spline
 from .status import messages_of
+from .zero_copy import jit_without_copies
 
 
 @keeps_device

@@ -26,7 +26,6 @@ from .._operators.base import null_harmonics
 from .._solvers.interface import Hints, Term, arranged_for_solver, gains_from_flat_prior
 from .._solvers.state_space.solver import StateSpace
 from .bounds import first_point_count
-from .copies import LARGEST_COPIED, on_device_if_long
 from .costs import require_terms
 from .solver_choice import (
     choose_solver,
@@ -36,6 +35,7 @@ from .solver_choice import (
     require_continuous,
 )
 from .user_classes import with_traced_responses
+from .zero_copy import LARGEST_COPIED, on_device_if_long
 
 
 def make_model(

@@ -24,7 +24,6 @@ from .._model.solved import SolvedModel, solve
 from .._operators.algebra import Operator, require_operator
 from .._solvers.interface import Solver, Term
 from .bounds import BoundsLike, as_bounds, require_boundable
-from .copies import jit_without_copies
 from .costs import solver_for_function, wrap_cost
 from .flux import diagnose_flux
 from .modelling import make_model
@@ -33,6 +32,7 @@ from .running import run_model
 from .spline import Spline, as_spline
 from .status import messages_of
 from .transpose import transposable
+from .zero_copy import jit_without_copies
 
 
 @keeps_device

@@ -45,7 +45,6 @@ from .._selection.gaussian import CriterionName, Goal
 from .._selection.smoothing import Smoothed, smooth_model
 from .._solvers.interface import Solver, Term
 from .bridge import GaussianBridge
-from .copies import jit_without_copies
 from .costs import require_searchable, wrap_cost
 from .diagnose import diagnose
 from .modelling import make_model
@@ -54,6 +53,7 @@ from .queries import trim
 from .running import run_model
 from .spline import as_spline
 from .status import messages_of
+from .zero_copy import jit_without_copies
 
 CUBIC = D**2
 _CRITERIA = ("reml", "gcv", "loo")

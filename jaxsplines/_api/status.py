@@ -74,7 +74,8 @@ _CAUSES = {
     ),
     Code.OUT_OF_BOUNDS: (
         "the fit meets its bounds in too many places to be kept within them; raise lam, enable "
-        "float64, or call it outside jit, where it retries with more constraint points"
+        "float64, or, if the call is under jit, make it outside, where it retries with more "
+        "constraint points"
     ),
     Code.UNCERTIFIED: (
         "this precision cannot certify the fit, whose duality gap stays too large; enable float64 "
@@ -216,7 +217,7 @@ _OF_TORUS = {
     Code.TRUNCATED: (
         "the modes outside the band matter by more than 0.5 % of the fit's range, and the band "
         "cannot be widened, because the call is under jit or the band is at its size limit; give a "
-        "shape, or a larger lam"
+        "shape, or smooth more, with a larger lam or noise_variance"
     ),
     Code.NOT_CONVERGED: (
         "Newton's iteration did not converge; the cost may not be convex, or may have no "

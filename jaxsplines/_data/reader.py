@@ -15,7 +15,7 @@ from .._inputs.clock import Clock
 from .._inputs.known import is_known, namespace
 from .._inputs.numbers import as_numbers, owned, require, require_one_or_each, without_spare_axis
 from .._inputs.units import in_unit_of
-from .._jax.arrays import Leaf, for_channels, real_dtype
+from .._jax.arrays import Leaf, along_first_axis, real_dtype
 from .._jax.types import Numbers
 from .._measurements.base import Measurements, Rows, blocks_of, lacks_position, require_usable
 from .._measurements.blocks import Block, split_rows
@@ -211,7 +211,7 @@ def _require_in_range(
         return
     limits, largest = np.finfo(dtype), extent.largest.max()
     if not largest <= limits.max:
-        is_ignored = ~for_channels(is_active, y)
+        is_ignored = ~along_first_axis(is_active, y)
         require(np.isfinite(y) | is_ignored, y, "y", "it must be finite" + remedy)
         require((np.abs(y) <= limits.max) | is_ignored, y, "y", _OUT_OF_RANGE)
     if 0 < largest < limits.tiny:
@@ -226,7 +226,7 @@ def _require_complex_measurements(blocks: tuple[Block, ...], y: Leaf) -> None:
         )
     if is_known(y):
         is_complex = np.concatenate([np.full(block.count, block.is_complex) for block in blocks])
-        allowed = for_channels(is_complex, y) | ~(np.abs(y.imag) > 0)
+        allowed = along_first_axis(is_complex, y) | ~(np.abs(y.imag) > 0)
         require(allowed, y, "y", "that measurement is real")
 
 

@@ -24,7 +24,7 @@ from .reader import Data
 from .weights import root_precisions, significant_rows
 
 # Equal repeats are copies only if at most this share of the repeats disagree,
-_MAX_DISAGREEING = 0.05
+_MAX_DISAGREEING_SHARE = 0.05
 # and if rounding would make so many equal with less than this probability.
 _BY_CHANCE = 0.01
 # A fill value lies more than this many times the range of the other data from their middle.
@@ -124,7 +124,7 @@ def _copies(t: Leaf, y: Leaf, is_active: Leaf, phase: Leaf, tolerance: float) ->
 
     def copies_among(repeats: Leaf) -> Leaf:
         n_equal, n_unequal = count(repeats & same_y), count(repeats & ~same_y)
-        few = _MAX_DISAGREEING * (1 - chance) * xp.minimum(n_equal, n_apart)
+        few = _MAX_DISAGREEING_SHARE * (1 - chance) * xp.minimum(n_equal, n_apart)
         are_copies = (n_unequal <= few) & (chance**n_equal < _BY_CHANCE)
         return repeats & same_y & is_active[1:] & are_copies
 

@@ -7,10 +7,10 @@
 5. `diagnose.py` compares it with the data.
 """
 
-from .._api.copies import jit_without_copies
 from .._api.costs import require_searchable, require_terms, wrap_cost
 from .._api.running import run_with_retries
 from .._api.status import messages_of
+from .._api.zero_copy import jit_without_copies
 from .._costs.base import Cost, family_of, with_scale
 from .._data.covariates import Table
 from .._data.reader import BY_WEIGHT_OR_NAN, read

@@ -17,7 +17,7 @@ from .._inputs.known import is_known, namespace
 from .._inputs.placement import keeps_device
 from .._jax.arrays import Leaf, as_real
 from .._jax.reductions import quantiles
-from .._jax.status import OK, WithStatus, first_failure, nan_if_failed
+from .._jax.status import OK, WithStatus, query_result
 from .._jax.types import Scalar, Times
 from .._operators.algebra import Operator
 from .components import FittedCycle, FittedRedNoise, FittedTrend, fitted_cycle
@@ -235,5 +235,4 @@ def _log_likelihood_of(solved: SolvedSeries, deviance: WithStatus[Array]) -> Wit
     )
     log_jacobian += float(solved.has_trend) * jnp.log(solved.frame.span)
     value = -deviance.value / 2 - solved.posterior.a.shape[1] * log_jacobian
-    code = jnp.where(solved.code == OK, deviance.code, 0)
-    return WithStatus(nan_if_failed(value, first_failure(solved.code, code)), code)
+    return query_result(value, solved.code, deviance.code)

@@ -12,9 +12,9 @@ _NEAR = 0.01
 # Near copies are suspected only if they lower the estimated noise by more than this factor.
 SUSPECT_NOISE_RATIO = 20
 # One or two tiled cycles make at most this share of the rows near another row.
-_MAX_TILED = 0.67
+_MAX_TILED_SHARE = 0.67
 # Averaging the samples at k and -k may discard this share of their energy without a warning.
-_MAX_DISCARDED = 0.1
+_MAX_DISCARDED_SHARE = 0.1
 # Noise exceeds this multiple of its expected energy at most once in 1,000, even in a single pair.
 _NOISE_ENERGY_FACTOR = 7
 
@@ -55,7 +55,7 @@ def warn_of_near_copies(
     rows = np.flatnonzero(is_active)
     is_near = np.diff(np.sort(phase[rows])) < _NEAR / len(rows)
     n_near = is_near.sum()
-    if n_near > _MAX_TILED * len(rows) and t is not None:
+    if n_near > _MAX_TILED_SHARE * len(rows) and t is not None:
         # These are the cycles of a regular series, unless they are near in time as well.
         n_near = np.sum(np.diff(np.sort(t[rows])) < period * _NEAR / len(rows))
     if n_near < max(4, 4 * _NEAR * len(rows)):
@@ -95,7 +95,7 @@ def warn_of_complex_signal(
     expected_misfit = weights @ (noise_variance[rows] + noise_variance[mirrors]) / size / size
     exceeds_noise = misfit > _NOISE_ENERGY_FACTOR * expected_misfit
     discarded = np.max(misfit[exceeds_noise] / energy[exceeds_noise], initial=0)
-    if discarded > _MAX_DISCARDED:
+    if discarded > _MAX_DISCARDED_SHARE:
         warn(
             "y at k and at -k are far from conjugate, but the signal is taken to be real, so they "
             f"are averaged, which discards {discarded:.0%} of their energy. If that is not noise, "

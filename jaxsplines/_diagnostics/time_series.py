@@ -120,9 +120,9 @@ def warn_of_limited_trend() -> None:
     )
 
 
-def warn_of_truncation(most_columns: int, error: float) -> None:
+def warn_of_truncation(max_columns: int, error: float) -> None:
     warn(
-        f"a cycle needs more Fourier modes than {most_columns} columns hold, so the fit may be "
+        f"a cycle needs more Fourier modes than {max_columns} columns hold, so the fit may be "
         f"off by {error:.2g}; give it a smoother operator or a smaller scale"
     )
 

@@ -19,7 +19,7 @@ from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, sum_over
 from .._jax.series import frequencies, split_waves, sum_split_series
 from .._kernels.gram import features
 from .._measurements.blocks import Block, Points, Windows
-from . import circle
+from . import nufft
 
 # Up to this many entries of Φ, multiplying by it costs less than compiling a non-uniform FFT.
 _LARGEST_DIRECT = 2**18
@@ -140,13 +140,13 @@ class Scattered(Transform):
         return unfiltered * points.gain(k)
 
     def apply(self, coefficients: Array) -> Array:
-        return circle.values(self.phase, self._gain(len(coefficients)) * coefficients)
+        return nufft.values(self.phase, self._gain(len(coefficients)) * coefficients)
 
     def sums(self, rows: Array, count: int) -> Array:
-        return self._gain(count).conj() * circle.sums(count, self.phase, rows)
+        return self._gain(count).conj() * nufft.sums(count, self.phase, rows)
 
     def normal(self, weights: Array, count: int) -> Array:
-        return _toeplitz(self._gain(count), circle.sums(2 * count - 1, self.phase, weights).conj())
+        return _toeplitz(self._gain(count), nufft.sums(2 * count - 1, self.phase, weights).conj())
 
     def diagonal(self, matrix: Array) -> Array:
         # It is a series of twice the bandwidth: sum the matrix along its diagonals.
@@ -154,7 +154,7 @@ class Scattered(Transform):
         moments = as_complex(jnp.zeros(2 * len(gain) - 1))
         gain, moments, matrix = varying_alike((gain, moments, matrix))
         (series,) = jax.vjp(lambda moments: _toeplitz(gain, moments), moments)[1](matrix)
-        return circle.values(self.phase, series.at[1:].multiply(0.5))
+        return nufft.values(self.phase, series.at[1:].multiply(0.5))
 
 
 def _toeplitz(gain: Complex[Array, " k"], moments: Complex[Array, " q"]) -> Float[Array, "b b"]:

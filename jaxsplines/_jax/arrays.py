@@ -23,7 +23,7 @@ else:
 _Tree = TypeVar("_Tree")
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-# The terms of Taylor's series of exp(j angle), by the bytes of a float. For an angle of π/2, the
+# How many terms of Taylor's series of exp(j angle) are summed, by the bytes of a float. At π/2, the
 # first term left out is under the rounding.
 _TAYLOR_TERMS = {4: 14, 8: 22}
 
@@ -79,10 +79,11 @@ def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
 def cos_and_sin(cycles: Float[Leaf, "*n"]) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
     """The cosine and sine of 2π cycles. Whole cycles are dropped exactly, and cost no accuracy.
 
-    Taylor's series on [-π/2, π/2] vectorises, and so is five times as fast as XLA's own on a CPU.
+    Taylor's series on [-π/2, π/2] vectorises on a CPU, and is five times as fast as `jnp.cos`.
     """
     half_turns = jnp.round(2 * cycles)
-    angle, sign = np.pi * (2 * cycles - half_turns), 1 - 2 * abs(half_turns - 2 * jnp.round(cycles))
+    angle = np.pi * (2 * cycles - half_turns)
+    sign = 1 - 2 * abs(half_turns - 2 * jnp.round(cycles))  # (-1) to the power of `half_turns`.
     terms = [1 / math.factorial(n) for n in range(_TAYLOR_TERMS[angle.dtype.itemsize])]
     return sign * horner(terms[::2], -(angle**2)), sign * angle * horner(terms[1::2], -(angle**2))
 
@@ -100,13 +101,14 @@ def phasor(cycles: Float[Leaf, "*n"]) -> Array:
     return jax.lax.complex(*cos_and_sin(cycles))
 
 
-def for_channels(vector: Leaf, like: Leaf) -> Leaf:
-    """One entry for each row of `like`, shaped to broadcast over its channels."""
+def along_first_axis(vector: Leaf, like: Leaf) -> Leaf:
+    """The vector, which has an entry for each row of `like`, reshaped to broadcast with it."""
     return vector.reshape(-1, *(1,) * (like.ndim - 1))
 
 
 def nan_unless(is_usable: Bool[Leaf, " q"], values: Inexact[Array, "q ..."]) -> Array:
-    return jnp.where(for_channels(is_usable, values), values, np.nan)
+    """The values, with NaN in each row that is not usable."""
+    return jnp.where(along_first_axis(is_usable, values), values, np.nan)
 
 
 def squared_modulus(z: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .arrays import Leaf, as_complex, for_channels, matmul, phasor, real_dtype
+from .arrays import Leaf, along_first_axis, as_complex, matmul, phasor, real_dtype
 from .loops import in_chunks
 
 
@@ -19,7 +19,7 @@ def scale_rows(
     factors: Inexact[Leaf, " n"], rows: Inexact[Leaf, "n ..."]
 ) -> Inexact[Array, "n ..."]:
     """Multiplies each row by its factor, whether or not the rows have channels."""
-    return for_channels(jnp.asarray(factors), rows) * rows
+    return along_first_axis(jnp.asarray(factors), rows) * rows
 
 
 def one_sided(coefficients: Complex[Leaf, "k ..."]) -> Complex[Array, "k ..."]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import epsilon, for_channels, safe_divide
+from .arrays import along_first_axis, epsilon, safe_divide
 from .reductions import total
 
 
@@ -25,4 +25,4 @@ def shrink_negligible_rows(
     Its noise is then that of a row whose weight is at the threshold. The result has no derivative.
     """
     ratio = jnp.minimum(safe_divide(jax.lax.stop_gradient(weights), negligible_weight(weights)), 1)
-    return jax.lax.stop_gradient(y) * for_channels(jnp.sqrt(ratio), y)
+    return jax.lax.stop_gradient(y) * along_first_axis(jnp.sqrt(ratio), y)

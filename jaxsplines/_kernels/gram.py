@@ -85,19 +85,21 @@ def _from_table(
     def kernel(lag: Array) -> Array:
         return factor * tabulated(operator, variances, lag, order)
 
-    if left is right:
-        return _at_all_lags(kernel, sources)
+    if left is right:  # The order of the derivative is then even, and so is the kernel.
+        return _symmetric_matrix(kernel, sources)
     return left.map_phases(_computed_once).in_chunks(
         lambda rows: kernel(rows.phase[:, None] - sources[None]), right.size
     )
 
 
-def _at_all_lags(even: Callable[[Array], Array], phase: Float[Array, " m"]) -> Float[Array, "m m"]:
-    """An even function of every phase less every other, computed once for each pair."""
+def _symmetric_matrix(
+    even: Callable[[Array], Array], phase: Float[Array, " m"]
+) -> Float[Array, "m m"]:
+    """The matrix even(phase[i] - phase[j]), from half of its entries."""
     count, width = len(phase), len(phase) // 2 + 1
     index = jnp.arange(count, dtype=np.int32)
 
-    def with_next(rows: Array) -> Array:
+    def circular_diagonals(rows: Array) -> Array:
         """Entry (i, d) is for the phases i and i + d, which wraps around."""
         i, d = rows[:, None], index[None, :width]
         return even(take(phase, i) - take(phase, (i + d) % count))
@@ -105,7 +107,7 @@ def _at_all_lags(even: Callable[[Array], Array], phase: Float[Array, " m"]) -> F
     i, j = index[:, None], index[None]
     d = (j - i) % count
     entry = jnp.where(d < width, i * width + d, j * width + count - d)
-    return take(in_chunks(with_next, index, width).reshape(-1), entry)
+    return take(in_chunks(circular_diagonals, index, width).reshape(-1), entry)
 
 
 def band_gram(left: Block, right: Block, variances: Float[Array, " k"]) -> Float[Array, "m n"]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.arrays import as_real, for_channels, matmul
+from .._jax.arrays import along_first_axis, as_real, matmul
 from .._jax.linalg import inverse_root
 from .._jax.status import (
     OK,
@@ -98,7 +98,7 @@ def with_removed_rows(prepared: Model[Design], model: Model[Term]) -> Model[Desi
     is_removed = (weights == 0) & jnp.all(jnp.isfinite(y).reshape(len(y), -1), axis=1)
     if model.covariates is not None:
         is_removed &= jnp.all(jnp.isfinite(model.covariates), axis=1)
-    y = jnp.where(for_channels(is_removed, y), y, 0)
+    y = jnp.where(along_first_axis(is_removed, y), y, 0)
     # They are encoded as active rows would be, and their weights are then taken back to zero.
     blocks, y, weights = encode(model.term.blocks, y, jnp.where(is_removed, 1 + weights, 0))
     is_usable = jnp.concatenate([block.is_usable() for block in blocks]) & (prepared.code == OK)
@@ -118,7 +118,7 @@ def row_weights(model: Model[Term]) -> Float[Array, " m"]:
 def active_rows(y: Array, weights: Float[Array, " m"]) -> tuple[Array, Array, StatusCode]:
     """y and the weights, with zeros for any that are not usable, and whether active y is finite."""
     weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
-    is_active = for_channels(weights > 0, y)
+    is_active = along_first_axis(weights > 0, y)
     code = fail_unless(jnp.isfinite(y) | ~is_active, Code.NOT_FINITE)
     return jnp.where(is_active & jnp.isfinite(y), y, 0), weights, code
 

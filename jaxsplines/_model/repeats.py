@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import (
+    along_first_axis,
     epsilon,
-    for_channels,
     safe_divide,
 )
 from .._jax.series import scale_rows
@@ -35,7 +35,7 @@ def merge_repeats(
         sums = jnp.zeros_like(weighted).at[first].add(weighted)
         weight_of_others = jnp.where(w > 0, total[first] - w, 0)
         mean_of_others = scale_rows(safe_divide(1, weight_of_others), sums[first] - weighted)
-        has_others = for_channels(weight_of_others > 0, y)
+        has_others = along_first_axis(weight_of_others > 0, y)
         residuals = residuals.at[rows].set(jnp.where(has_others, y[rows] - mean_of_others, np.nan))
         y = y.at[rows].set(scale_rows(safe_divide(1, total), sums))
         weights = weights.at[rows].set(total)

@@ -10,7 +10,7 @@ from .._data.suspect_rows import without_copies
 from .._inputs.clock import as_durations, as_times
 from .._inputs.known import detached, is_known, namespace
 from .._inputs.numbers import as_numbers, without_spare_axis
-from .._jax.arrays import Leaf, for_channels
+from .._jax.arrays import Leaf, along_first_axis
 from .._jax.types import Durations, Numbers, Times
 from .._measurements.local import Samples, holds_dates
 
@@ -113,18 +113,15 @@ def standardise(rows: Rows) -> Series:
     if xp is not np and is_known(y):  # Remove their offset in float64, before JAX rounds them.
         y = y - np.ma.median(np.ma.masked_invalid(y), axis=0, keepdims=True).filled(0)
 
-    def by_row(values: Leaf) -> Leaf:
-        return for_channels(values, y)
-
     y, errors = (
-        xp.where(by_row(is_active), y, 0),
+        xp.where(along_first_axis(is_active, y), y, 0),
         xp.where(is_active, 0.0 if yerr is None else yerr, 0),
     )
     is_precise, small_error = is_active, 0.0
     if yerr is not None:
         is_precise, small_error = _precise_rows(detached(y), detached(errors), is_active)
-    y = xp.where(by_row(is_active), _centred(y, by_row(is_precise))[0], 0)
-    unit = xp.maximum(xp.max(xp.abs(xp.where(by_row(is_precise), y, 0))), small_error)
+    y = xp.where(along_first_axis(is_active, y), _centred(y, along_first_axis(is_precise, y))[0], 0)
+    unit = xp.maximum(xp.max(xp.abs(xp.where(along_first_axis(is_precise, y), y, 0))), small_error)
     unit = xp.where(unit > 0, unit, 1)
 
     # The derivative of a quotient squares the divisor, so only a divisor of 1 has a derivative.
@@ -132,7 +129,7 @@ def standardise(rows: Rows) -> Series:
     divisors, one = xp.maximum(size, detached(errors) / _LARGEST_ERROR), unit / size
     return Series(
         t,
-        y / by_row(divisors) / one,
+        y / along_first_axis(divisors, y) / one,
         None if yerr is None else errors / divisors / one,
         is_active,
         mean_time,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.arrays import as_real, epsilon, for_channels, matmul, real_dtype, safe_divide
+from .._jax.arrays import along_first_axis, as_real, epsilon, matmul, real_dtype, safe_divide
 from .._jax.linalg import inverse_root
 from .._jax.reductions import max_abs, total
 from .._jax.series import scale_rows
@@ -223,7 +223,7 @@ def _standardised(
 
 
 def _in_active_rows(rows: Float[Array, "m ..."], weights: Float[Array, " m"]) -> Array:
-    return jnp.where(for_channels(weights > 0, rows), rows, 0)
+    return jnp.where(along_first_axis(weights > 0, rows), rows, 0)
 
 
 def _least_squares(

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._costs.base import excess_over_anchor, log_likelihood_at_anchor
-from .._jax.arrays import for_channels
+from .._jax.arrays import along_first_axis
 from .._jax.reductions import total
 from .._jax.status import Code, StatusCode, WithStatus, detach_if_failed, fail_unless
 from .._model.newton import agrees_with_solve, minimise
@@ -78,7 +78,7 @@ def check_reproduced(
 
     Only the active rows are compared, relative to the larger of z and `size`.
     """
-    is_active = for_channels(weights > 0, z)
+    is_active = along_first_axis(weights > 0, z)
     return fail_unless(
         agrees_with_solve(jnp.where(is_active, fitted, 0), z, size), Code.NOT_CONVERGED
     )

@@ -21,7 +21,13 @@ from .._inputs.known import is_known, jit_on_views
 from .._jax.arrays import Leaf, as_complex, as_real, epsilon, matmul, squared_modulus
 from .._jax.loops import in_chunks
 from .._jax.series import scale_rows
-from .._jax.status import OK, Code, WithStatus, fail_unless, first_failure, nan_if_failed
+from .._jax.status import (
+    Code,
+    WithStatus,
+    fail_unless,
+    first_failure,
+    query_result,
+)
 from .._kernels.gram import next_cutoff, tail_gram
 from .._kernels.truncation import default_tolerance
 from .._measurements.blocks import Block, Lattice, Points, total_size
@@ -110,8 +116,7 @@ def _distance(
         fail_unless(jnp.isfinite(distance), Code.NOT_FINITE),
     )
     distance = distance.reshape(operands[0].channels or operands[1].channels)
-    distance = nan_if_failed(distance, first_failure(fits_code, code))
-    return WithStatus(distance, jnp.where(fits_code == OK, code, OK))
+    return query_result(distance, fits_code, code)
 
 
 def _by_modes(f: Operand, g: Operand, splines: list[FilteredSpline], cutoff: int) -> _Estimate:

@@ -106,7 +106,7 @@ class FilteredSpline(eqx.Module):
         return jnp.where(self.solved.code == 0, answer, 0).reshape(len(answer), -1)
 
     def fourier(self, k: Float[Leaf, " k"]) -> Complex[Array, "k c"]:
-        # `ask` detaches its arguments, which under `vmap` would repeat the work on k for each fit.
+        # `evaluate` detaches its arguments, so `vmap` would repeat the work on k for each fit.
         series = self.solved.evaluate(lambda one: self.design.fourier(one, as_real(k))).value
         gain, series = self.gain(k), self.solved.plus_constant(series, lambda: k == 0)
         return scale_rows(gain, self._zero_if_failed(series))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._api.copies import jit_without_copies
 from .._api.modelling import make_model
 from .._api.running import run_model
 from .._api.spline import as_spline
+from .._api.zero_copy import jit_without_copies
 from .._data.reader import read
 from .._inputs.clock import Clock, Period
 from .._inputs.function import PeriodicFunction

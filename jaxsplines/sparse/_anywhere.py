@@ -43,7 +43,7 @@ _LEAST_PROGRESS = 1e-3
 
 
 class _Assessed(NamedTuple):
-    """A fit with its optimality, and the knots from which an exchange and a slide would start.
+    """A fit with its duality gap, and the knots from which an exchange and a slide would start.
 
     Attributes:
         is_optimal: There is no peak to add, and no pair to merge.

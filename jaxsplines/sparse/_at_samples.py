@@ -274,7 +274,7 @@ class AtSamples(Problem[_Fit]):
         return while_loop(lambda state: state[3], drop, first)[2]
 
     def _certify(self, lam: Array, fit: _Fit) -> tuple[Float[Array, " m"], Optimality]:
-        """η at the rows, and the optimality."""
+        """η at the rows, and the fit's objective and duality gap."""
         pieces, scaled_lam = fit.pieces, lam * jnp.abs(self.factor)
         residuals = self.y - self._interpolate(pieces, fit.values)
         # One step of iterative refinement removes the rounding of c, which η would sum up.

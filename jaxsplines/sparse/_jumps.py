@@ -68,14 +68,12 @@ def with_best_jumps(objective: Objective, start: Fit) -> Fit:
         is_final = ~any_true(is_wrong | is_added)
         return _State(fit, factor, is_final, is_final & state.is_refining, state.n_steps + 1)
 
-    no, most_steps = jnp.zeros((), bool), _MAX_STEPS_PER_SLOT * atoms.shape[1]
+    no, max_steps = jnp.zeros((), bool), _MAX_STEPS_PER_SLOT * atoms.shape[1]
     no_factor = zeros_like_result(factor_of, columns_of(start.knots.signs))
     first = _State(
         objective.with_residuals(start, atoms), no_factor, no, no, jnp.zeros((), np.int32)
     )
-    fit = while_loop(
-        lambda state: ~state.is_done & (state.n_steps < most_steps), advance, first
-    ).fit
+    fit = while_loop(lambda state: ~state.is_done & (state.n_steps < max_steps), advance, first).fit
     # A knot whose jump is only rounding keeps its sign, since it may be needed to determine μ.
     rounding = 8 * epsilon() * jnp.sqrt(total(weights * objective.y**2))
     jumps = jnp.where(jnp.abs(fit.knots.jumps) * largest_norm > rounding, fit.knots.jumps, 0)

@@ -27,8 +27,8 @@ from ._problem import eta_tolerance
 
 # The floor on the damping limits a slide to about this share of the period.
 _LONGEST_SLIDE = 0.05
-# The tolerance of `differentiability`, in units of √ε. A derivative's error is at most its square
-# root: 0.05 %, or 7 % in float32.
+# The tolerance of `differentiability`, in units of √ε. A derivative's relative error is at most
+# √(16 √ε): 0.05 %, or 7 % in float32.
 _SHARE_TOLERANCE = 16
 
 

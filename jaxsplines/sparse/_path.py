@@ -27,6 +27,7 @@ from .._jax.reductions import max_abs, total
 from .._jax.status import Code, as_array_code, fail_unless, first_failure
 from ._problem import Optimality, PathPoint, Problem, State
 
+# Kim and Gu's factor on the degrees of freedom.
 _GCV_DOF_FACTOR = 1.4
 # White noise has a serial correlation of this many standard errors once in 700 times.
 _SIGNIFICANT_CORRELATION = 3

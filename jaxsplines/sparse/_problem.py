@@ -160,7 +160,7 @@ class Problem(Record, Generic[State]):
         eta_at_knots: Float[Array, " knot"],
         largest_eta: Float[Array, ""],
     ) -> Optimality:
-        """The optimality of a fit, whose η was made from `dual_residuals`.
+        """The objective and duality gap of a fit, whose η was made from `dual_residuals`.
 
         Any such residuals r̃ that are orthogonal to the null space give a valid gap,
 

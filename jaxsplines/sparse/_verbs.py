@@ -1,6 +1,6 @@
 """`representer` and `smooth`: from the user's data to the compiled program, and back.
 
-1. `_data/` checks the data. `_inputs.py` scales and pads them, and has `_atoms.py` tabulate the
+1. `_data/` checks the data. `_prepare.py` scales and pads them, and has `_atoms.py` tabulate the
    Green's function, unless the knots lie at the samples.
 2. `_program.py` minimises by `_at_samples.py` or `_anywhere.py`, for one λ or along `_path.py`.
 3. `_result.py` evaluates the spline.
@@ -11,9 +11,7 @@ from .._api.running import run_with_retries
 from .._api.solver_choice import require_continuous
 from .._api.status import Status, messages_of
 from .._data.reader import BY_WEIGHT_OR_NAN, Data, read
-from .._data.scaling import (
-    multiply_by_unit,
-)
+from .._data.scaling import multiply_by_unit
 from .._data.suspect_rows import fingerprints, without_copies
 from .._inputs.clock import Clock, Period
 from .._inputs.numbers import as_count, as_positive
@@ -26,7 +24,7 @@ from .._measurements.base import Measurements, kinds_of_times
 from .._measurements.combined import as_measurements
 from .._measurements.local import Samples
 from .._operators.algebra import D, Operator, Polynomial, as_polynomial, require_operator
-from ._inputs import inputs_for
+from ._prepare import inputs_for
 from ._program import fit
 from ._result import SparseSpline
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from .._fourier.grids import Shape
-from .._jax.arrays import Leaf, for_channels, real_dtype
+from .._jax.arrays import Leaf, along_first_axis, real_dtype
 
 _Result = TypeVar("_Result")
 
@@ -29,7 +29,7 @@ def times(factors: Float[Array, "..."], u: Inexact[Array, "*k"]) -> Inexact[Arra
 
 def weighted(factors: Float[Array, " m"], z: Inexact[Array, "m ..."]) -> Inexact[Array, "m ..."]:
     """Each row times its factor."""
-    return times(for_channels(factors, z), z)
+    return times(along_first_axis(factors, z), z)
 
 
 def white_noise(key: PRNGKeyArray, shape: Shape, is_real: bool) -> Inexact[Array, "..."]:

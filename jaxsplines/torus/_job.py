@@ -117,8 +117,8 @@ class Job(NamedTuple):
         """Runs the program, with a wider band or a larger block if it fails for want of one."""
         measurements, weight_unit = self.measurements, unit_of_weights(data.weights)
         y, baseline = data.y.T if self.has_channels else data.y[None], None
+        # True if the constant mode has no penalty (may be traced); None if known to be penalised.
         is_free = self.operator._has_null_constant() if is_zero(gamma2) else False
-        # Whether the constant has no penalty, which may be traced. None if it is known to have one.
         is_free = None if is_known(is_free) and not is_free else namespace(is_free).asarray(is_free)
         shifts_with_y = cost is None or family_of(cost.unwrap()).is_residual
         are_real_samples = measurements.forward.is_pointwise and measurements.has_real_data

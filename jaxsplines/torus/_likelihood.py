@@ -46,7 +46,7 @@ _HIGHEST_ORDER = 6.0
 _LEVEL_STD, _SHAPE_STD = 100.0, 2.0
 # The quick form of Q is a difference, used only if it is this many times the transforms' error.
 _LEAST_MARGIN = 1000
-# The least noise, as a share of the data's size, that solves resolve in 4 and in 8 bytes.
+# The least noise, as a share of the data's size, that solves resolve in float32 and float64.
 _LEAST_RELATIVE_NOISE = {4: 3e-5, 8: 1e-7}
 
 
@@ -133,7 +133,7 @@ class Likelihood(Record):
 
         power = jnp.max(each(peaks, u), axis=0).reshape(-1)
         # A mode shrinks by diagonal / (diagonal + penalty), so this keeps about 90 % of it.
-        ratio = (diagonal / 10 / self.design_at(start).penalty()).reshape(-1)[jnp.argmax(power)]
+        ratio = (diagonal / 10 / self.problem_at(start).penalty()).reshape(-1)[jnp.argmax(power)]
         return start.at[0].add(jnp.where(jnp.max(power) > 0, jnp.log(ratio), np.nan)), jnp.max(
             power
         ) / q
@@ -144,7 +144,7 @@ class Likelihood(Record):
         log_ratio = system.preconditioner.log_det - log_det_of_penalty
         return self.n_free * jnp.log(q) + len(self.b) * system.band.n_parts * log_ratio
 
-    def design_at(self, theta: Float[Array, " p"]) -> Problem:
+    def problem_at(self, theta: Float[Array, " p"]) -> Problem:
         operator = self.problem.operator
         if self.learns_operator:
             log_scales = jnp.append(theta[2:], -jnp.sum(theta[2:]))
@@ -155,13 +155,13 @@ class Likelihood(Record):
         return self.problem.replace(operator=operator, log_lam=theta[0] - mean_log_squared_gain)
 
     def system_at(self, theta: Float[Array, " p"]) -> System:
-        return self.design_at(theta).system(self.normal)
+        return self.problem_at(theta).system(self.normal)
 
     def log_penalty_jacobian(self, theta: Float[Array, " p"]) -> Float[Array, "p ..."]:
         """J, which is zero at the free modes."""
 
         def log_penalty(theta: Array) -> Array:
-            penalty = self.design_at(theta).penalty()
+            penalty = self.problem_at(theta).penalty()
             return jnp.log(jnp.where(penalty > 0, penalty, 1))
 
         theta, directions, _ = varying_alike((theta, as_real(np.eye(len(theta))), self))

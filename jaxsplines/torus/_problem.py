@@ -30,7 +30,7 @@ _LEAST_RESPONSE = 100
 
 
 class Problem(Record):
-    """All of the problem but y.
+    """Everything that defines a fit, except y.
 
     Attributes:
         code: The status of the input, as far as it has been checked.
@@ -53,7 +53,7 @@ class Problem(Record):
     def checked(self) -> "Problem":
         """The problem with the status of its traced parts, and no gradient if that is a failure.
 
-        y has no part in this, so a batch that shares a problem still shares the work on it.
+        This does not depend on y, so a batch over y does it once.
         """
         weights, modes = as_real(self.weights), self.band.modes
         is_weight_valid = (weights >= 0) & (weights < np.inf)

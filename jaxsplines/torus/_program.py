@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._data.scaling import unit_for
 from .._inputs.callables import Wrapped
 from .._inputs.known import jit_on_views
-from .._jax.arrays import Leaf, as_complex, as_real, in_working_precision, safe_divide, safe_sqrt
+from .._jax.arrays import (
+    Leaf,
+    along_first_axis,
+    as_complex,
+    as_real,
+    in_working_precision,
+    safe_divide,
+    safe_sqrt,
+)
 from .._jax.control import varying_alike
 from .._jax.reductions import max_abs
 from .._jax.status import (
@@ -82,7 +90,7 @@ class Outputs(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """The solution for each channel, with the problem that was chosen."""
+    """The solution for each channel, and the problem with any estimated λ and operator."""
 
     problem: Problem
     solved: LinearSolution
@@ -130,7 +138,7 @@ def fit(inputs: Inputs, estimated: Estimated) -> WithStatus[Outputs]:
     if inputs.baseline is not None:
         offsets += safe_divide(as_real(inputs.baseline), of_constant)
     if inputs.baseline is not None or inputs.has_free_constant is not None:
-        means = jnp.expand_dims(as_complex(offsets), range(1, coefficients.ndim))
+        means = along_first_axis(as_complex(offsets), coefficients)
         coefficients += resized(means, coefficients.shape)
         fitted += _constant_data(offsets, of_constant, y)
     has_value = jnp.expand_dims(inputs.is_usable & (code == OK), (0, *range(2, y.ndim)))
@@ -161,7 +169,7 @@ def _offset(problem: Problem, of_constant: Array, y: Inexact[Array, "m ..."]) ->
 
 
 def _constant_data(offsets: Inexact[Array, " channel"], of_constant: Array, y: Array) -> Array:
-    return jnp.expand_dims(offsets, range(1, y.ndim)) * jnp.broadcast_to(of_constant, y.shape)
+    return along_first_axis(offsets, y) * jnp.broadcast_to(of_constant, y.shape)
 
 
 def _n_free(problem: Problem, y: Inexact[Array, "channel m ..."]) -> Float[Array, ""]:

@@ -99,7 +99,7 @@ class Posterior(Spline):
     noise_variance: Float[Leaf, "..."]
     prior: GaussianBridge
     _problem: Problem
-    # The standard deviation of each real part of the noise, in a row of the problem's weight 1.
+    # The standard deviation of each real part of the noise, where the weight in `_problem` is 1.
     _noise_std: Float[Leaf, "..."]
 
     @keeps_device

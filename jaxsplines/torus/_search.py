@@ -113,9 +113,9 @@ class Caveats(NamedTuple):
 
 
 def search(likelihood: Likelihood, code: StatusCode) -> tuple[Problem, StatusCode, Caveats]:
-    """The problem that REML chooses, with the derivatives of that choice."""
+    """The problem with the λ and operator that REML chooses, and their derivatives."""
     theta, (code, caveats) = implicit(_minimise, _exact_step, (likelihood, as_array_code(code)))
-    return likelihood.design_at(theta), code, caveats
+    return likelihood.problem_at(theta), code, caveats
 
 
 def _minimise(inputs: tuple[Likelihood, Array]) -> tuple[Array, tuple[Array, Caveats]]:

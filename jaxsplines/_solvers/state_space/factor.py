@@ -60,8 +60,8 @@ _MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # On an accelerator a search filters its values of λ in parallel, up to this many knots in all. That
 # is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
-# The most knots, over the members of a batch, that a CPU filters at once. With a third more, XLA
-# does not compile the filter into one kernel, and it takes three times as long.
+# The most knots, over the members of a batch, that a CPU filters at once, so that they stay in the
+# cache. With a third more, XLA also fails to compile the filter of D² into one kernel.
 _KNOTS_IN_BATCH_GROUP = 9600
 # Bins must resolve the oscillation or decay exp(r t) at each root r of L: about this many in 1/|r|.
 _BINS_IN_A_RADIAN = 16
@@ -147,9 +147,10 @@ class StateSpaceDesign(Design):
 
     @property
     def group_size(self) -> int | None:
-        is_one_kernel = runs_long_loops_well() and not self.measurements.layout.for_accelerator
+        if self.measurements.layout.for_accelerator or not runs_long_loops_well():
+            return None
         # Known data are seldom in a batch, and tracing the groups would slow their first call.
-        if self.hints.has_known_finite_data or not is_one_kernel:
+        if self.hints.has_known_finite_data:
             return None
         return max(1, _KNOTS_IN_BATCH_GROUP // len(self.measurements.knots))
 

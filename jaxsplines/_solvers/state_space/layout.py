@@ -37,7 +37,8 @@ _FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
 _MAX_LANES = 256
 # The chunks in each of several groups. Rows of 256 numbers would compete for the same cache sets.
 _LANES_IN_GROUP = 248
-# The same where XLA can compile the filter into one kernel, which it does only for small arrays.
+# The chunks in a group if XLA is to compile the filter into one kernel. That needs small arrays:
+# JAX 0.12.2 does it for D² with 120 chunks but not with 248, and it is fastest with these.
 _LANES_IN_ONE_KERNEL = 56
 
 
@@ -136,7 +137,7 @@ def flatten_chunks(tree: _Tree) -> _Tree:
 
 
 def events_in_group(operator: Operator) -> int:
-    """How many events a CPU filters at once.
+    """The events in each group, for a signal of more than `_MAX_LANES` chunks on a CPU.
 
     An operator other than a power of D has a table of F and Q, which is too large for one kernel.
     """

@@ -72,7 +72,9 @@ class StateSpace(Solver):
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
             first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
         group = events_in_group(as_polynomial(term.operator) or term.operator)
-        return padded_size(term.count, first_sizes=first_sizes, multiple=group)
+        # Whole groups need no further padding. Sizes must stay far apart, to share programs.
+        multiple = group * round(LONG / 4 / group)
+        return padded_size(term.count, first_sizes=first_sizes, multiple=multiple)
 
     def _arranged(self, term: Term, size: int | None) -> Term:
         term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
