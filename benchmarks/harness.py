@@ -115,7 +115,7 @@ def needs(*peers):
 
 
 def skip(what, missing):
-    print(f"| {what} | skipped | | it needs {missing} |", flush=True)
+    print(f"| {what} | skipped | | it needs {missing}; see docs/speed.md |", flush=True)
 
 
 def check(found, wanted, tolerance):

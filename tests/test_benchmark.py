@@ -28,7 +28,7 @@ runpy.run_path("run.py", run_name="__main__")
 """)
     assert printed.returncode == 0, printed.stderr
     assert "on cpu:1" in printed.stdout.lower()
-    assert "| total_variation | skipped | | it needs clarabel |" in printed.stdout
+    assert "| total_variation | skipped | | it needs clarabel;" in printed.stdout
     assert "× as fast" in printed.stdout
 
 

@@ -12,10 +12,12 @@ from .._costs.robust import Huber
 from .._data.reader import Data
 from .._data.scaling import subsample_stride
 from .._diagnostics import dispersion, residuals, rows, time_series
+from .._diagnostics.blur import warn_of_total_blur
 from .._diagnostics.serial import serial_dependence
 from .._inputs.dates import DATES, ZONED
 from .._inputs.numbers import code_for_array
 from .._jax.arrays import Leaf
+from .._kernels.bandwidth import passes_only_the_mean
 from .._measurements.base import kinds_of_times
 from .._measurements.blocks import Block, Points
 from .._measurements.local import Samples
@@ -45,6 +47,8 @@ def diagnose(
         has_estimated_scale: Whether the fit estimated the scale of a robust cost.
     """
     family, check = family_of(fit.cost), _Comparison(fit, data, blocks, refit)
+    if all(map(passes_only_the_mean, blocks)):
+        warn_of_total_blur()
     if data.y.ndim > 1 and data.y.shape[1] > 1:
         check.channels(code_for_array(user_y))
     if outliers is not None and family.resists_outliers:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._costs.families import Family
-from .._diagnostics.flux import warn_of_blurred_log_rate
+from .._diagnostics.blur import warn_of_blurred_log_rate
 from .._fourier.transforms import transform_of
 from .._inputs.known import is_known
 from .._jax.arrays import Leaf, as_real

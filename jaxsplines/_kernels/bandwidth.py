@@ -31,6 +31,22 @@ def is_negligible(gains: Float[Array, " k"]) -> Bool[Array, " k"]:
     return gains < _NEGLIGIBLE_GAIN * jax.lax.top_k(gains, 2)[0][1]
 
 
+def passes_only_the_mean(block: Block) -> bool:
+    """Whether the block has filters, and their gain is negligible at every frequency but zero."""
+    return bool(block.filters) and bool(_passes_only_the_mean(_one_sample(block)))
+
+
+def _one_sample(block: Block) -> Points:
+    """A sample with the block's filters. Its positions do not matter here, and may be traced."""
+    return Points(np.zeros(1), max(block.order or 0, 0), filters=block.filters)
+
+
+@jit_on_views
+def _passes_only_the_mean(sample: Points) -> Bool[Array, ""]:
+    gains = jnp.abs(sample.gain(frequencies(N_SCANNED)))
+    return jnp.isfinite(gains[0]) & (jnp.max(gains[1:]) < _NEGLIGIBLE_GAIN * gains[0])
+
+
 def has_filter_parameters(blocks: tuple[Block, ...]) -> bool:
     """Whether a filter holds arrays. They may be traced in a later fit, or differ between fits."""
     return bool(jax.tree.leaves([block.filters for block in blocks]))
@@ -45,8 +61,7 @@ def bandwidth_of(operator: Operator, block: Block) -> int | None:
     is_fixed = block.filters and not has_filter_parameters((block,)) and is_known(operator)
     if not (is_fixed and block.has_positions):
         return None
-    # Positions do not matter here, and may be traced.
-    sample = Points(np.zeros(1), max(block.order or 0, 0), filters=block.filters)
+    sample = _one_sample(block)
     with jax.ensure_compile_time_eval():
         bandwidth = _MULTIPLE * max(1, math.ceil(_last_mode(sample) / _MULTIPLE))
         is_usable = bandwidth <= _WIDEST and bool(_has_no_resonance(operator, sample, bandwidth))

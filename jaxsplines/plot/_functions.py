@@ -245,7 +245,7 @@ def _as_function(fit: object) -> PeriodicFunction:
     function = fit.mean if isinstance(fit, Posterior) else fit
     if not isinstance(function, PeriodicFunction):
         raise ValueError(
-            f"fit must be a Posterior, a Spline or a FourierSeries, but is {fit!r}; "
+            f"fit must be a Posterior, a Spline or a FourierSeries, but is a {type(fit).__name__}; "
             "for a Decomposition, use js.plot.components"
         )
     if shape := batch_shape(function):

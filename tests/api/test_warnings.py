@@ -51,3 +51,15 @@ def test_the_spectrum_of_a_complex_signal_is_not_averaged_silently(rng):
     halves = js.Stacked(js.FourierSamples(k[:8]), js.FourierSamples(k[8:]))
     with pytest.warns(js.DataWarning, match="far from conjugate"):
         js.representer(js.D, halves, np.c_[y, np.full(17, 100)], lam=1e-3)
+
+
+def test_a_blur_whose_width_is_not_a_share_of_the_period_warns(rng):
+    t = rng.uniform(0, 360, 100)
+    y = np.sin(np.radians(t)) + 0.1 * rng.normal(size=100)
+
+    def blurred(width):
+        return js.Filtered(js.Samples(t), lambda k: jax.numpy.exp(-2 * (np.pi * width * k) ** 2))
+
+    with pytest.warns(js.DataWarning, match="divide a width by the period"):
+        js.smooth(blurred(10), y, 360)
+    assert_close(js.smooth(blurred(10 / 360), y, 360)(90.0), 1.0, 0.1)

@@ -9,7 +9,7 @@ from reference_solvers.bernoulli import cubic_kernel
 from scipy import stats
 
 import jaxsplines as js
-from jaxsplines._diagnostics.flux import warn_of_blurred_log_rate
+from jaxsplines._diagnostics.blur import warn_of_blurred_log_rate
 
 M = 60
 RNG = np.random.default_rng(0)

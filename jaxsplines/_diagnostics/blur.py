@@ -1,4 +1,4 @@
-"""The warning that a log link has been put inside a blur or an average.
+"""Warnings about a blur: that it leaves nothing to fit, or that a log link was put inside it.
 
 The mean of a blurred count is ν(exp f). The log link takes it to be exp(ν f), which is smaller
 wherever f varies within the blur (Jensen's inequality). The fitted rate makes up for that, and so
@@ -12,6 +12,13 @@ from .warning import warn
 
 # A smaller error in the total is about the noise of a few thousand counts, and draws no warning.
 _HARMFUL_ERROR = 0.02
+
+
+def warn_of_total_blur() -> None:
+    warn(
+        "the filter removes every harmonic but the mean, so the fit is a constant; its response is "
+        "a function of k in cycles per period, so divide a width by the period"
+    )
 
 
 def warn_of_blurred_log_rate(
