@@ -124,7 +124,7 @@ def test_bad_input_gets_the_errors_of_representer(changes):
         ({"weights": [0, 0, 0]}, "do not determine"),
         (
             {"measurements": js.Filtered(T, lambda k: jnp.sinc(0.1 * k))},
-            "give a box as js.Averages",
+            "use js.Averages for a box",
         ),
         ({"measurements": js.Averages(T, np.add(T, 1e-12))}, "too narrow"),
         (
