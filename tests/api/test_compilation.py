@@ -57,7 +57,7 @@ def test_long_signals_and_many_queries_share_their_programs(rng):
         assert_close(js.representer(js.D**2, t, y, lam=1e-2)(queries), wave(queries), 0.02)
 
     with programs() as first:
-        use(72_000, 66_000)
+        use(70_000, 66_000)
     assert len(first) <= 2
     with programs() as later:
         use(75_001, 70_000), use(79_000, 78_000)

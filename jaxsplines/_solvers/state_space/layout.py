@@ -37,6 +37,7 @@ _FEW_STEPS, _LONGEST_IN_FEW_STEPS = 16, 4096
 _MAX_LANES = 256
 # The chunks in each of several groups. Rows of 256 numbers would compete for the same cache sets.
 _LANES_IN_GROUP = 248
+GROUP_SIZE = _LANES_IN_GROUP * _STEPS
 # The chunks in a group if XLA is to compile the filter into one kernel. That needs small arrays:
 # JAX 0.12.2 does it for D² with 120 chunks but not with 248, and it is fastest with these.
 _LANES_IN_ONE_KERNEL = 56
@@ -142,7 +143,7 @@ def events_in_group(operator: Operator) -> int:
     An operator other than a power of D has a table of F and Q, which is too large for one kernel.
     """
     is_one_kernel = runs_long_loops_well() and isinstance(operator, Power)
-    return _STEPS * (_LANES_IN_ONE_KERNEL if is_one_kernel else _LANES_IN_GROUP)
+    return _LANES_IN_ONE_KERNEL * _STEPS if is_one_kernel else GROUP_SIZE
 
 
 def chunked_shape(

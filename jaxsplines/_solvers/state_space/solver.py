@@ -29,7 +29,7 @@ from ..._measurements.blocks import Block, Lattice, Points, Windows
 from ..._operators.algebra import Operator, as_polynomial
 from ..interface import Hints, Solver, Term
 from .factor import StateSpaceDesign
-from .layout import LONGEST_SINGLE_CHUNK, events_in_group
+from .layout import GROUP_SIZE, LONGEST_SINGLE_CHUNK, events_in_group
 
 # Where long loops run well, sorted samples that fit one of these sizes are padded to it, and
 # filtered as one chunk, which stops at the padding. So two programs serve all short signals.
@@ -71,10 +71,9 @@ class StateSpace(Solver):
         if term.hints.has_known_positions and not term.hints.interpolates:
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
             first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
+        size = padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
         group = events_in_group(as_polynomial(term.operator) or term.operator)
-        # Whole groups need no further padding. Sizes must stay far apart, to share programs.
-        multiple = group * round(LONG / 4 / group)
-        return padded_size(term.count, first_sizes=first_sizes, multiple=multiple)
+        return size if size <= LONG else size + -size % group
 
     def _arranged(self, term: Term, size: int | None) -> Term:
         term, hints = term.replace(operator=as_polynomial(term.operator)), term.hints
