@@ -68,6 +68,18 @@ def test_the_gradient_in_y_includes_the_change_of_the_parameters(rng):
     np.testing.assert_allclose(jax.jit(jax.grad(forecast))(y) @ direction, expected, rtol=0.02)
 
 
+def test_the_robust_gradient_includes_the_change_of_the_least_white_noise():
+    y, direction = SERIES[0] + 4 * np.isin(DAYS, [20, 55]), np.random.default_rng(0).normal(size=90)
+
+    @jax.jit
+    @jax.value_and_grad
+    def robust(step):
+        return js.decompose(DAYS, y + step * direction, 7, cost=js.costs.Huber())(91.5)
+
+    expected = (robust(1e-5)[0] - robust(-1e-5)[0]) / 2e-5
+    np.testing.assert_allclose(robust(0.0)[1], expected, rtol=0.02)
+
+
 def test_a_ragged_batch_with_a_bad_member():
     y = SERIES.copy()
     y[1, 70:], y[2, 5] = np.nan, np.inf

@@ -9,7 +9,7 @@
 The searches are stages of one loop, so that the deviance is compiled once.
 
 The gradient in x = log(parameters) stays zero as the data move, so dx = -(∂²D/∂x²)⁻¹ d(∂D/∂x) by
-the implicit function theorem. A parameter at a bound does not move.
+the implicit function theorem. A parameter at a bound moves only with that bound.
 """
 
 from typing import NamedTuple
@@ -71,15 +71,16 @@ def _optimum(inputs: tuple[Deviance, Region]) -> Optimum:
 @_optimum.def_jvp
 def _optimum_jvp(primals: tuple[tuple[Deviance, Region]], tangents: PyTree) -> PyTree:
     (best, is_trend_limited), region = _optimum(*primals), primals[0][1]
-    moves = (best.parameters > 1.001 * region.low) & (best.parameters < region.high / 1.001)
+    is_at_low = best.parameters <= 1.001 * region.low
+    moves = ~is_at_low & (best.parameters < region.high / 1.001)
     moves &= (np.arange(len(moves)) != TREND) | ~is_trend_limited
     moves &= region.is_free & (jnp.diag(best.information) > _LEAST_INFORMATION) & (best.code == OK)
     zero, identity = jnp.zeros_like(best.parameters), as_real(np.eye(len(moves)))
 
     def trial_at(dx: Array, inputs: tuple[Deviance, Region]) -> Scored:
         deviance, region = inputs
-        trial = deviance(jnp.where(region.is_free, best.parameters * jnp.exp(dx), region.start))
-        return trial._replace(code=None)
+        chosen = jnp.where(is_at_low, region.low, best.parameters * jnp.exp(dx))
+        return deviance(jnp.where(region.is_free, chosen, region.start))._replace(code=None)
 
     def tangent_of_trial(dx: Array) -> Scored:
         return eqx.filter_jvp(trial_at, (zero, *primals), (dx, *tangents))[1]

@@ -10,7 +10,6 @@ other parts, and REML may find none at all beside red noise. So the white noise 
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -120,7 +119,7 @@ class _RobustParts(RobustProblem):
         # 1 - leverage is the white noise's share of a left-out residual's variance. If that is too
         # small, the white noise is raised, and the residuals are scaled as they will be then.
         ratio = safe_divide(LEAST_WHITE, jnp.sum(shrinkage**2) / self.count)
-        least_white = jax.lax.stop_gradient(ratio * best.parameters[WHITE])
+        least_white = ratio * best.parameters[WHITE]
         is_free = region.is_free[WHITE]
         parameters = best.parameters.at[WHITE].max(jnp.where(is_free, least_white, 0))
         shrinkage *= jnp.where(is_free, safe_sqrt(jnp.maximum(ratio, 1)), 1)
@@ -138,7 +137,7 @@ class _RobustParts(RobustProblem):
 
         # Outliers that this round's pseudo-data still had must not raise the next round's bound.
         white_ratio = self.count / (total(precisions) * (_INFLATED * calibration.sigma) ** 2)
-        white_ratio = jnp.maximum(jax.lax.stop_gradient(white_ratio), 1)
+        white_ratio = jnp.maximum(white_ratio, 1)
         choice = choice._replace(
             least_white=choice.least_white / white_ratio, is_white_inflated=white_ratio > 1
         )
