@@ -114,6 +114,38 @@ def cond(
     )
 
 
+def repeat_until(
+    step: Callable[[_Tree], tuple[_Tree, Array]], start: _Tree, max_steps: int
+) -> _Tree:
+    """The last state from `step`, which returns the next state and whether that is the last.
+
+    Unlike a while loop, it has reverse-mode derivatives.
+    """
+
+    def unless(is_finished: Array, advance: Callable, state: tuple[_Tree, Array]) -> PyTree:
+        return cond(is_finished, lambda state: state, advance, state)
+
+    def of_member(state: tuple[_Tree, Array]) -> tuple[_Tree, Array]:
+        return unless(state[1], lambda state: step(state[0]), state)
+
+    # Under `vmap`, a `cond` skips its work only if the whole batch shares the condition.
+    def of_batch(state: tuple[_Tree, Array], _: None) -> tuple[PyTree, None]:
+        return unless(_in_all_members(state[1]), of_member, state), None
+
+    return scan(of_batch, (start, jnp.asarray(False)), length=max_steps)[0][0]
+
+
+@jax.custom_batching.custom_vmap
+def _in_all_members(holds: Array) -> Array:
+    """`holds`, or under `vmap` whether it holds in every member of the batch."""
+    return holds
+
+
+@_in_all_members.def_vmap
+def _in_all_members_of_batch(_count: object, _has_axes: object, holds: Array) -> PyTree:
+    return _in_all_members(jnp.all(holds, axis=0)), False
+
+
 def or_else(
     suffices: Array, value: _Tree, compute: Callable[..., _Tree], *operands: PyTree
 ) -> _Tree:

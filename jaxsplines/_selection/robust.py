@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._costs.base import Residual
 from .._jax.arrays import as_real
-from .._jax.control import cond, scan, select
+from .._jax.control import repeat_until, select
 from .._jax.module import Record
 from .._jax.reductions import max_abs
 from .._jax.series import scale_rows
@@ -117,17 +117,11 @@ def iterate(
         new = _next_round(problem, last)
         return new, problem.is_finished(last, new)
 
-    def advance_unless_finished(state: tuple[Round, Array], _: None) -> tuple[PyTree, None]:
-        last, is_finished = state
-        return cond(is_finished, lambda last: (last, is_finished), advance, last), None
-
     no = jnp.asarray(False)
     unknown = Calibration(as_real(np.inf), as_real(mean_slope), OutlierReport(no, no))
     fit = Refit(choice, pseudo_data, pseudo_data, as_array_code(OK))
     start = Round(fit, unknown, as_real(np.inf), as_real(0), jnp.asarray(True))
-    # A scan, unlike a while loop, has reverse-mode derivatives.
-    (end, _), _ = scan(advance_unless_finished, (start, no), length=problem.max_rounds)
-    return end
+    return repeat_until(advance, start, problem.max_rounds)
 
 
 def _next_round(problem: RobustProblem, last: Round) -> Round:
