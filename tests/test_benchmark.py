@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 ON_ANOTHER_DEVICE = """
 import runpy, sys, jax
@@ -32,9 +34,11 @@ runpy.run_path("run.py", run_name="__main__")
     assert "× as fast" in printed.stdout
 
 
-def test_an_answer_that_depends_on_the_device_stops_the_run():
-    printed = run("""
+@pytest.mark.parametrize("ones", ["jax.numpy.ones(3)", "numpy.ones(3)"])
+def test_an_answer_that_depends_on_the_device_stops_the_run(ones):
+    printed = run(f"""
+import numpy
 from harness import current_device, race
-race(lambda: jax.numpy.ones(3) + 1e-2 * current_device().id, rounds=1)
+race(lambda: {ones} + 1e-2 * current_device().id, rounds=1)
 """)
     assert "a timed result is off by 1.0e-02" in printed.stderr
