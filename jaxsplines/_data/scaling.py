@@ -24,7 +24,7 @@ class Extent(NamedTuple):
 
     Attributes:
         largest: The largest absolute value.
-        magnitude: The same, without rows of negligible weight and, if asked, without outliers.
+        magnitude: The same, without rows of insignificant weight and, if asked, without outliers.
         spread: The highest minus the lowest of those same values.
     """
 

@@ -12,14 +12,14 @@ from .._inputs.known import namespace
 from .._inputs.numbers import require
 from .._jax.arrays import Leaf
 
-# A weight below this share of the largest is negligible: an error bar 1,000 times the smallest.
-_NEGLIGIBLE = 1e-6
+# A significant weight exceeds this share of the largest: an error bar 1,000 times the smallest.
+_LEAST_SIGNIFICANT = 1e-6
 # In the mean precision, no error bar counts as more than this many times smaller than is typical.
 _MAX_PRECISION_RATIO = 100
 
 
 def significant_rows(weights: Float[Leaf, "*m"]) -> Bool[Leaf, "*m"]:
-    """The rows whose weight is not negligible.
+    """The rows whose weight is significant beside the largest.
 
     If those are at most 2 % of the rows, or three, they are constraints, and all rows are taken.
     """
@@ -27,13 +27,13 @@ def significant_rows(weights: Float[Leaf, "*m"]) -> Bool[Leaf, "*m"]:
     if weights.ndim == 0:
         return is_active
     xp = namespace(weights)
-    is_significant = weights > _NEGLIGIBLE * xp.max(weights)
+    is_significant = weights > _LEAST_SIGNIFICANT * xp.max(weights)
     n_significant, n_active = (xp.count_nonzero(rows) for rows in (is_significant, is_active))
     return xp.where(n_significant > xp.maximum(n_active // 50, 3), is_significant, is_active)
 
 
 def typical_weight(weights: Float[Leaf, "*m"]) -> Float[Leaf, ""]:
-    """The geometric mean of the weights that are finite and not negligible."""
+    """The geometric mean of the weights that are finite and significant."""
     return _geometric_mean(weights, significant_rows(weights) & (weights < np.inf))
 
 

@@ -23,7 +23,7 @@ _SAME_PHASE = 1e-6
 # the samples. Enough are kept that the omitted ones hold this share of their total variance.
 _OMITTED_SHARE = 1 / 512
 # Past this many modes in a cycle, evaluating it takes longer than the fit.
-MAX_MODES = 2**14
+MAX_CYCLE_MODES = 2**14
 # Waves are padded to a power of two from the first number, and then to multiples of the second.
 _FEWEST_WAVES, _WAVES_STEP = 8, 32
 
@@ -73,7 +73,7 @@ def enough_modes(period: Leaf, order: Leaf | float, n_modes: int, spacing: Spaci
         return n_modes
     # The variance of all the modes past k falls as this power of k.
     decay = max(2 * float(order) - 1, 1) if is_known(order) else 1
-    wanted = min(round((count - 1) * _OMITTED_SHARE ** (-1 / decay)), MAX_MODES)
+    wanted = min(round((count - 1) * _OMITTED_SHARE ** (-1 / decay)), MAX_CYCLE_MODES)
     return max(n_modes, 1 << (wanted - 1).bit_length())
 
 

@@ -22,7 +22,7 @@ from .._measurements.blocks import Points
 from .._operators.algebra import Operator
 from .._operators.base import null_harmonics
 from .._solvers.interface import Term, arranged_for_solver, padded_size_for, with_more_modes
-from .aliasing import MAX_MODES, Spacing, enough_modes, padded_waves, waves_for
+from .aliasing import MAX_CYCLE_MODES, Spacing, enough_modes, padded_waves, waves_for
 from .frame import Frame, line_columns, root_of_scaling
 from .model.augmented_filter import UnpreparedFilter
 from .model.interface import Rows, Unprepared
@@ -198,7 +198,7 @@ def _with_more_waves(
         if (
             _n_columns(parts.rows, waves, parts.has_trend) <= MAX_COLUMNS
             and counts.sum() < n_modes.sum()
-            and n_modes.max() <= MAX_MODES
+            and n_modes.max() <= MAX_CYCLE_MODES
         ):
             return parts.replace(waves=waves, coarse_waves=None)
     return None

@@ -23,8 +23,8 @@ else:
 _Tree = TypeVar("_Tree")
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-# How many terms of Taylor's series of exp(j angle) are summed, by the bytes of a float. At π/2, the
-# first term left out is under the rounding.
+# The terms of Taylor's series of exp(j angle) that are summed, for floats of 4 and of 8 bytes. At
+# π/2, the first term left out is below the rounding error.
 _TAYLOR_TERMS = {4: 14, 8: 22}
 
 

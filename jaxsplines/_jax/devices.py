@@ -60,6 +60,7 @@ def grouped_under_vmap(
         whole_if_unbatched: If given, a batch that shares all these arrays stays whole, so that the
             work on them is done once.
     """
+    # With several devices the batch may be sharded, and a loop would gather it onto each of them.
     has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if default_platform() != "cpu" or not has_one_device:
         return function(inputs)

@@ -21,8 +21,8 @@ from .._operators.algebra import Operator
 from .._operators.base import null_harmonics, null_size
 from .covariates import CovariateUnits
 
-# The null space is first checked on about this many rows, which nearly always settles it. That is
-# worth compiling only where it skips most rows, and so from this stride up.
+# The rank of P is first checked on about this many evenly spaced rows, which nearly always show it
+# to be full. That repays its compiling only if they are at least `_LEAST_STRIDE` rows apart.
 _SUBSAMPLE_SIZE, _LEAST_STRIDE = 2048, 8
 # A response to a null mode under this many roundings is taken for zero. It allows for the error of
 # a cosine whose phase is k times a rounded position.
@@ -57,7 +57,8 @@ def check_null_space(
     subsample = blocks[0].thinned(stride) if stride >= _LEAST_STRIDE else None
     if subsample is None:
         return fail_unless(has_prior | has_full_rank(), Code.UNDETERMINED)
-    # More rows lower no eigenvalue, and each adds at most 2 for each harmonic to the largest.
+    # The subsample's least eigenvalue is a lower bound on that of all rows. Their largest is at
+    # most the trace, to which each row adds at most 2 for each harmonic.
     least = _null_eigenvalues(harmonics, (subsample,), is_active[: blocks[0].size : stride])[0]
     suffices = least > rounding_error(2 * len(harmonics) * n_active)
     is_determined = cond(suffices, lambda: suffices, has_full_rank)

@@ -15,8 +15,8 @@ from .._jax.arrays import (
 from .._jax.series import scale_rows
 from .._measurements.blocks import Block
 
-# Phases within this many roundings are one position, by the bytes of a float. The phase of t + n
-# periods errs by about n roundings; float32 has too few digits to allow for more than a couple.
+# Phases within this many rounding errors are one position, for floats of 4 and of 8 bytes. The
+# phase of t + n periods errs by about n of them; float32 can allow for no more than a couple.
 _SAME_PHASE = {4: 2, 8: 256}
 
 

@@ -1,7 +1,6 @@
 """A model with its solution, and the solves for the quadratic cost."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +27,6 @@ from .._measurements.modes import decode
 from .._solvers.interface import Design, Solution
 from .covariates import SolutionWithEffects
 from .model import Model, factorise
-
-_Value = TypeVar("_Value")
 
 
 class SolvedModel(Record):

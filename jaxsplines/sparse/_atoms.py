@@ -40,7 +40,7 @@ from ._problem import PhaseFunction
 CELLS_PER_MODE = 4
 # A table holds a function and its first three derivatives.
 _N_DERIVATIVES = 4
-# The nodes of each polynomial, by the bytes of a float. They resolve modes up to the cut-off.
+# The nodes that a polynomial needs for modes up to the cut-off, for floats of 4 and of 8 bytes.
 _N_NODES = {4: 7, 8: 12}
 # Far past the cut-off, a spectrum below this share of its peak has vanished, and is no power of k.
 _NEGLIGIBLE_MODE = 1e-30
