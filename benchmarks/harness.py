@@ -49,15 +49,15 @@ def race(*functions, rounds=7, budget=6.0, cpu_tolerance=1e-4):
 
     They take turns, so that a busy moment of the machine falls on all alike. A turn after a rival's
     starts with a call that is not timed, since it finds the CPU's caches full of that rival's data.
-    On a GPU, the results must also be the CPU's, to `cpu_tolerance`: that of the first function,
-    which is ours, and any other that is on the GPU.
+    On a GPU, the first function and any that returns arrays on the GPU are run again on the CPU,
+    and must agree to `cpu_tolerance`.
     """
     first, results = zip(*map(once, functions), strict=True)
     turns, started = [], time.perf_counter()
     while len(turns) < rounds and (len(turns) < 3 or time.perf_counter() - started < budget):
         turns.append([_time_of_turn(function, len(functions) > 1) for function in functions])
     for function, result in zip(functions, results, strict=True):
-        if function is functions[0] or _has_left_cpu(result):
+        if function is functions[0] or _is_off_cpu(result):
             check_on_cpu(function, result, cpu_tolerance)
     return first, np.median(turns, axis=0), results
 
@@ -76,7 +76,7 @@ def current_device():
     return device
 
 
-def _has_left_cpu(result):
+def _is_off_cpu(result):
     arrays = [x for x in jax.tree.leaves(result) if isinstance(x, jax.Array)]
     return any(x.devices() != {jax.devices("cpu")[0]} for x in arrays)
 
@@ -88,10 +88,10 @@ def check_on_cpu(function, result, tolerance):
         return
     with jax.default_device(cpu):
         on_cpu = once(function)[1]
-    if _has_left_cpu(on_cpu):
+    if _is_off_cpu(on_cpu):
         raise AssertionError("the job did not move to the CPU")
     for found, wanted in zip(jax.tree.leaves(result), jax.tree.leaves(on_cpu), strict=True):
-        if isinstance(found, jax.Array | np.ndarray):
+        if isinstance(found, jax.Array | np.ndarray | np.number | float):
             check(found, wanted, tolerance)
 
 

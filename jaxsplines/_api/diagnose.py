@@ -12,7 +12,7 @@ from .._costs.robust import Huber
 from .._data.reader import Data
 from .._data.scaling import subsample_stride
 from .._diagnostics import dispersion, residuals, rows, time_series
-from .._diagnostics.blur import warn_of_total_blur
+from .._diagnostics.blur import warn_that_only_the_mean_passes
 from .._diagnostics.serial import serial_dependence
 from .._inputs.dates import DATES, ZONED
 from .._inputs.numbers import code_for_array
@@ -48,7 +48,7 @@ def diagnose(
     """
     family, check = family_of(fit.cost), _Comparison(fit, data, blocks, refit)
     if all(map(passes_only_the_mean, blocks)):
-        warn_of_total_blur()
+        warn_that_only_the_mean_passes()
     if data.y.ndim > 1 and data.y.shape[1] > 1:
         check.channels(code_for_array(user_y))
     if outliers is not None and family.resists_outliers:

@@ -32,8 +32,8 @@ def diagnose_flux(spline: Spline, weights: Leaf, family: Family) -> None:
     is_used = is_blurred[:count] & (np.asarray(weights) > 0)
     measured = np.asarray(_measured_rate_and_log(solved), np.float64)[:count][is_used]
     exposure = np.broadcast_to(family.exposure, count)[is_used]
-    of_rate, of_log_rate = np.split(measured, 2, axis=1)
-    warn_of_blurred_log_rate(of_rate, of_log_rate, exposure)
+    blurred_rate, blurred_log_rate = np.split(measured, 2, axis=1)
+    warn_of_blurred_log_rate(blurred_rate, blurred_log_rate, exposure)
 
 
 def _blurs(block: Block) -> bool:

@@ -12,8 +12,8 @@ from .._inputs.known import namespace
 from .._inputs.numbers import require
 from .._jax.arrays import Leaf
 
-# A significant weight exceeds this share of the largest: an error bar 1,000 times the smallest.
-_LEAST_SIGNIFICANT = 1e-6
+# A significant weight exceeds this share of the largest: an error bar under 1,000 times as long.
+_SIGNIFICANT_SHARE = 1e-6
 # In the mean precision, no error bar counts as more than this many times smaller than is typical.
 _MAX_PRECISION_RATIO = 100
 
@@ -27,7 +27,7 @@ def significant_rows(weights: Float[Leaf, "*m"]) -> Bool[Leaf, "*m"]:
     if weights.ndim == 0:
         return is_active
     xp = namespace(weights)
-    is_significant = weights > _LEAST_SIGNIFICANT * xp.max(weights)
+    is_significant = weights > _SIGNIFICANT_SHARE * xp.max(weights)
     n_significant, n_active = (xp.count_nonzero(rows) for rows in (is_significant, is_active))
     return xp.where(n_significant > xp.maximum(n_active // 50, 3), is_significant, is_active)
 

@@ -14,21 +14,22 @@ from .warning import warn
 _HARMFUL_ERROR = 0.02
 
 
-def warn_of_total_blur() -> None:
+def warn_that_only_the_mean_passes() -> None:
     warn(
         "the filter removes every harmonic but the mean, so the fit is a constant; its response is "
-        "a function of k in cycles per period, so divide a width by the period"
+        "a function of k in cycles per period, so a width in the unit of t must be divided by the "
+        "period"
     )
 
 
 def warn_of_blurred_log_rate(
-    of_rate: Float[np.ndarray, "m c"],
-    of_log_rate: Float[np.ndarray, "m c"],
+    blurred_rate: Float[np.ndarray, "m c"],
+    blurred_log_rate: Float[np.ndarray, "m c"],
     exposure: Float[np.ndarray, " m"],
 ) -> None:
     """Compares the total counts that ν(exp f) and exp(ν f) predict, in the worst channel."""
     with np.errstate(all="ignore"):
-        error = np.abs((exposure @ of_rate) / (exposure @ np.exp(of_log_rate)) - 1).max()
+        error = np.abs((exposure @ blurred_rate) / (exposure @ np.exp(blurred_log_rate)) - 1).max()
     if _HARMFUL_ERROR < error < np.inf:
         warn(
             "with Poisson's log link, Filtered and Averages act on the logarithm of the rate, so "

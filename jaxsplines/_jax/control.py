@@ -117,22 +117,22 @@ def cond(
 def repeat_until(
     step: Callable[[_Tree], tuple[_Tree, Array]], start: _Tree, max_steps: int
 ) -> _Tree:
-    """The last state from `step`, which returns the next state and whether that is the last.
+    """Applies `step`, which returns (state, is_finished), until it finishes or `max_steps` times.
 
-    Unlike a while loop, it has reverse-mode derivatives.
+    Unlike a while loop, it has reverse-mode derivatives. Inside `shard_map` it computes every step,
+    and discards those after the finish.
     """
 
-    def unless(is_finished: Array, advance: Callable, state: tuple[_Tree, Array]) -> PyTree:
-        return cond(is_finished, lambda state: state, advance, state)
+    def step_member(state: _Tree, is_finished: Array) -> tuple[_Tree, Array]:
+        return cond(is_finished, lambda state: (state, is_finished), step, state)
 
-    def of_member(state: tuple[_Tree, Array]) -> tuple[_Tree, Array]:
-        return unless(state[1], lambda state: step(state[0]), state)
+    # Under `vmap`, a `cond` on a batched condition runs both branches. This one is not batched, and
+    # so skips the step once all members have finished.
+    def step_batch(carry: tuple[_Tree, Array], _: None) -> tuple[PyTree, None]:
+        return cond(_in_all_members(carry[1]), lambda *same: same, step_member, *carry), None
 
-    # Under `vmap`, a `cond` skips its work only if the whole batch shares the condition.
-    def of_batch(state: tuple[_Tree, Array], _: None) -> tuple[PyTree, None]:
-        return unless(_in_all_members(state[1]), of_member, state), None
-
-    return scan(of_batch, (start, jnp.asarray(False)), length=max_steps)[0][0]
+    (end, _), _ = scan(step_batch, (start, jnp.asarray(False)), length=max_steps)
+    return end
 
 
 @jax.custom_batching.custom_vmap
@@ -142,8 +142,8 @@ def _in_all_members(holds: Array) -> Array:
 
 
 @_in_all_members.def_vmap
-def _in_all_members_of_batch(_count: object, _has_axes: object, holds: Array) -> PyTree:
-    return _in_all_members(jnp.all(holds, axis=0)), False
+def _in_all_members_vmap(_count: object, _has_axes: object, holds: Array) -> PyTree:
+    return _in_all_members(jnp.all(holds, axis=0)), False  # There may be another `vmap` outside.
 
 
 def or_else(

@@ -1,7 +1,7 @@
 """Choices that depend on the kind of device on which a program will run.
 
-The two rules for `vmap` split a batch on a CPU, where its arrays would not fit the cache. They have
-no reverse-mode derivative, and so belong inside a custom derivative rule.
+`sequential_under_vmap` and `grouped_under_vmap` split a batch on a CPU, where its arrays would not
+fit the cache. They have no reverse-mode derivative, and so belong inside a custom derivative rule.
 """
 
 from collections.abc import Callable
@@ -56,15 +56,15 @@ def grouped_under_vmap(
 
     Args:
         size: The most members in a group.
-        axis: Where a group has its members. With -1, a loop over rows is vectorised across them.
-        whole_if_unbatched: If given, a batch that shares all these arrays stays whole, so that the
+        axis: The axis of a group's members. With -1, a loop over rows is vectorised across them.
+        whole_if_unbatched: If none of these arrays is batched, the batch is not split, so that the
             work on them is done once.
     """
     # With several devices the batch may be sharded, and a loop would gather it onto each of them.
     has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
     if default_platform() != "cpu" or not has_one_device:
         return function(inputs)
-    function, inputs = _without_constants(function, inputs)
+    function, inputs = _with_closure_as_inputs(function, inputs)
     mapped = jax.custom_batching.custom_vmap(lambda inputs, _: function(inputs))
 
     # JAX has no public type for a count that may be symbolic.
@@ -93,7 +93,7 @@ def grouped_under_vmap(
     return mapped(inputs, whole_if_unbatched)
 
 
-def _without_constants(
+def _with_closure_as_inputs(
     function: Callable[[PyTree], _Outputs], inputs: PyTree
 ) -> tuple[Callable[[PyTree], _Outputs], PyTree]:
     """The function and its inputs, with the arrays that it closes over as further inputs.

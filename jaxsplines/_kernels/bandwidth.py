@@ -22,17 +22,17 @@ from .truncation import N_SCANNED, check_probes
 _NEGLIGIBLE_GAIN = np.finfo(np.float64).eps ** 0.5
 # A bandwidth is a multiple of this, so that similar blurs share a compiled program.
 _MULTIPLE = 16
-# The widest bandwidth that is used. `Spectral` has QR for this many modes and 4,096 measurements.
+# The widest bandwidth. With this many modes, `Spectral` can still use QR for 4,096 measurements.
 _WIDEST = 256
 
 
 def is_negligible(gains: Float[Array, " k"]) -> Bool[Array, " k"]:
-    """Which gains are, beside the second largest. The largest may be a pole, such as at k = 0."""
+    """Which gains are negligible beside the second largest, since the largest may be a pole."""
     return gains < _NEGLIGIBLE_GAIN * jax.lax.top_k(gains, 2)[0][1]
 
 
 def passes_only_the_mean(block: Block) -> bool:
-    """Whether the block has filters, and their gain is negligible at every frequency but zero."""
+    """Whether the block has filters, whose gains are all negligible beside that at k = 0."""
     return bool(block.filters) and bool(_passes_only_the_mean(_one_sample(block)))
 
 
@@ -69,7 +69,7 @@ def bandwidth_of(operator: Operator, block: Block) -> int | None:
 
 
 def with_bandwidth(block: Block, bandwidth: int | None) -> Block:
-    """The block, cut off at twice its bandwidth: there the gain itself is negligible."""
+    """The block, cut off at twice its bandwidth, where a Gaussian's gain is below rounding."""
     return block if bandwidth is None else block.replace(filter_bandwidth=2 * bandwidth)
 
 

@@ -22,7 +22,7 @@ from .._operators.base import null_harmonics, null_size
 from .covariates import CovariateUnits
 
 # The rank of P is first checked on about this many evenly spaced rows, which nearly always show it
-# to be full. That repays its compiling only if they are at least `_LEAST_STRIDE` rows apart.
+# to be full. The extra compiling pays only if their stride is at least `_LEAST_STRIDE`.
 _SUBSAMPLE_SIZE, _LEAST_STRIDE = 2048, 8
 # A response to a null mode under this many roundings is taken for zero. It allows for the error of
 # a cosine whose phase is k times a rounded position.
@@ -57,8 +57,8 @@ def check_null_space(
     subsample = blocks[0].thinned(stride) if stride >= _LEAST_STRIDE else None
     if subsample is None:
         return fail_unless(has_prior | has_full_rank(), Code.UNDETERMINED)
-    # The subsample's least eigenvalue is a lower bound on that of all rows. Their largest is at
-    # most the trace, to which each row adds at most 2 for each harmonic.
+    # The least eigenvalue for all rows is at least the subsample's. The largest is at most the
+    # trace, to which each row adds at most 2 for each harmonic.
     least = _null_eigenvalues(harmonics, (subsample,), is_active[: blocks[0].size : stride])[0]
     suffices = least > rounding_error(2 * len(harmonics) * n_active)
     is_determined = cond(suffices, lambda: suffices, has_full_rank)

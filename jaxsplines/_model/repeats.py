@@ -16,7 +16,7 @@ from .._jax.series import scale_rows
 from .._measurements.blocks import Block
 
 # Phases within this many rounding errors are one position, for floats of 4 and of 8 bytes. The
-# phase of t + n periods errs by about n of them; float32 can allow for no more than a couple.
+# phase of t + n periods has about n rounding errors, and float32 can allow for only a couple.
 _SAME_PHASE = {4: 2, 8: 256}
 
 

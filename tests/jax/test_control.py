@@ -23,7 +23,7 @@ def test_a_batch_takes_the_steps_of_its_slowest_member():
     ends = jax.vmap(jax.vmap(lambda x: doubled_past_ten(x, steps.append)))(x)
     jax.effects_barrier()
     np.testing.assert_array_equal(ends, [[12, 12], [16, 14]])
-    assert len(steps) == 4 * x.size
+    assert len(steps) == 4 * x.size  # From 1, it takes four doublings.
 
 
 def test_each_member_has_the_derivative_of_its_own_steps():

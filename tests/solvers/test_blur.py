@@ -208,6 +208,6 @@ def test_derivatives_in_the_width_and_lam_ignore_a_member_without_data(batch):
 def test_smooth_warns_of_a_blur_that_passes_only_the_mean(rng):
     days = rng.uniform(0, 365, 50)
     y = 3 + 0.1 * rng.normal(size=50)
-    with pytest.warns(js.DataWarning, match="divide a width by the period"):
+    with pytest.warns(js.DataWarning, match="must be divided by the period"):
         fit = js.smooth(js.Filtered(days, gaussian(5.0)), y, 365, lam=1.0)
     assert_close(fit(QUERIES), np.full(37, y.mean()), 1e-10)

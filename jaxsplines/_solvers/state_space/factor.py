@@ -61,7 +61,7 @@ _MEAN_TOLERANCE, _MEAN_TOLERANCE_BOUNDS = 0.02, (2e-4, 5e-3)
 # is every value at once up to about 100,000 points; longer signals still take at least three.
 _KNOTS_AT_ONCE = 2**22
 # The most knots, over the members of a batch, that a CPU filters at once, so that they stay in the
-# cache. From about 13,000 on, XLA also fails to compile the filter of D² into one kernel.
+# cache. Above about 13,000 knots, XLA also fails to compile the filter of D² into one kernel.
 _KNOTS_IN_BATCH_GROUP = 9600
 # Bins must resolve the oscillation or decay exp(r t) at each root r of L: about this many in 1/|r|.
 _BINS_IN_A_RADIAN = 16

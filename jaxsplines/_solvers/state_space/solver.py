@@ -72,7 +72,7 @@ class StateSpace(Solver):
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
             first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
         size = padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
-        # A long signal is made up of whole groups, which for some operators are smaller than that.
+        # Steps of `GROUP_SIZE` keep the programs few, but a power of D has smaller groups to fill.
         group = events_in_group(as_polynomial(term.operator) or term.operator)
         return size if size <= LONG else size + -size % group
 
