@@ -124,10 +124,11 @@ def repeat_until(
     """
 
     def step_member(state: _Tree, is_finished: Array) -> tuple[_Tree, Array]:
-        return cond(is_finished, lambda state: (state, is_finished), step, state)
+        stepped = _with_gradient_if(~is_finished, step, (state,))
+        return select(is_finished, (state, is_finished), stepped)
 
-    # Under `vmap`, a `cond` on a batched condition runs both branches. This one is not batched, and
-    # so skips the step once all members have finished.
+    # The condition is shared by a whole batch. On a batched one, `cond` would run both branches,
+    # and could not be transposed inside a custom derivative rule.
     def step_batch(carry: tuple[_Tree, Array], _: None) -> tuple[PyTree, None]:
         return cond(_in_all_members(carry[1]), lambda *same: same, step_member, *carry), None
 

@@ -71,13 +71,17 @@ def test_the_gradient_in_y_includes_the_change_of_the_parameters(rng):
 def test_the_robust_gradient_includes_the_change_of_the_least_white_noise():
     y, direction = SERIES[0] + 4 * np.isin(DAYS, [20, 55]), np.random.default_rng(0).normal(size=90)
 
-    @jax.jit
-    @jax.value_and_grad
     def robust(step):
         return js.decompose(DAYS, y + step * direction, 7, cost=js.costs.Huber())(91.5)
 
-    expected = (robust(1e-5)[0] - robust(-1e-5)[0]) / 2e-5
-    np.testing.assert_allclose(robust(0.0)[1], expected, rtol=0.02)
+    # The gradient is taken outside `vmap`, as that of a training loss is.
+    @jax.jit
+    def with_slopes(steps):
+        values, pull_back = jax.vjp(jax.vmap(robust), steps)
+        return values, *pull_back(jnp.ones(3))
+
+    (behind, _, ahead), (_, slope, _) = with_slopes(np.array([-1e-5, 0, 1e-5]))
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, rtol=0.02)
 
 
 def test_a_ragged_batch_with_a_bad_member():
