@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._jax.arrays import as_complex, as_real, matmul
 from .._jax.chebyshev import interpolate, nodes
-from .._jax.control import cond, varying_alike
+from .._jax.control import cond, in_all_members, varying_alike
 from .._jax.loops import ENTRIES_AT_ONCE, in_chunks, sum_over
 from .._jax.series import frequencies, split_waves, sum_split_series
 from .._kernels.gram import features
@@ -180,7 +180,8 @@ class Windowed(Transform):
     """Products for windows, whose widths lie within `radius` of `middle`.
 
     If they differ by at most 2 / (π K) (`is_close`), the products are interpolated between
-    Chebyshev nodes in the width, with one `Scattered` for each. Otherwise they are `Direct`.
+    Chebyshev nodes in the width, with one `Scattered` for each. Otherwise they are `Direct`,
+    and so are those of the other members of a batch.
     """
 
     block: Windows
@@ -210,9 +211,8 @@ class Windowed(Transform):
             return term(transform, interpolate(node[1], x))
 
         items = as_real(nodes(_N_WIDTHS)), as_real(np.eye(_N_WIDTHS))
-        return cond(
-            self.is_close, lambda: sum_over(at_node, items), lambda: direct(Direct(self.block))
-        )
+        is_close = in_all_members(self.is_close)
+        return cond(is_close, lambda: sum_over(at_node, items), lambda: direct(Direct(self.block)))
 
     def apply(self, coefficients: Array) -> Array:
         return self._interpolated_or_direct(

@@ -104,7 +104,7 @@ def cond(
             _with_gradient_if(condition, then, operands),
             _with_gradient_if(negation, otherwise, operands),
         )
-        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), *both)
+        return select(condition, *both)
     axes = varying_axes(jax.eval_shape(lambda: (then(*operands), otherwise(*operands))))
     return jax.lax.cond(
         condition,
@@ -117,34 +117,37 @@ def cond(
 def repeat_until(
     step: Callable[[_Tree], tuple[_Tree, Array]], start: _Tree, max_steps: int
 ) -> _Tree:
-    """Applies `step`, which returns (state, is_finished), until it finishes or `max_steps` times.
+    """Applies `step`, which returns (state, is_finished), until it finishes.
 
-    Unlike a while loop, it has reverse-mode derivatives. Inside `shard_map` it computes every step,
-    and discards those after the finish.
+    It takes at most `max_steps`. Unlike a while loop, it has reverse-mode derivatives. Inside
+    `shard_map` it computes every step, and discards those after the finish.
     """
 
     def step_member(state: _Tree, is_finished: Array) -> tuple[_Tree, Array]:
         stepped = _with_gradient_if(~is_finished, step, (state,))
         return select(is_finished, (state, is_finished), stepped)
 
-    # The condition is shared by a whole batch. On a batched one, `cond` would run both branches,
-    # and could not be transposed inside a custom derivative rule.
     def step_batch(carry: tuple[_Tree, Array], _: None) -> tuple[PyTree, None]:
-        return cond(_in_all_members(carry[1]), lambda *same: same, step_member, *carry), None
+        is_finished = carry[1]
+        return cond(in_all_members(is_finished), lambda *same: same, step_member, *carry), None
 
     (end, _), _ = scan(step_batch, (start, jnp.asarray(False)), length=max_steps)
     return end
 
 
 @jax.custom_batching.custom_vmap
-def _in_all_members(holds: Array) -> Array:
-    """`holds`, or under `vmap` whether it holds in every member of the batch."""
+def in_all_members(holds: Array) -> Array:
+    """`holds`, or under `vmap` whether it holds in every member of the batch.
+
+    Use it for the condition of a `cond` that is differentiated. With a batched condition, `cond`
+    runs both branches, and has no reverse-mode derivative inside a custom derivative rule.
+    """
     return holds
 
 
-@_in_all_members.def_vmap
+@in_all_members.def_vmap
 def _in_all_members_vmap(_count: object, _has_axes: object, holds: Array) -> PyTree:
-    return _in_all_members(jnp.all(holds, axis=0)), False  # There may be another `vmap` outside.
+    return in_all_members(jnp.all(holds, axis=0)), False  # There may be another `vmap` outside.
 
 
 def or_else(

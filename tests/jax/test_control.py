@@ -32,3 +32,12 @@ def test_each_member_has_the_derivative_of_its_own_steps():
     np.testing.assert_array_equal(
         jax.grad(lambda x: jax.vmap(doubled_past_ten)(x).sum())(x), slopes
     )
+
+
+def test_a_discarded_step_adds_nothing_to_a_gradient():
+    def step(x):
+        return jnp.sqrt(x) - 2, x < 4
+
+    # The first member finishes at -1, where a further step has no derivative.
+    slopes = jax.grad(lambda x: jax.vmap(lambda x: repeat_until(step, x, 3))(x).sum())
+    np.testing.assert_allclose(slopes(jnp.array([1.0, 9.0])), [1 / 2, 1 / 12])

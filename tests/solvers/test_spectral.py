@@ -84,6 +84,24 @@ def test_windows_of_very_different_widths(rng):
     assert_close(f.fourier(k), np.linalg.solve(normal, response.conj().T @ y), 1e-8)
 
 
+def test_the_gradient_of_a_batch_of_many_windows(rng):
+    start, (y, direction) = rng.random((2, SIZE)), rng.normal(size=(2, 2, SIZE))
+    # Alone, the first member would be interpolated in the width, and the second would not.
+    width = np.stack([np.full(SIZE, 0.02), rng.uniform(0.01, 0.2, SIZE)])
+
+    def value(start, width, y):
+        windows = js.Averages(start, start + width)
+        return js.representer(D**3, windows, y, lam=1e-5, solver=Spectral(64))(0.3)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(step):
+        return jax.vmap(value)(start, width * (1 + step * direction), y + step * direction).sum()
+
+    (behind, _), (_, slope), (ahead, _) = map(loss, (-1e-5, 0.0, 1e-5))
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, rtol=1e-5)
+
+
 def test_second_derivatives_in_the_positions(rng):
     t, y = noisy_wave(rng, SIZE)
     t[:2] = 0.0, 0.5  # On the transform's own grid, where its kernel has no derivative.
