@@ -128,7 +128,7 @@ def skip(what, missing):
 
 def check(found, wanted, tolerance):
     """Stops the run unless what was timed is right."""
-    error = np.abs(np.asarray(found) - np.asarray(wanted)).max() / np.abs(wanted).max()
+    error = np.abs(np.asarray(found) - np.asarray(wanted)).max() / (np.abs(wanted).max() or 1)
     if not error <= tolerance:
         raise AssertionError(f"a timed result is off by {error:.1e}, past {tolerance:.0e}")
 

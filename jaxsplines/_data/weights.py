@@ -12,7 +12,8 @@ from .._inputs.known import namespace
 from .._inputs.numbers import require
 from .._jax.arrays import Leaf
 
-# A significant weight exceeds this share of the largest: an error bar under 1,000 times as long.
+# A significant weight exceeds this share of the largest: its error bar is under 1,000 times the
+# smallest.
 _SIGNIFICANT_SHARE = 1e-6
 # In the mean precision, no error bar counts as more than this many times smaller than is typical.
 _MAX_PRECISION_RATIO = 100

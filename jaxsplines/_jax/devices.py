@@ -57,8 +57,8 @@ def grouped_under_vmap(
     Args:
         size: The most members in a group.
         axis: The axis of a group's members. With -1, a loop over rows is vectorised across them.
-        whole_if_unbatched: If none of these arrays is batched, the batch is not split, so that the
-            work on them is done once.
+        whole_if_unbatched: If these arrays are given and none is batched, the batch is not split,
+            so that the work on them is done once.
     """
     # With several devices the batch may be sharded, and a loop would gather it onto each of them.
     has_one_device = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty

@@ -27,12 +27,12 @@ _WIDEST = 256
 
 
 def is_negligible(gains: Float[Array, " k"]) -> Bool[Array, " k"]:
-    """Which gains are negligible beside the second largest, since the largest may be a pole."""
+    """Which gains are negligible beside the second largest. The largest may be a pole."""
     return gains < _NEGLIGIBLE_GAIN * jax.lax.top_k(gains, 2)[0][1]
 
 
 def passes_only_the_mean(block: Block) -> bool:
-    """Whether the block has filters, whose gains are all negligible beside that at k = 0."""
+    """Whether the block has filters, and every gain is negligible beside the gain at k = 0."""
     return bool(block.filters) and bool(_passes_only_the_mean(_one_sample(block)))
 
 

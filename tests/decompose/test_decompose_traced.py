@@ -74,7 +74,7 @@ def test_the_robust_gradient_includes_the_change_of_the_least_white_noise():
     def robust(step):
         return js.decompose(DAYS, y + step * direction, 7, cost=js.costs.Huber())(91.5)
 
-    # The gradient is taken outside `vmap`, as that of a training loss is.
+    # The gradient is taken outside `vmap`, as in training.
     @jax.jit
     def with_slopes(steps):
         values, pull_back = jax.vjp(jax.vmap(robust), steps)

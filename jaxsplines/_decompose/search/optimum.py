@@ -9,8 +9,8 @@
 The searches are stages of one loop, so that the deviance is compiled once.
 
 The gradient in x = log(parameters) stays zero as the data move, so dx = -(∂²D/∂x²)⁻¹ d(∂D/∂x) by
-the implicit function theorem. A parameter at its upper bound is constant. One at its lower bound is
-that bound, which for the white noise of a robust fit depends on the data.
+the implicit function theorem. A parameter at its upper bound is constant. One at its lower bound
+moves with that bound, which for the white noise of a robust fit depends on the data.
 """
 
 from typing import NamedTuple

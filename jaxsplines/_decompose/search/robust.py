@@ -136,8 +136,8 @@ class _RobustParts(RobustProblem):
         (a, z, *_), code = mode_of_channels(*arguments, selection.code)
 
         # Outliers that this round's pseudo-data still had must not raise the next round's bound.
-        most_white = (_INFLATED * calibration.sigma) ** 2
-        white_ratio = jnp.maximum(safe_divide(self.count, total(precisions) * most_white), 1)
+        max_white = (_INFLATED * calibration.sigma) ** 2
+        white_ratio = jnp.maximum(safe_divide(self.count, total(precisions) * max_white), 1)
         choice = choice._replace(
             least_white=choice.least_white / white_ratio, is_white_inflated=white_ratio > 1
         )

@@ -72,7 +72,8 @@ class StateSpace(Solver):
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
             first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
         size = padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
-        # Steps of `GROUP_SIZE` keep the programs few, but a power of D has smaller groups to fill.
+        # Multiples of `GROUP_SIZE` limit recompiling. A power of D has smaller groups, so the size
+        # is rounded up again to whole groups.
         group = events_in_group(as_polynomial(term.operator) or term.operator)
         return size if size <= LONG else size + -size % group
 
