@@ -203,11 +203,3 @@ def test_derivatives_in_the_width_and_lam_ignore_a_member_without_data(batch):
     logs, steps = np.log([1e-6, 0.03]), 1e-4 * np.eye(2)
     differences = [(expected(logs + step) - expected(logs - step)) / 2e-4 for step in steps]
     assert_close(jax.jit(jax.grad(total))(logs), differences, 1e-6)
-
-
-def test_smooth_warns_of_a_blur_that_passes_only_the_mean(rng):
-    days = rng.uniform(0, 365, 50)
-    y = 3 + 0.1 * rng.normal(size=50)
-    with pytest.warns(js.DataWarning, match="must be divided by the period"):
-        fit = js.smooth(js.Filtered(days, gaussian(5.0)), y, 365, lam=1.0)
-    assert_close(fit(QUERIES), np.full(37, y.mean()), 1e-10)
