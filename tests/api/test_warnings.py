@@ -60,7 +60,8 @@ def test_a_blur_whose_width_is_not_a_share_of_the_period_warns(rng):
     def blurred(width):
         return js.Filtered(js.Samples(t), lambda k: jax.numpy.exp(-2 * (np.pi * width * k) ** 2))
 
-    with pytest.warns(js.DataWarning, match="must be divided by the period"):
-        constant = js.smooth(blurred(10), y, 360)
-    assert_close(constant(t), np.full(100, y.mean()), 1e-8)
+    for lam in (None, 1.0):
+        with pytest.warns(js.DataWarning, match="must be divided by the period"):
+            constant = js.smooth(blurred(10), y, 360, lam=lam)
+        assert_close(constant(t), np.full(100, y.mean()), 1e-10)
     assert_close(js.smooth(blurred(10 / 360), y, 360)(90.0), 1.0, 0.1)
