@@ -12,8 +12,8 @@ from .._inputs.known import namespace
 from .._inputs.numbers import require
 from .._jax.arrays import Leaf
 
-# A significant weight exceeds this share of the largest: its error bar is under 1,000 times the
-# smallest.
+# A weight is significant if it exceeds this share of the largest weight. Since a weight is one over
+# a variance, that admits error bars up to 1,000 times the smallest error bar.
 _SIGNIFICANT_SHARE = 1e-6
 # In the mean precision, no error bar counts as more than this many times smaller than is typical.
 _MAX_PRECISION_RATIO = 100

@@ -128,8 +128,8 @@ def repeat_until(
         return select(is_finished, (state, is_finished), stepped)
 
     def step_batch(carry: tuple[_Tree, Array], _: None) -> tuple[PyTree, None]:
-        is_finished = carry[1]
-        return cond(in_all_members(is_finished), lambda *same: same, step_member, *carry), None
+        all_finished = in_all_members(carry[1])
+        return cond(all_finished, lambda *same: same, step_member, *carry), None
 
     (end, _), _ = scan(step_batch, (start, jnp.asarray(False)), length=max_steps)
     return end

@@ -32,7 +32,7 @@ def is_negligible(gains: Float[Array, " k"]) -> Bool[Array, " k"]:
 
 
 def passes_only_the_mean(block: Block) -> bool:
-    """Whether the block has filters, and every gain is negligible beside the gain at k = 0."""
+    """Whether the block has filters, and their gain at every k ≠ 0 is negligible beside k = 0."""
     return bool(block.filters) and bool(_passes_only_the_mean(_one_sample(block)))
 
 

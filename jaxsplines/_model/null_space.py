@@ -22,7 +22,8 @@ from .._operators.base import null_harmonics, null_size
 from .covariates import CovariateUnits
 
 # The rank of P is first checked on about this many evenly spaced rows, which nearly always show it
-# to be full. The extra compiling pays only if that is at most one row in `_LEAST_STRIDE`.
+# to be full. That check takes time to compile, so it is skipped unless the data have at least
+# `_LEAST_STRIDE` times as many rows.
 _SUBSAMPLE_SIZE, _LEAST_STRIDE = 2048, 8
 # A response to a null mode under this many roundings is taken for zero. It allows for the error of
 # a cosine whose phase is k times a rounded position.

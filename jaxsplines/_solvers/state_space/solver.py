@@ -72,8 +72,8 @@ class StateSpace(Solver):
             shortest = _SINGLE_CHUNK_SIZES[0] if runs_long_loops_well() else LONGEST_SINGLE_CHUNK
             first_sizes = shortest, _SINGLE_CHUNK_SIZES[1], *_CHUNKED_SIZES
         size = padded_size(term.count, first_sizes=first_sizes, multiple=GROUP_SIZE)
-        # Multiples of `GROUP_SIZE` limit recompiling. A power of D has smaller groups, so the size
-        # is rounded up again to whole groups.
+        # A long signal is filtered in groups of equal length, so its size must be a multiple of
+        # that length. The length is `GROUP_SIZE` for most operators, but less for a power of D.
         group = events_in_group(as_polynomial(term.operator) or term.operator)
         return size if size <= LONG else size + -size % group
 
